@@ -1,0 +1,125 @@
+"""The error table, and the one exception that reaches clients."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, NamedTuple, TypedDict
+
+RetryStrategy = Literal["no_retry", "backoff", "fix_request"]
+
+
+class ErrorKind(NamedTuple):
+    code: str
+    http_status: int
+    rpc_code: int
+    retry_strategy: RetryStrategy
+    message: str
+
+
+def _group(
+    code: str, http_status: int, rpc_code: int, retry: RetryStrategy, **messages: str
+) -> dict[str, ErrorKind]:
+    return {reason: ErrorKind(code, http_status, rpc_code, retry, text) for reason, text in messages.items()}
+
+
+# fmt: off
+ERRORS: dict[str, ErrorKind] = {
+    **_group("BAD_REQUEST", 400, -32700, "fix_request",
+        PARSE_ERROR="The request is not valid JSON. Fix it and send it again."),
+    **_group("BAD_REQUEST", 400, -32600, "fix_request",
+        INVALID_REQUEST="The request is not a valid call. Fix it and send it again."),
+    **_group("BAD_REQUEST", 400, -32602, "fix_request",
+        INVALID_INPUT="The input is not valid. Fix the fields that `issues` lists."),
+    **_group("UNAUTHORIZED", 401, -32001, "no_retry",
+        AUTH_MISSING_KEY="Send your API key in the X-API-Key header.",
+        AUTH_INVALID_KEY="The API key is not valid. Check that it was copied whole, or ask for a new one.",
+        AUTH_KEY_REVOKED="This API key was revoked. Ask an admin for a new one.",
+        AUTH_KEY_DISABLED="This API key is disabled. Ask an admin to enable it.",
+        AUTH_KEY_EXPIRED="This API key has expired. Ask an admin to extend it or for a new one.",
+        AUTH_INVALID_CREDENTIALS="The sign-in details are wrong. Check them and try again.",
+        AUTH_SESSION_EXPIRED="Your session has ended. Sign in again."),
+    **_group("FORBIDDEN", 403, -32003, "fix_request",
+        ORG_MISSING="Send your organization's id in the X-Organization-ID header.",
+        ORG_MISMATCH="X-Organization-ID is not the caller's organization. Send the id it belongs to.",
+        CEILING_EXCEEDED="That would reach further than the caller may. Ask for less, or ask an admin.",
+        STEP_UP_REQUIRED="Confirm that it is you with session.stepUp, then repeat the call."),
+    **_group("FORBIDDEN", 403, -32003, "no_retry",
+        ORG_SUSPENDED="This organization is suspended. Contact the server's operator.",
+        SCOPE_MISSING="The caller lacks a scope that this call needs. Use a key that holds it.",
+        IP_NOT_ALLOWED="This key may not be used from your address. Ask an admin to add it to allowedIps.",
+        AUTH_OWNER_INACTIVE="This key's owner was deactivated or removed. Ask an admin for another key.",
+        AUTH_ANONYMOUS_MEMBER="This key's owner is an anonymous member. Use the key of a named member.",
+        SESSION_REQUIRED="A key may not do this. Sign in to the dashboard.",
+        ORIGIN_NOT_ALLOWED="A cookie works only for JSON calls from this server's own pages. Use a key."),
+    **_group("NOT_FOUND", 404, -32601, "fix_request",
+        METHOD_NOT_FOUND="There is no such procedure. /openrpc.json lists them all."),
+    **_group("NOT_FOUND", 404, -32004, "fix_request",
+        NOT_FOUND="There is no such thing in your organization. Check the id."),
+    **_group("METHOD_NOT_SUPPORTED", 405, -32005, "fix_request",
+        METHOD_NOT_ALLOWED="This route does not take that HTTP method. Use the one it documents."),
+    **_group("CONFLICT", 409, -32009, "no_retry",
+        KEY_LIMIT_REACHED="No more keys are allowed. Revoke one, or raise the organization's cap.",
+        KEY_REVOKED="This key was revoked and cannot change. Create a new one.",
+        LAST_ADMIN="This is the last active admin. Make another member an admin first.",
+        ALREADY_EXISTS="That exists already. Use the existing one, or another name."),
+    **_group("PAYLOAD_TOO_LARGE", 413, -32013, "fix_request",
+        BODY_TOO_LARGE="The request is too large. Send less at a time.",
+        BATCH_TOO_LARGE="The batch has too many calls. Split it."),
+    **_group("TOO_MANY_REQUESTS", 429, -32029, "backoff",
+        RATE_LIMIT_EXCEEDED="Too many calls. Wait for the time in Retry-After.",
+        QUOTA_EXCEEDED="The quota is used up. Wait for the next period, or ask an admin to raise it."),
+    **_group("INTERNAL_SERVER_ERROR", 500, -32603, "backoff",
+        INTERNAL="The server failed. Try again; if it lasts, give the operator the request id."),
+    **_group("BAD_GATEWAY", 502, -32603, "backoff",
+        MODEL_FAILED="The language model gave no usable answer. Try again."),
+    **_group("SERVICE_UNAVAILABLE", 503, -32603, "backoff",
+        STORE_UNAVAILABLE="The server cannot reach its storage. Try again shortly.",
+        OVERLOADED="The server is too busy. Try again shortly."),
+}
+# fmt: on
+
+
+class Issue(TypedDict):
+    path: list[str | int]
+    message: str
+
+
+class ApiError(Exception):
+    """A refusal that the client is meant to read.
+
+    `reason` is a row of the error table, such as `NOT_FOUND`. `message` replaces the row's stock text,
+    and keyword arguments are added to the error's `data`.
+    """
+
+    def __init__(self, reason: str, message: str | None = None, **details: Any) -> None:
+        if reason not in ERRORS:
+            raise ValueError(f"{reason!r} is not an error reason. Use one of: {', '.join(ERRORS)}.")
+        self.reason = reason
+        self.kind = ERRORS[reason]
+        self.message = message or self.kind.message
+        self.details = details
+        super().__init__(self.message)
+
+    def data(self, request_id: str) -> dict[str, Any]:
+        return {
+            **self.details,
+            "code": self.kind.code,
+            "reason": self.reason,
+            "httpStatus": self.kind.http_status,
+            "retryStrategy": self.kind.retry_strategy,
+            "requestId": request_id,
+        }
+
+
+def invalid_input(issues: Sequence[Issue]) -> ApiError:
+    """INVALID_INPUT, with the first few issues spelled out for clients that show only the message."""
+    named = [f"{'.'.join(map(str, issue['path'])) or 'input'}: {issue['message']}" for issue in issues[:3]]
+    more = f" (and {len(issues) - 3} more in `issues`)" if len(issues) > 3 else ""
+    return ApiError("INVALID_INPUT", f"Fix the input. {'; '.join(named)}{more}", issues=list(issues))
+
+
+def invalid_field(path: str | Iterable[str | int], message: str) -> ApiError:
+    return invalid_input([Issue(path=[path] if isinstance(path, str) else list(path), message=message)])
+
+
+def not_found(thing: str, **details: Any) -> ApiError:
+    """The id is left out, so that another organization's id reads exactly like an unknown one."""
+    return ApiError("NOT_FOUND", f"There is no such {thing}. Check the id.", **details)

@@ -1,0 +1,55 @@
+"""Input and result of `apiKeys.import`."""
+
+import base64
+import re
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+
+from schemas.base import Input, KeyId, Name, Output
+from schemas.key_settings import KeySettings
+
+
+def _sha256_hex(text: str) -> str:
+    text = text.strip()
+    if re.fullmatch(r"[0-9A-Fa-f]{64}", text):
+        return text.lower()
+    if re.fullmatch(r"[0-9A-Za-z_+/-]{43}=?", text):
+        return base64.urlsafe_b64decode(text[:43] + "=").hex()
+    raise ValueError("Give the key's SHA-256 hash as 64 hex digits or 43 characters of base64url")
+
+
+class _HashedKey(Input):
+    hash: Annotated[str, AfterValidator(_sha256_hex)] = Field(examples=["5e" * 32])
+    """The SHA-256 hash of the whole key, in hex, base64url or base64."""
+    name: Name
+    start: str = Field(default="", max_length=24)
+    """The key's first characters, if you kept them, to recognize it by."""
+    enabled: bool = True
+
+
+class ImportedKey(KeySettings, _HashedKey):
+    """A key that another system issued, with its settings."""
+
+
+def _keep_error(row: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(row)
+    except ValidationError as error:
+        return error
+
+
+class ImportRequest(Input):
+    # A malformed row arrives as its ValidationError, so that one report can name every bad row.
+    keys: list[Annotated[ImportedKey, WrapValidator(_keep_error)]] = Field(min_length=1, max_length=10_000)
+    """The keys to take in. All go in, or none."""
+    dry_run: bool = False
+    """Check everything and report the same errors, but store nothing."""
+
+
+class ImportResult(Output):
+    imported: int
+    """How many keys went in, or would have."""
+    dry_run: bool
+    ids: list[KeyId]
+    """The new keys' ids, in the order given. Empty for a dry run."""

@@ -1,0 +1,200 @@
+"""Inputs and results of the `auth` and `apiKeys` namespaces."""
+
+import ipaddress
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from schemas.base import (
+    Environment,
+    Input,
+    KeyId,
+    MemberId,
+    Name,
+    OrganizationId,
+    Output,
+    PersonaId,
+    Role,
+    absent,
+)
+from schemas.key_settings import (
+    MAX_CALLS,
+    CallCount,
+    ChangeableSettings,
+    KeySettings,
+    Milliseconds,
+    Network,
+    Period,
+    Scopes,
+    Strategy,
+    Target,
+)
+from schemas.scopes import Scope
+
+_EXAMPLE_START = "trk_member_live_4fQ9zLx2"
+
+
+class Identity(Output):
+    organization_id: OrganizationId
+    key_id: KeyId | None
+    """Null for a dashboard session."""
+    owner_id: MemberId | None
+    """Null for the organization's own key."""
+    role: Role
+    """The role in force: the key's, or its owner's if that is lower."""
+    scopes: list[Scope]
+    environment: Environment
+
+
+class _Named(Input):
+    name: Name
+    """A label for people."""
+
+
+class KeyReference(Input):
+    id: KeyId
+    """The key's id."""
+
+
+# pydantic lists the last base's fields first, which makes `name` and `id` the first positional params.
+class NewKey(KeySettings, _Named):
+    pass
+
+
+class _KeyState(KeyReference):
+    name: Name = absent()
+    """A label for people."""
+    enabled: bool = absent()
+    """A disabled key is refused until it is enabled again."""
+
+
+class KeyUpdate(ChangeableSettings, _KeyState):
+    pass
+
+
+class KeyListRequest(Input):
+    include_revoked: bool = False
+    """Whether to list revoked keys too."""
+    limit: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    """The most keys to return. All of them by default."""
+    after: KeyId | None = None
+    """Start after the key with this id."""
+
+
+class KeyWindow(Output):
+    max: CallCount
+    time_window: Milliseconds
+    applies_to: Target | None
+
+
+class KeyQuota(Output):
+    max: CallCount
+    period: Period
+    applies_to: Target | None
+
+
+class ApiKey(Output):
+    """A key, without its secret."""
+
+    id: KeyId
+    name: Name
+    start: str = Field(examples=[_EXAMPLE_START])
+    """The key up to the end of its lookup part: enough to recognize it, not to use it."""
+    role: Role
+    environment: Environment
+    scopes: list[Scope]
+    owner_id: MemberId | None
+    persona_id: PersonaId | None
+    enabled: bool
+    rate_limit_enabled: bool
+    rate_limit_max: CallCount
+    rate_limit_time_window: Milliseconds
+    rate_limit_strategy: Strategy
+    extra_windows: list[KeyWindow]
+    quota: KeyQuota | None
+    allowed_ips: list[Network]
+    metadata: dict[str, Any]
+    expires_at: datetime | None
+    revoked_at: datetime | None
+    previous_expires_at: datetime | None
+    """When the secret from before a rotation stops working. Null outside a grace period."""
+    previous_last_used_at: datetime | None
+    """When that old secret was last used since the rotation."""
+    last_used_at: datetime | None
+    total_requests: int
+    """Calls that passed the key's limits."""
+    created_at: datetime
+
+
+class IssuedKey(ApiKey):
+    """A key with its secret, which is shown this once."""
+
+    key: str = Field(examples=[_EXAMPLE_START + "…"])
+    """The whole key. Store it now: the server keeps only a hash."""
+
+
+class Revoked(Output):
+    revoked: Literal[True] = True
+
+
+class Rotation(KeyReference):
+    grace_period_seconds: int = Field(default=86_400, ge=0, le=30 * 86_400)
+    """How long the old secret keeps working, up to 30 days."""
+    idempotency_key: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced."""
+
+
+def _address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text.strip()))
+    except ValueError:
+        raise ValueError("Give one IPv4 or IPv6 address, such as 203.0.113.7") from None
+
+
+class VerifyRequest(Input):
+    key: str = Field(max_length=4096, examples=[_EXAMPLE_START + "…"])
+    """The key that your service was given."""
+    scopes: Scopes = Field(default=[])
+    """Scopes that the key must hold."""
+    cost: int = Field(default=1, ge=0, le=MAX_CALLS)
+    """How many calls to spend from the key's limits. 0 only looks."""
+    ip: Annotated[str, Field(max_length=64), AfterValidator(_address)] | None = None
+    """The address that the key came from. A key with `allowedIps` is refused without it."""
+
+
+class Verification(Output):
+    valid: bool
+    reason: str | None = None
+    """Why not, as a reason from the error table."""
+    key_id: KeyId | None = None
+    owner_id: MemberId | None = None
+    persona_id: PersonaId | None = None
+    role: Role | None = None
+    environment: Environment | None = None
+    scopes: list[Scope] | None = None
+    metadata: dict[str, Any] | None = None
+    remaining: int | None = None
+    """Calls left in the key's tightest window. Null if it has none."""
+    retry_after_seconds: int | None = None
+    """How long to wait, when a limit refused the key."""
+
+
+class AllowanceRequest(Input):
+    ids: list[KeyId] = Field(min_length=1, max_length=200)
+    """The keys to look at."""
+
+
+class WindowState(Output):
+    kind: Literal["window", "quota"]
+    applies_to: Target | None
+    limit: CallCount
+    remaining: int
+    window_seconds: int
+    reset_at: datetime
+
+
+class KeyAllowance(Output):
+    key_id: KeyId
+    windows: list[WindowState]
+    """Every window and quota of the key, the tightest first."""

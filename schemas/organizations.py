@@ -1,0 +1,101 @@
+"""Inputs and results of the `organization` and `members` namespaces."""
+
+import re
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role, absent
+
+
+def _email(text: str) -> str:
+    address = text.strip().lower()
+    if not re.fullmatch(r"[^@\s]+@[^@\s]+", address) or not address.isprintable():
+        raise ValueError("Give an email address, such as admin@example.com")
+    return address
+
+
+Email = Annotated[str, Field(max_length=254, examples=["admin@example.com"]), AfterValidator(_email)]
+KeyPrefix = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9]{0,15}$", examples=["trk"])]
+KeyCap = Annotated[int, Field(ge=1, le=10_000_000, examples=[5])]
+
+
+class Organization(Output):
+    id: OrganizationId
+    name: Name
+    key_prefix: KeyPrefix
+    max_keys_per_owner: KeyCap
+    max_keys_per_persona: KeyCap
+    max_keys: KeyCap
+    keys_may_manage_keys: bool
+    require_organization_header: bool
+    reveal_auth_reasons: bool
+    monthly_message_limit: int | None
+    created_at: datetime
+
+
+class OrganizationUpdate(Input):
+    name: Name = absent()
+    """The organization's name."""
+    key_prefix: KeyPrefix = absent()
+    """The first part of keys issued from now on: up to 16 letters and digits."""
+    max_keys_per_owner: KeyCap = absent()
+    """The most keys, not revoked or expired, that one member may own."""
+    max_keys_per_persona: KeyCap = absent()
+    """The most such keys that may be bound to one persona."""
+    max_keys: KeyCap = absent()
+    """The most such keys in the organization."""
+    keys_may_manage_keys: bool = absent()
+    """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
+    require_organization_header: bool = absent()
+    """Off: the key alone names the organization. A wrong header is still refused."""
+    reveal_auth_reasons: bool = absent()
+    """Off: revoked, disabled and expired keys all read AUTH_INVALID_KEY."""
+    monthly_message_limit: Annotated[int, Field(ge=0, le=10**12)] | None = absent()
+    """The most chat messages in a UTC month. Null is no limit."""
+
+
+class Member(Output):
+    id: MemberId
+    email: Email | None
+    name: Name
+    role: Role
+    active: bool
+    anonymous: bool
+    created_at: datetime
+
+
+class NewMember(Input):
+    name: Name
+    """The member's name."""
+    email: Email | None = None
+    """Unique within the organization. Needed to sign in to the dashboard."""
+    role: Role = "member"
+    """The highest role that the member's keys have."""
+    active: bool = True
+    """An inactive member's keys are refused."""
+    anonymous: bool = False
+    """An anonymous member's keys are refused."""
+
+
+class MemberReference(Input):
+    id: MemberId
+    """The member's id."""
+
+
+class MemberUpdate(MemberReference):
+    name: Name = absent()
+    """The member's name."""
+    email: Email | None = absent()
+    """Unique within the organization."""
+    role: Role = absent()
+    """Lowering it narrows the member's keys at their next call."""
+    active: bool = absent()
+    """An inactive member's keys are refused."""
+    anonymous: bool = absent()
+    """An anonymous member's keys are refused."""
+
+
+class Removed(Output):
+    removed: Literal[True] = True

@@ -1,0 +1,49 @@
+"""Turns what is wrong with an input into issues that a client can act on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from schemas.errors import Issue
+from schemas.redaction import excerpt
+
+Path = tuple[str | int, ...]
+
+_PLAINER = {
+    "extra_forbidden": "This field is unknown. Remove it, or check its spelling",
+    "missing": "This field is required",
+}
+
+
+def _issue(path: Path, message: str) -> Issue:
+    return Issue(path=[excerpt(step) if isinstance(step, str) else step for step in path], message=message)
+
+
+def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
+    """Never repeats a value: it may be a secret."""
+    return [
+        _issue(
+            (*prefix, *fault["loc"]),
+            _PLAINER.get(fault["type"]) or fault["msg"].removeprefix("Value error, "),
+        )
+        for fault in error.errors(include_url=False, include_input=False, include_context=False)
+    ]
+
+
+def unstorable_values(value: Any, path: Path = ()) -> Iterator[Issue]:
+    """Finds what JSON can carry but a database, or another client, cannot."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from unstorable_values(name, (*path, name))
+            yield from unstorable_values(item, (*path, name))
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from unstorable_values(item, (*path, index))
+    elif isinstance(value, str):
+        if "\0" in value:
+            yield _issue(path, "Text may not hold a NUL character (\\u0000)")
+        elif any("\ud800" <= character <= "\udfff" for character in value):
+            yield _issue(path, "Text may not hold a lone surrogate (half of a UTF-16 pair)")
+    elif isinstance(value, int) and not -(2**63) <= value < 2**63:
+        yield _issue(path, "This integer does not fit in 64 bits")
