@@ -1,0 +1,1 @@
+"""The machinery behind the procedures: transports, checks, limits and storage."""

@@ -1,0 +1,89 @@
+"""One JSON object a line on standard error, written off the event loop."""
+
+import atexit
+import contextlib
+import logging
+import os
+import select
+import threading
+import time
+import traceback
+from collections import deque
+from typing import Any
+
+import orjson
+
+from schemas.redaction import redact
+
+_FLUSH_SECONDS = 0.1
+# Libraries whose exceptions quote the values that they were given.
+_QUOTING_LIBRARIES = ("pydantic", "pymongo", "bson", "aiohttp", "redis", "argon2")
+
+# A reader that stalls costs the oldest lines, never the server.
+_lines: deque[bytes] = deque(maxlen=50_000)
+_writing = threading.Lock()
+_log_requests = False
+
+
+def configure(level: str) -> None:
+    global _log_requests
+    _log_requests = level in ("debug", "info")
+    logging.basicConfig(level=logging.WARNING, handlers=[_Handler()], force=True)
+    # Only our own loggers follow the level: at debug, the drivers log whole documents.
+    for package in ("server", "tenantrpc", "procedures"):
+        logging.getLogger(package).setLevel(level.upper())
+    logging.captureWarnings(True)
+    threading.Thread(target=_flush_forever, name="logs", daemon=True).start()
+    atexit.register(flush)
+
+
+def log_request(fields: dict[str, Any]) -> None:
+    """Skips `logging`, which would cost as much as the call itself. No field may hold a client's text."""
+    if _log_requests:
+        _lines.append(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def flush() -> None:
+    if not _writing.acquire(timeout=1):
+        return
+    try:
+        while _lines:
+            # Writes this small are atomic, so workers that share a pipe do not cut each other's lines.
+            chunk = bytearray(_lines.popleft())
+            while _lines and len(chunk) + len(_lines[0]) <= getattr(select, "PIPE_BUF", 512):
+                chunk += _lines.popleft()
+            with contextlib.suppress(OSError):
+                os.write(2, chunk)
+    finally:
+        _writing.release()
+
+
+def _flush_forever() -> None:
+    while True:
+        time.sleep(_FLUSH_SECONDS)
+        flush()
+
+
+def _describe(error: BaseException) -> dict[str, Any]:
+    quotes_values = type(error).__module__.startswith(_QUOTING_LIBRARIES)
+    frames = traceback.extract_tb(error.__traceback__)
+    return {
+        "type": type(error).__name__,
+        "message": None if quotes_values else redact(str(error)[:2000]),
+        "stack": [f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames],
+    }
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        fields: dict[str, Any] = {
+            "time": round(record.created, 3),
+            "level": record.levelname.lower(),
+            "event": redact(record.getMessage()),
+            "logger": record.name,
+        }
+        if request_id := getattr(record, "request_id", None):
+            fields["requestId"] = request_id
+        if record.exc_info and record.exc_info[1]:
+            fields["error"] = _describe(record.exc_info[1])
+        _lines.append(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))

@@ -1,0 +1,61 @@
+"""Every setting of `serve`. Each field is a flag and a TENANTRPC_* variable."""
+
+import ipaddress
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def _setting(default: Any, text: str, **traits: Any) -> Any:
+    return field(default=default, metadata={"help": text, **traits}, repr=not traits.get("secret"))
+
+
+@dataclass(frozen=True)
+class Settings:
+    host: str = _setting("127.0.0.1", "The address to listen on.")
+    port: int = _setting(8080, "The port to listen on; 0 picks a free one.", min=0, max=65535)
+    data_dir: str = _setting("tenantrpc-data", "Where the embedded MongoDB keeps its data.")
+    mongo_url: str | None = _setting(None, "Use this MongoDB replica set, not the embedded one.", secret=True)
+    redis_url: str | None = _setting(None, "Keep rate-limit counters in this Redis.", secret=True)
+    workers: int = _setting(1, "How many server processes to run.", min=1, max=256)
+    procedures: str | None = _setting(None, "A Python file with procedures of your own.")
+    public_url: str | None = _setting(None, "The address at which browsers reach this server.")
+    trusted_proxies: str = _setting("", "Address ranges, comma-separated, whose X-Forwarded-* headers count.")
+    llm_url: str | None = _setting(None, "The base URL of an OpenAI-compatible API.", secret=True)
+    llm_model: str | None = _setting(None, "The model that answers chat messages.")
+    llm_api_key: str | None = _setting(None, "The model's API key. Prefer the variable.", secret=True)
+    llm_timeout_seconds: int = _setting(60, "How long the model may take to answer.", min=1)
+    max_streams_per_key: int = _setting(10, "Open streams for each key, in each process.", min=1)
+    max_body_bytes: int = _setting(1024 * 1024, "The largest request body.", min=1)
+    max_url_bytes: int = _setting(32 * 1024, "The longest URL.", min=256)
+    max_batch_calls: int = _setting(100, "The most calls in one batch.", min=1)
+    max_json_depth: int = _setting(64, "How deeply JSON may nest.", min=4, max=128)
+    max_requests_in_flight: int = _setting(2000, "Past this many in one process, answer 503.", min=1)
+    read_timeout_seconds: int = _setting(30, "How long a client may take to send a body.", min=1)
+    idle_timeout_seconds: int = _setting(75, "How long a connection may wait between requests.", min=1)
+    audit_retention_days: int = _setting(365, "How long audit events are kept.", min=1, max=20_000)
+    usage_retention_days: int = _setting(90, "How long usage counts are kept.", min=1, max=20_000)
+    metrics_port: int | None = _setting(None, "Serve Prometheus metrics on this port.", min=1, max=65535)
+    metrics_host: str = _setting("127.0.0.1", "The address to serve metrics on.")
+    log_level: str = _setting(
+        "info", "`info` logs every request.", choices=("debug", "info", "warning", "error")
+    )
+
+    def __post_init__(self) -> None:
+        try:
+            for text in self.proxy_ranges:
+                ipaddress.ip_network(text)
+        except ValueError as error:
+            raise SetupError(f"--trusted-proxies takes ranges such as 10.0.0.0/8: {error}.") from None
+
+    @property
+    def proxy_ranges(self) -> list[str]:
+        return self.trusted_proxies.replace(",", " ").split()
+
+    @property
+    def has_peers(self) -> bool:
+        """Whether other server processes may share the database."""
+        return self.mongo_url is not None or self.workers > 1
+
+
+class SetupError(Exception):
+    """Something that the operator has to put right. The message says how."""

@@ -1,0 +1,1 @@
+"""MongoDB. The driver is imported here and nowhere else."""

@@ -1,0 +1,32 @@
+"""The reads and the one write that authentication makes, before any tenant is known."""
+
+from server.store.database import Database, Document
+from server.store.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+
+
+class Directory:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def _find(self, collection: str, field: str, values: list[str]) -> list[Document]:
+        cursor = self._database[collection].find({field: {"$in": values}}, batch_size=len(values) + 1)
+        return await cursor.to_list(None)
+
+    async def keys(self, lookups: list[str]) -> list[KeyRecord]:
+        return [KeyRecord.from_document(found) for found in await self._find(KEYS, "lookups", lookups)]
+
+    async def organizations(self, ids: list[str]) -> dict[str, OrganizationRecord]:
+        documents = await self._find(ORGANIZATIONS, "_id", ids)
+        return {found["_id"]: OrganizationRecord.from_document(found) for found in documents}
+
+    async def members(self, ids: list[str]) -> dict[str, MemberRecord]:
+        documents = await self._find(MEMBERS, "_id", ids)
+        return {found["_id"]: MemberRecord.from_document(found) for found in documents}
+
+    async def replace_hash(self, key_id: str, old: str, new: str) -> None:
+        """The secret may be the key's current or its previous one, and may be rotated meanwhile."""
+        swapped = {
+            field: {"$cond": [{"$eq": [f"${field}", old]}, {"$literal": new}, f"${field}"]}
+            for field in ("hash", "previous_hash")
+        }
+        await self._database[KEYS].update_one({"_id": key_id}, [{"$set": swapped}])

@@ -1,0 +1,19 @@
+"""Ids that sort by the time they were made, so that an id is also a page cursor."""
+
+import secrets
+from datetime import UTC, datetime
+
+
+def now() -> datetime:
+    """The time, to the millisecond that MongoDB keeps."""
+    moment = datetime.now(UTC)
+    return moment.replace(microsecond=moment.microsecond // 1000 * 1000)
+
+
+def first_id_at(prefix: str, moment: datetime) -> str:
+    """Sorts before every id made at `moment` or later."""
+    return f"{prefix}_{min(round(moment.timestamp() * 1e6), 16**14 - 1):014x}"
+
+
+def new_id(prefix: str) -> str:
+    return first_id_at(prefix, datetime.now(UTC)) + secrets.token_hex(6)
