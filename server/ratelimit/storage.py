@@ -1,0 +1,143 @@
+"""A `limits` storage over one key's ledger: all of that key's counters, as plain lists.
+
+With a key's counters in one value, a call can be tested against every window and then charged to all
+of them or none, which no stock storage offers. Each counter starts with the time at which it lapses:
+
+    fixed     [lapses, count]
+    moving    [lapses, count, leaves, calls, leaves, calls, ...]   oldest first
+    sliding   [lapses, bucket_ends, previous_count, current_count]
+"""
+
+import math
+from typing import Any
+
+from limits.storage import MovingWindowSupport, SlidingWindowCounterSupport, Storage
+
+Counter = list[Any]
+Ledger = dict[str, Counter]
+
+# Past this many entries, a moving window rounds times up to a thousandth of its length to bound its size.
+_EXACT_ENTRIES = 1000
+
+
+class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
+    STORAGE_SCHEME = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ledger: Ledger = {}
+        self.now = 0.0
+
+    @property
+    def base_exceptions(self) -> tuple[type[Exception], ...]:
+        return ()
+
+    def check(self) -> bool:
+        return True
+
+    def reset(self) -> int:
+        count = len(self.ledger)
+        self.ledger.clear()
+        return count
+
+    def clear(self, key: str) -> None:
+        self.ledger.pop(key, None)
+
+    def _live(self, key: str) -> Counter | None:
+        counter = self.ledger.get(key)
+        return counter if counter and counter[0] > self.now else None
+
+    def incr(self, key: str, expiry: float, amount: int = 1) -> int:
+        counter = self._live(key)
+        if counter is None:
+            counter = self.ledger[key] = [self.now + expiry, 0]
+        counter[1] += amount
+        return int(counter[1])
+
+    def get(self, key: str) -> int:
+        counter = self._live(key)
+        return counter[1] if counter else 0
+
+    def get_expiry(self, key: str) -> float:
+        counter = self._live(key)
+        return counter[0] if counter else self.now
+
+    def _moving(self, key: str) -> Counter:
+        counter = self._live(key) or [0.0, 0]
+        gone = 2
+        while gone < len(counter) and counter[gone] <= self.now:
+            counter[1] -= counter[gone + 1]
+            gone += 2
+        del counter[2:gone]
+        return counter
+
+    def acquire_entry(self, key: str, limit: int, expiry: int, amount: int = 1) -> bool:
+        counter = self._moving(key)
+        if counter[1] + amount > limit:
+            return False
+        leaves = self.now + expiry
+        if len(counter) >= 2 + 2 * _EXACT_ENTRIES:
+            grain = expiry / _EXACT_ENTRIES
+            leaves = math.ceil(leaves / grain) * grain
+        if leaves <= counter[0]:
+            counter[-1] += amount
+        else:
+            counter += (leaves, amount)
+            counter[0] = leaves
+        counter[1] += amount
+        self.ledger[key] = counter
+        return True
+
+    def get_moving_window(self, key: str, limit: int, expiry: int) -> tuple[float, int]:
+        counter = self._moving(key)
+        return (counter[2] - expiry if counter[1] else self.now), counter[1]
+
+    def moving_room_at(self, key: str, limit: int, amount: int) -> float:
+        counter = self._moving(key)
+        count, at = counter[1], self.now
+        for leaves, calls in zip(counter[2::2], counter[3::2], strict=True):
+            if count + amount <= limit:
+                break
+            count, at = count - calls, leaves
+        return at
+
+    def _sliding(self, key: str, expiry: int) -> Counter:
+        # Buckets start at the first call, not on the clock: a first burst then never straddles two.
+        counter = self._live(key) or [0.0, self.now + expiry, 0, 0]
+        if counter[1] <= self.now:
+            counter[1:] = counter[1] + expiry, counter[3], 0
+        return counter
+
+    def acquire_sliding_window_entry(self, key: str, limit: int, expiry: int, amount: int = 1) -> bool:
+        counter = self._sliding(key, expiry)
+        _, ends, previous, current = counter
+        if math.floor(previous * (ends - self.now) / expiry + current) + amount > limit:
+            return False
+        self.ledger[key] = [ends + expiry, ends, previous, current + amount]
+        return True
+
+    def get_sliding_window(self, key: str, expiry: int) -> tuple[int, float, int, float]:
+        _, ends, previous, current = self._sliding(key, expiry)
+        return previous, ends - self.now, current, ends - self.now + expiry
+
+    def clear_sliding_window(self, key: str, expiry: int) -> None:
+        self.clear(key)
+
+    def sliding_room_at(self, key: str, limit: int, expiry: int, amount: int) -> float:
+        """`limits` reports when the count next drops, which may be too early for a retry."""
+        _, ends, previous, current = self._sliding(key, expiry)
+        must_fall_under = limit - amount + 1
+        if current < must_fall_under:
+            at = ends - (must_fall_under - current) * expiry / previous
+        else:
+            at = ends + expiry - must_fall_under * expiry / current
+        return float(at) + 0.001
+
+
+def drop_lapsed(ledger: Ledger, now: float) -> None:
+    for name in [name for name, counter in ledger.items() if counter[0] <= now]:
+        del ledger[name]
+
+
+# Used only between two awaits, by the event loop's thread.
+STORAGE = LedgerStorage()

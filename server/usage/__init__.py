@@ -1,0 +1,1 @@
+"""Counting calls without a write on each one."""

@@ -1,0 +1,94 @@
+"""Counts calls in memory and writes them in batches."""
+
+import asyncio
+import contextlib
+import itertools
+import secrets
+import time
+from collections.abc import AsyncIterator, Iterable, Sequence
+from datetime import UTC, datetime
+
+from server.store.records import KeyRecord
+from server.store.usage import KeyUsage, UsageStore
+from server.tasks import detach, repeating
+from server.usage.tally import HOUR, Tally
+
+# The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
+_KEYS_A_SECOND = 250
+_KEYS_A_FLUSH = 2000
+_SHUTDOWN_SECONDS = 3
+
+
+class UsageRecorder:
+    def __init__(self, store: UsageStore) -> None:
+        self._store = store
+        self._tallies: dict[str, Tally] = {}
+        self._unconfirmed: tuple[str, list[Tally]] | None = None
+        self._writing = asyncio.Lock()
+
+    def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
+        """A call that passed the key's limits."""
+        now = time.time()
+        tally = self._add(key, (int(now) // HOUR * HOUR, procedure, outcome, False))
+        tally.last_used_at = now
+        if previous_secret:
+            tally.previous_last_used_at = now
+
+    def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
+        self._add(key, (int(time.time()) // HOUR * HOUR, procedure, reason, True)).last_refused_from = address
+
+    def _add(self, key: KeyRecord, call: tuple[int, str, str, bool]) -> Tally:
+        tally = self._tallies.get(key.id)
+        if tally is None:
+            tally = self._tallies[key.id] = Tally(key.id, key.name, key.organization_id, key.environment)
+        tally.calls[call] = tally.calls.get(call, 0) + 1
+        return tally
+
+    async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
+        """What is stored, with what this process has yet to write."""
+        async with self._writing:
+            await self._confirm()
+            totals = await self._store.totals(key_ids)
+            for key_id in self._tallies.keys() & key_ids:
+                tally, stored = self._tallies[key_id], totals.get(key_id, KeyUsage())
+                totals[key_id] = KeyUsage(
+                    stored.total_requests + tally.admitted,
+                    _later(stored.last_used_at, tally.last_used_at),
+                    _later(stored.previous_last_used_at, tally.previous_last_used_at),
+                )
+            return totals
+
+    async def flush(self, organization_id: str) -> None:
+        """Write an organization's counts now, so that a report includes them."""
+        own = (tally.key_id for tally in self._tallies.values() if tally.organization_id == organization_id)
+        await asyncio.shield(detach(self._write(list(itertools.islice(own, _KEYS_A_FLUSH)))))
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self._tallies = await self._store.take_parked()
+        async with repeating(self._write_oldest, 1, "write usage counts"):
+            yield
+        stop_at = time.monotonic() + _SHUTDOWN_SECONDS
+        while self._tallies and time.monotonic() < stop_at:
+            await self._write_oldest()
+        await self._store.park(list(self._tallies.values()))
+
+    async def _write_oldest(self) -> None:
+        await self._write(list(itertools.islice(self._tallies, _KEYS_A_SECOND)))
+
+    async def _write(self, key_ids: Iterable[str]) -> None:
+        async with self._writing:
+            await self._confirm()
+            if batch := [self._tallies.pop(key_id) for key_id in key_ids if key_id in self._tallies]:
+                self._unconfirmed = secrets.token_urlsafe(8), batch
+                await self._confirm()
+
+    async def _confirm(self) -> None:
+        """A batch is sent again, under the same name, until the store has it. It counts once."""
+        if self._unconfirmed:
+            await self._store.add(*self._unconfirmed)
+            self._unconfirmed = None
+
+
+def _later(stored: datetime | None, seen: float) -> datetime | None:
+    return max(filter(None, [stored, datetime.fromtimestamp(seen, UTC) if seen else None]), default=None)
