@@ -1,0 +1,63 @@
+"""Client addresses, and ranges of them."""
+
+import ipaddress
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+
+Network = IPv4Network | IPv6Network
+
+
+@lru_cache(maxsize=4096)
+def _parse_address(text: str) -> IPv4Address | IPv6Address | None:
+    try:
+        address = ipaddress.ip_address(text.partition("%")[0])
+    except ValueError:
+        return None
+    # A dual-stack socket reports an IPv4 client as ::ffff:a.b.c.d.
+    return (address.version == 6 and address.ipv4_mapped) or address
+
+
+@lru_cache(maxsize=4096)
+def _parse_network(text: str) -> Network:
+    network = ipaddress.ip_network(text)
+    if network.version == 6 and network.prefixlen >= 96 and (mapped := network.network_address.ipv4_mapped):
+        return IPv4Network((mapped, network.prefixlen - 96))
+    return network
+
+
+def parse_networks(ranges: Iterable[str]) -> tuple[Network, ...]:
+    return tuple(_parse_network(text) for text in ranges)
+
+
+def is_within(address: str | None, networks: Sequence[Network]) -> bool:
+    parsed = _parse_address(address) if address else None
+    return parsed is not None and any(parsed in network for network in networks)
+
+
+def covers(outer: Sequence[Network], inner: Sequence[Network]) -> bool:
+    """Whether every address of `inner` is in `outer`, where two halves cover their whole."""
+    merged: list[Network] = [
+        *ipaddress.collapse_addresses(network for network in outer if network.version == 4),
+        *ipaddress.collapse_addresses(network for network in outer if network.version == 6),
+    ]
+    return all(
+        any(part.network_address in whole and part.broadcast_address in whole for whole in merged)
+        for part in inner
+    )
+
+
+def _without_port(hop: str) -> str:
+    if hop.startswith("["):
+        return hop[1:].partition("]")[0]
+    return hop.partition(":")[0] if hop.count(":") == 1 else hop
+
+
+def client_address(peer: str | None, forwarded_for: Iterable[str], proxies: Sequence[Network]) -> str | None:
+    """The nearest hop that is not a trusted proxy. Whatever lies beyond it, that hop may have made up."""
+    hops = [hop.strip() for header in forwarded_for for hop in header.split(",")]
+    address = peer
+    while hops and is_within(address, proxies):
+        parsed = _parse_address(_without_port(hops.pop()[:64]))
+        address = str(parsed) if parsed else None
+    return address

@@ -1,0 +1,175 @@
+"""From the text of a key to a caller. Checks the key, its organization, its owner and the address."""
+
+import hmac
+from dataclasses import dataclass
+from time import monotonic
+
+from schemas.errors import ApiError
+from server.auth import key_format
+from server.auth.addresses import is_within
+from server.auth.cache import Cache
+from server.auth.caller import Caller
+from server.auth.freshness import Freshness
+from server.auth.hashing import IMPORTED, digest_of, hash_key, verify_keys
+from server.store.directory import Directory
+from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.tasks import Coalescer
+
+_KEYS_CACHED = 150_000
+_LONGEST_KEY = 512
+_LONGEST_ID = 128
+
+
+class KeyRefused(ApiError):
+    """A refusal of a key that exists, which is counted against that key."""
+
+    def __init__(self, shown: ApiError, key: KeyRecord, cause: str, caller: Caller | None = None) -> None:
+        super().__init__(shown.reason, shown.message)
+        self.key = key
+        self.cause = cause
+        """The true reason, where the organization hides it from clients."""
+        self.caller = caller
+        """Set when the key itself is good."""
+
+
+@dataclass(slots=True)
+class _Secret:
+    """One of a key's secrets: the current one, or the one from before a rotation."""
+
+    key: KeyRecord
+    is_previous: bool
+    digest: bytes | None = None
+    caller: Caller | None = None
+
+
+class Authenticator:
+    def __init__(self, directory: Directory, freshness: Freshness) -> None:
+        self._directory = directory
+        self._freshness = freshness
+        self._secrets: Cache[_Secret] = Cache(self._fetch_secrets, capacity=_KEYS_CACHED, weigh=_weight)
+        self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
+        self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
+        self._hash_checks = Coalescer(verify_keys, batch=64)
+        for cache in (self._secrets, self._organizations, self._members):
+            freshness.on_change(cache.forget)
+
+    def check_warm(self, text: str, organization_id: str | None, address: str | None) -> Caller | None:
+        """`check` without a wait, or None if that takes one."""
+        secret = self._secrets.known.get(key_format.lookup_of(text))
+        if secret is None or monotonic() >= self._freshness.trusted_until:
+            return None
+        caller = secret.caller
+        if caller is None or not text.isascii() or secret.digest != digest_of(text):
+            return None
+        owner_id = secret.key.owner_id
+        if caller.organization is not self._organizations.known.get(secret.key.organization_id) or (
+            owner_id and (caller.owner is None or caller.owner is not self._members.known.get(owner_id))
+        ):
+            return None
+        return _judge(secret.key, caller, organization_id, address)
+
+    async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
+        ours = key_format.has_our_shape(text)
+        if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
+            raise ApiError("AUTH_INVALID_KEY")
+        digest = digest_of(text)
+        # Every wait starts the loop again, so that the verdict rests on one trusted view of the cache.
+        while True:
+            await self._freshness.renew()
+            lookup = key_format.lookup_of(text)
+            if not ours or lookup in self._secrets.unknown:
+                if not organization_id or len(organization_id) > _LONGEST_ID or not organization_id.isascii():
+                    raise ApiError("AUTH_INVALID_KEY")
+                claimed = self._organizations.known.get(organization_id)
+                if claimed is None and organization_id not in self._organizations.unknown:
+                    await self._organizations.load(organization_id)
+                    continue
+                lookup = key_format.imported_lookup(organization_id, digest.hex())
+                if claimed is None or not claimed.has_imported_keys or lookup in self._secrets.unknown:
+                    raise ApiError("AUTH_INVALID_KEY")
+
+            secret = self._secrets.known.get(lookup)
+            if secret is None:
+                await self._secrets.load(lookup)
+            elif secret.digest is None and await self._verify(secret, text):
+                secret.digest = digest
+            elif secret.digest is None or not hmac.compare_digest(secret.digest, digest):
+                raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
+            elif caller := await self._caller_of(secret):
+                return _judge(secret.key, caller, organization_id, address)
+
+    async def _caller_of(self, secret: _Secret) -> Caller | None:
+        """None after a wait, which may have outdated `secret`."""
+        key = secret.key
+        organization = self._organizations.known.get(key.organization_id)
+        if organization is None:
+            if key.organization_id in self._organizations.unknown:
+                raise ApiError("AUTH_INVALID_KEY")
+            await self._organizations.load(key.organization_id)
+            return None
+        owner = self._members.known.get(key.owner_id) if key.owner_id else None
+        if key.owner_id and owner is None and key.owner_id not in self._members.unknown:
+            await self._members.load(key.owner_id)
+            return None
+        caller = secret.caller
+        if caller is None or caller.organization is not organization or caller.owner is not owner:
+            secret.caller = Caller.of_key(key, organization, owner, previous=secret.is_previous)
+        return secret.caller
+
+    async def _verify(self, secret: _Secret, text: str) -> bool:
+        stored = (secret.key.previous_hash if secret.is_previous else secret.key.hash) or ""
+        if not await self._hash_checks.get((stored, text)):
+            return False
+        if stored.startswith(IMPORTED):
+            await self._directory.replace_hash(secret.key.id, stored, await hash_key(text))
+        return True
+
+    async def _fetch_secrets(self, lookups: list[str]) -> dict[str, _Secret]:
+        keys = await self._directory.keys(lookups)
+        return {lookup: _Secret(key, lookup != key.lookup) for key in keys for lookup in key.lookups}
+
+
+def _weight(secret: _Secret) -> int:
+    """Roughly in units of 2 KiB."""
+    key = secret.key
+    listed = len(key.scopes) + 4 * len(key.allowed_ips) + 6 * len(key.extra_windows)
+    return 1 + (len(key.metadata) + 100 * listed) // 2048
+
+
+def _could_be_imported(text: str, organization_id: str | None) -> bool:
+    return bool(organization_id) and len(text) <= _LONGEST_KEY and text.isprintable()
+
+
+def _judge(key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None) -> Caller:
+    organization = caller.organization
+    if dead := _why_dead(key, caller):
+        shown = dead if organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
+        raise KeyRefused(shown, key, dead.reason)
+
+    if organization_id is None and organization.require_organization_header:
+        reason = "ORG_MISSING"
+    elif organization_id is not None and organization_id != organization.id:
+        reason = "ORG_MISMATCH"
+    elif organization.suspended:
+        reason = "ORG_SUSPENDED"
+    elif key.owner_id and not (caller.owner and caller.owner.active):
+        reason = "AUTH_OWNER_INACTIVE"
+    elif caller.owner and caller.owner.anonymous:
+        reason = "AUTH_ANONYMOUS_MEMBER"
+    elif caller.networks and not is_within(address, caller.networks):
+        reason = "IP_NOT_ALLOWED"
+    else:
+        return caller
+    raise KeyRefused(ApiError(reason), key, reason, caller)
+
+
+def _why_dead(key: KeyRecord, caller: Caller) -> ApiError | None:
+    if key.revoked_at:
+        return ApiError("AUTH_KEY_REVOKED")
+    if caller.uses_previous_secret and not key.in_grace():
+        return ApiError("AUTH_KEY_EXPIRED", "This secret was rotated and its grace is over. Use the new one.")
+    if not key.enabled:
+        return ApiError("AUTH_KEY_DISABLED")
+    if key.is_expired():
+        return ApiError("AUTH_KEY_EXPIRED")
+    return None

@@ -1,0 +1,66 @@
+"""A bounded cache of stored things, which also remembers what does not exist."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Generic, TypeVar
+
+from cachetools import FIFOCache
+
+from schemas.errors import ApiError
+from server.tasks import Coalescer
+
+V = TypeVar("V")
+
+_UNKNOWN_NAMES_KEPT = 20_000
+_FETCH_SECONDS = 5
+
+
+class Cache(Generic[V]):
+    """Look in `known`, then in `unknown`; if it is in neither, `load` it and look again."""
+
+    def __init__(
+        self,
+        fetch: Callable[[list[str]], Awaitable[Mapping[str, V]]],
+        *,
+        capacity: int,
+        weigh: Callable[[V], int] | None = None,
+    ) -> None:
+        self.known: FIFOCache[str, V] = FIFOCache(capacity, weigh)
+        # Apart from `known`, so that a flood of wrong names cannot push out a right one.
+        self.unknown: FIFOCache[str, None] = FIFOCache(_UNKNOWN_NAMES_KEPT)
+        self._fetch = fetch
+        self._loads: Coalescer[str, None] = Coalescer(self._fill, batch=500)
+        self._being_fetched: set[str] = set()
+        self._may_note_unknown = True
+
+    async def load(self, name: str) -> None:
+        await self._loads.get(name)
+
+    def forget(self, names: list[str] | None) -> None:
+        # What a fetch under way brings may be from before the change, so it is dropped too.
+        if names is None:
+            self.known.clear()
+            self._being_fetched.clear()
+        else:
+            for name in names:
+                self.known.pop(name, None)
+            self._being_fetched.difference_update(names)
+        self.unknown.clear()
+        self._may_note_unknown = False
+
+    async def _fill(self, names: list[str]) -> dict[str, None]:
+        self._being_fetched = {name for name in names if name not in self.known}
+        self._may_note_unknown = True
+        if not self._being_fetched:
+            return {}
+        try:
+            async with asyncio.timeout(_FETCH_SECONDS):
+                found = await self._fetch([*self._being_fetched])
+        except TimeoutError:
+            raise ApiError("STORE_UNAVAILABLE") from None
+        for name in self._being_fetched:
+            if name in found:
+                self.known[name] = found[name]
+            elif self._may_note_unknown:
+                self.unknown[name] = None
+        return {}

@@ -1,0 +1,41 @@
+"""Hashes of keys at rest."""
+
+import asyncio
+import hashlib
+import hmac
+from concurrent.futures import ThreadPoolExecutor
+
+from argon2 import PasswordHasher
+from argon2.exceptions import VerificationError
+
+IMPORTED = "sha256:"
+
+# A key has 238 random bits, which no work factor protects further. Passwords need a heavier setting.
+KEY_HASHER = PasswordHasher(time_cost=1, memory_cost=256, parallelism=1)
+
+_pool = ThreadPoolExecutor(2, thread_name_prefix="argon2")
+
+
+def digest_of(key: str) -> bytes:
+    """What a verified key is remembered by, in memory only."""
+    return hashlib.sha256(key.encode()).digest()
+
+
+async def hash_key(key: str) -> str:
+    return await asyncio.get_running_loop().run_in_executor(_pool, KEY_HASHER.hash, key)
+
+
+def _matches(stored: str, key: str) -> bool:
+    if stored.startswith(IMPORTED):
+        return hmac.compare_digest(stored, IMPORTED + digest_of(key).hex())
+    try:
+        return KEY_HASHER.verify(stored, key)
+    except VerificationError:
+        return False
+
+
+async def verify_keys(pairs: list[tuple[str, str]]) -> dict[tuple[str, str], bool]:
+    """For each stored hash and key, whether they match."""
+    return await asyncio.get_running_loop().run_in_executor(
+        _pool, lambda: {pair: _matches(*pair) for pair in pairs}
+    )

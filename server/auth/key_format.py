@@ -1,0 +1,57 @@
+"""The text of a key: `<prefix>_<role>_<env>_<8 lookup><40 secret><6 checksum>`, in base62."""
+
+import re
+import secrets
+import string
+import zlib
+from typing import NamedTuple
+
+_BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
+_LOOKUP, _SECRET, _CHECKSUM = 8, 40, 6
+_SHAPE = re.compile(r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member)_(?:live|test)_[0-9A-Za-z]{54}")
+
+
+class KeyText(NamedTuple):
+    whole: str
+    start: str
+    lookup: str
+
+
+def _base62(number: int, width: int) -> str:
+    digits = []
+    for _ in range(width):
+        number, digit = divmod(number, 62)
+        digits.append(_BASE62[digit])
+    return "".join(reversed(digits))
+
+
+def _random(width: int) -> str:
+    return _base62(secrets.randbelow(62**width), width)
+
+
+def checksum(body: str) -> str:
+    return _base62(zlib.crc32(body.encode()), _CHECKSUM)
+
+
+def generate(prefix: str, role: str, environment: str) -> KeyText:
+    lookup = _random(_LOOKUP)
+    start = f"{prefix}_{role}_{environment}_{lookup}"
+    body = start + _random(_SECRET)
+    return KeyText(body + checksum(body), start, lookup)
+
+
+def has_our_shape(text: str) -> bool:
+    return _SHAPE.fullmatch(text) is not None
+
+
+def checksum_matches(text: str) -> bool:
+    return checksum(text[:-_CHECKSUM]) == text[-_CHECKSUM:]
+
+
+def lookup_of(text: str) -> str:
+    return text[-(_LOOKUP + _SECRET + _CHECKSUM) : -(_SECRET + _CHECKSUM)]
+
+
+def imported_lookup(organization_id: str, sha256_hex: str) -> str:
+    """An imported key has no lookup part, so the start of its hash stands in, within its organization."""
+    return f"{organization_id}:{sha256_hex[:16]}"
