@@ -1,0 +1,1 @@
+"""Declaring procedures, and the one pipeline that every call goes through."""

@@ -1,0 +1,72 @@
+"""What a procedure knows about its call."""
+
+from typing import TYPE_CHECKING
+
+from schemas.base import Environment, Role
+from server.auth.caller import Caller
+from server.rpc.exchange import Exchange
+from server.rpc.procedure import Procedure
+from server.store.database import Session
+from server.store.tenant import Filter, TenantCollection
+
+if TYPE_CHECKING:
+    from server.runtime import Runtime
+
+
+class Context:
+    """The first argument of every procedure.
+
+    The properties from `organization_id` to `request_id` are public. The rest serves the built-in
+    procedures and may change.
+    """
+
+    __slots__ = ("exchange", "procedure", "runtime")
+
+    def __init__(self, runtime: "Runtime", exchange: Exchange, procedure: Procedure) -> None:
+        self.runtime = runtime
+        self.exchange = exchange
+        self.procedure = procedure
+
+    @property
+    def organization_id(self) -> str:
+        return self.caller.organization.id
+
+    @property
+    def environment(self) -> Environment:
+        return self.caller.environment
+
+    @property
+    def key_id(self) -> str | None:
+        """None for a dashboard session."""
+        return self.caller.key_id
+
+    @property
+    def owner_id(self) -> str | None:
+        """The member behind the call. None for the organization's own key."""
+        return self.caller.owner_id
+
+    @property
+    def persona_id(self) -> str | None:
+        """The persona that the key is bound to, if any."""
+        return self.caller.persona_id
+
+    @property
+    def role(self) -> Role:
+        return self.caller.role
+
+    @property
+    def request_id(self) -> str:
+        return self.exchange.request_id
+
+    @property
+    def caller(self) -> Caller:
+        if self.exchange.caller is None or self.procedure.public:
+            raise RuntimeError(f"{self.procedure.name} is public, so it has no caller")
+        return self.exchange.caller
+
+    def tenant_data(
+        self, collection: str, *, visible: Filter | None = None, session: Session | None = None
+    ) -> TenantCollection:
+        """A collection, bound to the caller's organization and environment."""
+        tenant = {"organization_id": self.organization_id, "environment": self.environment}
+        return TenantCollection(self.runtime.database[collection], tenant, visible=visible, session=session)

@@ -1,0 +1,152 @@
+"""The OpenRPC document, made from the declarations."""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
+
+from schemas.errors import ERRORS
+from schemas.version import VERSION
+from server.rpc.examples import Schema, example_of
+from server.rpc.procedure import Procedure
+
+_REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
+_OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
+_OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
+
+# A method may list each JSON-RPC code once, so the reasons that share a code share an entry.
+_ERROR_ENTRIES = {
+    -32602: ("InvalidInput", "The input is not valid; `data.issues` names each field."),
+    -32600: ("InvalidRequest", "The request is not a valid call."),
+    -32700: ("ParseError", "The request is not valid JSON."),
+    -32001: ("Unauthorized", "The key is missing, wrong, revoked, disabled or expired."),
+    -32003: ("Forbidden", "The caller may not do this; `data.reason` says why."),
+    -32601: ("MethodNotFound", "There is no such procedure."),
+    -32004: ("NotFound", "There is no such thing in the caller's organization."),
+    -32005: ("MethodNotSupported", "The procedure cannot be called this way."),
+    -32009: ("Conflict", "The present state does not allow this; `data.reason` says why."),
+    -32013: ("PayloadTooLarge", "The request is too large."),
+    -32029: ("TooManyRequests", "A window or quota is used up; wait `data.retryAfterSeconds`."),
+    -32603: ("ServerError", "The server, its storage or its model failed."),
+}
+
+
+class _Generator(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: object) -> bool:
+        # SDK generators turn property titles into type names, which then collide.
+        return False
+
+    def normalize_name(self, name: str) -> str:
+        return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
+
+
+def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
+    listed = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
+    shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
+    for procedure in listed:
+        shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
+        shapes.append((procedure.name, "serialization", procedure.output))
+    schemas, hoisted = TypeAdapter.json_schemas(
+        shapes, ref_template="#/components/schemas/{model}", schema_generator=_Generator
+    )
+    definitions: dict[str, Schema] = {
+        name: {**body, "title": name} for name, body in hoisted["$defs"].items()
+    }
+    methods = [
+        _method(each, schemas[each.name, "validation"], schemas[each.name, "serialization"], definitions)
+        for each in listed
+    ]
+    return {
+        "openrpc": "1.3.2",
+        "info": {
+            "title": "tenantrpc",
+            "version": VERSION,
+            "description": "Send X-API-Key and X-Organization-ID with every call.",
+            "license": {"name": "MIT"},
+        },
+        "servers": [{"name": "local", "url": "http://127.0.0.1:8080/rpc"}],
+        "methods": methods,
+        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components()},
+    }
+
+
+def render(document: dict[str, Any]) -> str:
+    return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+
+
+def _method(procedure: Procedure, taken: Schema, result: Schema, definitions: dict[str, Schema]) -> Schema:
+    fields = definitions[taken["$ref"].rpartition("/")[2]]
+    example = procedure.example or example_of(fields, definitions)
+    reasons = (*_OF_ANY_CALL, *(() if procedure.public else _OF_A_KEYED_CALL), *procedure.errors)
+    codes = {ERRORS[reason].rpc_code for reason in reasons}
+    return {
+        "name": procedure.name,
+        "summary": procedure.description.partition("\n\n")[0].replace("\n", " "),
+        "description": procedure.description,
+        "tags": [{"name": procedure.name.partition(".")[0]}],
+        "x-kind": procedure.kind,
+        "x-scope": procedure.scope,
+        "x-public": procedure.public,
+        "x-session-only": procedure.session_only,
+        "x-reasons": list(procedure.errors),
+        "paramStructure": "either",
+        "params": [
+            {
+                "name": name,
+                **({"description": schema["description"]} if "description" in schema else {}),
+                "required": name in fields.get("required", ()),
+                "schema": {keyword: value for keyword, value in schema.items() if keyword != "description"},
+            }
+            for name, schema in fields.get("properties", {}).items()
+        ],
+        "result": {"name": "result", "schema": result},
+        "errors": [
+            {"$ref": f"#/components/errors/{name}"}
+            for code, (name, _) in _ERROR_ENTRIES.items()
+            if code in codes
+        ],
+        "examples": [
+            {
+                "name": procedure.name,
+                "params": [{"name": name, "value": value} for name, value in example.items()],
+                "result": {"name": "result", "value": example_of(result, definitions)},
+            }
+        ],
+    }
+
+
+def _referenced(methods: list[Schema], definitions: dict[str, Schema]) -> dict[str, Schema]:
+    """Input models are spread into params, so most of them are referred to by nothing."""
+    found: dict[str, Schema] = {}
+    unread: list[Any] = [methods]
+    while unread:
+        for name in _REFERENCE.findall(json.dumps(unread.pop())):
+            if name not in found:
+                found[name] = definitions[name]
+                unread.append(found[name])
+    return dict(sorted(found.items()))
+
+
+def _error_components() -> dict[str, Schema]:
+    return {
+        name: {
+            "code": code,
+            "message": message,
+            "data": {
+                "reasons": {
+                    reason: {
+                        "code": kind.code,
+                        "httpStatus": kind.http_status,
+                        "retryStrategy": kind.retry_strategy,
+                        "message": kind.message,
+                    }
+                    for reason, kind in ERRORS.items()
+                    if kind.rpc_code == code
+                }
+            },
+        }
+        for code, (name, message) in _ERROR_ENTRIES.items()
+    }

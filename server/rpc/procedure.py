@@ -1,0 +1,105 @@
+"""One declared procedure, and how its input and result cross the wire."""
+
+import inspect
+import typing
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import orjson
+from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
+
+from schemas.errors import invalid_field, invalid_input
+from schemas.validation import issues_of, unstorable_values
+from server.settings import SetupError
+
+Kind = Literal["query", "mutation"]
+Handler = Callable[..., Awaitable[Any]]
+
+
+class NoInput(BaseModel):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Procedure:
+    name: str
+    kind: Kind
+    scope: str | None
+    public: bool
+    session_only: bool
+    errors: tuple[str, ...]
+    example: dict[str, Any] | None
+    handler: Handler
+    input: type[BaseModel]
+    output: TypeAdapter[Any]
+    targets: frozenset[str | None]
+    """The `appliesTo` values of the windows that count this procedure."""
+
+    @property
+    def description(self) -> str:
+        return inspect.getdoc(self.handler) or ""
+
+    def parse(self, params: Any) -> tuple[BaseModel, ...]:
+        """The handler's arguments after `ctx`. `params` are by name, by position, or None."""
+        if self.input is NoInput and params in (None, {}, []):
+            return ()
+        if isinstance(params, list):
+            params = self._by_name(params)
+        elif params is None:
+            params = {}
+        elif not isinstance(params, dict):
+            raise invalid_field([], "Send the input as a JSON object")
+        try:
+            text = orjson.dumps(params)
+        except TypeError:
+            raise invalid_input(list(unstorable_values(params))) from None
+        if b"\\u0000" in text and (issues := list(unstorable_values(params))):
+            raise invalid_input(issues)
+        try:
+            return (self.input.model_validate_json(text, strict=True, extra="forbid"),)
+        except ValidationError as error:
+            raise invalid_input(issues_of(error)) from None
+
+    def _by_name(self, values: list[Any]) -> dict[str, Any]:
+        names = [field.alias or name for name, field in self.input.model_fields.items()]
+        if len(values) > len(names):
+            raise invalid_field([len(names)], f"{self.name} takes at most {len(names)} params")
+        return dict(zip(names, values, strict=False))
+
+    def dump(self, result: Any) -> Any:
+        """Plain values, with times still as datetimes: each transport writes those its own way."""
+        output = self.output
+        return output.serializer.to_python(output.validator.validate_python(result), by_alias=True)
+
+
+def read_signature(name: str, handler: Handler) -> tuple[type[BaseModel], TypeAdapter[Any]]:
+    """The input model and the result type that `handler` is annotated with."""
+
+    def fault(problem: str) -> SetupError:
+        return SetupError(
+            f"The procedure {name} {problem}. Declare it as "
+            "`async def handler(ctx: Context, params: YourModel) -> YourResult`; `params` may be left out."
+        )
+
+    if not inspect.iscoroutinefunction(handler):
+        raise fault("is not an async function")
+    try:
+        hints = typing.get_type_hints(handler, include_extras=True)
+    except NameError as error:
+        raise fault(f"has an annotation that cannot be resolved ({error})") from None
+    parameters = list(inspect.signature(handler).parameters)
+    if len(parameters) not in (1, 2):
+        raise fault(f"has {len(parameters)} parameters")
+    for needed in (*parameters, "return"):
+        if needed not in hints:
+            raise fault(
+                "has no return annotation" if needed == "return" else f"has no annotation on `{needed}`"
+            )
+    model = hints[parameters[1]] if len(parameters) == 2 else NoInput
+    if not (inspect.isclass(model) and issubclass(model, BaseModel)):
+        raise fault(f"has a `{parameters[1]}` that is not a pydantic model")
+    try:
+        return model, TypeAdapter(hints["return"])
+    except PydanticUserError:
+        raise fault("returns a type that pydantic cannot describe") from None

@@ -1,0 +1,96 @@
+"""Declaring procedures."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import Any, TypedDict, TypeVar, Unpack
+
+from schemas.errors import ERRORS
+from schemas.scopes import SCOPE_PATTERN
+from server.rpc.procedure import Handler, Kind, Procedure, read_signature
+from server.settings import SetupError
+
+H = TypeVar("H", bound=Handler)
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+# `appliesTo` gives these a meaning of their own.
+_RESERVED_NAMESPACES = ("query", "mutation", "subscription")
+
+
+class Options(TypedDict, total=False):
+    errors: Sequence[str]
+    """Reasons that the procedure raises itself, for the API's description."""
+    example: dict[str, Any]
+    """Params to show in the description, where ones made from the schema would mislead."""
+    public: bool
+    """Serve it to anyone, with no key and no limits."""
+    session_only: bool
+    """Refuse keys: only someone signed in to the dashboard may call it."""
+
+
+class Router:
+    """The procedures of one namespace.
+
+    `scope` is what a caller must hold. It has no default, so that an open procedure is a decision:
+    None lets in every valid key.
+    """
+
+    def __init__(self, namespace: str) -> None:
+        if not _NAME.fullmatch(namespace) or namespace in _RESERVED_NAMESPACES:
+            raise SetupError(f"{namespace!r} cannot be a namespace. Use one word, such as 'invoices'.")
+        self.namespace = namespace
+        self.procedures: list[Procedure] = []
+
+    def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare a procedure that changes nothing."""
+        return self._declare("query", name, scope, options)
+
+    def mutation(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare a procedure that may change something."""
+        return self._declare("mutation", name, scope, options)
+
+    def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
+        full_name = f"{self.namespace}.{name}"
+        if not _NAME.fullmatch(name):
+            raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
+        if scope is not None and not re.fullmatch(SCOPE_PATTERN, scope):
+            raise SetupError(f"{full_name} has the scope {scope!r}. Write one like 'invoices:read'.")
+        if unknown := options.keys() - Options.__optional_keys__:
+            raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
+        if unknown := set(options.get("errors", ())) - ERRORS.keys():
+            raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
+
+        def register(handler: H) -> H:
+            model, output = read_signature(full_name, handler)
+            self.procedures.append(
+                Procedure(
+                    name=full_name,
+                    kind=kind,
+                    scope=scope,
+                    public=options.get("public", False),
+                    session_only=options.get("session_only", False),
+                    errors=tuple(options.get("errors", ())),
+                    example=options.get("example"),
+                    handler=handler,
+                    input=model,
+                    output=output,
+                    targets=frozenset({None, kind, self.namespace, full_name}),
+                )
+            )
+            return handler
+
+        return register
+
+
+def routers_in(module: ModuleType) -> list[Router]:
+    return list(dict.fromkeys(value for value in vars(module).values() if isinstance(value, Router)))
+
+
+def collect(routers: Iterable[Router]) -> dict[str, Procedure]:
+    procedures: dict[str, Procedure] = {}
+    for router in routers:
+        for procedure in router.procedures:
+            if procedure.name in procedures:
+                raise SetupError(f"Two procedures are named {procedure.name}. Rename one of them.")
+            procedures[procedure.name] = procedure
+    return procedures

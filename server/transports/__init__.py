@@ -1,0 +1,1 @@
+"""HTTP in and out. Transports decode and encode; the pipeline decides."""

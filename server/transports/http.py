@@ -1,0 +1,74 @@
+"""What every route needs from HTTP: the credentials, the body, and a JSON reply."""
+
+import asyncio
+from typing import Any
+
+from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from schemas.errors import ApiError
+from schemas.redaction import redact
+from server.auth.addresses import client_address
+from server.rpc.exchange import Credentials, Exchange
+from server.runtime import Runtime
+from server.settings import Settings
+from server.transports.json_text import dumps
+
+EXCHANGE = web.RequestKey("exchange", Exchange)
+
+
+def read_credentials(request: web.BaseRequest, runtime: Runtime) -> Credentials:
+    headers = request.headers
+    keys = headers.getall("X-API-Key", []) + headers.getall("X-Agent-Key", [])
+    for value in headers.getall("Authorization", ()):
+        scheme, _, token = value.strip().partition(" ")
+        if scheme.lower() == "bearer":
+            keys.append(token)
+    # Two different ids, joined, match no organization.
+    organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
+    address = request.remote
+    if runtime.trusted_proxies:
+        address = client_address(address, headers.getall("X-Forwarded-For", ()), runtime.trusted_proxies)
+    return Credentials(_distinct(keys), organization_id or None, address)
+
+
+def _distinct(values: list[str]) -> tuple[str, ...]:
+    return tuple(filter(None, set(map(str.strip, values))))
+
+
+async def read_body(request: web.BaseRequest, settings: Settings) -> bytes:
+    limit = settings.max_body_bytes
+    content = request.content
+    try:
+        body = content.read_nowait()
+        if not content.at_eof() and (request.content_length or 0) <= limit:
+            parts = bytearray(body)
+            async with asyncio.timeout(settings.read_timeout_seconds):
+                while len(parts) <= limit and (part := await content.readany()):
+                    parts += part
+            body = bytes(parts)
+    except TimeoutError:
+        raise ApiError(
+            "INVALID_REQUEST",
+            f"The body took over {settings.read_timeout_seconds} s to arrive. Send it again.",
+        ) from None
+    except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+        raise ApiError(
+            "INVALID_REQUEST", "The body is cut short or wrongly encoded. Send it again."
+        ) from None
+    if len(body) > limit or not content.at_eof():
+        raise ApiError("BODY_TOO_LARGE", f"The body is over {limit} bytes. Send less at a time.")
+    return body
+
+
+def require_batch_size(calls: int, settings: Settings) -> None:
+    if calls > settings.max_batch_calls:
+        raise ApiError("BATCH_TOO_LARGE", f"A batch may hold {settings.max_batch_calls} calls. Split it.")
+
+
+def error_object(error: ApiError, request_id: str) -> dict[str, Any]:
+    return {"code": error.kind.rpc_code, "message": redact(error.message), "data": error.data(request_id)}
+
+
+def json_response(value: Any, status: int = 200) -> web.Response:
+    return web.Response(body=dumps(value), status=status, content_type="application/json")

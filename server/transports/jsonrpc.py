@@ -1,0 +1,127 @@
+"""JSON-RPC 2.0 at /rpc."""
+
+import inspect
+from typing import Any
+
+from aiohttp import web
+from jsonrpcserver import Error, Result, Success
+from jsonrpcserver.async_dispatcher import dispatch_request
+from jsonrpcserver.dispatcher import to_response
+from jsonrpcserver.methods import Method
+from jsonrpcserver.request import Request
+from jsonrpcserver.response import to_serializable_one
+
+from schemas.errors import ApiError
+from server.rpc.exchange import Exchange
+from server.runtime import Runtime
+from server.transports import json_text
+from server.transports.http import EXCHANGE, error_object, json_response, read_body, require_batch_size
+
+_STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
+
+
+def refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
+    """The answer to a request that is refused as a whole."""
+    reply = _error_reply(error, request[EXCHANGE], None)
+    return json_response(reply, _status(request, error.kind.http_status))
+
+
+class _Methods(dict[str, Method]):
+    """jsonrpcserver's table of methods. Unknown names take the pipeline too: the key is checked first."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        async def call(exchange: Exchange, name: str, params: Any) -> Result:
+            try:
+                return Success(await runtime.pipeline.call(exchange, name, params))
+            except ApiError as error:
+                return Error(**error_object(error, exchange.request_id))
+
+        # Otherwise jsonrpcserver works the signature out on every call.
+        call.__signature__ = inspect.signature(call)  # type: ignore[attr-defined]
+        self._call = call
+
+    def __missing__(self, name: str) -> Method:
+        return self._call
+
+
+class JsonRpc:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._methods = _Methods(runtime)
+
+    async def handle(self, request: web.Request) -> web.Response:
+        exchange = request[EXCHANGE]
+        settings = self._runtime.settings
+        message = json_text.loads(await read_body(request, settings), settings.max_json_depth)
+        body: Any
+        if isinstance(message, list):
+            body, status = await self._answer_batch(exchange, message)
+        else:
+            body = await self._answer(exchange, message)
+            status = body["error"]["data"]["httpStatus"] if "error" in body else 200
+            # A notification gets no reply, but it would be unkind to hide that it was turned away.
+            if _is_notification(message) and status not in _STATUSES_SHOWN:
+                body = None
+        await self._runtime.pipeline.conclude(exchange)
+        return json_response(body, _status(request, status)) if body else web.Response(status=204)
+
+    async def _answer_batch(self, exchange: Exchange, entries: list[Any]) -> tuple[Any, int]:
+        if not entries:
+            raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
+        require_batch_size(len(entries), self._runtime.settings)
+        # In order, so that each call sees what those before it did.
+        answers = [await self._answer(exchange, entry) for entry in entries]
+        replies = [
+            reply for entry, reply in zip(entries, answers, strict=True) if not _is_notification(entry)
+        ]
+        refusal = exchange.refusal
+        if refusal is None or any(outcome != refusal.reason for _, outcome in exchange.outcomes):
+            return replies, 200
+        return replies or _error_reply(refusal, exchange, None), refusal.kind.http_status
+
+    async def _answer(self, exchange: Exchange, entry: Any) -> dict[str, Any]:
+        # Checked here, one entry at a time: jsonrpcserver would fail a whole batch for one bad entry.
+        if fault := _envelope_fault(entry):
+            readable = isinstance(entry, dict) and _is_id(entry.get("id"))
+            return _error_reply(
+                ApiError("INVALID_REQUEST", fault), exchange, entry.get("id") if readable else None
+            )
+        call = Request(entry["method"], [entry["method"], entry.get("params")], entry.get("id"))
+        reply: dict[str, Any] = to_serializable_one(  # type: ignore[assignment]
+            to_response(*await dispatch_request(self._methods, exchange, call))
+        )
+        return reply
+
+
+def _envelope_fault(entry: Any) -> str | None:
+    if not isinstance(entry, dict):
+        return 'A call is a JSON object, such as {"jsonrpc": "2.0", "id": 1, "method": "auth.whoami"}.'
+    if entry.get("jsonrpc") != "2.0":
+        return 'A call needs the member "jsonrpc": "2.0". Add it.'
+    if not isinstance(entry.get("method"), str):
+        return "A call needs a `method` that is a string. Name the procedure there."
+    if "params" in entry and not isinstance(entry["params"], dict | list):
+        return "`params` must be an object or an array. Leave it out if there are none."
+    if not _is_id(entry.get("id")):
+        return "`id` must be a string, a number of up to 64 bits, or null."
+    return None
+
+
+def _is_id(value: Any) -> bool:
+    if type(value) is int:
+        return -(2**63) <= value < 2**64
+    if isinstance(value, str):
+        return value.isascii() or not any("\ud800" <= character <= "\udfff" for character in value)
+    return value is None or isinstance(value, float)
+
+
+def _is_notification(entry: Any) -> bool:
+    return isinstance(entry, dict) and "id" not in entry and _envelope_fault(entry) is None
+
+
+def _error_reply(error: ApiError, exchange: Exchange, call_id: Any) -> dict[str, Any]:
+    return {"jsonrpc": "2.0", "error": error_object(error, exchange.request_id), "id": call_id}
+
+
+def _status(request: web.BaseRequest, status: int) -> int:
+    return status if status in _STATUSES_SHOWN and request.query.get("status") != "200" else 200
