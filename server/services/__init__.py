@@ -1,0 +1,1 @@
+"""What the built-in procedures do, bound to the caller's organization."""

@@ -1,0 +1,138 @@
+"""A change to an organization: one transaction with its audit events and its entry in the change log."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import orjson
+from pydantic.alias_generators import to_camel
+
+from schemas.errors import not_found
+from server.rpc.context import Context
+from server.store import change_log
+from server.store.audit import AUDIT, audit_event
+from server.store.database import Database, Document, Session
+from server.store.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+from server.store.tenant import TenantCollection
+from server.transports.json_text import dumps
+
+T = TypeVar("T")
+
+
+class Origin(NamedTuple):
+    """Who made a change, and from where."""
+
+    actor: dict[str, str | None]
+    ip: str | None = None
+    request_id: str | None = None
+
+
+OPERATOR = Origin({"type": "operator", "id": None, "name": "Operator"})
+
+
+@dataclass
+class Change:
+    database: Database
+    session: Session
+    organization: OrganizationRecord
+    origin: Origin
+    events: list[Document] = field(default_factory=list)
+    outdated: list[str] = field(default_factory=list)
+    """What caches must forget: the ids of organizations and members, and the lookups of keys."""
+
+    @property
+    def keys(self) -> TenantCollection:
+        return self._collection(KEYS)
+
+    @property
+    def members(self) -> TenantCollection:
+        return self._collection(MEMBERS)
+
+    def _collection(self, name: str) -> TenantCollection:
+        tenant = {"organization_id": self.organization.id}
+        return TenantCollection(self.database[name], tenant, session=self.session)
+
+    async def update_organization(self, **fields: Any) -> None:
+        await self.database[ORGANIZATIONS].update_one(
+            {"_id": self.organization.id}, {"$set": fields}, session=self.session
+        )
+        for name, value in fields.items():
+            setattr(self.organization, name, value)
+
+    def record(
+        self,
+        action: str,
+        target: KeyRecord | MemberRecord | OrganizationRecord,
+        before: Mapping[str, Any] | None = None,
+        after: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Add an audit event with the fields that differ. Pass public fields only."""
+        before, after = before or {}, after or {}
+        changes = {
+            to_camel(name) if "_" in name else name: {"before": before.get(name), "after": after.get(name)}
+            for name in {**before, **after}
+            if before.get(name) != after.get(name)
+        }
+        self.events.append(
+            audit_event(
+                action,
+                **self.origin._asdict(),
+                target_id=target.id,
+                target_name=target.name,
+                environment=target.environment if isinstance(target, KeyRecord) else "live",
+                # As text, because metadata may have names that MongoDB would read as operators.
+                changes=dumps(changes).decode(),
+            )
+        )
+
+    async def finish(self) -> None:
+        if self.events:
+            await self._collection(AUDIT).insert(*self.events)
+        if self.outdated:
+            await change_log.append(self.database, self.outdated, self.session)
+
+
+async def begin_change(database: Database, session: Session, organization_id: str, origin: Origin) -> Change:
+    """Writing the organization first puts its changes in single file, which is what keeps caps exact."""
+    found = await database[ORGANIZATIONS].find_one_and_update(
+        {"_id": organization_id}, {"$inc": {"revision": 1}}, session=session
+    )
+    if found is None:
+        raise not_found("organization")
+    return Change(database, session, OrganizationRecord.from_document(found), origin)
+
+
+async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T:
+    """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time."""
+    runtime = ctx.runtime
+
+    async def attempt(session: Session) -> tuple[T, bool]:
+        change = await begin_change(runtime.database, session, ctx.organization_id, _origin(ctx))
+        # The change that this one queued behind may have revoked or narrowed the caller.
+        await runtime.pipeline.confirm(ctx)
+        result = await work(change)
+        await change.finish()
+        return result, bool(change.outdated)
+
+    lock = runtime.organization_locks.setdefault(ctx.organization_id, asyncio.Lock())
+    async with lock:
+        result, outdates_caches = await runtime.database.transaction(attempt)
+        if outdates_caches:
+            ctx.exchange.settled_at = await runtime.freshness.absorb_own_change()
+    return result
+
+
+def _origin(ctx: Context) -> Origin:
+    who = ctx.caller.key or ctx.caller.owner
+    assert who is not None
+    actor: dict[str, str | None] = {
+        "type": "key" if ctx.key_id else "session",
+        "id": who.id,
+        "name": who.name,
+    }
+    return Origin(actor, ctx.exchange.credentials.address, ctx.request_id)
+
+
+def changes_of(event: Document) -> Any:
+    return orjson.loads(event.get("changes", "{}"))

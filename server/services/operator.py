@@ -1,0 +1,99 @@
+"""What the operator does from the command line, straight on the database."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple, TypeVar
+
+from schemas.scopes import ALL
+from server.auth.freshness import SETTLE_SECONDS
+from server.services.change import OPERATOR, Change, begin_change
+from server.services.keys import add_keys, with_new_secret
+from server.services.organization import change_settings
+from server.store.database import Database, Document, Session
+from server.store.ids import new_id
+from server.store.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
+
+T = TypeVar("T")
+
+
+class AdminKey(NamedTuple):
+    organization_id: str
+    key_id: str
+    key: str
+
+
+async def operate(database: Database, organization_id: str, work: Callable[[Change], Awaitable[T]]) -> T:
+    """Like `make_change`, from outside any server."""
+
+    async def attempt(session: Session) -> tuple[T, bool]:
+        change = await begin_change(database, session, organization_id, OPERATOR)
+        result = await work(change)
+        await change.finish()
+        return result, bool(change.outdated)
+
+    result, outdates_caches = await database.transaction(attempt)
+    if outdates_caches:
+        await asyncio.sleep(SETTLE_SECONDS)
+    return result
+
+
+async def create_organization(database: Database, name: str) -> AdminKey:
+    async def attempt(session: Session) -> AdminKey:
+        organization = OrganizationRecord(id=new_id("org"), name=name)
+        await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
+        change = Change(database, session, organization, OPERATOR)
+        change.record("organization.created", organization, after={"name": name})
+        admin = await _add_admin_key(change)
+        await change.finish()
+        return admin
+
+    return await database.transaction(attempt)
+
+
+async def issue_admin_key(
+    database: Database, organization_id: str, *, let_keys_manage_keys: bool
+) -> AdminKey:
+    """Ignores the caps: an organization that is locked out cannot make room."""
+
+    async def work(change: Change) -> AdminKey:
+        if let_keys_manage_keys:
+            await change_settings(change, "organization.updated", {"keys_may_manage_keys": True})
+        return await _add_admin_key(change)
+
+    return await operate(database, organization_id, work)
+
+
+async def set_suspended(database: Database, organization_id: str, suspended: bool) -> None:
+    action = "organization.suspended" if suspended else "organization.resumed"
+    await operate(
+        database, organization_id, lambda change: change_settings(change, action, {"suspended": suspended})
+    )
+
+
+async def has_organizations(database: Database) -> bool:
+    return await database[ORGANIZATIONS].find_one() is not None
+
+
+async def list_organizations(database: Database) -> list[tuple[OrganizationRecord, int]]:
+    """Each organization, with its number of keys that are not revoked."""
+    counting: list[Document] = [{"$match": {"revoked_at": None}}, {"$sortByCount": "$organization_id"}]
+    keys = {row["_id"]: row["count"] async for row in database[KEYS].aggregate(counting)}
+    return [
+        (OrganizationRecord.from_document(found), keys.get(found["_id"], 0))
+        async for found in database[ORGANIZATIONS].find().sort("_id")
+    ]
+
+
+async def _add_admin_key(change: Change) -> AdminKey:
+    organization = change.organization
+    draft = KeyRecord(
+        id=new_id("key"),
+        organization_id=organization.id,
+        name="Admin key",
+        role="admin",
+        environment="live",
+        scopes=[ALL],
+    )
+    key, text = await with_new_secret(draft, organization.key_prefix)
+    await add_keys(change, [key], "key.created")
+    return AdminKey(organization.id, key.id, text)
