@@ -1,0 +1,26 @@
+"""The entry point. Commands import the server only when they run, so that --help answers at once."""
+
+import sys
+
+import click
+
+from schemas.version import VERSION
+from server.settings import SetupError
+from tenantrpc.cli.env_file import load_env_file
+from tenantrpc.cli.openrpc import openrpc
+from tenantrpc.cli.orgs import orgs
+from tenantrpc.cli.serve import serve
+
+
+@click.group(commands=[serve, orgs, openrpc], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(VERSION, prog_name="tenantrpc")
+def tenantrpc() -> None:
+    """A JSON-RPC and tRPC server with organization-scoped API keys and exact rate limits."""
+
+
+def main() -> None:
+    try:
+        load_env_file()
+        tenantrpc(prog_name="tenantrpc")
+    except SetupError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,41 @@
+"""Flags made from the fields of `Settings`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from server.settings import Settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def setting_options(*names: str) -> Callable[[F], F]:
+    """Add the named settings to a command, or all of them."""
+
+    def decorate(command: F) -> F:
+        for field in reversed(dataclasses.fields(Settings)):
+            if field.name in names or not names:
+                command = _option(field)(command)
+        return command
+
+    return decorate
+
+
+def _option(field: dataclasses.Field[Any]) -> Callable[[F], F]:
+    traits = field.metadata
+    kind: Any = click.STRING
+    if "choices" in traits:
+        kind = click.Choice(traits["choices"], case_sensitive=False)
+    elif "min" in traits:
+        kind = click.IntRange(traits["min"], traits.get("max"))
+    return click.option(
+        "--" + field.name.replace("_", "-"),
+        type=kind,
+        metavar="N" if "min" in traits else None,
+        default=field.default,
+        envvar=f"TENANTRPC_{field.name.upper()}",
+        show_default=bool(field.default),
+        help=traits["help"],
+    )

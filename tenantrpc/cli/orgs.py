@@ -1,0 +1,112 @@
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tenantrpc.cli.options import setting_options
+
+if TYPE_CHECKING:
+    from server.services.operator import AdminKey
+
+database_options = setting_options("data_dir", "mongo_url")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+
+
+@click.group()
+def orgs() -> None:
+    """Manage organizations, straight on the database."""
+
+
+@orgs.command()
+@click.argument("name")
+@json_option
+@database_options
+def create(name: str, as_json: bool, **where: Any) -> None:
+    """Make an organization and its first admin key."""
+    if not 0 < len(name.strip()) <= 200 or not name.isprintable():
+        raise click.BadParameter("give 1 to 200 printable characters.", param_hint="NAME")
+    from server.services.operator import create_organization
+    from tenantrpc.operating import on_database
+
+    _show_key(
+        on_database(lambda db: create_organization(db, name.strip()), may_create=True, **where), as_json
+    )
+
+
+@orgs.command("list")
+@json_option
+@database_options
+def list_organizations(as_json: bool, **where: Any) -> None:
+    """Show every organization."""
+    from schemas.base import format_time
+    from server.services import operator
+    from tenantrpc.operating import on_database
+
+    found = on_database(operator.list_organizations, **where)
+    if as_json:
+        rows = [
+            {
+                "id": organization.id,
+                "name": organization.name,
+                "suspended": organization.suspended,
+                "keys": keys,
+                "createdAt": format_time(organization.created_at),
+            }
+            for organization, keys in found
+        ]
+        click.echo(json.dumps(rows))
+        return
+    click.echo(f"{'ID':30}  {'STATE':9}  {'KEYS':>6}  {'CREATED':10}  NAME")
+    for organization, keys in found:
+        state = "suspended" if organization.suspended else "active"
+        # A tenant chose this name, so it must not drive the operator's terminal.
+        name = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in organization.name)
+        click.echo(f"{organization.id:30}  {state:9}  {keys:6}  {organization.created_at:%Y-%m-%d}  {name}")
+
+
+@orgs.command()
+@click.argument("organization_id")
+@database_options
+def suspend(organization_id: str, **where: Any) -> None:
+    """Refuse every call of an organization. Its data stays."""
+    _set_suspended(organization_id, True, where)
+    click.echo(f"Suspended {organization_id}.")
+
+
+@orgs.command()
+@click.argument("organization_id")
+@database_options
+def resume(organization_id: str, **where: Any) -> None:
+    """End a suspension."""
+    _set_suspended(organization_id, False, where)
+    click.echo(f"Resumed {organization_id}.")
+
+
+@orgs.command("issue-key")
+@click.argument("organization_id")
+@click.option("--let-keys-manage-keys", is_flag=True, help="Also turn keysMayManageKeys back on.")
+@json_option
+@database_options
+def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, **where: Any) -> None:
+    """Give a new admin key to an organization that is locked out."""
+    from server.services.operator import issue_admin_key
+    from tenantrpc.operating import on_database
+
+    admin = on_database(
+        lambda db: issue_admin_key(db, organization_id, let_keys_manage_keys=let_keys_manage_keys), **where
+    )
+    _show_key(admin, as_json)
+
+
+def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
+    from server.services.operator import set_suspended
+    from tenantrpc.operating import on_database
+
+    on_database(lambda db: set_suspended(db, organization_id, suspended), **where)
+
+
+def _show_key(admin: "AdminKey", as_json: bool) -> None:
+    from tenantrpc.welcome import describe_key
+
+    fields = {"organizationId": admin.organization_id, "keyId": admin.key_id, "key": admin.key}
+    click.echo(json.dumps(fields) if as_json else describe_key(admin))

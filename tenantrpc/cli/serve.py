@@ -1,0 +1,18 @@
+from typing import Any
+
+import click
+
+from server.settings import Settings
+from tenantrpc.cli.options import setting_options
+
+
+@click.command()
+@setting_options()
+def serve(**settings: Any) -> None:
+    """Run the server.
+
+    Every flag is also a variable: --mongo-url is TENANTRPC_MONGO_URL. A .env file is read too.
+    """
+    from tenantrpc import serving
+
+    serving.serve(Settings(**settings))

@@ -1,0 +1,28 @@
+"""The first start on an empty embedded database."""
+
+from server.services import operator
+from server.services.operator import AdminKey
+from server.settings import Settings
+from server.store.database import Database
+
+
+async def first_start(database: Database, settings: Settings, address: str) -> None:
+    if await operator.has_organizations(database):
+        return
+    admin = await operator.create_organization(database, "My organization")
+    print(f"\nCreated your first organization.\n\n{describe_key(admin)}\nTry it:\n")
+    print(f"  {_curl_line(admin, address)}\n", flush=True)
+
+
+def describe_key(admin: AdminKey) -> str:
+    return (
+        f"  Organization  {admin.organization_id}\n"
+        f"  Admin key     {admin.key}\n\n"
+        "The key is shown only this once. Store it now."
+    )
+
+
+def _curl_line(admin: AdminKey, address: str) -> str:
+    call = '{"jsonrpc":"2.0","id":1,"method":"auth.whoami"}'
+    headers = f"-H 'X-API-Key: {admin.key}' -H 'X-Organization-ID: {admin.organization_id}'"
+    return f"curl {address}/rpc {headers} -d '{call}'"
