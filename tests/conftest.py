@@ -1,0 +1,117 @@
+import asyncio
+import contextlib
+import secrets
+import time
+
+import pytest
+import time_machine
+from aiohttp import ClientSession, DummyCookieJar, TCPConnector
+from hypothesis import HealthCheck, settings
+
+from server.runtime import Runtime, prepare_database
+from server.settings import Settings
+from server.store.database import connect
+from server.store.embedded import EmbeddedDatabase
+from tenantrpc.registry import load_procedures
+from tests.support.api import Client, ProductServer, Server
+from tests.support.processes import RedisProcess, ServerProcess
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def mongo_url(tmp_path_factory):
+    """A real mongod for the whole run. Tests keep apart by making organizations of their own."""
+
+    async def prepare(url):
+        async with connect(url) as database:
+            await prepare_database(database, Settings())
+
+    with EmbeddedDatabase(str(tmp_path_factory.mktemp("mongo"))).serving() as url:
+        asyncio.run(prepare(url))
+        yield url
+
+
+@pytest.fixture
+def empty_mongo_url(mongo_url):
+    """A database of this test's own, on the same mongod."""
+    return mongo_url.replace("/tenantrpc?", f"/test_{secrets.token_hex(4)}?")
+
+
+@pytest.fixture(scope="session")
+def redis_url(tmp_path_factory):
+    redis = RedisProcess(tmp_path_factory.mktemp("redis"))
+    yield redis.url
+    redis.stop()
+
+
+@pytest.fixture
+async def http():
+    async with ClientSession(connector=TCPConnector(limit=0), cookie_jar=DummyCookieJar()) as session:
+        yield session
+
+
+@pytest.fixture
+async def serve(mongo_url, http, aiohttp_client):
+    """Starts a server in this process. With no `mongo_url`, it acts as one on its own database does."""
+    async with contextlib.AsyncExitStack() as servers:
+
+        async def start(*, routes=None, **options):
+            chosen = Settings(**options)
+            stack = await servers.enter_async_context(contextlib.AsyncExitStack())
+            database = await stack.enter_async_context(connect(chosen.mongo_url or mongo_url))
+            if chosen.mongo_url not in (None, mongo_url):
+                await prepare_database(database, chosen)
+            runtime = Runtime(chosen, database, load_procedures(chosen.procedures) | (routes or {}))
+            await stack.enter_async_context(runtime.running())
+            client = await aiohttp_client(ProductServer(runtime))
+            stack.push_async_callback(client.close)
+            return Server(runtime, http, str(client.make_url("")), stack.aclose)
+
+        yield start
+
+
+@pytest.fixture
+async def server(serve):
+    return await serve()
+
+
+@pytest.fixture
+async def admin(server):
+    return await server.new_organization()
+
+
+@pytest.fixture
+async def stranger(server):
+    """The admin of another organization."""
+    return await server.new_organization("Another organization")
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts `tenantrpc serve` as a process of its own, in the test's folder."""
+    started = []
+
+    def start(*arguments, **options):
+        started.append(ServerProcess(*arguments, cwd=tmp_path, **options))
+        return started[-1].wait_until_ready()
+
+    yield start
+    for process in started:
+        process.stop()
+
+
+@pytest.fixture
+def first_admin(http):
+    """A client for the key that a launched server printed."""
+    return lambda process: Client(http, process.url, *process.first_admin(), "")
+
+
+@pytest.fixture
+def clock():
+    """The wall clock of this process, standing still until `clock.shift(seconds)`."""
+    with time_machine.travel(int(time.time()) + 0.25, tick=False) as traveller:
+        yield traveller

@@ -1,0 +1,100 @@
+import base64
+import hashlib
+
+import pytest
+
+from server.auth import key_format
+
+
+def row(text, **settings):
+    return {"name": "imported", "hash": hashlib.sha256(text.encode()).hexdigest(), **settings}
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        bytes.hex,
+        lambda digest: digest.hex().upper(),
+        lambda digest: base64.urlsafe_b64encode(digest).decode().rstrip("="),
+        lambda digest: base64.b64encode(digest).decode(),
+    ],
+)
+async def test_an_imported_key_works_and_is_upgraded_on_first_use(serve, encode):
+    server = await serve()
+    admin = await server.new_organization()
+    customer = admin.but(key="sk_customer_4")
+    assert await customer.outcome() == "AUTH_INVALID_KEY"
+    digest = hashlib.sha256(customer.key.encode()).digest()
+    done = await admin.call(
+        "apiKeys.import", keys=[{"name": "old", "hash": encode(digest), "scopes": ["chat"]}]
+    )
+    identity = await customer.call("auth.whoami")
+    assert ([identity["keyId"]], identity["scopes"]) == (done["ids"], ["chat"])
+    stored = await server.runtime.database["keys"].find_one({"_id": identity["keyId"]})
+    assert stored["hash"].startswith("$argon2id$")
+    assert digest.hex() not in str(stored)
+    await server.stop()
+    assert await customer.but(url=(await serve()).url).outcome() == "OK"
+
+
+async def test_a_hash_is_matched_within_its_organization_only(admin, stranger):
+    await admin.call("apiKeys.import", keys=[row("shared-text")])
+    await stranger.call("apiKeys.import", keys=[row("other-text")])
+    assert await stranger.but(key="shared-text").outcome() == "AUTH_INVALID_KEY"
+    await stranger.call("apiKeys.import", keys=[row("shared-text")])
+    for client in (admin, stranger):
+        assert (await client.but(key="shared-text").call("auth.whoami"))["organizationId"] == client.org
+
+
+async def test_importing_the_hash_of_another_tenants_key_takes_nothing_over(admin, stranger):
+    await stranger.call("apiKeys.import", keys=[row(admin.key)])
+    assert (await admin.call("auth.whoami"))["keyId"] == admin.id
+
+
+async def test_a_key_from_another_tenantrpc_can_be_imported(admin):
+    text = key_format.generate("trk", "admin", "live").whole
+    await admin.call("apiKeys.import", keys=[row(text)])
+    assert (await admin.but(key=text).call("auth.whoami"))["role"] == "member"
+
+
+async def test_an_imported_key_rotates_and_is_revoked_like_any_other(admin):
+    (key_id,) = (await admin.call("apiKeys.import", keys=[row("legacy")]))["ids"]
+    await admin.call("apiKeys.rotate", id=key_id)
+    assert await admin.but(key="legacy").outcome() == "OK"
+    await admin.call("apiKeys.revoke", id=key_id)
+    assert await admin.but(key="legacy").outcome() == "AUTH_KEY_REVOKED"
+
+
+async def test_every_bad_row_is_named_none_goes_in_and_a_dry_run_says_the_same(admin):
+    await admin.call("apiKeys.import", keys=[row("present")])
+    importer = await admin.new_key(role="admin", scopes=["keys:write", "chat"])
+    rows = [
+        row("good"),
+        {"name": "short", "hash": "abc"},
+        row("good"),
+        row("present"),
+        row("a", ownerId="mem_unknown"),
+        row("b", rateLimitTimeWindow=60),
+        row("c", role="admin", scopes=["*"]),
+        "not a row",
+    ]
+    real = await importer.refused("apiKeys.import", keys=rows)
+    fields = ["hash", "hash", "hash", "ownerId", "rateLimitTimeWindow", "scopes"]
+    assert real.paths == [*(["keys", index, field] for index, field in enumerate(fields, 1)), ["keys", 7]]
+    assert (await importer.refused("apiKeys.import", keys=rows, dryRun=True)).data["issues"] == real.data[
+        "issues"
+    ]
+    assert await importer.call("apiKeys.import", keys=rows[:1], dryRun=True) == {
+        "imported": 1,
+        "dryRun": True,
+        "ids": [],
+    }
+    assert len(await admin.call("apiKeys.list")) == 3
+
+
+async def test_an_import_respects_the_caps(admin):
+    owner = await admin.new_member()
+    rows = [row(f"key-{number}", ownerId=owner) for number in range(6)]
+    for dry_run in (True, False):
+        assert await admin.outcome("apiKeys.import", keys=rows, dryRun=dry_run) == "KEY_LIMIT_REACHED"
+    assert (await admin.call("apiKeys.import", keys=rows[:5]))["imported"] == 5

@@ -1,0 +1,95 @@
+import asyncio
+
+
+async def rotate(caller, key, **params):
+    rotated = await caller.call("apiKeys.rotate", id=key.id, **params)
+    return key.but(key=rotated["key"], record=rotated)
+
+
+async def test_rotation_keeps_the_key_and_both_secrets_share_one_allowance(admin):
+    old = await admin.new_key(rateLimitMax=3, metadata={"plan": "pro"})
+    await old.call("auth.whoami")
+    new = await rotate(admin, old)
+    assert new.key != old.key
+    assert [new.record[name] for name in ("id", "metadata", "totalRequests")] == [old.id, {"plan": "pro"}, 1]
+    assert [await key.outcome() for key in (old, new, old, new)] == ["OK", "OK", *["RATE_LIMIT_EXCEEDED"] * 2]
+
+
+async def test_the_old_secret_works_through_its_grace_on_a_process_that_never_saw_it(serve, mongo_url, clock):
+    admin = await (await serve(mongo_url=mongo_url)).new_organization()
+    old = await admin.new_key()
+    new = await rotate(admin, old, gracePeriodSeconds=60)
+    elsewhere = (await serve(mongo_url=mongo_url)).url
+    clock.shift(59)
+    assert await old.but(url=elsewhere).outcome() == "OK"
+    clock.shift(1)
+    assert await old.but(url=elsewhere).outcome() == "AUTH_KEY_EXPIRED"
+    assert await new.but(url=elsewhere).outcome() == "OK"
+    assert (await admin.call("apiKeys.get", id=old.id))["previousExpiresAt"] is None
+
+
+async def test_grace_runs_from_zero_to_thirty_days(admin):
+    old = await admin.new_key()
+    for seconds in (-1, 30 * 86_400 + 1):
+        assert await admin.outcome("apiKeys.rotate", id=old.id, gracePeriodSeconds=seconds) == "INVALID_INPUT"
+    await old.call("auth.whoami")
+    new = await rotate(admin, old, gracePeriodSeconds=0)
+    assert [await old.outcome(), await new.outcome()] == ["AUTH_INVALID_KEY", "OK"]
+
+
+async def test_previous_last_used_at_tells_whether_the_old_secret_is_in_use(admin):
+    async def old_use():
+        return (await admin.call("apiKeys.get", id=old.id))["previousLastUsedAt"]
+
+    old = await admin.new_key()
+    await old.call("auth.whoami")
+    new = await rotate(admin, old)
+    await new.call("auth.whoami")
+    assert await old_use() is None
+    await old.call("auth.whoami")
+    assert await old_use() is not None
+    await rotate(admin, old)
+    assert await old_use() is None
+
+
+async def test_finishing_ends_the_old_secret_and_revoking_ends_both(admin):
+    first = await admin.new_key()
+    second = await rotate(admin, first)
+    await first.call("auth.whoami")
+    assert (await admin.call("apiKeys.finishRotation", id=first.id))["previousExpiresAt"] is None
+    assert [await first.outcome(), await second.outcome()] == ["AUTH_INVALID_KEY", "OK"]
+    third = await rotate(admin, first)
+    await admin.call("apiKeys.revoke", id=first.id)
+    assert [await second.outcome(), await third.outcome()] == ["AUTH_KEY_REVOKED"] * 2
+    assert await admin.outcome("apiKeys.rotate", id=first.id) == "KEY_REVOKED"
+
+
+async def test_a_repeat_replaces_the_undelivered_secret_and_keeps_the_grace(admin):
+    lost = await rotate(admin, admin, idempotencyKey="once")
+    assert await lost.outcome() == "OK"
+    lost_again = await rotate(admin, admin, idempotencyKey="once")
+    delivered = await rotate(admin, admin, idempotencyKey="once")
+    assert delivered.record["previousExpiresAt"] == lost.record["previousExpiresAt"]
+    outcomes = [await key.outcome() for key in (admin, lost, lost_again, delivered)]
+    assert outcomes == ["OK", "AUTH_INVALID_KEY", "AUTH_INVALID_KEY", "OK"]
+
+
+async def test_a_key_that_rotates_itself_never_loses_the_secret_it_signed_with(admin):
+    new = await rotate(admin, admin, idempotencyKey="reused")
+    await rotate(new, admin, idempotencyKey="reused")
+    assert await new.outcome() == "OK"
+    error = await new.refused("apiKeys.rotate", id=admin.id, idempotencyKey="x", gracePeriodSeconds=0)
+    assert error.paths == [["gracePeriodSeconds"]]
+
+
+async def test_concurrent_rotations_happen_in_the_order_of_the_audit_log(serve, mongo_url):
+    first, second = await serve(mongo_url=mongo_url), await serve(mongo_url=mongo_url)
+    admin = await first.new_organization()
+    key = await admin.new_key()
+    rotated = await asyncio.gather(
+        *(rotate(caller, key) for caller in [admin, admin.but(url=second.url)] * 4)
+    )
+    events = (await admin.call("audit.list", action="key.rotated"))["items"]
+    working = {each.record["start"] for each in rotated if await each.outcome() == "OK"}
+    assert len(events) == 8
+    assert working == {event["changes"]["start"]["after"] for event in events[:2]}

@@ -1,0 +1,64 @@
+import copy
+import time
+
+import time_machine
+from hypothesis import given
+from hypothesis import strategies as st
+
+from server.ratelimit.spending import spend
+from server.ratelimit.windows import Window
+
+START = 4_000_000_000
+strategies = st.sampled_from(["fixed-window", "moving-window", "sliding-window-counter"])
+windows = st.lists(
+    st.builds(Window, st.integers(3, 9), st.integers(1, 20), strategies, st.none()),
+    min_size=1,
+    max_size=3,
+    unique_by=lambda window: window.name,
+)
+calls = st.lists(
+    st.tuples(st.integers(0, 24).map(lambda eighths: eighths / 8), st.integers(1, 3)), max_size=60
+)
+
+
+def remaining(ledger, limits):
+    return [spend(copy.deepcopy(ledger), [window], 0).remaining for window in limits]
+
+
+@given(windows, calls)
+def test_a_call_is_charged_to_all_windows_or_none_and_the_stated_wait_is_enough(limits, calls):
+    ledger = {}
+    with time_machine.travel(START, tick=False) as clock:
+        for pause, cost in calls:
+            clock.shift(pause)
+            before = remaining(ledger, limits)
+            standing = spend(ledger, limits, cost)
+            assert standing.allowed == (min(before) >= cost)
+            assert remaining(ledger, limits) == [each - cost * standing.allowed for each in before]
+            if not standing.allowed:
+                with time_machine.travel(
+                    time.time() + standing.refusal().details["retryAfterSeconds"], tick=False
+                ):
+                    assert spend(copy.deepcopy(ledger), limits, cost).allowed
+
+
+@given(st.integers(3, 9), st.integers(1, 20), calls)
+def test_a_moving_window_agrees_with_a_plain_log(limit, seconds, calls):
+    ledger, log = {}, []
+    with time_machine.travel(START, tick=False) as clock:
+        for pause, cost in calls:
+            clock.shift(pause)
+            fits = sum(spent for at, spent in log if at > time.time() - seconds) + cost <= limit
+            assert spend(ledger, [Window(limit, seconds, "moving-window", None)], cost).allowed == fits
+            log += [(time.time(), cost)] * fits
+
+
+def test_a_large_moving_window_stays_small_and_never_admits_too_many():
+    window, ledger, admitted = Window(5000, 100, "moving-window", None), {}, []
+    with time_machine.travel(START, tick=False) as clock:
+        for _ in range(16_000):
+            clock.shift(1 / 64)
+            admitted += [time.time()] * spend(ledger, [window], 1).allowed
+            assert len(ledger[window.name]) <= 4004
+    assert len(admitted) > 12_000
+    assert all(later - earlier >= 100 for earlier, later in zip(admitted, admitted[5000:], strict=False))

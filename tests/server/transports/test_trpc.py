@@ -1,0 +1,90 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from schemas.errors import ApiError
+from server.transports import superjson
+from tests.support.strategies import json_values
+
+
+@pytest.mark.parametrize("sent", ['{"json":{"limit":1}}', '{"limit":1}'])
+async def test_input_may_be_wrapped_or_bare_and_a_query_may_come_by_post(admin, sent):
+    await admin.new_key()
+    for response in [
+        await admin.request("GET", "/api/trpc/apiKeys.list", params={"input": sent}),
+        await admin.request("POST", "/api/trpc/apiKeys.list", data=sent),
+    ]:
+        data = (await response.json())["result"]["data"]
+        assert [key["id"] for key in data["json"]] == [admin.id]
+        assert data["meta"]["values"]["0.createdAt"] == ["Date"]
+
+
+async def test_one_error_body_serves_stock_and_hand_written_clients(admin):
+    key = await admin.new_key(rateLimitMax=1)
+    forbidden = (await (await key.request("GET", "/api/trpc/members.list")).json())["error"]
+    assert (forbidden["code"], forbidden["json"]["code"]) == ("FORBIDDEN", -32003)
+    await key.call("auth.whoami")
+    response = await key.request("GET", "/api/trpc/auth.whoami")
+    error = (await response.json())["error"]
+    assert (response.status, error["code"], error["json"]["code"]) == (429, "RATE_LIMIT_EXCEEDED", -32029)
+    assert error["data"] == error["json"]["data"]
+    assert (
+        error["data"].items() >= {"code": "TOO_MANY_REQUESTS", "remaining": 0, "path": "auth.whoami"}.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "code"),
+    [
+        ("persona.create?input={}", 405, -32005),
+        ("no.such", 404, -32004),
+        ("", 404, -32004),
+        ("persona.get?input={}", 400, -32600),
+        ("persona.get?input=5", 400, -32600),
+        ("persona.get?input={", 400, -32700),
+        ("persona.get?batch=1&input=[]", 400, -32600),
+    ],
+)
+async def test_errors_have_trpcs_numbers_and_their_own_status(admin, path, status, code):
+    response = await admin.request("GET", f"/trpc/{path}")
+    assert (response.status, (await response.json())["error"]["code"]) == (status, code)
+
+
+async def test_a_batch_has_its_calls_shared_status_or_207(admin):
+    for client, names, status in [
+        (admin, "auth.whoami,auth.whoami", 200),
+        (admin, "auth.whoami,no.such", 207),
+        (admin.but(key=None), "auth.whoami,no.such", 401),
+    ]:
+        response = await client.request("GET", f"/trpc/{names}?batch=1")
+        assert (response.status, len(await response.json())) == (status, 2)
+
+
+async def test_a_streamed_batch_has_the_rate_headers(admin):
+    path = "/trpc/auth.whoami,auth.whoami?batch=1"
+    response = await admin.request("GET", path, headers={"trpc-accept": "application/jsonl"})
+    assert response.headers["X-RateLimit-Remaining"] == "998"
+    assert "X-Request-ID" in response.headers
+
+
+def test_superjson_paths_unescape_dots_and_backslashes():
+    payload = {
+        "json": {"a.b": None, "c\\": {"n": "12", "gone": None}},
+        "meta": {"values": {"a\\.b": ["undefined"], "c\\\\.n": ["bigint"], "c\\\\.gone": ["undefined"]}},
+    }
+    assert superjson.deserialize(payload) == {"c\\": {"n": 12}}
+
+
+@given(
+    json_values,
+    json_values
+    | st.dictionaries(
+        st.sampled_from(["0", "a", "a.0"]),
+        st.sampled_from([["undefined"], ["bigint"], ["map"], [], ["set", 1]]),
+    ),
+)
+def test_any_meta_is_read_or_refused_as_a_bad_request(value, annotations):
+    try:
+        superjson.deserialize({"json": value, "meta": {"values": annotations}})
+    except ApiError as error:
+        assert error.kind.http_status == 400
