@@ -7,6 +7,7 @@ from server.auth.caller import Caller
 from server.rpc.exchange import Exchange
 from server.rpc.procedure import Procedure
 from server.store.database import Session
+from server.store.own_data import M, OwnCollection
 from server.store.tenant import Filter, TenantCollection
 
 if TYPE_CHECKING:
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 class Context:
     """The first argument of every procedure.
 
-    The properties from `organization_id` to `request_id` are public. The rest serves the built-in
-    procedures and may change.
+    The properties from `organization_id` to `request_id` are public, and so is `collection`. The rest
+    serves the built-in procedures and may change.
     """
 
     __slots__ = ("exchange", "procedure", "runtime")
@@ -58,6 +59,14 @@ class Context:
     def request_id(self) -> str:
         return self.exchange.request_id
 
+    def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
+        """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""
+        return OwnCollection(self.runtime.database, self._tenant, name, model)
+
+    @property
+    def _tenant(self) -> Filter:
+        return {"organization_id": self.organization_id, "environment": self.environment}
+
     @property
     def caller(self) -> Caller:
         if self.exchange.caller is None or self.procedure.public:
@@ -68,5 +77,6 @@ class Context:
         self, collection: str, *, visible: Filter | None = None, session: Session | None = None
     ) -> TenantCollection:
         """A collection, bound to the caller's organization and environment."""
-        tenant = {"organization_id": self.organization_id, "environment": self.environment}
-        return TenantCollection(self.runtime.database[collection], tenant, visible=visible, session=session)
+        return TenantCollection(
+            self.runtime.database[collection], self._tenant, visible=visible, session=session
+        )

@@ -1,0 +1,151 @@
+"""The storage that an operator's own procedures get from `ctx.collection`.
+
+All their records share one MongoDB collection. A record's fields sit under `data`, where no name can
+reach the tenant beside it, and its id is always made here.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from schemas.base import PageRequest
+from schemas.errors import invalid_field, invalid_input
+from schemas.validation import issues_of
+from server.store.database import Database, Document
+from server.store.ids import new_id
+from server.store.layout import declare_index
+from server.store.own_values import from_stored, stored_name, to_stored
+from server.store.tenant import Filter, TenantCollection
+
+M = TypeVar("M", bound=BaseModel)
+Fields = BaseModel | Mapping[str, Any]
+
+OWN_RECORDS = "own_records"
+declare_index(OWN_RECORDS, "organization_id", "environment", "collection", "_id")
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+_COMPARISONS = {"": "$eq", "!=": "$ne", "<": "$lt", "<=": "$lte", ">": "$gt", ">=": "$gte", "in": "$in"}
+_LARGEST_PAGE = 1000
+
+
+class OwnCollection(Generic[M]):
+    """The records of one organization and environment, as instances of one model.
+
+    In `where`, a key is a field and an optional comparison: `{"paid": False, "total >=": 100}`. A value
+    is only ever a value, so a client's input is safe there.
+    """
+
+    def __init__(self, database: Database, tenant: Filter, name: str, model: type[M]) -> None:
+        if not _NAME.fullmatch(name):
+            raise ValueError(f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
+        if "id" not in model.model_fields:
+            raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
+        self._records = TenantCollection(database[OWN_RECORDS], {**tenant, "collection": name})
+        self._model = model
+
+    async def insert(self, fields: Fields) -> M:
+        """Store a new record, under a new id."""
+        given = dict(fields)
+        if "id" in given:
+            raise ValueError("The collection gives a record its id. Leave `id` out.")
+        record_id = new_id("rec")
+        document = {"_id": record_id, "data": self._checked({"id": record_id}, given)}
+        record = self._read(document)
+        await self._records.insert(document)
+        return record
+
+    async def get(self, id: str) -> M | None:
+        """The record, or None. Another tenant's id is an unknown one."""
+        found = await self._records.find(self._filter({"id": id}))
+        return self._read(found[0]) if found else None
+
+    async def find(
+        self, where: Filter | None = None, *, limit: int | None = None, newest_first: bool = False
+    ) -> list[M]:
+        """The records that match, oldest first."""
+        if limit is not None and not 0 < limit < 2**31:
+            raise invalid_field("limit", "Give a limit from 1 to 2147483647")
+        found = await self._records.find(self._filter(where), limit=limit, newest_first=newest_first)
+        return [self._read(document) for document in found]
+
+    async def page(
+        self,
+        where: Filter | None = None,
+        *,
+        cursor: str | None = None,
+        limit: int = 50,
+        newest_first: bool = False,
+    ) -> tuple[list[M], str | None]:
+        """One page of the records that match, and the cursor of the next: None after the last."""
+        if not 0 < limit <= _LARGEST_PAGE:
+            raise invalid_field("limit", f"Give a limit from 1 to {_LARGEST_PAGE}")
+        request = PageRequest.model_construct(cursor=cursor, limit=limit)
+        found, following = await self._records.page(request, self._filter(where), newest_first=newest_first)
+        return [self._read(document) for document in found], following
+
+    async def count(self, where: Filter | None = None) -> int:
+        return await self._records.count(self._filter(where))
+
+    async def update(self, id: str, changes: Fields, *, where: Filter | None = None) -> M | None:
+        """Set some fields, and return the record. None if there is none, or it does not match `where`.
+
+        The match and the change are one atomic step. Of a model, only the fields that were set count.
+        """
+        given = dict(changes)
+        if isinstance(changes, BaseModel):
+            given = {name: given[name] for name in changes.model_fields_set}
+        if given.pop("id", id) != id:
+            raise ValueError("A record's id cannot change.")
+        wanted = {"$and": [self._filter({"id": id}), self._filter(where)]}
+        while found := await self._records.find(wanted):
+            before = found[0]
+            data = before["data"] | self._checked(dict(self._read(before)), given)
+            record = self._read({**before, "data": data})
+            # The model has approved the whole record, so it is written only over the one that was read.
+            unchanged = {"_id": before["_id"], "revision": before.get("revision")}
+            if await self._records.update(unchanged, {"$set": {"data": data}, "$inc": {"revision": 1}}):
+                return record
+        return None
+
+    async def delete(self, id: str) -> bool:
+        """Whether there was such a record."""
+        return await self._records.delete(self._filter({"id": id})) > 0
+
+    def _checked(self, present: dict[str, Any], given: dict[str, Any]) -> Document:
+        for name in given:
+            self._require_field(name)
+        try:
+            record = self._validate(present | given)
+        except ValidationError as error:
+            raise invalid_input(issues_of(error)) from None
+        data: Document = to_stored({name: value for name, value in record if name != "id"})
+        return data
+
+    def _read(self, document: Document) -> M:
+        stored = from_stored(document["data"]) | {"id": document["_id"]}
+        return self._validate({name: stored[name] for name in self._model.model_fields if name in stored})
+
+    def _validate(self, fields: dict[str, Any]) -> M:
+        return self._model.model_validate(fields, strict=False, by_name=True, by_alias=False)
+
+    def _filter(self, where: Filter | None) -> Document:
+        conditions = [self._condition(key, value) for key, value in (where or {}).items()]
+        return {"$and": conditions} if conditions else {}
+
+    def _condition(self, key: str, value: Any) -> Document:
+        path, _, comparison = key.partition(" ")
+        steps = path.split(".")
+        self._require_field(steps[0])
+        if comparison not in _COMPARISONS:
+            raise ValueError(f"{key!r} has an unknown comparison. Use one of:{' '.join(_COMPARISONS)}.")
+        stored = to_stored(value, tuple(steps))
+        if comparison == "in" and not isinstance(stored, list):
+            raise ValueError(f"{key!r} takes a list.")
+        field = "_id" if path == "id" else ".".join(["data", *map(stored_name, steps)])
+        return {field: {_COMPARISONS[comparison]: stored}}
+
+    def _require_field(self, name: str) -> None:
+        if name not in self._model.model_fields:
+            raise ValueError(f"{self._model.__name__} has no field {name!r}.")
