@@ -7,6 +7,7 @@ from aiohttp import web
 
 from schemas.errors import ApiError
 from server import logs
+from server.metrics import Metrics
 from server.rpc.exchange import Exchange
 from server.rpc.pipeline import as_api_error
 from server.runtime import Runtime
@@ -27,13 +28,14 @@ class Edge:
         self._runtime = runtime
         self._route = route
         self._in_flight = 0
+        self._metrics = Metrics() if runtime.settings.metrics_port else None
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         started = time.time()
         settings = self._runtime.settings
         exchange = request[EXCHANGE] = Exchange(read_credentials(request, self._runtime))
         reason = None
-        self._in_flight += 1
+        self._count_in_flight(1)
         try:
             if self._in_flight > settings.max_requests_in_flight and request.path != "/healthz":
                 exchange.refusal = ApiError("OVERLOADED")
@@ -54,7 +56,7 @@ class Edge:
                 response.headers["Allow"] = error.headers["Allow"]
             await self._runtime.pipeline.conclude(exchange)
         finally:
-            self._in_flight -= 1
+            self._count_in_flight(-1)
 
         if not response.prepared:
             headers = response.headers
@@ -65,7 +67,14 @@ class Edge:
             elif response.status == 401:
                 headers["WWW-Authenticate"] = "Bearer"
         report(exchange, response.status, reason, started)
+        if self._metrics:
+            self._metrics.observe(request.path, response.status, exchange, time.time() - started)
         return response
+
+    def _count_in_flight(self, change: int) -> None:
+        self._in_flight += change
+        if self._metrics:
+            self._metrics.in_flight.set(self._in_flight)
 
 
 def _explain(request: web.BaseRequest, error: Exception) -> ApiError:

@@ -1,0 +1,64 @@
+"""One serving process, from its first connection to MongoDB to its last write."""
+
+import asyncio
+import gc
+import signal
+import socket
+import sys
+from collections.abc import Callable
+
+from aiohttp import web
+
+from server.app import build_runner
+from server.runtime import Runtime
+from server.settings import Settings, SetupError
+from server.store.database import StoreError, connect
+from tenantrpc.listening import BACKLOG
+from tenantrpc.registry import load_procedures
+
+
+def serve_until_stopped(
+    settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]
+) -> None:
+    if sys.platform == "win32":
+        run = asyncio.run
+    else:
+        from uvloop import run
+    try:
+        run(_serve(settings, url, listener, on_ready))
+    except StoreError:
+        raise SetupError(
+            "MongoDB was away as the server started or stopped, so the latest usage counts may be lost. "
+            "Check that it is up."
+        ) from None
+
+
+async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]) -> None:
+    loop = asyncio.get_running_loop()
+    async with (
+        connect(url) as database,
+        Runtime(settings, database, load_procedures(settings.procedures)).running() as runtime,
+    ):
+
+        def stop(*_: object) -> None:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(runtime.stopping.set)
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, stop)
+        runner = build_runner(runtime)
+        await runner.setup()
+        try:
+            _calm_the_collector()
+            await web.SockSite(runner, listener, backlog=BACKLOG).start()
+            on_ready()
+            await runtime.stopping.wait()
+        finally:
+            await runner.cleanup()
+
+
+def _calm_the_collector() -> None:
+    """At its defaults, it walks every loaded module and cached key again and again under load."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 50)

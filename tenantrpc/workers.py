@@ -1,0 +1,95 @@
+"""Several server processes on one port, each started again if it dies."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection, wait
+from multiprocessing.process import BaseProcess
+
+from server import logs, metrics
+from server.settings import Settings, SetupError
+from tenantrpc.process import serve_until_stopped
+
+log = logging.getLogger(__name__)
+
+_RESTART_PAUSE_SECONDS = 1
+_STOP_SECONDS = 40
+
+
+def supervise(settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]) -> None:
+    """Runs until a signal raises SystemExit, then lets the workers drain."""
+    # Not forked: this process has threads, and locks that a worker must not inherit.
+    spawning = multiprocessing.get_context("spawn")
+    workers: list[BaseProcess] = []
+
+    def start() -> "Connection[None, None]":
+        readiness, report = spawning.Pipe(duplex=False)
+        workers.append(spawning.Process(target=_work, args=(settings, url, listener, report)))
+        workers[-1].start()
+        report.close()
+        return readiness
+
+    try:
+        if not all(map(_became_ready, [start() for _ in range(settings.workers)])):
+            raise SetupError("A worker could not start. The log above says why.")
+        on_ready()
+        while True:
+            wait([worker.sentinel for worker in workers])
+            time.sleep(_RESTART_PAUSE_SECONDS)
+            for worker in [worker for worker in workers if not worker.is_alive()]:
+                log.error("worker %s ended with code %s; starting another", worker.pid, worker.exitcode)
+                metrics.forget_worker(worker.pid or 0)
+                workers.remove(worker)
+                _became_ready(start())
+    finally:
+        # The database has to outlast the workers' last writes, however often Ctrl-C is pressed.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        listener.close()
+        _stop([worker for worker in workers if worker.pid])
+
+
+def _became_ready(readiness: "Connection[None, None]") -> bool:
+    with readiness:
+        try:
+            readiness.recv()
+        except EOFError:
+            return False
+    return True
+
+
+def _stop(workers: list[BaseProcess]) -> None:
+    for worker in workers:
+        worker.terminate()
+    deadline = time.monotonic() + _STOP_SECONDS
+    for worker in workers:
+        worker.join(max(0, deadline - time.monotonic()))
+        worker.kill()
+
+
+def _work(settings: Settings, url: str, listener: socket.socket, report: "Connection[None, None]") -> None:
+    logs.configure(settings.log_level)
+    threading.Thread(target=_end_with_the_supervisor, daemon=True).start()
+    try:
+        serve_until_stopped(settings, url, listener, lambda: report.send(None))
+    except SetupError as error:
+        log.error("%s", error)
+        sys.exit(1)
+    finally:
+        logs.flush()
+
+
+def _end_with_the_supervisor() -> None:
+    """An orphan would hold the port against the next start."""
+    supervisor = multiprocessing.parent_process()
+    assert supervisor is not None
+    supervisor.join()
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(2)
+    os._exit(1)
