@@ -1,0 +1,94 @@
+"""Once a change has returned on A, B never acts on the old state."""
+
+import asyncio
+import signal
+
+import pytest
+
+from server.services import operator
+from server.store import change_log
+from server.store.database import connect
+from tests.support.waiting import under_load
+
+TRIALS_OF_EACH = 6
+ROUNDS = 6
+
+
+@pytest.fixture(scope="module")
+def servers(launch_two):
+    return launch_two()
+
+
+async def trials(admin, tenant, database):
+    """For each kind of change: a key, the change, and the key's outcome after it."""
+
+    def change(method, key, **params):
+        return lambda: admin.call(method, id=key.id, **params)
+
+    revoked, disabled, narrowed, rotated = [await admin.new_key() for _ in range(4)]
+    await admin.call("apiKeys.rotate", id=rotated.id)
+    owner = await admin.new_member()
+    owned = await admin.new_key(ownerId=owner)
+    return [
+        (revoked, change("apiKeys.revoke", revoked), "AUTH_KEY_REVOKED"),
+        (disabled, change("apiKeys.update", disabled, enabled=False), "AUTH_KEY_DISABLED"),
+        (narrowed, change("apiKeys.update", narrowed, scopes=[]), "SCOPE_MISSING"),
+        (rotated, change("apiKeys.finishRotation", rotated), "AUTH_INVALID_KEY"),
+        (owned, lambda: admin.call("members.update", id=owner, active=False), "AUTH_OWNER_INACTIVE"),
+        (tenant, lambda: operator.set_suspended(database, tenant.org, True), "ORG_SUSPENDED"),
+    ]
+
+
+@pytest.mark.parametrize("paused", [False, True])
+async def test_none_in_over_200_trials_under_load(servers, new_admin, mongo_url, paused):
+    first, second = servers
+    admin = await new_admin(mongo_url, first)
+    stale = []
+
+    async def on_second(key):
+        return await key.but(url=second.url).outcome("persona.list")
+
+    async def new_trials(database):
+        made = await operator.create_organization(database, "To be suspended")
+        return await trials(admin, admin.but(org=made.organization_id, key=made.key), database)
+
+    async def change_and_check(key, change, expected):
+        await change()
+        if (outcome := await on_second(key)) != expected:
+            stale.append((expected, outcome))
+
+    async with connect(mongo_url) as database, under_load(admin, *[admin.but(url=second.url)] * 3):
+        for _ in range(ROUNDS):
+            groups = await asyncio.gather(*(new_trials(database) for _ in range(TRIALS_OF_EACH)))
+            batch = [trial for group in groups for trial in group]
+            assert set(await asyncio.gather(*(on_second(key) for key, _, _ in batch))) == {"OK"}
+            if not paused:
+                await asyncio.gather(*(change_and_check(*trial) for trial in batch))
+                continue
+            second.process.send_signal(signal.SIGSTOP)
+            try:
+                await asyncio.gather(*(change() for _, change, _ in batch))
+                # Already in B's socket buffers, these are the first thing that it sees on waking.
+                calls = asyncio.gather(*(on_second(key) for key, _, _ in batch))
+                await asyncio.sleep(0.05)
+            finally:
+                second.process.send_signal(signal.SIGCONT)
+            outcomes = zip((expected for *_, expected in batch), await calls, strict=True)
+            stale += [pair for pair in outcomes if pair[1] not in (pair[0], "STORE_UNAVAILABLE")]
+    assert stale == []
+
+
+async def test_a_server_that_missed_more_than_the_log_holds_forgets_everything(servers, new_admin, mongo_url):
+    first, second = servers
+    admin = await new_admin(mongo_url, first)
+    key = (await admin.new_key()).but(url=second.url)
+    assert await key.outcome() == "OK"
+    second.process.send_signal(signal.SIGSTOP)
+    try:
+        await admin.call("apiKeys.revoke", id=key.id)
+        async with connect(mongo_url) as database:
+            await database.transaction(lambda session: change_log.append(database, ["other"] * 600, session))
+    finally:
+        second.process.send_signal(signal.SIGCONT)
+    outcomes = {await key.outcome() for _ in range(20)}
+    assert outcomes - {"STORE_UNAVAILABLE"} == {"AUTH_KEY_REVOKED"}
