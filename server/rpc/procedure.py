@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -13,8 +13,9 @@ from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of, unstorable_values
 from server.settings import SetupError
 
-Kind = Literal["query", "mutation"]
-Handler = Callable[..., Awaitable[Any]]
+Kind = Literal["query", "mutation", "subscription"]
+Handler = Callable[..., Any]
+"""An async function; for a subscription, an async generator."""
 
 
 class NoInput(BaseModel):
@@ -28,11 +29,13 @@ class Procedure:
     scope: str | None
     public: bool
     session_only: bool
+    resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None
     handler: Handler
     input: type[BaseModel]
     output: TypeAdapter[Any]
+    """The result, or one event of a subscription."""
     targets: frozenset[str | None]
     """The `appliesTo` values of the windows that count this procedure."""
 
@@ -73,16 +76,22 @@ class Procedure:
         return output.serializer.to_python(output.validator.validate_python(result), by_alias=True)
 
 
-def read_signature(name: str, handler: Handler) -> tuple[type[BaseModel], TypeAdapter[Any]]:
+def read_signature(name: str, kind: Kind, handler: Handler) -> tuple[type[BaseModel], TypeAdapter[Any]]:
     """The input model and the result type that `handler` is annotated with."""
+    streams = kind == "subscription"
+    returns = "AsyncIterator[YourEvent]" if streams else "YourResult"
 
     def fault(problem: str) -> SetupError:
         return SetupError(
             f"The procedure {name} {problem}. Declare it as "
-            "`async def handler(ctx: Context, params: YourModel) -> YourResult`; `params` may be left out."
+            f"`async def handler(ctx: Context, params: YourModel) -> {returns}`; `params` may be left out."
         )
 
-    if not inspect.iscoroutinefunction(handler):
+    if streams and not inspect.isasyncgenfunction(handler):
+        raise fault("is not an async function that yields")
+    if not streams and inspect.isasyncgenfunction(handler):
+        raise fault("yields, which only a subscription may")
+    if not streams and not inspect.iscoroutinefunction(handler):
         raise fault("is not an async function")
     try:
         hints = typing.get_type_hints(handler, include_extras=True)
@@ -99,7 +108,13 @@ def read_signature(name: str, handler: Handler) -> tuple[type[BaseModel], TypeAd
     model = hints[parameters[1]] if len(parameters) == 2 else NoInput
     if not (inspect.isclass(model) and issubclass(model, BaseModel)):
         raise fault(f"has a `{parameters[1]}` that is not a pydantic model")
+    result = hints["return"]
+    if streams:
+        iterates = typing.get_origin(result) in (AsyncIterator, AsyncIterable, AsyncGenerator)
+        if not (iterates and typing.get_args(result)):
+            raise fault("does not name the type of its events")
+        result = typing.get_args(result)[0]
     try:
-        return model, TypeAdapter(hints["return"])
+        return model, TypeAdapter(result)
     except PydanticUserError:
         raise fault("returns a type that pydantic cannot describe") from None

@@ -26,6 +26,8 @@ class Options(TypedDict, total=False):
     """Serve it to anyone, with no key and no limits."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
+    resumable: bool
+    """For built-in subscriptions that write: events get ids, and a reconnect is told from a new call."""
 
 
 class Router:
@@ -49,6 +51,10 @@ class Router:
         """Declare a procedure that may change something."""
         return self._declare("mutation", name, scope, options)
 
+    def subscription(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare an async generator, each of whose values goes to the client as a server-sent event."""
+        return self._declare("subscription", name, scope, options)
+
     def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
         full_name = f"{self.namespace}.{name}"
         if not _NAME.fullmatch(name):
@@ -61,7 +67,10 @@ class Router:
             raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
 
         def register(handler: H) -> H:
-            model, output = read_signature(full_name, handler)
+            model, output = read_signature(full_name, kind, handler)
+            resumable = options.get("resumable", False)
+            # One that writes must not be a way around a window on mutations.
+            kinds = (kind, "mutation") if resumable else (kind,)
             self.procedures.append(
                 Procedure(
                     name=full_name,
@@ -69,12 +78,13 @@ class Router:
                     scope=scope,
                     public=options.get("public", False),
                     session_only=options.get("session_only", False),
+                    resumable=resumable,
                     errors=tuple(options.get("errors", ())),
                     example=options.get("example"),
                     handler=handler,
                     input=model,
                     output=output,
-                    targets=frozenset({None, kind, self.namespace, full_name}),
+                    targets=frozenset({None, *kinds, self.namespace, full_name}),
                 )
             )
             return handler

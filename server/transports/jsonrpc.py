@@ -30,8 +30,12 @@ class _Methods(dict[str, Method]):
     """jsonrpcserver's table of methods. Unknown names take the pipeline too: the key is checked first."""
 
     def __init__(self, runtime: Runtime) -> None:
+        subscriptions = {name for name, each in runtime.procedures.items() if each.kind == "subscription"}
+
         async def call(exchange: Exchange, name: str, params: Any) -> Result:
             try:
+                if name in subscriptions:
+                    await runtime.streams.refuse_as_call(exchange, runtime.procedures[name])
                 return Success(await runtime.pipeline.call(exchange, name, params))
             except ApiError as error:
                 return Error(**error_object(error, exchange.request_id))

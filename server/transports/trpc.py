@@ -7,25 +7,23 @@ from urllib.parse import unquote_to_bytes
 from aiohttp import web
 
 from schemas.errors import ApiError
-from schemas.redaction import excerpt
 from server.rpc.context import Context
-from server.rpc.exchange import Exchange
 from server.runtime import Runtime
-from server.transports import json_text, superjson
-from server.transports.http import EXCHANGE, error_object, json_response, read_body, require_batch_size
+from server.transports import json_text, sse, superjson
+from server.transports.http import EXCHANGE, json_response, read_body, require_batch_size
+from server.transports.trpc_wire import Wire
 
 SUPERJSON_PREFIX = "/api/trpc"
 PLAIN_PREFIX = "/trpc"
-
-# tRPC has no numbers of its own for bad input and an unknown procedure.
-_TRPC_CODES = {-32602: -32600, -32601: -32004}
 
 
 def refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
     """The answer to a request that is refused as a whole."""
     transformed = request.path.startswith(SUPERJSON_PREFIX)
-    wire = _Wire(request[EXCHANGE], transformed)
+    wire = Wire(request[EXCHANGE], transformed)
     path = request.path.removeprefix(SUPERJSON_PREFIX if transformed else PLAIN_PREFIX)[1:]
+    if _wants_events(request):
+        return sse.refuse(wire, error, path)
     if not _wants_lines(request):
         return json_response(wire.error(error, path), error.kind.http_status)
     names = path.split(",")[:10_000]
@@ -33,46 +31,12 @@ def refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
     return web.Response(body=b"".join(lines), content_type="application/json")
 
 
+def _wants_events(request: web.BaseRequest) -> bool:
+    return request.headers.get("Accept") == sse.CONTENT_TYPE
+
+
 def _wants_lines(request: web.BaseRequest) -> bool:
     return request.headers.get("trpc-accept") == "application/jsonl"
-
-
-class _Wire:
-    """Encodes for one request. An outcome is a call's result, or its ApiError."""
-
-    def __init__(self, exchange: Exchange, transformed: bool) -> None:
-        self._request_id = exchange.request_id
-        self._transformed = transformed
-
-    def wrap(self, value: Any) -> Any:
-        return superjson.serialize(value) if self._transformed else value
-
-    def shape(self, error: ApiError, name: str) -> dict[str, Any]:
-        shape = error_object(error, self._request_id)
-        shape["code"] = _TRPC_CODES.get(shape["code"], shape["code"])
-        shape["data"]["path"] = excerpt(name)
-        return shape
-
-    def error(self, error: ApiError, name: str) -> dict[str, Any]:
-        shape = self.shape(error, name)
-        if not self._transformed:
-            return {"error": shape}
-        # The stock client reads `json`; hand-written ones read the string `code` beside it.
-        code = error.reason if error.kind.http_status == 429 else error.kind.code
-        return {"error": {**shape, "code": code, "json": shape}}
-
-    def reply(self, outcome: Any, name: str) -> dict[str, Any]:
-        if isinstance(outcome, ApiError):
-            return self.error(outcome, name)
-        return {"result": {"data": self.wrap(outcome)}}
-
-    def head(self, calls: int) -> bytes:
-        return json_text.dumps(self.wrap({str(at): [[0], [None, 0, at]] for at in range(calls)})) + b"\n"
-
-    def line(self, index: int, outcome: Any, name: str) -> bytes:
-        failed = isinstance(outcome, ApiError)
-        reply = {"error": self.shape(outcome, name)} if failed else {"result": {"data": outcome}}
-        return json_text.dumps(self.wrap([index, 0, [[reply]]])) + b"\n"
 
 
 class Trpc:
@@ -83,10 +47,14 @@ class Trpc:
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
         exchange = request[EXCHANGE]
-        wire = _Wire(exchange, self._transformed)
+        wire = Wire(exchange, self._transformed)
         query = _parse_query(request.rel_url.raw_query_string)
         is_batch = query.get("batch") == b"1"
         path = request.match_info["path"]
+        procedure = self._runtime.procedures.get(path)
+        subscribes = procedure is not None and procedure.kind == "subscription"
+        if _wants_events(request) or (subscribes and not is_batch):
+            return await self._subscribe(request, wire, query, path)
         names = path.split(",") if is_batch else [path]
         require_batch_size(len(names), self._runtime.settings)
         inputs = await self._read_inputs(request, query, len(names) if is_batch else None)
@@ -103,6 +71,25 @@ class Trpc:
         return json_response(
             replies if is_batch else replies[0], statuses.pop() if len(statuses) == 1 else 207
         )
+
+    async def _subscribe(
+        self, request: web.Request, wire: Wire, query: dict[str, bytes], name: str
+    ) -> web.StreamResponse:
+        exchange = request[EXCHANGE]
+        procedure = self._runtime.procedures.get(name)
+        try:
+            if procedure is None:
+                # Checks the key, then says that there is no such procedure.
+                await self._pipeline.admit(exchange, name)
+            if procedure is None or procedure.kind != "subscription":
+                raise ApiError(
+                    "METHOD_NOT_ALLOWED", f"{name} is not a subscription. Ask for JSON, not events."
+                )
+            (params,) = await self._read_inputs(request, query, None)
+            return await sse.serve(request, self._runtime, wire, procedure, params)
+        except ApiError as error:
+            await self._pipeline.conclude(exchange)
+            return sse.refuse(wire, error, name)
 
     async def _read_inputs(
         self, request: web.Request, query: dict[str, bytes], batch: int | None
@@ -124,6 +111,8 @@ class Trpc:
         if procedure and procedure.kind == "mutation" and request.method != "POST":
             return ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
         try:
+            if procedure and procedure.kind == "subscription":
+                await self._runtime.streams.refuse_as_call(request[EXCHANGE], procedure)
             return await self._pipeline.admit(request[EXCHANGE], name)
         except ApiError as error:
             return error
@@ -139,7 +128,7 @@ class Trpc:
             return error
 
     async def _stream(
-        self, request: web.Request, wire: _Wire, names: list[str], inputs: list[Any]
+        self, request: web.Request, wire: Wire, names: list[str], inputs: list[Any]
     ) -> web.StreamResponse:
         """httpBatchStreamLink. Every call is admitted first, because the rate headers go out first."""
         exchange = request[EXCHANGE]

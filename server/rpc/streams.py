@@ -1,0 +1,213 @@
+"""Subscriptions: who may open one, and what ends it."""
+
+import asyncio
+import contextlib
+import re
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable
+from datetime import timedelta
+from time import monotonic
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from schemas.base import format_time
+from schemas.errors import ApiError
+from schemas.scopes import ROLE_RANK
+from server.auth.caller import Caller
+from server.ratelimit.windows import Window, ledger_id
+from server.rpc.context import Context
+from server.rpc.exchange import Exchange
+from server.rpc.procedure import Procedure
+from server.store.ids import now
+
+if TYPE_CHECKING:
+    from server.runtime import Runtime
+
+CLIENT_LEFT = "CLIENT_LEFT"
+
+_WATCH_SECONDS = 0.1
+# A key can expire with no change to announce it.
+_RECHECK_SECONDS = 1
+_FREE_RECONNECTS = (Window(60, 60, "fixed-window", None),)
+_EVENT_ID = re.compile(r"([0-9a-f]{32})-([0-9]{1,9})")
+
+
+class FinalError(ApiError):
+    """A failure that no reconnect can mend, whatever its reason suggests."""
+
+
+class StreamContext(Context):
+    """The context of a subscription. A resumable one keeps `position` up to date before each event."""
+
+    __slots__ = ("is_connected", "is_reconnect", "position", "stream_id")
+
+    def __init__(self, ctx: Context, is_connected: Callable[[], bool]) -> None:
+        super().__init__(ctx.runtime, ctx.exchange, ctx.procedure)
+        self.is_connected = is_connected
+        self.stream_id = secrets.token_hex(16)
+        self.position = 0
+        self.is_reconnect = False
+
+    @property
+    def event_id(self) -> str | None:
+        return f"{self.stream_id}-{self.position}" if self.procedure.resumable else None
+
+    def resume(self, event_id: object) -> None:
+        parts = _EVENT_ID.fullmatch(event_id.strip()) if isinstance(event_id, str) else None
+        if parts is None:
+            raise ApiError(
+                "INVALID_REQUEST", "Last-Event-ID is not an id that this server sent. Send the last one back."
+            )
+        self.stream_id, self.position, self.is_reconnect = parts[1], int(parts[2]), True
+
+
+class Streams:
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
+        self._pipeline = runtime.pipeline
+        self._open: dict[str | None, set[StreamContext]] = {}
+        self._changes = 0
+        runtime.freshness.on_change(self._note_change)
+
+    def _note_change(self, _: list[str] | None) -> None:
+        self._changes += 1
+
+    async def refuse_as_call(self, exchange: Exchange, procedure: Procedure) -> NoReturn:
+        """The answer to a subscription that was called where only one result can go back."""
+        await self._check_caller(exchange, procedure)
+        name = procedure.name
+        self._pipeline.count(exchange, name, "METHOD_NOT_ALLOWED")
+        raise ApiError(
+            "METHOD_NOT_ALLOWED",
+            f"{name} is a subscription. Open it on its own at /trpc/{name}, and read server-sent events.",
+        )
+
+    async def _check_caller(self, exchange: Exchange, procedure: Procedure) -> Context:
+        """Admission, short of spending the limits."""
+        ctx = Context(self._runtime, exchange, procedure)
+        try:
+            await self._pipeline.confirm(ctx)
+        except ApiError:
+            # Refuses for the same cause, and records the refusal as it does any other.
+            await self._pipeline.admit(exchange, procedure.name)
+            raise
+        return ctx
+
+    @contextlib.asynccontextmanager
+    async def admitted(
+        self,
+        exchange: Exchange,
+        procedure: Procedure,
+        last_event_id: object,
+        is_connected: Callable[[], bool],
+    ) -> AsyncIterator[StreamContext]:
+        """Holds one of the caller's streams. Raises ApiError if the caller may not have it."""
+        ctx = StreamContext(await self._check_caller(exchange, procedure), is_connected)
+        holder = exchange.credentials.address if procedure.public else ctx.key_id or ctx.owner_id
+        limit = self._runtime.settings.max_streams_per_key
+        try:
+            if procedure.resumable and last_event_id:
+                ctx.resume(last_event_id)
+            if sum(other.is_connected() for other in self._open.get(holder, ())) >= limit:
+                raise _too_many_streams(limit)
+        except ApiError as error:
+            self._pipeline.count(exchange, procedure.name, error.reason)
+            raise self._pipeline.note_failure(exchange, error) from None
+        held = self._open.setdefault(holder, set())
+        held.add(ctx)
+        try:
+            if not (ctx.is_reconnect and await self._is_free_reconnect(ctx)):
+                await self._pipeline.admit(exchange, procedure.name)
+            yield ctx
+        finally:
+            held.remove(ctx)
+            if not held:
+                del self._open[holder]
+
+    async def _is_free_reconnect(self, ctx: StreamContext) -> bool:
+        """The first connection paid for the call. Only a flood of reconnects pays again."""
+        if ctx.caller.key is None:
+            return False
+        try:
+            spending = self._runtime.limiter.spend(
+                f"{ledger_id(ctx.caller.key)}/reconnects", _FREE_RECONNECTS, 1
+            )
+            return (await spending).allowed
+        except Exception as error:
+            raise self._pipeline.note_failure(ctx.exchange, error) from None
+
+    async def run(self, ctx: StreamContext, params: Any, send: Callable[[Any], Awaitable[None]]) -> None:
+        """Pass each event to `send` until the subscription ends. Raises ApiError and nothing else."""
+        opener = None if ctx.procedure.public else ctx.caller
+        outcome = CLIENT_LEFT
+        pump = asyncio.create_task(self._pump(ctx, params, opener, send))
+        try:
+            await self._watch(ctx, opener, pump)
+            if ctx.is_connected():
+                pump.result()
+                outcome = "OK"
+        except Exception as error:
+            failure = self._pipeline.note_failure(ctx.exchange, error)
+            outcome = failure.reason
+            raise failure from None
+        finally:
+            self._pipeline.count(ctx.exchange, ctx.procedure.name, outcome)
+            pump.cancel()
+            await asyncio.gather(pump, return_exceptions=True)
+
+    async def _pump(
+        self, ctx: StreamContext, params: Any, opener: Caller | None, send: Callable[[Any], Awaitable[None]]
+    ) -> None:
+        procedure = ctx.procedure
+
+        async def relay() -> None:
+            async with contextlib.aclosing(procedure.handler(ctx, *procedure.parse(params))) as events:
+                async for event in events:
+                    dumped = procedure.dump(event)
+                    # Nothing waits between this check and the write, so no event follows a revocation.
+                    await self._confirm(ctx, opener)
+                    await send(dumped)
+                    # A generator that never waits would otherwise keep the process to itself.
+                    await asyncio.sleep(0)
+
+        await self._runtime.freshness.guard(relay())
+
+    async def _watch(self, ctx: StreamContext, opener: Caller | None, pump: asyncio.Task[None]) -> None:
+        """Returns when the events end or the client leaves, of which aiohttp tells a handler nothing."""
+        changes, recheck_at = self._changes, 0.0
+        while ctx.is_connected() and not pump.done():
+            if self._runtime.stopping.is_set():
+                raise ApiError("OVERLOADED", "The server is stopping. Connect again shortly.")
+            if changes != self._changes or monotonic() >= recheck_at:
+                changes, recheck_at = self._changes, monotonic() + _RECHECK_SECONDS
+                await self._confirm(ctx, opener)
+            await asyncio.wait([pump], timeout=_WATCH_SECONDS)
+
+    async def _confirm(self, ctx: StreamContext, opener: Caller | None) -> None:
+        await self._pipeline.confirm(ctx)
+        if opener and ctx.caller is not opener and _is_narrower(ctx.caller, opener):
+            raise ApiError(
+                "SCOPE_MISSING", "The caller's rights were narrowed after this stream began. Open a new one."
+            )
+
+
+def _is_narrower(caller: Caller, opener: Caller) -> bool:
+    """A handler decides what to show when it starts, by the rights of that moment."""
+    return (
+        ROLE_RANK[caller.role] < ROLE_RANK[opener.role]
+        or caller.persona_id not in (None, opener.persona_id)
+        or caller.owner_id != opener.owner_id
+        or caller.organization.id != opener.organization.id
+        or not all(map(caller.holds, opener.scopes))
+    )
+
+
+def _too_many_streams(limit: int) -> ApiError:
+    return ApiError(
+        "RATE_LIMIT_EXCEEDED",
+        f"A caller may have {limit} streams open. Close one, or wait for one to end.",
+        limit=limit,
+        remaining=0,
+        windowSeconds=0,
+        resetAt=format_time(now() + timedelta(seconds=1)),
+        retryAfterSeconds=1,
+    )

@@ -1,0 +1,100 @@
+"""Subscriptions as server-sent events, the way tRPC's httpSubscriptionLink reads them."""
+
+import asyncio
+import contextlib
+from typing import Any
+
+from aiohttp import web
+
+from schemas.errors import ApiError
+from server.rpc.procedure import Procedure
+from server.rpc.streams import FinalError, StreamContext
+from server.runtime import Runtime
+from server.transports.http import EXCHANGE
+from server.transports.json_text import dumps
+from server.transports.trpc_wire import Wire
+
+CONTENT_TYPE = "text/event-stream"
+
+_HEADERS = {
+    "Content-Type": CONTENT_TYPE,
+    "Cache-Control": "no-store, no-transform",
+    "X-Accel-Buffering": "no",
+}
+_PING_SECONDS = 15
+_LAST_WORDS_SECONDS = 2
+_RESUME_AFTER_MS = 250
+_BACK_OFF_MS = 3000
+# The stock client reconnects after -32603, and gives up after this.
+_FINAL_CODE = -32009
+
+
+def _frame(data: bytes = b"", **fields: object) -> bytes:
+    head = "".join(f"{name}: {value}\n" for name, value in fields.items() if value is not None)
+    return b"%bdata: %b\n\n" % (head.encode(), data)
+
+
+def _error_frame(wire: Wire, error: ApiError, name: str) -> bytes:
+    shape = wire.shape(error, name)
+    if isinstance(error, FinalError):
+        shape["code"] = _FINAL_CODE
+    retry = _BACK_OFF_MS if error.kind.http_status in (500, 503) else None
+    return _frame(dumps(wire.wrap(shape)), event="serialized-error", retry=retry)
+
+
+def refuse(wire: Wire, error: ApiError, name: str) -> web.Response:
+    """Under status 200, since an EventSource reads the body of no other."""
+    return web.Response(
+        body=_frame(b"{}", event="connected") + _error_frame(wire, error, name), headers=_HEADERS
+    )
+
+
+async def serve(
+    request: web.Request, runtime: Runtime, wire: Wire, procedure: Procedure, params: Any
+) -> web.StreamResponse:
+    def is_connected() -> bool:
+        return request.transport is not None and not request.transport.is_closing()
+
+    last_event_id: object = request.headers.get("Last-Event-ID")
+    if procedure.resumable and isinstance(params, dict):
+        # Where the stock client puts it when it makes a new EventSource.
+        in_input = params.pop("lastEventId", None)
+        last_event_id = last_event_id or in_input
+    async with runtime.streams.admitted(request[EXCHANGE], procedure, last_event_id, is_connected) as ctx:
+        await runtime.pipeline.conclude(ctx.exchange)
+        response = web.StreamResponse(headers={**ctx.exchange.headers(), **_HEADERS})
+        try:
+            await response.prepare(request)
+            last_frame = await _relay(ctx, params, wire, response)
+            # A client that has stopped reading must not keep its connection by that.
+            async with asyncio.timeout(_LAST_WORDS_SECONDS):
+                await response.write_eof(last_frame)
+        except (ConnectionError, TimeoutError):
+            if request.transport:
+                request.transport.abort()
+        return response
+
+
+async def _relay(ctx: StreamContext, params: Any, wire: Wire, response: web.StreamResponse) -> bytes:
+    """Writes every frame but the last, and returns that."""
+
+    async def send(event: Any) -> None:
+        await response.write(_frame(dumps(wire.wrap(event)), id=ctx.event_id))
+
+    async def keep_alive() -> None:
+        with contextlib.suppress(ConnectionError):
+            while True:
+                await asyncio.sleep(_PING_SECONDS)
+                await response.write(_frame(event="ping"))
+
+    # The id goes out before anything is written, so that even the earliest reconnect is known for one.
+    retry = _RESUME_AFTER_MS if ctx.event_id else None
+    await response.write(_frame(b"{}", event="connected", id=ctx.event_id, retry=retry))
+    pinging = asyncio.create_task(keep_alive())
+    try:
+        await ctx.runtime.streams.run(ctx, params, send)
+    except ApiError as error:
+        return _error_frame(wire, error, ctx.procedure.name)
+    finally:
+        pinging.cancel()
+    return _frame(event="return")
