@@ -1,8 +1,24 @@
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
 from schemas.base import Deleted, Page
-from schemas.chat import ChatSession, ChatSessionFilter, ChatSessionReference, NewChatSession
+from schemas.chat import (
+    Answer,
+    AnswerDone,
+    AnswerText,
+    ChatMessage,
+    ChatMessageFilter,
+    ChatSession,
+    ChatSessionFilter,
+    ChatSessionReference,
+    NewChatSession,
+    NewMessage,
+)
+from server.chat import answering
 from server.rpc.context import Context
 from server.rpc.router import Router
-from server.services import chat_sessions
+from server.rpc.streams import StreamContext
+from server.services import chat_messages, chat_sessions
 
 chat = Router("chat")
 
@@ -27,6 +43,28 @@ async def get_session(ctx: Context, params: ChatSessionReference) -> ChatSession
 
 @chat.mutation("deleteSession", scope="chat", errors=["NOT_FOUND"])
 async def delete_session(ctx: Context, params: ChatSessionReference) -> Deleted:
-    """Delete a conversation."""
+    """Delete a conversation and its messages."""
     await chat_sessions.delete(ctx, params.session_id)
     return Deleted()
+
+
+@chat.query("listMessages", scope="chat", errors=["NOT_FOUND"])
+async def list_messages(ctx: Context, params: ChatMessageFilter) -> Page[ChatMessage]:
+    """A conversation's messages, oldest first. Each of the user's is followed by its answer."""
+    return await chat_messages.list_messages(ctx, params)
+
+
+@chat.mutation("sendMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"])
+async def send_message(ctx: Context, params: NewMessage) -> Answer:
+    """Send a message and get the persona's answer. Both are stored, or neither."""
+    return await answering.send(ctx, params)
+
+
+@chat.subscription(
+    "streamMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"], resumable=True
+)
+async def stream_message(ctx: StreamContext, params: NewMessage) -> AsyncIterator[AnswerText | AnswerDone]:
+    """Send a message and get the answer as it is written: `text` events, then `done` with all of it."""
+    async with aclosing(answering.stream(ctx, params)) as events:
+        async for event in events:
+            yield event

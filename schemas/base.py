@@ -3,7 +3,15 @@
 from datetime import UTC, datetime
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StringConstraints, WithJsonSchema
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StringConstraints,
+    WithJsonSchema,
+)
 from pydantic.alias_generators import to_camel
 
 Role = Literal["admin", "partner", "member"]
@@ -60,9 +68,17 @@ def format_time(moment: datetime) -> str:
     return utc.isoformat(timespec="milliseconds")[:23] + "Z"
 
 
+def _not_blank(text: str) -> str:
+    if not text.strip():
+        raise ValueError("Give some text, not only white space")
+    return text
+
+
 def _id_field(prefix: str) -> Any:
     return Field(min_length=1, max_length=128, examples=[f"{prefix}_0663f1c2a4b5d07c1e9a52f3b8"])
 
+
+NOT_BLANK = AfterValidator(_not_blank)
 
 Time = Annotated[
     datetime, PlainValidator(_parse_time), WithJsonSchema({"type": "string", "format": "date-time"})
@@ -75,6 +91,8 @@ KeyId = Annotated[str, _id_field("key")]
 MemberId = Annotated[str, _id_field("mem")]
 PersonaId = Annotated[str, _id_field("per")]
 ChatSessionId = Annotated[str, _id_field("ses")]
+ChatMessageId = Annotated[str, _id_field("msg")]
+SourceId = Annotated[str, _id_field("src")]
 EventId = Annotated[str, _id_field("evt")]
 
 

@@ -1,8 +1,23 @@
 """Inputs and results of the `chat` namespace."""
 
 from datetime import datetime
+from typing import Annotated, Literal
 
-from schemas.base import ChatSessionId, Input, Name, Output, PageRequest, PersonaId
+from pydantic import Field
+
+from schemas.base import (
+    NOT_BLANK,
+    ChatMessageId,
+    ChatSessionId,
+    Input,
+    Name,
+    Output,
+    PageRequest,
+    PersonaId,
+    SourceId,
+)
+
+Mode = Literal["model", "retrieval"]
 
 
 class ChatSession(Output):
@@ -27,3 +42,56 @@ class ChatSessionReference(Input):
 class ChatSessionFilter(PageRequest):
     persona_id: PersonaId | None = None
     """Only sessions with this persona."""
+
+
+class ChatMessageFilter(PageRequest, ChatSessionReference):
+    pass
+
+
+class NewMessage(ChatSessionReference):
+    message: Annotated[
+        str, Field(min_length=1, max_length=8000, examples=["How long do refunds take?"]), NOT_BLANK
+    ]
+    """What to say, up to 8,000 characters."""
+    idempotency_key: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """For a day, a repeat of this message with the same value gets the first answer and is not charged."""
+
+
+class Citation(Output):
+    source_id: SourceId
+    title: Name
+    text: str | None
+    """The passage. Null for a caller without the scope sources:read."""
+
+
+class Answer(Output):
+    id: ChatMessageId
+    content: str
+    mode: Mode
+    """`model`: a language model wrote it. `retrieval`: it is the matching passages as they stand."""
+    citations: list[Citation]
+    """The passages that the answer was made from, best match first."""
+
+
+class AnswerText(Output):
+    """The next piece of an answer."""
+
+    type: Literal["text"] = "text"
+    text: str
+
+
+class AnswerDone(Answer):
+    """The last event: the whole answer, now stored."""
+
+    type: Literal["done"] = "done"
+
+
+class ChatMessage(Output):
+    id: ChatMessageId
+    session_id: ChatSessionId
+    role: Literal["user", "assistant"]
+    content: str
+    mode: Mode | None
+    """Null for a user's message."""
+    citations: list[Citation]
+    created_at: datetime

@@ -2,22 +2,24 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Coroutine, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from server.auth.addresses import parse_networks
 from server.auth.authenticator import Authenticator
 from server.auth.freshness import Freshness
+from server.chat.model import Model, open_model
 from server.ratelimit.local import LocalLimiter
 from server.ratelimit.shared import SharedLimiter
 from server.ratelimit.spending import Limiter
 from server.rpc.openrpc import build_document
 from server.rpc.pipeline import Pipeline
 from server.rpc.procedure import Procedure
+from server.rpc.streams import Streams
 from server.settings import Settings
-from server.store import layout
+from server.store import layout, sweeps
 from server.store.audit import AUDIT
 from server.store.counter_journal import CounterJournal
 from server.store.counters import MongoLedgers
@@ -25,11 +27,15 @@ from server.store.database import Database
 from server.store.directory import Directory
 from server.store.redis_counters import connect_redis
 from server.store.usage import USAGE, UsageStore
+from server.tasks import detach
 from server.usage.recorder import UsageRecorder
+
+T = TypeVar("T")
 
 
 class Runtime:
     limiter: Limiter
+    model: Model | None
 
     def __init__(self, settings: Settings, database: Database, procedures: Mapping[str, Procedure]) -> None:
         self.settings = settings
@@ -40,6 +46,8 @@ class Runtime:
         self.authenticator = Authenticator(Directory(database), self.freshness)
         self.usage = UsageRecorder(UsageStore(database))
         self.pipeline = Pipeline(self)
+        self.streams = Streams(self)
+        self._background: set[asyncio.Task[Any]] = set()
         self.stopping = asyncio.Event()
         # Changes to one organization queue here, rather than conflict in the database.
         self.organization_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -50,8 +58,25 @@ class Runtime:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Runtime"]:
-        async with self._counting() as self.limiter, self.usage.running(), self.freshness.running():
-            yield self
+        async with (
+            self._counting() as self.limiter,
+            self.usage.running(),
+            self.freshness.running(),
+            open_model(self.settings) as self.model,
+        ):
+            try:
+                yield self
+            finally:
+                for task in self._background:
+                    task.cancel()
+                await asyncio.gather(*self._background, return_exceptions=True)
+
+    def in_background(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Run `work` past its request. At shutdown it is cancelled while the stores are still there."""
+        task = detach(work)
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
+        return task
 
     @contextlib.asynccontextmanager
     async def _counting(self) -> AsyncIterator[Limiter]:
@@ -74,5 +99,6 @@ class Runtime:
 
 async def prepare_database(database: Database, settings: Settings) -> None:
     await layout.prepare(database)
+    await sweeps.carry_out(database)
     await layout.expire_after(database, AUDIT, "at", settings.audit_retention_days)
     await layout.expire_after(database, USAGE, "hour", settings.usage_retention_days)

@@ -3,6 +3,7 @@
 import ipaddress
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import urlsplit
 
 
 def _setting(default: Any, text: str, **traits: Any) -> Any:
@@ -46,6 +47,27 @@ class Settings:
                 ipaddress.ip_network(text)
         except ValueError as error:
             raise SetupError(f"--trusted-proxies takes ranges such as 10.0.0.0/8: {error}.") from None
+        self._check_model()
+
+    def _check_model(self) -> None:
+        """No message repeats a value: the URL may hold a secret too."""
+        if bool(self.llm_url) != bool(self.llm_model):
+            raise SetupError("--llm-url and --llm-model go together. Give both, or neither.")
+        if not self.llm_url:
+            return
+        try:
+            url = urlsplit(self.llm_url)
+            usable = url.scheme in ("http", "https") and url.hostname and url.port != 0
+        except ValueError:
+            usable = False
+        if not usable:
+            raise SetupError("--llm-url takes the API's base URL, such as http://127.0.0.1:11434/v1.")
+        if self.llm_api_key and "@" in url.netloc:
+            raise SetupError("--llm-url has a user name, and TENANTRPC_LLM_API_KEY is set too. Keep one.")
+        if self.llm_api_key and not (self.llm_api_key.isascii() and self.llm_api_key.isprintable()):
+            raise SetupError(
+                "TENANTRPC_LLM_API_KEY holds a line break or another stray character. Remove it."
+            )
 
     @property
     def proxy_ranges(self) -> list[str]:

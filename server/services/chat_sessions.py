@@ -5,8 +5,16 @@ from schemas.chat import ChatSession, ChatSessionFilter, NewChatSession
 from schemas.errors import not_found
 from server.rpc.context import Context
 from server.services import personas
-from server.services.personas import CHAT_SESSIONS
-from server.store.database import Document
+from server.services.belongings import (
+    CHAT_MESSAGES,
+    CHAT_SESSIONS,
+    CHAT_TURNS,
+    TOUCH,
+    delete_later,
+    in_single_file,
+    sweep,
+)
+from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.layout import declare_index
 from server.store.tenant import TenantCollection, with_id
@@ -21,11 +29,11 @@ def _starter(ctx: Context) -> str | None:
     return ctx.owner_id or ctx.key_id
 
 
-def _sessions(ctx: Context) -> TenantCollection:
+def _sessions(ctx: Context, session: Session | None = None) -> TenantCollection:
     visible: Document = {"persona_id": ctx.persona_id} if ctx.persona_id else {}
     if ctx.role == "member":
         visible["started_by"] = _starter(ctx)
-    return ctx.tenant_data(CHAT_SESSIONS, visible=visible)
+    return ctx.tenant_data(CHAT_SESSIONS, visible=visible, session=session)
 
 
 def _session(found: Document | None) -> ChatSession:
@@ -34,10 +42,19 @@ def _session(found: Document | None) -> ChatSession:
     return ChatSession.model_validate(with_id(found))
 
 
+def belonging_to(chat: ChatSession) -> Document:
+    """The fields that tie a row to `chat`."""
+    return {"persona_id": chat.persona_id, "session_id": chat.id}
+
+
 async def create(ctx: Context, request: NewChatSession) -> ChatSession:
-    await personas.require(ctx, request.persona_id)
     document = {"_id": new_id("ses"), **dict(request), "started_by": _starter(ctx), "created_at": now()}
-    await _sessions(ctx).insert(document)
+
+    async def work(session: Session) -> None:
+        await personas.hold(ctx, request.persona_id, session)
+        await _sessions(ctx, session).insert(document)
+
+    await in_single_file(ctx, request.persona_id, work)
     return _session(document)
 
 
@@ -45,14 +62,21 @@ async def require(ctx: Context, session_id: str) -> ChatSession:
     return _session(await _sessions(ctx).get(session_id))
 
 
+async def hold(ctx: Context, session_id: str, session: Session) -> None:
+    """Require the chat session, and keep it from being deleted until the transaction ends."""
+    _session(await _sessions(ctx, session).update({"_id": session_id}, TOUCH))
+
+
 async def list_sessions(ctx: Context, request: ChatSessionFilter) -> Page[ChatSession]:
-    where = (
-        {"persona_id": (await personas.require(ctx, request.persona_id)).id} if request.persona_id else None
-    )
+    where = await personas.filter_by(ctx, request.persona_id)
     found, cursor = await _sessions(ctx).page(request, where, newest_first=True)
     return Page[ChatSession](items=[_session(each) for each in found], next_cursor=cursor)
 
 
 async def delete(ctx: Context, session_id: str) -> None:
-    if not await _sessions(ctx).delete({"_id": session_id}):
-        raise not_found("chat session")
+    async def work(session: Session) -> None:
+        chat = _session(await _sessions(ctx, session).take(session_id))
+        await delete_later(ctx, (CHAT_TURNS, CHAT_MESSAGES), belonging_to(chat), session)
+
+    await ctx.runtime.database.transaction(work)
+    await sweep(ctx)

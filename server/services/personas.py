@@ -4,6 +4,16 @@ from schemas.base import Page, PageRequest
 from schemas.errors import ApiError, not_found
 from schemas.personas import NewPersona, Persona, PersonaUpdate
 from server.rpc.context import Context
+from server.services.belongings import (
+    CHAT_MESSAGES,
+    CHAT_SESSIONS,
+    CHAT_TURNS,
+    PASSAGES,
+    SOURCES,
+    TOUCH,
+    delete_later,
+    sweep,
+)
 from server.services.change import Change, make_change
 from server.services.keys import mark_revoked
 from server.store.database import Document, Session
@@ -11,10 +21,6 @@ from server.store.ids import new_id, now
 from server.store.layout import declare_index
 from server.store.records import PERSONAS, KeyRecord
 from server.store.tenant import TenantCollection, with_id
-
-CHAT_SESSIONS = "chat_sessions"
-# Each has a `persona_id`, and goes when its persona does.
-_BELONGINGS = (CHAT_SESSIONS,)
 
 declare_index(PERSONAS, "organization_id", "environment", "_id")
 
@@ -33,6 +39,16 @@ def _persona(found: Document | None) -> Persona:
 
 async def require(ctx: Context, persona_id: str) -> Persona:
     return _persona(await _personas(ctx).get(persona_id))
+
+
+async def hold(ctx: Context, persona_id: str, session: Session) -> None:
+    """Require the persona, and keep it from being deleted until the transaction ends."""
+    _persona(await _personas(ctx, session).update({"_id": persona_id}, TOUCH))
+
+
+async def filter_by(ctx: Context, persona_id: str | None) -> Document | None:
+    """The filter for a list's optional `personaId`."""
+    return {"persona_id": (await require(ctx, persona_id)).id} if persona_id else None
 
 
 async def list_personas(ctx: Context, request: PageRequest) -> Page[Persona]:
@@ -59,9 +75,13 @@ async def delete(ctx: Context, persona_id: str) -> None:
     async def work(change: Change) -> None:
         if not await _personas(ctx, change.session).delete({"_id": persona_id}):
             raise not_found("persona")
-        for collection in _BELONGINGS:
+        for collection in (SOURCES, CHAT_SESSIONS):
             await ctx.tenant_data(collection, session=change.session).delete({"persona_id": persona_id})
+        await delete_later(
+            ctx, (CHAT_TURNS, CHAT_MESSAGES, PASSAGES), {"persona_id": persona_id}, change.session
+        )
         for bound in await change.keys.find({"persona_id": persona_id, "revoked_at": None}):
             await mark_revoked(change, KeyRecord.from_document(bound))
 
     await make_change(ctx, work)
+    await sweep(ctx)

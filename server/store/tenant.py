@@ -34,18 +34,29 @@ class TenantCollection:
         return await self._collection.find_one(self._within({"_id": document_id}), session=self._session)
 
     async def find(
-        self, where: Filter | None = None, *, limit: int | None = None, newest_first: bool = False
+        self,
+        where: Filter | None = None,
+        *,
+        limit: int | None = None,
+        newest_first: bool = False,
+        without: Sequence[str] = (),
     ) -> list[Document]:
-        cursor = self._collection.find(self._within(where), session=self._session, limit=limit or 0)
+        fields = dict.fromkeys(without, False) or None
+        cursor = self._collection.find(self._within(where), fields, session=self._session, limit=limit or 0)
         return await cursor.sort("_id", -1 if newest_first else 1).to_list(None)
 
     async def page(
-        self, request: PageRequest, where: Filter | None = None, *, newest_first: bool = False
+        self,
+        request: PageRequest,
+        where: Filter | None = None,
+        *,
+        newest_first: bool = False,
+        without: Sequence[str] = (),
     ) -> tuple[list[Document], str | None]:
         """One page of documents, and the cursor of the next."""
         if request.cursor:
             where = {"$and": [where or {}, {"_id": {"$lt" if newest_first else "$gt": request.cursor}}]}
-        found = await self.find(where, limit=request.limit + 1, newest_first=newest_first)
+        found = await self.find(where, limit=request.limit + 1, newest_first=newest_first, without=without)
         shown = found[: request.limit]
         return shown, shown[-1]["_id"] if len(found) > request.limit else None
 
@@ -70,6 +81,27 @@ class TenantCollection:
             self._within(where), operators, return_document=ReturnDocument.AFTER, session=self._session
         )
         return updated
+
+    async def update_all(self, where: Filter, operators: Filter) -> None:
+        await self._collection.update_many(self._within(where), operators, session=self._session)
+
+    async def upsert(self, where: Filter, operators: Filter) -> Document:
+        """`update`, on a new document with the fields of `where` if there is none."""
+        updated: Document = await self._collection.find_one_and_update(
+            self._within(where),
+            operators,
+            upsert=True,
+            return_document=ReturnDocument.AFTER,
+            session=self._session,
+        )
+        return updated
+
+    async def take(self, document_id: str) -> Document | None:
+        """Delete a document, and return what it was."""
+        taken: Document | None = await self._collection.find_one_and_delete(
+            self._within({"_id": document_id}), session=self._session
+        )
+        return taken
 
     async def delete(self, where: Filter) -> int:
         return (await self._collection.delete_many(self._within(where), session=self._session)).deleted_count

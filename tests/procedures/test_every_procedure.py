@@ -6,6 +6,7 @@ import pytest
 from server.rpc.openrpc import build_document
 from tenantrpc.registry import load_procedures
 from tests.support.api import rpc
+from tests.support.streams import subscribe
 
 DOCUMENT = build_document(load_procedures().values())
 METHODS = {method["name"]: method for method in DOCUMENT["methods"]}
@@ -39,6 +40,7 @@ async def make_one_of_each(admin):
         "mem": await admin.new_member(email=f"{admin.org}@example.com"),
         "per": persona,
         "ses": (await admin.call("chat.createSession", personaId=persona))["id"],
+        "src": (await admin.call("sources.create", personaId=persona, title="Refunds", text="Soon."))["id"],
     }
 
 
@@ -55,6 +57,9 @@ def params_for(name, ids, also=None):
 
 async def attempt(client, name, params, headers=None):
     """Calls a procedure of any kind. Returns its reason, its message and its results."""
+    if METHODS[name]["x-kind"] == "subscription":
+        stream = await (await subscribe(client, name, params, headers=headers)).finish()
+        return stream.outcome, stream.error["message"] if stream.error else "", stream.events
     body = await (await client.post(rpc(name, params), headers=headers)).json()
     if "error" in body:
         return body["error"]["data"]["reason"], body["error"]["message"], []

@@ -10,6 +10,7 @@ from schemas.errors import ApiError
 from server.transports import json_text
 from tests.support.api import rpc
 from tests.support.strategies import json_values
+from tests.support.streams import subscribe
 
 DATA_FIELDS = {"code", "reason", "httpStatus", "retryStrategy", "requestId"}
 HOSTILE = [
@@ -46,6 +47,15 @@ async def send_raw(server, request):
     return int(head.split()[1]), json.loads(body)["error"]
 
 
+async def statuses_of(client, method, inputs):
+    if method["x-kind"] == "subscription":
+        errors = [(await (await subscribe(client, method["name"], each)).finish()).error for each in inputs]
+    else:
+        replies = await (await client.post([rpc(method["name"], each) for each in inputs])).json()
+        errors = [reply.get("error") for reply in replies]
+    return [error["data"]["httpStatus"] if error else 200 for error in errors]
+
+
 async def test_no_hostile_value_in_any_field_of_any_procedure_gives_a_500(server, admin):
     await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
     for method in server.runtime.document["methods"]:
@@ -53,11 +63,7 @@ async def test_no_hostile_value_in_any_field_of_any_procedure_gives_a_500(server
         for param in method["params"]:
             if param["name"] in ("keysMayManageKeys", "password", "newPassword"):
                 continue
-            batch = [rpc(method["name"], example | {param["name"]: value}) for value in HOSTILE]
-            replies = await (await admin.post(batch)).json()
-            statuses = [
-                reply["error"]["data"]["httpStatus"] if "error" in reply else 200 for reply in replies
-            ]
+            statuses = await statuses_of(admin, method, [example | {param["name"]: each} for each in HOSTILE])
             assert max(statuses) < 500, (method["name"], param["name"], statuses)
             assert min(statuses[1:6]) >= 400, (method["name"], param["name"], statuses)
 
