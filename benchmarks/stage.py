@@ -1,0 +1,152 @@
+"""The servers and stores under measurement, all on loopback."""
+
+import asyncio
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+from pymongo import MongoClient
+
+from server.services import operator
+from server.services.change import Change
+from server.services.keys import add_keys, with_new_secret
+from server.store.database import Database
+from server.store.ids import new_id
+from server.store.mongod import find_binary
+from server.store.records import KeyRecord
+from tenantrpc.operating import on_database
+
+HERE = Path(__file__).parent
+_KEYS_AN_ORGANIZATION = 2500
+
+
+@dataclass
+class Service:
+    process: subprocess.Popen[bytes]
+    port: int
+
+    @property
+    def megabytes(self) -> float:
+        return psutil.Process(self.process.pid).memory_info().rss / 1e6
+
+    def call(self, caller: str, method: str, **params: Any) -> tuple[int, Any]:
+        """`caller` is a line of a keys file. Returns the HTTP status and the result."""
+        headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=True))
+        body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
+        request = urllib.request.Request(f"http://127.0.0.1:{self.port}/rpc", body, headers)
+        try:
+            with urllib.request.urlopen(request, timeout=30) as response:
+                return response.status, json.load(response)["result"]
+        except urllib.error.HTTPError as error:
+            return error.code, None
+
+
+@contextlib.contextmanager
+def service(*command: object, cwd: Path) -> Iterator[Service]:
+    """Run `command`, in which PORT stands for a free port. Its output goes to a file, as in production."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    words = [str(port if word == "PORT" else word) for word in command]
+    log = cwd / f"{port}.log"
+    with log.open("wb") as output, subprocess.Popen(words, cwd=cwd, stdout=output, stderr=output) as process:
+        try:
+            while not _answers(port, is_product="tenantrpc" in words):
+                if process.poll() is not None:
+                    raise RuntimeError(f"{words[0]} did not start:\n{log.read_text()}")
+                time.sleep(0.05)
+            yield Service(process, port)
+        finally:
+            process.terminate()
+
+
+def _answers(port: int, *, is_product: bool) -> bool:
+    try:
+        # The product takes its port before it is ready.
+        if is_product:
+            urllib.request.urlopen(f"http://127.0.0.1:{port}/readyz", timeout=60).close()
+        else:
+            socket.create_connection(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
+
+
+def product(folder: Path, *flags: str) -> contextlib.AbstractContextManager[Service]:
+    return service(sys.executable, "-m", "tenantrpc", "serve", "--port", "PORT", *flags, cwd=folder)
+
+
+def floor(folder: Path) -> contextlib.AbstractContextManager[Service]:
+    return service(sys.executable, HERE / "floor.py", "PORT", cwd=folder)
+
+
+def redis(folder: Path) -> contextlib.AbstractContextManager[Service]:
+    return service("redis-server", "--bind", "127.0.0.1", "--port", "PORT", "--save", "", cwd=folder)
+
+
+@contextlib.contextmanager
+def mongod(folder: Path, *, replica_set: bool) -> Iterator[tuple[Service, str]]:
+    folder.mkdir()
+    flags = ["--replSet", "bench"] if replica_set else []
+    command = [find_binary().path, "--dbpath", folder, "--port", "PORT", "--nounixsocket", *flags]
+    with service(*command, cwd=folder) as running:
+        url = f"mongodb://127.0.0.1:{running.port}/?directConnection=true"
+        client: MongoClient[Any] = MongoClient(url)
+        with client:
+            if replica_set:
+                client.admin.command("replSetInitiate")
+            while not client.admin.command("hello")["isWritablePrimary"]:
+                time.sleep(0.1)
+        yield running, url
+
+
+@contextlib.contextmanager
+def peer(folder: Path, keys: Path, count: int) -> Iterator[Service]:
+    """On a standalone mongod of its own, where its writes wait for no disk flush."""
+    with (
+        mongod(folder / "peer-mongod", replica_set=False) as (_, url),
+        service("node", HERE / "peer/server.mjs", "PORT", url, count, keys, cwd=folder) as running,
+    ):
+        yield running
+
+
+def make_keys(folder: Path, count: int, mongo_url: str | None = None) -> list[str]:
+    """Limited keys whose limit no run reaches, as lines of a keys file. The last line is an admin's."""
+
+    async def add(change: Change, count: int) -> list[str]:
+        organization = change.organization.id
+        drafts = [
+            KeyRecord(
+                id=new_id("key"),
+                organization_id=organization,
+                name="bench",
+                role="member",
+                environment="live",
+                scopes=["personas:read", "chat"],
+                rate_limit_max=10**9,
+            )
+            for _ in range(count)
+        ]
+        made = await asyncio.gather(*(with_new_secret(draft, "trk") for draft in drafts))
+        await add_keys(change, [key for key, _ in made], "key.created")
+        return [f"{text} {organization}" for _, text in made]
+
+    async def make(database: Database) -> list[str]:
+        lines: list[str] = []
+        while len(lines) < count:
+            admin = await operator.create_organization(database, "Benchmark")
+            more = min(count - len(lines), _KEYS_AN_ORGANIZATION)
+            lines += await operator.operate(database, admin.organization_id, partial(add, count=more))
+        return [*lines, f"{admin.key} {admin.organization_id}"]
+
+    return on_database(make, data_dir=str(folder / "tenantrpc-data"), mongo_url=mongo_url, may_create=True)
