@@ -21,11 +21,12 @@ from server.services.key_access import require_key
 api_keys = Router("apiKeys")
 
 _OF_A_CHANGE = ("NOT_FOUND", "KEY_REVOKED", "CEILING_EXCEEDED")
+_OF_A_WIDENING = (*_OF_A_CHANGE, "STEP_UP_REQUIRED")
 
 
 @api_keys.query("list", scope="keys:read")
 async def list_keys(ctx: Context, params: KeyListRequest) -> list[ApiKey]:
-    """The keys that the caller manages, oldest first.
+    """The keys that the caller manages, oldest first unless `newestFirst` is set.
 
     An admin sees all of the organization's; anyone else sees their owner's.
     """
@@ -45,14 +46,16 @@ async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllo
 
 
 @api_keys.mutation(
-    "create", scope="keys:write", errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED"]
+    "create",
+    scope="keys:write",
+    errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"],
 )
 async def create_key(ctx: Context, params: NewKey) -> IssuedKey:
     """Make a key, no wider than the caller. Its secret is in this result and nowhere else."""
     return await keys.create(ctx, params)
 
 
-@api_keys.mutation("update", scope="keys:write", errors=[*_OF_A_CHANGE, "KEY_LIMIT_REACHED"])
+@api_keys.mutation("update", scope="keys:write", errors=[*_OF_A_WIDENING, "KEY_LIMIT_REACHED"])
 async def update_key(ctx: Context, params: KeyUpdate) -> ApiKey:
     """Change a key's settings. An absent field stays, and null clears."""
     return await keys.update(ctx, params)
@@ -65,7 +68,7 @@ async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
     return Revoked()
 
 
-@api_keys.mutation("rotate", scope="keys:write", errors=_OF_A_CHANGE)
+@api_keys.mutation("rotate", scope="keys:write", errors=_OF_A_WIDENING)
 async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
     """Give a key a new secret, while the old one works through a grace period.
 
@@ -81,13 +84,13 @@ async def finish_rotation(ctx: Context, params: KeyReference) -> ApiKey:
     return await key_rotation.finish(ctx, params.id)
 
 
-@api_keys.mutation("resetLimits", scope="keys:write", errors=_OF_A_CHANGE)
+@api_keys.mutation("resetLimits", scope="keys:write", errors=_OF_A_WIDENING)
 async def reset_limits(ctx: Context, params: KeyReference) -> ApiKey:
     """Refill a key's windows and quota. For admins only."""
     return await keys.reset_limits(ctx, params.id)
 
 
-@api_keys.mutation("import", scope="keys:write", errors=["KEY_LIMIT_REACHED"])
+@api_keys.mutation("import", scope="keys:write", errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"])
 async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
     """Take in keys from another system by their SHA-256 hashes, so that their holders can keep them.
 

@@ -13,7 +13,10 @@ async def get_organization(ctx: Context) -> Organization:
 
 
 @organization.mutation(
-    "update", scope="org:write", errors=["SESSION_REQUIRED"], example={"maxKeysPerOwner": 10}
+    "update",
+    scope="org:write",
+    errors=["SESSION_REQUIRED", "STEP_UP_REQUIRED"],
+    example={"maxKeysPerOwner": 10},
 )
 async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organization:
     """Change the organization's name or settings. An absent field stays."""

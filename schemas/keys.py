@@ -32,6 +32,8 @@ from schemas.key_settings import (
 )
 from schemas.scopes import Scope
 
+KeyState = Literal["active", "rotating", "disabled", "expired", "revoked"]
+
 _EXAMPLE_START = "trk_member_live_4fQ9zLx2"
 
 
@@ -80,6 +82,14 @@ class KeyListRequest(Input):
     """The most keys to return. All of them by default."""
     after: KeyId | None = None
     """Start after the key with this id."""
+    newest_first: bool = False
+    """Whether to list the newest key first."""
+    search: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """Only keys whose name, `start` or id holds this text, in any case."""
+    state: KeyState | None = None
+    """Only keys in this state. `rotating` keys are the `active` ones that are in a grace period."""
+    environment: Environment | None = None
+    """Only live keys, or only test keys."""
 
 
 class KeyWindow(Output):

@@ -18,6 +18,7 @@ def _email(text: str) -> str:
 
 Email = Annotated[str, Field(max_length=254, examples=["admin@example.com"]), AfterValidator(_email)]
 KeyPrefix = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9]{0,15}$", examples=["trk"])]
+SignInState = Literal["none", "invited", "ready"]
 KeyCap = Annotated[int, Field(ge=1, le=10_000_000, examples=[5])]
 
 
@@ -63,6 +64,8 @@ class Member(Output):
     role: Role
     active: bool
     anonymous: bool
+    sign_in: SignInState
+    """Whether the member has a password for the dashboard, or a link to choose one."""
     created_at: datetime
 
 
@@ -88,13 +91,19 @@ class MemberUpdate(MemberReference):
     name: Name = absent()
     """The member's name."""
     email: Email | None = absent()
-    """Unique within the organization."""
+    """Unique within the organization. Changing it takes away the member's sign-in."""
     role: Role = absent()
     """Lowering it narrows the member's keys at their next call."""
     active: bool = absent()
     """An inactive member's keys are refused."""
     anonymous: bool = absent()
     """An anonymous member's keys are refused."""
+
+
+class Invite(Output):
+    url: str = Field(examples=["https://api.example.com/dashboard/#/invite/9f86d081884c7d65…"])
+    """Works once. Whoever opens it can sign in as the member."""
+    expires_at: datetime
 
 
 class Removed(Output):

@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from server.auth.visit import public_origin
 from server.runtime import Runtime
 from server.transports.connection import Runner
 from server.transports.forward_auth import ForwardAuth
@@ -11,6 +12,8 @@ from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
 
 
 def build_runner(runtime: Runtime) -> Runner:
+    # A bad --public-url stops the start, rather than failing each request.
+    public_origin(runtime.settings.public_url)
     app = web.Application()
     app.router.add_post("/rpc", JsonRpc(runtime).handle)
     for prefix in (SUPERJSON_PREFIX, PLAIN_PREFIX):

@@ -8,7 +8,13 @@ from schemas.keys import Identity
 from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, lower_role, role_may_hold
 from server.auth.addresses import Network, parse_networks
 from server.ratelimit.windows import Window, windows_of
+from server.store.accounts import SessionRecord
 from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
+
+# Below admin, a session has the limits of a new key, so that signing in is no way around them.
+_SESSION_WINDOWS = windows_of(
+    KeyRecord(id="", organization_id="", name="", role="member", environment="live", scopes=[])
+)
 
 
 @dataclass(slots=True, frozen=True)
@@ -24,6 +30,7 @@ class Caller:
     networks: tuple[Network, ...] = ()
     windows: tuple[Window, ...] = ()
     uses_previous_secret: bool = False
+    session: SessionRecord | None = None
 
     @classmethod
     def of_key(
@@ -39,6 +46,23 @@ class Caller:
             networks=parse_networks(key.allowed_ips),
             windows=windows_of(key),
             uses_previous_secret=previous,
+        )
+
+    @classmethod
+    def of_session(
+        cls, session: SessionRecord, organization: OrganizationRecord, member: MemberRecord
+    ) -> "Caller":
+        """Only an admin's session holds the operator's own scopes: nobody has granted them to the rest."""
+        is_admin = member.role == "admin"
+        return cls(
+            organization=organization,
+            owner=member,
+            key=None,
+            role=member.role,
+            environment="live",
+            granted=[ALL] if is_admin else list(BUILT_IN_SCOPES[member.role]),
+            windows=() if is_admin else _SESSION_WINDOWS,
+            session=session,
         )
 
     @property
@@ -76,6 +100,7 @@ class Caller:
 
     def require_scope(self, scope: str) -> None:
         if not self.holds(scope):
-            raise ApiError("SCOPE_MISSING", f"This call needs the scope {scope}. Use a key that holds it.")
+            advice = "Use a key that holds it" if self.key else "Your role lacks it, so ask an admin"
+            raise ApiError("SCOPE_MISSING", f"This call needs the scope {scope}. {advice}.")
         if self.environment == "test" and scope in LIVE_ONLY_SCOPES:
             raise ApiError("SCOPE_MISSING", f"A test key cannot use the scope {scope}. Use a live key.")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from schemas.errors import ApiError
 from server.auth.caller import Caller
+from server.auth.visit import Visit
 from server.ratelimit.spending import Standing
 
 _request_ids = map(f"req_{secrets.token_hex(6)}{{:08x}}".format, itertools.count())
@@ -18,6 +19,9 @@ class Credentials(NamedTuple):
     """Every different key that the request carries."""
     organization_id: str | None = None
     address: str | None = None
+    host: str | None = None
+    visit: Visit | None = None
+    """Set for an HTTP request with no key, so that a key always wins over a cookie."""
 
 
 @dataclass(slots=True)
@@ -33,6 +37,8 @@ class Exchange:
     """The monotonic time at which every process has seen this request's changes."""
     outcomes: list[tuple[str, str]] = field(default_factory=list)
     """The procedure and the outcome of each call."""
+    cookie: str | None = None
+    """A Set-Cookie value for the reply."""
 
     def note_standing(self, standing: Standing) -> None:
         if self.standing is None or standing.is_tighter_than(self.standing):
@@ -46,4 +52,6 @@ class Exchange:
             headers["X-RateLimit-Reset"] = str(math.ceil(standing.reset_at))
         if self.retry_after:
             headers["Retry-After"] = str(self.retry_after)
+        if self.cookie:
+            headers["Set-Cookie"] = self.cookie
         return headers

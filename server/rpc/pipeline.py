@@ -11,6 +11,8 @@ from schemas.errors import ApiError
 from schemas.redaction import excerpt
 from server.auth.authenticator import KeyRefused
 from server.auth.caller import Caller
+from server.auth.sessions import SessionAuthenticator
+from server.auth.throttles import too_many
 from server.ratelimit.windows import ledger_id
 from server.rpc.context import Context
 from server.rpc.exchange import Exchange
@@ -38,6 +40,7 @@ def as_api_error(error: Exception, request_id: str) -> ApiError:
 class Pipeline:
     def __init__(self, runtime: "Runtime") -> None:
         self._runtime = runtime
+        self._sessions = SessionAuthenticator(runtime.database, runtime.freshness)
 
     async def call(self, exchange: Exchange, name: str, params: Any) -> Any:
         """The call's result as plain values. Raises ApiError and nothing else."""
@@ -56,6 +59,10 @@ class Pipeline:
                 caller = await self.authenticate(exchange)
                 _authorize(caller, procedure)
                 await self._spend(exchange, caller, procedure.targets, 1)
+                if caller.session:
+                    await self._runtime.freshness.guard(self._sessions.note_use(caller.session))
+            elif procedure.session_only:
+                _admit_visitor(exchange)
         except Exception as error:
             raise self._refuse(exchange, procedure.name if procedure else UNKNOWN, error) from None
         return Context(self._runtime, exchange, procedure)
@@ -74,8 +81,10 @@ class Pipeline:
         return dumped
 
     async def verify(self, exchange: Exchange, scopes: Sequence[str], cost: int) -> Caller:
-        """The same checks for a call that another service will run."""
+        """The same checks for a call that another service will run. A cookie does not count here."""
         try:
+            if not exchange.credentials.keys:
+                raise ApiError("AUTH_MISSING_KEY")
             caller = await self.authenticate(exchange)
             for scope in scopes:
                 caller.require_scope(scope)
@@ -95,11 +104,16 @@ class Pipeline:
         """Runs for each call of a batch, since the call before it may have revoked the key."""
         if exchange.refusal:
             raise exchange.refusal
-        keys, organization_id, address = exchange.credentials
+        keys, organization_id, address, _, visit = exchange.credentials
         authenticator = self._runtime.authenticator
         try:
             if not keys:
-                raise ApiError("AUTH_MISSING_KEY")
+                if visit is None or visit.token is None:
+                    raise ApiError("AUTH_MISSING_KEY")
+                visit.require_own_pages()
+                checking = self._sessions.check(visit.token, organization_id)
+                exchange.caller = await self._runtime.freshness.guard(checking)
+                return exchange.caller
             if len(keys) > 1:
                 raise ApiError("AUTH_INVALID_KEY", "The request carries two different keys. Send only one.")
             exchange.caller = authenticator.check_warm(
@@ -133,11 +147,12 @@ class Pipeline:
         self, exchange: Exchange, caller: Caller, targets: Collection[str | None], cost: int
     ) -> None:
         windows = [window for window in caller.windows if window.applies_to in targets]
-        if caller.key and windows:
-            standing = await self._runtime.limiter.spend(ledger_id(caller.key), windows, cost)
+        if windows:
+            ledger = ledger_id(caller.key) if caller.key else f"sessions/{caller.owner_id}"
+            standing = await self._runtime.limiter.spend(ledger, windows, cost)
             exchange.note_standing(standing)
             if not standing.allowed:
-                raise standing.refusal()
+                raise standing.refusal() if caller.key else too_many("calls", standing)
 
     def note_failure(self, exchange: Exchange, error: Exception) -> ApiError:
         failure = as_api_error(error, exchange.request_id)
@@ -164,8 +179,20 @@ class Pipeline:
             self._runtime.usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
 
 
+def _admit_visitor(exchange: Exchange) -> None:
+    """Signing in needs no cookie yet, but another site must not do it on a visitor's behalf."""
+    if exchange.refusal and exchange.refusal.kind.http_status == 503:
+        raise exchange.refusal
+    if exchange.credentials.visit is None:
+        raise ApiError("SESSION_REQUIRED", "This call is for the dashboard's sign-in. Send it with no key.")
+    exchange.credentials.visit.require_own_pages()
+
+
 def _authorize(caller: Caller, procedure: Procedure) -> None:
-    if procedure.session_only and caller.key:
+    if caller.key is None:
+        if procedure.name == "apiKeys.verify":
+            raise ApiError("AUTH_MISSING_KEY", "apiKeys.verify is for services. Call it with a key.")
+    elif procedure.session_only:
         raise ApiError("SESSION_REQUIRED")
     if procedure.scope:
         caller.require_scope(procedure.scope)

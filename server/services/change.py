@@ -43,13 +43,13 @@ class Change:
 
     @property
     def keys(self) -> TenantCollection:
-        return self._collection(KEYS)
+        return self.collection(KEYS)
 
     @property
     def members(self) -> TenantCollection:
-        return self._collection(MEMBERS)
+        return self.collection(MEMBERS)
 
-    def _collection(self, name: str) -> TenantCollection:
+    def collection(self, name: str) -> TenantCollection:
         tenant = {"organization_id": self.organization.id}
         return TenantCollection(self.database[name], tenant, session=self.session)
 
@@ -88,7 +88,7 @@ class Change:
 
     async def finish(self) -> None:
         if self.events:
-            await self._collection(AUDIT).insert(*self.events)
+            await self.collection(AUDIT).insert(*self.events)
         if self.outdated:
             await change_log.append(self.database, self.outdated, self.session)
 
@@ -105,17 +105,33 @@ async def begin_change(database: Database, session: Session, organization_id: st
 
 async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T:
     """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time."""
+
+    async def as_caller(change: Change) -> T:
+        # The change that this one queued behind may have revoked or narrowed the caller.
+        await ctx.runtime.pipeline.confirm(ctx)
+        who = ctx.caller.key or ctx.caller.owner
+        assert who is not None
+        change.origin = made_by(ctx, who)
+        return await work(change)
+
+    return await make_change_in(ctx, ctx.organization_id, as_caller)
+
+
+async def make_change_in(ctx: Context, organization_id: str, work: Callable[[Change], Awaitable[T]]) -> T:
+    """For signing in, where the organization is not yet the caller's. `work` checks the right to be there.
+
+    The change is the operator's until `work` names who makes it.
+    """
     runtime = ctx.runtime
+    origin = OPERATOR._replace(ip=ctx.exchange.credentials.address, request_id=ctx.request_id)
 
     async def attempt(session: Session) -> tuple[T, bool]:
-        change = await begin_change(runtime.database, session, ctx.organization_id, _origin(ctx))
-        # The change that this one queued behind may have revoked or narrowed the caller.
-        await runtime.pipeline.confirm(ctx)
+        change = await begin_change(runtime.database, session, organization_id, origin)
         result = await work(change)
         await change.finish()
         return result, bool(change.outdated)
 
-    lock = runtime.organization_locks.setdefault(ctx.organization_id, asyncio.Lock())
+    lock = runtime.organization_locks.setdefault(organization_id, asyncio.Lock())
     async with lock:
         result, outdates_caches = await runtime.database.transaction(attempt)
         if outdates_caches:
@@ -123,11 +139,9 @@ async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T
     return result
 
 
-def _origin(ctx: Context) -> Origin:
-    who = ctx.caller.key or ctx.caller.owner
-    assert who is not None
+def made_by(ctx: Context, who: KeyRecord | MemberRecord) -> Origin:
     actor: dict[str, str | None] = {
-        "type": "key" if ctx.key_id else "session",
+        "type": "key" if isinstance(who, KeyRecord) else "session",
         "id": who.id,
         "name": who.name,
     }

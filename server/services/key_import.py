@@ -14,12 +14,16 @@ from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.key_rules import KeyChecker, draft_key, require_room
 from server.services.keys import add_keys
+from server.services.step_up import allow_minting
 from server.store.records import KeyRecord
 
 _ROWS_BETWEEN_PAUSES = 200
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
+    if not request.dry_run:
+        await allow_minting(ctx)
+
     async def work(change: Change) -> ImportResult:
         keys = await _checked(ctx, change, request.keys)
         await require_room(change, keys)

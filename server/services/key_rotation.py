@@ -10,6 +10,7 @@ from server.services.change import Change, make_change
 from server.services.key_access import require_changeable_key
 from server.services.key_views import describe, issued, usage_of
 from server.services.keys import save_key, with_new_secret
+from server.services.step_up import allow_minting
 from server.store.ids import now
 from server.store.records import KeyRecord
 
@@ -22,6 +23,7 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
             "With no grace, a key that rotates itself could not repeat a lost call. Give a grace, and call "
             "apiKeys.finishRotation with the new secret",
         )
+    await allow_minting(ctx)
     # Read first: nothing may fail between storing the secret and delivering it.
     usage = await usage_of(ctx, request.id)
 

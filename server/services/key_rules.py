@@ -73,7 +73,13 @@ class KeyChecker:
             raise CeilingExceeded("ownerId", "A key with no owner manages only itself. Use an admin key.")
         require_within(caller, key)
         if changed(*_LIMITS):
-            require_no_looser(caller, key)
+            # A session has no key of its own to measure by, so the key is held to what it was.
+            bound = (
+                replace(caller, key=before, windows=windows_of(before))
+                if before and caller.session
+                else caller
+            )
+            require_no_looser(bound, key)
             self._check_targets(key, before)
         for index, scope in enumerate(key.scopes):
             if not role_may_hold(key.role, scope):

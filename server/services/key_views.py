@@ -1,17 +1,19 @@
 """Keys as clients see them."""
 
 import asyncio
+import re
 from datetime import UTC, datetime
 from typing import Any
 
 import orjson
 
 from schemas.errors import not_found
-from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyListRequest, WindowState
+from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyListRequest, KeyState, WindowState
 from server.ratelimit.windows import ledger_id, windows_of
 from server.rpc.context import Context
 from server.services.key_access import visible_keys
 from server.store.database import Document
+from server.store.ids import now
 from server.store.records import KeyRecord
 from server.store.usage import KeyUsage
 
@@ -51,11 +53,31 @@ async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
     return _view(key, await usage_of(ctx, key.id))
 
 
+def _in_state(state: KeyState) -> Document:
+    moment = now()
+    alive = {"revoked_at": None, "expires_at": {"$not": {"$lte": moment}}}
+    filters: dict[KeyState, Document] = {
+        "active": alive | {"enabled": True},
+        "rotating": alive | {"enabled": True, "previous_expires_at": {"$gt": moment}},
+        "disabled": alive | {"enabled": False},
+        "expired": {"revoked_at": None, "expires_at": {"$lte": moment}},
+        "revoked": {"revoked_at": {"$ne": None}},
+    }
+    return filters[state]
+
+
 async def list_keys(ctx: Context, request: KeyListRequest) -> list[ApiKey]:
     where: Document = {} if request.include_revoked else {"revoked_at": None}
+    if request.state:
+        where |= _in_state(request.state)
+    if request.environment:
+        where["environment"] = request.environment
+    if request.search:
+        holds = {"$regex": re.escape(request.search), "$options": "i"}
+        where["$or"] = [{field: holds} for field in ("name", "start", "_id")]
     if request.after:
-        where["_id"] = {"$gt": request.after}
-    documents = await visible_keys(ctx).find(where, limit=request.limit)
+        where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
+    documents = await visible_keys(ctx).find(where, limit=request.limit, newest_first=request.newest_first)
     totals = await ctx.runtime.usage.totals([document["_id"] for document in documents])
     views = []
     for count, document in enumerate(documents, 1):
@@ -75,7 +97,7 @@ async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
 
 async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:
     looks = [ctx.runtime.limiter.spend(ledger_id(key), [window], 0) for window in windows_of(key)]
-    now = datetime.now(UTC).timestamp()
+    moment = now().timestamp()
     return KeyAllowance(
         key_id=key.id,
         windows=[
@@ -84,7 +106,7 @@ async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:
                 applies_to=window.applies_to,
                 limit=window.amount,
                 remaining=remaining,
-                window_seconds=window.seconds_at(now),
+                window_seconds=window.seconds_at(moment),
                 reset_at=datetime.fromtimestamp(reset_at, UTC),
             )
             for remaining, reset_at, window, _ in sorted(

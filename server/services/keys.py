@@ -12,6 +12,7 @@ from server.services.change import Change, make_change
 from server.services.key_access import require_changeable_key, require_key
 from server.services.key_rules import KeyChecker, draft_key, require_room, with_settings
 from server.services.key_views import audited_fields, describe, issued
+from server.services.step_up import allow_minting, require_fresh_proof, widens
 from server.store.ids import now
 from server.store.records import KeyRecord
 from server.store.usage import KeyUsage
@@ -43,6 +44,7 @@ async def mark_revoked(change: Change, key: KeyRecord) -> None:
 async def create(ctx: Context, request: NewKey) -> IssuedKey:
     if request.expires_at and request.expires_at <= now():
         raise invalid_field("expiresAt", "This time is in the past. Give a later one, or null for never")
+    await allow_minting(ctx)
 
     async def work(change: Change) -> IssuedKey:
         key = draft_key(ctx, request)
@@ -64,6 +66,8 @@ async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
             change.outdated += before.lookups
             return before
         await KeyChecker(ctx, change).check(after, before)
+        if ctx.caller.session and widens(before, after):
+            require_fresh_proof(ctx)
         await require_room(change, [after], before)
         return await save_key(change, before, after, "key.updated")
 
@@ -85,6 +89,7 @@ async def reset_limits(ctx: Context, key_id: str) -> ApiKey:
         key = await require_changeable_key(ctx, key_id, change.session)
         if ctx.role != "admin":
             raise ApiError("CEILING_EXCEEDED", "Only an admin may refill a key's limits. Ask one.")
+        require_fresh_proof(ctx)
         return await save_key(change, key, replace(key, limits_epoch=key.limits_epoch + 1), "key.limitsReset")
 
     return await describe(ctx, await make_change(ctx, work))

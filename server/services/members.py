@@ -4,13 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from schemas.base import Page, PageRequest
-from schemas.errors import ApiError, not_found
-from schemas.organizations import Member, MemberUpdate, NewMember
+from schemas.errors import ApiError, invalid_field, not_found
+from schemas.organizations import Member, MemberUpdate, NewMember, SignInState
+from schemas.scopes import ALL, ROLE_RANK
+from server.auth.caller import Caller
+from server.auth.sessions import may_sign_in
 from server.rpc.context import Context
+from server.services import memberships
 from server.services.change import Change, make_change
+from server.services.step_up import require_fresh_proof
 from server.store.ids import new_id
 from server.store.records import MEMBERS, MemberRecord
-from server.store.tenant import TenantCollection, with_id
+from server.store.tenant import TenantCollection
 
 _ACTIVE_ADMIN = {"role": "admin", "active": True, "anonymous": False}
 
@@ -18,7 +23,10 @@ _ACTIVE_ADMIN = {"role": "admin", "active": True, "anonymous": False}
 async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
     members = TenantCollection(ctx.runtime.database[MEMBERS], {"organization_id": ctx.organization_id})
     found, cursor = await members.page(request)
-    return Page[Member](items=[Member.model_validate(with_id(each)) for each in found], next_cursor=cursor)
+    ids = [each["_id"] for each in found]
+    states = await memberships.sign_in_states(ctx.runtime.database, ctx.organization_id, ids)
+    items = [_view(MemberRecord.from_document(each), states[each["_id"]]) for each in found]
+    return Page[Member](items=items, next_cursor=cursor)
 
 
 async def add_member(change: Change, request: NewMember) -> MemberRecord:
@@ -30,45 +38,101 @@ async def add_member(change: Change, request: NewMember) -> MemberRecord:
 
 
 async def create(ctx: Context, request: NewMember) -> Member:
-    return Member.model_validate(await make_change(ctx, lambda change: add_member(change, request)))
+    require_fresh_proof(ctx)
+    return _view(await make_change(ctx, lambda change: add_member(change, request)), "none")
 
 
 async def update(ctx: Context, request: MemberUpdate) -> Member:
-    async def work(change: Change) -> MemberRecord:
-        before = await _require_member(change, request.id)
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> Member:
+        before = await require_member(change, request.id)
         after = replace(before, **request.given())
         change.outdated.append(before.id)
         if after != before:
             await _require_free_email(change, after)
             if not _is_active_admin(after):
                 await _require_another_admin(change, before)
-            await change.members.set(after.id, after.to_document())
-            change.record("member.updated", after, _audited(before), _audited(after))
-        return after
+            await _follow_with_sign_in(ctx.caller, change, before, after)
+            await save_member(change, before, after)
+        return _view(after, await _sign_in_state(change, after))
 
-    return Member.model_validate(await make_change(ctx, work))
+    return await make_change(ctx, work)
+
+
+async def save_member(change: Change, before: MemberRecord, after: MemberRecord) -> None:
+    await change.members.set(after.id, after.to_document())
+    change.record("member.updated", after, _audited(before), _audited(after))
+
+
+def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
+    """A session manages keys and has no expiry, addresses or persona. A key that gives one must match."""
+    key = caller.key
+    if key is None:
+        return None
+    if not caller.organization.keys_may_manage_keys:
+        return ApiError("SESSION_REQUIRED", "This organization gives dashboard access in the dashboard only.")
+    if not caller.holds(ALL) or key.expires_at or key.allowed_ips or key.persona_id:
+        return ApiError(
+            "CEILING_EXCEEDED",
+            "A dashboard session would be wider than this key. Sign in, or use an admin key with the scope * "
+            "and no expiry, allowedIps or persona.",
+        )
+    return None
+
+
+async def _follow_with_sign_in(
+    caller: Caller, change: Change, before: MemberRecord, after: MemberRecord
+) -> None:
+    if await _sign_in_state(change, before) == "none":
+        return
+    promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
+    let_back = may_sign_in(after) and not may_sign_in(before)
+    if (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
+        raise refusal
+    if after.email != before.email:
+        if caller.session and caller.owner_id == after.id:
+            raise invalid_field("email", "A new email would lock you out. Ask another admin to change it")
+        # The new address may be another person's, so the old password must not go on opening this member.
+        await memberships.cut(change, after.id)
+    elif not may_sign_in(after):
+        await memberships.shut_out(change, after.id)
+
+
+async def _sign_in_state(change: Change, member: MemberRecord) -> SignInState:
+    states = await memberships.sign_in_states(
+        change.database, member.organization_id, [member.id], change.session
+    )
+    return states[member.id]
 
 
 async def remove(ctx: Context, member_id: str) -> None:
+    require_fresh_proof(ctx)
+
     async def work(change: Change) -> None:
-        member = await _require_member(change, member_id)
+        member = await require_member(change, member_id)
         await _require_another_admin(change, member)
         await change.members.delete({"_id": member.id})
+        await memberships.cut(change, member.id)
         change.outdated.append(member.id)
         change.record("member.removed", member, before=_audited(member))
 
     await make_change(ctx, work)
 
 
+def _view(member: MemberRecord, sign_in: SignInState) -> Member:
+    return Member.model_validate(member.fields() | {"sign_in": sign_in})
+
+
 def _audited(member: MemberRecord) -> dict[str, Any]:
-    return Member.model_validate(member).model_dump(by_alias=True, exclude={"id", "created_at"})
+    return _view(member, "none").model_dump(by_alias=True, exclude={"id", "created_at", "sign_in"})
 
 
 def _is_active_admin(member: MemberRecord) -> bool:
     return member.fields().items() >= _ACTIVE_ADMIN.items()
 
 
-async def _require_member(change: Change, member_id: str) -> MemberRecord:
+async def require_member(change: Change, member_id: str) -> MemberRecord:
     found = await change.members.get(member_id)
     if found is None:
         raise not_found("member")

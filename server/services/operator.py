@@ -2,16 +2,21 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from schemas.base import Role
+from schemas.organizations import Invite, NewMember
 from schemas.scopes import ALL
 from server.auth.freshness import SETTLE_SECONDS
 from server.services.change import OPERATOR, Change, begin_change
+from server.services.invites import add_invite
 from server.services.keys import add_keys, with_new_secret
+from server.services.members import add_member, save_member
 from server.services.organization import change_settings
 from server.store.database import Database, Document, Session
 from server.store.ids import new_id
-from server.store.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
+from server.store.records import KEYS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
 
 T = TypeVar("T")
 
@@ -59,6 +64,29 @@ async def issue_admin_key(
         if let_keys_manage_keys:
             await change_settings(change, "organization.updated", {"keys_may_manage_keys": True})
         return await _add_admin_key(change)
+
+    return await operate(database, organization_id, work)
+
+
+async def issue_setup_link(database: Database, organization_id: str, origin: str) -> Invite:
+    return await operate(database, organization_id, lambda change: add_invite(change, None, origin))
+
+
+async def invite_person(
+    database: Database, organization_id: str, person: NewMember, origin: str
+) -> tuple[Invite, Role]:
+    """A link for the member with this email, who is added, or else made able to sign in again."""
+
+    async def work(change: Change) -> tuple[Invite, Role]:
+        if found := await change.members.find({"email": person.email}):
+            before = MemberRecord.from_document(found[0])
+            member = replace(before, active=True, anonymous=False)
+            if member != before:
+                await save_member(change, before, member)
+                change.outdated.append(member.id)
+        else:
+            member = await add_member(change, person)
+        return await add_invite(change, member, origin), member.role
 
     return await operate(database, organization_id, work)
 

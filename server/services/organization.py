@@ -6,6 +6,7 @@ from schemas.errors import ApiError
 from schemas.organizations import Organization, OrganizationUpdate
 from server.rpc.context import Context
 from server.services.change import Change, make_change
+from server.services.step_up import require_fresh_proof
 
 
 async def change_settings(change: Change, action: str, fields: dict[str, Any]) -> None:
@@ -17,6 +18,8 @@ async def change_settings(change: Change, action: str, fields: dict[str, Any]) -
 
 
 async def update(ctx: Context, request: OrganizationUpdate) -> Organization:
+    require_fresh_proof(ctx)
+
     async def work(change: Change) -> Organization:
         if request.keys_may_manage_keys and ctx.key_id and not change.organization.keys_may_manage_keys:
             raise ApiError(

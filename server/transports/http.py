@@ -9,6 +9,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 from schemas.errors import ApiError
 from schemas.redaction import redact
 from server.auth.addresses import client_address
+from server.auth.visit import read_visit
 from server.rpc.exchange import Credentials, Exchange
 from server.runtime import Runtime
 from server.settings import Settings
@@ -29,7 +30,9 @@ def read_credentials(request: web.BaseRequest, runtime: Runtime) -> Credentials:
     address = request.remote
     if runtime.trusted_proxies:
         address = client_address(address, headers.getall("X-Forwarded-For", ()), runtime.trusted_proxies)
-    return Credentials(_distinct(keys), organization_id or None, address)
+    distinct = _distinct(keys)
+    visit = None if distinct else read_visit(request, runtime.settings.public_url, runtime.trusted_proxies)
+    return Credentials(distinct, organization_id or None, address, headers.get("Host"), visit)
 
 
 def _distinct(values: list[str]) -> tuple[str, ...]:

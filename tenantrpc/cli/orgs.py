@@ -98,6 +98,58 @@ def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, *
     _show_key(admin, as_json)
 
 
+@orgs.command()
+@click.argument("organization_id")
+@click.argument("email")
+@click.option("--name", help="A new member's name. The email by default.")
+@click.option(
+    "--role",
+    type=click.Choice(["admin", "partner", "member"]),
+    default="admin",
+    show_default=True,
+    help="A new member's role.",
+)
+@json_option
+@setting_options("data_dir", "mongo_url", "public_url", "port")
+def invite(
+    organization_id: str,
+    email: str,
+    name: str | None,
+    role: str,
+    as_json: bool,
+    public_url: str | None,
+    port: int,
+    **where: Any,
+) -> None:
+    """Print a one-time dashboard link for a new or locked-out member.
+
+    A member who has this email keeps their name and role, and is made active again.
+    """
+    from pydantic import ValidationError
+
+    from schemas.base import format_time
+    from schemas.organizations import NewMember
+    from schemas.validation import issues_of
+    from server.auth.visit import public_origin
+    from server.services.operator import invite_person
+    from tenantrpc.operating import on_database
+
+    try:
+        person = NewMember.model_validate({"email": email, "name": name or email[:200], "role": role})
+    except ValidationError as error:
+        issue = issues_of(error)[-1]
+        hint = "EMAIL" if issue["path"] == ["email"] else "--name"
+        raise click.BadParameter(f"{issue['message']}.", param_hint=hint) from None
+    origin = public_origin(public_url) or f"http://localhost:{port}"
+    link, held = on_database(lambda db: invite_person(db, organization_id, person, origin), **where)
+    if as_json:
+        click.echo(json.dumps({"url": link.url, "expiresAt": format_time(link.expires_at)}))
+    else:
+        click.echo(
+            f"This link signs in {person.email} as {held}. It works once, within 7 days:\n\n  {link.url}"
+        )
+
+
 def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
     from server.services.operator import set_suspended
     from tenantrpc.operating import on_database

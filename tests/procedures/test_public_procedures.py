@@ -2,4 +2,10 @@ from tenantrpc.registry import load_procedures
 
 
 def test_the_procedures_that_need_no_caller_are_a_known_few():
-    assert {name for name, procedure in load_procedures().items() if procedure.public} == {"rpc.discover"}
+    assert {name for name, procedure in load_procedures().items() if procedure.public} == {
+        "rpc.discover",
+        "session.acceptInvite",
+        "session.inspectInvite",
+        "session.login",
+        "session.logout",
+    }

@@ -1,0 +1,154 @@
+"""Inputs and results of the `session` namespace."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role
+from schemas.organizations import Email
+from schemas.scopes import Scope
+
+_EXAMPLE_PASSWORD = "correct horse battery staple"
+
+Password = Annotated[str, Field(min_length=1, max_length=256, examples=[_EXAMPLE_PASSWORD])]
+NewPassword = Annotated[str, Field(min_length=12, max_length=256, examples=[_EXAMPLE_PASSWORD])]
+Code = Annotated[str, Field(pattern=r"^[0-9]{6}$", examples=["492039"])]
+SessionId = Annotated[str, Field(min_length=1, max_length=128, examples=["web_0663f1c2a4b5d07c1e9a52f3b8"])]
+PasskeyId = Annotated[str, Field(min_length=1, max_length=128, examples=["psk_0663f1c2a4b5d07c1e9a52f3b8"])]
+
+
+class Login(Input):
+    email: Email
+    """The address that the invitation was for."""
+    password: Password
+    """The password that it was accepted with."""
+
+
+class Membership(Output):
+    organization_id: OrganizationId
+    organization_name: Name
+    role: Role
+
+
+class Passkey(Output):
+    id: PasskeyId
+    name: Name
+    host: str = Field(examples=["api.example.com"])
+    """The only host at which it works."""
+    created_at: datetime
+
+
+class Me(Output):
+    """Who is signed in."""
+
+    member_id: MemberId
+    name: Name
+    email: Email
+    organization_id: OrganizationId
+    role: Role
+    scopes: list[Scope]
+    scopes_by_role: dict[str, list[Scope]]
+    """The built-in scopes of each role that the member may give a key."""
+    memberships: list[Membership]
+    """The organizations that this sign-in opens."""
+    has_totp: bool
+    passkeys: list[Passkey]
+    step_up_expires_at: datetime
+    """From then on, sensitive calls need `session.stepUp`."""
+
+
+class OrganizationChoice(Input):
+    organization_id: OrganizationId
+    """One of the `memberships` of `session.me`."""
+
+
+class SessionInfo(Output):
+    id: SessionId
+    current: bool
+    organization_id: OrganizationId
+    ip: str | None
+    user_agent: str | None
+    created_at: datetime
+    last_seen_at: datetime
+    expires_at: datetime
+
+
+class SessionReference(Input):
+    id: SessionId
+    """The session's id, from `session.list`."""
+
+
+class Ended(Output):
+    ended: Literal[True] = True
+
+
+class InviteToken(Input):
+    token: str = Field(min_length=1, max_length=128, examples=["9f86d081884c7d65…"])
+    """The last part of the link."""
+
+
+class InviteDetails(Output):
+    organization_name: Name
+    email: Email | None
+    """Null for the link that sets up the first admin."""
+    role: Role
+    expires_at: datetime
+
+
+class InviteAcceptance(InviteToken):
+    password: NewPassword
+    """At least 12 characters. The password of an account with the same email adds to that account."""
+    email: Email | None = None
+    """The first admin's address. Only the set-up link takes it."""
+    name: Name | None = None
+    """The first admin's name. Only the set-up link takes it."""
+
+
+class Proof(Input):
+    password: Password | None = None
+    """The account's password."""
+    code: Code | None = None
+    """A code from the authenticator app. Each is accepted once."""
+    passkey: dict[str, Any] | None = None
+    """The browser's answer to `session.challengePasskey`, as WebAuthn JSON."""
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        if sum(proof is not None for proof in (self.password, self.code, self.passkey)) != 1:
+            raise ValueError("Give exactly one of password, code and passkey")
+        return self
+
+
+class PasswordChange(Input):
+    new_password: NewPassword
+    """At least 12 characters."""
+
+
+class TotpEnrolment(Output):
+    secret: str = Field(examples=["JBSWY3DPEHPK3PXP"])
+    uri: str = Field(examples=["otpauth://totp/tenantrpc:admin%40example.com?secret=JBSWY3DPEHPK3PXP"])
+    qr_code: str = Field(examples=["data:image/svg+xml;charset=utf-8,…"])
+    """`uri` as an image."""
+
+
+class TotpConfirmation(Input):
+    code: Code
+    """The code that the authenticator app shows now."""
+
+
+class PasskeyOptions(Output):
+    options: dict[str, Any]
+    """WebAuthn options as JSON, for `navigator.credentials`. Good for one answer, within five minutes."""
+
+
+class NewPasskey(Input):
+    name: Name
+    """A label for people."""
+    credential: dict[str, Any]
+    """The browser's answer to `session.beginPasskey`, as WebAuthn JSON."""
+
+
+class PasskeyReference(Input):
+    id: PasskeyId
+    """The passkey's id, from `session.me`."""

@@ -1,0 +1,59 @@
+"""From a session cookie to a caller.
+
+Nothing is cached: every call reads the session, its member and its organization, so none can be stale.
+"""
+
+import asyncio
+from datetime import timedelta
+
+from schemas.errors import ApiError
+from server.auth.caller import Caller
+from server.auth.freshness import Freshness
+from server.store.accounts import SESSIONS, SessionRecord, session_end, token_hash
+from server.store.database import Database
+from server.store.directory import Directory
+from server.store.ids import now
+from server.store.records import MemberRecord
+
+_NOTED_EVERY = timedelta(minutes=1)
+
+
+def may_sign_in(member: MemberRecord) -> bool:
+    return member.active and not member.anonymous
+
+
+class SessionAuthenticator:
+    def __init__(self, database: Database, freshness: Freshness) -> None:
+        self._sessions = database[SESSIONS]
+        self._directory = Directory(database)
+        self._freshness = freshness
+
+    async def check(self, token: str, organization_id: str | None) -> Caller:
+        # A deposed primary still answers plain reads. The lease runs out before a change elsewhere returns.
+        await self._freshness.renew()
+        moment = now()
+        found = await self._sessions.find_one(
+            {"token_hash": token_hash(token), "expires_at": {"$gt": moment}}
+        )
+        if found is None:
+            raise ApiError("AUTH_SESSION_EXPIRED")
+        session = SessionRecord.from_document(found)
+        members, organizations = await asyncio.gather(
+            self._directory.members([session.member_id]),
+            self._directory.organizations([session.organization_id]),
+        )
+        member, organization = members.get(session.member_id), organizations.get(session.organization_id)
+        if not (member and organization and may_sign_in(member)):
+            raise ApiError("AUTH_SESSION_EXPIRED")
+        if organization_id not in (None, organization.id):
+            raise ApiError("ORG_MISMATCH")
+        if organization.suspended:
+            raise ApiError("ORG_SUSPENDED")
+        return Caller.of_session(session, organization, member)
+
+    async def note_use(self, session: SessionRecord) -> None:
+        """Put off the end of an idle session. Never inside a transaction, which may hold the session."""
+        moment = now()
+        if moment - session.last_seen_at >= _NOTED_EVERY:
+            seen = {"last_seen_at": moment, "expires_at": session_end(session.created_at, moment)}
+            await self._sessions.update_one({"_id": session.id}, {"$set": seen})

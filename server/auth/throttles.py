@@ -1,0 +1,51 @@
+"""Limits on what people do: guessing at passwords and codes, and minting keys."""
+
+import hashlib
+import ipaddress
+from typing import NamedTuple
+
+from schemas.errors import ApiError
+from server.ratelimit.spending import Limiter, Standing
+from server.ratelimit.windows import Window
+
+
+def too_many(what: str, standing: Standing) -> ApiError:
+    details = standing.refusal().details
+    wait = details["retryAfterSeconds"]
+    pause = f"{wait} s" if wait < 120 else f"{-(-wait // 60)} minutes"
+    return ApiError("RATE_LIMIT_EXCEEDED", f"Too many {what}. Try again in {pause}.", **details)
+
+
+class Throttle(NamedTuple):
+    name: str
+    what: str
+    amount: int
+    seconds: int
+
+    async def spend(self, limiter: Limiter, *subject: str) -> None:
+        # Hashed, because people type passwords into the email field.
+        digest = hashlib.sha256("\n".join(subject).encode()).hexdigest()[:32]
+        window = Window(self.amount, self.seconds, "moving-window", None)
+        standing = await limiter.spend(f"{self.name}/{digest}", [window], 1)
+        if not standing.allowed:
+            raise too_many(self.what, standing)
+
+
+SIGN_IN_BY_ADDRESS = Throttle("sign-in-address", "sign-in attempts", 60, 300)
+# One address cannot use up an email's attempts, and so cannot lock its owner out.
+SIGN_IN_BY_BOTH = Throttle("sign-in-both", "sign-in attempts", 10, 900)
+SIGN_IN_BY_EMAIL = Throttle("sign-in-email", "sign-in attempts", 100, 3600)
+STEP_UP = Throttle("step-up", "attempts to confirm", 10, 900)
+MINT_BY_ACCOUNT = Throttle("mint-account", "new keys", 30, 600)
+MINT_BY_ADDRESS = Throttle("mint-address", "new keys from your address", 60, 600)
+
+
+def network_of(address: str | None) -> str:
+    """An IPv6 client has a whole /64 to choose addresses from."""
+    try:
+        parsed = ipaddress.ip_address((address or "").partition("%")[0])
+    except ValueError:
+        return "unknown"
+    if parsed.version == 4:
+        return str(parsed)
+    return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
