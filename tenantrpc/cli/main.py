@@ -6,14 +6,20 @@ import click
 
 from schemas.version import VERSION
 from server.settings import SetupError
+from tenantrpc.cli.call import call
+from tenantrpc.cli.completion import completion
 from tenantrpc.cli.env_file import load_env_file
+from tenantrpc.cli.keys import keys
 from tenantrpc.cli.openrpc import openrpc
 from tenantrpc.cli.orgs import orgs
 from tenantrpc.cli.sdk import sdk
 from tenantrpc.cli.serve import serve
 
 
-@click.group(commands=[serve, orgs, openrpc, sdk], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[serve, orgs, keys, call, openrpc, sdk, completion],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(VERSION, prog_name="tenantrpc")
 def tenantrpc() -> None:
     """A JSON-RPC and tRPC server with organization-scoped API keys and exact rate limits."""

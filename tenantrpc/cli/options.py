@@ -1,4 +1,4 @@
-"""Flags made from the fields of `Settings`."""
+"""Flags that commands share, and those made from the fields of `Settings`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,6 +9,8 @@ import click
 from server.settings import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
 
 def setting_options(*names: str) -> Callable[[F], F]:

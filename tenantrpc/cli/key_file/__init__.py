@@ -1,0 +1,1 @@
+"""Reading a file of keys that another system exported."""

@@ -1,0 +1,149 @@
+"""CSV, JSON and JSON Lines as rows, each with the line of the file that it starts on."""
+
+import bisect
+import csv
+import json
+import json.decoder
+import json.scanner
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from tenantrpc.cli.key_file.columns import FIELDS, plain
+from tenantrpc.cli.text import decode, trim, undecoded_at
+
+_DELIMITERS = ",;\t|"
+_LINES_BEFORE_THE_HEADER = 50
+_WRAPPERS = ("keys", "apikeys", "data", "items", "rows")
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_JSON_START = re.compile(r'\s*(\{|\[\s*([]{"]|$))')
+# Opening comments, and the Markdown fence that comes along with a paste.
+_FRAME = re.compile(r"\A(?:(?:```|//).*\n)+|(?<=\n)```\s*\Z")
+_BETWEEN_VALUES = re.compile(r"[\s,]*")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[tuple[str, Any]]
+    """By column name, which is empty for a cell that is under no heading."""
+
+
+class Fault(NamedTuple):
+    line: int
+    column: str | None
+    message: str
+
+
+class BadFile(Exception):
+    def __init__(self, line: int, message: str) -> None:
+        self.fault = Fault(line, None, message)
+
+
+def read_rows(raw: bytes, encoding: str | None = None) -> list[Row]:
+    """The content tells the format, since a file's name often does not."""
+    if raw.startswith(_NOT_TEXT):
+        raise BadFile(1, "This is a workbook or an archive. Unpack it, or save it as CSV")
+    text = decode(raw, encoding)
+    if line := undecoded_at(text):
+        raise BadFile(
+            line, f"This is not {encoding or 'UTF-8'}. Save it as UTF-8, or pass an --encoding such as cp1252"
+        )
+    # Emptied, not removed, so that the lines keep their numbers.
+    text = _FRAME.sub(lambda found: "\n" * found[0].count("\n"), text)
+    if not trim(text):
+        return []
+    return list(_json_rows(text) if _JSON_START.match(text) else _csv_rows(text))
+
+
+def _csv_rows(text: str) -> Iterator[Row]:
+    lines = [line + "\n" for line in text.split("\n")]
+    start, delimiter = _find_header(lines)
+    # Strict, or an open quote would swallow the rows below it.
+    reader = csv.reader(
+        _unpadded(lines[start:], delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+    )
+    line = start + 1
+    try:
+        header = list(map(trim, next(reader)))
+        line = start + reader.line_num + 1
+        for cells in reader:
+            if any(map(trim, cells)) and list(map(trim, cells)) != header:
+                names = header + [""] * (len(cells) - len(header))
+                yield Row(line, list(zip(names, cells + [""] * (len(header) - len(cells)), strict=True)))
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise BadFile(line, f"This row is not valid CSV ({error}). Check its quotes") from None
+
+
+def _unpadded(lines: list[str], delimiter: str) -> Iterator[str]:
+    """Drops the spaces after a closing quote, which the strict reader would refuse."""
+    quotes = 0
+    for line in lines:
+        pieces = line.split('"')
+        for index in range(1, len(pieces)):
+            if (quotes + index) % 2 == 0 and pieces[index].lstrip(" ").startswith((delimiter, "\n")):
+                pieces[index] = pieces[index].lstrip(" ")
+        quotes += len(pieces) - 1
+        yield '"'.join(pieces)
+
+
+def _find_header(lines: list[str]) -> tuple[int, str]:
+    """The line and the delimiter that give the most known columns, with the hash among them."""
+    best, found = 0, None
+    for index, line in enumerate(lines[:_LINES_BEFORE_THE_HEADER]):
+        for delimiter in _DELIMITERS:
+            fields = {FIELDS.get(name) or name == "key" for name in map(plain, line.split(delimiter))}
+            if fields & {"hash", True} and len(fields - {False}) > best:
+                best, found = len(fields - {False}), (index, delimiter)
+    if found is None:
+        raise BadFile(
+            1, "There is no header with a `hash` column. Start the file with one, such as hash,name"
+        )
+    return found
+
+
+class _Object(dict[str, Any]):
+    offset: int
+    pairs: list[tuple[str, Any]]
+
+
+class _LocatingDecoder(json.JSONDecoder):
+    """Notes where each object starts, which only the scanner that is written in Python can do."""
+
+    def __init__(self) -> None:
+        super().__init__(object_pairs_hook=list)
+        self.parse_object = self._parse_object
+        self.scan_once = json.scanner.py_make_scanner(self)  # type: ignore[attr-defined]
+
+    def _parse_object(self, position: tuple[str, int], *rest: Any) -> tuple[_Object, int]:
+        pairs, end = json.decoder.JSONObject(position, *rest)  # type: ignore[attr-defined]
+        located = _Object(pairs)
+        located.offset, located.pairs = position[1] - 1, pairs
+        return located, end
+
+
+def _json_rows(text: str) -> Iterator[Row]:
+    line_starts = [0, *(found.end() for found in re.finditer("\n", text))]
+    decoder = _LocatingDecoder()
+    end = 0
+    while (offset := _BETWEEN_VALUES.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        line = bisect.bisect(line_starts, offset)
+        try:
+            value, end = decoder.raw_decode(text, offset)
+        except json.JSONDecodeError as error:
+            cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
+            raise BadFile(error.lineno, f"This is not valid JSON: {cause}") from None
+        except (RecursionError, ValueError):
+            raise BadFile(line, "This JSON nests too deeply, or holds an endless number") from None
+        for number, item in enumerate(_items(value), 1):
+            if not isinstance(item, _Object):
+                raise BadFile(line, f"Item {number} is not a JSON object. Give one object for each key")
+            yield Row(bisect.bisect(line_starts, item.offset), item.pairs)
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, dict) and not any(FIELDS.get(plain(name)) == "hash" for name in value):
+        lists = [item for name, item in value.items() if plain(name) in _WRAPPERS and isinstance(item, list)]
+        if len(lists) == 1:
+            return lists[0]
+    return value if isinstance(value, list) else [value]

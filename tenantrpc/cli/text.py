@@ -1,0 +1,58 @@
+"""Text as people save it, and as a terminal may safely show it."""
+
+import codecs
+import json
+import re
+from typing import Any
+
+# The UTF-32 marks come first, since one starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_UNDECODED = re.compile("[\udc00-\udcff]")
+_PADDING = re.compile(r"^[\s\u200b\u2060\ufeff]+|(?<![\s\u200b\u2060\ufeff])[\s\u200b\u2060\ufeff]+$")
+
+
+def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(chr(0xDC00 + byte) for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("tenantrpc-keep", _keep_bytes)
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Every line ends in \\n. Bytes that do not fit the encoding stay, for `undecoded_at` to find."""
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if not (marked or encoding) and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(marked or encoding or "utf-8", "tenantrpc-keep")
+    # Files that were joined have a mark at each seam, and DOS tools end theirs with Ctrl-Z.
+    return re.sub("(?m)^\ufeff+", "", re.sub(r"\r\r\n|\r\n?", "\n", text)).rstrip("\x1a\0")
+
+
+def undecoded_at(text: str) -> int | None:
+    """The line of the first byte that `decode` could not read."""
+    found = _UNDECODED.search(text)
+    return text.count("\n", 0, found.start()) + 1 if found else None
+
+
+def trim(text: str) -> str:
+    """Also strips the invisible characters that come along when text is pasted."""
+    return _PADDING.sub("", text)
+
+
+def printable(text: str) -> str:
+    """Someone else chose this text, so it must not drive the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def json_text(value: Any, *, indent: int | None = None) -> str:
+    text = json.dumps(value, indent=indent, ensure_ascii=False)
+    return re.sub(
+        r"[^\n -~]", lambda char: char[0] if char[0].isprintable() else json.dumps(char[0])[1:-1], text
+    )
