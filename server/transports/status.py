@@ -5,6 +5,7 @@ import asyncio
 from aiohttp import web
 
 from schemas.errors import ApiError
+from server.reference.routes import reference_routes
 from server.rpc.openrpc import render
 from server.runtime import Runtime
 from server.transports.http import json_response
@@ -28,4 +29,9 @@ def status_routes(runtime: Runtime) -> list[web.RouteDef]:
     async def openrpc(request: web.Request) -> web.Response:
         return web.Response(body=description, content_type="application/json", charset="utf-8")
 
-    return [web.get("/healthz", alive), web.get("/readyz", ready), web.get("/openrpc.json", openrpc)]
+    return [
+        web.get("/healthz", alive),
+        web.get("/readyz", ready),
+        web.get("/openrpc.json", openrpc),
+        *reference_routes(),
+    ]

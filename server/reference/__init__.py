@@ -1,0 +1,1 @@
+"""The reference page at /docs, which renders /openrpc.json in the browser."""

@@ -1,0 +1,29 @@
+import { code, h, inline } from "./dom.js";
+
+/** The document's error table, by reason. */
+export function reasonsOf(api) {
+  return Object.assign({}, ...Object.values(api.components.errors).map((error) => error.data.reasons));
+}
+
+/** The procedure's own reasons, then those that the checks before it give. */
+export function reasonsFor(method) {
+  const keyed = ["AUTH_INVALID_KEY", "RATE_LIMIT_EXCEEDED", "QUOTA_EXCEEDED"];
+  const reasons = [
+    ...method["x-reasons"],
+    "INVALID_INPUT",
+    method["x-scope"] && "SCOPE_MISSING",
+    ...(method["x-session-only"] ? ["SESSION_REQUIRED"] : []),
+    ...(method["x-public"] || method["x-session-only"] ? [] : keyed),
+  ];
+  return [...new Set(reasons.filter(Boolean))];
+}
+
+export function errorList(reasons, api) {
+  const table = reasonsOf(api);
+  const items = reasons.map((reason) => {
+    const { httpStatus, message, retryStrategy } = table[reason];
+    const facts = h("span", { class: "type" }, `${httpStatus} · ${retryStrategy}`);
+    return h("li", {}, h("div", { class: "signature" }, code(reason), facts), h("p", {}, inline(message)));
+  });
+  return h("ul", { class: "rows" }, items);
+}

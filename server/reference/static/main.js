@@ -1,0 +1,31 @@
+import { h } from "./dom.js";
+import { buildNavigation } from "./navigation.js";
+import { overviewPage, procedurePage } from "./pages.js";
+
+const main = document.querySelector("main");
+let visit = new AbortController();
+
+function show(api) {
+  visit.abort();
+  visit = new AbortController();
+  const method = api.methods.find(({ name }) => `#${name}` === location.hash);
+  document.title = method ? `${method.name} · API reference` : "API reference";
+  main.replaceChildren(method ? procedurePage(method, api, visit.signal) : overviewPage(api));
+}
+
+try {
+  const response = await fetch("openrpc.json");
+  if (!response.ok) throw new Error(`HTTP ${response.status}`);
+  const api = await response.json();
+  buildNavigation(api.methods);
+  show(api);
+  addEventListener("hashchange", () => {
+    show(api);
+    main.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  });
+} catch (error) {
+  main.replaceChildren(
+    h("p", { role: "alert" }, `Cannot show openrpc.json (${error.message}). Reload to try again.`),
+  );
+}

@@ -1,0 +1,47 @@
+import { h } from "./dom.js";
+
+const nav = document.querySelector("nav");
+const menu = document.querySelector("#menu");
+
+/** On a narrow screen, the list of procedures is behind a button. */
+function setOpen(open) {
+  menu.setAttribute("aria-expanded", open);
+  document.body.classList.toggle("menu-open", open);
+}
+
+export function buildNavigation(methods) {
+  const list = h("div");
+  const search = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter", input: fill });
+
+  function fill() {
+    const wanted = search.value.trim().toLowerCase();
+    const found = methods.filter((each) => `${each.name} ${each.summary}`.toLowerCase().includes(wanted));
+    const groups = [...Map.groupBy(found, (method) => method.name.split(".")[0])];
+    list.replaceChildren(
+      ...groups.flatMap(([namespace, members]) => [h("h2", {}, namespace), ...members.map(link)]),
+    );
+    if (found.length === 0) list.append(h("p", {}, "No procedure matches."));
+    markCurrent();
+  }
+
+  fill();
+  nav.append(search, list);
+  menu.addEventListener("click", () => setOpen(menu.getAttribute("aria-expanded") !== "true"));
+  addEventListener("click", ({ target }) => target.closest("a") && setOpen(false));
+  addEventListener("hashchange", markCurrent);
+  nav.querySelector("[aria-current=true]")?.scrollIntoView({ block: "center" });
+}
+
+function link({ name, "x-kind": kind }) {
+  return h(
+    "a",
+    { href: `#${name}`, "aria-label": name },
+    name.split(".")[1],
+    h("span", { class: kind }, kind),
+  );
+}
+
+function markCurrent() {
+  for (const each of nav.querySelectorAll("a"))
+    each.setAttribute("aria-current", each.hash === location.hash);
+}
