@@ -89,6 +89,9 @@ class Client:
                     yield response
                 except (ValueError, LookupError, TypeError):
                     raise self._not_an_answer(response.status) from None
+        except KeyboardInterrupt:
+            # click would give exit code 1, which says that nothing changed.
+            raise click.exceptions.Exit(130) from None
         except URLError as error:  # urllib raises this only while it connects and sends.
             cause = getattr(error.reason, "strerror", None) or error.reason
             raise Unreachable(

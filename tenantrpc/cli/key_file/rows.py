@@ -68,6 +68,9 @@ def _csv_rows(text: str) -> Iterator[Row]:
         line = start + reader.line_num + 1
         for cells in reader:
             if any(map(trim, cells)) and list(map(trim, cells)) != header:
+                if len(cells) < len(header) and start + reader.line_num == len(lines):
+                    # What was lost may be the key's expiry.
+                    raise BadFile(line, "The file ends inside this row. If it is whole, add a line break")
                 names = header + [""] * (len(cells) - len(header))
                 yield Row(line, list(zip(names, cells + [""] * (len(header) - len(cells)), strict=True)))
             line = start + reader.line_num + 1

@@ -1,11 +1,13 @@
+import asyncio
 import json
+import signal
 import subprocess
 import sys
 
 import pytest
 from aiohttp import web
 
-from tests.support.processes import ROOT, free_port
+from tests.support.processes import COMMAND, ROOT, clean_environment, free_port
 
 
 @pytest.fixture
@@ -22,6 +24,17 @@ async def test_call_prints_a_result_or_a_subscriptions_events(cli, admin):
     failed = await cli("call", "oddOnes.count", '{"to": 1, "then": "fail"}', code=1)
     assert failed.stdout == "0\n"
     assert failed.stderr.startswith("Error: Ran out of numbers. (NOT_FOUND, request ")
+
+
+async def test_events_are_printed_as_they_come_until_ctrl_c(variables, tmp_path):
+    arguments = ("call", "oddOnes.count", '{"to": 1, "then": "wait"}')
+    process = await asyncio.create_subprocess_exec(
+        *COMMAND, *arguments, cwd=tmp_path, env=clean_environment(variables), stdout=subprocess.PIPE
+    )
+    assert await process.stdout.readline() == b"0\n"
+    await asyncio.sleep(0.5)
+    process.send_signal(signal.SIGINT)
+    assert await process.wait() == 130
 
 
 async def test_each_failure_has_its_exit_code_and_says_what_to_do(cli, admin):

@@ -154,6 +154,7 @@ def test_an_unclear_cell_is_refused_by_column_and_cause(column, cell, options, c
         (f"{A},no header\n", 1, "no header"),
         (b"PK\x03\x04", 1, "workbook"),
         (f'hash,name\n{A},"open\n{B},next\n', 2, "quotes"),
+        (f"hash,name,expires\n{A},short\n{B},cut o", 3, "ends inside this row"),
         (f"hash,name\n{A},Billing, EU\n", 2, "no heading"),
         (f"hash\n{A}\n\n{A.upper()}\n", 4, "also on line 2"),
         ("hash\nsk_a_real_secret\n", 2, "SHA-256"),
