@@ -112,8 +112,6 @@ class Client:
         failure = failure_of(error)
         if variable := _VARIABLE_OF.get(failure.reason or ""):
             return Failure(f"Set {variable}, in the environment or in .env.", failure.data)
-        if wait := failure.data.get("retryAfterSeconds"):
-            failure.lines.append(f"Try again in {wait} s.")
         return failure
 
 

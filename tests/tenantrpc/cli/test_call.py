@@ -47,7 +47,7 @@ async def test_each_failure_has_its_exit_code_and_says_what_to_do(cli, admin):
     assert "  d: This field is unknown" in await error(1, "auth.whoami", '{"a":1,"b":1,"c":1,"d":1}')
     spent = await admin.new_key(rateLimitMax=1)
     await spent.call("auth.whoami")
-    assert "Try again in" in await error(1, "auth.whoami", TENANTRPC_API_KEY=spent.key)
+    assert "RATE_LIMIT_EXCEEDED" in await error(1, "auth.whoami", TENANTRPC_API_KEY=spent.key)
     assert "line 1, column 2" in await error(2, "auth.whoami", "{name: CI}")
     assert "TENANTRPC_URL must be" in await error(2, "auth.whoami", TENANTRPC_URL="localhost:8080")
     assert admin.key not in await error(2, "auth.whoami", TENANTRPC_API_KEY=f"{admin.key}\nx")
