@@ -1,6 +1,50 @@
+import importlib
+from pathlib import Path
+
 import click
+from click.core import ParameterSource
+
+from tenantrpc.cli.options import setting_options
 
 
 @click.group()
 def sdk() -> None:
     """Generate a client from the OpenRPC document."""
+
+
+def _add_language(language: str, summary: str, install: str) -> None:
+    @sdk.command(language, help=summary)
+    @click.option(
+        "--out",
+        required=True,
+        metavar="DIR",
+        type=click.Path(file_okay=False, path_type=Path),
+        help="The folder to write the package to.",
+    )
+    @click.option("--from", "source", metavar="PATH_OR_URL", help="Read this document, not this server's.")
+    @setting_options("procedures")
+    @click.option("--force", is_flag=True, help="Replace files in DIR that this command did not make.")
+    @click.pass_context
+    def generate(
+        ctx: click.Context, out: Path, source: str | None, procedures: str | None, force: bool
+    ) -> None:
+        import shlex
+
+        from tenantrpc.sdk.api import read_api
+        from tenantrpc.sdk.output import write_files
+        from tenantrpc.sdk.source import load_document, own_document
+
+        if source is not None and ctx.get_parameter_source("procedures") is ParameterSource.COMMANDLINE:
+            raise click.UsageError("Give --from or --procedures, not both.")
+        api = read_api(own_document(procedures) if source is None else load_document(source))
+        files = importlib.import_module(f"tenantrpc.sdk.{language}").generate(api)
+        for name in write_files(out, files, force=force):
+            click.echo(f"Replaced {out / name}, which this command had not made.", err=True)
+        click.echo(f"Wrote a client of {len(api.key_methods)} procedures. Install it with:")
+        click.echo(f"  {install} {shlex.quote(str(out.resolve()))}")
+
+
+_add_language("python", "Generate a Python package with a sync and an async client.", "pip install")
+_add_language(
+    "typescript", "Generate a TypeScript package, with tRPC's AppRouter type.", "npm install --install-links"
+)

@@ -1,0 +1,1 @@
+"""Generating clients from an OpenRPC document."""

@@ -1,0 +1,201 @@
+"""An OpenRPC document, read into what the generators need."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import pydantic
+
+from tenantrpc.sdk.json_schema import DocumentError, SchemaReader
+from tenantrpc.sdk.names import assign, pascal_case
+from tenantrpc.sdk.shapes import Definitions, Field, ListOf, Named, Record, Shape
+
+Kind = Literal["query", "mutation", "subscription"]
+
+_METHOD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*\.[A-Za-z][A-Za-z0-9_]*")
+_RELEASE = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){2}")
+_OWN_ERRORS = ("ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError")
+# For a document that does not say. Only a built-in subscription can be resumable.
+_RESUMABLE = ("chat.streamMessage",)
+_Code = Annotated[str, pydantic.StringConstraints(pattern=r"^[A-Z][A-Z0-9_]*$")]
+
+
+class _Described(pydantic.BaseModel):
+    name: str
+    description: str = ""
+    required: bool = False
+    body: Any = pydantic.Field(alias="schema")
+
+
+class _Method(pydantic.BaseModel):
+    name: str
+    summary: str = ""
+    description: str = ""
+    params: list[_Described]
+    result: _Described
+    # One that does not say is never repeated.
+    kind: Kind = pydantic.Field("mutation", alias="x-kind")
+    scope: str | None = pydantic.Field(None, alias="x-scope")
+    session_only: bool = pydantic.Field(False, alias="x-session-only")
+    resumable: bool | None = pydantic.Field(None, alias="x-resumable")
+
+
+class _Reason(pydantic.BaseModel):
+    code: _Code
+
+
+class _Error(pydantic.BaseModel):
+    reasons: dict[_Code, _Reason] = pydantic.Field({}, validation_alias=pydantic.AliasPath("data", "reasons"))
+
+
+class _Components(pydantic.BaseModel):
+    schemas: dict[str, Any] = {}
+    errors: dict[str, _Error] = {}
+
+
+class _Document(pydantic.BaseModel):
+    openrpc: str
+    version: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "version"))
+    methods: list[_Method]
+    components: _Components = _Components()
+
+
+@dataclass(frozen=True)
+class Paging:
+    item: Shape
+    next_cursor: str
+    """The name of the result's field."""
+
+
+@dataclass(frozen=True)
+class Method:
+    namespace: str
+    name: str
+    kind: Kind
+    description: str
+    for_keys: bool
+    resumable: bool
+    """Whether a subscription's events have ids."""
+    params: Named | None
+    needs_params: bool
+    result: Shape
+    paging: Paging | None
+
+    @property
+    def full_name(self) -> str:
+        return f"{self.namespace}.{self.name}"
+
+    @property
+    def iterator_name(self) -> str:
+        """`list` gives `iterate`, and `listSessions` gives `iterateSessions`."""
+        rest = re.sub(r"^list(?![a-z])", "", self.name)
+        return f"iterate{rest[:1].upper()}{rest[1:]}"
+
+
+@dataclass(frozen=True)
+class ErrorClass:
+    name: str
+    code: str
+    reasons: list[str]
+
+
+@dataclass(frozen=True)
+class Api:
+    version: str
+    methods: list[Method]
+    definitions: Definitions
+    errors: list[ErrorClass]
+
+    @property
+    def key_methods(self) -> list[Method]:
+        return [method for method in self.methods if method.for_keys]
+
+
+def by_namespace(methods: list[Method]) -> dict[str, list[Method]]:
+    grouped: dict[str, list[Method]] = {}
+    for method in methods:
+        grouped.setdefault(method.namespace, []).append(method)
+    return dict(sorted(grouped.items()))
+
+
+def read_api(content: Any) -> Api:
+    if not isinstance(content, dict):
+        raise DocumentError("the top", "it must be a JSON object")
+    try:
+        document = _Document.model_validate(content, strict=True)
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        problem = "it must be an object" if fault["type"] == "model_type" else fault["msg"].lower()
+        raise DocumentError(".".join(map(str, fault["loc"])), problem) from None
+    listed = [method for method in document.methods if not method.name.startswith("rpc.")]
+    _refuse_repeats([method.name for method in listed], "methods")
+    try:
+        reader = SchemaReader(document.components.schemas)
+        methods = [_read_method(method, reader) for method in listed]
+    except RecursionError:
+        raise DocumentError("a schema", "it nests too deeply") from None
+    # Only this much of a version means the same to pip and to npm.
+    release = _RELEASE.match(document.version)
+    return Api(release[0] if release else "0.0.0", methods, reader.definitions, _error_classes(document))
+
+
+def _read_method(method: _Method, reader: SchemaReader) -> Method:
+    where = method.name
+    if not _METHOD_NAME.fullmatch(where):
+        raise DocumentError(where, "a method's name must be two words with a dot, such as invoices.create")
+    _refuse_repeats([param.name for param in method.params], f"{where}.params")
+    namespace, _, name = method.name.partition(".")
+    title = pascal_case(method.name)
+    fields = tuple(
+        Field(
+            param.name,
+            reader.read(param.body, title + pascal_case(param.name), f"{where}.params.{param.name}"),
+            param.description,
+            param.required,
+        )
+        for param in method.params
+    )
+    params = Record(f"The input of `{method.name}`.", fields)
+    result = reader.read(method.result.body, f"{title}Result", f"{where}.result")
+    scope = f"\n\nNeeds the scope `{method.scope}`." if method.scope else ""
+    return Method(
+        namespace=namespace,
+        name=name,
+        kind=method.kind,
+        description=((method.description or method.summary) + scope).strip(),
+        for_keys=not method.session_only,
+        resumable=method.name in _RESUMABLE if method.resumable is None else method.resumable,
+        params=reader.define(f"{title}Params", params) if fields else None,
+        needs_params=any(field.required for field in fields),
+        result=result,
+        paging=_paging(params, result, reader.definitions) if method.kind == "query" else None,
+    )
+
+
+def _paging(params: Record, result: Shape, definitions: Definitions) -> Paging | None:
+    page = definitions[result.name] if isinstance(result, Named) else None
+    if not isinstance(page, Record) or not params.field("cursor"):
+        return None
+    items, next_cursor = page.field("items"), page.field("nextCursor") or page.field("next_cursor")
+    if items and next_cursor and isinstance(items.shape, ListOf):
+        return Paging(items.shape.item, next_cursor.name)
+    return None
+
+
+def _error_classes(document: _Document) -> list[ErrorClass]:
+    reasons: dict[str, list[str]] = {}
+    for error in document.components.errors.values():
+        for reason, kind in error.reasons.items():
+            reasons.setdefault(kind.code, []).append(reason)
+    names = assign(
+        reasons, lambda code: pascal_case(code.lower()).removesuffix("Error") + "Error", _OWN_ERRORS
+    )
+    return [ErrorClass(names[code], code, sorted(reasons[code])) for code in sorted(reasons)]
+
+
+def _refuse_repeats(names: list[str], where: str) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise DocumentError(where, f"{name!a} is listed twice")
+        seen.add(name)

@@ -1,0 +1,228 @@
+"""The Python SDK."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from tenantrpc.sdk.api import Api, Method, by_namespace
+from tenantrpc.sdk.names import assign, pascal_case, snake_case, unused
+from tenantrpc.sdk.output import MARK, Files, runtime_files
+from tenantrpc.sdk.plans import Planner
+from tenantrpc.sdk.python_types import (
+    Annotator,
+    block,
+    docstring,
+    input_names,
+    inputs_module,
+    literal,
+    models_module,
+    module,
+)
+from tenantrpc.sdk.shapes import Named, find_tags, names_within
+
+_CLIENT_ATTRIBUTES = ("batch", "close", "send", "with_options")
+_RUNTIME_EXPORTS = {
+    "_calls": ["Pending"],
+    "_errors": ["ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError"],
+}
+
+_PYPROJECT = """\
+[build-system]
+requires = ["hatchling>=1.27"]
+build-backend = "hatchling.build"
+
+[project]
+name = "tenantrpc-client"
+version = "{version}"
+description = "A typed client of a tenantrpc server"
+readme = "README.md"
+requires-python = ">=3.11"
+dependencies = ["httpx>=0.27,<1", "pydantic>=2.11,<3", "typing-extensions>=4.12"]
+
+[tool.hatch.build.targets.wheel]
+packages = ["tenantrpc_client"]
+"""
+
+_README = f"""\
+<!-- {MARK} -->
+# tenantrpc-client
+
+A typed client of a tenantrpc server, for Python 3.11 or later. Install it with `pip install PATH`, where
+`PATH` is this folder.
+
+```python
+from tenantrpc_client import Client
+
+# The settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID.
+with Client() as client:
+    print(client.auth.whoami().organization_id)
+```
+
+`AsyncClient` has the same methods. The manual is `docs/sdks.md` in the tenantrpc repository.
+"""
+
+
+class _Flavour(NamedTuple):
+    prefix: str
+    sender: str
+    iterator: str | None
+    """None where there is neither streaming nor paging."""
+    define: str = "def"
+    call: str = "self._sender.call"
+    returns: str = "{}"
+
+
+_SYNC = _Flavour("", "_senders.Sender", "_abc.Generator[{}, None, None]")
+_ASYNC = _Flavour(
+    "Async", "_senders.AsyncSender", "_abc.AsyncGenerator[{}, None]", "async def", "await self._sender.call"
+)
+_BATCH = _Flavour("Batch", "_calls.Queue", None, returns="_calls.Pending[{}]")
+
+
+def generate(api: Api) -> Files:
+    methods, definitions = api.key_methods, api.definitions
+    params = [method.params for method in methods if method.params]
+    results = [method.result for method in methods]
+    tags = find_tags(definitions, [*params, *results])
+    models = names_within(results, definitions)
+    planner = Planner(definitions, tags, lambda shape: isinstance(shape, Named), input_names)
+    sources = {
+        **dict(runtime_files("python", ".py")),
+        "__init__.py": _init_module(api),
+        "_procedures.py": _procedures_module(methods, planner),
+        "client.py": _client_module(api),
+        "errors.py": _errors_module(api),
+        "inputs.py": inputs_module(definitions, names_within(params, definitions), models),
+        "models.py": models_module(definitions, models, tags),
+        "py.typed": "",
+    }
+    return {
+        "README.md": _README,
+        "pyproject.toml": f"# {MARK}\n{_PYPROJECT.format(version=api.version)}",
+        **{f"tenantrpc_client/{name}": f"# {MARK}\n{text}" for name, text in sources.items()},
+    }
+
+
+def _init_module(api: Api) -> str:
+    exports = {
+        "": ["inputs", "models"],
+        **_RUNTIME_EXPORTS,
+        "client": ["AsyncBatch", "AsyncClient", "Batch", "Client"],
+        "errors": [error.name for error in api.errors],
+    }
+    lines = [f"from .{home} import {name} as {name}" for home, names in exports.items() for name in names]
+    return '"""A typed client of a tenantrpc server."""\n\n' + "\n".join(lines) + "\n"
+
+
+def _errors_module(api: Api) -> str:
+    classes = [
+        block(
+            f"class {error.name}(_errors.ApiError, code={literal(error.code)})",
+            docstring(f"Known reasons: {', '.join(error.reasons)}."),
+        )
+        for error in api.errors
+    ]
+    return module("One class for each error code.", classes, "_errors")
+
+
+def _procedures_module(methods: list[Method], planner: Planner) -> str:
+    def table(name: str, rows: Iterable[tuple[str, str]]) -> str:
+        return "".join([f"{name} = {{\n", *(f"    {literal(key)}: {row},\n" for key, row in rows), "}"])
+
+    annotate = Annotator(planner.definitions, is_input=False, prefix="_models.", tolerant=True)
+    rows, results, taken = [], [], set[str]()
+    for method in methods:
+        result = unused(f"_{pascal_case(method.full_name)}Result", taken)
+        results.append(f"{result}: _t.TypeAlias = {annotate(method.result)}")
+        plan = planner.plan(method.params) if method.params else None
+        traits = [literal(method.full_name), literal(method.kind), f"_ENCODER.following({literal(plan)})"]
+        traits.append(result)
+        traits += [literal(method.paging.next_cursor)] if method.paging else []
+        rows.append((method.full_name, f"_calls.Procedure({', '.join(traits)})"))
+    records = (
+        (name, "".join(["[\n", *(f"        {literal(field)},\n" for field in fields), "    ]"]))
+        for name, fields in sorted(planner.records.items())
+    )
+    return module(
+        "How each procedure's input and result cross the wire.",
+        [
+            table("_RECORDS: dict[str, list[dict[str, _t.Any]]]", records),
+            f"_ENCODER = _encoding.Encoder(_RECORDS, {literal(planner.aliases)})",
+            "\n".join(results),
+            table("PROCEDURES: dict[str, _calls.Procedure]", rows),
+        ],
+        "_calls, _encoding, _results, models as _models",
+    )
+
+
+def _client_module(api: Api) -> str:
+    grouped = by_namespace(api.key_methods)
+    attributes = assign(grouped, snake_case, _CLIENT_ATTRIBUTES)
+    titles = assign(grouped, pascal_case)
+    parts = []
+    for flavour in (_SYNC, _ASYNC, _BATCH):
+        properties = []
+        for namespace, methods in grouped.items():
+            title = f"_{titles[namespace]}_{flavour.prefix or 'Sync'}"
+            parts.append(_namespace_class(api, title, methods, flavour))
+            head = f"@property\ndef {attributes[namespace]}(self) -> {title}"
+            properties.append(block(head, [f"return {title}(self._sender)"]))
+        parts += _entry_classes(flavour, properties, shadows="property" in attributes.values())
+    siblings = "_base, _calls, _procedures, _senders, inputs as _inputs, models as _models"
+    return module("The clients, with a method for each procedure.", parts, siblings)
+
+
+def _entry_classes(flavour: _Flavour, properties: list[str], *, shadows: bool) -> list[str]:
+    if shadows:
+        properties = [text.replace("@property", "@_builtins.property") for text in properties]
+    if flavour is _BATCH:
+        return [
+            block("class _Batch", ["_sender: _calls.Queue", *properties], "\n\n"),
+            block("class Batch(_base.Batch, _Batch)", docstring("Calls to send in one request.")),
+            block("class AsyncBatch(_base.AsyncBatch, _Batch)", docstring("Calls to send in one request.")),
+        ]
+    prefix = flavour.prefix
+    batch = block(
+        f"def batch(self) -> {prefix}Batch",
+        [*docstring("Collect calls, to send them in one request."), f"return {prefix}Batch(self._sender)"],
+    )
+    about = docstring("Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID.")
+    return [block(f"class {prefix}Client(_base.{prefix}Client)", [*about, batch, *properties], "\n\n")]
+
+
+def _namespace_class(api: Api, title: str, methods: list[Method], flavour: _Flavour) -> str:
+    names = assign((method.name for method in methods), snake_case)
+    taken = set(names.values())
+    iterators = {m.name: unused(snake_case(m.iterator_name), taken) for m in methods if m.paging}
+    annotate = Annotator(api.definitions, is_input=False, prefix="_models.", shadowed=taken)
+    body = [block(f"def __init__(self, sender: {flavour.sender}) -> None", ["self._sender = sender"])]
+
+    def add(method: Method, head: str, returns: str, call: str, text: str) -> None:
+        takes = f", /, **params: _t.Unpack[_inputs.{method.params.name}]" if method.params else ""
+        procedure = f"_procedures.PROCEDURES[{literal(method.full_name)}]"
+        sent = f"{call}({procedure}, {'params' if method.params else '{}'})"
+        lines = [*docstring(text), f"return _t.cast({returns!r}, {sent})"]
+        body.append(block(f"{head}(self{takes}) -> {returns}", lines))
+
+    for method in methods:
+        name, result = names[method.name], annotate(method.result)
+        if method.kind != "subscription":
+            add(
+                method,
+                f"{flavour.define} {name}",
+                flavour.returns.format(result),
+                flavour.call,
+                method.description,
+            )
+        elif flavour.iterator:
+            add(
+                method,
+                f"def {name}",
+                flavour.iterator.format(result),
+                "self._sender.stream",
+                method.description,
+            )
+        if method.paging and flavour.iterator:
+            returns = flavour.iterator.format(annotate(method.paging.item))
+            text = f"Every item of `{name}`. Pages are fetched as they are needed."
+            add(method, f"def {iterators[method.name]}", returns, "self._sender.iterate", text)
+    return block(f"class {title}", body, "\n\n")

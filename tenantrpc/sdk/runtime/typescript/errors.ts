@@ -1,0 +1,74 @@
+/** What a call may throw. */
+
+export interface Issue {
+  path: (string | number)[];
+  message: string;
+}
+
+/** All that the server says of an error. */
+export interface ErrorData {
+  code: string;
+  reason: string;
+  httpStatus: number;
+  retryStrategy: string;
+  requestId: string;
+  issues?: Issue[];
+  limit?: number;
+  remaining?: number;
+  windowSeconds?: number;
+  resetAt?: string;
+  retryAfterSeconds?: number;
+  [detail: string]: unknown;
+}
+
+/** The base of every error that a call throws. */
+export class TenantRpcError extends Error {
+  override name = "TenantRpcError";
+  /** Finds the request in the server's log. */
+  requestId: string | undefined;
+  httpStatus: number | undefined;
+  retryAfterSeconds: number | undefined;
+}
+
+/** The server's own refusal. A code that is newer than this client throws this class itself. */
+export class ApiError extends TenantRpcError {
+  override name = "ApiError";
+  readonly data: ErrorData;
+  readonly code: string;
+  readonly reason: string;
+  readonly retryStrategy: string;
+  /** What is wrong with each field, for INVALID_INPUT. */
+  readonly issues: Issue[];
+  /** When a window or a quota has room again. */
+  readonly resetAt: Date | undefined;
+
+  constructor(message: string, data: ErrorData) {
+    super(message);
+    this.data = data;
+    this.code = data.code;
+    this.reason = data.reason;
+    this.requestId = data.requestId;
+    this.httpStatus = data.httpStatus;
+    this.retryStrategy = data.retryStrategy;
+    this.retryAfterSeconds = data.retryAfterSeconds;
+    this.issues = data.issues ?? [];
+    this.resetAt = data.resetAt ? new Date(data.resetAt) : undefined;
+  }
+}
+
+/** No answer came that this client can read. */
+export class TransportError extends TenantRpcError {
+  override name = "TransportError";
+  /** False if the request never left, so that the call certainly did not run. */
+  readonly sent: boolean;
+
+  constructor(message: string, { sent = true, ...options }: { sent?: boolean; cause?: unknown } = {}) {
+    super(message, options);
+    this.sent = sent;
+  }
+}
+
+/** The server took longer than the time-out. */
+export class RequestTimeoutError extends TransportError {
+  override name = "RequestTimeoutError";
+}

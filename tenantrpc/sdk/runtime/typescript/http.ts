@@ -1,0 +1,86 @@
+/** One HTTP request with its time-out, and what may go wrong with it. */
+import { ApiError, type ErrorData, RequestTimeoutError, type TenantRpcError, TransportError } from "./errors.js";
+import { isObject } from "./json.js";
+
+export type ErrorClasses = ReadonlyMap<string, typeof ApiError>;
+
+// Node names the cause of a failed fetch. A browser does not, so there every request may have been sent.
+const BEFORE_SENDING = ["ECONNREFUSED", "ENOTFOUND", "EAI_AGAIN", "UND_ERR_CONNECT_TIMEOUT"];
+
+export class Attempt {
+  readonly #controller = new AbortController();
+  readonly #abort = () => this.#controller.abort();
+  readonly #url: string;
+  readonly #timeoutMs: number;
+  readonly #caller: AbortSignal | undefined;
+
+  constructor(url: string, timeoutMs: number, caller: AbortSignal | undefined) {
+    caller?.throwIfAborted();
+    caller?.addEventListener("abort", this.#abort);
+    this.#url = url;
+    this.#timeoutMs = timeoutMs;
+    this.#caller = caller;
+  }
+
+  get signal(): AbortSignal {
+    return this.#controller.signal;
+  }
+
+  /** Runs one step of I/O under the time-out. */
+  async step<T>(run: () => Promise<T>): Promise<T> {
+    const timer = setTimeout(this.#abort, this.#timeoutMs);
+    try {
+      return await run();
+    } catch (cause) {
+      this.#caller?.throwIfAborted();
+      if (this.signal.aborted) throw new RequestTimeoutError(`${this.#url} did not answer in ${this.#timeoutMs} ms.`);
+      const inner = (cause as { cause?: { code?: string; syscall?: string } } | undefined)?.cause;
+      const sent = inner?.syscall !== "connect" && !BEFORE_SENDING.includes(inner?.code ?? "");
+      const what = sent ? "Lost the connection to" : "Cannot connect to";
+      throw new TransportError(`${what} ${this.#url}: ${inner?.code ?? String(cause)}`, { sent, cause });
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /** Hangs up, unless the reply was read to its end. */
+  end(): void {
+    this.#caller?.removeEventListener("abort", this.#abort);
+    this.#abort();
+  }
+}
+
+export function sleep(ms: number, signal: AbortSignal | undefined): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = () => {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", wake);
+      resolve();
+    };
+    const timer = setTimeout(wake, signal?.aborted ? 0 : ms);
+    signal?.addEventListener("abort", wake);
+  });
+}
+
+/** The error that a JSON-RPC or tRPC error object stands for, or one that says that it is none of ours. */
+export function refusal(error: unknown, response: Response, classes: ErrorClasses): TenantRpcError {
+  const { message, data } = isObject(error) ? error : ({} as { [key: string]: unknown });
+  let found: TenantRpcError;
+  if (typeof message === "string" && isObject(data) && typeof data["code"] === "string" && data["reason"]) {
+    found = new (classes.get(data["code"]) ?? ApiError)(message, data as ErrorData);
+  } else {
+    found = new TransportError(
+      `${response.url} answered with status ${response.status}, and not as a tenantrpc server does. ` +
+        "Check the URL, and any proxy on the way.",
+    );
+    found.httpStatus = response.status;
+    found.requestId = response.headers.get("X-Request-ID") ?? undefined;
+  }
+  if (!response.ok) found.retryAfterSeconds ??= retryAfter(response.headers.get("Retry-After") ?? "");
+  return found;
+}
+
+function retryAfter(header: string): number | undefined {
+  const seconds = /^\d+$/.test(header) ? Number(header) : (Date.parse(header) - Date.now()) / 1000;
+  return Number.isNaN(seconds) ? undefined : Math.max(0, seconds);
+}

@@ -1,0 +1,173 @@
+/** Calls and batches over JSON-RPC, and subscriptions over server-sent events. */
+import { TenantRpcError, TransportError } from "./errors.js";
+import { readEvents } from "./events.js";
+import { Attempt, type ErrorClasses, refusal, sleep } from "./http.js";
+import { isObject, parse, type Plan, type Plans, revive, stringify } from "./json.js";
+import type { CallOptions, ClientOptions, Limits } from "./options.js";
+import { readHeaders, readLimits, readUrl, waitBeforeRetry } from "./options.js";
+
+export interface Procedure {
+  name: string;
+  kind: "query" | "mutation" | "subscription";
+  plan: Plan;
+  nextCursor?: string;
+}
+
+/** One call of a batch, not yet sent. */
+export class Call<Result> {
+  declare readonly resultType?: Result;
+  readonly procedure: Procedure;
+  readonly params: string;
+
+  constructor(procedure: Procedure, params?: unknown) {
+    this.procedure = procedure;
+    this.params = stringify(params);
+  }
+}
+
+export type Outcome<Result> = { status: "fulfilled"; value: Result } | { status: "rejected"; reason: TenantRpcError };
+
+export type Outcomes<Calls> = {
+  -readonly [At in keyof Calls]: Calls[At] extends Call<infer Result> ? Outcome<Result> : never;
+};
+
+export class Sender {
+  readonly #url: string;
+  readonly #headers: { [name: string]: string };
+  readonly #limits: Limits;
+  readonly #fetch: typeof fetch | undefined;
+  readonly #plans: Plans;
+  readonly #errors: ErrorClasses;
+
+  constructor(options: ClientOptions, plans: Plans, errors: ErrorClasses) {
+    this.#url = readUrl(options);
+    this.#headers = readHeaders(options);
+    this.#limits = readLimits(options);
+    this.#fetch = options.fetch;
+    this.#plans = plans;
+    this.#errors = errors;
+  }
+
+  async call<Result>(procedure: Procedure, params: unknown, options?: CallOptions): Promise<Result> {
+    const [outcome] = await this.batch([new Call<Result>(procedure, params)] as const, options);
+    if (outcome.status === "rejected") throw outcome.reason;
+    return outcome.value;
+  }
+
+  async batch<Calls extends readonly Call<unknown>[]>(calls: Calls, options: CallOptions = {}): Promise<Outcomes<Calls>> {
+    const limits = readLimits(options, this.#limits);
+    const settled: Outcome<unknown>[] = [];
+    for (let retries = 0; settled.length < calls.length; retries++) {
+      const sent = calls.slice(settled.length);
+      const outcomes = await this.#send(sent, new Attempt(this.#url, limits.timeoutMs, options.signal));
+      // Only a failed tail is sent again, so that no call runs after one that was meant to follow it.
+      let longest = 0;
+      for (let last = outcomes.at(-1); last?.status === "rejected"; last = outcomes.at(-1)) {
+        const repeatable = sent[outcomes.length - 1]?.procedure.kind === "query";
+        const wait = waitBeforeRetry(last.reason, retries, repeatable, limits);
+        if (wait === undefined) break;
+        longest = Math.max(longest, wait);
+        outcomes.pop();
+      }
+      settled.push(...outcomes);
+      if (longest) await sleep(longest, options.signal);
+    }
+    return settled as Outcomes<Calls>;
+  }
+
+  async *iterate<Item>(procedure: Procedure, params: object | undefined, options?: CallOptions): AsyncGenerator<Item, void> {
+    let input: { cursor?: unknown } = { ...params };
+    for (;;) {
+      const page = await this.call<{ items: Item[]; [field: string]: unknown }>(procedure, input, options);
+      yield* page.items;
+      const cursor = page[procedure.nextCursor ?? ""] ?? "";
+      if (cursor === "") return;
+      if (stringify(cursor) === stringify(input.cursor)) {
+        throw new TransportError(`${procedure.name} gave back the cursor that it was sent, so its pages never end.`);
+      }
+      input = { ...input, cursor };
+    }
+  }
+
+  async *stream<Event>(procedure: Procedure, params: unknown, options: CallOptions = {}): AsyncGenerator<Event, void> {
+    const limits = readLimits(options, this.#limits);
+    const body = stringify(params);
+    let lastId = "";
+    let began = false;
+    for (let retries = 0; ; retries++) {
+      const attempt = new Attempt(this.#url, limits.timeoutMs, options.signal);
+      let wait: number | undefined;
+      try {
+        const [response, stream] = await this.#open(procedure, body, lastId, attempt);
+        for await (const { type, id, data } of readEvents(stream, attempt)) {
+          lastId = id || lastId;
+          if (type === "return") return;
+          if (type === "serialized-error") throw refusal(parse(data), response, this.#errors);
+          if (type !== "message") continue;
+          const event = parse(data);
+          if (event === undefined) throw refusal(undefined, response, this.#errors);
+          [began, retries] = [true, 0];
+          yield revive(event, procedure.plan, this.#plans) as Event;
+          options.signal?.throwIfAborted();
+        }
+        throw new TransportError(`The stream of ${procedure.name} was cut off before its end.`);
+      } catch (error) {
+        if (!(error instanceof TenantRpcError) || (began && !lastId)) throw error;
+        // A subscription may write. Only with an event's id can the server tell a repeat from a new call.
+        const resumes = lastId !== "" && (error instanceof TransportError || error.httpStatus === 503);
+        wait = waitBeforeRetry(error, retries, resumes, limits);
+        if (wait === undefined) throw error;
+      } finally {
+        attempt.end();
+      }
+      await sleep(wait, options.signal);
+    }
+  }
+
+  async #open(procedure: Procedure, body: string, lastId: string, attempt: Attempt) {
+    const headers = { Accept: "text/event-stream", ...(lastId && { "Last-Event-ID": lastId }) };
+    const response = await attempt.step(() => this.#post(`/trpc/${procedure.name}`, body, attempt, headers));
+    if (!response.ok || !response.body || !response.headers.get("Content-Type")?.includes(headers.Accept)) {
+      throw this.#refusal(parse(await attempt.step(() => response.text())), response);
+    }
+    return [response, response.body] as const;
+  }
+
+  async #send(calls: Call<unknown>[], attempt: Attempt): Promise<Outcome<unknown>[]> {
+    const entries = calls.map(
+      ({ procedure, params }, id) => `{"jsonrpc":"2.0","id":${id},"method":"${procedure.name}","params":${params}}`,
+    );
+    try {
+      const [response, body] = await attempt.step(async () => {
+        const response = await this.#post("/rpc", calls.length === 1 ? entries.join() : `[${entries.join()}]`, attempt);
+        return [response, parse(await response.text())] as const;
+      });
+      return calls.map(({ procedure }, id) => {
+        const reply: unknown = Array.isArray(body) ? body.find((each) => each?.id === id) : body;
+        return isObject(reply) && reply["id"] === id && "result" in reply
+          ? { status: "fulfilled", value: revive(reply["result"], procedure.plan, this.#plans) }
+          : { status: "rejected", reason: this.#refusal(reply, response) };
+      });
+    } catch (reason) {
+      if (!(reason instanceof TransportError)) throw reason;
+      return calls.map(() => ({ status: "rejected", reason }));
+    } finally {
+      attempt.end();
+    }
+  }
+
+  #post(path: string, body: string, attempt: Attempt, headers = {}): Promise<Response> {
+    return (this.#fetch ?? fetch)(this.#url + path, {
+      method: "POST",
+      headers: { ...this.#headers, ...headers },
+      body,
+      signal: attempt.signal,
+      // A redirect would hand the key to wherever it points.
+      redirect: "manual",
+    });
+  }
+
+  #refusal(reply: unknown, response: Response): TenantRpcError {
+    return refusal(isObject(reply) ? reply["error"] : undefined, response, this.#errors);
+  }
+}

@@ -1,0 +1,64 @@
+"""Getting an OpenRPC document: this server's, or one from a file or a URL."""
+
+import json
+import urllib.error
+import urllib.request
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from server.settings import SetupError
+
+_MAX_BYTES = 32 * 2**20
+_TIMEOUT_SECONDS = 30
+
+
+def own_document(procedures: str | None) -> Any:
+    from server.rpc.openrpc import build_document, render
+    from tenantrpc.registry import load_procedures
+
+    # Through its text, so that the result is what a server would have sent.
+    return json.loads(render(build_document(load_procedures(procedures).values())))
+
+
+def load_document(source: str) -> Any:
+    is_url = source.lower().startswith(("http://", "https://"))
+    raw = _download(source) if is_url else _read(source)
+    shown = "The reply" if is_url else repr(source)
+    if len(raw) > _MAX_BYTES:
+        raise SetupError(f"{shown} is over {_MAX_BYTES // 2**20} MiB, too large for an OpenRPC document.")
+    try:
+        return json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise SetupError(f"{shown} is not JSON ({error}). Give --from a server's openrpc.json.") from None
+
+
+def _read(path: str) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise SetupError(
+            f"Cannot read {path!r}: {error.strerror}. --from takes a file, or a URL that starts with http."
+        ) from None
+
+
+def _download(url: str) -> bytes:
+    """Errors leave the URL out: it may hold a secret."""
+    try:
+        parts = urlsplit(url)
+        if "@" in parts.netloc:
+            raise SetupError("The URL holds a user name. Download the document, and give --from its path.")
+        if parts.path in ("", "/"):
+            url = parts._replace(path="/openrpc.json").geturl()
+        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as reply:
+            body: bytes = reply.read(_MAX_BYTES + 1)
+            return body
+    except urllib.error.HTTPError as error:
+        cause = f"the server answered with status {error.code}"
+    except OSError as error:
+        cause = str(getattr(error, "reason", error))
+    except (HTTPException, ValueError):
+        cause = "the URL or the reply is not valid HTTP"
+    raise SetupError(f"Cannot fetch the document: {cause}. Give a URL like http://host:8080/openrpc.json.")
