@@ -1,0 +1,54 @@
+"""usage: faults.py sync|async CASES. Makes the calls of faults.py's cases, and prints what came of each."""
+
+import asyncio
+import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import tenantrpc_client as sdk
+from pydantic_core import to_jsonable_python
+
+CLIENT, HTTP = (
+    (sdk.Client, httpx.Client()) if sys.argv[1] == "sync" else (sdk.AsyncClient, httpx.AsyncClient())
+)
+CALLS = {
+    "query": lambda client: client.auth.whoami(),
+    "mutation": lambda client: client.persona.create(name="made"),
+}
+
+
+async def settled(function, *arguments):
+    result = await asyncio.to_thread(function, *arguments)
+    return await result if asyncio.iscoroutine(result) else result
+
+
+async def attempt(client, calls, session):
+    if calls == ["stream"]:
+        events = client.chat.stream_message(session_id=session, message="Hello?")
+        return (
+            await settled(list, events) if isinstance(client, sdk.Client) else [each async for each in events]
+        )
+    if len(calls) == 1:
+        return await settled(CALLS[calls[0]], client)
+    batch = client.batch()
+    pending = [CALLS[call](batch) for call in calls]
+    await settled(batch.send)
+    return pending[0].result()
+
+
+async def run(case):
+    client = CLIENT(url=case["url"], timeout=case["timeout"], http_client=HTTP)
+    try:
+        result = await attempt(client, case["calls"], case["session"])
+    except sdk.TenantRpcError as error:
+        return {"outcome": type(error).__name__, "reason": getattr(error, "reason", None)}
+    return {"outcome": "OK", "result": to_jsonable_python(result, by_alias=True)}
+
+
+async def main():
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(40))
+    print(json.dumps(await asyncio.gather(*map(run, json.loads(sys.argv[2])))))
+
+
+asyncio.run(main())

@@ -1,0 +1,63 @@
+import shutil
+import sys
+import sysconfig
+
+import pytest
+
+from tests.sdks.faults import check_faults
+from tests.sdks.programs import HERE, ODD_PROCEDURES, generate_odd, run, run_as
+from tests.support.processes import ROOT
+
+
+class Project:
+    """A folder outside the checkout, with the SDK built from `source` and installed."""
+
+    def __init__(self, source, folder):
+        self._folder = shutil.copytree(HERE / "python", folder / "project")
+        self._site = folder / "site"
+        run(
+            sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, source, cwd=folder
+        )
+        (wheel,) = folder.glob("*.whl")
+        # With no index, this also shows that the dependencies are ones that this environment has.
+        pip = [sys.executable, "-m", "pip", "install", "--no-index"]
+        assert "Would install tenantrpc-client" in run(*pip, "--dry-run", wheel, cwd=folder)
+        run(*pip, "--no-deps", "--target", self._site, wheel, cwd=folder)
+
+    def check_types(self, script, cache):
+        mypy = [sys.executable, "-m", "mypy", "--strict", "--cache-dir", cache]
+        run(*mypy, script, self._site / "tenantrpc_client", cwd=self._folder)
+
+    async def run(self, client, *arguments):
+        # -S leaves out the link to the checkout; the dependencies come from this environment.
+        env = {"PYTHONPATH": f"{self._site}:{sysconfig.get_path('purelib')}"}
+        python = [sys.executable, "-S", "-W", "error::UserWarning", "-W", "error::SyntaxWarning"]
+        return await run_as(client, *python, *arguments, cwd=self._folder, env=env)
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    return Project(ROOT / "sdks" / "python", tmp_path_factory.mktemp("python"))
+
+
+@pytest.fixture(scope="module")
+def mypy_cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("mypy")
+
+
+async def test_the_installed_sdk_is_typed_and_calls_a_server(project, mypy_cache, admin):
+    assert await project.run(admin, "built_in.py") == "passed\n"
+    project.check_types("built_in.py", mypy_cache)
+
+
+@pytest.mark.parametrize("flavour", ["sync", "async"])
+async def test_faults_and_retries(project, admin, aiohttp_server, flavour):
+    await check_faults(admin, aiohttp_server, lambda cases: project.run(admin, "faults.py", flavour, cases))
+
+
+async def test_an_operators_odd_procedures(serve, mypy_cache, tmp_path):
+    generate_odd("python", tmp_path / "sdk")
+    project = Project(tmp_path / "sdk", tmp_path)
+    admin = await (await serve(procedures=ODD_PROCEDURES, max_streams_per_key=2)).new_organization()
+    assert await project.run(admin, "odd.py") == "passed\n"
+    project.check_types("odd.py", mypy_cache)
