@@ -3,6 +3,7 @@
 from aiohttp import web
 
 from server.auth.visit import public_origin
+from server.dashboard.routes import dashboard_routes
 from server.runtime import Runtime
 from server.transports.connection import Runner
 from server.transports.forward_auth import ForwardAuth
@@ -23,4 +24,5 @@ def build_runner(runtime: Runtime) -> Runner:
         resource.add_route("POST", trpc.handle)
     app.router.add_route("*", "/auth/verify", ForwardAuth(runtime).handle)
     app.add_routes(status_routes(runtime))
+    app.add_routes(dashboard_routes())
     return Runner(app, runtime)

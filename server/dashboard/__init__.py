@@ -1,0 +1,1 @@
+"""The web dashboard: static files that call the same procedures as any other client."""

@@ -1,0 +1,63 @@
+"""/dashboard: a fixed set of files, read once. No request names a path on the disk."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from aiohttp import web
+
+_STATIC = Path(__file__).with_name("static")
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+
+_POLICY = (
+    "default-src 'none'",
+    "script-src 'self'",
+    "style-src 'self'",
+    "connect-src 'self'",
+    "img-src 'self' data:",  # The QR code.
+    "base-uri 'none'",
+    "form-action 'none'",
+    "frame-ancestors 'none'",
+    # With no policy allowed, no script can turn text into markup.
+    "require-trusted-types-for 'script'",
+    "trusted-types 'none'",
+)
+_HEADERS = {
+    "Content-Security-Policy": "; ".join(_POLICY),
+    "X-Content-Type-Options": "nosniff",
+    # Over plain HTTP, the Referer is what tells the server that a GET comes from its own page.
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-cache",
+}
+
+
+class _File(NamedTuple):
+    body: bytes
+    content_type: str
+    etag: str
+
+
+@cache
+def _files() -> dict[str, _File]:
+    files = {}
+    for path in _STATIC.rglob("*"):
+        if path.suffix in _TYPES:
+            body = path.read_bytes()
+            etag = hashlib.sha256(body).hexdigest()[:20]
+            files[path.relative_to(_STATIC).as_posix()] = _File(body, _TYPES[path.suffix], etag)
+    return files
+
+
+async def _serve(request: web.Request) -> web.Response:
+    file = _files().get(request.match_info.get("name") or "index.html")
+    if file is None:
+        raise web.HTTPNotFound
+    headers = {**_HEADERS, "ETag": f'"{file.etag}"'}
+    if any(tag.value == file.etag for tag in request.if_none_match or ()):
+        return web.Response(status=304, headers=headers)
+    return web.Response(body=file.body, content_type=file.content_type, charset="utf-8", headers=headers)
+
+
+def dashboard_routes() -> list[web.RouteDef]:
+    return [web.get("/dashboard", _serve), web.get("/dashboard/{name:.*}", _serve)]

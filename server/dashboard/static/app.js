@@ -1,0 +1,98 @@
+// Picks the page for the address. Routes live in the fragment, so no token or id reaches a server log.
+import { call, hooks } from "./lib/api.js";
+import { can, refreshSession, session } from "./lib/session.js";
+import { auditPage } from "./pages/audit.js";
+import { invitePage } from "./pages/invite.js";
+import { keyPage } from "./pages/key.js";
+import { keysPage } from "./pages/keys.js";
+import { membersPage } from "./pages/members.js";
+import { personaPage } from "./pages/persona.js";
+import { personasPage } from "./pages/personas.js";
+import { securityPage } from "./pages/security.js";
+import { settingsPage } from "./pages/settings.js";
+import { signInPage } from "./pages/sign-in.js";
+import { usagePage } from "./pages/usage.js";
+import { closeDialogs } from "./ui/dialog.js";
+import { shell } from "./ui/shell.js";
+import { emptyState, errorState } from "./ui/states.js";
+import { promptStepUp } from "./ui/step-up.js";
+import { attempt, toast } from "./ui/toast.js";
+
+const SECTIONS = [
+  { path: "keys", label: "API keys", scope: "keys:read", page: keysPage, detail: keyPage },
+  { path: "usage", label: "Usage", scope: "usage:read", page: usagePage },
+  { path: "personas", label: "Personas", scope: "personas:read", page: personasPage, detail: personaPage },
+  { path: "audit", label: "Audit log", scope: "audit:read", page: auditPage },
+  { path: "members", label: "Members", scope: "members:read", page: membersPage },
+  { path: "settings", label: "Settings", scope: "org:write", page: settingsPage },
+  { path: "security", label: "Your security", page: securityPage },
+];
+const SIGNED_OUT = ["AUTH_MISSING_KEY", "AUTH_SESSION_EXPIRED", "ORG_SUSPENDED", "ORIGIN_NOT_ALLOWED"];
+
+let leaving = new AbortController();
+
+function show(title, view) {
+  document.title = `${title} · tenantrpc`;
+  document.getElementById("app").replaceChildren(view);
+  (view.querySelector("[autofocus]") ?? view.querySelector("main"))?.focus({ preventScroll: true });
+  scrollTo(0, 0);
+}
+
+function showSignIn(error) {
+  session.me = null;
+  show("Sign in", signInPage(error?.reason === "AUTH_MISSING_KEY" ? null : error?.message));
+}
+
+async function route() {
+  leaving.abort();
+  leaving = new AbortController();
+  const { signal } = leaving;
+  closeDialogs();
+  const [address, query] = location.hash.split("?");
+  const [, path, id] = address.split("/");
+  if (path === "invite") return show("Welcome", invitePage(id ?? ""));
+
+  try {
+    if (!session.me) await refreshSession();
+  } catch (error) {
+    if (signal.aborted) return;
+    return SIGNED_OUT.includes(error.reason) ? showSignIn(error) : show("Error", errorState(error, route));
+  }
+  if (signal.aborted) return;
+  const allowed = SECTIONS.filter(({ scope }) => !scope || can(scope));
+  const section = allowed.find((each) => each.path === (path || "keys"));
+  const page = id ? section?.detail : section?.page;
+  const content =
+    page?.({ id, signal, query: new URLSearchParams(query) }) ??
+    emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
+  show(section?.label ?? "Not found", shell(allowed, section, content));
+}
+
+async function signOut() {
+  await call("session.logout");
+  leaving.abort();
+  history.replaceState(null, "", "#/");
+  showSignIn();
+}
+
+hooks.stepUp = promptStepUp;
+hooks.refused = (error) => {
+  if (!session.me) return;
+  if (SIGNED_OUT.includes(error.reason)) {
+    leaving.abort();
+    closeDialogs();
+    showSignIn(error);
+  } else if (error.reason === "ORG_MISMATCH") {
+    toast("Another tab switched organization, so this one has followed.");
+    session.me = null;
+    route();
+  } else if (error.reason === "SCOPE_MISSING") {
+    // An admin may have changed this member's role.
+    const { role } = session.me;
+    attempt(async () => (await refreshSession()).role !== role && route());
+  }
+};
+session.redraw = route;
+session.signOut = signOut;
+addEventListener("hashchange", route);
+route();

@@ -1,0 +1,58 @@
+// Calls go to /rpc with the session cookie.
+
+export class ApiError extends Error {
+  constructor({ message, data = {} }) {
+    super(message);
+    this.reason = data.reason;
+    this.issues = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    this.requestId = data.httpStatus >= 500 ? data.requestId : null;
+  }
+}
+
+/** The user closed the step-up prompt, so there is nothing to tell them. */
+export class Cancelled extends Error {}
+
+export const hooks = { organizationId: null, stepUp: null, refused: null };
+
+export const unreachable = () =>
+  new ApiError({ message: "The server could not be reached. Check your connection and try again." });
+
+async function send(method, params, organizationId) {
+  const headers = { "Content-Type": "application/json" };
+  // Another tab may have switched the cookie to another organization. The server then refuses the call.
+  if (organizationId && !method.startsWith("session.")) headers["X-Organization-ID"] = organizationId;
+  const body = JSON.stringify({ jsonrpc: "2.0", id: 1, method, params });
+  const reply = await fetch("/rpc?status=200", { method: "POST", headers, body })
+    .then((response) => response.json())
+    .catch(() => Promise.reject(unreachable()));
+  if (reply.error) throw new ApiError(reply.error);
+  return reply.result;
+}
+
+export async function call(method, params = {}, organizationId = hooks.organizationId) {
+  try {
+    return await send(method, params, organizationId);
+  } catch (error) {
+    if (error.reason !== "STEP_UP_REQUIRED") {
+      hooks.refused(error);
+      throw error;
+    }
+    if (!(await hooks.stepUp())) throw new Cancelled();
+    return call(method, params, organizationId);
+  }
+}
+
+/** Every item of a paged list. */
+export async function callAll(method, params = {}) {
+  const items = [];
+  let cursor = null;
+  do {
+    const page = await call(method, { ...params, limit: 1000, cursor });
+    items.push(...page.items);
+    cursor = page.nextCursor;
+  } while (cursor);
+  return items;
+}
+
+// Not randomUUID, which plain HTTP pages lack.
+export const idempotencyKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");

@@ -1,0 +1,147 @@
+import { call } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { capitalized, dateTime, timeAgo } from "../lib/format.js";
+import { enter, session } from "../lib/session.js";
+import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
+import { changedFields, field, input, select } from "../ui/form.js";
+import { menu } from "../ui/menu.js";
+import { badge, button, copyable, notice, pageHeader, twoLines } from "../ui/parts.js";
+import { avatar } from "../ui/shell.js";
+import { emptyState } from "../ui/states.js";
+import { pagedTable, pagesOf } from "../ui/table.js";
+import { toast } from "../ui/toast.js";
+
+const ROLES = [
+  ["member", "Member: chats, and manages their own keys"],
+  ["partner", "Partner: also edits personas and sees their usage"],
+  ["admin", "Admin: everything"],
+];
+const SIGN_IN = {
+  ready: ["Can sign in", "good"],
+  invited: ["Invited", "info"],
+  none: ["No sign-in", "neutral"],
+};
+
+const isSelf = (member) => member.id === session.me.memberId;
+
+const memberFields = (member, emailHint) => [
+  field("Name", input("name", { value: member.name, required: true, maxlength: 200 })),
+  field(
+    "Email",
+    input("email", { value: member.email, inputmode: "email", readonly: isSelf(member) }),
+    emailHint,
+  ),
+  field("Role", select("role", ROLES, { value: member.role })),
+];
+
+const valuesOf = ({ name, email, role }) => ({
+  name: name.value,
+  email: email.value.trim() || null,
+  role: role.value,
+});
+
+async function issueLink(member, changed) {
+  const { url, expiresAt } = await call("members.invite", { id: member.id });
+  changed();
+  await secretDialog(
+    "Sign-in link",
+    h("p", `Send this link to ${member.email}. It works once, until ${dateTime(expiresAt)}.`),
+    copyable("sign-in link", url),
+    notice("warning", `Whoever opens it can sign in as ${member.name}. It cannot be shown again.`),
+  );
+}
+
+async function add(changed) {
+  const member = await formDialog(
+    { title: "Add a member", action: "Add member" },
+    memberFields(
+      {},
+      "With an email, you get a sign-in link to pass on. Without one, the member only owns keys.",
+    ),
+    (controls) => call("members.create", valuesOf(controls)),
+  );
+  if (!member) return;
+  changed();
+  if (member.email) await issueLink(member, changed);
+}
+
+function actions(member, changed) {
+  const { id, name, active } = member;
+  const finish = async (outcome, message) => {
+    if (!(await outcome)) return;
+    toast(message);
+    await (isSelf(member) ? enter(await call("session.me")) : changed());
+  };
+  const edit = () =>
+    formDialog(
+      { title: "Edit member", action: "Save changes" },
+      memberFields(
+        member,
+        isSelf(member)
+          ? "Only another admin can change your email."
+          : "A new email needs a new sign-in link.",
+      ),
+      (controls) => call("members.update", { id, ...changedFields(member, valuesOf(controls)) }),
+    );
+  const deactivate = () =>
+    confirmDialog(
+      "Deactivate this member?",
+      `${name} is signed out, and their keys are refused until you reactivate them.`,
+      "Deactivate",
+      () => call("members.update", { id, active: false }),
+    );
+  const remove = () =>
+    confirmDialog(
+      "Remove this member?",
+      `${name} loses their sign-in, and their keys are refused. This cannot be undone.`,
+      "Remove member",
+      () => call("members.remove", { id }),
+    );
+  const other = !isSelf(member);
+  return menu(`Actions for ${name}`, [
+    ["Edit…", () => finish(edit(), "Member saved")],
+    other &&
+      active &&
+      member.email &&
+      !member.anonymous && ["New sign-in link", () => issueLink(member, changed)],
+    other && active && ["Deactivate…", () => finish(deactivate(), "Member deactivated")],
+    !active && [
+      "Reactivate",
+      () => finish(call("members.update", { id, active: true }), "Member reactivated"),
+    ],
+    other && ["Remove…", () => finish(remove(), "Member removed"), "danger"],
+  ]);
+}
+
+function state({ active, anonymous, signIn }) {
+  if (!active) return badge("Deactivated", "warning");
+  return anonymous ? badge("Anonymous") : badge(...SIGN_IN[signIn]);
+}
+
+export function membersPage() {
+  const changed = () => list.reload();
+  const person = (member) =>
+    h(
+      "div.inline",
+      avatar(member.name),
+      twoLines([member.name, isSelf(member) && h("span.muted", " (you)")], member.email),
+    );
+  const columns = [
+    ["Member", person, "lead"],
+    ["Role", ({ role }) => capitalized(role)],
+    ["State", state],
+    ["Added", ({ createdAt }) => timeAgo(createdAt)],
+    ["", (member) => actions(member, changed), "row-actions"],
+  ];
+  const list = pagedTable(columns, pagesOf("members.list"), () =>
+    emptyState("members", "No members", "Add someone."),
+  );
+  return [
+    pageHeader(
+      "Members",
+      "The people who own keys or sign in here.",
+      button("Add member", () => add(changed), { kind: "primary", symbol: "plus" }),
+    ),
+    h("section.card", list),
+  ];
+}

@@ -1,0 +1,46 @@
+// Loading, empty and failed.
+import { fill, h } from "../lib/dom.js";
+import { icon } from "./icons.js";
+import { button } from "./parts.js";
+
+export const emptyState = (symbol, title, text, action) =>
+  h("div.state", h("div.state-icon", icon(symbol)), h("h3", title), h("p.muted", text), action);
+
+export function errorState(error, retry) {
+  const text = error.message + (error.requestId ? ` (${error.requestId})` : "");
+  const state = emptyState("alert", "This could not be loaded", text, button("Try again", retry));
+  state.classList.add("failed");
+  state.role = "alert";
+  return state;
+}
+
+const skeleton = () =>
+  h(
+    "div.skeleton",
+    { role: "status", "aria-label": "Loading" },
+    [1, 2, 3, 4].map(() => h("div")),
+  );
+
+/** Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins. */
+export function loaded(load, render) {
+  const view = h("div.loaded", skeleton());
+  let latest = 0;
+  view.reload = async () => {
+    const turn = ++latest;
+    view.ariaBusy = "true";
+    let content;
+    try {
+      const data = await load();
+      if (turn === latest) content = render(data);
+    } catch (error) {
+      content = errorState(error, view.reload);
+    }
+    if (turn !== latest) return;
+    const hadFocus = view.contains(document.activeElement);
+    fill(view, content).ariaBusy = null;
+    if (hadFocus) view.focus({ preventScroll: true });
+  };
+  view.tabIndex = -1;
+  view.reload();
+  return view;
+}
