@@ -1,14 +1,16 @@
 """/docs in Chromium."""
 
-import asyncio
 import contextlib
 import json
+import sys
 
 import pytest
 from playwright.async_api import expect
 
+from tests.sdks.programs import run_as
 from tests.support.browser import chromium
-from tests.support.processes import ROOT, clean_environment, require_program
+from tests.support.node import CLIENTS
+from tests.support.processes import COMMAND, ROOT, missing, require_program
 
 expect.set_options(timeout=30_000)
 
@@ -127,29 +129,47 @@ async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(server, admin)
         await send(page, {"to": 1}, "No whole reply came", "Subscribe")
 
 
-async def test_the_snippets_run(server, admin):
+async def test_the_snippets_run(server, admin, tmp_path):
     tree = {
         "label": 'it\'s "$HOME" `id` \\ é\n',
         "childTrees": [{"label": "b", "plantedAt": "2030-01-31T09:00:00.000Z"}],
         "extra": {"keepCase": [True, None]},
     }
+    snippets = []
     async with reference(server) as (page, _):
         await visit(page, "apiKeys.create")
         assert 'client.api_keys.create(name="Support")' in await snippet(page, "Python")
         assert 'await client.apiKeys.create({ name: "Support" });' in await snippet(page, "TypeScript")
-        await visit(page, "oddOnes.import")
-        await page.get_by_role("textbox", name="Input").fill(json.dumps(tree))
-        curl, python, typescript = [await snippet(page, name) for name in ("curl", "Python", "TypeScript")]
-        await visit(page, "oddOnes.count")
-        streaming = await snippet(page, "curl")
+        for name, params in (("oddOnes.import", tree), ("oddOnes.count", {"to": 2})):
+            await visit(page, name)
+            await page.get_by_role("textbox", name="Input").fill(json.dumps(params))
+            snippets.append([await snippet(page, language) for language in ("curl", "Python", "TypeScript")])
+    (curl, python, typescript), (curl_stream, python_stream, typescript_stream) = snippets
+    echoed = await admin.call("oddOnes.import", **tree)
 
     async def run(*command):
-        env = clean_environment({"TENANTRPC_API_KEY": admin.key, "TENANTRPC_ORG_ID": admin.org})
-        process = await asyncio.create_subprocess_exec(*command, env=env, stdout=asyncio.subprocess.PIPE)
-        return (await process.communicate())[0].decode()
+        return await run_as(admin, *command, cwd=tmp_path)
 
     require_program("curl")
-    assert json.loads(await run("sh", "-c", curl))["result"] == await admin.call("oddOnes.import", **tree)
-    assert "data: 0\n" in await run("sh", "-c", streaming)
-    assert "client.odd_ones.import_(" in python
-    assert "client.oddOnes.import(" in typescript
+    assert json.loads(await run("sh", "-c", curl))["result"] == echoed
+    assert "data: 1\n" in await run("sh", "-c", curl_stream)
+
+    source = ("--from", f"{server.url}/openrpc.json")
+    await run(*COMMAND, "sdk", "python", *source, "--out", "python")
+    (tmp_path / "python/snippets.py").write_text(
+        f"{python_stream}\n{python}\nprint(result.label, result.extra, result.child_trees[0].planted_at)"
+    )
+    printed = await run(sys.executable, "python/snippets.py")
+    assert printed == f"0\n1\n{tree['label']} {tree['extra']} 2030-01-31 09:00:00+00:00\n"
+
+    tsc = CLIENTS / "node_modules/typescript/bin/tsc"
+    if not tsc.exists():
+        missing("tests/clients/node_modules")
+    await run(*COMMAND, "sdk", "typescript", *source, "--out", "node_modules/tenantrpc-client")
+    await run("node", tsc, "--project", "node_modules/tenantrpc-client")
+    (tmp_path / "call.mts").write_text(f"{typescript}\nconsole.log(JSON.stringify(result));")
+    (tmp_path / "stream.mts").write_text(typescript_stream)
+    strictly = ("--strict", "--skipLibCheck", "--module", "nodenext", "--target", "es2022")
+    await run("node", tsc, *strictly, "call.mts", "stream.mts")
+    assert json.loads(await run("node", "call.mjs")) == echoed
+    assert await run("node", "stream.mjs") == "0\n1\n"
