@@ -22,6 +22,7 @@ def on_database(
     data_dir: str,
     mongo_url: str | None,
     may_create: bool = False,
+    prepare: bool = True,
 ) -> T:
     if not (mongo_url or may_create or Path(data_dir).expanduser().is_dir()):
         raise SetupError(
@@ -30,7 +31,8 @@ def on_database(
 
     async def run(url: str) -> T:
         async with connect(url) as database:
-            await layout.prepare(database)
+            if prepare:
+                await layout.prepare(database)
             return await work(database)
 
     with contextlib.nullcontext(mongo_url) if mongo_url else EmbeddedDatabase(data_dir).borrowed() as url:

@@ -9,6 +9,7 @@ from server.settings import SetupError
 from server.store.database import Database
 
 FORMAT_VERSION = 1
+RESTORING = {"_id": "restoring"}
 
 _indexes: dict[str, list[IndexModel]] = {}
 
@@ -18,19 +19,25 @@ def declare_index(collection: str, *fields: str | tuple[str, Any], **options: An
     _indexes.setdefault(collection, []).append(IndexModel(list(fields), **options))
 
 
+def require_known_format(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise SetupError(
+            f"The data has format version {version}, and this tenantrpc reads up to {FORMAT_VERSION}. "
+            "Upgrade tenantrpc; nothing was changed."
+        )
+
+
 async def prepare(database: Database) -> None:
     """Refuse a newer format, and make what is missing of this one."""
+    if await database["meta"].find_one(RESTORING):
+        raise SetupError("A restore into this database did not finish. Run `tenantrpc restore` again.")
     stored = await database["meta"].find_one_and_update(
         {"_id": "format"},
         {"$setOnInsert": {"version": FORMAT_VERSION}},
         upsert=True,
         return_document=ReturnDocument.AFTER,
     )
-    if stored["version"] > FORMAT_VERSION:
-        raise SetupError(
-            f"This database has format version {stored['version']}, and this tenantrpc reads up to "
-            f"{FORMAT_VERSION}. Upgrade tenantrpc; the data was not touched."
-        )
+    require_known_format(stored["version"])
     await asyncio.gather(*(database[name].create_indexes(models) for name, models in _indexes.items()))
 
 

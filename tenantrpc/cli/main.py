@@ -6,6 +6,7 @@ import click
 
 from schemas.version import VERSION
 from server.settings import SetupError
+from tenantrpc.cli.backup import backup, restore
 from tenantrpc.cli.call import call
 from tenantrpc.cli.completion import completion
 from tenantrpc.cli.env_file import load_env_file
@@ -17,7 +18,7 @@ from tenantrpc.cli.serve import serve
 
 
 @click.group(
-    commands=[serve, orgs, keys, call, openrpc, sdk, completion],
+    commands=[serve, orgs, backup, restore, keys, call, openrpc, sdk, completion],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(VERSION, prog_name="tenantrpc")

@@ -1,0 +1,88 @@
+"""A whole database in one file: gzip over a run of BSON documents, a header and then rows."""
+
+import gzip
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import bson
+from bson.errors import BSONError
+
+from server.settings import SetupError
+from server.store.database import Database, Document
+from server.store.layout import RESTORING, require_known_format
+
+_MAGIC = "tenantrpc backup"
+_INSERTED_TOGETHER = 1000
+
+
+def write_backup(database: Database, path: Path) -> int:
+    """Returns the number of documents. All are read at one instant, so a server may be running."""
+    source = database.handle.delegate
+    draft = path.with_name(path.name + ".partial")
+    count = 0
+    try:
+        # It holds hashes and every tenant's data, so only its owner may read it.
+        with (
+            open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
+            gzip.GzipFile(fileobj=file, mode="wb", compresslevel=3) as packed,
+            source.client.start_session(snapshot=True) as session,
+        ):
+            version = source.meta.find_one({"_id": "format"}, session=session)["version"]
+            packed.write(bson.encode({"is": _MAGIC, "format": version}))
+            for name in sorted(source.list_collection_names(filter={"name": {"$regex": r"^(?!system\.)"}})):
+                for document in source[name].find(session=session):
+                    packed.write(bson.encode({"in": name, "document": document}))
+                    count += 1
+        draft.replace(path)
+    except OSError as error:
+        raise SetupError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+    return count
+
+
+def restore_backup(database: Database, path: Path) -> int:
+    """Returns the number of documents. Until it has finished, no server opens the database."""
+    target = database.handle.delegate
+    # Read through once first, so that a damaged file changes nothing.
+    count = sum(1 for _ in _rows(path))
+    names = [name for name in target.list_collection_names() if not name.startswith("system.")]
+    if not target.meta.find_one(RESTORING) and any(
+        target[name].find_one() for name in names if name != "meta"
+    ):
+        raise SetupError(
+            "This database is not empty. Restore into a new --data-dir, or a new name in --mongo-url."
+        )
+    target.meta.replace_one(RESTORING, RESTORING, upsert=True)
+    for name in names:
+        target[name].delete_many({"$nor": [RESTORING]} if name == "meta" else {})
+
+    batch: list[Document] = []
+    into = ""
+    for row in _rows(path):
+        if batch and (row["in"] != into or len(batch) == _INSERTED_TOGETHER):
+            target[into].insert_many(batch)
+            batch = []
+        into = row["in"]
+        batch.append(row["document"])
+    if batch:
+        target[into].insert_many(batch)
+    target.meta.delete_one(RESTORING)
+    return count
+
+
+def _rows(path: Path) -> Iterator[Document]:
+    unusable = SetupError(f"{path} is damaged, or is not a file that `tenantrpc backup` made.")
+    try:
+        with gzip.open(path) as packed:
+            documents: Iterator[Document] = bson.decode_file_iter(cast(BinaryIO, packed))
+            header = next(documents, {})
+            if header.get("is") != _MAGIC:
+                raise unusable
+            require_known_format(header["format"])
+            yield from documents
+    except (OSError, EOFError, BSONError, zlib.error, ValueError):
+        raise unusable from None

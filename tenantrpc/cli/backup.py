@@ -1,0 +1,36 @@
+import asyncio
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tenantrpc.cli.options import setting_options
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@setting_options("data_dir", "mongo_url")
+def backup(file: Path, **where: Any) -> None:
+    """Write the whole database to FILE, whether or not a server runs."""
+    from server.store.backup import write_backup
+    from tenantrpc.operating import on_database
+
+    count = on_database(lambda database: asyncio.to_thread(write_backup, database, file), **where)
+    click.echo(f"Wrote {count} documents to {file}.")
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@setting_options("data_dir", "mongo_url")
+def restore(file: Path, **where: Any) -> None:
+    """Fill an empty database from a backup."""
+    from server.store.backup import restore_backup
+    from tenantrpc.operating import on_database
+
+    count = on_database(
+        lambda database: asyncio.to_thread(restore_backup, database, file),
+        may_create=True,
+        prepare=False,
+        **where,
+    )
+    click.echo(f"Restored {count} documents.")
