@@ -59,22 +59,25 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
 async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | None:
     """The stored answer, or None if another call has taken this turn."""
     try:
-        if not await turn.begin():
-            return None
-        return await turn.finish(await _compose_while_wanted(turn, on_text, left))
+        try:
+            if not await turn.begin():
+                return None
+            return await turn.finish(await _compose_while_wanted(turn, on_text, left))
+        except Exception as error:
+            failure = as_api_error(error, turn.ctx.request_id)
+            await _give_back(turn, failure.message if failure.reason == "MODEL_FAILED" else CUT_OFF)
+            raise failure from None
     except asyncio.CancelledError:
+        # A shutdown may also land in the middle of the giving back above.
         await _give_back(turn, CUT_OFF)
         raise
-    except Exception as error:
-        failure = as_api_error(error, turn.ctx.request_id)
-        await _give_back(turn, failure.message if failure.reason == "MODEL_FAILED" else CUT_OFF)
-        raise failure from None
 
 
 async def _give_back(turn: Turn, message: str) -> None:
     # Where the store is away, the lease runs out to the same effect.
     with contextlib.suppress(StoreError, TimeoutError):
-        await asyncio.wait_for(turn.fail(message), _CLEAN_UP_SECONDS)
+        async with asyncio.timeout(_CLEAN_UP_SECONDS):
+            await turn.fail(message)
 
 
 async def _compose_while_wanted(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document:
@@ -99,8 +102,10 @@ async def _keep_while_wanted(turn: Turn, left: asyncio.Event) -> None:
             unwanted_at = unwanted_at or monotonic() + RECONNECT_SECONDS
             await asyncio.sleep(min(_RENEW_SECONDS, unwanted_at - monotonic()))
         else:
+            # Not wait_for: in Python 3.11 it swallows a cancellation that comes together with the event.
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(left.wait(), _RENEW_SECONDS)
+                async with asyncio.timeout(_RENEW_SECONDS):
+                    await left.wait()
         await turn.ctx.runtime.pipeline.confirm(turn.ctx)
         looks_before, looks = looks, await turn.renew()
         if looks > looks_before:

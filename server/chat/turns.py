@@ -22,6 +22,7 @@ from server.services.belongings import CHAT_TURNS, in_single_file
 from server.store.database import Document, Session
 from server.store.ids import now
 from server.store.layout import declare_index
+from server.store.tenant import TenantCollection
 
 MESSAGE_COUNTS = "message_counts"
 LEASE_SECONDS = 15
@@ -67,13 +68,12 @@ class Turn:
             # Writing the count first puts the turns of all processes in single file.
             used = await self._count(session, month, 0)
             await chat_sessions.hold(ctx, self.chat.id, session)
-            await turns.update_all(_lapsed(), {"$set": _CUT_OFF_FIELDS})
             if earlier := await turns.get(self._id):
-                if earlier["state"] != "failed":
+                if earlier["state"] != "failed" and not await turns.count({"_id": self._id, **_lapsed()}):
                     return False
                 await turns.delete({"_id": self._id})
             limit = ctx.caller.organization.monthly_message_limit
-            if limit is not None and used + await turns.count({"state": "pending", "month": month}) >= limit:
+            if limit is not None and not await _has_room(turns, month, limit - used):
                 raise _used_up(limit, month, month_end)
             belongs_to = chat_sessions.belonging_to(self.chat)
             await turns.insert(
@@ -96,13 +96,15 @@ class Turn:
         ctx = self.ctx
 
         async def work(session: Session) -> Document:
+            turns = ctx.tenant_data(CHAT_TURNS, session=session)
+            # Written first, so that a `look` waits for this transaction and does not make it start again.
+            turn = await turns.update(self._own, {"$set": {"state": "done"}})
             # The key may have been revoked while the model wrote.
             await ctx.runtime.pipeline.confirm(ctx)
             stored = await chat_messages.append(ctx, self.chat, self.message, answer, session)
-            done = {"$set": {"state": "done", "answer_id": stored["_id"]}}
-            turn = await ctx.tenant_data(CHAT_TURNS, session=session).update(self._own, done)
             if turn is None:
                 raise ApiError("MODEL_FAILED", CUT_OFF)
+            await turns.set(self._id, {"answer_id": stored["_id"]})
             await self._count(session, turn["month"], 1)
             return stored
 
@@ -121,6 +123,15 @@ class Turn:
         counts = self.ctx.tenant_data(MESSAGE_COUNTS, session=session)
         counted = await counts.upsert({"month": month}, {"$inc": {"used": messages, "revision": 1}})
         return int(counted["used"])
+
+
+async def _has_room(turns: TenantCollection, month: int, unused: int) -> bool:
+    pending = {"state": "pending", "month": month}
+    if await turns.count(pending) < unused:
+        return True
+    # Failed rather than overlooked, so that a process that was only paused cannot finish them after all.
+    await turns.update_all(_lapsed(), {"$set": _CUT_OFF_FIELDS})
+    return await turns.count(pending) < unused
 
 
 def _used_up(limit: int, month: int, month_end: int) -> ApiError:

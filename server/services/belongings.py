@@ -23,14 +23,18 @@ CHAT_TURNS = "chat_turns"
 TOUCH = {"$inc": {"revision": 1}}
 
 
+def queue_for(ctx: Context, name: str) -> asyncio.Lock:
+    """Where this process's transactions on one row wait for each other, rather than conflict."""
+    return ctx.runtime.organization_locks.setdefault(f"{ctx.organization_id}/{name}", asyncio.Lock())
+
+
 async def in_single_file(ctx: Context, queue: str, work: Callable[[Session], Awaitable[T]]) -> T:
-    """A transaction that waits for this process's others in `queue`, rather than conflict with them."""
-    async with ctx.runtime.organization_locks.setdefault(f"{ctx.organization_id}/{queue}", asyncio.Lock()):
+    async with queue_for(ctx, queue):
         return await ctx.runtime.database.transaction(work)
 
 
 async def delete_later(ctx: Context, collections: Sequence[str], where: Document, session: Session) -> None:
-    """For rows that only their parent leads to, and that may be very many. Follow it with `sweep`."""
+    """For rows that may be very many, or busy. Name parents before children, and follow it with `sweep`."""
     tenant = {"organization_id": ctx.organization_id, "environment": ctx.environment}
     await sweeps.promise(ctx.runtime.database, collections, where | tenant, session)
 

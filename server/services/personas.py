@@ -12,6 +12,7 @@ from server.services.belongings import (
     SOURCES,
     TOUCH,
     delete_later,
+    queue_for,
     sweep,
 )
 from server.services.change import Change, make_change
@@ -75,13 +76,12 @@ async def delete(ctx: Context, persona_id: str) -> None:
     async def work(change: Change) -> None:
         if not await _personas(ctx, change.session).delete({"_id": persona_id}):
             raise not_found("persona")
-        for collection in (SOURCES, CHAT_SESSIONS):
-            await ctx.tenant_data(collection, session=change.session).delete({"persona_id": persona_id})
-        await delete_later(
-            ctx, (CHAT_TURNS, CHAT_MESSAGES, PASSAGES), {"persona_id": persona_id}, change.session
-        )
+        await ctx.tenant_data(SOURCES, session=change.session).delete({"persona_id": persona_id})
+        swept = (CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
+        await delete_later(ctx, swept, {"persona_id": persona_id}, change.session)
         for bound in await change.keys.find({"persona_id": persona_id, "revoked_at": None}):
             await mark_revoked(change, KeyRecord.from_document(bound))
 
-    await make_change(ctx, work)
+    async with queue_for(ctx, persona_id):
+        await make_change(ctx, work)
     await sweep(ctx)
