@@ -1,3 +1,6 @@
+from tests.support.streams import subscribe
+
+
 async def session_ids(client, **params):
     return [session["id"] for session in (await client.call("chat.listSessions", **params))["items"]]
 
@@ -24,5 +27,8 @@ async def test_a_members_key_sees_only_its_own_sessions(admin):
     assert await session_ids(ownerless) == [loose]
     assert await session_ids(other_ownerless) == []
     assert await session_ids(admin) == [loose, owned]
-    for method in ("chat.getSession", "chat.deleteSession"):
+    for method in ("chat.getSession", "chat.deleteSession", "chat.listMessages"):
         assert await ownerless.outcome(method, sessionId=owned) == "NOT_FOUND"
+    assert await ownerless.outcome("chat.sendMessage", sessionId=owned, message="Hello") == "NOT_FOUND"
+    stream = await subscribe(ownerless, "chat.streamMessage", {"sessionId": owned, "message": "Hello"})
+    assert (await stream.finish()).outcome == "NOT_FOUND"
