@@ -60,9 +60,7 @@ async def send_message(ctx: Context, params: NewMessage) -> Answer:
     return await answering.send(ctx, params)
 
 
-@chat.subscription(
-    "streamMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"], resumable=True
-)
+@chat.subscription("streamMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"])
 async def stream_message(ctx: StreamContext, params: NewMessage) -> AsyncIterator[AnswerText | AnswerDone]:
     """Send a message and get the answer as it is written: `text` events, then `done` with all of it."""
     async with aclosing(answering.stream(ctx, params)) as events:

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import Any, TypedDict, TypeVar, Unpack
+from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 
 from schemas.errors import ERRORS
 from schemas.scopes import SCOPE_PATTERN
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
+from server.rpc.streams import StreamContext
 from server.settings import SetupError
 
 H = TypeVar("H", bound=Handler)
@@ -26,8 +27,6 @@ class Options(TypedDict, total=False):
     """Serve it to anyone, with no key and no limits."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
-    resumable: bool
-    """For built-in subscriptions that write: events get ids, and a reconnect is told from a new call."""
 
 
 class Router:
@@ -68,7 +67,7 @@ class Router:
 
         def register(handler: H) -> H:
             model, output = read_signature(full_name, kind, handler)
-            resumable = options.get("resumable", False)
+            resumable = StreamContext in get_type_hints(handler).values()
             # One that writes must not be a way around a window on mutations.
             kinds = (kind, "mutation") if resumable else (kind,)
             self.procedures.append(

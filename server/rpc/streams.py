@@ -36,7 +36,11 @@ class FinalError(ApiError):
 
 
 class StreamContext(Context):
-    """The context of a subscription. A resumable one keeps `position` up to date before each event."""
+    """The context of a subscription. One that writes asks for it by name, and so becomes resumable.
+
+    Its events then have ids, made from `position`, which it moves on before each. It must do nothing new
+    when `is_reconnect` is set, because a reconnect is not charged.
+    """
 
     __slots__ = ("is_connected", "is_reconnect", "position", "stream_id")
 
