@@ -5,6 +5,8 @@ from aiohttp import web
 from playwright.async_api import expect
 
 from tests.dashboard.pages import MARKUP, choose, dialog, go_to, open_page, press, sign_in
+from tests.dashboard.people import BEHIND_PROXY, join
+from tests.support.model import ANSWER, PIECES, open_fake_model
 
 POLICY = f"Refunds take five working days. {MARKUP}"
 
@@ -45,6 +47,33 @@ async def test_a_persona_is_made_given_a_source_and_tried_out(server, admin, per
         await choose(page, "More actions", "Delete")
         await press(page, "Delete persona")
         await expect(page.get_by_text("No personas yet")).to_be_visible()
+
+
+async def test_a_models_answer_shows_as_it_comes_and_stops_when_the_session_ends(serve, aiohttp_server):
+    model = await open_fake_model(aiohttp_server)
+    server = await serve(**model.settings, **BEHIND_PROXY)
+    admin = await server.new_organization()
+    person, persona = await join(admin, "member"), await admin.new_persona()
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await page.goto(f"/dashboard#/personas/{persona}")
+        answer = page.locator(".bubble.answer").last
+
+        async def ask_and_hold():
+            model.hold(after=1)
+            await page.get_by_label("Message").fill("How long?")
+            await press(page, "Send")
+            await expect(answer).to_have_text(PIECES[0])
+
+        await ask_and_hold()
+        await expect(page.get_by_role("button", name="Add source")).to_have_count(0)
+        model.release()
+        await expect(answer).to_have_text(f"{ANSWER}Model")
+
+        await ask_and_hold()
+        await person.call("session.changePassword", newPassword="a much better password")
+        await expect(page.get_by_text("Your session has ended")).to_be_visible()
+        model.release()
 
 
 async def test_another_site_cannot_write_with_the_cookie(server, admin, person, aiohttp_server):

@@ -4,6 +4,9 @@ import re
 
 import pytest
 
+from schemas.organizations import NewMember
+from server.auth.throttles import SIGN_IN_BY_EMAIL
+from server.services import operator
 from tests.dashboard.people import PASSWORD, Person, invite, join, new_email, token_of, visitor
 from tests.support.processes import run_cli
 
@@ -93,6 +96,16 @@ async def test_links_are_no_way_around_the_throttle_on_guessing(stranger, person
             await guesser.outcome("session.acceptInvite", token=token, password=f"a long guess {n}")
         )
     assert outcomes == ["OK"] * 10 + ["RATE_LIMIT_EXCEEDED"]
+
+
+async def test_the_operators_link_lets_in_someone_whose_attempts_are_used_up(server, admin, person):
+    # Accepting the invitation was the first attempt.
+    for _ in range(SIGN_IN_BY_EMAIL.amount - 2):
+        await SIGN_IN_BY_EMAIL.spend(server.runtime.limiter, person.email)
+    assert [await person.login_outcome() for _ in range(2)] == ["OK", "RATE_LIMIT_EXCEEDED"]
+    locked_out = NewMember(name="unused", email=person.email)
+    link, _ = await operator.invite_person(server.runtime.database, admin.org, locked_out, server.url)
+    assert (await visitor(admin).accept(link.url)).id == person.id
 
 
 async def test_a_new_email_takes_the_sign_in_away_and_opens_nothing_else(admin, stranger, person):

@@ -1,4 +1,6 @@
 import asyncio
+import subprocess
+import sys
 import time
 
 import pyotp
@@ -138,3 +140,9 @@ async def test_passkeys_say_that_they_need_a_host_name(person):
     assert refusal.paths == [["credential"]]
     assert await person.outcome("session.challengePasskey", headers=by_name) == "NOT_FOUND"
     assert await person.outcome("session.stepUp", headers=by_name, passkey={}) == WRONG
+
+
+def test_the_slow_libraries_stay_off_the_start_up_path():
+    script = "import sys, tenantrpc.serving; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert set(loaded.stdout.split()) & {"pyotp", "segno", "webauthn"} == {"pyotp"}
