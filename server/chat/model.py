@@ -58,7 +58,9 @@ class Model:
         except Unusable as error:
             fault = str(error)
         log.warning("the model %s", fault, extra={"request_id": request_id})
-        raise ApiError("MODEL_FAILED", f"The language model {fault}. Send the message again.")
+        raise ApiError(
+            "MODEL_FAILED", f"The language model {fault}. Try again; if it lasts, tell the operator."
+        )
 
     async def _ask(self, prompt: list[PromptMessage], on_text: Callable[[str], None] | None) -> str:
         body = {"model": self._name, "messages": prompt, "stream": on_text is not None}

@@ -88,6 +88,7 @@ def _method(procedure: Procedure, taken: Schema, result: Schema, definitions: di
         "description": procedure.description,
         "tags": [{"name": procedure.name.partition(".")[0]}],
         "x-kind": procedure.kind,
+        **({"x-resumable": procedure.resumable} if procedure.kind == "subscription" else {}),
         "x-scope": procedure.scope,
         "x-public": procedure.public,
         "x-session-only": procedure.session_only,

@@ -97,7 +97,9 @@ async def test_the_wire_and_the_description(server, admin):
     )
     assert response.headers["X-RateLimit-Remaining"] == "999"
     assert response.headers["X-Request-ID"]
-    (method,) = [each for each in server.runtime.document["methods"] if each["name"] == "clock.ticks"]
+    methods = {each["name"]: each for each in server.runtime.document["methods"]}
+    method = methods["clock.ticks"]
+    assert (method["x-resumable"], methods["chat.streamMessage"]["x-resumable"]) == (False, True)
     assert (method["x-kind"], method["result"]["schema"]) == (
         "subscription",
         {"$ref": "#/components/schemas/Tick"},
