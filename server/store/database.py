@@ -49,30 +49,38 @@ class Database:
 
     async def transaction(self, work: Callable[[Session], Awaitable[T]]) -> T:
         """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database."""
-        started = time.monotonic()
-        attempts = 0
+        deadline = time.monotonic() + _TRANSACTION_SECONDS
         given_up = False
 
         async def attempt(session: Session) -> T:
-            nonlocal attempts
-            attempts += 1
-            if attempts > 1:
-                if given_up or time.monotonic() - started > _TRANSACTION_SECONDS:
-                    raise ApiError("OVERLOADED")
-                await asyncio.sleep(random.uniform(0, min(0.05, 0.004 * attempts)))
-                if attempts % 10 == 0:
-                    await self._abort_abandoned_transactions()
-            result = await work(session)
-            if given_up:
-                raise ApiError("STORE_UNAVAILABLE")
+            session.start_transaction(
+                ReadConcern("snapshot"), WriteConcern("majority"), ReadPreference.PRIMARY
+            )
+            try:
+                result = await work(session)
+                if given_up:
+                    raise ApiError("STORE_UNAVAILABLE")
+            except Exception:
+                await session.abort_transaction()
+                raise
+            await _commit(session, deadline)
             return result
 
+        # Not motor's with_transaction: that commits outside its own retry loop, and never backs off.
         async def run() -> T:
             async with await self._client.start_session() as session:
-                result: T = await session.with_transaction(
-                    attempt, ReadConcern("snapshot"), WriteConcern("majority"), ReadPreference.PRIMARY
-                )
-                return result
+                attempts = 0
+                while not given_up and time.monotonic() < deadline:
+                    try:
+                        return await attempt(session)
+                    except PyMongoError as error:
+                        if not error.has_error_label("TransientTransactionError"):
+                            raise
+                    attempts += 1
+                    await asyncio.sleep(random.uniform(0, min(0.05, 0.004 * attempts)))
+                    if attempts % 10 == 0:
+                        await self._abort_abandoned_transactions()
+                raise ApiError("OVERLOADED")
 
         try:
             # Cut off half-way, a transaction would keep its locks.
@@ -92,6 +100,17 @@ class Database:
             found = await admin.aggregate([{"$currentOp": {}}, {"$match": idle}]).to_list(None)
             if found:
                 await admin.command("killSessions", [{"id": entry["lsid"]["id"]} for entry in found])
+
+
+async def _commit(session: Session, deadline: float) -> None:
+    """A commit whose outcome is unknown is safe to send again."""
+    while True:
+        try:
+            await session.commit_transaction()
+            return
+        except PyMongoError as error:
+            if not error.has_error_label("UnknownTransactionCommitResult") or time.monotonic() > deadline:
+                raise
 
 
 @contextlib.asynccontextmanager
