@@ -86,9 +86,13 @@ class Change:
             )
         )
 
-    async def finish(self) -> None:
+    async def write_events(self) -> None:
         if self.events:
             await self.collection(AUDIT).insert(*self.events)
+            self.events.clear()
+
+    async def finish(self) -> None:
+        await self.write_events()
         if self.outdated:
             await change_log.append(self.database, self.outdated, self.session)
 

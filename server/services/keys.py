@@ -17,6 +17,8 @@ from server.store.ids import now
 from server.store.records import KeyRecord
 from server.store.usage import KeyUsage
 
+_KEYS_A_WRITE = 250
+
 
 async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
     text = key_format.generate(prefix, key.role, key.environment)
@@ -24,10 +26,14 @@ async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
 
 
 async def add_keys(change: Change, keys: Sequence[KeyRecord], action: str) -> None:
-    await change.keys.insert(*(key.to_document() for key in keys))
+    # In parts, so that a long import neither holds up the event loop nor looks like an abandoned transaction.
+    for start in range(0, len(keys), _KEYS_A_WRITE):
+        part = keys[start : start + _KEYS_A_WRITE]
+        await change.keys.insert(*(key.to_document() for key in part))
+        for key in part:
+            change.record(action, key, after=audited_fields(key))
+        await change.write_events()
     await change.update_organization(keys_ever_made=change.organization.keys_ever_made + len(keys))
-    for key in keys:
-        change.record(action, key, after=audited_fields(key))
 
 
 async def save_key(change: Change, before: KeyRecord, after: KeyRecord, action: str) -> KeyRecord:
