@@ -6,6 +6,7 @@ import signal
 import sys
 
 from server import logs, metrics
+from server.auth.visit import public_origin
 from server.runtime import prepare_database
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
@@ -24,6 +25,7 @@ def serve(settings: Settings) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit(0))
     # What can fail does so before the first start makes a key that it can show only once.
+    public_origin(settings.public_url)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(listen(settings))
         if settings.metrics_port:

@@ -3,13 +3,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.options import json_option, setting_options
+from tenantrpc.cli.text import printable
 
 if TYPE_CHECKING:
     from server.services.operator import AdminKey
 
 database_options = setting_options("data_dir", "mongo_url")
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
 
 @click.group()
@@ -59,8 +59,7 @@ def list_organizations(as_json: bool, **where: Any) -> None:
     click.echo(f"{'ID':30}  {'STATE':9}  {'KEYS':>6}  {'CREATED':10}  NAME")
     for organization, keys in found:
         state = "suspended" if organization.suspended else "active"
-        # A tenant chose this name, so it must not drive the operator's terminal.
-        name = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in organization.name)
+        name = printable(organization.name)
         click.echo(f"{organization.id:30}  {state:9}  {keys:6}  {organization.created_at:%Y-%m-%d}  {name}")
 
 

@@ -15,8 +15,6 @@ Kind = Literal["query", "mutation", "subscription"]
 _METHOD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*\.[A-Za-z][A-Za-z0-9_]*")
 _RELEASE = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){2}")
 _OWN_ERRORS = ("ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError")
-# For a document that does not say. Only a built-in subscription can be resumable.
-_RESUMABLE = ("chat.streamMessage",)
 _Code = Annotated[str, pydantic.StringConstraints(pattern=r"^[A-Z][A-Z0-9_]*$")]
 
 
@@ -37,7 +35,7 @@ class _Method(pydantic.BaseModel):
     kind: Kind = pydantic.Field("mutation", alias="x-kind")
     scope: str | None = pydantic.Field(None, alias="x-scope")
     session_only: bool = pydantic.Field(False, alias="x-session-only")
-    resumable: bool | None = pydantic.Field(None, alias="x-resumable")
+    resumable: bool = pydantic.Field(False, alias="x-resumable")
 
 
 class _Reason(pydantic.BaseModel):
@@ -164,7 +162,7 @@ def _read_method(method: _Method, reader: SchemaReader) -> Method:
         kind=method.kind,
         description=((method.description or method.summary) + scope).strip(),
         for_keys=not method.session_only,
-        resumable=method.name in _RESUMABLE if method.resumable is None else method.resumable,
+        resumable=method.resumable,
         params=reader.define(f"{title}Params", params) if fields else None,
         needs_params=any(field.required for field in fields),
         result=result,
