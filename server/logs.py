@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import select
+import stat
 import threading
 import time
 import traceback
@@ -19,8 +20,13 @@ _FLUSH_SECONDS = 0.1
 # Libraries whose exceptions quote the values that they were given.
 _QUOTING_LIBRARIES = ("pydantic", "pymongo", "bson", "aiohttp", "redis", "argon2")
 
+# Start, end, id, status, reason, calls, organization and key, address. None of it is a client's text.
+Request = tuple[
+    float, float, str, int, str | None, list[tuple[str, str]], tuple[str | None, str | None], str | None
+]
+
 # A reader that stalls costs the oldest lines, never the server.
-_lines: deque[bytes] = deque(maxlen=50_000)
+_lines: deque[bytes | Request] = deque(maxlen=50_000)
 _writing = threading.Lock()
 _log_requests = False
 
@@ -37,22 +43,46 @@ def configure(level: str) -> None:
     atexit.register(flush)
 
 
-def log_request(fields: dict[str, Any]) -> None:
-    """Skips `logging`, which would cost as much as the call itself. No field may hold a client's text."""
+def log_request(request: Request) -> None:
+    """Skips `logging`, which would cost as much as the call itself, and is formatted later, in bulk."""
     if _log_requests:
-        _lines.append(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))
+        _lines.append(request)
+
+
+def _format(request: Request) -> bytes:
+    started, ended, request_id, status, reason, calls, (organization_id, key_id), address = request
+    fields = {
+        "time": int(started * 1000) / 1000,
+        "level": "info",
+        "event": "request",
+        "requestId": request_id,
+        "status": status,
+        "reason": reason,
+        "calls": calls,
+        "organizationId": organization_id,
+        "keyId": key_id,
+        "ip": address,
+        "ms": int((ended - started) * 100_000) / 100,
+    }
+    return orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE)
 
 
 def flush() -> None:
     if not _writing.acquire(timeout=1):
         return
     try:
-        while _lines:
-            # Writes this small are atomic, so workers that share a pipe do not cut each other's lines.
-            chunk = bytearray(_lines.popleft())
-            while _lines and len(chunk) + len(_lines[0]) <= getattr(select, "PIPE_BUF", 512):
-                chunk += _lines.popleft()
-            with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):
+            # Only writes this small are atomic on a pipe, and workers must not cut each other's lines.
+            most = 2**20 if stat.S_ISREG(os.fstat(2).st_mode) else getattr(select, "PIPE_BUF", 512)
+            chunk = bytearray()
+            for _ in range(len(_lines)):
+                entry = _lines.popleft()
+                line = entry if isinstance(entry, bytes) else _format(entry)
+                if chunk and len(chunk) + len(line) > most:
+                    os.write(2, chunk)
+                    chunk.clear()
+                chunk += line
+            if chunk:
                 os.write(2, chunk)
     finally:
         _writing.release()

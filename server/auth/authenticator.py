@@ -10,7 +10,7 @@ from server.auth.addresses import is_within
 from server.auth.cache import Cache
 from server.auth.caller import Caller
 from server.auth.freshness import Freshness
-from server.auth.hashing import IMPORTED, digest_of, hash_key, verify_keys
+from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
 from server.store.directory import Directory
 from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
 from server.tasks import Coalescer
@@ -84,7 +84,7 @@ class Authenticator:
                 if claimed is None and organization_id not in self._organizations.unknown:
                     await self._organizations.load(organization_id)
                     continue
-                lookup = key_format.imported_lookup(organization_id, digest.hex())
+                lookup = key_format.imported_lookup(organization_id, sha256_hex(text))
                 if claimed is None or not claimed.has_imported_keys or lookup in self._secrets.unknown:
                     raise ApiError("AUTH_INVALID_KEY")
 

@@ -4,9 +4,8 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Generic, TypeVar
 
-from cachetools import FIFOCache
-
 from schemas.errors import ApiError
+from server.bounded import Bounded
 from server.tasks import Coalescer
 
 V = TypeVar("V")
@@ -23,11 +22,11 @@ class Cache(Generic[V]):
         fetch: Callable[[list[str]], Awaitable[Mapping[str, V]]],
         *,
         capacity: int,
-        weigh: Callable[[V], int] | None = None,
+        weigh: Callable[[V], int] = lambda _: 1,
     ) -> None:
-        self.known: FIFOCache[str, V] = FIFOCache(capacity, weigh)
+        self.known: Bounded[V] = Bounded(capacity, weigh)
         # Apart from `known`, so that a flood of wrong names cannot push out a right one.
-        self.unknown: FIFOCache[str, None] = FIFOCache(_UNKNOWN_NAMES_KEPT)
+        self.unknown: Bounded[None] = Bounded(_UNKNOWN_NAMES_KEPT)
         self._fetch = fetch
         self._loads: Coalescer[str, None] = Coalescer(self._fill, batch=500)
         self._being_fetched: set[str] = set()
@@ -43,7 +42,7 @@ class Cache(Generic[V]):
             self._being_fetched.clear()
         else:
             for name in names:
-                self.known.pop(name, None)
+                self.known.discard(name)
             self._being_fetched.difference_update(names)
         self.unknown.clear()
         self._may_note_unknown = False

@@ -18,7 +18,12 @@ _pool = ThreadPoolExecutor(2, thread_name_prefix="argon2")
 
 def digest_of(key: str) -> bytes:
     """What a verified key is remembered by, in memory only."""
-    return hashlib.sha256(key.encode()).digest()
+    return hashlib.blake2s(key.encode()).digest()
+
+
+def sha256_hex(key: str) -> str:
+    """How other systems store a key."""
+    return hashlib.sha256(key.encode()).hexdigest()
 
 
 async def hash_key(key: str) -> str:
@@ -27,7 +32,7 @@ async def hash_key(key: str) -> str:
 
 def _matches(stored: str, key: str) -> bool:
     if stored.startswith(IMPORTED):
-        return hmac.compare_digest(stored, IMPORTED + digest_of(key).hex())
+        return hmac.compare_digest(stored, IMPORTED + sha256_hex(key))
     try:
         return KEY_HASHER.verify(stored, key)
     except VerificationError:

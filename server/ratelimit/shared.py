@@ -15,9 +15,9 @@ from functools import partial
 from typing import Any
 
 import orjson
-from cachetools import FIFOCache
 
 from schemas.errors import ApiError
+from server.bounded import Bounded
 from server.ratelimit.ledger_store import CLAIMED, LedgerStore, Stored, Swap
 from server.ratelimit.spending import Standing, spend
 from server.ratelimit.storage import Ledger, drop_lapsed
@@ -50,7 +50,7 @@ class _Queue:
 class SharedLimiter:
     def __init__(self, store: LedgerStore) -> None:
         self._store = store
-        self._copies: FIFOCache[str, Stored] = FIFOCache(_COPIES_BYTES, lambda copy: 400 + len(copy.ledger))
+        self._copies: Bounded[Stored] = Bounded(_COPIES_BYTES, lambda copy: 400 + len(copy.ledger))
         self._waiting: dict[str, _Queue] = {}
         self._running = False
         self._store_is_away = False

@@ -55,9 +55,9 @@ def spend(ledger: Ledger, windows: Sequence[Window], cost: int) -> Standing:
     STORAGE.now = time.time()
     if cost:
         # Tested first, because a fixed window counts the hits that it refuses.
-        full = [window for window in windows if not window.limiter.test(window, cost=cost)]
-        if full:
-            return max((_refused(window, cost) for window in full), key=lambda refused: refused.reset_at)
+        for window in windows:
+            if not window.limiter.test(window, cost=cost):
+                return _longest_refusal(windows, cost)
         for window in windows:
             window.limiter.hit(window, cost=cost)
     tightest = _standing(windows[0])
@@ -73,6 +73,11 @@ def _standing(window: Window) -> Standing:
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
     return Standing(max(remaining, 0), reset_at, window)
+
+
+def _longest_refusal(windows: Sequence[Window], cost: int) -> Standing:
+    refusals = [_refused(window, cost) for window in windows if not window.limiter.test(window, cost=cost)]
+    return max(refusals, key=lambda refused: refused.reset_at)
 
 
 def _refused(window: Window, cost: int) -> Standing:

@@ -8,6 +8,7 @@ of them or none, which no stock storage offers. Each counter starts with the tim
     sliding   [lapses, bucket_ends, previous_count, current_count]
 """
 
+import inspect
 import math
 from typing import Any
 
@@ -27,6 +28,9 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         super().__init__()
         self.ledger: Ledger = {}
         self.now = 0.0
+        # limits wraps these to translate a store's errors, and a ledger has none.
+        for name in ("incr", "get", "get_expiry"):
+            setattr(self, name, inspect.unwrap(getattr(LedgerStorage, name)).__get__(self))
 
     @property
     def base_exceptions(self) -> tuple[type[Exception], ...]:
@@ -55,8 +59,8 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         return int(counter[1])
 
     def get(self, key: str) -> int:
-        counter = self._live(key)
-        return counter[1] if counter else 0
+        counter = self.ledger.get(key)
+        return counter[1] if counter and counter[0] > self.now else 0
 
     def get_expiry(self, key: str) -> float:
         counter = self._live(key)

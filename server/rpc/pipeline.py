@@ -42,12 +42,8 @@ class Pipeline:
         self._runtime = runtime
         self._sessions = SessionAuthenticator(runtime.database, runtime.freshness)
 
-    async def call(self, exchange: Exchange, name: str, params: Any) -> Any:
-        """The call's result as plain values. Raises ApiError and nothing else."""
-        return await self.run(await self.admit(exchange, name), params)
-
     async def admit(self, exchange: Exchange, name: str) -> Context:
-        """Check the caller and the scope, and spend the limits."""
+        """Check the caller and the scope, and spend the limits. Like `run`, raises only ApiError."""
         procedure = self._runtime.procedures.get(name)
         try:
             if procedure is None:

@@ -1,7 +1,8 @@
 """What happens around every request, on any route or none: its id, its limits, its errors, its log line."""
 
-import time
 from collections.abc import Awaitable, Callable
+from time import time
+from typing import Protocol
 
 from aiohttp import web
 
@@ -11,12 +12,32 @@ from server.metrics import Metrics
 from server.rpc.exchange import Exchange
 from server.rpc.pipeline import as_api_error
 from server.runtime import Runtime
-from server.transports import jsonrpc, trpc
-from server.transports.http import EXCHANGE, error_object, json_response, read_credentials
+from server.transports.http import CONTINUE, EXCHANGE, error_object, json_response, read_credentials
+from server.transports.jsonrpc import JsonRpc
+from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
-_CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+class Transport(Protocol):
+    async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.StreamResponse: ...
+
+    def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
+        """The answer to a request that is refused as a whole, in the envelope that its clients read."""
+
+
+class _OtherRoutes:
+    """Everything but the calls goes through aiohttp's router."""
+
+    def __init__(self, route: Handler) -> None:
+        self._route = route
+
+    async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.StreamResponse:
+        request[EXCHANGE] = exchange
+        return await self._route(request)
+
+    def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
+        return json_response({"error": error_object(error, exchange.request_id)}, error.kind.http_status)
 
 
 def url_too_long(limit: int) -> ApiError:
@@ -26,58 +47,69 @@ def url_too_long(limit: int) -> ApiError:
 class Edge:
     def __init__(self, runtime: Runtime, route: Handler) -> None:
         self._runtime = runtime
-        self._route = route
+        self._jsonrpc = JsonRpc(runtime)
+        self._superjson_trpc = Trpc(runtime, transformed=True)
+        self._plain_trpc = Trpc(runtime, transformed=False)
+        self._other_routes = _OtherRoutes(route)
         self._in_flight = 0
         self._metrics = Metrics() if runtime.settings.metrics_port else None
 
+    def _transport_for(self, path: str) -> Transport:
+        if path == "/rpc":
+            return self._jsonrpc
+        if path.startswith(SUPERJSON_PREFIX):
+            return self._superjson_trpc
+        return self._plain_trpc if path.startswith(PLAIN_PREFIX) else self._other_routes
+
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        started = time.time()
-        settings = self._runtime.settings
-        exchange = request[EXCHANGE] = Exchange(read_credentials(request, self._runtime))
+        started = time()
+        settings, metrics, path = self._runtime.settings, self._metrics, request.path
+        transport = self._transport_for(path)
+        exchange = Exchange(read_credentials(request, self._runtime))
         reason = None
-        self._count_in_flight(1)
+        self._in_flight += 1
         try:
-            if self._in_flight > settings.max_requests_in_flight and request.path != "/healthz":
+            if metrics:
+                metrics.in_flight.inc()
+            if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
                 exchange.refusal = ApiError("OVERLOADED")
                 raise exchange.refusal
             if len(request.raw_path) > settings.max_url_bytes:
                 raise url_too_long(settings.max_url_bytes)
-            response = await self._route(request)
+            response = await transport.handle(request, exchange)
+        except ConnectionError:
+            raise
         except Exception as error:
-            if isinstance(error, ConnectionError) or request.writer.output_size > len(_CONTINUE):
-                # The client is gone, or half a reply is out: all that is left is to hang up.
-                if not isinstance(error, ConnectionError):
-                    as_api_error(error, exchange.request_id)
+            failure = _explain(error, exchange)
+            if request.writer.output_size > len(CONTINUE):
+                # Half a reply is out, so all that is left is to hang up.
                 raise ConnectionError from None
-            failure = _explain(request, error)
             reason = failure.reason
-            response = _refuse(request, failure)
+            response = transport.refuse(request, exchange, failure)
             if isinstance(error, web.HTTPMethodNotAllowed):
                 response.headers["Allow"] = error.headers["Allow"]
             await self._runtime.pipeline.conclude(exchange)
         finally:
-            self._count_in_flight(-1)
+            self._in_flight -= 1
+            if metrics:
+                metrics.in_flight.dec()
 
+        status = response.status
         if not response.prepared:
             headers = response.headers
             headers.update(exchange.headers())
             headers.setdefault("Cache-Control", "no-store")
-            if response.status == 503:
+            if status == 503:
                 headers["Retry-After"] = "1"
-            elif response.status == 401:
+            elif status == 401:
                 headers["WWW-Authenticate"] = "Bearer"
-        report(exchange, response.status, reason, started)
-        if self._metrics:
-            self._metrics.observe(request.path, response.status, exchange, time.time() - started)
+        report(exchange, status, reason, started)
+        if metrics:
+            metrics.observe(path, status, exchange, time() - started)
         return response
 
-    def _count_in_flight(self, change: int) -> None:
-        self._in_flight += change
-        if self._metrics:
-            self._metrics.in_flight.set(self._in_flight)
 
-
-def _explain(request: web.BaseRequest, error: Exception) -> ApiError:
+def _explain(error: Exception, exchange: Exchange) -> ApiError:
     if isinstance(error, web.HTTPNotFound):
         return ApiError(
             "NOT_FOUND", "Nothing is served at this path. Send calls to /rpc or /api/trpc/<name>."
@@ -90,33 +122,12 @@ def _explain(request: web.BaseRequest, error: Exception) -> ApiError:
         return ApiError(
             "INVALID_REQUEST", f"The HTTP request was refused ({error.reason}). Check its headers."
         )
-    return as_api_error(error, request[EXCHANGE].request_id)
-
-
-def _refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
-    """Each route's clients get the error in the envelope that they read."""
-    if request.path == "/rpc":
-        return jsonrpc.refuse(request, error)
-    if request.path.startswith((trpc.SUPERJSON_PREFIX, trpc.PLAIN_PREFIX)):
-        return trpc.refuse(request, error)
-    return json_response({"error": error_object(error, request[EXCHANGE].request_id)}, error.kind.http_status)
+    return as_api_error(error, exchange.request_id)
 
 
 def report(exchange: Exchange, status: int, reason: str | None, started: float) -> None:
     """The path and the headers are left out: a client may have put a key in either."""
     caller = exchange.caller
-    logs.log_request(
-        {
-            "time": round(started, 3),
-            "level": "info",
-            "event": "request",
-            "requestId": exchange.request_id,
-            "status": status,
-            "reason": reason,
-            "calls": exchange.outcomes,
-            "organizationId": caller.organization.id if caller else None,
-            "keyId": caller.key_id if caller else None,
-            "ip": exchange.credentials.address,
-            "ms": round((time.time() - started) * 1000, 2),
-        }
-    )
+    who = (caller.organization.id, caller.key_id) if caller else (None, None)
+    address = exchange.credentials.address
+    logs.log_request((started, time(), exchange.request_id, status, reason, exchange.outcomes, who, address))

@@ -16,26 +16,29 @@ from server.settings import Settings
 from server.transports.json_text import dumps
 
 EXCHANGE = web.RequestKey("exchange", Exchange)
+CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
 def read_credentials(request: web.BaseRequest, runtime: Runtime) -> Credentials:
     headers = request.headers
-    keys = headers.getall("X-API-Key", []) + headers.getall("X-Agent-Key", [])
-    for value in headers.getall("Authorization", ()):
-        scheme, _, token = value.strip().partition(" ")
-        if scheme.lower() == "bearer":
-            keys.append(token)
-    # Two different ids, joined, match no organization.
-    organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
     address = request.remote
     if runtime.trusted_proxies:
         address = client_address(address, headers.getall("X-Forwarded-For", ()), runtime.trusted_proxies)
-    distinct = _distinct(keys)
-    visit = None if distinct else read_visit(request, runtime.settings.public_url, runtime.trusted_proxies)
-    return Credentials(distinct, organization_id or None, address, headers.get("Host"), visit)
+    sent = headers.getall("X-API-Key", []) + headers.getall("X-Agent-Key", [])
+    for value in headers.getall("Authorization", ()):
+        scheme, _, token = value.strip().partition(" ")
+        if scheme.lower() == "bearer":
+            sent.append(token)
+    keys = _distinct(sent)
+    # Two different ids, joined, match no organization.
+    organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
+    visit = None if keys else read_visit(request, runtime.settings.public_url, runtime.trusted_proxies)
+    return Credentials(keys, organization_id or None, address, headers.get("Host"), visit)
 
 
 def _distinct(values: list[str]) -> tuple[str, ...]:
+    if len(values) == 1 and (only := values[0].strip()):
+        return (only,)
     return tuple(filter(None, set(map(str.strip, values))))
 
 
@@ -45,6 +48,8 @@ async def read_body(request: web.BaseRequest, settings: Settings) -> bytes:
     try:
         body = content.read_nowait()
         if not content.at_eof() and (request.content_length or 0) <= limit:
+            if request.headers.get("Expect", "").lower() == "100-continue":
+                await request.writer.write(CONTINUE)
             parts = bytearray(body)
             async with asyncio.timeout(settings.read_timeout_seconds):
                 while len(parts) <= limit and (part := await content.readany()):

@@ -32,7 +32,8 @@ def loads(raw: bytes, max_depth: int) -> Any:
         )
     except RecursionError:
         raise _too_deep(max_depth) from None
-    if raw.count(b"[") + raw.count(b"{") > max_depth and _is_deeper(value, max_depth):
+    might_be_deep = len(raw) > 2 * max_depth and raw.count(b"[") + raw.count(b"{") > max_depth
+    if might_be_deep and _is_deeper(value, max_depth):
         raise _too_deep(max_depth)
     return value
 

@@ -15,33 +15,35 @@ from schemas.errors import ApiError
 from server.rpc.exchange import Exchange
 from server.runtime import Runtime
 from server.transports import json_text
-from server.transports.http import EXCHANGE, error_object, json_response, read_body, require_batch_size
+from server.transports.http import error_object, json_response, read_body, require_batch_size
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
 
 
-def refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
-    """The answer to a request that is refused as a whole."""
-    reply = _error_reply(error, request[EXCHANGE], None)
-    return json_response(reply, _status(request, error.kind.http_status))
+class _Unchecked(inspect.Signature):
+    """jsonrpcserver works out and binds a method's signature on every call. Ours always fit."""
+
+    def bind(self, /, *args: Any, **kwargs: Any) -> Any:
+        return None
 
 
 class _Methods(dict[str, Method]):
     """jsonrpcserver's table of methods. Unknown names take the pipeline too: the key is checked first."""
 
     def __init__(self, runtime: Runtime) -> None:
+        pipeline = runtime.pipeline
         subscriptions = {name for name, each in runtime.procedures.items() if each.kind == "subscription"}
 
         async def call(exchange: Exchange, name: str, params: Any) -> Result:
             try:
                 if name in subscriptions:
                     await runtime.streams.refuse_as_call(exchange, runtime.procedures[name])
-                return Success(await runtime.pipeline.call(exchange, name, params))
+                return Success(await pipeline.run(await pipeline.admit(exchange, name), params))
             except ApiError as error:
                 return Error(**error_object(error, exchange.request_id))
 
-        # Otherwise jsonrpcserver works the signature out on every call.
-        call.__signature__ = inspect.signature(call)  # type: ignore[attr-defined]
+        call.__signature__ = _Unchecked()  # type: ignore[attr-defined]
+        super().__init__(dict.fromkeys(runtime.procedures, call))
         self._call = call
 
     def __missing__(self, name: str) -> Method:
@@ -53,8 +55,12 @@ class JsonRpc:
         self._runtime = runtime
         self._methods = _Methods(runtime)
 
-    async def handle(self, request: web.Request) -> web.Response:
-        exchange = request[EXCHANGE]
+    def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
+        return json_response(_error_reply(error, exchange, None), _status(request, error.kind.http_status))
+
+    async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.Response:
+        if request.method != "POST":
+            raise web.HTTPMethodNotAllowed(request.method, ["POST"])
         settings = self._runtime.settings
         message = json_text.loads(await read_body(request, settings), settings.max_json_depth)
         body: Any
@@ -104,7 +110,7 @@ def _envelope_fault(entry: Any) -> str | None:
         return 'A call needs the member "jsonrpc": "2.0". Add it.'
     if not isinstance(entry.get("method"), str):
         return "A call needs a `method` that is a string. Name the procedure there."
-    if "params" in entry and not isinstance(entry["params"], dict | list):
+    if "params" in entry and not isinstance(entry["params"], (dict, list)):
         return "`params` must be an object or an array. Leave it out if there are none."
     if not _is_id(entry.get("id")):
         return "`id` must be a string, a number of up to 64 bits, or null."

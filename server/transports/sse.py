@@ -7,10 +7,10 @@ from typing import Any
 from aiohttp import web
 
 from schemas.errors import ApiError
+from server.rpc.exchange import Exchange
 from server.rpc.procedure import Procedure
 from server.rpc.streams import FinalError, StreamContext
 from server.runtime import Runtime
-from server.transports.http import EXCHANGE
 from server.transports.json_text import dumps
 from server.transports.trpc_wire import Wire
 
@@ -50,7 +50,12 @@ def refuse(wire: Wire, error: ApiError, name: str) -> web.Response:
 
 
 async def serve(
-    request: web.Request, runtime: Runtime, wire: Wire, procedure: Procedure, params: Any
+    request: web.BaseRequest,
+    exchange: Exchange,
+    runtime: Runtime,
+    wire: Wire,
+    procedure: Procedure,
+    params: Any,
 ) -> web.StreamResponse:
     def is_connected() -> bool:
         return request.transport is not None and not request.transport.is_closing()
@@ -60,7 +65,7 @@ async def serve(
         # Where the stock client puts it when it makes a new EventSource.
         in_input = params.pop("lastEventId", None)
         last_event_id = last_event_id or in_input
-    async with runtime.streams.admitted(request[EXCHANGE], procedure, last_event_id, is_connected) as ctx:
+    async with runtime.streams.admitted(exchange, procedure, last_event_id, is_connected) as ctx:
         await runtime.pipeline.conclude(ctx.exchange)
         response = web.StreamResponse(headers={**ctx.exchange.headers(), **_HEADERS})
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from schemas.errors import ApiError
@@ -14,19 +15,24 @@ def serialize(value: Any) -> dict[str, Any]:
     if isinstance(value, datetime):
         return {"json": value, "meta": {"values": ["Date"], "v": 1}}
     dates: dict[str, list[str]] = {}
-    if isinstance(value, dict | list | tuple):
+    if isinstance(value, (dict, list, tuple)):
         _find_dates(value, "", dates)
     return {"json": value, "meta": {"values": dates, "v": 1}} if dates else {"json": value}
 
 
 def _find_dates(parent: Any, prefix: str, dates: dict[str, list[str]]) -> None:
     for name, value in parent.items() if isinstance(parent, dict) else enumerate(parent):
-        if value and isinstance(value, (datetime, dict, list, tuple)) and name not in _FORBIDDEN_NAMES:
-            path = prefix + str(name).replace("\\", "\\\\").replace(".", "\\.")
-            if isinstance(value, datetime):
-                dates[path] = ["Date"]
-            else:
-                _find_dates(value, path + ".", dates)
+        if value is None or type(value) is str or name in _FORBIDDEN_NAMES:
+            continue
+        if isinstance(value, datetime):
+            dates[prefix + _escaped(name)] = ["Date"]
+        elif value and isinstance(value, (dict, list, tuple)):
+            _find_dates(value, f"{prefix}{_escaped(name)}.", dates)
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _escaped(name: Any) -> str:
+    return str(name).replace("\\", "\\\\").replace(".", "\\.")
 
 
 def deserialize(payload: Any) -> Any:

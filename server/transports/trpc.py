@@ -8,27 +8,14 @@ from aiohttp import web
 
 from schemas.errors import ApiError
 from server.rpc.context import Context
+from server.rpc.exchange import Exchange
 from server.runtime import Runtime
 from server.transports import json_text, sse, superjson
-from server.transports.http import EXCHANGE, json_response, read_body, require_batch_size
+from server.transports.http import json_response, read_body, require_batch_size
 from server.transports.trpc_wire import Wire
 
-SUPERJSON_PREFIX = "/api/trpc"
-PLAIN_PREFIX = "/trpc"
-
-
-def refuse(request: web.BaseRequest, error: ApiError) -> web.Response:
-    """The answer to a request that is refused as a whole."""
-    transformed = request.path.startswith(SUPERJSON_PREFIX)
-    wire = Wire(request[EXCHANGE], transformed)
-    path = request.path.removeprefix(SUPERJSON_PREFIX if transformed else PLAIN_PREFIX)[1:]
-    if _wants_events(request):
-        return sse.refuse(wire, error, path)
-    if not _wants_lines(request):
-        return json_response(wire.error(error, path), error.kind.http_status)
-    names = path.split(",")[:10_000]
-    lines = [wire.head(len(names)), *(wire.line(index, error, name) for index, name in enumerate(names))]
-    return web.Response(body=b"".join(lines), content_type="application/json")
+SUPERJSON_PREFIX = "/api/trpc/"
+PLAIN_PREFIX = "/trpc/"
 
 
 def _wants_events(request: web.BaseRequest) -> bool:
@@ -44,38 +31,62 @@ class Trpc:
         self._runtime = runtime
         self._pipeline = runtime.pipeline
         self._transformed = transformed
+        self._prefix = SUPERJSON_PREFIX if transformed else PLAIN_PREFIX
 
-    async def handle(self, request: web.Request) -> web.StreamResponse:
-        exchange = request[EXCHANGE]
+    def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
         wire = Wire(exchange, self._transformed)
+        path = request.path.removeprefix(self._prefix)
+        if _wants_events(request):
+            return sse.refuse(wire, error, path)
+        if not _wants_lines(request):
+            return json_response(wire.error(error, path), error.kind.http_status)
+        names = path.split(",")[:10_000]
+        lines = [wire.head(len(names)), *(wire.line(index, error, name) for index, name in enumerate(names))]
+        return web.Response(body=b"".join(lines), content_type="application/json")
+
+    async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.StreamResponse:
+        if request.method not in ("GET", "POST"):
+            raise web.HTTPMethodNotAllowed(request.method, ["GET", "POST"])
         query = _parse_query(request.rel_url.raw_query_string)
+        path = request.path.removeprefix(self._prefix)
         is_batch = query.get("batch") == b"1"
-        path = request.match_info["path"]
         procedure = self._runtime.procedures.get(path)
-        subscribes = procedure is not None and procedure.kind == "subscription"
-        if _wants_events(request) or (subscribes and not is_batch):
-            return await self._subscribe(request, wire, query, path)
-        names = path.split(",") if is_batch else [path]
+        if _wants_events(request) or (procedure and procedure.kind == "subscription" and not is_batch):
+            return await self._subscribe(request, exchange, query, path)
+        if is_batch or _wants_lines(request):
+            return await self._answer_many(request, exchange, query, path.split(",") if is_batch else [path])
+
+        params = self._unwrap(await self._read_payload(request, query))
+        outcome = await self._run(await self._admit(request, exchange, path), params)
+        await self._pipeline.conclude(exchange)
+        return json_response(Wire(exchange, self._transformed).reply(outcome, path), _status(outcome))
+
+    async def _answer_many(
+        self, request: web.BaseRequest, exchange: Exchange, query: dict[str, bytes], names: list[str]
+    ) -> web.StreamResponse:
         require_batch_size(len(names), self._runtime.settings)
-        inputs = await self._read_inputs(request, query, len(names) if is_batch else None)
+        payload = await self._read_payload(request, query)
+        if query.get("batch") != b"1":
+            payload = {"0": payload}
+        elif not isinstance(payload, dict | None):
+            raise ApiError("INVALID_REQUEST", 'The input of a batch is an object by position: {"0": …}.')
+        inputs = [self._unwrap((payload or {}).get(str(index))) for index in range(len(names))]
         if _wants_lines(request):
-            return await self._stream(request, wire, names, inputs)
+            return await self._stream(request, exchange, names, inputs)
 
         outcomes = [
-            await self._run(await self._admit(request, name), params)
+            await self._run(await self._admit(request, exchange, name), params)
             for name, params in zip(names, inputs, strict=True)
         ]
         await self._pipeline.conclude(exchange)
-        statuses = {each.kind.http_status if isinstance(each, ApiError) else 200 for each in outcomes}
-        replies = list(map(wire.reply, outcomes, names))
-        return json_response(
-            replies if is_batch else replies[0], statuses.pop() if len(statuses) == 1 else 207
-        )
+        statuses = set(map(_status, outcomes))
+        replies = list(map(Wire(exchange, self._transformed).reply, outcomes, names))
+        return json_response(replies, statuses.pop() if len(statuses) == 1 else 207)
 
     async def _subscribe(
-        self, request: web.Request, wire: Wire, query: dict[str, bytes], name: str
+        self, request: web.BaseRequest, exchange: Exchange, query: dict[str, bytes], name: str
     ) -> web.StreamResponse:
-        exchange = request[EXCHANGE]
+        wire = Wire(exchange, self._transformed)
         procedure = self._runtime.procedures.get(name)
         try:
             if procedure is None:
@@ -85,35 +96,29 @@ class Trpc:
                 raise ApiError(
                     "METHOD_NOT_ALLOWED", f"{name} is not a subscription. Ask for JSON, not events."
                 )
-            (params,) = await self._read_inputs(request, query, None)
-            return await sse.serve(request, self._runtime, wire, procedure, params)
+            params = self._unwrap(await self._read_payload(request, query))
+            return await sse.serve(request, exchange, self._runtime, wire, procedure, params)
         except ApiError as error:
             await self._pipeline.conclude(exchange)
             return sse.refuse(wire, error, name)
 
-    async def _read_inputs(
-        self, request: web.Request, query: dict[str, bytes], batch: int | None
-    ) -> list[Any]:
+    async def _read_payload(self, request: web.BaseRequest, query: dict[str, bytes]) -> Any:
         settings = self._runtime.settings
         raw = await read_body(request, settings) if request.method == "POST" else b""
         raw = raw if raw.strip() else query.get("input", b"")
-        payload = json_text.loads(raw, settings.max_json_depth) if raw else None
-        if batch is None:
-            inputs = [payload]
-        elif payload is None or isinstance(payload, dict):
-            inputs = [(payload or {}).get(str(index)) for index in range(batch)]
-        else:
-            raise ApiError("INVALID_REQUEST", 'The input of a batch is an object by position: {"0": …}.')
-        return list(map(superjson.deserialize, inputs)) if self._transformed else inputs
+        return json_text.loads(raw, settings.max_json_depth) if raw else None
 
-    async def _admit(self, request: web.Request, name: str) -> Context | ApiError:
+    def _unwrap(self, payload: Any) -> Any:
+        return superjson.deserialize(payload) if self._transformed and payload else payload
+
+    async def _admit(self, request: web.BaseRequest, exchange: Exchange, name: str) -> Context | ApiError:
         procedure = self._runtime.procedures.get(name)
         if procedure and procedure.kind == "mutation" and request.method != "POST":
             return ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
         try:
             if procedure and procedure.kind == "subscription":
-                await self._runtime.streams.refuse_as_call(request[EXCHANGE], procedure)
-            return await self._pipeline.admit(request[EXCHANGE], name)
+                await self._runtime.streams.refuse_as_call(exchange, procedure)
+            return await self._pipeline.admit(exchange, name)
         except ApiError as error:
             return error
 
@@ -128,11 +133,11 @@ class Trpc:
             return error
 
     async def _stream(
-        self, request: web.Request, wire: Wire, names: list[str], inputs: list[Any]
+        self, request: web.BaseRequest, exchange: Exchange, names: list[str], inputs: list[Any]
     ) -> web.StreamResponse:
         """httpBatchStreamLink. Every call is admitted first, because the rate headers go out first."""
-        exchange = request[EXCHANGE]
-        admitted = [await self._admit(request, name) for name in names]
+        wire = Wire(exchange, self._transformed)
+        admitted = [await self._admit(request, exchange, name) for name in names]
 
         async def answer(index: int) -> bytes:
             outcome = await self._run(admitted[index], inputs[index], waited=True)
@@ -153,10 +158,14 @@ class Trpc:
         return response
 
 
+def _status(outcome: Any) -> int:
+    return outcome.kind.http_status if isinstance(outcome, ApiError) else 200
+
+
 def _parse_query(raw: str) -> dict[str, bytes]:
     """Values stay bytes, so that a wrong encoding is refused and not patched over."""
-    pairs = (pair.partition("=") for pair in raw.split("&") if pair)
-    return {
-        name: unquote_to_bytes(value.replace("+", " ").encode(errors="surrogateescape"))
-        for name, _, value in pairs
-    }
+    query = {}
+    for pair in raw.split("&") if raw else ():
+        name, _, value = pair.partition("=")
+        query[name] = unquote_to_bytes(value.replace("+", " ").encode(errors="surrogateescape"))
+    return query

@@ -148,7 +148,7 @@ async def test_a_request_at_the_limits_passes(serve):
         (b"X-API-Key: KEY\x00", 400),
         (b"X-API-Key KEY", 400),
         (b"Content-Length: -1", 400),
-        (b"Expect: KEY", 400),
+        (b"Expect: KEY", 401),
         (b"X-API-Key: " + b"k" * 20_000, 413),
     ],
 )
@@ -157,6 +157,10 @@ async def test_a_garbled_header_gets_a_structured_4xx_that_does_not_quote_it(ser
     answered, error = await send_raw(server, request.replace(b"KEY", admin.key.encode()))
     assert answered == error["data"]["httpStatus"] == status
     assert admin.key not in str(error)
+
+
+async def test_a_client_that_waits_for_100_continue_is_told_to(admin):
+    assert (await admin.post(rpc("auth.whoami"), expect100=True)).status == 200
 
 
 async def test_a_broken_compressed_body_is_a_bad_request(admin):
