@@ -72,7 +72,7 @@ def restart(folder: Path, rounds: int, seconds: int) -> None:
         with stage.product(folder) as server:
             rate = 0.0
             while rate < 0.8 * warm_rate and time.monotonic() - launched < 120:
-                sample = run_wrk(Target(server.port, keys), 1)
+                sample = run_wrk(Target(server.port, keys), 2)
                 rate, errors = sample.rate, errors + sample.errors
             recoveries.append(time.monotonic() - launched)
     print(

@@ -13,6 +13,7 @@ from server.app import build_runner
 from server.runtime import Runtime
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
+from server.tasks import detach
 from tenantrpc.listening import BACKLOG
 from tenantrpc.registry import load_procedures
 
@@ -49,7 +50,8 @@ async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready
         runner = build_runner(runtime)
         await runner.setup()
         try:
-            _calm_the_collector()
+            _tune_the_interpreter()
+            detach(runtime.authenticator.preload())
             await web.SockSite(runner, listener, backlog=BACKLOG).start()
             on_ready()
             await runtime.stopping.wait()
@@ -57,8 +59,10 @@ async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready
             await runner.cleanup()
 
 
-def _calm_the_collector() -> None:
-    """At its defaults, it walks every loaded module and cached key again and again under load."""
+def _tune_the_interpreter() -> None:
+    # The threads that hash and talk to MongoDB would wait 5 ms for the busy loop after every step.
+    sys.setswitchinterval(0.0005)
+    # At its defaults, the collector walks every loaded module and cached key again and again.
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)

@@ -1,5 +1,6 @@
 """From the text of a key to a caller. Checks the key, its organization, its owner and the address."""
 
+import asyncio
 import hmac
 from dataclasses import dataclass
 from time import monotonic
@@ -16,6 +17,8 @@ from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
 from server.tasks import Coalescer
 
 _KEYS_CACHED = 150_000
+_KEYS_PRELOADED = 20_000
+_PRELOADED_TOGETHER = 400
 _LONGEST_KEY = 512
 _LONGEST_ID = 128
 
@@ -52,6 +55,12 @@ class Authenticator:
         self._hash_checks = Coalescer(verify_keys, batch=64)
         for cache in (self._secrets, self._organizations, self._members):
             freshness.on_change(cache.forget)
+
+    async def preload(self) -> None:
+        """After a start, read keys in bulk before their callers ask for them one by one."""
+        lookups = await self._directory.newest_lookups(_KEYS_PRELOADED)
+        for start in range(0, len(lookups), _PRELOADED_TOGETHER):
+            await asyncio.gather(*map(self._secrets.load, lookups[start : start + _PRELOADED_TOGETHER]))
 
     def check_warm(self, text: str, organization_id: str | None, address: str | None) -> Caller | None:
         """`check` without a wait, or None if that takes one."""

@@ -32,8 +32,8 @@ class Cache(Generic[V]):
         self._being_fetched: set[str] = set()
         self._may_note_unknown = True
 
-    async def load(self, name: str) -> None:
-        await self._loads.get(name)
+    def load(self, name: str) -> Awaitable[None]:
+        return self._loads.get(name)
 
     def forget(self, names: list[str] | None) -> None:
         # What a fetch under way brings may be from before the change, so it is dropped too.

@@ -15,6 +15,10 @@ class Directory:
     async def keys(self, lookups: list[str]) -> list[KeyRecord]:
         return [KeyRecord.from_document(found) for found in await self._find(KEYS, "lookups", lookups)]
 
+    async def newest_lookups(self, limit: int) -> list[str]:
+        cursor = self._database[KEYS].find({"revoked_at": None}, {"lookup": 1}, limit=limit).sort("_id", -1)
+        return [found["lookup"] for found in await cursor.to_list(None)]
+
     async def organizations(self, ids: list[str]) -> dict[str, OrganizationRecord]:
         documents = await self._find(ORGANIZATIONS, "_id", ids)
         return {found["_id"]: OrganizationRecord.from_document(found) for found in documents}
