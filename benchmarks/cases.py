@@ -45,7 +45,7 @@ def speed(folder: Path, rounds: int, seconds: int) -> None:
         for name, target in targets.items():
             run_wrk(target, _PEER_WARM_UP_SECONDS if name == "peer" else 3, sweep=True)
         services = {name: server for name, (server, *_) in cases.items()}
-        print_table(take_turns(targets, rounds, seconds), services, "floor", "peer")
+        print_table(take_turns(targets, services, rounds, seconds), services, "floor", "peer")
 
 
 def many_keys(folder: Path, rounds: int, seconds: int) -> None:
@@ -58,7 +58,7 @@ def many_keys(folder: Path, rounds: int, seconds: int) -> None:
             services[name] = stack.enter_context(stage.product(home))
             targets[name] = Target(services[name].port, keys)
             warm(targets[name])
-        print_table(take_turns(targets, rounds, seconds), services, f"{KEYS} keys")
+        print_table(take_turns(targets, services, rounds, seconds), services, f"{KEYS} keys")
 
 
 def restart(folder: Path, rounds: int, seconds: int) -> None:

@@ -1,5 +1,7 @@
 """Taking turns, and printing what came of it as Markdown."""
 
+import signal
+import time
 from collections.abc import Mapping, Sequence
 from statistics import median
 
@@ -7,12 +9,26 @@ from benchmarks.load import Sample, Target, run_wrk
 from benchmarks.stage import Service
 
 
-def take_turns(targets: Mapping[str, Target], rounds: int, seconds: int) -> dict[str, list[Sample]]:
-    """Each round runs every target once, so that a ratio compares runs made moments apart."""
+def take_turns(
+    targets: Mapping[str, Target], services: Mapping[str, Service], rounds: int, seconds: int
+) -> dict[str, list[Sample]]:
+    """Each round runs every target once, so that a ratio compares runs made moments apart.
+
+    The servers that wait are paused, so that none is charged for another's background work.
+    """
     samples: dict[str, list[Sample]] = {name: [] for name in targets}
-    for _ in range(rounds):
-        for name, target in targets.items():
-            samples[name].append(run_wrk(target, seconds))
+    try:
+        for _ in range(rounds):
+            for name, target in targets.items():
+                for service in services.values():
+                    service.process.send_signal(
+                        signal.SIGCONT if service is services[name] else signal.SIGSTOP
+                    )
+                time.sleep(0.5)
+                samples[name].append(run_wrk(target, seconds))
+    finally:
+        for service in services.values():
+            service.process.send_signal(signal.SIGCONT)
     return samples
 
 

@@ -1,7 +1,23 @@
 """The reads and the one write that authentication makes, before any tenant is known."""
 
+from functools import lru_cache
+
 from server.store.database import Database, Document
 from server.store.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+
+_OFTEN_ALIKE = ("organization_id", "role", "environment", "rate_limit_strategy", "metadata")
+
+
+@lru_cache(maxsize=1024)
+def _one_copy(text: str) -> str:
+    return text
+
+
+def _compact_key(document: Document) -> KeyRecord:
+    """Keys are cached by the hundred thousand, and mostly repeat each other's words."""
+    document.update({name: _one_copy(document[name]) for name in _OFTEN_ALIKE})
+    document["scopes"] = [*map(_one_copy, document["scopes"])]
+    return KeyRecord.from_document(document)
 
 
 class Directory:
@@ -13,7 +29,7 @@ class Directory:
         return await cursor.to_list(None)
 
     async def keys(self, lookups: list[str]) -> list[KeyRecord]:
-        return [KeyRecord.from_document(found) for found in await self._find(KEYS, "lookups", lookups)]
+        return [_compact_key(found) for found in await self._find(KEYS, "lookups", lookups)]
 
     async def newest_lookups(self, limit: int) -> list[str]:
         cursor = self._database[KEYS].find({"revoked_at": None}, {"lookup": 1}, limit=limit).sort("_id", -1)
