@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import gc
 import secrets
 import time
 
@@ -15,6 +16,9 @@ from server.store.embedded import EmbeddedDatabase
 from tenantrpc.registry import load_procedures
 from tests.support.api import Client, ProductServer, Server
 from tests.support.processes import RedisProcess, ServerProcess
+
+# With everything imported, each full collection takes long, and the default runs many.
+gc.set_threshold(20_000, 20, 50)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -1,6 +1,7 @@
 """The routes that need no key: health, readiness and the API's description."""
 
 import asyncio
+import functools
 
 from aiohttp import web
 
@@ -12,7 +13,9 @@ from server.transports.http import json_response
 
 
 def status_routes(runtime: Runtime) -> list[web.RouteDef]:
-    description = render(runtime.document).encode()
+    @functools.cache
+    def description() -> bytes:
+        return render(runtime.document).encode()
 
     async def alive(request: web.Request) -> web.Response:
         return json_response({"status": "ok"})
@@ -27,7 +30,7 @@ def status_routes(runtime: Runtime) -> list[web.RouteDef]:
         return json_response({"status": "ok"})
 
     async def openrpc(request: web.Request) -> web.Response:
-        return web.Response(body=description, content_type="application/json", charset="utf-8")
+        return web.Response(body=description(), content_type="application/json", charset="utf-8")
 
     return [
         web.get("/healthz", alive),

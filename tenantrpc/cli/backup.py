@@ -1,4 +1,3 @@
-import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,8 @@ from tenantrpc.cli.options import setting_options
 @setting_options("data_dir", "mongo_url")
 def backup(file: Path, **where: Any) -> None:
     """Write the whole database to FILE, whether or not a server runs."""
+    import asyncio
+
     from server.store.backup import write_backup
     from tenantrpc.operating import on_database
 
@@ -24,6 +25,8 @@ def backup(file: Path, **where: Any) -> None:
 @setting_options("data_dir", "mongo_url")
 def restore(file: Path, **where: Any) -> None:
     """Fill an empty database from a backup."""
+    import asyncio
+
     from server.store.backup import restore_backup
     from tenantrpc.operating import on_database
 

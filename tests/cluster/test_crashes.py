@@ -88,7 +88,7 @@ def three_members(tmp_path):
 async def test_the_primary_is_killed_under_load(three_members, launch, new_admin):
     admin = await new_admin(three_members.url, launch("--mongo-url", three_members.url))
     limited, writer = await admin.new_key(rateLimitMax=10**9), Writer(admin)
-    async with under_load(limited, limited, pause=0.02) as outcomes, writer.writing():
+    async with under_load(limited, limited) as outcomes, writer.writing():
         await writer.until_more(25)
         three_members.processes[await asyncio.to_thread(three_members.primary_port)].kill()
         await writer.until_more(35)

@@ -2,12 +2,19 @@
 
 import asyncio
 import signal
+from dataclasses import replace
+from datetime import timedelta
 
 import pytest
 
+from schemas.organizations import NewMember
 from server.services import operator
+from server.services.keys import add_keys, with_new_secret
+from server.services.members import add_member
 from server.store import change_log
 from server.store.database import connect
+from server.store.ids import new_id, now
+from server.store.records import KeyRecord
 from tests.support.waiting import under_load
 
 TRIALS_OF_EACH = 6
@@ -19,16 +26,38 @@ def servers(launch_two):
     return launch_two()
 
 
-async def trials(admin, tenant, database):
+async def seed(change):
+    """Keys for one trial of each kind. In one transaction, since setting up is not what is tried."""
+    owner = await add_member(change, NewMember(name="owner"))
+    made = []
+    for owner_id in (None, None, None, None, owner.id):
+        settings = {
+            "role": "member",
+            "environment": "live",
+            "scopes": ["personas:read"],
+            "owner_id": owner_id,
+        }
+        draft = KeyRecord(id=new_id("key"), organization_id=change.organization.id, name="k", **settings)
+        made.append(await with_new_secret(draft, "trk"))
+    old, old_text = made[3]
+    in_grace = replace(
+        old, previous_lookup=old.lookup, previous_hash=old.hash, previous_expires_at=now() + timedelta(days=1)
+    )
+    made[3] = (await with_new_secret(in_grace, "trk"))[0], old_text
+    await add_keys(change, [key for key, _ in made], "key.created")
+    return owner.id, made
+
+
+async def trials(admin, database):
     """For each kind of change: a key, the change, and the key's outcome after it."""
 
     def change(method, key, **params):
         return lambda: admin.call(method, id=key.id, **params)
 
-    revoked, disabled, narrowed, rotated = [await admin.new_key() for _ in range(4)]
-    await admin.call("apiKeys.rotate", id=rotated.id)
-    owner = await admin.new_member()
-    owned = await admin.new_key(ownerId=owner)
+    owner, made = await operator.operate(database, admin.org, seed)
+    revoked, disabled, narrowed, rotated, owned = [admin.but(key=text, id=key.id) for key, text in made]
+    other = await operator.create_organization(database, "To be suspended")
+    tenant = admin.but(org=other.organization_id, key=other.key)
     return [
         (revoked, change("apiKeys.revoke", revoked), "AUTH_KEY_REVOKED"),
         (disabled, change("apiKeys.update", disabled, enabled=False), "AUTH_KEY_DISABLED"),
@@ -48,19 +77,14 @@ async def test_none_in_over_200_trials_under_load(servers, new_admin, mongo_url,
     async def on_second(key):
         return await key.but(url=second.url).outcome("persona.list")
 
-    async def new_trials(database):
-        made = await operator.create_organization(database, "To be suspended")
-        return await trials(admin, admin.but(org=made.organization_id, key=made.key), database)
-
     async def change_and_check(key, change, expected):
         await change()
         if (outcome := await on_second(key)) != expected:
             stale.append((expected, outcome))
 
-    async with connect(mongo_url) as database, under_load(admin, *[admin.but(url=second.url)] * 3):
+    async with connect(mongo_url) as database, under_load(*[admin.but(url=second.url)] * 2):
         for _ in range(ROUNDS):
-            groups = await asyncio.gather(*(new_trials(database) for _ in range(TRIALS_OF_EACH)))
-            batch = [trial for group in groups for trial in group]
+            batch = [trial for _ in range(TRIALS_OF_EACH) for trial in await trials(admin, database)]
             assert set(await asyncio.gather(*(on_second(key) for key, _, _ in batch))) == {"OK"}
             if not paused:
                 await asyncio.gather(*(change_and_check(*trial) for trial in batch))

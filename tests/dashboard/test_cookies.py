@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from server.auth.visit import origin_of
+from server.auth.visit import origin_of, public_origin
 from server.settings import SetupError
 from tests.dashboard.people import BEHIND_PROXY, PASSWORD, join
 from tests.support.api import rpc
@@ -41,9 +41,9 @@ async def test_the_cookie_is_secure_behind_tls_only(serve, person):
 
 
 @pytest.mark.parametrize("address", ["api.example.com", "ftp://example.com", "https://example.com/api"])
-async def test_a_bad_public_url_stops_the_start(serve, address):
+def test_a_bad_public_url_is_refused(address):
     with pytest.raises(SetupError, match="--public-url"):
-        await serve(public_url=address)
+        public_origin(address)
 
 
 async def test_a_cookie_counts_only_from_the_servers_own_pages(person):

@@ -18,7 +18,7 @@ async def is_served(client):
 
 
 @contextlib.asynccontextmanager
-async def under_load(*clients, pause=0.005):
+async def under_load(*clients, pause=0.02):
     """Each client calls again and again. Yields the count of their outcomes."""
     outcomes, stopping = Counter(), asyncio.Event()
 

@@ -128,7 +128,12 @@ def test_a_bad_mongo_url_is_explained_without_its_password(tmp_path, url, words)
 
 
 @pytest.mark.parametrize(
-    ("flag", "value"), [("--redis-url", "redis://:hunter2@127.0.0.1:{}"), ("--trusted-proxies", "everyone")]
+    ("flag", "value"),
+    [
+        ("--redis-url", "redis://:hunter2@127.0.0.1:{}"),
+        ("--trusted-proxies", "everyone"),
+        ("--public-url", "example.com"),
+    ],
 )
 def test_a_bad_setting_stops_the_start_before_a_key_is_made(tmp_path, flag, value):
     message = refusal("--port", 0, flag, value.format(free_port()), cwd=tmp_path)
