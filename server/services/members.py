@@ -72,6 +72,10 @@ def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
         return None
     if not caller.organization.keys_may_manage_keys:
         return ApiError("SESSION_REQUIRED", "This organization gives dashboard access in the dashboard only.")
+    if caller.uses_previous_secret:
+        return ApiError(
+            "CEILING_EXCEEDED", "A session would outlast this secret's grace. Use the key's new secret."
+        )
     if not caller.holds(ALL) or key.expires_at or key.allowed_ips or key.persona_id:
         return ApiError(
             "CEILING_EXCEEDED",

@@ -46,6 +46,17 @@ async def end_sessions(change: Change, where: Document) -> int:
     return len(ended)
 
 
+async def end_links(change: Change, account_id: str) -> None:
+    """Whoever had the account's old password may have kept a link for it, or made one for someone else."""
+    database, session = change.database, change.session
+    members = {
+        "$in": await database[MEMBERSHIPS].distinct("_id", {"account_id": account_id}, session=session)
+    }
+    await database[INVITES].delete_many(
+        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=session
+    )
+
+
 async def shut_out(change: Change, member_id: str) -> None:
     """End the member's sessions and invitation for good. The password works again once they are let back."""
     await end_sessions(change, {"member_id": member_id})

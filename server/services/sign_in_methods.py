@@ -9,7 +9,7 @@ from schemas.sessions import Me
 from server.auth.passwords import hash_password
 from server.rpc.context import Context
 from server.services.change import Change, make_change
-from server.services.memberships import end_sessions
+from server.services.memberships import end_links, end_sessions
 from server.services.sign_in import Opened, account_of, hand_over, open_session, session_of, throttle_email
 from server.services.step_up import require_fresh_proof
 from server.store.accounts import ACCOUNTS, SESSIONS, AccountRecord
@@ -58,6 +58,7 @@ async def change_password(ctx: Context, password: str) -> Me:
             raise invalid_field("newPassword", "This password is in use with your email. Choose another")
         await update_account(ctx, change, "member.passwordChanged", {"$set": taken})
         await end_sessions(change, {"account_id": account.id})
+        await end_links(change, account.id)
         return await open_session(ctx, change, account.id, ctx.caller.owner, after=session_of(ctx))
 
     return await hand_over(ctx, await make_change(ctx, work))

@@ -195,3 +195,24 @@ async def test_the_first_start_and_the_operator_print_working_links(launch, firs
     assert "Give an email address" in operator_invite("nobody").stderr
     process.stop()
     assert not [secret for secret in (PASSWORD, token_of(url), first.cookie[-64:]) if secret in process.log]
+
+
+async def test_a_secret_in_its_grace_gives_no_dashboard_access(admin):
+    member = await admin.new_member(email=new_email())
+    rotated = await admin.call("apiKeys.rotate", id=admin.id)
+    assert await admin.outcome("members.invite", id=member) == "CEILING_EXCEEDED"
+    assert await admin.but(key=rotated["key"]).outcome("members.invite", id=member) == "OK"
+
+
+async def test_a_new_password_ends_the_links_for_and_by_the_account(admin, person):
+    links = [
+        (await admin.call("members.invite", id=person.id))["url"],
+        await invite(person),
+        await invite(admin),
+    ]
+    await person.call("session.changePassword", newPassword="a much better password")
+    outcomes = [
+        await visitor(admin).outcome("session.acceptInvite", token=token_of(link), password=PASSWORD)
+        for link in links
+    ]
+    assert outcomes == ["AUTH_INVALID_CREDENTIALS", "AUTH_INVALID_CREDENTIALS", "OK"]
