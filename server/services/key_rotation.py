@@ -32,13 +32,16 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
         # A caller that signs with the new secret did receive it.
         delivered = rotates_itself and not ctx.caller.uses_previous_secret
         same_call = request.idempotency_key and request.idempotency_key == key.rotation_idempotency_key
-        if not (same_call and key.in_grace() and not delivered):
-            rotated_at = now()
+        rotated_at = now()
+        grace_ends = rotated_at + timedelta(seconds=request.grace_period_seconds)
+        if same_call and key.in_grace() and key.previous_expires_at and not delivered:
+            key = replace(key, previous_expires_at=min(key.previous_expires_at, grace_ends))
+        else:
             key = replace(
                 key,
                 previous_lookup=key.lookup,
                 previous_hash=key.hash,
-                previous_expires_at=rotated_at + timedelta(seconds=request.grace_period_seconds),
+                previous_expires_at=grace_ends,
                 rotated_at=rotated_at,
                 rotation_idempotency_key=request.idempotency_key,
             )
@@ -46,7 +49,7 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
             key = _without_previous(key)
         key, text = await with_new_secret(key, change.organization.key_prefix)
         await save_key(change, before, key, "key.rotated")
-        grace_ends = key.previous_expires_at or key.rotated_at
+        grace_ends = key.previous_expires_at or rotated_at
         return issued(key, text, usage).model_copy(update={"previous_expires_at": grace_ends})
 
     return await make_change(ctx, work)

@@ -138,6 +138,7 @@ class KeyLives(RuleBasedStateMachine):
                     time.time() + grace,
                     token,
                 )
+            key.grace_ends = min(key.grace_ends, time.time() + grace)
             key.secrets.append(rotated["key"])
 
     @rule(by=picks, on=picks)

@@ -93,3 +93,10 @@ async def test_concurrent_rotations_happen_in_the_order_of_the_audit_log(serve, 
     working = {each.record["start"] for each in rotated if await each.outcome() == "OK"}
     assert len(events) == 8
     assert working == {event["changes"]["start"]["after"] for event in events[:2]}
+
+
+async def test_a_repeat_may_shorten_the_grace(admin):
+    key = await admin.new_key()
+    await rotate(admin, key, idempotencyKey="once")
+    delivered = await rotate(admin, key, idempotencyKey="once", gracePeriodSeconds=0)
+    assert [await key.outcome(), await delivered.outcome()] == ["AUTH_INVALID_KEY", "OK"]
