@@ -20,6 +20,7 @@ from server.rpc.openrpc import build_document, render
 from server.rpc.procedure import Procedure
 from server.rpc.router import routers_in
 from server.settings import SetupError
+from server.transports.json_text import dumps
 from tenantrpc.own_modules import import_file
 
 
@@ -31,6 +32,12 @@ class _OwnProcedure(Procedure):
         if issues := [issue for argument in arguments for issue in unusable_times(argument, [])]:
             raise invalid_input(issues)
         return arguments
+
+    def dump(self, result: Any) -> Any:
+        dumped = super().dump(result)
+        # What JSON cannot carry has to fail here, where it costs this call and not its whole batch.
+        dumps(dumped)
+        return dumped
 
 
 def load_own_procedures(file: str, built_in_namespaces: Collection[str]) -> dict[str, Procedure]:

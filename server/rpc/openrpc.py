@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from pydantic import TypeAdapter
+from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
 from schemas.errors import ERRORS
@@ -52,8 +53,11 @@ def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
     schemas, hoisted = TypeAdapter.json_schemas(
         shapes, ref_template="#/components/schemas/{model}", schema_generator=_Generator
     )
+    names = _plain_names(hoisted["$defs"])
+    schemas = {shape: _renamed(schema, names) for shape, schema in schemas.items()}
     definitions: dict[str, Schema] = {
-        name: {**body, "title": name} for name, body in hoisted["$defs"].items()
+        names[name]: {**_renamed(body, names), "title": names[name]}
+        for name, body in hoisted["$defs"].items()
     }
     methods = [
         _method(each, schemas[each.name, "validation"], schemas[each.name, "serialization"], definitions)
@@ -71,6 +75,25 @@ def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
         "methods": methods,
         "components": {"schemas": _referenced(methods, definitions), "errors": _error_components()},
     }
+
+
+def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
+    """pydantic tells two models of one name apart by module path. A built-in one keeps its own name."""
+    names = {name: name for name in definitions}
+    for name in names:
+        *modules, model = name.split("__")
+        if modules:
+            plain = model if modules[0] == "schemas" else to_pascal(modules[-1]) + model
+            names[name] = name if plain in names.values() else plain
+    return names
+
+
+def _renamed(schema: Schema, names: dict[str, str]) -> Schema:
+    text = _REFERENCE.sub(
+        lambda found: f'"#/components/schemas/{names.get(found[1], found[1])}"', json.dumps(schema)
+    )
+    renamed: Schema = json.loads(text)
+    return renamed
 
 
 def render(document: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@ import json
 import jsonschema
 import pytest
 
+from server.rpc.openrpc import build_document
 from server.settings import SetupError
 from tenantrpc.registry import load_procedures
 from tests.support.api import rpc
@@ -165,3 +166,22 @@ async def test_workers_load_a_project_whose_files_share_our_names(launch, first_
     write_project(tmp_path / "app")
     server = launch("--procedures", "app/procedures.py", "--workers", "2")
     assert await first_admin(server).call("own.word") == {"word": "theirs"}
+
+
+async def test_a_result_that_json_cannot_carry_fails_only_its_own_call(serve, tmp_path):
+    (tmp_path / "huge.py").write_text(HEAD + PING.replace("-> str", "-> int").replace('"pong"', "2**80"))
+    admin = await (await serve(procedures=str(tmp_path / "huge.py"))).new_organization()
+    made, failed = await (
+        await admin.post([rpc("apiKeys.create", {"name": "k"}), rpc("own.ping", id=2)])
+    ).json()
+    assert (made["result"]["name"], failed["error"]["data"]["reason"]) == ("k", "INTERNAL")
+
+
+def test_a_model_named_like_a_built_in_one_renames_only_itself(tmp_path):
+    model = "class Persona(BaseModel):\n    mood: str\n"
+    (tmp_path / "shop.py").write_text(HEAD + model + PING.replace("-> str", "-> Persona"))
+    document = build_document(load_procedures(str(tmp_path / "shop.py")).values())
+    results = {method["name"]: method["result"]["schema"].get("$ref") for method in document["methods"]}
+    assert results["persona.get"] == "#/components/schemas/Persona"
+    assert results["own.ping"] == "#/components/schemas/ShopPersona"
+    assert list(document["components"]["schemas"]["ShopPersona"]["properties"]) == ["mood"]
