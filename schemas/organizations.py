@@ -11,7 +11,7 @@ from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role, ab
 
 def _email(text: str) -> str:
     address = text.strip().lower()
-    if not re.fullmatch(r"[^@\s]+@[^@\s]+", address) or not address.isprintable():
+    if not re.fullmatch(r"[^@\s]+@[^@\s]+", address) or not address.isprintable() or len(address) > 254:
         raise ValueError("Give an email address, such as admin@example.com")
     return address
 

@@ -69,7 +69,9 @@ async def test_an_email_is_unique_within_its_organization_only(admin, stranger):
     await admin.new_member(email=" Ops@Example.com")
     assert await admin.outcome("members.create", name="twin", email="ops@example.com") == "ALREADY_EXISTS"
     assert await stranger.outcome("members.create", name="twin", email="ops@example.com") == "OK"
-    assert await admin.outcome("members.create", name="bad", email="nobody") == "INVALID_INPUT"
+    # The second is short enough until it is put in lower case.
+    for bad in ("nobody", "\u0130" * 130 + "@example.com"):
+        assert await admin.outcome("members.create", name="bad", email=bad) == "INVALID_INPUT"
 
 
 async def test_members_are_listed_in_pages(admin):
