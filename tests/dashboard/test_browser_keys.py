@@ -53,7 +53,8 @@ async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
         await page.keyboard.press("Enter")
         old = admin.but(key=await copied(page, "secret key"))
         key_id = (await run_in_shell(await copied(page, "curl command")))["result"]["keyId"]
-        await page.keyboard.press("Escape")
+        for _ in range(3):
+            await page.keyboard.press("Escape")
         await press(page, "Done")
         await expect(page.get_by_role("dialog")).to_have_count(0)
         assert old.key not in await page.content()

@@ -19,6 +19,10 @@ export function openDialog({ title, description, wide = false, holdsSecret = fal
     );
     // A stray Escape must not lose what is shown only once.
     dialog.addEventListener("cancel", (event) => holdsSecret && event.preventDefault());
+    // Chromium does not let a second one be cancelled, so the key press itself is stopped too.
+    dialog.addEventListener("keydown", (event) => {
+      if (holdsSecret && event.key === "Escape") event.preventDefault();
+    });
     dialog.addEventListener("close", () => {
       dialog.remove();
       resolve();
