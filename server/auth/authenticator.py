@@ -3,14 +3,13 @@
 import asyncio
 import hmac
 from dataclasses import dataclass
-from time import monotonic
 
 from schemas.errors import ApiError
 from server.auth import key_format
 from server.auth.addresses import is_within
 from server.auth.cache import Cache
 from server.auth.caller import Caller
-from server.auth.freshness import Freshness
+from server.auth.freshness import Freshness, lease_clock
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
 from server.store.directory import Directory
 from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
@@ -65,7 +64,7 @@ class Authenticator:
     def check_warm(self, text: str, organization_id: str | None, address: str | None) -> Caller | None:
         """`check` without a wait, or None if that takes one."""
         secret = self._secrets.known.get(key_format.lookup_of(text))
-        if secret is None or monotonic() >= self._freshness.trusted_until:
+        if secret is None or lease_clock() >= self._freshness.trusted_until:
             return None
         caller = secret.caller
         if caller is None or not text.isascii() or secret.digest != digest_of(text):

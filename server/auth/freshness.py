@@ -8,7 +8,10 @@ read the change or stopped trusting its cache.
 import asyncio
 import contextlib
 import logging
+import sys
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
 
@@ -26,6 +29,11 @@ LEASE_SECONDS = 0.5
 SETTLE_SECONDS = LEASE_SECONDS * 1.02
 _POLL_SECONDS = 0.15
 _PATIENCE_SECONDS = 1.5
+
+# The monotonic clock stands still while a Linux host is suspended, and a lease must not.
+lease_clock: Callable[[], float] = monotonic
+if sys.platform == "linux":
+    lease_clock = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 
 Forget = Callable[[list[str] | None], None]
 
@@ -58,10 +66,15 @@ class Freshness:
     async def renew(self) -> None:
         """Return with the cache trusted, or refuse with 503."""
         give_up_at = monotonic() + _PATIENCE_SECONDS
-        while monotonic() >= self.trusted_until:
+        while lease_clock() >= self.trusted_until:
             if self._store_is_away or monotonic() > give_up_at:
                 raise ApiError("STORE_UNAVAILABLE")
             await self._reads.get(None)
+
+    async def catch_up(self) -> None:
+        """Return once the cache knows of every change that has committed, or refuse with 503."""
+        if not await self._reads.get(None):
+            raise ApiError("STORE_UNAVAILABLE")
 
     async def absorb_own_change(self) -> float:
         """Drop what this process just changed. Returns the monotonic time at which the change may return."""
@@ -91,11 +104,11 @@ class Freshness:
             await self._reads.get(None)
 
     async def _read_log(self, _: list[None]) -> dict[None, bool]:
-        started = monotonic()
+        started = lease_clock()
         try:
             self._position, changed = await self._reader.since(self._position)
         except StoreError:
-            if monotonic() >= self.trusted_until:
+            if lease_clock() >= self.trusted_until:
                 self._declare_outage()
             return {None: False}
         if changed != []:

@@ -111,7 +111,9 @@ async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T
     """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time."""
 
     async def as_caller(change: Change) -> T:
-        # The change that this one queued behind may have revoked or narrowed the caller.
+        # The change before this one may have revoked or narrowed the caller, on another process and so
+        # lately that the cache has not heard. The caller could then undo it.
+        await ctx.runtime.freshness.catch_up()
         await ctx.runtime.pipeline.confirm(ctx)
         who = ctx.caller.key or ctx.caller.owner
         assert who is not None

@@ -116,3 +116,24 @@ async def test_a_server_that_missed_more_than_the_log_holds_forgets_everything(s
         second.process.send_signal(signal.SIGCONT)
     outcomes = {await key.outcome() for _ in range(20)}
     assert outcomes - {"STORE_UNAVAILABLE"} == {"AUTH_KEY_REVOKED"}
+
+
+@pytest.mark.parametrize(
+    ("done", "undone", "reason"),
+    [
+        ({"enabled": False}, {"enabled": True}, "AUTH_KEY_DISABLED"),
+        ({"scopes": ["keys:write"]}, {"scopes": ["keys:write", "chat"]}, "CEILING_EXCEEDED"),
+    ],
+)
+async def test_a_key_cannot_undo_a_change_that_has_committed_but_not_yet_returned(
+    serve, mongo_url, monkeypatch, done, undone, reason
+):
+    # Holds B in the moment before its next poll.
+    monkeypatch.setattr("server.auth.freshness._POLL_SECONDS", 600)
+    monkeypatch.setattr("server.auth.freshness.LEASE_SECONDS", 600)
+    first, second = await serve(mongo_url=mongo_url), await serve(mongo_url=mongo_url)
+    admin = await first.new_organization()
+    key = (await admin.new_key(scopes=["keys:write", "chat"])).but(url=second.url)
+    await key.call("auth.whoami")
+    await admin.call("apiKeys.update", id=key.id, **done)
+    assert await key.outcome("apiKeys.update", id=key.id, **undone) == reason
