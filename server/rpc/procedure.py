@@ -56,8 +56,8 @@ class Procedure:
         try:
             text = orjson.dumps(params)
         except TypeError:
-            raise invalid_input(list(unstorable_values(params))) from None
-        if b"\\u0000" in text and (issues := list(unstorable_values(params))):
+            raise invalid_input(unstorable_values(params)) from None
+        if b"\\u0000" in text and (issues := unstorable_values(params)):
             raise invalid_input(issues)
         try:
             return (self.input.model_validate_json(text, strict=True, extra="forbid"),)

@@ -18,6 +18,7 @@ from server.services.step_up import allow_minting
 from server.store.records import KeyRecord
 
 _ROWS_BETWEEN_PAUSES = 200
+_ISSUES_A_ROW = 5
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
@@ -49,7 +50,7 @@ async def _checked(ctx: Context, change: Change, rows: list[ImportedKey]) -> lis
         if index % _ROWS_BETWEEN_PAUSES == 0:
             await asyncio.sleep(0)
         if isinstance(row, ValidationError):
-            issues += issues_of(row, ("keys", index))
+            issues += issues_of(row, ("keys", index))[:_ISSUES_A_ROW]
             continue
         lookup = imported_lookup(ctx.organization_id, row.hash)
         if lookup in taken:

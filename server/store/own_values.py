@@ -40,7 +40,7 @@ def to_stored(value: Any, path: Path = ()) -> Any:
             return _stored_time(value, path)
         case Decimal():
             return _stored_decimal(value, path)
-        case int() if issues := list(unstorable_values(value, path)):
+        case int() if issues := unstorable_values(value, path):
             raise invalid_input(issues)
         case None | int() | float() | str() | bytes():
             return value

@@ -16,6 +16,13 @@ _TOO_LONG_FOR_64_BITS = b"0" * 19
 _DUMP_OPTIONS = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_NON_STR_KEYS
 
 
+class TooDeep(ApiError):
+    def __init__(self, max_depth: int, value: Any = None) -> None:
+        super().__init__("INVALID_REQUEST", f"The JSON nests deeper than {max_depth} levels. Flatten it.")
+        self.value = value
+        """What was read, if it could be."""
+
+
 def dumps(value: Any) -> bytes:
     return orjson.dumps(value, default=_plain, option=_DUMP_OPTIONS)
 
@@ -31,10 +38,10 @@ def loads(raw: bytes, max_depth: int) -> Any:
             _loads_slowly(raw) if _TOO_LONG_FOR_64_BITS in raw.translate(_DIGITS_AS_ZEROS) else _loads(raw)
         )
     except RecursionError:
-        raise _too_deep(max_depth) from None
+        raise TooDeep(max_depth) from None
     might_be_deep = len(raw) > 2 * max_depth and raw.count(b"[") + raw.count(b"{") > max_depth
     if might_be_deep and _is_deeper(value, max_depth):
-        raise _too_deep(max_depth)
+        raise TooDeep(max_depth, value)
     return value
 
 
@@ -78,7 +85,3 @@ def _is_deeper(value: Any, max_depth: int) -> bool:
             for child in (parent.values() if isinstance(parent, dict) else parent)
         ]
     return any(isinstance(item, dict | list) for item in level)
-
-
-def _too_deep(max_depth: int) -> ApiError:
-    return ApiError("INVALID_REQUEST", f"The JSON nests deeper than {max_depth} levels. Flatten it.")

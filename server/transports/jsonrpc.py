@@ -56,7 +56,8 @@ class JsonRpc:
         self._methods = _Methods(runtime)
 
     def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
-        return json_response(_error_reply(error, exchange, None), _status(request, error.kind.http_status))
+        call_id = _readable_id(error.value) if isinstance(error, json_text.TooDeep) else None
+        return json_response(_error_reply(error, exchange, call_id), _status(request, error.kind.http_status))
 
     async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.Response:
         if request.method != "POST":
@@ -92,10 +93,7 @@ class JsonRpc:
     async def _answer(self, exchange: Exchange, entry: Any) -> dict[str, Any]:
         # Checked here, one entry at a time: jsonrpcserver would fail a whole batch for one bad entry.
         if fault := _envelope_fault(entry):
-            readable = isinstance(entry, dict) and _is_id(entry.get("id"))
-            return _error_reply(
-                ApiError("INVALID_REQUEST", fault), exchange, entry.get("id") if readable else None
-            )
+            return _error_reply(ApiError("INVALID_REQUEST", fault), exchange, _readable_id(entry))
         call = Request(entry["method"], [entry["method"], entry.get("params")], entry.get("id"))
         reply: dict[str, Any] = to_serializable_one(  # type: ignore[assignment]
             to_response(*await dispatch_request(self._methods, exchange, call))
@@ -123,6 +121,10 @@ def _is_id(value: Any) -> bool:
     if isinstance(value, str):
         return value.isascii() or not any("\ud800" <= character <= "\udfff" for character in value)
     return value is None or isinstance(value, float)
+
+
+def _readable_id(entry: Any) -> Any:
+    return entry.get("id") if isinstance(entry, dict) and _is_id(entry.get("id")) else None
 
 
 def _is_notification(entry: Any) -> bool:

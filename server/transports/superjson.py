@@ -41,8 +41,7 @@ def deserialize(payload: Any) -> Any:
         return payload
     root = [payload["json"]]
     try:
-        for path, kind in _annotations((payload.get("meta") or {}).get("values"), ["0"]):
-            _restore(root, path, kind)
+        _restore(root, 0, (payload.get("meta") or {}).get("values"))
     except (AttributeError, LookupError, TypeError, ValueError):
         raise ApiError(
             "INVALID_REQUEST", "The superjson `meta` does not fit its `json`. Send what superjson makes."
@@ -50,32 +49,34 @@ def deserialize(payload: Any) -> Any:
     return root[0]
 
 
-def _annotations(tree: Any, path: list[str]) -> Iterator[tuple[list[str], Any]]:
-    if isinstance(tree, list):
-        if len(tree) > 1:
-            yield from _annotations(tree[1], path)
-        yield path, tree[0]
-    elif tree is not None:
-        for name, branch in tree.items():
-            yield from _annotations(branch, [*path, *_split(name)])
+def _restore(parent: Any, slot: Any, annotation: Any) -> None:
+    """Walks `json` along with `meta`, so the work is linear in their size: no key has been checked yet."""
+    if isinstance(annotation, list):
+        if len(annotation) > 1:
+            _restore(parent, slot, annotation[1])
+        _convert(parent, slot, annotation[0])
+    elif annotation is not None:
+        for path, branch in annotation.items():
+            holder, place = parent, slot
+            for step in _steps(path):
+                holder = holder[place]
+                place = int(step) if isinstance(holder, list) else step
+            _restore(holder, place, branch)
 
 
-def _split(path: str) -> list[str]:
-    steps = [""]
+def _steps(path: str) -> Iterator[str]:
+    step: list[str] = []
     characters = iter(path)
     for character in characters:
         if character == ".":
-            steps.append("")
+            yield "".join(step)
+            step = []
         else:
-            steps[-1] += next(characters, "\\") if character == "\\" else character
-    return steps
+            step.append(next(characters, "\\") if character == "\\" else character)
+    yield "".join(step)
 
 
-def _restore(root: list[Any], path: list[str], kind: Any) -> None:
-    parent: Any = root
-    for step in path[:-1]:
-        parent = parent[int(step) if isinstance(parent, list) else step]
-    slot = int(path[-1]) if isinstance(parent, list) else path[-1]
+def _convert(parent: Any, slot: Any, kind: Any) -> None:
     value = parent[slot]
     if kind == "undefined" and isinstance(parent, dict):
         del parent[slot]

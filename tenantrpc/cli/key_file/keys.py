@@ -120,7 +120,7 @@ class KeyReader:
     def _issues(self, index: int) -> list[Issue]:
         """Checked here first, so that a secret in the hash column never leaves this machine."""
         key, path = self.keys[index], ("keys", index)
-        if issues := list(unstorable_values(key, path)):
+        if issues := unstorable_values(key, path):
             return issues
         try:
             digest = ImportedKey.model_validate_json(json.dumps(key), strict=True).hash

@@ -130,6 +130,19 @@ async def test_past_a_limit_nothing_of_the_request_runs(admin):
     assert (await admin.call("persona.list"))["items"] == []
 
 
+async def test_a_call_that_nests_too_deeply_gets_its_id_back(admin):
+    reply = await (await admin.post(rpc("auth.whoami", json.loads("[" * 64 + "]" * 64), id=7))).json()
+    assert (reply["id"], reply["error"]["code"]) == (7, -32600)
+
+
+async def test_a_request_with_no_key_cannot_multiply_the_answer(admin):
+    nobody = admin.but(key=None)
+    for params in ({"a": ["\0"] * 5000}, {f"unknown{number}": 1 for number in range(5000)}):
+        assert len((await nobody.refused("rpc.discover", **params)).data["issues"]) == 100
+    replies = await (await nobody.post([rpc("rpc.discover")] * 3)).json()
+    assert ["result" in reply for reply in replies] == [True, False, False]
+
+
 async def test_a_request_at_the_limits_passes(serve):
     admin = await (await serve(max_batch_calls=2, max_body_bytes=500, max_json_depth=5)).new_organization()
     deepest = rpc("apiKeys.create", {"name": "k", "metadata": {"a": []}})

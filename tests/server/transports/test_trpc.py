@@ -67,6 +67,16 @@ async def test_a_streamed_batch_has_the_rate_headers(admin):
     assert "X-Request-ID" in response.headers
 
 
+def test_superjson_restores_what_lies_within_sets_and_maps():
+    payload = {"json": [["k", ["7"]]], "meta": {"values": ["map", {"0.1": ["set", {"0": ["bigint"]}]}]}}
+    assert superjson.deserialize(payload) == {"k": [7]}
+
+
+def test_superjson_stops_at_the_first_step_that_its_json_lacks():
+    with pytest.raises(ApiError, match="does not fit"):
+        superjson.deserialize({"json": {}, "meta": {"values": {"." * 100_000: dict.fromkeys("abc")}}})
+
+
 def test_superjson_paths_unescape_dots_and_backslashes():
     payload = {
         "json": {"a.b": None, "c\\": {"n": "12", "gone": None}},
