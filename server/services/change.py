@@ -120,7 +120,11 @@ async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T
         change.origin = made_by(ctx, who)
         return await work(change)
 
-    return await make_change_in(ctx, ctx.organization_id, as_caller)
+    # Each caller has one place in its organization's queue, so none can hold up its own revocation.
+    async with ctx.runtime.organization_locks.setdefault(
+        f"caller/{ctx.key_id or ctx.owner_id}", asyncio.Lock()
+    ):
+        return await make_change_in(ctx, ctx.organization_id, as_caller)
 
 
 async def make_change_in(ctx: Context, organization_id: str, work: Callable[[Change], Awaitable[T]]) -> T:

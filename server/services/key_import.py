@@ -26,6 +26,14 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         await allow_minting(ctx)
 
     async def work(change: Change) -> ImportResult:
+        # Expired rows count against no cap, so without this anyone could store thousands at a time.
+        most = change.organization.max_keys_per_owner
+        if ctx.role != "admin" and len(request.keys) > most:
+            raise ApiError(
+                "KEY_LIMIT_REACHED",
+                f"Only an admin may import over {most} keys at once.",
+                setting="maxKeysPerOwner",
+            )
         keys = await _checked(ctx, change, request.keys)
         await require_room(change, keys)
         if request.dry_run:

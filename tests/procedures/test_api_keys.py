@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tests.support.api import rpc
+from tests.support.waiting import eventually
 
 
 def in_seconds(seconds):
@@ -179,3 +180,23 @@ async def test_caps_count_living_keys_and_hold_for_updates(admin, clock):
     assert await admin.outcome("apiKeys.update", id=lapsing.id, expiresAt=None) == "KEY_LIMIT_REACHED"
     await admin.call("apiKeys.revoke", id=spare.id)
     assert await admin.outcome("apiKeys.update", id=lapsing.id, expiresAt=None) == "OK"
+
+
+async def test_a_key_cannot_hold_up_its_revocation_with_a_queue_of_changes(server, admin):
+    busy = await admin.new_key(role="admin", scopes=["*"])
+
+    async def admitted(key, calls):
+        async def spent():
+            (allowance,) = await watcher.call("apiKeys.allowances", ids=[key.id])
+            return allowance["windows"][0]["remaining"] <= 1000 - calls
+
+        await eventually(spent)
+
+    watcher, revoker = [await admin.new_key(role="admin", scopes=["*"]) for _ in range(2)]
+    async with server.runtime.organization_locks.setdefault(admin.org, asyncio.Lock()):
+        queued = asyncio.gather(*(busy.outcome("apiKeys.create", name="k") for _ in range(20)))
+        await admitted(busy, 20)
+        revoking = asyncio.ensure_future(revoker.call("apiKeys.revoke", id=busy.id))
+        await admitted(revoker, 1)
+    await revoking
+    assert Counter(await queued) == {"OK": 1, "AUTH_KEY_REVOKED": 19}

@@ -98,3 +98,10 @@ async def test_an_import_respects_the_caps(admin):
     for dry_run in (True, False):
         assert await admin.outcome("apiKeys.import", keys=rows, dryRun=dry_run) == "KEY_LIMIT_REACHED"
     assert (await admin.call("apiKeys.import", keys=rows[:5]))["imported"] == 5
+
+
+async def test_only_an_admin_imports_more_than_an_owner_may_have(admin):
+    member = await admin.new_key(scopes=["keys:write"], ownerId=await admin.new_member())
+    rows = [row(f"dead-{number}", expiresAt="2001-01-01T00:00:00Z") for number in range(6)]
+    assert await member.outcome("apiKeys.import", keys=rows) == "KEY_LIMIT_REACHED"
+    assert await admin.outcome("apiKeys.import", keys=rows) == "OK"
