@@ -168,7 +168,7 @@ class VerifyRequest(Input):
     scopes: Scopes = Field(default=[])
     """Scopes that the key must hold."""
     cost: int = Field(default=1, ge=0, le=MAX_CALLS)
-    """How many calls to spend from the key's limits. 0 only looks."""
+    """How many calls to spend from the key's limits. 0 spends nothing."""
     ip: Annotated[str, Field(max_length=64), AfterValidator(_address)] | None = None
     """The address that the key came from. A key with `allowedIps` is refused without it."""
 

@@ -23,17 +23,23 @@ class Standing(NamedTuple):
     def is_tighter_than(self, other: "Standing") -> bool:
         return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)
 
-    def refusal(self) -> ApiError:
+    def refusal(self, cost: int = 1) -> ApiError:
         now = time.time()
         window = self.window
         seconds = window.seconds_at(now)
         wait = max(1, math.ceil(self.reset_at - now))
         calls = f"{window.amount} calls" + (f" of {window.applies_to}" if window.applies_to else "")
+        if cost > window.amount:
+            message = f"A cost of {cost} never fits this key's limit of {calls}. Ask an admin to raise it."
+        elif window.is_quota:
+            message = (
+                f"This key's quota of {calls} is used up. Retry in {wait} s, or ask an admin to raise it."
+            )
+        else:
+            message = f"This key allows {calls} in {seconds} s. Retry in {wait} s."
         return ApiError(
             "QUOTA_EXCEEDED" if window.is_quota else "RATE_LIMIT_EXCEEDED",
-            f"This key's quota of {calls} is used up. Retry in {wait} s, or ask an admin to raise it."
-            if window.is_quota
-            else f"This key allows {calls} in {seconds} s. Retry in {wait} s.",
+            message,
             limit=window.amount,
             remaining=self.remaining,
             windowSeconds=seconds,
@@ -72,6 +78,10 @@ def _standing(window: Window) -> Standing:
     reset_at, remaining = window.limiter.get_window_stats(window)
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
+    elif window.strategy == "sliding-window-counter":
+        reset_at = STORAGE.sliding_room_at(
+            window.name, window.amount, window.multiples, max(remaining, 0) + 1
+        )
     return Standing(max(remaining, 0), reset_at, window)
 
 

@@ -87,8 +87,7 @@ class Pipeline:
             await self._spend(exchange, caller, _EVERY_CALL, cost)
         except Exception as error:
             raise self._refuse(exchange, VERIFY, error) from None
-        if cost:
-            self.count(exchange, VERIFY, "OK")
+        self.count(exchange, VERIFY, "OK")
         return caller
 
     async def confirm(self, ctx: Context) -> None:
@@ -148,7 +147,7 @@ class Pipeline:
             standing = await self._runtime.limiter.spend(ledger, windows, cost)
             exchange.note_standing(standing)
             if not standing.allowed:
-                raise standing.refusal() if caller.key else too_many("calls", standing)
+                raise standing.refusal(cost) if caller.key else too_many("calls", standing)
 
     def note_failure(self, exchange: Exchange, error: Exception) -> ApiError:
         failure = as_api_error(error, exchange.request_id)

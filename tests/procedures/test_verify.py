@@ -52,3 +52,15 @@ async def test_the_address_and_the_keys_state_are_checked(admin):
         assert (await verify(admin, key, ip=ip))["reason"] == reason
     await admin.call("apiKeys.revoke", id=key.id)
     assert (await verify(admin, key, ip="203.0.113.9"))["reason"] == "AUTH_KEY_REVOKED"
+
+
+async def test_a_free_verification_still_shows_that_the_old_secret_is_in_use(admin):
+    old = await admin.new_key()
+    await admin.call("apiKeys.rotate", id=old.id)
+    await verify(admin, old, cost=0)
+    assert (await admin.call("apiKeys.get", id=old.id))["previousLastUsedAt"]
+
+
+async def test_a_cost_that_can_never_fit_says_so(admin):
+    response = await (await admin.new_key(rateLimitMax=2)).request("GET", "/auth/verify?cost=5")
+    assert "never fits" in (await response.json())["error"]["message"]

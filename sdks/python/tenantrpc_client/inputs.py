@@ -151,7 +151,7 @@ class ApiKeysVerifyParams(_t.TypedDict):
     scopes: _t.NotRequired[list[str]]
     """Scopes that the key must hold."""
     cost: _t.NotRequired[int]
-    """How many calls to spend from the key's limits. 0 only looks."""
+    """How many calls to spend from the key's limits. 0 spends nothing."""
     ip: _t.NotRequired[str | None]
     """The address that the key came from. A key with `allowedIps` is refused without it."""
 

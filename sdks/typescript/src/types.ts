@@ -205,7 +205,7 @@ export interface ApiKeysVerifyParams {
   key: string;
   /** Scopes that the key must hold. */
   scopes?: string[] | undefined;
-  /** How many calls to spend from the key's limits. 0 only looks. */
+  /** How many calls to spend from the key's limits. 0 spends nothing. */
   cost?: number | undefined;
   /** The address that the key came from. A key with `allowedIps` is refused without it. */
   ip?: string | null | undefined;

@@ -42,6 +42,18 @@ def test_a_call_is_charged_to_all_windows_or_none_and_the_stated_wait_is_enough(
                     assert spend(copy.deepcopy(ledger), limits, cost).allowed
 
 
+@given(strategies, calls)
+def test_room_comes_back_at_the_reset_time_and_not_before(strategy, calls):
+    window, ledger = Window(3, 10, strategy, None), {}
+    with time_machine.travel(START, tick=False) as clock:
+        for pause, _ in calls:
+            clock.shift(pause)
+            standing = spend(ledger, [window], 1)
+            for offset, more in ((-0.01, False), (0.01, True)):
+                with time_machine.travel(max(time.time(), standing.reset_at + offset), tick=False):
+                    assert (remaining(ledger, [window])[0] > standing.remaining) == more
+
+
 @given(st.integers(3, 9), st.integers(1, 20), calls)
 def test_a_moving_window_agrees_with_a_plain_log(limit, seconds, calls):
     ledger, log = {}, []
