@@ -104,9 +104,13 @@ class PageRequest(Input):
 
 
 class Page(Output, Generic[T]):
+    # For each Page[...], pydantic would search every frame and module for a source that does not exist.
+    model_config = ConfigDict(use_attribute_docstrings=False)
+
     items: list[T]
-    next_cursor: str | None
-    """Pass it as `cursor` to get the next page. Null on the last one."""
+    next_cursor: str | None = Field(
+        description="Pass it as `cursor` to get the next page. Null on the last one."
+    )
 
 
 class Deleted(Output):

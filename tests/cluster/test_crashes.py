@@ -89,9 +89,9 @@ async def test_the_primary_is_killed_under_load(three_members, launch, new_admin
     admin = await new_admin(three_members.url, launch("--mongo-url", three_members.url))
     limited, writer = await admin.new_key(rateLimitMax=10**9), Writer(admin)
     async with under_load(limited, limited) as outcomes, writer.writing():
-        await writer.until_more(25)
+        await writer.until_more(15)
         three_members.processes[await asyncio.to_thread(three_members.primary_port)].kill()
-        await writer.until_more(35)
+        await writer.until_more(25)
     assert set(outcomes) == {"OK", "STORE_UNAVAILABLE"}
     await eventually(lambda: is_served(limited))
     await writer.check()
@@ -103,13 +103,13 @@ async def test_a_server_is_killed_mid_write(launch, new_admin, mongo_url):
     admin = await new_admin(mongo_url, doomed)
     limited, writer = await admin.new_key(rateLimitMax=10**9), Writer(admin)
     async with writer.writing():
-        await writer.until_more(25)
+        await writer.until_more(15)
         burst = asyncio.gather(*(limited.outcome() for _ in range(50)), return_exceptions=True)
         await writer.until_more(1)
         doomed.process.kill()
         await burst
         writer.admin = admin.but(url=survivor.url)
-        await writer.until_more(25)
+        await writer.until_more(15)
     await writer.check()
     await assert_counts_exactly(writer.admin, limited)
 

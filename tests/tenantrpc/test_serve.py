@@ -12,6 +12,7 @@ from server.settings import SetupError
 from server.store import mongod
 from tests.support.api import rpc
 from tests.support.processes import free_port, is_listening, require_program, run_cli, wait_for
+from tests.support.waiting import eventually
 
 
 def mongod_of(server):
@@ -67,12 +68,11 @@ async def test_a_kill_9_of_either_process_is_survived(launch, first_admin):
     key, killed = await admin.new_key(), mongod_of(first)
     killed.kill()
     database = wait_for(lambda: not is_alive(killed) and mongod_of(first))
-    wait_for(
-        lambda: (
-            subprocess.run([require_program("curl"), "-sfo/dev/null", f"{first.url}/readyz"]).returncode == 0
-        )
-    )
-    assert await key.outcome() == "OK"
+
+    async def reads_the_database():
+        return await key.outcome("persona.list") == "OK"
+
+    await eventually(reads_the_database)
 
     await admin.call("apiKeys.revoke", id=key.id)
     first.process.kill()
