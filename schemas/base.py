@@ -59,7 +59,11 @@ def _parse_time(value: object) -> datetime:
         raise ValueError("This time has no time zone. Add Z for UTC, or an offset such as +01:00")
     if moment.year < 1970:
         raise ValueError("Give a time in 1970 or later")
-    # MongoDB and JavaScript both keep milliseconds.
+    return to_milliseconds(moment)
+
+
+def to_milliseconds(moment: datetime) -> datetime:
+    """As much of a time as MongoDB and JavaScript keep."""
     return moment.replace(microsecond=moment.microsecond // 1000 * 1000)
 
 

@@ -35,6 +35,10 @@ def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
     ]
 
 
+def has_lone_surrogate(text: str) -> bool:
+    return not text.isascii() and any("\ud800" <= character <= "\udfff" for character in text)
+
+
 def unstorable_values(value: Any, path: Path = ()) -> list[Issue]:
     """Finds what JSON can carry but a database, or another client, cannot."""
     return list(islice(_unstorable(value, path), MOST_ISSUES))
@@ -51,7 +55,7 @@ def _unstorable(value: Any, path: Path) -> Iterator[Issue]:
     elif isinstance(value, str):
         if "\0" in value:
             yield _issue(path, "Text may not hold a NUL character (\\u0000)")
-        elif not value.isascii() and any("\ud800" <= character <= "\udfff" for character in value):
+        elif has_lone_surrogate(value):
             yield _issue(path, "Text may not hold a lone surrogate (half of a UTF-16 pair)")
     elif isinstance(value, int) and not -(2**63) <= value < 2**63:
         yield _issue(path, "This integer does not fit in 64 bits")

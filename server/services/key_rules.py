@@ -60,8 +60,7 @@ class KeyChecker:
     def __init__(self, ctx: Context, change: Change) -> None:
         self._ctx = ctx
         self._change = change
-        tenant = {"organization_id": ctx.organization_id}
-        self._personas = TenantCollection(change.database[PERSONAS], tenant, session=change.session)
+        self._personas = change.collection(PERSONAS)
         self._read: dict[tuple[str, str], Document | None] = {}
 
     async def check(self, key: KeyRecord, before: KeyRecord | None = None) -> None:

@@ -3,11 +3,11 @@
 import secrets
 from datetime import UTC, datetime
 
+from schemas.base import to_milliseconds
+
 
 def now() -> datetime:
-    """The time, to the millisecond that MongoDB keeps."""
-    moment = datetime.now(UTC)
-    return moment.replace(microsecond=moment.microsecond // 1000 * 1000)
+    return to_milliseconds(datetime.now(UTC))
 
 
 def first_id_at(prefix: str, moment: datetime) -> str:

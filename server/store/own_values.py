@@ -12,6 +12,7 @@ from bson import Decimal128
 from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
 from pydantic_core import to_jsonable_python
 
+from schemas.base import to_milliseconds
 from schemas.errors import invalid_field, invalid_input
 from schemas.validation import Path, unstorable_values
 
@@ -65,7 +66,7 @@ def from_stored(value: Any) -> Any:
 def _stored_time(moment: datetime, path: Path) -> datetime:
     if moment.utcoffset() is None:
         raise ValueError(f"{'.'.join(map(str, path))} has no time zone. Use datetime.now(UTC).")
-    return moment.astimezone(UTC).replace(microsecond=moment.microsecond // 1000 * 1000)
+    return to_milliseconds(moment.astimezone(UTC))
 
 
 def _stored_decimal(number: Decimal, path: Path) -> Decimal128:

@@ -12,6 +12,7 @@ from jsonrpcserver.request import Request
 from jsonrpcserver.response import to_serializable_one
 
 from schemas.errors import ApiError
+from schemas.validation import has_lone_surrogate
 from server.rpc.exchange import Exchange
 from server.runtime import Runtime
 from server.transports import json_text
@@ -119,7 +120,7 @@ def _is_id(value: Any) -> bool:
     if type(value) is int:
         return -(2**63) <= value < 2**64
     if isinstance(value, str):
-        return value.isascii() or not any("\ud800" <= character <= "\udfff" for character in value)
+        return not has_lone_surrogate(value)
     return value is None or isinstance(value, float)
 
 
