@@ -18,6 +18,7 @@ from server.store.tenant import TenantCollection
 from server.transports.json_text import dumps
 
 T = TypeVar("T")
+Claim = Callable[[Session], Awaitable[object]]
 
 
 class Origin(NamedTuple):
@@ -107,8 +108,12 @@ async def begin_change(database: Database, session: Session, organization_id: st
     return Change(database, session, OrganizationRecord.from_document(found), origin)
 
 
-async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T:
-    """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time."""
+async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]], claim: Claim | None = None) -> T:
+    """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time.
+
+    `claim` writes a busy row as the transaction's first step. Any later, another process would nearly
+    always have written it since the transaction began.
+    """
 
     async def as_caller(change: Change) -> T:
         # The change before this one may have revoked or narrowed the caller, on another process and so
@@ -124,10 +129,12 @@ async def make_change(ctx: Context, work: Callable[[Change], Awaitable[T]]) -> T
     async with ctx.runtime.organization_locks.setdefault(
         f"caller/{ctx.key_id or ctx.owner_id}", asyncio.Lock()
     ):
-        return await make_change_in(ctx, ctx.organization_id, as_caller)
+        return await make_change_in(ctx, ctx.organization_id, as_caller, claim)
 
 
-async def make_change_in(ctx: Context, organization_id: str, work: Callable[[Change], Awaitable[T]]) -> T:
+async def make_change_in(
+    ctx: Context, organization_id: str, work: Callable[[Change], Awaitable[T]], claim: Claim | None = None
+) -> T:
     """For signing in, where the organization is not yet the caller's. `work` checks the right to be there.
 
     The change is the operator's until `work` names who makes it.
@@ -136,6 +143,8 @@ async def make_change_in(ctx: Context, organization_id: str, work: Callable[[Cha
     origin = OPERATOR._replace(ip=ctx.exchange.credentials.address, request_id=ctx.request_id)
 
     async def attempt(session: Session) -> tuple[T, bool]:
+        if claim:
+            await claim(session)
         change = await begin_change(runtime.database, session, organization_id, origin)
         result = await work(change)
         await change.finish()

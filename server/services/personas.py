@@ -83,5 +83,7 @@ async def delete(ctx: Context, persona_id: str) -> None:
             await mark_revoked(change, KeyRecord.from_document(bound))
 
     async with queue_for(ctx, persona_id):
-        await make_change(ctx, work)
+        await make_change(
+            ctx, work, lambda session: _personas(ctx, session).update({"_id": persona_id}, TOUCH)
+        )
     await sweep(ctx)
