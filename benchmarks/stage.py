@@ -18,13 +18,13 @@ from typing import Any
 import psutil
 from pymongo import MongoClient
 
-from server.services import operator
+from server.auth.records import KeyRecord
 from server.services.change import Change
-from server.services.keys import add_keys, with_new_secret
+from server.services.keys.lifecycle import add_keys, with_new_secret
+from server.services.operator import tenants
 from server.store.database import Database
 from server.store.ids import new_id
 from server.store.mongod import find_binary
-from server.store.records import KeyRecord
 from tenantrpc.operating import on_database
 
 HERE = Path(__file__).parent
@@ -144,9 +144,9 @@ def make_keys(folder: Path, count: int, mongo_url: str | None = None) -> list[st
     async def make(database: Database) -> list[str]:
         lines: list[str] = []
         while len(lines) < count:
-            admin = await operator.create_organization(database, "Benchmark")
+            admin = await tenants.create_organization(database, "Benchmark")
             more = min(count - len(lines), _KEYS_AN_ORGANIZATION)
-            lines += await operator.operate(database, admin.organization_id, partial(add, count=more))
+            lines += await tenants.operate(database, admin.organization_id, partial(add, count=more))
         return [*lines, f"{admin.key} {admin.organization_id}"]
 
     return on_database(make, data_dir=str(folder / "tenantrpc-data"), mongo_url=mongo_url, may_create=True)

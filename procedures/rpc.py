@@ -11,6 +11,6 @@ rpc = Router("rpc")
 async def discover(ctx: Context) -> dict[str, Any]:
     """This server's OpenRPC document."""
     # It is large and needs no key, so a batch must not multiply it.
-    if ("rpc.discover", "OK") in ctx.exchange.outcomes:
+    if ("rpc.discover", "OK") in ctx.request_state.outcomes:
         raise ApiError("INVALID_REQUEST", "This batch has asked for rpc.discover already. Ask once.")
-    return ctx.runtime.document
+    return ctx.runtime.api.document

@@ -1,4 +1,4 @@
-"""Inputs and results of the `chat` namespace."""
+"""Inputs and results of the `chat`, `persona` and `sources` namespaces."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -15,6 +15,7 @@ from schemas.base import (
     PageRequest,
     PersonaId,
     SourceId,
+    absent,
 )
 
 Mode = Literal["model", "retrieval"]
@@ -95,3 +96,69 @@ class ChatMessage(Output):
     """Null for a user's message."""
     citations: list[Citation]
     created_at: datetime
+
+
+Instructions = Annotated[str, Field(max_length=20_000, examples=["Answer briefly, from the sources."])]
+
+
+class Persona(Output):
+    id: PersonaId
+    name: Name
+    instructions: Instructions | None
+    created_at: datetime
+
+
+class NewPersona(Input):
+    name: Name
+    """The persona's name."""
+    instructions: Instructions | None = None
+    """How the persona should answer."""
+
+
+class PersonaReference(Input):
+    id: PersonaId
+    """The persona's id."""
+
+
+class PersonaUpdate(PersonaReference):
+    name: Name = absent()
+    """The persona's name."""
+    instructions: Instructions | None = absent()
+    """How the persona should answer."""
+
+
+SourceText = Annotated[
+    str, Field(min_length=1, max_length=200_000, examples=["Refunds take five working days."])
+]
+
+
+class SourceSummary(Output):
+    id: SourceId
+    persona_id: PersonaId
+    title: Name
+    characters: int
+    """The length of its text."""
+    created_at: datetime
+
+
+class Source(SourceSummary):
+    text: SourceText
+
+
+class NewSource(Input):
+    persona_id: PersonaId
+    """The persona that answers from it."""
+    title: Name
+    """Shown in citations, and searched along with the text."""
+    text: Annotated[SourceText, NOT_BLANK]
+    """Plain text, up to 200,000 characters."""
+
+
+class SourceReference(Input):
+    id: SourceId
+    """The source's id."""
+
+
+class SourceFilter(PageRequest):
+    persona_id: PersonaId | None = None
+    """Only this persona's sources."""

@@ -121,5 +121,8 @@ def invalid_field(path: str | Iterable[str | int], message: str) -> ApiError:
 
 
 def not_found(thing: str, **details: Any) -> ApiError:
-    """The id is left out, so that another organization's id reads exactly like an unknown one."""
+    """Return NOT_FOUND for a kind of thing.
+
+    The id is left out, so that another organization's id reads exactly like an unknown one.
+    """
     return ApiError("NOT_FOUND", f"There is no such {thing}. Check the id.", **details)

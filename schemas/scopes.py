@@ -24,7 +24,10 @@ Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["personas:read"])]
 
 
 def role_may_hold(role: Role, scope: str) -> bool:
-    """A scope that is not built in is the operator's own, and open to every role."""
+    """Whether a key of this role may have the scope.
+
+    A scope that is not built in is the operator's own, and open to every role.
+    """
     return role == "admin" or scope in BUILT_IN_SCOPES[role] or (scope != ALL and scope not in _ADMIN)
 
 

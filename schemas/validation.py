@@ -25,7 +25,10 @@ def _issue(path: Path, message: str) -> Issue:
 
 
 def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
-    """Never repeats a value: it may be a secret."""
+    """Turn pydantic's errors into issues.
+
+    Never repeats a value: it may be a secret.
+    """
     return [
         _issue(
             (*prefix, *fault["loc"]),

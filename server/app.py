@@ -1,17 +1,90 @@
-"""The routes that are not calls. `Edge` sends /rpc and the tRPC paths straight to their transports."""
+"""The wiring: the one module that knows every part of the server."""
+
+import contextlib
+from collections.abc import AsyncIterator, Mapping
+from functools import partial
 
 from aiohttp import web
 
-from server.dashboard.routes import dashboard_routes
-from server.runtime import Runtime
+from server.audit import AUDIT
+from server.auth.authenticator import Authenticator
+from server.auth.directory import Directory
+from server.auth.lease import CacheLease
+from server.auth.sessions import SessionAuthenticator
+from server.migrations import MIGRATIONS
+from server.ratelimit.limiter import open_limiter
+from server.rpc.admission import Admission
+from server.rpc.api import Api
+from server.rpc.pipeline import Pipeline
+from server.rpc.procedure import Procedure
+from server.rpc.runtime import Runtime
+from server.rpc.streams import Streams
+from server.services.chat.model import open_model
+from server.settings import Settings
+from server.store.database import Database
+from server.store.deletions import run_scheduled_deletions
+from server.store.indexes import create_indexes, expire_after
+from server.store.migrations import migrate
 from server.transports.connection import Runner
+from server.transports.dispatcher import Dispatcher
 from server.transports.forward_auth import ForwardAuth
 from server.transports.status import status_routes
+from server.usage.recorder import UsageRecorder
+from server.usage.store import USAGE, UsageStore
+from server.web.dashboard.routes import dashboard_routes
+from server.web.reference.routes import reference_routes
+
+
+async def prepare_database(database: Database, settings: Settings) -> None:
+    """Bring the database to this release's format, once before the serving processes start."""
+    await migrate(database, MIGRATIONS)
+    await create_indexes(database)
+    await run_scheduled_deletions(database)
+    await expire_after(database, AUDIT, "at", settings.audit_retention_days)
+    await expire_after(database, USAGE, "hour", settings.usage_retention_days)
+
+
+@contextlib.asynccontextmanager
+async def open_runtime(
+    settings: Settings, database: Database, procedures: Mapping[str, Procedure]
+) -> AsyncIterator[Runtime]:
+    """Start the parts of one serving process, and on the way out let each make its last writes."""
+    lease = CacheLease(database, has_peers=settings.has_peers)
+    authenticator = Authenticator(Directory(database), lease)
+    usage = UsageRecorder(UsageStore(database))
+    async with (
+        open_limiter(settings, database) as limiter,
+        usage.running(),
+        lease.running(),
+        open_model(settings) as model,
+    ):
+        runtime = Runtime(
+            settings=settings,
+            database=database,
+            api=Api(procedures),
+            lease=lease,
+            authenticator=authenticator,
+            limiter=limiter,
+            usage=usage,
+            admission=Admission(authenticator, SessionAuthenticator(database, lease), lease, limiter, usage),
+            resources=[model],
+        )
+        try:
+            yield runtime
+        finally:
+            await runtime.cancel_background()
 
 
 def build_runner(runtime: Runtime) -> Runner:
+    """Put the routes together. The dispatcher serves the calls itself, and leaves these to aiohttp."""
+    settings = runtime.settings
+
+    async def end_streams(_: web.Application) -> None:
+        runtime.stopping.set()
+
     app = web.Application()
-    app.router.add_route("*", "/auth/verify", ForwardAuth(runtime).handle)
-    app.add_routes(status_routes(runtime))
-    app.add_routes(dashboard_routes())
-    return Runner(app, runtime)
+    app.on_shutdown.append(end_streams)
+    app.router.add_route("*", "/auth/verify", ForwardAuth(runtime.admission).handle)
+    app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
+    app.add_routes([*reference_routes(), *dashboard_routes()])
+    return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), Streams(runtime), settings))

@@ -7,8 +7,11 @@ from typing import Generic, TypeVar
 V = TypeVar("V")
 
 
-class Bounded(Generic[V]):
-    """Not a cachetools cache: those look up in Python, which showed in the profile of every call."""
+class BoundedDict(Generic[V]):
+    """A dictionary that drops its oldest entries once their weights pass `capacity`.
+
+    It is not a cachetools cache: those look up in Python, which showed in the profile of every call.
+    """
 
     def __init__(self, capacity: int, weigh: Callable[[V], int] = lambda _: 1) -> None:
         self._entries: OrderedDict[str, V] = OrderedDict()

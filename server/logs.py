@@ -44,7 +44,10 @@ def configure(level: str) -> None:
 
 
 def log_request(request: Request) -> None:
-    """Skips `logging`, which would cost as much as the call itself, and is formatted later, in bulk."""
+    """Queue a request's line, to be formatted later in bulk.
+
+    It skips `logging`, which would cost as much as the call itself.
+    """
     if _log_requests:
         _lines.append(request)
 

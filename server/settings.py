@@ -50,7 +50,10 @@ class Settings:
         self._check_model()
 
     def _check_model(self) -> None:
-        """No message repeats a value: the URL may hold a secret too."""
+        """Check the model's settings.
+
+        No message repeats a value: the URL may hold a secret too.
+        """
         if bool(self.llm_url) != bool(self.llm_model):
             raise SetupError("--llm-url and --llm-model go together. Give both, or neither.")
         if not self.llm_url:

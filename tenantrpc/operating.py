@@ -8,10 +8,12 @@ from typing import TypeVar
 
 import procedures  # noqa: F401  (its modules declare the indexes)
 from schemas.errors import ApiError
+from server.migrations import MIGRATIONS
 from server.settings import SetupError
-from server.store import layout
 from server.store.database import Database, StoreError, connect
 from server.store.embedded import EmbeddedDatabase
+from server.store.indexes import create_indexes
+from server.store.migrations import format_version, stored_version
 
 T = TypeVar("T")
 
@@ -32,7 +34,8 @@ def on_database(
     async def run(url: str) -> T:
         async with connect(url) as database:
             if prepare:
-                await layout.prepare(database)
+                await _require_current_format(database)
+                await create_indexes(database)
             return await work(database)
 
     with contextlib.nullcontext(mongo_url) if mongo_url else EmbeddedDatabase(data_dir).borrowed() as url:
@@ -44,3 +47,15 @@ def on_database(
             raise SetupError(
                 "MongoDB failed during the command. Check that it is up, and try again."
             ) from None
+
+
+async def _require_current_format(database: Database) -> None:
+    """Refuse data that needs a migration.
+
+    Only `serve` migrates: a command may be run while servers of the older release are still up.
+    """
+    if (version := await stored_version(database, MIGRATIONS)) < format_version(MIGRATIONS):
+        raise SetupError(
+            f"The data has the older format version {version}. Back it up, stop the servers of the older "
+            "release, and run `tenantrpc serve` once to upgrade it."
+        )

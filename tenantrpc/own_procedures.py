@@ -16,16 +16,19 @@ from pydantic import BaseModel
 from schemas.errors import invalid_input
 from schemas.redaction import redact
 from schemas.zoned_times import unusable_times
+from server.json_text import dumps
 from server.rpc.openrpc import build_document, render
 from server.rpc.procedure import Procedure
 from server.rpc.router import routers_in
 from server.settings import SetupError
-from server.transports.json_text import dumps
 from tenantrpc.own_modules import import_file
 
 
 class _OwnProcedure(Procedure):
-    """pydantic's plain `datetime` takes a time with no zone, which the rest of the API refuses."""
+    """A procedure of the operator's, with checks that our own models do not need.
+
+    pydantic's plain `datetime` takes a time with no zone, which the rest of the API refuses.
+    """
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
         arguments = super().parse(params)

@@ -9,8 +9,7 @@ from collections.abc import Callable
 
 from aiohttp import web
 
-from server.app import build_runner
-from server.runtime import Runtime
+from server.app import build_runner, open_runtime
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
 from server.tasks import detach
@@ -38,7 +37,7 @@ async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready
     loop = asyncio.get_running_loop()
     async with (
         connect(url) as database,
-        Runtime(settings, database, load_procedures(settings.procedures)).running() as runtime,
+        open_runtime(settings, database, load_procedures(settings.procedures)) as runtime,
     ):
 
         def stop(*_: object) -> None:

@@ -5,13 +5,14 @@ import contextlib
 import signal
 import sys
 
-from server import logs, metrics
-from server.auth.visit import public_origin
-from server.runtime import prepare_database
+from server import logs
+from server.app import prepare_database
+from server.auth.browser import public_origin
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
 from server.store.embedded import EmbeddedDatabase
-from server.store.redis_counters import connect_redis
+from server.store.redis_ledgers import connect_redis
+from server.transports import metrics
 from tenantrpc.listening import listen, local_url
 from tenantrpc.process import serve_until_stopped
 from tenantrpc.registry import load_procedures

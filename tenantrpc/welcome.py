@@ -1,8 +1,8 @@
 """The first start on an empty embedded database."""
 
-from server.auth.visit import public_origin
-from server.services import operator
-from server.services.operator import AdminKey
+from server.auth.browser import public_origin
+from server.services.operator import tenants
+from server.services.operator.tenants import AdminKey
 from server.settings import Settings
 from server.store.database import Database
 
@@ -10,12 +10,12 @@ from server.store.database import Database
 async def first_start(database: Database, settings: Settings, address: str) -> None:
     # Passkeys work at a host name only, never at an address.
     origin = public_origin(settings.public_url) or address.replace("//127.0.0.1:", "//localhost:")
-    if await operator.has_organizations(database):
+    if await tenants.has_organizations(database):
         return
-    admin = await operator.create_organization(database, "My organization")
+    admin = await tenants.create_organization(database, "My organization")
     print(f"\nCreated your first organization.\n\n{describe_key(admin)}\nTry it:\n")
     print(f"  {_curl_line(admin, address)}\n", flush=True)
-    link = await operator.issue_setup_link(database, admin.organization_id, origin)
+    link = await tenants.issue_setup_link(database, admin.organization_id, origin)
     print(
         f"Set up your dashboard sign-in. This link works once, within 7 days:\n\n  {link.url}\n", flush=True
     )

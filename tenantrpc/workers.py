@@ -12,8 +12,9 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
-from server import logs, metrics
+from server import logs
 from server.settings import Settings, SetupError
+from server.transports import metrics
 from tenantrpc.process import serve_until_stopped
 
 log = logging.getLogger(__name__)
@@ -86,7 +87,7 @@ def _work(settings: Settings, url: str, listener: socket.socket, report: "Connec
 
 
 def _end_with_the_supervisor() -> None:
-    """An orphan would hold the port against the next start."""
+    """Stop this worker when its supervisor dies: an orphan would hold the port against the next start."""
     supervisor = multiprocessing.parent_process()
     assert supervisor is not None
     supervisor.join()

@@ -9,7 +9,7 @@ import time_machine
 from aiohttp import ClientSession, DummyCookieJar, TCPConnector
 from hypothesis import HealthCheck, settings
 
-from server.runtime import Runtime, prepare_database
+from server.app import open_runtime, prepare_database
 from server.settings import Settings
 from server.store.database import connect
 from server.store.embedded import EmbeddedDatabase
@@ -69,8 +69,8 @@ async def serve(mongo_url, http, aiohttp_client):
             database = await stack.enter_async_context(connect(chosen.mongo_url or mongo_url))
             if chosen.mongo_url not in (None, mongo_url):
                 await prepare_database(database, chosen)
-            runtime = Runtime(chosen, database, load_procedures(chosen.procedures) | (routes or {}))
-            await stack.enter_async_context(runtime.running())
+            procedures = load_procedures(chosen.procedures) | (routes or {})
+            runtime = await stack.enter_async_context(open_runtime(chosen, database, procedures))
             client = await aiohttp_client(ProductServer(runtime))
             stack.push_async_callback(client.close)
             return Server(runtime, http, str(client.make_url("")), stack.aclose)
@@ -100,8 +100,9 @@ def launch(tmp_path):
     started = []
 
     def start(*arguments, **options):
-        started.append(ServerProcess(*arguments, cwd=tmp_path, **options))
-        return started[-1].wait_until_ready()
+        process = ServerProcess(*arguments, cwd=tmp_path, **options)
+        started.append(process)
+        return process.wait_until_ready()
 
     yield start
     for process in started:

@@ -9,10 +9,10 @@ from server.auth import key_format
 from server.auth.addresses import is_within
 from server.auth.cache import Cache
 from server.auth.caller import Caller
-from server.auth.freshness import Freshness, lease_clock
+from server.auth.directory import Directory
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
-from server.store.directory import Directory
-from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.lease import CacheLease, lease_clock
+from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
 from server.tasks import Coalescer
 
 _KEYS_CACHED = 150_000
@@ -45,15 +45,17 @@ class _Secret:
 
 
 class Authenticator:
-    def __init__(self, directory: Directory, freshness: Freshness) -> None:
+    """Checks keys, with caches that spare a known key any query and any Argon2 hash."""
+
+    def __init__(self, directory: Directory, lease: CacheLease) -> None:
         self._directory = directory
-        self._freshness = freshness
+        self._lease = lease
         self._secrets: Cache[_Secret] = Cache(self._fetch_secrets, capacity=_KEYS_CACHED, weigh=_weight)
         self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
         self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
         self._hash_checks = Coalescer(verify_keys, batch=64)
         for cache in (self._secrets, self._organizations, self._members):
-            freshness.on_change(cache.forget)
+            lease.on_change(cache.forget)
 
     async def preload(self) -> None:
         """After a start, read keys in bulk before their callers ask for them one by one."""
@@ -61,10 +63,10 @@ class Authenticator:
         for start in range(0, len(lookups), _PRELOADED_TOGETHER):
             await asyncio.gather(*map(self._secrets.load, lookups[start : start + _PRELOADED_TOGETHER]))
 
-    def check_warm(self, text: str, organization_id: str | None, address: str | None) -> Caller | None:
-        """`check` without a wait, or None if that takes one."""
+    def check_cached(self, text: str, organization_id: str | None, address: str | None) -> Caller | None:
+        """Do what `check` does from the cache alone, or return None if that is not enough."""
         secret = self._secrets.known.get(key_format.lookup_of(text))
-        if secret is None or lease_clock() >= self._freshness.trusted_until:
+        if secret is None or lease_clock() >= self._lease.trusted_until:
             return None
         caller = secret.caller
         if caller is None or not text.isascii() or secret.digest != digest_of(text):
@@ -74,16 +76,17 @@ class Authenticator:
             owner_id and (caller.owner is None or caller.owner is not self._members.known.get(owner_id))
         ):
             return None
-        return _judge(secret.key, caller, organization_id, address)
+        return _require_usable(secret.key, caller, organization_id, address)
 
     async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
+        """Return the caller that the key `text` stands for, or raise ApiError."""
         ours = key_format.has_our_shape(text)
         if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
             raise ApiError("AUTH_INVALID_KEY")
         digest = digest_of(text)
         # Every wait starts the loop again, so that the verdict rests on one trusted view of the cache.
         while True:
-            await self._freshness.renew()
+            await self._lease.renew()
             lookup = key_format.lookup_of(text)
             if not ours or lookup in self._secrets.unknown:
                 if not organization_id or len(organization_id) > _LONGEST_ID or not organization_id.isascii():
@@ -104,10 +107,10 @@ class Authenticator:
             elif secret.digest is None or not hmac.compare_digest(secret.digest, digest):
                 raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
             elif caller := await self._caller_of(secret):
-                return _judge(secret.key, caller, organization_id, address)
+                return _require_usable(secret.key, caller, organization_id, address)
 
     async def _caller_of(self, secret: _Secret) -> Caller | None:
-        """None after a wait, which may have outdated `secret`."""
+        """Return the caller behind `secret`, or None after a wait, which may have outdated it."""
         key = secret.key
         organization = self._organizations.known.get(key.organization_id)
         if organization is None:
@@ -138,7 +141,7 @@ class Authenticator:
 
 
 def _weight(secret: _Secret) -> int:
-    """Roughly in units of 2 KiB."""
+    """How much of the cache a secret takes, in units of roughly 2 KiB."""
     key = secret.key
     listed = len(key.scopes) + 4 * len(key.allowed_ips) + 6 * len(key.extra_windows)
     return 1 + (len(key.metadata) + 100 * listed) // 2048
@@ -148,9 +151,11 @@ def _could_be_imported(text: str, organization_id: str | None) -> bool:
     return bool(organization_id) and len(text) <= _LONGEST_KEY and text.isprintable()
 
 
-def _judge(key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None) -> Caller:
+def _require_usable(
+    key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None
+) -> Caller:
     organization = caller.organization
-    if dead := _why_dead(key, caller):
+    if dead := _inactive_error(key, caller):
         shown = dead if organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         raise KeyRefused(shown, key, dead.reason)
 
@@ -171,7 +176,7 @@ def _judge(key: KeyRecord, caller: Caller, organization_id: str | None, address:
     raise KeyRefused(ApiError(reason), key, reason, caller)
 
 
-def _why_dead(key: KeyRecord, caller: Caller) -> ApiError | None:
+def _inactive_error(key: KeyRecord, caller: Caller) -> ApiError | None:
     if key.revoked_at:
         return ApiError("AUTH_KEY_REVOKED")
     if caller.uses_previous_secret and not key.in_grace():

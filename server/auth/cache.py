@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Generic, TypeVar
 
 from schemas.errors import ApiError
-from server.bounded import Bounded
+from server.bounded import BoundedDict
 from server.tasks import Coalescer
 
 V = TypeVar("V")
@@ -15,7 +15,10 @@ _FETCH_SECONDS = 5
 
 
 class Cache(Generic[V]):
-    """Look in `known`, then in `unknown`; if it is in neither, `load` it and look again."""
+    """Stored things by name.
+
+    Look in `known`, then in `unknown`; if it is in neither, `load` it and look again.
+    """
 
     def __init__(
         self,
@@ -24,9 +27,9 @@ class Cache(Generic[V]):
         capacity: int,
         weigh: Callable[[V], int] = lambda _: 1,
     ) -> None:
-        self.known: Bounded[V] = Bounded(capacity, weigh)
+        self.known: BoundedDict[V] = BoundedDict(capacity, weigh)
         # Apart from `known`, so that a flood of wrong names cannot push out a right one.
-        self.unknown: Bounded[None] = Bounded(_UNKNOWN_NAMES_KEPT)
+        self.unknown: BoundedDict[None] = BoundedDict(_UNKNOWN_NAMES_KEPT)
         self._fetch = fetch
         self._loads: Coalescer[str, None] = Coalescer(self._fill, batch=500)
         self._being_fetched: set[str] = set()

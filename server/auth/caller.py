@@ -6,10 +6,11 @@ from schemas.base import Environment, Role
 from schemas.errors import ApiError
 from schemas.keys import Identity
 from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, lower_role, role_may_hold
+from server.auth.account_records import SessionRecord
 from server.auth.addresses import Network, parse_networks
-from server.ratelimit.windows import Window, windows_of
-from server.store.accounts import SessionRecord
-from server.store.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.limits import windows_of
+from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.ratelimit.windows import Window
 
 # Below admin, a session has the limits of a new key, so that signing in is no way around them.
 _SESSION_WINDOWS = windows_of(
@@ -19,6 +20,8 @@ _SESSION_WINDOWS = windows_of(
 
 @dataclass(slots=True, frozen=True)
 class Caller:
+    """A key or a signed-in member, with the role, scopes and limits that are in force now."""
+
     organization: OrganizationRecord
     owner: MemberRecord | None
     key: KeyRecord | None
@@ -52,7 +55,10 @@ class Caller:
     def of_session(
         cls, session: SessionRecord, organization: OrganizationRecord, member: MemberRecord
     ) -> "Caller":
-        """Only an admin's session holds the operator's own scopes: nobody has granted them to the rest."""
+        """Return the caller for a signed-in member.
+
+        Only an admin's session holds the operator's own scopes: nobody has granted them to the rest.
+        """
         is_admin = member.role == "admin"
         return cls(
             organization=organization,

@@ -22,7 +22,7 @@ def digest_of(key: str) -> bytes:
 
 
 def sha256_hex(key: str) -> str:
-    """How other systems store a key."""
+    """Hash a key as other systems store it."""
     return hashlib.sha256(key.encode()).hexdigest()
 
 

@@ -53,5 +53,8 @@ def lookup_of(text: str) -> str:
 
 
 def imported_lookup(organization_id: str, sha256_hex: str) -> str:
-    """An imported key has no lookup part, so the start of its hash stands in, within its organization."""
+    """Return the name that an imported key is found by.
+
+    An imported key has no lookup part, so the start of its hash stands in, within its organization.
+    """
     return f"{organization_id}:{sha256_hex[:16]}"

@@ -7,13 +7,13 @@ import asyncio
 from datetime import timedelta
 
 from schemas.errors import ApiError
+from server.auth.account_records import SESSIONS, SessionRecord, session_end, token_hash
 from server.auth.caller import Caller
-from server.auth.freshness import Freshness
-from server.store.accounts import SESSIONS, SessionRecord, session_end, token_hash
+from server.auth.directory import Directory
+from server.auth.lease import CacheLease
+from server.auth.records import MemberRecord
 from server.store.database import Database
-from server.store.directory import Directory
 from server.store.ids import now
-from server.store.records import MemberRecord
 
 _NOTED_EVERY = timedelta(minutes=1)
 
@@ -23,14 +23,14 @@ def may_sign_in(member: MemberRecord) -> bool:
 
 
 class SessionAuthenticator:
-    def __init__(self, database: Database, freshness: Freshness) -> None:
+    def __init__(self, database: Database, lease: CacheLease) -> None:
         self._sessions = database[SESSIONS]
         self._directory = Directory(database)
-        self._freshness = freshness
+        self._lease = lease
 
     async def check(self, token: str, organization_id: str | None) -> Caller:
         # A deposed primary still answers plain reads. The lease runs out before a change elsewhere returns.
-        await self._freshness.renew()
+        await self._lease.renew()
         moment = now()
         found = await self._sessions.find_one(
             {"token_hash": token_hash(token), "expires_at": {"$gt": moment}}

@@ -5,12 +5,12 @@ import ipaddress
 from typing import NamedTuple
 
 from schemas.errors import ApiError
-from server.ratelimit.spending import Limiter, Standing
+from server.ratelimit.spending import Limiter, RateLimitStatus
 from server.ratelimit.windows import Window
 
 
-def too_many(what: str, standing: Standing) -> ApiError:
-    details = standing.refusal().details
+def too_many(what: str, status: RateLimitStatus) -> ApiError:
+    details = status.refusal().details
     wait = details["retryAfterSeconds"]
     pause = f"{wait} s" if wait < 120 else f"{-(-wait // 60)} minutes"
     return ApiError("RATE_LIMIT_EXCEEDED", f"Too many {what}. Try again in {pause}.", **details)
@@ -26,9 +26,9 @@ class Throttle(NamedTuple):
         # Hashed, because people type passwords into the email field.
         digest = hashlib.sha256("\n".join(subject).encode()).hexdigest()[:32]
         window = Window(self.amount, self.seconds, "moving-window", None)
-        standing = await limiter.spend(f"{self.name}/{digest}", [window], 1)
-        if not standing.allowed:
-            raise too_many(self.what, standing)
+        status = await limiter.spend(f"{self.name}/{digest}", [window], 1)
+        if not status.allowed:
+            raise too_many(self.what, status)
 
 
 SIGN_IN_BY_ADDRESS = Throttle("sign-in-address", "sign-in attempts", 60, 300)
@@ -36,12 +36,15 @@ SIGN_IN_BY_ADDRESS = Throttle("sign-in-address", "sign-in attempts", 60, 300)
 SIGN_IN_BY_BOTH = Throttle("sign-in-both", "sign-in attempts", 10, 900)
 SIGN_IN_BY_EMAIL = Throttle("sign-in-email", "sign-in attempts", 100, 3600)
 STEP_UP = Throttle("step-up", "attempts to confirm", 10, 900)
-MINT_BY_ACCOUNT = Throttle("mint-account", "new keys", 30, 600)
-MINT_BY_ADDRESS = Throttle("mint-address", "new keys from your address", 60, 600)
+NEW_SECRETS_BY_ACCOUNT = Throttle("mint-account", "new keys", 30, 600)
+NEW_SECRETS_BY_ADDRESS = Throttle("mint-address", "new keys from your address", 60, 600)
 
 
 def network_of(address: str | None) -> str:
-    """An IPv6 client has a whole /64 to choose addresses from."""
+    """Return what to throttle an address by: itself, or for IPv6 its /64.
+
+    An IPv6 client has a whole /64 to choose addresses from.
+    """
     try:
         parsed = ipaddress.ip_address((address or "").partition("%")[0])
     except ValueError:

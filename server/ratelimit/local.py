@@ -4,12 +4,14 @@ import contextlib
 import time
 from collections.abc import AsyncIterator, Sequence
 
-from server.ratelimit.spending import Standing, spend
+import orjson
+
+from server.ratelimit.journal import CounterJournal
+from server.ratelimit.spending import RateLimitStatus, spend
 from server.ratelimit.storage import Ledger, drop_lapsed
 from server.ratelimit.windows import Window
-from server.store.counter_journal import CounterJournal
-from server.store.counters import MongoLedgers
 from server.store.database import Database
+from server.store.mongo_ledgers import MongoLedgers
 from server.tasks import repeating
 
 _SAVE_SECONDS = 1
@@ -27,20 +29,23 @@ class LocalLimiter:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["LocalLimiter"]:
         # The last run may have had workers, which count in MongoDB.
-        self._ledgers = await MongoLedgers(self._database).read_all() | await self._journal.read()
+        shared = await MongoLedgers(self._database).read_all()
+        self._ledgers = {
+            name: orjson.loads(text) for name, text in shared.items()
+        } | await self._journal.read()
         async with repeating(self._save, _SAVE_SECONDS, "save the rate-limit windows"):
             yield self
 
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> Standing:
+    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
         ledger = self._ledgers.get(ledger_id, {})
-        standing = spend(ledger, windows, cost)
-        if cost and standing.allowed:
+        status = spend(ledger, windows, cost)
+        if cost and status.allowed:
             self._ledgers[ledger_id] = ledger
             self._unsaved.add(ledger_id)
-        return standing
+        return status
 
     async def ping(self) -> None:
-        """Memory is always at hand."""
+        """Do nothing: memory is always at hand."""
 
     async def _save(self) -> None:
         saving, self._unsaved = self._unsaved, set()

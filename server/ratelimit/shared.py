@@ -1,7 +1,11 @@
 """Counters that several processes share, exactly, at one round trip for all the calls that wait.
 
-A round charges the waiting calls to this process's copies of their ledgers and swaps the results in.
-A verdict stands only if the copy was current; otherwise the call goes into the next round.
+This is compare-and-swap. A round charges the waiting calls to this process's copies of their ledgers, and
+stores each result only if the stored version is still the one that was copied. Otherwise those calls go
+into the next round, with the fresh copy.
+
+A busy process could win every such race. So one that has lost twice marks the ledger as claimed, and the
+others then wait up to 0.1 s for it to write.
 """
 
 import asyncio
@@ -17,11 +21,11 @@ from typing import Any
 import orjson
 
 from schemas.errors import ApiError
-from server.bounded import Bounded
-from server.ratelimit.ledger_store import CLAIMED, LedgerStore, Stored, Swap
-from server.ratelimit.spending import Standing, spend
+from server.bounded import BoundedDict
+from server.ratelimit.spending import RateLimitStatus, spend
 from server.ratelimit.storage import Ledger, drop_lapsed
 from server.ratelimit.windows import Window
+from server.store.ledgers import CLAIMED, LedgerStore, StoredLedger, Swap
 from server.tasks import detach
 
 log = logging.getLogger(__name__)
@@ -50,16 +54,18 @@ class _Queue:
 class SharedLimiter:
     def __init__(self, store: LedgerStore) -> None:
         self._store = store
-        self._copies: Bounded[Stored] = Bounded(_COPIES_BYTES, lambda copy: 400 + len(copy.ledger))
+        self._copies: BoundedDict[StoredLedger] = BoundedDict(
+            _COPIES_BYTES, lambda copy: 400 + len(copy.ledger)
+        )
         self._waiting: dict[str, _Queue] = {}
         self._running = False
         self._store_is_away = False
         self._process = secrets.token_urlsafe(9)
         self._rounds = itertools.count()
 
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> Standing:
-        standing: Standing = await self._enqueue(ledger_id, partial(spend, windows=windows, cost=cost))
-        return standing
+    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
+        status: RateLimitStatus = await self._enqueue(ledger_id, partial(spend, windows=windows, cost=cost))
+        return status
 
     async def ping(self) -> None:
         await self._enqueue("ping", len)
@@ -108,7 +114,7 @@ class SharedLimiter:
                 self._try_again(swap.ledger_id, queue, conflicts[swap.ledger_id])
                 continue
             if swap.ledger is not None:
-                self._copies[swap.ledger_id] = Stored(version, swap.ledger)
+                self._copies[swap.ledger_id] = StoredLedger(version, swap.ledger)
             for (_, answer), result in zip(queue.steps, results, strict=True):
                 if not answer.done():
                     answer.set_result(result)
@@ -117,7 +123,7 @@ class SharedLimiter:
         if queue.yield_until > time.monotonic():
             # No version is CLAIMED alone, so this conflicts, and claims the turn after the present one.
             return Swap(ledger_id, CLAIMED, None, claim=True), []
-        copy = self._copies.get(ledger_id) or Stored()
+        copy = self._copies.get(ledger_id) or StoredLedger()
         ledger: Ledger = orjson.loads(copy.ledger)
         results = [step(ledger) for step, _ in queue.steps]
         now = time.time()
@@ -129,7 +135,7 @@ class SharedLimiter:
         claim = queue.conflicts > 0
         return Swap(ledger_id, copy.version, None if unchanged else written, lapses_at, claim), results
 
-    def _try_again(self, ledger_id: str, queue: _Queue, stored: Stored) -> None:
+    def _try_again(self, ledger_id: str, queue: _Queue, stored: StoredLedger) -> None:
         now = time.monotonic()
         if not stored.version.startswith(CLAIMED) or stored.version.startswith(CLAIMED + self._process):
             queue.yield_until = 0.0

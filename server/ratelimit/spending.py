@@ -12,7 +12,7 @@ from server.ratelimit.storage import STORAGE, Ledger
 from server.ratelimit.windows import Window
 
 
-class Standing(NamedTuple):
+class RateLimitStatus(NamedTuple):
     """Where a key stands in its tightest window. After a refusal, `reset_at` is when a retry succeeds."""
 
     remaining: int
@@ -20,7 +20,7 @@ class Standing(NamedTuple):
     window: Window
     allowed: bool = True
 
-    def is_tighter_than(self, other: "Standing") -> bool:
+    def is_tighter_than(self, other: "RateLimitStatus") -> bool:
         return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)
 
     def refusal(self, cost: int = 1) -> ApiError:
@@ -49,14 +49,14 @@ class Standing(NamedTuple):
 
 
 class Limiter(Protocol):
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> Standing:
+    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
         """Charge `cost` to every one of `windows`, or refuse and charge none. A cost of 0 only looks."""
 
     async def ping(self) -> None:
         """Refuse with 503 unless the counters can be reached."""
 
 
-def spend(ledger: Ledger, windows: Sequence[Window], cost: int) -> Standing:
+def spend(ledger: Ledger, windows: Sequence[Window], cost: int) -> RateLimitStatus:
     STORAGE.ledger = ledger
     STORAGE.now = time.time()
     if cost:
@@ -66,15 +66,15 @@ def spend(ledger: Ledger, windows: Sequence[Window], cost: int) -> Standing:
                 return _longest_refusal(windows, cost)
         for window in windows:
             window.limiter.hit(window, cost=cost)
-    tightest = _standing(windows[0])
+    tightest = _status(windows[0])
     for window in windows[1:]:
-        standing = _standing(window)
-        if standing.is_tighter_than(tightest):
-            tightest = standing
+        status = _status(window)
+        if status.is_tighter_than(tightest):
+            tightest = status
     return tightest
 
 
-def _standing(window: Window) -> Standing:
+def _status(window: Window) -> RateLimitStatus:
     reset_at, remaining = window.limiter.get_window_stats(window)
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
@@ -82,18 +82,18 @@ def _standing(window: Window) -> Standing:
         reset_at = STORAGE.sliding_room_at(
             window.name, window.amount, window.multiples, max(remaining, 0) + 1
         )
-    return Standing(max(remaining, 0), reset_at, window)
+    return RateLimitStatus(max(remaining, 0), reset_at, window)
 
 
-def _longest_refusal(windows: Sequence[Window], cost: int) -> Standing:
+def _longest_refusal(windows: Sequence[Window], cost: int) -> RateLimitStatus:
     refusals = [_refused(window, cost) for window in windows if not window.limiter.test(window, cost=cost)]
     return max(refusals, key=lambda refused: refused.reset_at)
 
 
-def _refused(window: Window, cost: int) -> Standing:
-    remaining, retry_at, *_ = _standing(window)
+def _refused(window: Window, cost: int) -> RateLimitStatus:
+    remaining, retry_at, *_ = _status(window)
     if cost <= window.amount and window.strategy == "moving-window":
         retry_at = STORAGE.moving_room_at(window.name, window.amount, cost)
     elif cost <= window.amount and window.strategy == "sliding-window-counter":
         retry_at = STORAGE.sliding_room_at(window.name, window.amount, window.multiples, cost)
-    return Standing(remaining, retry_at, window, allowed=False)
+    return RateLimitStatus(remaining, retry_at, window, allowed=False)

@@ -128,7 +128,10 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         self.clear(key)
 
     def sliding_room_at(self, key: str, limit: int, expiry: int, amount: int) -> float:
-        """`limits` reports when the count next drops, which may be too early for a retry."""
+        """Return the time at which `amount` more calls fit a sliding window.
+
+        `limits` reports when the count next drops, which may be too early for a retry.
+        """
         _, ends, previous, current = self._sliding(key, expiry)
         must_fall_under = limit - amount + 1
         if current < must_fall_under:

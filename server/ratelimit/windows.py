@@ -1,13 +1,11 @@
-"""A key's windows and quota, as items that `limits` can count."""
+"""Windows and quotas, as items that `limits` can count."""
 
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
 
 from limits import RateLimitItemPerSecond
 from limits.strategies import STRATEGIES, RateLimiter
 
 from server.ratelimit.storage import STORAGE
-from server.store.records import KeyRecord
 
 _LIMITERS: dict[str, RateLimiter] = {name: strategy(STORAGE) for name, strategy in STRATEGIES.items()}
 _DAY = 86_400
@@ -63,27 +61,3 @@ def period_around(period: str, moment: float) -> tuple[int, int]:
         return midnight, midnight + _DAY
     first = datetime.fromtimestamp(midnight, UTC).replace(day=1)
     return int(first.timestamp()), int((first + timedelta(days=31)).replace(day=1).timestamp())
-
-
-# Keys mostly have the same few limits, and share one object for each.
-_window = lru_cache(maxsize=4096)(Window)
-_calendar_window = lru_cache(maxsize=4096)(CalendarWindow)
-
-
-def windows_of(key: KeyRecord) -> tuple[Window, ...]:
-    strategy = key.rate_limit_strategy
-    windows: list[Window] = [
-        _window(extra["max"], extra["time_window"] // 1000, strategy, extra["applies_to"])
-        for extra in key.extra_windows
-    ]
-    if key.rate_limit_enabled:
-        windows.append(_window(key.rate_limit_max, key.rate_limit_time_window // 1000, strategy, None))
-    if key.quota:
-        windows.append(_calendar_window(key.quota["max"], key.quota["period"], key.quota["applies_to"]))
-    # Two windows of one name share a counter; the lower max comes last and wins.
-    by_name = {window.name: window for window in sorted(windows, key=lambda window: -window.amount)}
-    return tuple(by_name.values())
-
-
-def ledger_id(key: KeyRecord) -> str:
-    return f"{key.id}/{key.limits_epoch}"

@@ -1,17 +1,13 @@
 """What a procedure knows about its call."""
 
-from typing import TYPE_CHECKING
-
 from schemas.base import Environment, Role
 from server.auth.caller import Caller
-from server.rpc.exchange import Exchange
 from server.rpc.procedure import Procedure
+from server.rpc.request_state import RequestState
+from server.rpc.runtime import Runtime
 from server.store.database import Session
 from server.store.own_data import M, OwnCollection
 from server.store.tenant import Filter, TenantCollection
-
-if TYPE_CHECKING:
-    from server.runtime import Runtime
 
 
 class Context:
@@ -21,11 +17,11 @@ class Context:
     serves the built-in procedures and may change.
     """
 
-    __slots__ = ("exchange", "procedure", "runtime")
+    __slots__ = ("procedure", "request_state", "runtime")
 
-    def __init__(self, runtime: "Runtime", exchange: Exchange, procedure: Procedure) -> None:
+    def __init__(self, runtime: Runtime, state: RequestState, procedure: Procedure) -> None:
         self.runtime = runtime
-        self.exchange = exchange
+        self.request_state = state
         self.procedure = procedure
 
     @property
@@ -38,7 +34,7 @@ class Context:
 
     @property
     def key_id(self) -> str | None:
-        """None for a dashboard session."""
+        """The calling key. None for a dashboard session."""
         return self.caller.key_id
 
     @property
@@ -57,7 +53,7 @@ class Context:
 
     @property
     def request_id(self) -> str:
-        return self.exchange.request_id
+        return self.request_state.request_id
 
     def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
         """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""
@@ -69,9 +65,13 @@ class Context:
 
     @property
     def caller(self) -> Caller:
-        if self.exchange.caller is None or self.procedure.public:
+        if self.request_state.caller is None or self.procedure.public:
             raise RuntimeError(f"{self.procedure.name} is public, so it has no caller")
-        return self.exchange.caller
+        return self.request_state.caller
+
+    async def recheck_caller(self) -> None:
+        """Raise ApiError if the caller has lost the right to this call since it was admitted."""
+        await self.runtime.admission.recheck(self.request_state, self.procedure)
 
     def tenant_data(
         self, collection: str, *, visible: Filter | None = None, session: Session | None = None

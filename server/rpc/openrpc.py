@@ -9,12 +9,15 @@ from pydantic import TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
+from schemas.base import Output
 from schemas.errors import ERRORS
 from schemas.version import VERSION
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
 
 _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
+# How pydantic writes the package of our own models, which is nested in an installed wheel.
+_BUILT_IN_MODELS = Output.__module__.removesuffix("base").replace(".", "__")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 
@@ -78,12 +81,15 @@ def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
 
 
 def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
-    """pydantic tells two models of one name apart by module path. A built-in one keeps its own name."""
+    """Give each model a readable name that no other has.
+
+    pydantic tells two models of one name apart by module path. A built-in one keeps its own name.
+    """
     names = {name: name for name in definitions}
     for name in names:
         *modules, model = name.split("__")
         if modules:
-            plain = model if modules[0] == "schemas" else to_pascal(modules[-1]) + model
+            plain = model if name.startswith(_BUILT_IN_MODELS) else to_pascal(modules[-1]) + model
             names[name] = name if plain in names.values() else plain
     return names
 
@@ -143,7 +149,10 @@ def _method(procedure: Procedure, taken: Schema, result: Schema, definitions: di
 
 
 def _referenced(methods: list[Schema], definitions: dict[str, Schema]) -> dict[str, Schema]:
-    """Input models are spread into params, so most of them are referred to by nothing."""
+    """Return the definitions that the methods refer to.
+
+    Input models are spread into params, so most of them are referred to by nothing.
+    """
     found: dict[str, Schema] = {}
     unread: list[Any] = [methods]
     while unread:

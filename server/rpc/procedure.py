@@ -24,11 +24,15 @@ class NoInput(BaseModel):
 
 @dataclass(frozen=True, slots=True)
 class Procedure:
+    """A handler with all that its declaration says. `router.Options` explains the flags."""
+
     name: str
     kind: Kind
     scope: str | None
     public: bool
     session_only: bool
+    key_only: bool
+    manages_keys: bool
     resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None

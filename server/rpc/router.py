@@ -27,19 +27,24 @@ class Options(TypedDict, total=False):
     """Serve it to anyone, with no key and no limits."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
+    key_only: bool
+    """Refuse dashboard sessions: only a key may call it."""
+    manages_keys: bool
+    """Refuse keys in an organization that has turned `keysMayManageKeys` off."""
 
 
 class Router:
     """The procedures of one namespace.
 
     `scope` is what a caller must hold. It has no default, so that an open procedure is a decision:
-    None lets in every valid key.
+    None lets in every valid key. Options given to the router are the defaults of its procedures.
     """
 
-    def __init__(self, namespace: str) -> None:
+    def __init__(self, namespace: str, **defaults: Unpack[Options]) -> None:
         if not _NAME.fullmatch(namespace) or namespace in _RESERVED_NAMESPACES:
             raise SetupError(f"{namespace!r} cannot be a namespace. Use one word, such as 'invoices'.")
         self.namespace = namespace
+        self._defaults = defaults
         self.procedures: list[Procedure] = []
 
     def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
@@ -55,6 +60,7 @@ class Router:
         return self._declare("subscription", name, scope, options)
 
     def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
+        options = self._defaults | options
         full_name = f"{self.namespace}.{name}"
         if not _NAME.fullmatch(name):
             raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
@@ -77,6 +83,8 @@ class Router:
                     scope=scope,
                     public=options.get("public", False),
                     session_only=options.get("session_only", False),
+                    key_only=options.get("key_only", False),
+                    manages_keys=options.get("manages_keys", False),
                     resumable=resumable,
                     errors=tuple(options.get("errors", ())),
                     example=options.get("example"),

@@ -7,20 +7,19 @@ import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import timedelta
 from time import monotonic
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from schemas.base import format_time
 from schemas.errors import ApiError
 from schemas.scopes import ROLE_RANK
 from server.auth.caller import Caller
-from server.ratelimit.windows import Window, ledger_id
+from server.auth.limits import ledger_id
+from server.ratelimit.windows import Window
 from server.rpc.context import Context
-from server.rpc.exchange import Exchange
 from server.rpc.procedure import Procedure
+from server.rpc.request_state import RequestState
+from server.rpc.runtime import Runtime
 from server.store.ids import now
-
-if TYPE_CHECKING:
-    from server.runtime import Runtime
 
 CLIENT_LEFT = "CLIENT_LEFT"
 
@@ -45,7 +44,7 @@ class StreamContext(Context):
     __slots__ = ("is_connected", "is_reconnect", "position", "stream_id")
 
     def __init__(self, ctx: Context, is_connected: Callable[[], bool]) -> None:
-        super().__init__(ctx.runtime, ctx.exchange, ctx.procedure)
+        super().__init__(ctx.runtime, ctx.request_state, ctx.procedure)
         self.is_connected = is_connected
         self.stream_id = secrets.token_hex(16)
         self.position = 0
@@ -65,48 +64,50 @@ class StreamContext(Context):
 
 
 class Streams:
-    def __init__(self, runtime: "Runtime") -> None:
+    """Opens and runs subscriptions, and ends each as soon as its caller loses the right to it."""
+
+    def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._pipeline = runtime.pipeline
+        self._admission = runtime.admission
         self._open: dict[str | None, set[StreamContext]] = {}
         self._changes = 0
-        runtime.freshness.on_change(self._note_change)
+        runtime.lease.on_change(self._note_change)
 
     def _note_change(self, _: list[str] | None) -> None:
         self._changes += 1
 
-    async def refuse_as_call(self, exchange: Exchange, procedure: Procedure) -> NoReturn:
-        """The answer to a subscription that was called where only one result can go back."""
-        await self._check_caller(exchange, procedure)
+    async def refuse_as_call(self, state: RequestState, procedure: Procedure) -> NoReturn:
+        """Refuse a subscription that was called where only one result can go back."""
+        await self._check_caller(state, procedure)
         name = procedure.name
-        self._pipeline.count(exchange, name, "METHOD_NOT_ALLOWED")
+        self._admission.count(state, name, "METHOD_NOT_ALLOWED")
         raise ApiError(
             "METHOD_NOT_ALLOWED",
             f"{name} is a subscription. Open it on its own at /trpc/{name}, and read server-sent events.",
         )
 
-    async def _check_caller(self, exchange: Exchange, procedure: Procedure) -> Context:
-        """Admission, short of spending the limits."""
-        ctx = Context(self._runtime, exchange, procedure)
+    async def _check_caller(self, state: RequestState, procedure: Procedure) -> Context:
+        """Check the caller and the scope, without charging the limits."""
+        ctx = Context(self._runtime, state, procedure)
         try:
-            await self._pipeline.confirm(ctx)
+            await ctx.recheck_caller()
         except ApiError:
             # Refuses for the same cause, and records the refusal as it does any other.
-            await self._pipeline.admit(exchange, procedure.name)
+            await self._admission.admit(state, procedure)
             raise
         return ctx
 
     @contextlib.asynccontextmanager
     async def admitted(
         self,
-        exchange: Exchange,
+        state: RequestState,
         procedure: Procedure,
         last_event_id: object,
         is_connected: Callable[[], bool],
     ) -> AsyncIterator[StreamContext]:
         """Holds one of the caller's streams. Raises ApiError if the caller may not have it."""
-        ctx = StreamContext(await self._check_caller(exchange, procedure), is_connected)
-        holder = exchange.credentials.address if procedure.public else ctx.key_id or ctx.owner_id
+        ctx = StreamContext(await self._check_caller(state, procedure), is_connected)
+        holder = state.credentials.address if procedure.public else ctx.key_id or ctx.owner_id
         limit = self._runtime.settings.max_streams_per_key
         try:
             if procedure.resumable and last_event_id:
@@ -114,13 +115,13 @@ class Streams:
             if sum(other.is_connected() for other in self._open.get(holder, ())) >= limit:
                 raise _too_many_streams(limit)
         except ApiError as error:
-            self._pipeline.count(exchange, procedure.name, error.reason)
-            raise self._pipeline.note_failure(exchange, error) from None
+            self._admission.count(state, procedure.name, error.reason)
+            raise state.note_failure(error) from None
         held = self._open.setdefault(holder, set())
         held.add(ctx)
         try:
             if not (ctx.is_reconnect and await self._is_free_reconnect(ctx)):
-                await self._pipeline.admit(exchange, procedure.name)
+                await self._admission.admit(state, procedure)
             yield ctx
         finally:
             held.remove(ctx)
@@ -128,7 +129,7 @@ class Streams:
                 del self._open[holder]
 
     async def _is_free_reconnect(self, ctx: StreamContext) -> bool:
-        """The first connection paid for the call. Only a flood of reconnects pays again."""
+        """Whether a reconnect is free. The first connection paid, so only a flood of them pays again."""
         if ctx.caller.key is None:
             return False
         try:
@@ -137,7 +138,7 @@ class Streams:
             )
             return (await spending).allowed
         except Exception as error:
-            raise self._pipeline.note_failure(ctx.exchange, error) from None
+            raise ctx.request_state.note_failure(error) from None
 
     async def run(self, ctx: StreamContext, params: Any, send: Callable[[Any], Awaitable[None]]) -> None:
         """Pass each event to `send` until the subscription ends. Raises ApiError and nothing else."""
@@ -150,11 +151,11 @@ class Streams:
                 pump.result()
                 outcome = "OK"
         except Exception as error:
-            failure = self._pipeline.note_failure(ctx.exchange, error)
+            failure = ctx.request_state.note_failure(error)
             outcome = failure.reason
             raise failure from None
         finally:
-            self._pipeline.count(ctx.exchange, ctx.procedure.name, outcome)
+            self._admission.count(ctx.request_state, ctx.procedure.name, outcome)
             pump.cancel()
             await asyncio.gather(pump, return_exceptions=True)
 
@@ -168,26 +169,26 @@ class Streams:
                 async for event in events:
                     dumped = procedure.dump(event)
                     # Nothing waits between this check and the write, so no event follows a revocation.
-                    await self._confirm(ctx, opener)
+                    await self._recheck(ctx, opener)
                     await send(dumped)
                     # A generator that never waits would otherwise keep the process to itself.
                     await asyncio.sleep(0)
 
-        await self._runtime.freshness.guard(relay())
+        await self._runtime.lease.cancel_on_outage(relay())
 
     async def _watch(self, ctx: StreamContext, opener: Caller | None, pump: asyncio.Task[None]) -> None:
-        """Returns when the events end or the client leaves, of which aiohttp tells a handler nothing."""
+        """Wait until the events end or the client leaves. It polls: aiohttp does not report the latter."""
         changes, recheck_at = self._changes, 0.0
         while ctx.is_connected() and not pump.done():
             if self._runtime.stopping.is_set():
                 raise ApiError("OVERLOADED", "The server is stopping. Connect again shortly.")
             if changes != self._changes or monotonic() >= recheck_at:
                 changes, recheck_at = self._changes, monotonic() + _RECHECK_SECONDS
-                await self._confirm(ctx, opener)
+                await self._recheck(ctx, opener)
             await asyncio.wait([pump], timeout=_WATCH_SECONDS)
 
-    async def _confirm(self, ctx: StreamContext, opener: Caller | None) -> None:
-        await self._pipeline.confirm(ctx)
+    async def _recheck(self, ctx: StreamContext, opener: Caller | None) -> None:
+        await ctx.recheck_caller()
         if opener and ctx.caller is not opener and _is_narrower(ctx.caller, opener):
             raise ApiError(
                 "SCOPE_MISSING", "The caller's rights were narrowed after this stream began. Open a new one."
@@ -195,7 +196,7 @@ class Streams:
 
 
 def _is_narrower(caller: Caller, opener: Caller) -> bool:
-    """A handler decides what to show when it starts, by the rights of that moment."""
+    """Whether `caller` has fewer rights than `opener`, by which the handler chose what to show."""
     return (
         ROLE_RANK[caller.role] < ROLE_RANK[opener.role]
         or caller.persona_id not in (None, opener.persona_id)

@@ -1,1 +1,1 @@
-"""What the built-in procedures do, bound to the caller's organization."""
+"""What the built-in procedures do, one package for each feature."""

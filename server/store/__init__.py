@@ -1,1 +1,1 @@
-"""MongoDB. The driver is imported here and nowhere else."""
+"""MongoDB and Redis. The drivers are imported here and nowhere else, and nothing here knows a feature."""

@@ -3,7 +3,7 @@
 import gzip
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -12,14 +12,17 @@ from bson.errors import BSONError
 
 from server.settings import SetupError
 from server.store.database import Database, Document
-from server.store.layout import RESTORING, require_known_format
+from server.store.migrations import RESTORING, Migration, require_known_format
 
 _MAGIC = "tenantrpc backup"
 _INSERTED_TOGETHER = 1000
 
 
 def write_backup(database: Database, path: Path) -> int:
-    """Returns the number of documents. All are read at one instant, so a server may be running."""
+    """Write every document to `path`, and return how many.
+
+    All are read at one instant, so a server may be running.
+    """
     source = database.handle.delegate
     draft = path.with_name(path.name + ".partial")
     count = 0
@@ -44,11 +47,14 @@ def write_backup(database: Database, path: Path) -> int:
     return count
 
 
-def restore_backup(database: Database, path: Path) -> int:
-    """Returns the number of documents. Until it has finished, no server opens the database."""
+def restore_backup(database: Database, path: Path, migrations: Sequence[Migration]) -> int:
+    """Fill an empty database from `path`, and return the number of documents.
+
+    Until it has finished, no server opens the database. An older format is migrated at the next start.
+    """
     target = database.handle.delegate
     # Read through once first, so that a damaged file changes nothing.
-    count = sum(1 for _ in _rows(path))
+    count = sum(1 for _ in _rows(path, migrations))
     names = [name for name in target.list_collection_names() if not name.startswith("system.")]
     if not target.meta.find_one(RESTORING) and any(
         target[name].find_one() for name in names if name != "meta"
@@ -62,7 +68,7 @@ def restore_backup(database: Database, path: Path) -> int:
 
     batch: list[Document] = []
     into = ""
-    for row in _rows(path):
+    for row in _rows(path, migrations):
         if batch and (row["in"] != into or len(batch) == _INSERTED_TOGETHER):
             target[into].insert_many(batch)
             batch = []
@@ -74,7 +80,7 @@ def restore_backup(database: Database, path: Path) -> int:
     return count
 
 
-def _rows(path: Path) -> Iterator[Document]:
+def _rows(path: Path, migrations: Sequence[Migration]) -> Iterator[Document]:
     unusable = SetupError(f"{path} is damaged, or is not a file that `tenantrpc backup` made.")
     try:
         with gzip.open(path) as packed:
@@ -82,7 +88,7 @@ def _rows(path: Path) -> Iterator[Document]:
             header = next(documents, {})
             if header.get("is") != _MAGIC:
                 raise unusable
-            require_known_format(header["format"])
+            require_known_format(header["format"], migrations)
             yield from documents
     except (OSError, EOFError, BSONError, zlib.error, ValueError):
         raise unusable from None

@@ -7,11 +7,13 @@ from pymongo.errors import BulkWriteError
 
 from server.store.database import Collection
 
+Update = UpdateOne
+
 _DUPLICATE_KEY = 11000
 
 
-async def write_all(collection: Collection, writes: Sequence[UpdateOne]) -> list[int]:
-    """Returns the positions of the writes that clashed with a unique index. The rest are done."""
+async def write_all(collection: Collection, writes: Sequence[Update]) -> list[int]:
+    """Make the writes in any order, and return the positions of those that clashed with a unique index."""
     if not writes:
         return []
     try:

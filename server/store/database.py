@@ -37,6 +37,8 @@ _ABANDONED_AFTER_SECONDS = 1
 
 
 class Database:
+    """The product's database, whose writes wait for a majority and whose reads go to the primary."""
+
     def __init__(self, client: AsyncIOMotorClient[Document]) -> None:
         self._client = client
         # An acknowledged change must outlive the primary, whatever the URL asks for.
@@ -89,7 +91,10 @@ class Database:
             given_up = True
 
     async def _abort_abandoned_transactions(self) -> None:
-        """A server that was killed or paused mid-transaction would block writers for a minute."""
+        """Abort tenantrpc's transactions that have stood idle.
+
+        A server that was killed or paused mid-transaction would block writers for a minute.
+        """
         idle = {
             "appName": "tenantrpc",
             "transaction.timeInactiveMicros": {"$gt": _ABANDONED_AFTER_SECONDS * 1_000_000},
@@ -103,7 +108,7 @@ class Database:
 
 
 async def _commit(session: Session, deadline: float) -> None:
-    """A commit whose outcome is unknown is safe to send again."""
+    """Commit, and send the commit again while its outcome is unknown, which is safe."""
     while True:
         try:
             await session.commit_transaction()
@@ -115,7 +120,10 @@ async def _commit(session: Session, deadline: float) -> None:
 
 @contextlib.asynccontextmanager
 async def connect(url: str) -> AsyncIterator[Database]:
-    """No message repeats the URL or the driver's words: either may hold a password."""
+    """Connect, and check that this MongoDB can serve.
+
+    No message repeats the URL or the driver's words: either may hold a password.
+    """
     try:
         client: AsyncIOMotorClient[Document] = AsyncIOMotorClient(
             url,

@@ -24,7 +24,10 @@ _USABLE_SOCKET_PATH = re.compile(r"[A-Za-z0-9_./-]{1,95}")
 
 
 class EmbeddedDatabase:
-    """Only a holder of the turn lock starts or stops mongod. A server holds the server lock for life."""
+    """The mongod of one data folder, shared by a server and any commands.
+
+    Only a holder of the turn lock starts or stops mongod. A server holds the server lock for life.
+    """
 
     def __init__(self, data_dir: str) -> None:
         self._data_dir = Path(data_dir).expanduser().resolve()
@@ -112,7 +115,7 @@ class EmbeddedDatabase:
         draft.replace(self._state_file)
 
     def _stop_orphan(self, state: dict[str, Any]) -> None:
-        """After a kill -9 of the server, its mongod may still be on the way out."""
+        """Kill the folder's earlier mongod, which after a kill -9 of the server may still be running."""
         with contextlib.suppress(KeyError, psutil.Error):
             orphan = psutil.Process(state["pid"])
             # The id may be another process's by now, or that of the folder that this one is a copy of.

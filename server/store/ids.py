@@ -11,7 +11,7 @@ def now() -> datetime:
 
 
 def first_id_at(prefix: str, moment: datetime) -> str:
-    """Sorts before every id made at `moment` or later."""
+    """Return the text that sorts just before every id made at `moment` or later."""
     return f"{prefix}_{min(round(moment.timestamp() * 1e6), 16**14 - 1):014x}"
 
 

@@ -15,7 +15,7 @@ from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of
 from server.store.database import Database, Document
 from server.store.ids import new_id
-from server.store.layout import declare_index
+from server.store.indexes import declare_index
 from server.store.own_values import from_stored, stored_name, to_stored
 from server.store.tenant import Filter, TenantCollection
 

@@ -20,12 +20,15 @@ _ESCAPES = str.maketrans({"%": "%25", "$": "%24", ".": "%2E", "\0": "%00"})
 
 
 def stored_name(name: Any) -> str:
-    """Escaped, so that no key of a client's object is read as an operator, a path or a DBRef."""
+    """Escape a field's name, so that no key of a client's object is read as an operator, path or DBRef."""
     return str(to_jsonable_python(name)).translate(_ESCAPES)
 
 
 def to_stored(value: Any, path: Path = ()) -> Any:
-    """Reads a model's fields rather than dump it: a dump drops excluded fields and masks secrets."""
+    """Convert a value for MongoDB.
+
+    It reads a model's fields rather than dump it: a dump drops excluded fields and masks secrets.
+    """
     match value:
         case Enum():
             return to_stored(value.value, path)

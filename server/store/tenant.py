@@ -72,7 +72,7 @@ class TenantCollection:
         await self._collection.insert_many(stamped, session=self._session)
 
     async def set(self, document_id: str, fields: Filter) -> Document | None:
-        """Returns the document as it now is, or None if there is none."""
+        """Set fields, and return the document as it now is, or None if there is none."""
         changes = {name: value for name, value in fields.items() if name != "_id"}
         return await self.update({"_id": document_id}, {"$set": {**changes, **self._tenant}})
 

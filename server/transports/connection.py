@@ -2,16 +2,15 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
 from schemas.errors import ApiError
-from server.rpc.exchange import Credentials, Exchange
-from server.rpc.pipeline import as_api_error
-from server.runtime import Runtime
+from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.settings import Settings
-from server.transports.edge import Edge, report, url_too_long
+from server.transports.dispatcher import Dispatcher, Handler, report, url_too_long
 from server.transports.http import error_object, json_response
 
 _DRAIN_SECONDS = 20
@@ -41,43 +40,45 @@ class _Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        """The stock reply and log line quote the bad bytes, which may be a key."""
+        """Refuse malformed HTTP. aiohttp's own reply and log line quote the bad bytes, which may be a key."""
         if isinstance(exc, ConnectionError):
             raise exc
-        exchange = Exchange(Credentials(address=request.remote))
+        state = RequestState(Credentials(address=request.remote))
         if isinstance(exc, LineTooLong):
             error = url_too_long(self._settings.max_url_bytes)
         elif status >= 500 and isinstance(exc, Exception):
-            error = as_api_error(exc, exchange.request_id)
+            error = as_api_error(exc, state.request_id)
         else:
             error = ApiError(
                 "INVALID_REQUEST",
                 "This is not valid HTTP. Check the URL and the headers for stray characters.",
             )
-        response = json_response({"error": error_object(error, exchange.request_id)}, error.kind.http_status)
-        response.headers.update(exchange.headers())
+        response = json_response({"error": error_object(error, state.request_id)}, error.kind.http_status)
+        response.headers.update(state.headers())
         response.force_close()
-        report(exchange, response.status, error.reason, time.time())
+        report(state, response.status, error.reason, time.time())
         return response
 
 
 class _Server(web.Server):
-    def __init__(self, stock: web.Server, runtime: Runtime) -> None:
-        super().__init__(Edge(runtime, stock.request_handler).handle, request_factory=stock.request_factory)
-        self._settings = runtime.settings
+    def __init__(self, stock: web.Server, dispatcher: Dispatcher, settings: Settings) -> None:
+        super().__init__(dispatcher.handle, request_factory=stock.request_factory)
+        self._settings = settings
 
     def __call__(self) -> web.RequestHandler:
         return _Connection(self, self._settings)
 
 
 class Runner(web.AppRunner):
-    def __init__(self, app: web.Application, runtime: Runtime) -> None:
-        super().__init__(app, shutdown_timeout=_DRAIN_SECONDS)
-        self._runtime = runtime
+    """An aiohttp runner that puts a Dispatcher in front of the application's router."""
 
-    async def cleanup(self) -> None:
-        self._runtime.stopping.set()
-        await super().cleanup()
+    def __init__(
+        self, app: web.Application, settings: Settings, make_dispatcher: Callable[[Handler], Dispatcher]
+    ) -> None:
+        super().__init__(app, shutdown_timeout=_DRAIN_SECONDS)
+        self._settings = settings
+        self._make_dispatcher = make_dispatcher
 
     async def _make_server(self) -> web.Server:
-        return _Server(await super()._make_server(), self._runtime)
+        stock = await super()._make_server()
+        return _Server(stock, self._make_dispatcher(stock.request_handler), self._settings)

@@ -8,20 +8,20 @@ from aiohttp import web
 from schemas.errors import ApiError, invalid_field
 from schemas.redaction import excerpt
 from schemas.scopes import SCOPE_PATTERN
-from server.runtime import Runtime
-from server.transports.http import EXCHANGE, error_object, json_response
+from server.rpc.admission import Admission
+from server.transports.http import REQUEST_STATE, error_object, json_response
 
 
 class ForwardAuth:
-    def __init__(self, runtime: Runtime) -> None:
-        self._pipeline = runtime.pipeline
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
 
     async def handle(self, request: web.Request) -> web.Response:
-        exchange = request[EXCHANGE]
+        state = request[REQUEST_STATE]
         try:
-            caller = await self._pipeline.verify(exchange, *_read_demands(request))
+            caller = await self._admission.verify(state, *_read_demands(request))
         except ApiError as error:
-            body = {"error": error_object(error, exchange.request_id)}
+            body = {"error": error_object(error, state.request_id)}
             response = json_response(body, error.kind.http_status)
             # nginx drops the body of an auth_request, but can return a header's value in its place.
             response.headers["X-Auth-Error"] = json.dumps(body)
@@ -39,12 +39,12 @@ class ForwardAuth:
                     "X-Key-Environment": identity.environment,
                 }
             )
-        await self._pipeline.conclude(exchange)
+        await self._admission.prepare_reply(state)
         return response
 
 
 def _read_demands(request: web.Request) -> tuple[list[str], int]:
-    """The scopes and the cost. A misspelt parameter is refused: ignoring it would let everyone in."""
+    """Return the scopes and the cost. A misspelt parameter is refused: ignoring it would let everyone in."""
     scopes, cost = [], 1
     for name, value in request.query.items():
         if name in ("scope", "scopes"):

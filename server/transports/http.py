@@ -1,6 +1,7 @@
 """What every route needs from HTTP: the credentials, the body, and a JSON reply."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Any
 
 from aiohttp import web
@@ -8,22 +9,23 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from schemas.redaction import redact
-from server.auth.addresses import client_address
-from server.auth.visit import read_visit
-from server.rpc.exchange import Credentials, Exchange
-from server.runtime import Runtime
+from server.auth.addresses import Network, client_address
+from server.auth.browser import read_browser_request
+from server.json_text import dumps
+from server.rpc.request_state import Credentials, RequestState
 from server.settings import Settings
-from server.transports.json_text import dumps
 
-EXCHANGE = web.RequestKey("exchange", Exchange)
+REQUEST_STATE = web.RequestKey("request_state", RequestState)
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
-def read_credentials(request: web.BaseRequest, runtime: Runtime) -> Credentials:
+def read_credentials(
+    request: web.BaseRequest, public_url: str | None, proxies: Sequence[Network]
+) -> Credentials:
     headers = request.headers
     address = request.remote
-    if runtime.trusted_proxies:
-        address = client_address(address, headers.getall("X-Forwarded-For", ()), runtime.trusted_proxies)
+    if proxies:
+        address = client_address(address, headers.getall("X-Forwarded-For", ()), proxies)
     sent = headers.getall("X-API-Key", []) + headers.getall("X-Agent-Key", [])
     for value in headers.getall("Authorization", ()):
         scheme, _, token = value.strip().partition(" ")
@@ -32,8 +34,8 @@ def read_credentials(request: web.BaseRequest, runtime: Runtime) -> Credentials:
     keys = _distinct(sent)
     # Two different ids, joined, match no organization.
     organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
-    visit = None if keys else read_visit(request, runtime.settings.public_url, runtime.trusted_proxies)
-    return Credentials(keys, organization_id or None, address, headers.get("Host"), visit)
+    browser = None if keys else read_browser_request(request, public_url, proxies)
+    return Credentials(keys, organization_id or None, address, headers.get("Host"), browser)
 
 
 def _distinct(values: list[str]) -> tuple[str, ...]:

@@ -13,16 +13,21 @@ from jsonrpcserver.response import to_serializable_one
 
 from schemas.errors import ApiError
 from schemas.validation import has_lone_surrogate
-from server.rpc.exchange import Exchange
-from server.runtime import Runtime
-from server.transports import json_text
+from server import json_text
+from server.rpc.pipeline import Pipeline
+from server.rpc.request_state import RequestState
+from server.rpc.streams import Streams
+from server.settings import Settings
 from server.transports.http import error_object, json_response, read_body, require_batch_size
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
 
 
 class _Unchecked(inspect.Signature):
-    """jsonrpcserver works out and binds a method's signature on every call. Ours always fit."""
+    """A signature that any arguments fit.
+
+    jsonrpcserver works out and binds a method's signature on every call. Ours always fit.
+    """
 
     def bind(self, /, *args: Any, **kwargs: Any) -> Any:
         return None
@@ -31,20 +36,19 @@ class _Unchecked(inspect.Signature):
 class _Methods(dict[str, Method]):
     """jsonrpcserver's table of methods. Unknown names take the pipeline too: the key is checked first."""
 
-    def __init__(self, runtime: Runtime) -> None:
-        pipeline = runtime.pipeline
-        subscriptions = {name for name, each in runtime.procedures.items() if each.kind == "subscription"}
+    def __init__(self, pipeline: Pipeline, streams: Streams) -> None:
+        subscriptions = {name for name, each in pipeline.procedures.items() if each.kind == "subscription"}
 
-        async def call(exchange: Exchange, name: str, params: Any) -> Result:
+        async def call(state: RequestState, name: str, params: Any) -> Result:
             try:
                 if name in subscriptions:
-                    await runtime.streams.refuse_as_call(exchange, runtime.procedures[name])
-                return Success(await pipeline.run(await pipeline.admit(exchange, name), params))
+                    await streams.refuse_as_call(state, pipeline.procedures[name])
+                return Success(await pipeline.run(await pipeline.admit(state, name), params))
             except ApiError as error:
-                return Error(**error_object(error, exchange.request_id))
+                return Error(**error_object(error, state.request_id))
 
         call.__signature__ = _Unchecked()  # type: ignore[attr-defined]
-        super().__init__(dict.fromkeys(runtime.procedures, call))
+        super().__init__(dict.fromkeys(pipeline.procedures, call))
         self._call = call
 
     def __missing__(self, name: str) -> Method:
@@ -52,52 +56,53 @@ class _Methods(dict[str, Method]):
 
 
 class JsonRpc:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._methods = _Methods(runtime)
+    def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings) -> None:
+        self._admission = pipeline.admission
+        self._settings = settings
+        self._methods = _Methods(pipeline, streams)
 
-    def refuse(self, request: web.BaseRequest, exchange: Exchange, error: ApiError) -> web.Response:
+    def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
         call_id = _readable_id(error.value) if isinstance(error, json_text.TooDeep) else None
-        return json_response(_error_reply(error, exchange, call_id), _status(request, error.kind.http_status))
+        return json_response(_error_reply(error, state, call_id), _status(request, error.kind.http_status))
 
-    async def handle(self, request: web.BaseRequest, exchange: Exchange) -> web.Response:
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.Response:
         if request.method != "POST":
             raise web.HTTPMethodNotAllowed(request.method, ["POST"])
-        settings = self._runtime.settings
+        settings = self._settings
         message = json_text.loads(await read_body(request, settings), settings.max_json_depth)
         body: Any
         if isinstance(message, list):
-            body, status = await self._answer_batch(exchange, message)
+            body, status = await self._answer_batch(state, message)
         else:
-            body = await self._answer(exchange, message)
+            body = await self._answer(state, message)
             status = body["error"]["data"]["httpStatus"] if "error" in body else 200
             # A notification gets no reply, but it would be unkind to hide that it was turned away.
             if _is_notification(message) and status not in _STATUSES_SHOWN:
                 body = None
-        await self._runtime.pipeline.conclude(exchange)
+        await self._admission.prepare_reply(state)
         return json_response(body, _status(request, status)) if body else web.Response(status=204)
 
-    async def _answer_batch(self, exchange: Exchange, entries: list[Any]) -> tuple[Any, int]:
+    async def _answer_batch(self, state: RequestState, entries: list[Any]) -> tuple[Any, int]:
         if not entries:
             raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
-        require_batch_size(len(entries), self._runtime.settings)
+        require_batch_size(len(entries), self._settings)
         # In order, so that each call sees what those before it did.
-        answers = [await self._answer(exchange, entry) for entry in entries]
+        answers = [await self._answer(state, entry) for entry in entries]
         replies = [
             reply for entry, reply in zip(entries, answers, strict=True) if not _is_notification(entry)
         ]
-        refusal = exchange.refusal
-        if refusal is None or any(outcome != refusal.reason for _, outcome in exchange.outcomes):
+        refusal = state.refusal
+        if refusal is None or any(outcome != refusal.reason for _, outcome in state.outcomes):
             return replies, 200
-        return replies or _error_reply(refusal, exchange, None), refusal.kind.http_status
+        return replies or _error_reply(refusal, state, None), refusal.kind.http_status
 
-    async def _answer(self, exchange: Exchange, entry: Any) -> dict[str, Any]:
+    async def _answer(self, state: RequestState, entry: Any) -> dict[str, Any]:
         # Checked here, one entry at a time: jsonrpcserver would fail a whole batch for one bad entry.
         if fault := _envelope_fault(entry):
-            return _error_reply(ApiError("INVALID_REQUEST", fault), exchange, _readable_id(entry))
+            return _error_reply(ApiError("INVALID_REQUEST", fault), state, _readable_id(entry))
         call = Request(entry["method"], [entry["method"], entry.get("params")], entry.get("id"))
         reply: dict[str, Any] = to_serializable_one(  # type: ignore[assignment]
-            to_response(*await dispatch_request(self._methods, exchange, call))
+            to_response(*await dispatch_request(self._methods, state, call))
         )
         return reply
 
@@ -132,8 +137,8 @@ def _is_notification(entry: Any) -> bool:
     return isinstance(entry, dict) and "id" not in entry and _envelope_fault(entry) is None
 
 
-def _error_reply(error: ApiError, exchange: Exchange, call_id: Any) -> dict[str, Any]:
-    return {"jsonrpc": "2.0", "error": error_object(error, exchange.request_id), "id": call_id}
+def _error_reply(error: ApiError, state: RequestState, call_id: Any) -> dict[str, Any]:
+    return {"jsonrpc": "2.0", "error": error_object(error, state.request_id), "id": call_id}
 
 
 def _status(request: web.BaseRequest, status: int) -> int:

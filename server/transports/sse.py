@@ -7,12 +7,11 @@ from typing import Any
 from aiohttp import web
 
 from schemas.errors import ApiError
-from server.rpc.exchange import Exchange
+from server.json_text import dumps
 from server.rpc.procedure import Procedure
-from server.rpc.streams import FinalError, StreamContext
-from server.runtime import Runtime
-from server.transports.json_text import dumps
-from server.transports.trpc_wire import Wire
+from server.rpc.request_state import RequestState
+from server.rpc.streams import FinalError, StreamContext, Streams
+from server.transports.trpc_encoder import TrpcEncoder
 
 CONTENT_TYPE = "text/event-stream"
 
@@ -34,26 +33,26 @@ def _frame(data: bytes = b"", **fields: object) -> bytes:
     return b"%bdata: %b\n\n" % (head.encode(), data)
 
 
-def _error_frame(wire: Wire, error: ApiError, name: str) -> bytes:
-    shape = wire.shape(error, name)
+def _error_frame(encoder: TrpcEncoder, error: ApiError, name: str) -> bytes:
+    shape = encoder.shape(error, name)
     if isinstance(error, FinalError):
         shape["code"] = _FINAL_CODE
     retry = _BACK_OFF_MS if error.kind.http_status in (500, 503) else None
-    return _frame(dumps(wire.wrap(shape)), event="serialized-error", retry=retry)
+    return _frame(dumps(encoder.wrap(shape)), event="serialized-error", retry=retry)
 
 
-def refuse(wire: Wire, error: ApiError, name: str) -> web.Response:
-    """Under status 200, since an EventSource reads the body of no other."""
+def refuse(encoder: TrpcEncoder, error: ApiError, name: str) -> web.Response:
+    """Send an error as an event stream, under status 200: an EventSource reads the body of no other."""
     return web.Response(
-        body=_frame(b"{}", event="connected") + _error_frame(wire, error, name), headers=_HEADERS
+        body=_frame(b"{}", event="connected") + _error_frame(encoder, error, name), headers=_HEADERS
     )
 
 
 async def serve(
     request: web.BaseRequest,
-    exchange: Exchange,
-    runtime: Runtime,
-    wire: Wire,
+    state: RequestState,
+    streams: Streams,
+    encoder: TrpcEncoder,
     procedure: Procedure,
     params: Any,
 ) -> web.StreamResponse:
@@ -65,12 +64,12 @@ async def serve(
         # Where the stock client puts it when it makes a new EventSource.
         in_input = params.pop("lastEventId", None)
         last_event_id = last_event_id or in_input
-    async with runtime.streams.admitted(exchange, procedure, last_event_id, is_connected) as ctx:
-        await runtime.pipeline.conclude(ctx.exchange)
-        response = web.StreamResponse(headers={**ctx.exchange.headers(), **_HEADERS})
+    async with streams.admitted(state, procedure, last_event_id, is_connected) as ctx:
+        await ctx.runtime.admission.prepare_reply(ctx.request_state)
+        response = web.StreamResponse(headers={**ctx.request_state.headers(), **_HEADERS})
         try:
             await response.prepare(request)
-            last_frame = await _relay(ctx, params, wire, response)
+            last_frame = await _relay(streams, ctx, params, encoder, response)
             # A client that has stopped reading must not keep its connection by that.
             async with asyncio.timeout(_LAST_WORDS_SECONDS):
                 await response.write_eof(last_frame)
@@ -80,11 +79,13 @@ async def serve(
         return response
 
 
-async def _relay(ctx: StreamContext, params: Any, wire: Wire, response: web.StreamResponse) -> bytes:
+async def _relay(
+    streams: Streams, ctx: StreamContext, params: Any, encoder: TrpcEncoder, response: web.StreamResponse
+) -> bytes:
     """Writes every frame but the last, and returns that."""
 
     async def send(event: Any) -> None:
-        await response.write(_frame(dumps(wire.wrap(event)), id=ctx.event_id))
+        await response.write(_frame(dumps(encoder.wrap(event)), id=ctx.event_id))
 
     async def keep_alive() -> None:
         with contextlib.suppress(ConnectionError):
@@ -97,9 +98,9 @@ async def _relay(ctx: StreamContext, params: Any, wire: Wire, response: web.Stre
     await response.write(_frame(b"{}", event="connected", id=ctx.event_id, retry=retry))
     pinging = asyncio.create_task(keep_alive())
     try:
-        await ctx.runtime.streams.run(ctx, params, send)
+        await streams.run(ctx, params, send)
     except ApiError as error:
-        return _error_frame(wire, error, ctx.procedure.name)
+        return _error_frame(encoder, error, ctx.procedure.name)
     finally:
         pinging.cancel()
     return _frame(event="return")

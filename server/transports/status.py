@@ -6,26 +6,26 @@ import functools
 from aiohttp import web
 
 from schemas.errors import ApiError
-from server.reference.routes import reference_routes
+from server.auth.lease import CacheLease
+from server.ratelimit.spending import Limiter
+from server.rpc.api import Api
 from server.rpc.openrpc import render
-from server.runtime import Runtime
+from server.settings import Settings
 from server.transports.http import json_response
 
 
-def status_routes(runtime: Runtime) -> list[web.RouteDef]:
+def status_routes(api: Api, lease: CacheLease, limiter: Limiter, settings: Settings) -> list[web.RouteDef]:
     @functools.cache
     def description() -> bytes:
-        return render(runtime.document).encode()
+        return render(api.document).encode()
 
     async def alive(request: web.Request) -> web.Response:
         return json_response({"status": "ok"})
 
     async def ready(request: web.Request) -> web.Response:
-        faults = await asyncio.gather(
-            runtime.freshness.renew(), runtime.limiter.ping(), return_exceptions=True
-        )
+        faults = await asyncio.gather(lease.renew(), limiter.ping(), return_exceptions=True)
         if any(faults):
-            away = "Redis" if runtime.settings.redis_url and not faults[0] else "MongoDB"
+            away = "Redis" if settings.redis_url and not faults[0] else "MongoDB"
             raise ApiError("STORE_UNAVAILABLE", f"The server cannot reach {away}. Try again shortly.")
         return json_response({"status": "ok"})
 
@@ -36,5 +36,4 @@ def status_routes(runtime: Runtime) -> list[web.RouteDef]:
         web.get("/healthz", alive),
         web.get("/readyz", ready),
         web.get("/openrpc.json", openrpc),
-        *reference_routes(),
     ]

@@ -50,7 +50,10 @@ def deserialize(payload: Any) -> Any:
 
 
 def _restore(parent: Any, slot: Any, annotation: Any) -> None:
-    """Walks `json` along with `meta`, so the work is linear in their size: no key has been checked yet."""
+    """Apply one annotation of `meta` in place.
+
+    Walks `json` along with `meta`, so the work is linear in their size: no key has been checked yet.
+    """
     if isinstance(annotation, list):
         if len(annotation) > 1:
             _restore(parent, slot, annotation[1])

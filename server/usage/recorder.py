@@ -8,9 +8,9 @@ import time
 from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import UTC, datetime
 
-from server.store.records import KeyRecord
-from server.store.usage import KeyUsage, UsageStore
+from server.auth.records import KeyRecord
 from server.tasks import detach, repeating
+from server.usage.store import KeyUsage, UsageStore
 from server.usage.tally import HOUR, Tally
 
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
@@ -27,7 +27,7 @@ class UsageRecorder:
         self._writing = asyncio.Lock()
 
     def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
-        """A call that passed the key's limits."""
+        """Count a call that passed the key's limits."""
         now = time.time()
         tally = self._add(key, (int(now) // HOUR * HOUR, procedure, outcome, False))
         tally.last_used_at = now
@@ -84,7 +84,7 @@ class UsageRecorder:
                 await self._confirm()
 
     async def _confirm(self) -> None:
-        """A batch is sent again, under the same name, until the store has it. It counts once."""
+        """Send the unconfirmed batch. It keeps its name until the store has it, and so counts once."""
         if self._unconfirmed:
             await self._store.add(*self._unconfirmed)
             self._unconfirmed = None

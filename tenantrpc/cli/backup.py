@@ -13,10 +13,18 @@ def backup(file: Path, **where: Any) -> None:
     """Write the whole database to FILE, whether or not a server runs."""
     import asyncio
 
+    from server.migrations import MIGRATIONS
     from server.store.backup import write_backup
+    from server.store.database import Database
+    from server.store.migrations import stored_version
     from tenantrpc.operating import on_database
 
-    count = on_database(lambda database: asyncio.to_thread(write_backup, database, file), **where)
+    async def write(database: Database) -> int:
+        # An older format is saved as it is, since a backup is what one makes before an upgrade.
+        await stored_version(database, MIGRATIONS)
+        return await asyncio.to_thread(write_backup, database, file)
+
+    count = on_database(write, prepare=False, **where)
     click.echo(f"Wrote {count} documents to {file}.")
 
 
@@ -27,11 +35,12 @@ def restore(file: Path, **where: Any) -> None:
     """Fill an empty database from a backup."""
     import asyncio
 
+    from server.migrations import MIGRATIONS
     from server.store.backup import restore_backup
     from tenantrpc.operating import on_database
 
     count = on_database(
-        lambda database: asyncio.to_thread(restore_backup, database, file),
+        lambda database: asyncio.to_thread(restore_backup, database, file, MIGRATIONS),
         may_create=True,
         prepare=False,
         **where,

@@ -21,7 +21,10 @@ _VARIABLE_OF = {"AUTH_MISSING_KEY": "TENANTRPC_API_KEY", "ORG_MISSING": "TENANTR
 
 
 class _AnyStatus(urllib.request.HTTPErrorProcessor):
-    """Errors are read from the body. A redirect is not followed: it would take the key along."""
+    """Hands back a reply of any status.
+
+    Errors are read from the body. A redirect is not followed: it would take the key along.
+    """
 
     def http_response(self, request: urllib.request.Request, response: HTTPResponse) -> HTTPResponse:
         return response

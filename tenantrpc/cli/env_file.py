@@ -13,7 +13,7 @@ _PREFIX = "TENANTRPC_"
 
 
 def load_env_file(path: Path = Path(".env")) -> None:
-    """Variables that are already set win."""
+    """Set variables from the .env file. Those that are already set win."""
     if not path.exists() or path.is_dir():  # A virtual environment often has this name.
         return
     try:
@@ -25,7 +25,10 @@ def load_env_file(path: Path = Path(".env")) -> None:
 
 
 def read_variables(raw: bytes) -> dict[str, str]:
-    """A bad line about this program stops it. The file may serve other programs too, so theirs only warn."""
+    """Parse a .env file.
+
+    A bad line about this program stops it. The file may serve other programs too, so theirs only warn.
+    """
     from dotenv.parser import parse_stream
 
     variables = {}

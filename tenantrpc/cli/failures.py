@@ -43,7 +43,7 @@ class OutcomeUnknown(Failure):
 
 
 def failure_of(error: dict[str, Any]) -> Failure:
-    """From the error object of any transport."""
+    """Make a Failure from the error object of any transport."""
     data = error["data"]
     issues = data.get("issues", [])
     # The message spells out the first three.

@@ -10,7 +10,10 @@ Key = dict[str, Any]
 
 
 def table_lines(keys: list[Key]) -> list[str]:
-    """Nothing is cut or wrapped, so that an id can be copied and a line found with grep."""
+    """Lay keys out as a table.
+
+    Nothing is cut or wrapped, so that an id can be copied and a line found with grep.
+    """
     rows = [["ID", "START", "STATE", "LIMIT", "LAST USED", "EXPIRES", "NAME"], *map(_cells, keys)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

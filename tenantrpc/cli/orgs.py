@@ -7,7 +7,7 @@ from tenantrpc.cli.options import json_option, setting_options
 from tenantrpc.cli.text import printable
 
 if TYPE_CHECKING:
-    from server.services.operator import AdminKey
+    from server.services.operator.tenants import AdminKey
 
 database_options = setting_options("data_dir", "mongo_url")
 
@@ -25,7 +25,7 @@ def create(name: str, as_json: bool, **where: Any) -> None:
     """Make an organization and its first admin key."""
     if not 0 < len(name.strip()) <= 200 or not name.isprintable():
         raise click.BadParameter("give 1 to 200 printable characters.", param_hint="NAME")
-    from server.services.operator import create_organization
+    from server.services.operator.tenants import create_organization
     from tenantrpc.operating import on_database
 
     _show_key(
@@ -39,10 +39,10 @@ def create(name: str, as_json: bool, **where: Any) -> None:
 def list_organizations(as_json: bool, **where: Any) -> None:
     """Show every organization."""
     from schemas.base import format_time
-    from server.services import operator
+    from server.services.operator import tenants
     from tenantrpc.operating import on_database
 
-    found = on_database(operator.list_organizations, **where)
+    found = on_database(tenants.list_organizations, **where)
     if as_json:
         rows = [
             {
@@ -88,7 +88,7 @@ def resume(organization_id: str, **where: Any) -> None:
 @database_options
 def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, **where: Any) -> None:
     """Give a new admin key to an organization that is locked out."""
-    from server.services.operator import issue_admin_key
+    from server.services.operator.tenants import issue_admin_key
     from tenantrpc.operating import on_database
 
     admin = on_database(
@@ -129,8 +129,8 @@ def invite(
     from schemas.base import format_time
     from schemas.organizations import NewMember
     from schemas.validation import issues_of
-    from server.auth.visit import public_origin
-    from server.services.operator import invite_person
+    from server.auth.browser import public_origin
+    from server.services.operator.tenants import invite_person
     from tenantrpc.operating import on_database
 
     try:
@@ -150,7 +150,7 @@ def invite(
 
 
 def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
-    from server.services.operator import set_suspended
+    from server.services.operator.tenants import set_suspended
     from tenantrpc.operating import on_database
 
     on_database(lambda db: set_suspended(db, organization_id, suspended), **where)

@@ -24,12 +24,12 @@ def connect() -> "Client":
 
 
 def tell(message: str) -> None:
-    """Words for people go to standard error, which leaves standard output to the result."""
+    """Print words for people on standard error, which leaves standard output to the result."""
     click.echo(printable(message), err=True)
 
 
 def show_secret(key: dict[str, Any], as_json: bool, news: str) -> None:
-    """The secret is alone on standard output, so that `KEY=$(tenantrpc keys create CI)` works."""
+    """Print a secret alone on standard output, so that `KEY=$(tenantrpc keys create CI)` works."""
     if as_json:
         click.echo(json_text(key))
     else:

@@ -26,7 +26,10 @@ codecs.register_error("tenantrpc-keep", _keep_bytes)
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
-    """Every line ends in \\n. Bytes that do not fit the encoding stay, for `undecoded_at` to find."""
+    """Decode a file, by its byte-order mark if it has one.
+
+    Every line ends in \n. Bytes that do not fit the encoding stay, for `undecoded_at` to find.
+    """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not (marked or encoding) and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -42,12 +45,12 @@ def undecoded_at(text: str) -> int | None:
 
 
 def trim(text: str) -> str:
-    """Also strips the invisible characters that come along when text is pasted."""
+    """Strip white space, and the invisible characters that come along when text is pasted."""
     return _PADDING.sub("", text)
 
 
 def printable(text: str) -> str:
-    """Someone else chose this text, so it must not drive the terminal."""
+    """Escape control characters: someone else chose this text, so it must not drive the terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 

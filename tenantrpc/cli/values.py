@@ -12,7 +12,7 @@ _PART = re.compile(r"([0-9]{1,9}) ?([wdhms]) ?")
 
 
 def parse_duration(text: str) -> int:
-    """Seconds. A capital M is refused: it means months to some people."""
+    """Return a duration in seconds. A capital M is refused: it means months to some people."""
     text = text.strip()
     if text == "0":
         return 0

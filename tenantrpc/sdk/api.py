@@ -85,7 +85,10 @@ class Method:
 
     @property
     def iterator_name(self) -> str:
-        """`list` gives `iterate`, and `listSessions` gives `iterateSessions`."""
+        """Name the method that walks all pages.
+
+        `list` gives `iterate`, and `listSessions` gives `iterateSessions`.
+        """
         rest = re.sub(r"^list(?![a-z])", "", self.name)
         return f"iterate{rest[:1].upper()}{rest[1:]}"
 

@@ -64,7 +64,10 @@ class SchemaReader:
         return Named(name)
 
     def read(self, schema: Any, hint: str, where: str) -> Shape:
-        """`hint` names an object that has no name of its own."""
+        """Turn a schema into a shape.
+
+        `hint` names an object that has no name of its own.
+        """
         schema = _checked(schema, where)
         if "$ref" in schema:
             return self._referred(schema["$ref"], where)

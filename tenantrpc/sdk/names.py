@@ -40,6 +40,6 @@ def assign(
 
 
 def comment_lines(text: str) -> list[str]:
-    """Wrapped, with control and direction-changing characters spelled out."""
+    """Wrap text for a comment, with control and direction-changing characters spelled out."""
     shown = "".join(c if c.isprintable() or c in "\n\t" else f"<U+{ord(c):04X}>" for c in text.strip())
     return [part for line in shown.splitlines() for part in textwrap.wrap(line, 100) or [""]]

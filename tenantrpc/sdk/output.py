@@ -20,7 +20,7 @@ def runtime_files(language: str, suffix: str) -> Iterator[tuple[str, str]]:
 
 
 def write_files(folder: Path, files: Files, *, force: bool) -> list[str]:
-    """Returns the files that were replaced although they lacked the mark."""
+    """Write a package, and return the files that were replaced although they lacked the mark."""
     try:
         foreign = sorted(name for name in files if _is_foreign(folder / name))
         if foreign and not force:

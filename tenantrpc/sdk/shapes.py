@@ -15,7 +15,10 @@ class Scalar:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """Compared by identity, since Python holds that 1 equals True."""
+    """One of some constant values.
+
+    Compared by identity, since Python holds that 1 equals True.
+    """
 
     values: tuple[Constant, ...]
 

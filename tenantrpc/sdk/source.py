@@ -45,7 +45,10 @@ def _read(path: str) -> bytes:
 
 
 def _download(url: str) -> bytes:
-    """Errors leave the URL out: it may hold a secret."""
+    """Fetch a document.
+
+    Errors leave the URL out: it may hold a secret.
+    """
     try:
         parts = urlsplit(url)
         if "@" in parts.netloc:

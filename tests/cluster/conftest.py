@@ -1,6 +1,6 @@
 import pytest
 
-from server.services import operator
+from server.services.operator import tenants
 from server.store.database import connect
 from tests.support.api import Client
 from tests.support.processes import ServerProcess
@@ -27,7 +27,7 @@ def new_admin(http):
 
     async def make(url, server):
         async with connect(url) as database:
-            made = await operator.create_organization(database, "Test organization")
+            made = await tenants.create_organization(database, "Test organization")
         admin = Client(http, server.url, made.organization_id, made.key, made.key_id)
         await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
         return admin

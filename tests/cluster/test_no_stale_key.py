@@ -8,13 +8,13 @@ from datetime import timedelta
 import pytest
 
 from schemas.organizations import NewMember
-from server.services import operator
-from server.services.keys import add_keys, with_new_secret
-from server.services.members import add_member
+from server.auth.records import KeyRecord
+from server.services.keys.lifecycle import add_keys, with_new_secret
+from server.services.operator import tenants
+from server.services.organizations.members import add_member
 from server.store import change_log
 from server.store.database import connect
 from server.store.ids import new_id, now
-from server.store.records import KeyRecord
 from tests.support.waiting import under_load
 
 TRIALS_OF_EACH = 6
@@ -54,9 +54,9 @@ async def trials(admin, database):
     def change(method, key, **params):
         return lambda: admin.call(method, id=key.id, **params)
 
-    owner, made = await operator.operate(database, admin.org, seed)
+    owner, made = await tenants.operate(database, admin.org, seed)
     revoked, disabled, narrowed, rotated, owned = [admin.but(key=text, id=key.id) for key, text in made]
-    other = await operator.create_organization(database, "To be suspended")
+    other = await tenants.create_organization(database, "To be suspended")
     tenant = admin.but(org=other.organization_id, key=other.key)
     return [
         (revoked, change("apiKeys.revoke", revoked), "AUTH_KEY_REVOKED"),
@@ -64,7 +64,7 @@ async def trials(admin, database):
         (narrowed, change("apiKeys.update", narrowed, scopes=[]), "SCOPE_MISSING"),
         (rotated, change("apiKeys.finishRotation", rotated), "AUTH_INVALID_KEY"),
         (owned, lambda: admin.call("members.update", id=owner, active=False), "AUTH_OWNER_INACTIVE"),
-        (tenant, lambda: operator.set_suspended(database, tenant.org, True), "ORG_SUSPENDED"),
+        (tenant, lambda: tenants.set_suspended(database, tenant.org, True), "ORG_SUSPENDED"),
     ]
 
 
@@ -129,8 +129,8 @@ async def test_a_key_cannot_undo_a_change_that_has_committed_but_not_yet_returne
     serve, mongo_url, monkeypatch, done, undone, reason
 ):
     # Holds B in the moment before its next poll.
-    monkeypatch.setattr("server.auth.freshness._POLL_SECONDS", 600)
-    monkeypatch.setattr("server.auth.freshness.LEASE_SECONDS", 600)
+    monkeypatch.setattr("server.auth.lease._POLL_SECONDS", 600)
+    monkeypatch.setattr("server.auth.lease.LEASE_SECONDS", 600)
     first, second = await serve(mongo_url=mongo_url), await serve(mongo_url=mongo_url)
     admin = await first.new_organization()
     key = (await admin.new_key(scopes=["keys:write", "chat"])).but(url=second.url)

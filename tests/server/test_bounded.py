@@ -1,12 +1,12 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from server.bounded import Bounded
+from server.bounded import BoundedDict
 
 
 @given(st.lists(st.tuples(st.sampled_from("abcdef"), st.none() | st.integers(1, 10))))
 def test_it_keeps_the_newest_entries_that_fit(steps):
-    bounded, model = Bounded(10, lambda weight: weight), {}
+    bounded, model = BoundedDict(10, lambda weight: weight), {}
     for name, weight in steps:
         model.pop(name, None)
         if weight is None:

@@ -6,8 +6,8 @@ from aiohttp import ClientSession
 from aiohttp.test_utils import BaseTestServer
 
 from server.app import build_runner
-from server.runtime import Runtime
-from server.services import operator
+from server.rpc.runtime import Runtime
+from server.services.operator import tenants
 
 
 class RpcError(Exception):
@@ -112,5 +112,5 @@ class Server:
     stop: object
 
     async def new_organization(self, name="Test organization"):
-        admin = await operator.create_organization(self.runtime.database, name)
+        admin = await tenants.create_organization(self.runtime.database, name)
         return Client(self.http, self.url, admin.organization_id, admin.key, admin.key_id)

@@ -51,8 +51,8 @@ def clean_environment(extra=None):
     )
 
 
-def run_cli(*arguments, cwd, env=None, **options):
-    command = [*COMMAND, *map(str, arguments)]
+def run_cli(*arguments, cwd, env=None, command=COMMAND, **options):
+    command = [*command, *map(str, arguments)]
     return subprocess.run(
         command, cwd=cwd, env=clean_environment(env), capture_output=True, text=True, **options
     )

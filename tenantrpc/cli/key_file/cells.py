@@ -78,7 +78,10 @@ def words(cell: Any) -> Any:
 
 
 def scopes(cell: Any) -> Any:
-    """Better Auth's `{"files": ["read"]}` is the scope `files:read`."""
+    """Read a cell of scopes.
+
+    Better Auth's `{"files": ["read"]}` is the scope `files:read`.
+    """
     listed = words(cell)
     if isinstance(listed, dict) and all(isinstance(actions, list) for actions in listed.values()):
         return [f"{resource}:{action}" for resource, actions in listed.items() for action in actions]

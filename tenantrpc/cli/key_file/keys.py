@@ -104,7 +104,10 @@ class KeyReader:
         return key, headings
 
     def _refuse_column(self, name: str, heading: str, cell: Any) -> None:
-        """Dropping a column unasked could drop an expiry or a limit, and leave a key wider than it was."""
+        """Report a column that is not understood.
+
+        Dropping a column unasked could drop an expiry or a limit, and leave a key wider than it was.
+        """
         if cell in ([], {}, "[]", "{}"):
             return
         if not name:
@@ -118,7 +121,10 @@ class KeyReader:
         )
 
     def _issues(self, index: int) -> list[Issue]:
-        """Checked here first, so that a secret in the hash column never leaves this machine."""
+        """Validate a row as the server would.
+
+        Checked here first, so that a secret in the hash column never leaves this machine.
+        """
         key, path = self.keys[index], ("keys", index)
         if issues := unstorable_values(key, path):
             return issues

@@ -40,7 +40,10 @@ class BadFile(Exception):
 
 
 def read_rows(raw: bytes, encoding: str | None = None) -> list[Row]:
-    """The content tells the format, since a file's name often does not."""
+    """Read a file's rows.
+
+    The content tells the format, since a file's name often does not.
+    """
     if raw.startswith(_NOT_TEXT):
         raise BadFile(1, "This is a workbook or an archive. Unpack it, or save it as CSV")
     text = decode(raw, encoding)

@@ -97,7 +97,7 @@ async def test_the_wire_and_the_description(server, admin):
     )
     assert response.headers["X-RateLimit-Remaining"] == "999"
     assert response.headers["X-Request-ID"]
-    methods = {each["name"]: each for each in server.runtime.document["methods"]}
+    methods = {each["name"]: each for each in server.runtime.api.document["methods"]}
     method = methods["clock.ticks"]
     assert (method["x-resumable"], methods["chat.streamMessage"]["x-resumable"]) == (False, True)
     assert (method["x-kind"], method["result"]["schema"]) == (
@@ -193,13 +193,19 @@ async def test_a_silent_stream_ends_at_revocation_expiry_and_shutdown(server, ad
     assert tower.running == []
 
 
-async def test_a_client_that_stops_reading_does_not_outlast_its_key(server, admin, tower):
-    key = await admin.new_key()
+async def test_a_client_that_stops_reading_does_not_outlast_its_key(serve, tower):
+    admin = await (await serve(routes=tower.routes, max_streams_per_key=1)).new_organization()
+    key = await admin.new_key(rateLimitEnabled=False)
     stream = await subscribe(key, "clock.flood")
     await eventually(lambda: tower.running)
     await asyncio.sleep(0.5)
-    await admin.call("apiKeys.revoke", id=key.id)
-    await eventually(lambda: not tower.running and not server.runtime.streams._open)
+    await admin.call("apiKeys.update", id=key.id, enabled=False)
+    await eventually(lambda: not tower.running)
+    await admin.call("apiKeys.update", id=key.id, enabled=True)
+    # The key's one place is free again only once the server has hung up.
+    async with asyncio.timeout(60):
+        while (await (await subscribe(key, "clock.ticks", {"count": 1})).finish()).outcome != "OK":
+            await asyncio.sleep(0.1)
     stream.drop()
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from yarl import URL
 
 from schemas.errors import ApiError
-from server.transports import json_text
+from server import json_text
 from tests.support.api import rpc
 from tests.support.strategies import json_values
 from tests.support.streams import subscribe
@@ -58,7 +58,7 @@ async def statuses_of(client, method, inputs):
 
 async def test_no_hostile_value_in_any_field_of_any_procedure_gives_a_500(server, admin):
     await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
-    for method in server.runtime.document["methods"]:
+    for method in server.runtime.api.document["methods"]:
         example = {param["name"]: param["value"] for param in method["examples"][0]["params"]}
         for param in method["params"]:
             if param["name"] in ("keysMayManageKeys", "password", "newPassword"):

@@ -1,0 +1,146 @@
+"""The dashboard's sign-in. Every procedure refuses keys; the public ones need no cookie yet."""
+
+from schemas.accounts import (
+    Ended,
+    InviteAcceptance,
+    InviteDetails,
+    InviteToken,
+    Login,
+    Me,
+    NewPasskey,
+    OrganizationChoice,
+    PasskeyOptions,
+    PasskeyReference,
+    PasswordChange,
+    Proof,
+    SessionInfo,
+    SessionReference,
+    TotpConfirmation,
+    TotpEnrolment,
+)
+from server.rpc.context import Context
+from server.rpc.router import Router
+from server.services.accounts import credentials, invites, passkeys, sign_in, step_up, totp
+
+session = Router("session")
+
+_OF_A_PROOF = ("AUTH_INVALID_CREDENTIALS", "RATE_LIMIT_EXCEEDED", "ORIGIN_NOT_ALLOWED")
+_STEP_UP = "STEP_UP_REQUIRED"
+
+
+@session.mutation("login", scope=None, public=True, session_only=True, errors=_OF_A_PROOF)
+async def login(ctx: Context, params: Login) -> Me:
+    """Sign in to the organization that was used last, and set the session cookie."""
+    return await sign_in.login(ctx, params)
+
+
+@session.mutation("logout", scope=None, public=True, session_only=True, errors=["ORIGIN_NOT_ALLOWED"])
+async def logout(ctx: Context) -> Ended:
+    """End the cookie's session, if it has one, and clear the cookie."""
+    await sign_in.logout(ctx)
+    return Ended()
+
+
+@session.mutation("inspectInvite", scope=None, public=True, session_only=True, errors=_OF_A_PROOF)
+async def inspect_invite(ctx: Context, params: InviteToken) -> InviteDetails:
+    """What a one-time link is for. It is a mutation only to keep the token out of URLs."""
+    return await invites.inspect(ctx, params.token)
+
+
+@session.mutation(
+    "acceptInvite", scope=None, public=True, session_only=True, errors=[*_OF_A_PROOF, "ALREADY_EXISTS"]
+)
+async def accept_invite(ctx: Context, params: InviteAcceptance) -> Me:
+    """Use up a one-time link: choose the password that opens its member, and sign in."""
+    return await invites.accept(ctx, params)
+
+
+@session.query("me", scope=None, session_only=True)
+async def me(ctx: Context) -> Me:
+    """Who is signed in, their organizations, and their ways to step up."""
+    return await sign_in.describe(ctx, ctx.caller)
+
+
+@session.mutation("switchOrganization", scope=None, session_only=True, errors=["NOT_FOUND"])
+async def switch_organization(ctx: Context, params: OrganizationChoice) -> Me:
+    """Swap this session, and its cookie, for one in another of the account's organizations."""
+    return await sign_in.switch(ctx, params.organization_id)
+
+
+@session.query("list", scope=None, session_only=True)
+async def list_sessions(ctx: Context) -> list[SessionInfo]:
+    """The account's sessions in all of its organizations, newest first."""
+    return await sign_in.list_sessions(ctx)
+
+
+@session.mutation("end", scope=None, session_only=True, errors=["NOT_FOUND"])
+async def end_session(ctx: Context, params: SessionReference) -> Ended:
+    """End one of the account's sessions."""
+    await sign_in.end(ctx, params.id)
+    return Ended()
+
+
+@session.mutation(
+    "stepUp",
+    scope=None,
+    session_only=True,
+    errors=_OF_A_PROOF,
+    example={"password": "correct horse battery staple"},
+)
+async def prove(ctx: Context, params: Proof) -> Me:
+    """Prove who you are with a password, a code or a passkey. Sensitive calls then pass for five minutes."""
+    return await step_up.step_up(ctx, params)
+
+
+@session.mutation("challengePasskey", scope=None, session_only=True, errors=["NOT_FOUND", "INVALID_REQUEST"])
+async def challenge_passkey(ctx: Context) -> PasskeyOptions:
+    """A challenge for a passkey to sign. The answer goes to `session.stepUp`."""
+    return await passkeys.challenge(ctx)
+
+
+@session.mutation("changePassword", scope=None, session_only=True, errors=[_STEP_UP])
+async def change_password(ctx: Context, params: PasswordChange) -> Me:
+    """Change the account's password. Every session ends, and the caller gets a new one."""
+    return await credentials.change_password(ctx, params.new_password)
+
+
+@session.mutation("beginTotp", scope=None, session_only=True, errors=[_STEP_UP])
+async def begin_totp(ctx: Context) -> TotpEnrolment:
+    """A secret for an authenticator app. It counts once `session.addTotp` confirms it."""
+    return await totp.begin(ctx)
+
+
+@session.mutation("addTotp", scope=None, session_only=True, errors=[_STEP_UP])
+async def add_totp(ctx: Context, params: TotpConfirmation) -> Me:
+    """Finish setting up an authenticator app. It replaces any earlier one."""
+    await totp.confirm(ctx, params.code)
+    return await me(ctx)
+
+
+@session.mutation("removeTotp", scope=None, session_only=True, errors=[_STEP_UP])
+async def remove_totp(ctx: Context) -> Me:
+    """Stop accepting codes from the authenticator app."""
+    await totp.remove(ctx)
+    return await me(ctx)
+
+
+@session.mutation("beginPasskey", scope=None, session_only=True, errors=[_STEP_UP, "INVALID_REQUEST"])
+async def begin_passkey(ctx: Context) -> PasskeyOptions:
+    """Options for making a passkey. The answer goes to `session.addPasskey`."""
+    return await passkeys.begin(ctx)
+
+
+@session.mutation(
+    "addPasskey", scope=None, session_only=True, errors=[_STEP_UP, "INVALID_REQUEST", "ALREADY_EXISTS"]
+)
+async def add_passkey(ctx: Context, params: NewPasskey) -> Me:
+    """Finish adding a passkey."""
+    await passkeys.add(ctx, params)
+    return await me(ctx)
+
+
+@session.mutation("removePasskey", scope=None, session_only=True, errors=[_STEP_UP, "NOT_FOUND"])
+async def remove_passkey(ctx: Context, params: PasskeyReference) -> Me:
+    """Stop accepting a passkey."""
+    await passkeys.remove(ctx, params.id)
+    return await me(ctx)

@@ -1,0 +1,110 @@
+"""The `apiKeys` namespace."""
+
+from schemas.key_import import ImportRequest, ImportResult
+from schemas.keys import (
+    AllowanceRequest,
+    ApiKey,
+    IssuedKey,
+    KeyAllowance,
+    KeyListRequest,
+    KeyReference,
+    KeyUpdate,
+    NewKey,
+    Revoked,
+    Rotation,
+    Verification,
+    VerifyRequest,
+)
+from server.rpc.context import Context
+from server.rpc.router import Router
+from server.services.keys import importing, lifecycle, rotation, verification, views
+from server.services.keys.access import require_key
+
+api_keys = Router("apiKeys", manages_keys=True)
+
+_OF_A_CHANGE = ("NOT_FOUND", "KEY_REVOKED", "CEILING_EXCEEDED")
+_OF_A_WIDENING = (*_OF_A_CHANGE, "STEP_UP_REQUIRED")
+
+
+@api_keys.query("list", scope="keys:read")
+async def list_keys(ctx: Context, params: KeyListRequest) -> list[ApiKey]:
+    """The keys that the caller manages, oldest first unless `newestFirst` is set.
+
+    An admin sees all of the organization's; anyone else sees their owner's.
+    """
+    return await views.list_keys(ctx, params)
+
+
+@api_keys.query("get", scope="keys:read", errors=["NOT_FOUND"])
+async def get_key(ctx: Context, params: KeyReference) -> ApiKey:
+    """One key, revoked or not."""
+    return await views.describe(ctx, await require_key(ctx, params.id))
+
+
+@api_keys.query("allowances", scope="keys:read", errors=["NOT_FOUND"])
+async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllowance]:
+    """What is left in the windows and quotas of some keys. Nothing is spent from them."""
+    return await views.allowances(ctx, params.ids)
+
+
+@api_keys.mutation(
+    "create",
+    scope="keys:write",
+    errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"],
+)
+async def create_key(ctx: Context, params: NewKey) -> IssuedKey:
+    """Make a key, no wider than the caller. Its secret is in this result and nowhere else."""
+    return await lifecycle.create(ctx, params)
+
+
+@api_keys.mutation("update", scope="keys:write", errors=[*_OF_A_WIDENING, "KEY_LIMIT_REACHED"])
+async def update_key(ctx: Context, params: KeyUpdate) -> ApiKey:
+    """Change a key's settings. An absent field stays, and null clears."""
+    return await lifecycle.update(ctx, params)
+
+
+@api_keys.mutation("revoke", scope="keys:write", errors=["NOT_FOUND"])
+async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
+    """End a key for good. Once this returns, no server accepts any secret of it."""
+    await lifecycle.revoke(ctx, params.id)
+    return Revoked()
+
+
+@api_keys.mutation("rotate", scope="keys:write", errors=_OF_A_WIDENING)
+async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
+    """Give a key a new secret, while the old one works through a grace period.
+
+    The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
+    grace period ends the oldest.
+    """
+    return await rotation.rotate(ctx, params)
+
+
+@api_keys.mutation("finishRotation", scope="keys:write", errors=_OF_A_CHANGE)
+async def finish_rotation(ctx: Context, params: KeyReference) -> ApiKey:
+    """End a rotation's grace period now. Does nothing if there is none."""
+    return await rotation.finish(ctx, params.id)
+
+
+@api_keys.mutation("resetLimits", scope="keys:write", errors=_OF_A_WIDENING)
+async def reset_limits(ctx: Context, params: KeyReference) -> ApiKey:
+    """Refill a key's windows and quota. For admins only."""
+    return await lifecycle.reset_limits(ctx, params.id)
+
+
+@api_keys.mutation("import", scope="keys:write", errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"])
+async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
+    """Take in keys from another system by their SHA-256 hashes, so that their holders can keep them.
+
+    All rows go in or none, and `issues` names each bad row.
+    """
+    return await importing.import_keys(ctx, params)
+
+
+@api_keys.mutation("verify", scope="keys:verify", key_only=True, manages_keys=False)
+async def verify_key(ctx: Context, params: VerifyRequest) -> Verification:
+    """Check a key of this organization for another service, and spend from its limits.
+
+    A bad key is a result with `valid: false`, not an error.
+    """
+    return await verification.verify(ctx, params)

@@ -1,0 +1,79 @@
+"""The `organization` and `members` namespaces."""
+
+from schemas.base import Page, PageRequest
+from schemas.organizations import (
+    Invite,
+    Member,
+    MemberReference,
+    MemberUpdate,
+    NewMember,
+    Organization,
+    OrganizationUpdate,
+    Removed,
+)
+from server.rpc.context import Context
+from server.rpc.router import Router
+from server.services.accounts import invites
+from server.services.organizations import members, settings
+
+organization_router = Router("organization")
+
+
+@organization_router.query("get", scope=None)
+async def get_organization(ctx: Context) -> Organization:
+    """The caller's organization and its settings."""
+    return Organization.model_validate(ctx.caller.organization)
+
+
+@organization_router.mutation(
+    "update",
+    scope="org:write",
+    errors=["SESSION_REQUIRED", "STEP_UP_REQUIRED"],
+    example={"maxKeysPerOwner": 10},
+)
+async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organization:
+    """Change the organization's name or settings. An absent field stays."""
+    return await settings.update(ctx, params)
+
+
+members_router = Router("members")
+
+_OF_GIVING_ACCESS = ("CEILING_EXCEEDED", "SESSION_REQUIRED", "STEP_UP_REQUIRED")
+
+
+@members_router.query("list", scope="members:read")
+async def list_members(ctx: Context, params: PageRequest) -> Page[Member]:
+    """The organization's members, oldest first."""
+    return await members.list_members(ctx, params)
+
+
+@members_router.mutation("create", scope="members:write", errors=["ALREADY_EXISTS", "STEP_UP_REQUIRED"])
+async def create_member(ctx: Context, params: NewMember) -> Member:
+    """Add a member, who can then own keys."""
+    return await members.create(ctx, params)
+
+
+@members_router.mutation(
+    "update", scope="members:write", errors=["NOT_FOUND", "LAST_ADMIN", "ALREADY_EXISTS", *_OF_GIVING_ACCESS]
+)
+async def update_member(ctx: Context, params: MemberUpdate) -> Member:
+    """Change a member. Their keys follow at the next call."""
+    return await members.update(ctx, params)
+
+
+@members_router.mutation("invite", scope="members:write", errors=["NOT_FOUND", *_OF_GIVING_ACCESS])
+async def invite_member(ctx: Context, params: MemberReference) -> Invite:
+    """A one-time link with which a member chooses a password for the dashboard, or a new one.
+
+    It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or persona.
+    """
+    return await invites.invite(ctx, params.id)
+
+
+@members_router.mutation(
+    "remove", scope="members:write", errors=["NOT_FOUND", "LAST_ADMIN", "STEP_UP_REQUIRED"]
+)
+async def remove_member(ctx: Context, params: MemberReference) -> Removed:
+    """Remove a member. Their keys are refused until they are given another owner."""
+    await members.remove(ctx, params.id)
+    return Removed()

@@ -1,0 +1,94 @@
+"""Sign-ins as they are stored: accounts, the members that they open, sessions and invitations.
+
+Nobody proves that an email address is theirs, so an address identifies no one. An account is an address
+together with a password, and it opens exactly the members whose invitations were accepted with both.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import TypedDict
+
+from server.auth.records import Record
+from server.store.indexes import declare_index
+
+ACCOUNTS = "accounts"
+# One document for each member who can sign in: the member's id, `organization_id` and `account_id`.
+MEMBERSHIPS = "memberships"
+SESSIONS = "sessions"
+INVITES = "invites"
+
+declare_index(ACCOUNTS, "email", "password_hash", unique=True)
+declare_index(MEMBERSHIPS, "account_id")
+declare_index(SESSIONS, "token_hash", unique=True)
+declare_index(SESSIONS, "account_id")
+declare_index(SESSIONS, "member_id")
+declare_index(SESSIONS, "expires_at", expireAfterSeconds=0)
+declare_index(INVITES, "token_hash", unique=True)
+declare_index(INVITES, "organization_id", "member_id", unique=True)
+declare_index(INVITES, "expires_at", expireAfterSeconds=0)
+
+SESSION_LIFE = timedelta(days=7)
+SESSION_IDLE = timedelta(hours=24)
+
+
+def token_hash(token: str) -> str:
+    """Hash a session's or an invitation's token for storage.
+
+    A token has 256 random bits, so a fast hash is enough.
+    """
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+class StoredPasskey(TypedDict):
+    id: str
+    name: str
+    host: str
+    credential_id: bytes
+    public_key: bytes
+    sign_count: int
+    created_at: datetime
+
+
+@dataclass(slots=True, kw_only=True)
+class AccountRecord(Record):
+    email: str
+    password_hash: str = field(repr=False)
+    totp_secret: str | None = field(default=None, repr=False)
+    # The 30-second step of the last accepted code. Only a later one is accepted.
+    totp_step: int = 0
+    passkeys: list[StoredPasskey] = field(default_factory=list)
+    last_member_id: str | None = None
+
+
+@dataclass(slots=True, kw_only=True)
+class SessionRecord(Record):
+    """A dashboard session.
+
+    Its member never changes, so a call that is under way cannot find itself in another organization.
+    """
+
+    token_hash: str = field(repr=False)
+    account_id: str
+    organization_id: str
+    member_id: str
+    proved_at: datetime
+    last_seen_at: datetime
+    expires_at: datetime
+    ip: str | None
+    user_agent: str | None
+
+
+def session_end(signed_in_at: datetime, last_seen_at: datetime) -> datetime:
+    return min(signed_in_at + SESSION_LIFE, last_seen_at + SESSION_IDLE)
+
+
+@dataclass(slots=True, kw_only=True)
+class InviteRecord(Record):
+    token_hash: str = field(repr=False)
+    organization_id: str
+    member_id: str | None
+    """None for the link that sets up the first admin."""
+    issuer_type: str
+    issuer_id: str | None
+    expires_at: datetime

@@ -1,0 +1,60 @@
+"""The reads and the one write that authentication makes, before any tenant is known."""
+
+from functools import lru_cache
+
+from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+from server.store.database import Database, Document
+
+_OFTEN_ALIKE = ("organization_id", "role", "environment", "rate_limit_strategy", "metadata")
+
+
+@lru_cache(maxsize=1024)
+def _one_copy(text: str) -> str:
+    return text
+
+
+def _compact_key(document: Document) -> KeyRecord:
+    """Read a key, with one shared copy of its common strings.
+
+    Keys are cached by the hundred thousand, and mostly repeat each other's words.
+    """
+    document.update({name: _one_copy(document[name]) for name in _OFTEN_ALIKE})
+    document["scopes"] = [*map(_one_copy, document["scopes"])]
+    return KeyRecord.from_document(document)
+
+
+class Directory:
+    """Finds keys, members and organizations across all tenants."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def _find(self, collection: str, field: str, values: list[str]) -> list[Document]:
+        cursor = self._database[collection].find({field: {"$in": values}}, batch_size=len(values) + 1)
+        return await cursor.to_list(None)
+
+    async def keys(self, lookups: list[str]) -> list[KeyRecord]:
+        return [_compact_key(found) for found in await self._find(KEYS, "lookups", lookups)]
+
+    async def newest_lookups(self, limit: int) -> list[str]:
+        cursor = self._database[KEYS].find({"revoked_at": None}, {"lookup": 1}, limit=limit).sort("_id", -1)
+        return [found["lookup"] for found in await cursor.to_list(None)]
+
+    async def organizations(self, ids: list[str]) -> dict[str, OrganizationRecord]:
+        documents = await self._find(ORGANIZATIONS, "_id", ids)
+        return {found["_id"]: OrganizationRecord.from_document(found) for found in documents}
+
+    async def members(self, ids: list[str]) -> dict[str, MemberRecord]:
+        documents = await self._find(MEMBERS, "_id", ids)
+        return {found["_id"]: MemberRecord.from_document(found) for found in documents}
+
+    async def replace_hash(self, key_id: str, old: str, new: str) -> None:
+        """Swap an imported key's SHA-256 hash for an Argon2 one.
+
+        The secret may be the key's current or its previous one, and may be rotated meanwhile.
+        """
+        swapped = {
+            field: {"$cond": [{"$eq": [f"${field}", old]}, {"$literal": new}, f"${field}"]}
+            for field in ("hash", "previous_hash")
+        }
+        await self._database[KEYS].update_one({"_id": key_id}, [{"$set": swapped}])

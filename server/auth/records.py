@@ -1,0 +1,129 @@
+"""Organizations, members and keys as they are stored."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Self, TypedDict
+
+from schemas.base import Environment, Role
+from schemas.key_settings import Period, Strategy
+from server.store.database import Document
+from server.store.ids import now
+from server.store.indexes import declare_index
+
+ORGANIZATIONS = "organizations"
+MEMBERS = "members"
+KEYS = "keys"
+PERSONAS = "personas"
+
+declare_index(MEMBERS, "organization_id", "_id")
+declare_index(
+    MEMBERS, "email", "organization_id", unique=True, partialFilterExpression={"email": {"$gt": ""}}
+)
+declare_index(KEYS, "lookups", unique=True)
+declare_index(KEYS, "organization_id", "_id")
+declare_index(KEYS, "organization_id", "owner_id", "_id")
+declare_index(KEYS, "organization_id", "persona_id")
+
+
+@dataclass(slots=True, kw_only=True)
+class Record:
+    id: str
+    created_at: datetime = field(default_factory=now)
+
+    @classmethod
+    def from_document(cls, document: Document) -> Self:
+        known = cls.__dataclass_fields__
+        return cls(id=document["_id"], **{name: value for name, value in document.items() if name in known})
+
+    def fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def to_document(self) -> Document:
+        document = self.fields()
+        document["_id"] = document.pop("id")
+        return document
+
+
+@dataclass(slots=True, kw_only=True)
+class OrganizationRecord(Record):
+    name: str
+    key_prefix: str = "trk"
+    max_keys_per_owner: int = 5
+    max_keys_per_persona: int = 5
+    max_keys: int = 10_000
+    keys_may_manage_keys: bool = True
+    require_organization_header: bool = True
+    reveal_auth_reasons: bool = True
+    monthly_message_limit: int | None = None
+    suspended: bool = False
+    has_imported_keys: bool = False
+    # Revoked ones too. While it is under `max_keys`, nobody needs to count.
+    keys_ever_made: int = 0
+
+
+@dataclass(slots=True, kw_only=True)
+class MemberRecord(Record):
+    organization_id: str
+    name: str
+    email: str | None = None
+    role: Role = "member"
+    active: bool = True
+    anonymous: bool = False
+
+
+class StoredWindow(TypedDict):
+    max: int
+    time_window: int
+    applies_to: str | None
+
+
+class StoredQuota(TypedDict):
+    max: int
+    period: Period
+    applies_to: str | None
+
+
+@dataclass(slots=True, kw_only=True)
+class KeyRecord(Record):
+    organization_id: str
+    name: str
+    role: Role
+    environment: Environment
+    scopes: list[str]
+    start: str = ""
+    lookup: str = ""
+    hash: str = field(default="", repr=False)
+    previous_lookup: str | None = None
+    previous_hash: str | None = field(default=None, repr=False)
+    previous_expires_at: datetime | None = None
+    rotated_at: datetime | None = None
+    rotation_idempotency_key: str | None = None
+    owner_id: str | None = None
+    persona_id: str | None = None
+    enabled: bool = True
+    rate_limit_enabled: bool = True
+    rate_limit_max: int = 1000
+    rate_limit_time_window: int = 3_600_000
+    rate_limit_strategy: Strategy = "fixed-window"
+    extra_windows: list[StoredWindow] = field(default_factory=list)
+    quota: StoredQuota | None = None
+    # Part of the counters' name: raising it refills them, in the same transaction as its audit event.
+    limits_epoch: int = 0
+    allowed_ips: list[str] = field(default_factory=list)
+    # JSON text, so that `$` and `.` in its names mean nothing to MongoDB.
+    metadata: str = "{}"
+    expires_at: datetime | None = None
+    revoked_at: datetime | None = None
+
+    @property
+    def lookups(self) -> list[str]:
+        return [self.lookup, self.previous_lookup] if self.previous_lookup else [self.lookup]
+
+    def to_document(self) -> Document:
+        return {**Record.to_document(self), "lookups": self.lookups}
+
+    def is_expired(self) -> bool:
+        return self.expires_at is not None and self.expires_at <= now()
+
+    def in_grace(self) -> bool:
+        return self.previous_expires_at is not None and now() < self.previous_expires_at

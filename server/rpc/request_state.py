@@ -1,0 +1,82 @@
+"""What the calls of one HTTP request share."""
+
+import itertools
+import logging
+import math
+import secrets
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from schemas.errors import ApiError
+from server.auth.browser import BrowserRequest
+from server.auth.caller import Caller
+from server.ratelimit.spending import RateLimitStatus
+from server.store.database import StoreError
+
+log = logging.getLogger(__name__)
+
+_request_ids = map(f"req_{secrets.token_hex(6)}{{:08x}}".format, itertools.count())
+
+
+def as_api_error(error: Exception, request_id: str) -> ApiError:
+    """Return what the client may read of `error`, and log the rest."""
+    if isinstance(error, ApiError):
+        return error
+    log.error("a call failed", exc_info=error, extra={"request_id": request_id})
+    return ApiError("STORE_UNAVAILABLE" if isinstance(error, StoreError) else "INTERNAL")
+
+
+class Credentials(NamedTuple):
+    """What a request says about who sends it. None of it is checked yet."""
+
+    keys: tuple[str, ...] = ()
+    """Every different key that the request carries."""
+    organization_id: str | None = None
+    address: str | None = None
+    host: str | None = None
+    browser: BrowserRequest | None = None
+    """Set for an HTTP request with no key, so that a key always wins over a cookie."""
+
+
+@dataclass(slots=True)
+class RequestState:
+    """The caller of one HTTP request, and what its calls gather for the reply's headers and the log."""
+
+    credentials: Credentials
+    request_id: str = field(default_factory=_request_ids.__next__)
+    caller: Caller | None = None
+    refusal: ApiError | None = None
+    """Why the caller was turned away, or a store could not answer. Later calls get the same."""
+    rate_limit: RateLimitStatus | None = None
+    retry_after: int = 0
+    propagated_at: float = 0.0
+    """The monotonic time at which every process has seen this request's changes."""
+    outcomes: list[tuple[str, str]] = field(default_factory=list)
+    """The procedure and the outcome of each call."""
+    cookie: str | None = None
+    """A Set-Cookie value for the reply."""
+
+    def note_rate_limit(self, status: RateLimitStatus) -> None:
+        if self.rate_limit is None or status.is_tighter_than(self.rate_limit):
+            self.rate_limit = status
+
+    def note_failure(self, error: Exception) -> ApiError:
+        """Return the ApiError for `error`, and keep what it means for the rest of the request."""
+        failure = as_api_error(error, self.request_id)
+        if failure.kind.http_status == 503:
+            # Otherwise each call of a batch would wait for the store in turn.
+            self.refusal = failure
+        self.retry_after = max(self.retry_after, failure.details.get("retryAfterSeconds", 0))
+        return failure
+
+    def headers(self) -> dict[str, str]:
+        headers = {"X-Request-ID": self.request_id}
+        if status := self.rate_limit:
+            headers["X-RateLimit-Limit"] = str(status.window.amount)
+            headers["X-RateLimit-Remaining"] = str(status.remaining)
+            headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
+        if self.retry_after:
+            headers["Retry-After"] = str(self.retry_after)
+        if self.cookie:
+            headers["Set-Cookie"] = self.cookie
+        return headers

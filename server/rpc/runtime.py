@@ -1,0 +1,60 @@
+"""The long-lived parts of one server process, as the built-in procedures see them."""
+
+import asyncio
+from collections.abc import Coroutine
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from server.auth.authenticator import Authenticator
+from server.auth.lease import CacheLease
+from server.ratelimit.spending import Limiter
+from server.rpc.admission import Admission
+from server.rpc.api import Api
+from server.settings import Settings
+from server.store.database import Database
+from server.tasks import detach
+from server.usage.recorder import UsageRecorder
+
+T = TypeVar("T")
+
+
+@dataclass(kw_only=True)
+class Runtime:
+    """What a built-in procedure reaches through `ctx.runtime`. `server.app` builds one for each process.
+
+    It holds only parts from the floors below, so that it knows no feature. A feature's own long-lived
+    object, such as chat's model client, is in `resources`.
+    """
+
+    settings: Settings
+    database: Database
+    api: Api
+    lease: CacheLease
+    authenticator: Authenticator
+    limiter: Limiter
+    usage: UsageRecorder
+    admission: Admission
+    resources: list[object]
+    stopping: asyncio.Event = field(default_factory=asyncio.Event)
+    _locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+    _background: set[asyncio.Task[Any]] = field(default_factory=set)
+
+    def resource(self, kind: type[T]) -> T | None:
+        return next((each for each in self.resources if isinstance(each, kind)), None)
+
+    def lock(self, name: str) -> asyncio.Lock:
+        """This process's lock for `name`. Transactions wait on it, rather than conflict in the database."""
+        return self._locks.setdefault(name, asyncio.Lock())
+
+    def in_background(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Run `work` past its request. At shutdown it is cancelled while the stores are still there."""
+        task = detach(work)
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
+        return task
+
+    async def cancel_background(self) -> None:
+        for task in self._background:
+            task.cancel()
+        await asyncio.gather(*self._background, return_exceptions=True)

@@ -1,0 +1,1 @@
+"""Signing in to the dashboard: invitations, passwords, sessions and step-up."""

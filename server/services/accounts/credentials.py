@@ -1,0 +1,71 @@
+"""What changing any way to prove oneself has in common, and the password."""
+
+import hmac
+from datetime import timedelta
+from typing import Any
+
+from schemas.accounts import Me
+from schemas.errors import invalid_field
+from server.auth.account_records import ACCOUNTS, SESSIONS, AccountRecord
+from server.rpc.context import Context
+from server.services.accounts.passwords import hash_password
+from server.services.accounts.sign_in import (
+    OpenedSession,
+    account_of,
+    finish_sign_in,
+    open_session,
+    session_of,
+    throttle_email,
+)
+from server.services.change import Change, make_change
+from server.services.fresh_proof import require_fresh_proof
+from server.services.organizations.memberships import delete_invites_of, end_sessions
+from server.store.database import Document
+from server.store.ids import now
+
+
+async def update_account(ctx: Context, change: Change, action: str, operators: Document) -> None:
+    assert ctx.caller.owner is not None
+    account = {"_id": session_of(ctx).account_id}
+    await change.database[ACCOUNTS].update_one(account, operators, session=change.session)
+    change.record(action, ctx.caller.owner)
+
+
+async def save_pending(ctx: Context, purpose: str, value: Any, life: timedelta) -> None:
+    """Keep a challenge or an unconfirmed secret with the session, until the second half of its ceremony."""
+    pending = {f"pending.{purpose}": {"value": value, "until": now() + life}}
+    await ctx.runtime.database[SESSIONS].update_one({"_id": session_of(ctx).id}, {"$set": pending})
+
+
+async def pop_pending(ctx: Context, purpose: str, *, keep: bool = False) -> Any:
+    """What was set aside, or None if it has lapsed or was taken."""
+    sessions, name = ctx.runtime.database[SESSIONS], f"pending.{purpose}"
+    where = {"_id": session_of(ctx).id, f"{name}.until": {"$gt": now()}}
+    found = await (
+        sessions.find_one(where) if keep else sessions.find_one_and_update(where, {"$unset": {name: ""}})
+    )
+    return found["pending"][purpose]["value"] if found else None
+
+
+async def password_matches(ctx: Context, account: AccountRecord, password: str) -> bool:
+    given = await hash_password(ctx.runtime.database, account.email, password)
+    return hmac.compare_digest(given, account.password_hash)
+
+
+async def change_password(ctx: Context, password: str) -> Me:
+    require_fresh_proof(ctx)
+    account = await account_of(ctx)
+    await throttle_email(ctx, account.email)
+    password_hash = await hash_password(ctx.runtime.database, account.email, password)
+
+    async def work(change: Change) -> OpenedSession:
+        assert ctx.caller.owner is not None
+        taken = {"email": account.email, "password_hash": password_hash}
+        if await change.database[ACCOUNTS].find_one(taken, session=change.session):
+            raise invalid_field("newPassword", "This password is in use with your email. Choose another")
+        await update_account(ctx, change, "member.passwordChanged", {"$set": taken})
+        await end_sessions(change, {"account_id": account.id})
+        await delete_invites_of(change, account.id)
+        return await open_session(ctx, change, account.id, ctx.caller.owner, after=session_of(ctx))
+
+    return await finish_sign_in(ctx, await make_change(ctx, work))

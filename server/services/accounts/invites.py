@@ -1,0 +1,184 @@
+"""One-time links that give a member a sign-in, or a new one.
+
+Accepting a link ties one member to the account with that email and password, which is made if there is
+none. It never alters an account's credentials, so whoever issues it gains nothing in another organization.
+"""
+
+import secrets
+from datetime import timedelta
+
+from schemas.accounts import InviteAcceptance, InviteDetails, Me
+from schemas.errors import ApiError, invalid_field
+from schemas.organizations import Invite, NewMember
+from server.auth.account_records import ACCOUNTS, INVITES, AccountRecord, InviteRecord, token_hash
+from server.auth.browser import origin_of, public_origin
+from server.auth.caller import Caller
+from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.sessions import may_sign_in
+from server.rpc.context import Context
+from server.services.accounts.passwords import hash_password
+from server.services.accounts.sign_in import (
+    OpenedSession,
+    finish_sign_in,
+    open_session,
+    throttle_address,
+    throttle_email,
+)
+from server.services.change import Change, make_change, make_change_in
+from server.services.fresh_proof import require_fresh_proof
+from server.services.organizations import memberships
+from server.services.organizations.members import add_member, refusal_to_grant_sign_in, require_member
+from server.store.database import Database, Session
+from server.store.ids import new_id, now
+
+_LIFE = timedelta(days=7)
+
+
+async def add_invite(change: Change, member: MemberRecord | None, origin: str) -> Invite:
+    """Store a new link in place of the member's earlier one. With no member, the link sets up an admin."""
+    if member and not member.email:
+        raise invalid_field("id", "This member has no email to sign in with. Give them one first")
+    if member and not may_sign_in(member):
+        raise invalid_field("id", "An inactive or anonymous member cannot sign in. Change that first")
+    token, actor = secrets.token_hex(32), change.author.actor
+    invite = InviteRecord(
+        id=new_id("inv"),
+        token_hash=token_hash(token),
+        organization_id=change.organization.id,
+        member_id=member.id if member else None,
+        issuer_type=str(actor["type"]),
+        issuer_id=actor["id"],
+        expires_at=now() + _LIFE,
+    )
+    await change.collection(INVITES).delete({"member_id": invite.member_id})
+    await change.collection(INVITES).insert(invite.to_document())
+    if member:
+        change.record("member.invited", member)
+    # In the fragment, the token reaches no proxy's log and no Referer.
+    return Invite(url=f"{origin}/dashboard/#/invite/{token}", expires_at=invite.expires_at)
+
+
+async def invite(ctx: Context, member_id: str) -> Invite:
+    require_fresh_proof(ctx)
+    credentials = ctx.request_state.credentials
+    origin = (
+        credentials.browser.origin
+        if credentials.browser
+        else public_origin(ctx.runtime.settings.public_url) or origin_of(f"http://{credentials.host or ''}")
+    )
+
+    async def work(change: Change) -> Invite:
+        member = await require_member(change, member_id)
+        if refusal := refusal_to_grant_sign_in(ctx.caller):
+            raise refusal
+        return await add_invite(change, member, origin or "")
+
+    return await make_change(ctx, work)
+
+
+async def _read(
+    database: Database, token: str, session: Session | None = None
+) -> tuple[InviteRecord, OrganizationRecord, MemberRecord | None]:
+    dead = ApiError(
+        "AUTH_INVALID_CREDENTIALS", "This link was used, replaced or has expired. Ask for a new one."
+    )
+    found = await database[INVITES].find_one(
+        {"token_hash": token_hash(token), "expires_at": {"$gt": now()}}, session=session
+    )
+    if found is None:
+        raise dead
+    link = InviteRecord.from_document(found)
+    stored = await database[ORGANIZATIONS].find_one({"_id": link.organization_id}, session=session)
+    assert stored is not None
+    organization = OrganizationRecord.from_document(stored)
+    member = await _member(database, link.member_id, session)
+    if (link.member_id and not member) or not await _issuer_still_may(database, link, organization, session):
+        raise dead
+    if organization.suspended:
+        raise ApiError("ORG_SUSPENDED")
+    return link, organization, member
+
+
+async def _member(database: Database, member_id: str | None, session: Session | None) -> MemberRecord | None:
+    found = await database[MEMBERS].find_one({"_id": member_id}, session=session) if member_id else None
+    return MemberRecord.from_document(found) if found else None
+
+
+async def _issuer_still_may(
+    database: Database, link: InviteRecord, organization: OrganizationRecord, session: Session | None
+) -> bool:
+    """Whether the link's issuer could still issue it.
+
+    Otherwise an admin or a key that is shut out could come back through a link that they kept.
+    """
+    if link.issuer_type == "operator":
+        return True
+    if link.issuer_type == "session":
+        admin = await _member(database, link.issuer_id, session)
+        return admin is not None and admin.role == "admin" and may_sign_in(admin)
+    found = await database[KEYS].find_one({"_id": link.issuer_id}, session=session)
+    key = KeyRecord.from_document(found) if found else None
+    if (
+        key is None
+        or key.revoked_at
+        or not key.enabled
+        or (key.rotated_at or link.created_at) > link.created_at
+    ):
+        return False
+    owner = await _member(database, key.owner_id, session)
+    if key.owner_id and not (owner and may_sign_in(owner)):
+        return False
+    return refusal_to_grant_sign_in(Caller.of_key(key, organization, owner, previous=False)) is None
+
+
+async def inspect(ctx: Context, token: str) -> InviteDetails:
+    await throttle_address(ctx)
+    link, organization, member = await _read(ctx.runtime.database, token)
+    return InviteDetails(
+        organization_name=organization.name,
+        email=member.email if member else None,
+        role=member.role if member else "admin",
+        expires_at=link.expires_at,
+    )
+
+
+async def accept(ctx: Context, request: InviteAcceptance) -> Me:
+    database = ctx.runtime.database
+    await throttle_address(ctx)
+    link, _, invited = await _read(database, request.token)
+    if invited and (request.email or request.name):
+        raise invalid_field("email" if request.email else "name", "The invitation fixes this. Leave it out")
+    email = invited.email if invited else request.email
+    if email is None:
+        raise invalid_field("email", "Give the address that the first admin will sign in with")
+    # The operator's link must also let in someone whose attempts a stranger has used up.
+    if link.issuer_type != "operator":
+        await throttle_email(ctx, email)
+    password_hash = await hash_password(database, email, request.password)
+
+    async def work(change: Change) -> OpenedSession:
+        # A change of email ends the link, so if it still stands, it is still for `email`.
+        _, _, member = await _read(database, request.token, change.session)
+        if member is None:
+            first = NewMember(name=request.name or email[:200], email=email, role="admin")
+            member = await add_member(change, first)
+        if member.role == "admin":
+            # The set-up link has done its job, or is no longer needed.
+            await change.collection(INVITES).delete({"member_id": None})
+        account_id = await _account_for(change, email, password_hash)
+        await memberships.link_account(change, member.id, account_id)
+        opened = await open_session(ctx, change, account_id, member)
+        change.record("member.inviteAccepted", member)
+        return opened
+
+    return await finish_sign_in(ctx, await make_change_in(ctx, link.organization_id, work))
+
+
+async def _account_for(change: Change, email: str, password_hash: str) -> str:
+    accounts = change.database[ACCOUNTS]
+    found = await accounts.find_one({"email": email, "password_hash": password_hash}, session=change.session)
+    if found:
+        return str(found["_id"])
+    account = AccountRecord(id=new_id("acc"), email=email, password_hash=password_hash)
+    await accounts.insert_one(account.to_document(), session=change.session)
+    return account.id

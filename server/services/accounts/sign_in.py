@@ -1,0 +1,221 @@
+"""Starting, listing and ending dashboard sessions."""
+
+import secrets
+from typing import NamedTuple
+
+from schemas.accounts import Login, Me, Membership, Passkey, SessionInfo
+from schemas.errors import ApiError, not_found
+from schemas.scopes import BUILT_IN_SCOPES, ROLE_RANK
+from server.auth import throttles
+from server.auth.account_records import (
+    ACCOUNTS,
+    MEMBERSHIPS,
+    SESSIONS,
+    AccountRecord,
+    SessionRecord,
+    session_end,
+    token_hash,
+)
+from server.auth.browser import BrowserRequest
+from server.auth.caller import Caller
+from server.auth.records import MemberRecord
+from server.auth.sessions import may_sign_in
+from server.rpc.context import Context
+from server.services.accounts.passwords import hash_password
+from server.services.change import Change, author_of, make_change, make_change_in
+from server.services.fresh_proof import PROOF_LIFE
+from server.services.organizations.memberships import end_sessions, members_of_account
+from server.store.database import Session
+from server.store.ids import new_id, now
+
+_SESSIONS_AN_ACCOUNT = 50
+
+
+class OpenedSession(NamedTuple):
+    token: str
+    caller: Caller
+
+
+def browser_of(ctx: Context) -> BrowserRequest:
+    assert ctx.request_state.credentials.browser is not None
+    return ctx.request_state.credentials.browser
+
+
+def session_of(ctx: Context) -> SessionRecord:
+    assert ctx.caller.session is not None
+    return ctx.caller.session
+
+
+async def account_of(ctx: Context, session: Session | None = None) -> AccountRecord:
+    return await _account(ctx, session_of(ctx).account_id, session)
+
+
+async def _account(ctx: Context, account_id: str, session: Session | None = None) -> AccountRecord:
+    found = await ctx.runtime.database[ACCOUNTS].find_one({"_id": account_id}, session=session)
+    if found is None:
+        raise ApiError("AUTH_SESSION_EXPIRED")
+    return AccountRecord.from_document(found)
+
+
+async def throttle_address(ctx: Context) -> None:
+    network = throttles.network_of(ctx.request_state.credentials.address)
+    await throttles.SIGN_IN_BY_ADDRESS.spend(ctx.runtime.limiter, network)
+
+
+async def throttle_email(ctx: Context, email: str) -> None:
+    """Count an attempt on `email`. Every call that tells whether a password fits it must do so."""
+    network = throttles.network_of(ctx.request_state.credentials.address)
+    await throttles.SIGN_IN_BY_BOTH.spend(ctx.runtime.limiter, email, network)
+    await throttles.SIGN_IN_BY_EMAIL.spend(ctx.runtime.limiter, email)
+
+
+async def open_session(
+    ctx: Context, change: Change, account_id: str, member: MemberRecord, after: SessionRecord | None = None
+) -> OpenedSession:
+    """Replace the browser's session. One that goes on from `after` is no younger and no better proved."""
+    browser, moment, token = browser_of(ctx), now(), secrets.token_hex(32)
+    signed_in_at = after.created_at if after else moment
+    session = SessionRecord(
+        id=new_id("web"),
+        created_at=signed_in_at,
+        token_hash=token_hash(token),
+        account_id=account_id,
+        organization_id=member.organization_id,
+        member_id=member.id,
+        proved_at=after.proved_at if after else moment,
+        last_seen_at=moment,
+        expires_at=session_end(signed_in_at, moment),
+        ip=ctx.request_state.credentials.address,
+        user_agent=browser.user_agent,
+    )
+    # A write, so that this conflicts with a change of password that would miss the new session.
+    await change.database[ACCOUNTS].update_one(
+        {"_id": account_id},
+        {"$set": {"last_member_id": member.id}, "$inc": {"revision": 1}},
+        session=change.session,
+    )
+    sessions = change.database[SESSIONS]
+    if browser.token:
+        await end_sessions(change, {"token_hash": token_hash(browser.token)})
+    await sessions.insert_one(session.to_document(), session=change.session)
+    own = sessions.find({"account_id": account_id}, session=change.session).sort("last_seen_at", -1)
+    if surplus := [found["_id"] async for found in own.skip(_SESSIONS_AN_ACCOUNT)]:
+        await end_sessions(change, {"_id": {"$in": surplus}})
+    change.author = author_of(ctx, member)
+    return OpenedSession(token, Caller.of_session(session, change.organization, member))
+
+
+async def finish_sign_in(ctx: Context, opened: OpenedSession) -> Me:
+    ctx.request_state.cookie = browser_of(ctx).cookie(opened.token)
+    return await describe(ctx, opened.caller)
+
+
+async def _member_to_open(change: Change, member_id: str, account_id: str) -> MemberRecord | None:
+    tied = await change.collection(MEMBERSHIPS).count({"_id": member_id, "account_id": account_id})
+    found = await change.members.get(member_id) if tied else None
+    return member if found and may_sign_in(member := MemberRecord.from_document(found)) else None
+
+
+async def login(ctx: Context, request: Login) -> Me:
+    database = ctx.runtime.database
+    wrong = ApiError("AUTH_INVALID_CREDENTIALS", "The email or the password is wrong. Check both.")
+    await throttle_address(ctx)
+    await throttle_email(ctx, request.email)
+    password_hash = await hash_password(database, request.email, request.password)
+    credentials = {"email": request.email, "password_hash": password_hash}
+    found = await database[ACCOUNTS].find_one(credentials)
+    if found is None or not (choices := await members_of_account(database, found["_id"])):
+        raise wrong
+    account = AccountRecord.from_document(found)
+    chosen, organization = min(
+        choices, key=lambda pair: (pair[1].suspended, pair[0].id != account.last_member_id)
+    )
+    if organization.suspended:
+        raise ApiError("ORG_SUSPENDED")
+
+    async def work(change: Change) -> OpenedSession:
+        unchanged = await database[ACCOUNTS].find_one(
+            credentials | {"_id": account.id}, session=change.session
+        )
+        member = await _member_to_open(change, chosen.id, account.id)
+        if not (unchanged and member):
+            raise wrong
+        opened = await open_session(ctx, change, account.id, member)
+        change.record("member.signedIn", member)
+        return opened
+
+    return await finish_sign_in(ctx, await make_change_in(ctx, organization.id, work))
+
+
+async def switch(ctx: Context, organization_id: str) -> Me:
+    account_id = session_of(ctx).account_id
+    choices = await members_of_account(ctx.runtime.database, account_id)
+    chosen = next((member for member, _ in choices if member.organization_id == organization_id), None)
+    if chosen is None:
+        raise not_found("organization")
+
+    async def work(change: Change) -> OpenedSession:
+        await ctx.recheck_caller()
+        member = await _member_to_open(change, chosen.id, account_id)
+        if member is None:
+            raise not_found("organization")
+        if change.organization.suspended:
+            raise ApiError("ORG_SUSPENDED")
+        opened = await open_session(ctx, change, account_id, member, after=session_of(ctx))
+        change.record("member.signedIn", member)
+        return opened
+
+    return await finish_sign_in(ctx, await make_change_in(ctx, organization_id, work))
+
+
+async def logout(ctx: Context) -> None:
+    browser = browser_of(ctx)
+    where = {"token_hash": token_hash(browser.token or "")}
+    if browser.token and (found := await ctx.runtime.database[SESSIONS].find_one(where)):
+        await make_change_in(ctx, found["organization_id"], lambda change: end_sessions(change, where))
+    ctx.request_state.cookie = browser.cookie(None)
+
+
+async def describe(ctx: Context, caller: Caller) -> Me:
+    session, member = caller.session, caller.owner
+    assert session is not None and member is not None
+    account = await _account(ctx, session.account_id)
+    return Me(
+        member_id=member.id,
+        name=member.name,
+        email=account.email,
+        organization_id=member.organization_id,
+        role=caller.role,
+        scopes=caller.scopes,
+        scopes_by_role={
+            role: list(scopes)
+            for role, scopes in BUILT_IN_SCOPES.items()
+            if ROLE_RANK[role] <= ROLE_RANK[caller.role]
+        },
+        memberships=[
+            Membership(organization_id=organization.id, organization_name=organization.name, role=each.role)
+            for each, organization in await members_of_account(ctx.runtime.database, account.id)
+            if not organization.suspended
+        ],
+        has_totp=account.totp_secret is not None,
+        passkeys=[Passkey.model_validate(passkey) for passkey in account.passkeys],
+        step_up_expires_at=session.proved_at + PROOF_LIFE,
+    )
+
+
+async def list_sessions(ctx: Context) -> list[SessionInfo]:
+    own = session_of(ctx)
+    alive = ctx.runtime.database[SESSIONS].find({"account_id": own.account_id, "expires_at": {"$gt": now()}})
+    return [
+        SessionInfo.model_validate(found | {"id": found["_id"], "current": found["_id"] == own.id})
+        async for found in alive.sort("_id", -1)
+    ]
+
+
+async def end(ctx: Context, session_id: str) -> None:
+    own = session_of(ctx)
+    where = {"_id": session_id, "account_id": own.account_id}
+    if not await make_change(ctx, lambda change: end_sessions(change, where)):
+        raise not_found("session")
+    if session_id == own.id:
+        ctx.request_state.cookie = browser_of(ctx).cookie(None)

@@ -1,0 +1,73 @@
+"""Codes from an authenticator app."""
+
+import hmac
+import time
+from datetime import timedelta
+
+import pyotp
+
+from schemas.accounts import TotpEnrolment
+from schemas.errors import invalid_field
+from server.auth.account_records import ACCOUNTS, AccountRecord
+from server.rpc.context import Context
+from server.services.accounts.credentials import pop_pending, save_pending, update_account
+from server.services.accounts.sign_in import account_of
+from server.services.change import Change, make_change
+from server.services.fresh_proof import require_fresh_proof
+
+_STEP_SECONDS = 30
+_ENROLMENT_LIFE = timedelta(minutes=15)
+
+
+def _step_of(secret: str, code: str) -> int | None:
+    """The step that `code` belongs to. A phone's clock may be one step off."""
+    present = int(time.time()) // _STEP_SECONDS
+    steps = (present + 1, present, present - 1)
+    return next((step for step in steps if hmac.compare_digest(pyotp.HOTP(secret).at(step), code)), None)
+
+
+async def use_code(ctx: Context, account: AccountRecord, code: str) -> bool:
+    step = _step_of(account.totp_secret, code) if account.totp_secret else None
+    if step is None:
+        return False
+    unused = {"_id": account.id, "totp_secret": account.totp_secret, "totp_step": {"$lt": step}}
+    done = await ctx.runtime.database[ACCOUNTS].update_one(unused, {"$set": {"totp_step": step}})
+    return done.modified_count == 1
+
+
+async def begin(ctx: Context) -> TotpEnrolment:
+    import segno  # Slow to import, and seldom needed.
+
+    require_fresh_proof(ctx)
+    secret = pyotp.random_base32()
+    uri = pyotp.TOTP(secret).provisioning_uri((await account_of(ctx)).email, issuer_name="tenantrpc")
+    try:
+        image = segno.make(uri, micro=False).svg_data_uri(scale=4, light="#fff")
+    except segno.DataOverflowError:
+        # A long address in a non-Latin script, percent-encoded, can outgrow a QR code.
+        uri = pyotp.TOTP(secret).provisioning_uri("tenantrpc")
+        image = segno.make(uri, micro=False).svg_data_uri(scale=4, light="#fff")
+    await save_pending(ctx, "totp", secret, _ENROLMENT_LIFE)
+    return TotpEnrolment(secret=secret, uri=uri, qr_code=image)
+
+
+async def confirm(ctx: Context, code: str) -> None:
+    require_fresh_proof(ctx)
+    secret = await pop_pending(ctx, "totp", keep=True)
+    step = _step_of(secret, code) if secret else None
+    if secret and step is None:
+        raise invalid_field("code", "This code is wrong. Check your device's clock, and enter the next one")
+    if secret is None or await pop_pending(ctx, "totp") != secret:
+        raise invalid_field("code", "No set-up is under way. Start again with session.beginTotp")
+    enrolled = {"$set": {"totp_secret": secret, "totp_step": step}}
+    await make_change(ctx, lambda change: update_account(ctx, change, "member.totpAdded", enrolled))
+
+
+async def remove(ctx: Context) -> None:
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> None:
+        if (await account_of(ctx, change.session)).totp_secret:
+            await update_account(ctx, change, "member.totpRemoved", {"$set": {"totp_secret": None}})
+
+    await make_change(ctx, work)

@@ -1,0 +1,1 @@
+"""The audit log and usage reports, as tenants read them."""

@@ -1,0 +1,1 @@
+"""Personas, their sources, and conversations with them."""

@@ -1,0 +1,145 @@
+"""From a message to its stored answer: in one reply, or as a stream that outlives a dropped connection."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator, Callable
+from time import monotonic
+
+from schemas.chat import Answer, AnswerDone, AnswerText, NewMessage
+from schemas.errors import ApiError
+from server.rpc.context import Context
+from server.rpc.request_state import as_api_error
+from server.rpc.streams import FinalError, StreamContext
+from server.services.chat import messages, personas, sessions, sources
+from server.services.chat.model import Model
+from server.services.chat.prompt import build_prompt, retrieval_answer
+from server.services.chat.turns import CUT_OFF, Turn
+from server.store.database import Document, StoreError
+
+RECONNECT_SECONDS = 1.0
+"""How long the model goes on once nobody listens. A dropped connection looks just like a client that left."""
+
+_RENEW_SECONDS = 1
+_POLL_SECONDS = 0.2
+_CLEAN_UP_SECONDS = 2
+
+OnText = Callable[[str], None] | None
+
+
+async def send(ctx: Context, request: NewMessage) -> Answer:
+    turn = Turn(ctx, await sessions.require(ctx, request.session_id), request)
+    stored = await _run(turn, None, asyncio.Event()) or await _await_answer(turn)
+    return Answer.model_validate(messages.shown(ctx, stored))
+
+
+async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[AnswerText | AnswerDone, None]:
+    """Yield an answer piece by piece, or the rest of it after a reconnect.
+
+    The stream's position is the characters sent so far, and one more after the last event.
+    """
+    turn = Turn(ctx, await sessions.require(ctx, request.session_id), request, ctx.stream_id)
+    stored = None
+    if not ctx.is_reconnect:
+        pieces: asyncio.Queue[str | None] = asyncio.Queue()
+        left = asyncio.Event()
+        running = ctx.runtime.in_background(_run(turn, pieces.put_nowait, left))
+        running.add_done_callback(lambda _: pieces.put_nowait(None))
+        try:
+            while piece := await pieces.get():
+                ctx.position += len(piece)
+                yield AnswerText(text=piece)
+        finally:
+            left.set()
+        stored = running.result()
+    stored = stored or await _await_answer(turn)
+    if rest := stored["content"][ctx.position :]:
+        ctx.position += len(rest)
+        yield AnswerText(text=rest)
+    if ctx.position == len(stored["content"]):
+        ctx.position += 1
+        yield AnswerDone.model_validate(messages.shown(ctx, stored))
+
+
+async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | None:
+    """The stored answer, or None if another call has taken this turn."""
+    try:
+        try:
+            if not await turn.begin():
+                return None
+            return await turn.finish(await _compose_while_wanted(turn, on_text, left))
+        except Exception as error:
+            failure = as_api_error(error, turn.ctx.request_id)
+            await _release_turn(turn, failure.message if failure.reason == "MODEL_FAILED" else CUT_OFF)
+            raise failure from None
+    except asyncio.CancelledError:
+        # A shutdown may also land in the middle of the giving back above.
+        await _release_turn(turn, CUT_OFF)
+        raise
+
+
+async def _release_turn(turn: Turn, message: str) -> None:
+    # Where the store is away, the lease runs out to the same effect.
+    with contextlib.suppress(StoreError, TimeoutError):
+        async with asyncio.timeout(_CLEAN_UP_SECONDS):
+            await turn.fail(message)
+
+
+async def _compose_while_wanted(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document:
+    composing = asyncio.create_task(_compose(turn, on_text))
+    keeping = asyncio.create_task(_keep_while_wanted(turn, left))
+    try:
+        await asyncio.wait([composing, keeping], return_when=asyncio.FIRST_COMPLETED)
+        if composing.done():
+            return composing.result()
+        raise keeping.exception() or ApiError("MODEL_FAILED", CUT_OFF)
+    finally:
+        composing.cancel()
+        keeping.cancel()
+        await asyncio.gather(composing, keeping, return_exceptions=True)
+
+
+async def _keep_while_wanted(turn: Turn, left: asyncio.Event) -> None:
+    """Renews the lease. Returns once the first listener has left and no other is looking."""
+    looks, unwanted_at = 0, None
+    while unwanted_at is None or monotonic() < unwanted_at:
+        if left.is_set():
+            unwanted_at = unwanted_at or monotonic() + RECONNECT_SECONDS
+            await asyncio.sleep(min(_RENEW_SECONDS, unwanted_at - monotonic()))
+        else:
+            # Not wait_for: in Python 3.11 it swallows a cancellation that comes together with the event.
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_RENEW_SECONDS):
+                    await left.wait()
+        await turn.ctx.recheck_caller()
+        looks_before, looks = looks, await turn.renew()
+        if looks > looks_before:
+            unwanted_at = None
+
+
+async def _compose(turn: Turn, on_text: OnText) -> Document:
+    ctx, model = turn.ctx, turn.ctx.runtime.resource(Model)
+    passages = await sources.search(ctx, turn.chat.persona_id, turn.message)
+    if model is None:
+        mode, content = "retrieval", retrieval_answer(passages)
+    else:
+        persona = await personas.require(ctx, turn.chat.persona_id)
+        history = await messages.history(ctx, turn.chat)
+        prompt = build_prompt(persona.instructions, passages, history, turn.message)
+        mode, content = "model", await model.complete(prompt, on_text, ctx.request_id)
+    return {"content": content, "mode": mode, "citations": [dict(each) for each in passages]}
+
+
+async def _await_answer(turn: Turn) -> Document:
+    """The outcome of a turn that another call runs or ran, in this process or any other."""
+    # A quick reconnect can overtake the call that it follows.
+    patient_until = monotonic() + 1
+    while True:
+        found = await turn.poll()
+        if found is None and monotonic() > patient_until:
+            raise ApiError("NOT_FOUND", "This session has no such message to resume. Send it as a new one.")
+        if found and found["state"] == "failed":
+            raise FinalError("MODEL_FAILED", found["failure"])
+        await turn.ctx.recheck_caller()
+        if found and found["state"] == "done":
+            return await messages.require(turn.ctx, turn.chat, found["answer_id"])
+        await asyncio.sleep(_POLL_SECONDS)

@@ -1,0 +1,1 @@
+"""API keys: issuing, changing, rotating, importing and verifying them."""

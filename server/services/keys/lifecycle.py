@@ -1,0 +1,101 @@
+"""Creating, changing and revoking keys."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from schemas.errors import ApiError, invalid_field, not_found
+from schemas.keys import ApiKey, IssuedKey, KeyUpdate, NewKey
+from server.auth import key_format
+from server.auth.hashing import hash_key
+from server.auth.records import KeyRecord
+from server.rpc.context import Context
+from server.services.change import Change, make_change
+from server.services.fresh_proof import require_fresh_proof, throttle_new_secrets, widens
+from server.services.keys.access import require_changeable_key, require_key
+from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps, with_settings
+from server.services.keys.views import audited_fields, describe, issued
+from server.store.ids import now
+from server.usage.store import KeyUsage
+
+_KEYS_A_WRITE = 250
+
+
+async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
+    text = key_format.generate(prefix, key.role, key.environment)
+    return replace(key, start=text.start, lookup=text.lookup, hash=await hash_key(text.whole)), text.whole
+
+
+async def add_keys(change: Change, keys: Sequence[KeyRecord], action: str) -> None:
+    # In parts, so that a long import neither holds up the event loop nor looks like an abandoned transaction.
+    for start in range(0, len(keys), _KEYS_A_WRITE):
+        part = keys[start : start + _KEYS_A_WRITE]
+        await change.keys.insert(*(key.to_document() for key in part))
+        for key in part:
+            change.record(action, key, after=audited_fields(key))
+        await change.write_events()
+    await change.update_organization(keys_ever_made=change.organization.keys_ever_made + len(keys))
+
+
+async def save_key(change: Change, before: KeyRecord, after: KeyRecord, action: str) -> KeyRecord:
+    await change.keys.set(after.id, after.to_document())
+    change.invalidated += before.lookups
+    change.record(action, after, audited_fields(before), audited_fields(after))
+    return after
+
+
+async def mark_revoked(change: Change, key: KeyRecord) -> None:
+    await save_key(change, key, replace(key, revoked_at=now()), "key.revoked")
+
+
+async def create(ctx: Context, request: NewKey) -> IssuedKey:
+    if request.expires_at and request.expires_at <= now():
+        raise invalid_field("expiresAt", "This time is in the past. Give a later one, or null for never")
+    await throttle_new_secrets(ctx)
+
+    async def work(change: Change) -> IssuedKey:
+        key = draft_key(ctx, request)
+        await KeyChecker(ctx, change).check(key)
+        await require_under_key_caps(change, [key])
+        key, text = await with_new_secret(key, change.organization.key_prefix)
+        await add_keys(change, [key], "key.created")
+        return issued(key, text, KeyUsage())
+
+    return await make_change(ctx, work)
+
+
+async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
+    async def work(change: Change) -> KeyRecord:
+        before = await require_changeable_key(ctx, request.id, change.session)
+        after = with_settings(before, request.given())
+        if after == before:
+            # The same change may have been made a moment ago, and not have reached every process yet.
+            change.invalidated += before.lookups
+            return before
+        await KeyChecker(ctx, change).check(after, before)
+        if ctx.caller.session and widens(before, after):
+            require_fresh_proof(ctx)
+        await require_under_key_caps(change, [after], before)
+        return await save_key(change, before, after, "key.updated")
+
+    return await describe(ctx, await make_change(ctx, work))
+
+
+async def revoke(ctx: Context, key_id: str) -> None:
+    async def work(change: Change) -> None:
+        key = await require_key(ctx, key_id, change.session)
+        if key.revoked_at:
+            raise not_found("key, or it is revoked already")
+        await mark_revoked(change, key)
+
+    await make_change(ctx, work)
+
+
+async def reset_limits(ctx: Context, key_id: str) -> ApiKey:
+    async def work(change: Change) -> KeyRecord:
+        key = await require_changeable_key(ctx, key_id, change.session)
+        if ctx.role != "admin":
+            raise ApiError("CEILING_EXCEEDED", "Only an admin may refill a key's limits. Ask one.")
+        require_fresh_proof(ctx)
+        return await save_key(change, key, replace(key, limits_epoch=key.limits_epoch + 1), "key.limitsReset")
+
+    return await describe(ctx, await make_change(ctx, work))

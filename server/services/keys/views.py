@@ -1,0 +1,116 @@
+"""Keys as clients see them."""
+
+import asyncio
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+
+from schemas.errors import not_found
+from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyListRequest, KeyState, WindowState
+from server.auth.limits import ledger_id, windows_of
+from server.auth.records import KeyRecord
+from server.rpc.context import Context
+from server.services.keys.access import visible_keys
+from server.store.database import Document
+from server.store.ids import now
+from server.usage.store import KeyUsage
+
+_VIEWS_BETWEEN_PAUSES = 500
+
+
+def _view(key: KeyRecord, usage: KeyUsage) -> ApiKey:
+    in_grace = key.in_grace() and not key.revoked_at
+    old_use = usage.previous_last_used_at
+    # Uses from before the latest rotation were of a secret that is older still.
+    used_since_rotation = in_grace and old_use and key.rotated_at and old_use >= key.rotated_at
+    return ApiKey.model_validate(
+        key.fields()
+        | usage._asdict()
+        | {
+            "metadata": orjson.loads(key.metadata),
+            "previous_expires_at": key.previous_expires_at if in_grace else None,
+            "previous_last_used_at": old_use if used_since_rotation else None,
+        }
+    )
+
+
+def audited_fields(key: KeyRecord) -> dict[str, Any]:
+    """What an audit event may say about a key: its settings, and nothing of its secrets."""
+    return _view(key, KeyUsage()).model_dump(by_alias=True, exclude={"id", "created_at", "total_requests"})
+
+
+def issued(key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
+    return IssuedKey(**dict(_view(key, usage)), key=text)
+
+
+async def usage_of(ctx: Context, key_id: str) -> KeyUsage:
+    return (await ctx.runtime.usage.totals([key_id])).get(key_id, KeyUsage())
+
+
+async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
+    return _view(key, await usage_of(ctx, key.id))
+
+
+def _in_state(state: KeyState) -> Document:
+    moment = now()
+    alive = {"revoked_at": None, "expires_at": {"$not": {"$lte": moment}}}
+    filters: dict[KeyState, Document] = {
+        "active": alive | {"enabled": True},
+        "rotating": alive | {"enabled": True, "previous_expires_at": {"$gt": moment}},
+        "disabled": alive | {"enabled": False},
+        "expired": {"revoked_at": None, "expires_at": {"$lte": moment}},
+        "revoked": {"revoked_at": {"$ne": None}},
+    }
+    return filters[state]
+
+
+async def list_keys(ctx: Context, request: KeyListRequest) -> list[ApiKey]:
+    where: Document = {} if request.include_revoked else {"revoked_at": None}
+    if request.state:
+        where |= _in_state(request.state)
+    if request.environment:
+        where["environment"] = request.environment
+    if request.search:
+        holds = {"$regex": re.escape(request.search), "$options": "i"}
+        where["$or"] = [{field: holds} for field in ("name", "start", "_id")]
+    if request.after:
+        where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
+    documents = await visible_keys(ctx).find(where, limit=request.limit, newest_first=request.newest_first)
+    totals = await ctx.runtime.usage.totals([document["_id"] for document in documents])
+    views = []
+    for count, document in enumerate(documents, 1):
+        views.append(_view(KeyRecord.from_document(document), totals.get(document["_id"], KeyUsage())))
+        if count % _VIEWS_BETWEEN_PAUSES == 0:
+            # One tenant's long list must not hold up the others' calls.
+            await asyncio.sleep(0)
+    return views
+
+
+async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
+    keys = {found["_id"]: found for found in await visible_keys(ctx).find({"_id": {"$in": key_ids}})}
+    if keys.keys() != set(key_ids):
+        raise not_found("key")
+    return await asyncio.gather(*(_allowance(ctx, KeyRecord.from_document(keys[each])) for each in key_ids))
+
+
+async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:
+    looks = [ctx.runtime.limiter.spend(ledger_id(key), [window], 0) for window in windows_of(key)]
+    moment = now().timestamp()
+    return KeyAllowance(
+        key_id=key.id,
+        windows=[
+            WindowState(
+                kind="quota" if window.is_quota else "window",
+                applies_to=window.applies_to,
+                limit=window.amount,
+                remaining=remaining,
+                window_seconds=window.seconds_at(moment),
+                reset_at=datetime.fromtimestamp(reset_at, UTC),
+            )
+            for remaining, reset_at, window, _ in sorted(
+                await asyncio.gather(*looks), key=lambda look: look[0]
+            )
+        ],
+    )

@@ -1,0 +1,1 @@
+"""What the operator does: making and looking after organizations."""

@@ -1,0 +1,1 @@
+"""An organization's settings and members."""

@@ -1,0 +1,154 @@
+"""An organization's members."""
+
+from dataclasses import replace
+from typing import Any
+
+from schemas.base import Page, PageRequest
+from schemas.errors import ApiError, invalid_field, not_found
+from schemas.organizations import Member, MemberUpdate, NewMember, SignInState
+from schemas.scopes import ALL, ROLE_RANK
+from server.auth.caller import Caller
+from server.auth.records import MEMBERS, MemberRecord
+from server.auth.sessions import may_sign_in
+from server.rpc.context import Context
+from server.services.change import Change, make_change
+from server.services.fresh_proof import require_fresh_proof
+from server.services.organizations import memberships
+from server.store.ids import new_id
+from server.store.tenant import TenantCollection
+
+_ACTIVE_ADMIN = {"role": "admin", "active": True, "anonymous": False}
+
+
+async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
+    members = TenantCollection(ctx.runtime.database[MEMBERS], {"organization_id": ctx.organization_id})
+    found, cursor = await members.page(request)
+    ids = [each["_id"] for each in found]
+    states = await memberships.sign_in_states(ctx.runtime.database, ctx.organization_id, ids)
+    items = [_view(MemberRecord.from_document(each), states[each["_id"]]) for each in found]
+    return Page[Member](items=items, next_cursor=cursor)
+
+
+async def add_member(change: Change, request: NewMember) -> MemberRecord:
+    member = MemberRecord(id=new_id("mem"), organization_id=change.organization.id, **dict(request))
+    await _require_free_email(change, member)
+    await change.members.insert(member.to_document())
+    change.record("member.created", member, after=_audited(member))
+    return member
+
+
+async def create(ctx: Context, request: NewMember) -> Member:
+    require_fresh_proof(ctx)
+    return _view(await make_change(ctx, lambda change: add_member(change, request)), "none")
+
+
+async def update(ctx: Context, request: MemberUpdate) -> Member:
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> Member:
+        before = await require_member(change, request.id)
+        after = replace(before, **request.given())
+        change.invalidated.append(before.id)
+        if after != before:
+            await _require_free_email(change, after)
+            if not _is_active_admin(after):
+                await _require_another_admin(change, before)
+            await _update_sign_in(ctx.caller, change, before, after)
+            await save_member(change, before, after)
+        return _view(after, await _sign_in_state(change, after))
+
+    return await make_change(ctx, work)
+
+
+async def save_member(change: Change, before: MemberRecord, after: MemberRecord) -> None:
+    await change.members.set(after.id, after.to_document())
+    change.record("member.updated", after, _audited(before), _audited(after))
+
+
+def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
+    """Return why the caller may not give anyone a dashboard sign-in, or None if it may.
+
+    A session manages keys and has no expiry, addresses or persona, so only as wide a key may give one.
+    """
+    key = caller.key
+    if key is None:
+        return None
+    if not caller.organization.keys_may_manage_keys:
+        return ApiError("SESSION_REQUIRED", "This organization gives dashboard access in the dashboard only.")
+    if caller.uses_previous_secret:
+        return ApiError(
+            "CEILING_EXCEEDED", "A session would outlast this secret's grace. Use the key's new secret."
+        )
+    if not caller.holds(ALL) or key.expires_at or key.allowed_ips or key.persona_id:
+        return ApiError(
+            "CEILING_EXCEEDED",
+            "A dashboard session would be wider than this key. Sign in, or use an admin key with the scope * "
+            "and no expiry, allowedIps or persona.",
+        )
+    return None
+
+
+async def _update_sign_in(caller: Caller, change: Change, before: MemberRecord, after: MemberRecord) -> None:
+    if await _sign_in_state(change, before) == "none":
+        return
+    promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
+    let_back = may_sign_in(after) and not may_sign_in(before)
+    if (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
+        raise refusal
+    if after.email != before.email:
+        if caller.session and caller.owner_id == after.id:
+            raise invalid_field("email", "A new email would lock you out. Ask another admin to change it")
+        # The new address may be another person's, so the old password must not go on opening this member.
+        await memberships.unlink_account(change, after.id)
+    elif not may_sign_in(after):
+        await memberships.end_access(change, after.id)
+
+
+async def _sign_in_state(change: Change, member: MemberRecord) -> SignInState:
+    states = await memberships.sign_in_states(
+        change.database, member.organization_id, [member.id], change.session
+    )
+    return states[member.id]
+
+
+async def remove(ctx: Context, member_id: str) -> None:
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> None:
+        member = await require_member(change, member_id)
+        await _require_another_admin(change, member)
+        await change.members.delete({"_id": member.id})
+        await memberships.unlink_account(change, member.id)
+        change.invalidated.append(member.id)
+        change.record("member.removed", member, before=_audited(member))
+
+    await make_change(ctx, work)
+
+
+def _view(member: MemberRecord, sign_in: SignInState) -> Member:
+    return Member.model_validate(member.fields() | {"sign_in": sign_in})
+
+
+def _audited(member: MemberRecord) -> dict[str, Any]:
+    return _view(member, "none").model_dump(by_alias=True, exclude={"id", "created_at", "sign_in"})
+
+
+def _is_active_admin(member: MemberRecord) -> bool:
+    return member.fields().items() >= _ACTIVE_ADMIN.items()
+
+
+async def require_member(change: Change, member_id: str) -> MemberRecord:
+    found = await change.members.get(member_id)
+    if found is None:
+        raise not_found("member")
+    return MemberRecord.from_document(found)
+
+
+async def _require_another_admin(change: Change, leaving: MemberRecord) -> None:
+    if _is_active_admin(leaving) and await change.members.count(_ACTIVE_ADMIN) == 1:
+        raise ApiError("LAST_ADMIN")
+
+
+async def _require_free_email(change: Change, member: MemberRecord) -> None:
+    if member.email and await change.members.count({"email": member.email, "_id": {"$ne": member.id}}):
+        raise ApiError("ALREADY_EXISTS", "Another member has this email address. Update that one instead.")

@@ -1,0 +1,92 @@
+"""Which account opens which member. An organization can tie and cut its own members, and nothing more."""
+
+from collections.abc import Sequence
+
+from schemas.organizations import SignInState
+from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
+from server.auth.directory import Directory
+from server.auth.records import MemberRecord, OrganizationRecord
+from server.auth.sessions import may_sign_in
+from server.services.change import Change
+from server.store.database import Database, Document, Session
+from server.store.ids import now
+
+
+async def members_of_account(
+    database: Database, account_id: str
+) -> list[tuple[MemberRecord, OrganizationRecord]]:
+    """The members that the account may sign in as, oldest first. Their organizations may be suspended."""
+    directory = Directory(database)
+    members = await directory.members(await database[MEMBERSHIPS].distinct("_id", {"account_id": account_id}))
+    organizations = await directory.organizations([member.organization_id for member in members.values()])
+    return [
+        (member, organizations[member.organization_id])
+        for _, member in sorted(members.items())
+        if may_sign_in(member)
+    ]
+
+
+async def sign_in_states(
+    database: Database, organization_id: str, member_ids: Sequence[str], session: Session | None = None
+) -> dict[str, SignInState]:
+    tenant = {"organization_id": organization_id}
+    pending = tenant | {"member_id": {"$in": member_ids}, "expires_at": {"$gt": now()}}
+    invited = set(await database[INVITES].distinct("member_id", pending, session=session))
+    tied = tenant | {"_id": {"$in": member_ids}}
+    ready = set(await database[MEMBERSHIPS].distinct("_id", tied, session=session))
+    return {
+        each: "ready" if each in ready else "invited" if each in invited else "none" for each in member_ids
+    }
+
+
+async def end_sessions(change: Change, where: Document) -> int:
+    sessions = change.database[SESSIONS]
+    ended = await sessions.distinct("_id", where, session=change.session)
+    await sessions.delete_many({"_id": {"$in": ended}}, session=change.session)
+    # So that open streams look at their callers again.
+    change.invalidated += ended
+    return len(ended)
+
+
+async def delete_invites_of(change: Change, account_id: str) -> None:
+    """Delete the invitations for, and by, an account's members.
+
+    Whoever had the account's old password may have kept a link for it, or made one for someone else.
+    """
+    database, session = change.database, change.session
+    members = {
+        "$in": await database[MEMBERSHIPS].distinct("_id", {"account_id": account_id}, session=session)
+    }
+    await database[INVITES].delete_many(
+        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=session
+    )
+
+
+async def end_access(change: Change, member_id: str) -> None:
+    """End the member's sessions and invitation for good. The password works again once they are let back."""
+    await end_sessions(change, {"member_id": member_id})
+    await change.collection(INVITES).delete({"member_id": member_id})
+
+
+async def unlink_account(change: Change, member_id: str) -> None:
+    """Part the member from their account, which goes too unless it opens another member."""
+    await end_access(change, member_id)
+    membership = await change.collection(MEMBERSHIPS).get(member_id)
+    if membership is None:
+        return
+    await change.collection(MEMBERSHIPS).delete({"_id": member_id})
+    accounts, account = change.database[ACCOUNTS], {"_id": membership["account_id"]}
+    # A write, so that this conflicts with another organization that ties or cuts the same account.
+    await accounts.update_one(account, {"$inc": {"revision": 1}}, session=change.session)
+    others = {"account_id": account["_id"]}
+    if not await change.database[MEMBERSHIPS].find_one(others, session=change.session):
+        await accounts.delete_one(account, session=change.session)
+
+
+async def link_account(change: Change, member_id: str, account_id: str) -> None:
+    memberships = change.collection(MEMBERSHIPS)
+    if await memberships.count({"_id": member_id, "account_id": account_id}):
+        await end_access(change, member_id)
+    else:
+        await unlink_account(change, member_id)
+        await memberships.insert({"_id": member_id, "account_id": account_id})

@@ -1,0 +1,31 @@
+"""An organization's own settings."""
+
+from typing import Any
+
+from schemas.errors import ApiError
+from schemas.organizations import Organization, OrganizationUpdate
+from server.rpc.context import Context
+from server.services.change import Change, make_change
+from server.services.fresh_proof import require_fresh_proof
+
+
+async def change_settings(change: Change, action: str, fields: dict[str, Any]) -> None:
+    before = {name: getattr(change.organization, name) for name in fields}
+    change.invalidated.append(change.organization.id)
+    if fields != before:
+        await change.update_organization(**fields)
+        change.record(action, change.organization, before, fields)
+
+
+async def update(ctx: Context, request: OrganizationUpdate) -> Organization:
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> Organization:
+        if request.keys_may_manage_keys and ctx.key_id and not change.organization.keys_may_manage_keys:
+            raise ApiError(
+                "SESSION_REQUIRED", "A key cannot turn keysMayManageKeys back on. Use the dashboard."
+            )
+        await change_settings(change, "organization.updated", request.given())
+        return Organization.model_validate(change.organization)
+
+    return await make_change(ctx, work)

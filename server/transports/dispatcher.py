@@ -1,0 +1,139 @@
+"""What happens around every request, on any route or none: its id, its limits, its errors, its log line."""
+
+from collections.abc import Awaitable, Callable
+from time import time
+from typing import Protocol
+
+from aiohttp import web
+
+from schemas.errors import ApiError
+from server import logs
+from server.auth.addresses import parse_networks
+from server.rpc.pipeline import Pipeline
+from server.rpc.request_state import RequestState, as_api_error
+from server.rpc.streams import Streams
+from server.settings import Settings
+from server.transports.http import CONTINUE, REQUEST_STATE, error_object, json_response, read_credentials
+from server.transports.jsonrpc import JsonRpc
+from server.transports.metrics import Metrics
+from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+class Transport(Protocol):
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse: ...
+
+    def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
+        """The answer to a request that is refused as a whole, in the envelope that its clients read."""
+
+
+class _OtherRoutes:
+    """Everything but the calls goes through aiohttp's router."""
+
+    def __init__(self, route: Handler) -> None:
+        self._route = route
+
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
+        request[REQUEST_STATE] = state
+        return await self._route(request)
+
+    def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
+        return json_response({"error": error_object(error, state.request_id)}, error.kind.http_status)
+
+
+def url_too_long(limit: int) -> ApiError:
+    return ApiError("BODY_TOO_LARGE", f"The URL or a header is over {limit} bytes. Send the input by POST.")
+
+
+class Dispatcher:
+    """Hands each request to its transport: calls straight to theirs, and the rest to aiohttp's router."""
+
+    def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
+        self._admission = pipeline.admission
+        self._settings = settings
+        self._proxies = parse_networks(settings.proxy_ranges)
+        self._jsonrpc = JsonRpc(pipeline, streams, settings)
+        self._superjson_trpc = Trpc(pipeline, streams, settings, transformed=True)
+        self._plain_trpc = Trpc(pipeline, streams, settings, transformed=False)
+        self._other_routes = _OtherRoutes(route)
+        self._in_flight = 0
+        self._metrics = Metrics() if settings.metrics_port else None
+
+    def _transport_for(self, path: str) -> Transport:
+        if path == "/rpc":
+            return self._jsonrpc
+        if path.startswith(SUPERJSON_PREFIX):
+            return self._superjson_trpc
+        return self._plain_trpc if path.startswith(PLAIN_PREFIX) else self._other_routes
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        started = time()
+        settings, metrics, path = self._settings, self._metrics, request.path
+        transport = self._transport_for(path)
+        state = RequestState(read_credentials(request, settings.public_url, self._proxies))
+        reason = None
+        self._in_flight += 1
+        try:
+            if metrics:
+                metrics.in_flight.inc()
+            if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
+                state.refusal = ApiError("OVERLOADED")
+                raise state.refusal
+            if len(request.raw_path) > settings.max_url_bytes:
+                raise url_too_long(settings.max_url_bytes)
+            response = await transport.handle(request, state)
+        except ConnectionError:
+            raise
+        except Exception as error:
+            failure = _explain(error, state)
+            if request.writer.output_size > len(CONTINUE):
+                # Half a reply is out, so all that is left is to hang up.
+                raise ConnectionError from None
+            reason = failure.reason
+            response = transport.refuse(request, state, failure)
+            if isinstance(error, web.HTTPMethodNotAllowed):
+                response.headers["Allow"] = error.headers["Allow"]
+            await self._admission.prepare_reply(state)
+        finally:
+            self._in_flight -= 1
+            if metrics:
+                metrics.in_flight.dec()
+
+        status = response.status
+        if not response.prepared:
+            headers = response.headers
+            headers.update(state.headers())
+            headers.setdefault("Cache-Control", "no-store")
+            if status == 503:
+                headers["Retry-After"] = "1"
+            elif status == 401:
+                headers["WWW-Authenticate"] = "Bearer"
+        report(state, status, reason, started)
+        if metrics:
+            metrics.observe(path, status, state, time() - started)
+        return response
+
+
+def _explain(error: Exception, state: RequestState) -> ApiError:
+    if isinstance(error, web.HTTPNotFound):
+        return ApiError(
+            "NOT_FOUND", "Nothing is served at this path. Send calls to /rpc or /api/trpc/<name>."
+        )
+    if isinstance(error, web.HTTPMethodNotAllowed):
+        return ApiError(
+            "METHOD_NOT_ALLOWED", f"Use {' or '.join(sorted(error.allowed_methods))} at this path."
+        )
+    if isinstance(error, web.HTTPClientError):
+        return ApiError(
+            "INVALID_REQUEST", f"The HTTP request was refused ({error.reason}). Check its headers."
+        )
+    return as_api_error(error, state.request_id)
+
+
+def report(state: RequestState, status: int, reason: str | None, started: float) -> None:
+    """Log a request, without its path and headers: a client may have put a key in either."""
+    caller = state.caller
+    who = (caller.organization.id, caller.key_id) if caller else (None, None)
+    address = state.credentials.address
+    logs.log_request((started, time(), state.request_id, status, reason, state.outcomes, who, address))

@@ -1,0 +1,130 @@
+"""Stored usage: totals for each key, counts by the hour, and refusals in the audit log."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from server.audit import AUDIT, audit_event
+from server.store.bulk import Update, write_all
+from server.store.database import Collection, Database, Document
+from server.store.indexes import declare_index
+from server.usage.tally import Tally
+
+USAGE = "usage"
+
+declare_index(USAGE, "organization_id", "hour")
+declare_index(USAGE, "key_id", "hour")
+
+_BATCHES_REMEMBERED = 16
+_PARKED_TOGETHER = 1000
+
+
+class KeyUsage(NamedTuple):
+    total_requests: int = 0
+    last_used_at: datetime | None = None
+    previous_last_used_at: datetime | None = None
+
+
+class UsageStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        # Apart from the keys, so that counting never conflicts with a transaction on a key.
+        self._totals = database["key_usage"]
+        self._parked = database["parked_usage"]
+
+    async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
+        totals = {}
+        for start in range(0, len(key_ids), 10_000):
+            cursor = self._totals.find({"_id": {"$in": key_ids[start : start + 10_000]}}, KeyUsage._fields)
+            for found in await cursor.to_list(None):
+                key_id = found.pop("_id")
+                totals[key_id] = KeyUsage(**found)
+        return totals
+
+    async def add(self, batch: str, tallies: Sequence[Tally]) -> None:
+        await asyncio.gather(
+            _apply(self._totals, [_total(batch, tally) for tally in tallies if tally.last_used_at]),
+            _apply(self._database[USAGE], [write for tally in tallies for write in _hours(batch, tally)]),
+            _apply(self._database[AUDIT], [write for tally in tallies for write in _refusals(batch, tally)]),
+        )
+
+    async def park(self, tallies: Sequence[Tally]) -> None:
+        """Set aside, in a few writes, what a stopping server has no time to write key by key."""
+        for start in range(0, len(tallies), _PARKED_TOGETHER):
+            rows = [
+                asdict(replace(tally, calls={})) | {"calls": list(tally.calls.items())}
+                for tally in tallies[start : start + _PARKED_TOGETHER]
+            ]
+            await self._parked.insert_one({"tallies": rows})
+
+    async def take_parked(self) -> dict[str, Tally]:
+        tallies: dict[str, Tally] = {}
+        while parked := await self._parked.find_one_and_delete({}):
+            for row in parked["tallies"]:
+                calls = row.pop("calls")
+                tally = tallies.setdefault(row["key_id"], Tally(**row))
+                tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
+                tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
+                for call, count in calls:
+                    tally.calls[tuple(call)] = tally.calls.get(tuple(call), 0) + count
+        return tallies
+
+
+async def _apply(collection: Collection, writes: list[Update]) -> None:
+    # A clash is either a race to make the document, or a batch that it has already. Twice, it is the latter.
+    clashed = await write_all(collection, writes)
+    await write_all(collection, [writes[index] for index in clashed])
+
+
+def _once(batch: str, where: Document, operators: Document) -> Update:
+    return Update(
+        {**where, "batches": {"$ne": batch}},
+        {**operators, "$push": {"batches": {"$each": [batch], "$slice": -_BATCHES_REMEMBERED}}},
+        upsert=True,
+    )
+
+
+def _total(batch: str, tally: Tally) -> Update:
+    times = {"last_used_at": tally.last_used_at, "previous_last_used_at": tally.previous_last_used_at}
+    latest = {name: datetime.fromtimestamp(at, UTC) for name, at in times.items() if at}
+    return _once(batch, {"_id": tally.key_id}, {"$inc": {"total_requests": tally.admitted}, "$max": latest})
+
+
+def _hours(batch: str, tally: Tally) -> Iterator[Update]:
+    for (hour, procedure, outcome, refused), count in tally.calls.items():
+        labels = {
+            "organization_id": tally.organization_id,
+            "environment": tally.environment,
+            "key_id": tally.key_id,
+            "hour": datetime.fromtimestamp(hour, UTC),
+            "procedure": procedure,
+            "outcome": outcome,
+            "refused": refused,
+        }
+        name = f"{tally.key_id}/{hour}/{procedure}/{outcome}/{refused:d}"
+        yield _once(batch, {"_id": name}, {"$inc": {"count": count}, "$setOnInsert": labels})
+
+
+def _refusals(batch: str, tally: Tally) -> Iterator[Update]:
+    counts: Counter[tuple[int, str]] = Counter()
+    for (hour, _, reason, refused), count in tally.calls.items():
+        if refused:
+            counts[hour, reason] += count
+    for (hour, reason), count in counts.items():
+        event = audit_event(
+            "key.refused",
+            actor={"type": "key", "id": tally.key_id, "name": tally.key_name},
+            target_id=tally.key_id,
+            target_name=tally.key_name,
+            organization_id=tally.organization_id,
+            environment=tally.environment,
+            reason=reason,
+        )
+        yield _once(
+            batch,
+            {"aggregate": f"{tally.key_id}/{hour}/{reason}"},
+            {"$inc": {"count": count}, "$set": {"ip": tally.last_refused_from}, "$setOnInsert": event},
+        )

@@ -1,0 +1,112 @@
+from playwright.async_api import expect
+
+from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
+from tests.support.people import PASSWORD, join, new_email
+
+EVERY_SECTION = ["API keys", "Usage", "Personas", "Audit log", "Members", "Settings", "Your security"]
+
+
+def sections(page):
+    return page.get_by_role("navigation").get_by_role("link")
+
+
+async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_does(server, admin, person):
+    email = new_email()
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await expect(sections(page)).to_have_text(EVERY_SECTION)
+        await go_to(page, "Members")
+        await press(page, "Add member")
+        await page.get_by_label("Name").fill(MARKUP)
+        await page.get_by_label("Email").fill(email)
+        await page.get_by_label("Role").select_option("partner")
+        await press(dialog(page, "Add a member"), "Add member")
+        link = await copied(page, "sign-in link")
+        await press(page, "Done")
+        await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Invited")
+
+        theirs = await page.context.browser.new_page()
+        await theirs.goto(link)
+        await expect(theirs.get_by_label("Email")).to_have_value(email)
+        await theirs.get_by_label("Password").fill(PASSWORD)
+        await theirs.get_by_label("Type it again").fill(PASSWORD)
+        await press(theirs, "Continue")
+        await expect(sections(theirs)).to_have_text(["API keys", "Usage", "Personas", "Your security"])
+        await expect(theirs.get_by_text("No keys yet")).to_be_visible()
+        assert theirs.url.endswith("#/keys")
+
+        await choose(page, f"Actions for {MARKUP}", "Edit")
+        await page.get_by_label("Role").select_option("member")
+        await press(page, "Save changes")
+        await expect(page.get_by_text("Member saved")).to_be_visible()
+        await sections(theirs).get_by_text("Usage").click()
+        await expect(theirs.get_by_text("Page not found")).to_be_visible()
+        await expect(sections(theirs)).to_have_text(["API keys", "Personas", "Your security"])
+        await go_to(theirs, "API keys")
+        await press(theirs, "Create your first key")
+        await expect(theirs.get_by_label("Role").locator("option")).to_have_text(["Member"])
+        await theirs.get_by_label("Name", exact=True).fill("their own")
+        await theirs.keyboard.press("Enter")
+        await press(theirs, "Done")
+        await expect(theirs.locator("tbody a")).to_have_text(["their own"])
+
+        await choose(page, f"Actions for {MARKUP}", "Deactivate")
+        await press(page, "Deactivate")
+        await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Deactivated")
+        await theirs.locator("tbody a").click()
+        await expect(theirs.get_by_text("Your session has ended")).to_be_visible()
+
+
+async def test_settings_are_saved_in_the_organization_that_the_tab_shows(server, admin, stranger, person):
+    await join(stranger, email=person.email)
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        picker = page.get_by_role("combobox", name="Organization")
+        await expect(picker).to_have_value(stranger.org)
+        stale = await page.context.new_page()
+        await stale.goto("/dashboard#/settings")
+        await stale.get_by_label("Key prefix").fill("wrong")
+
+        await picker.select_option(admin.org)
+        await expect(page.get_by_text(admin.key[:23])).to_be_visible()
+        await press(stale, "Save changes")
+        await expect(stale.get_by_text("Another tab switched organization")).to_be_visible()
+
+        await go_to(page, "Settings")
+        await page.get_by_label("Name", exact=True).fill(MARKUP)
+        await page.get_by_label("Keys may manage keys").uncheck()
+        await press(page, "Save changes")
+        await expect(picker.locator("option:checked")).to_have_text(MARKUP)
+    saved = [await each.call("organization.get") for each in (admin, stranger)]
+    assert [(each["keyPrefix"], each["keysMayManageKeys"]) for each in saved] == [
+        ("trk", False),
+        ("trk", True),
+    ]
+
+
+async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(server, admin, person):
+    long_name = "W" * 200
+    await admin.call("organization.update", name=long_name)
+    await admin.call("members.update", id=person.id, name=long_name)
+    key, persona = await admin.new_key(name=long_name), await admin.new_persona(name=long_name)
+    await admin.call("apiKeys.rotate", id=key.id)
+    await key.outcome()
+    async with open_page(server.url, viewport={"width": 360, "height": 700}, color_scheme="dark") as page:
+        await sign_in(page, person.email)
+        await expect(page.locator("tbody tr")).to_have_count(2)
+        # Create, search, two filters, the key's name, its menu; then the menu's last item, and its button.
+        for name in [*["Tab"] * 6, "Enter", "ArrowUp", "Enter"]:
+            await page.keyboard.press(name)
+        await expect(dialog(page, "Revoke this key?").get_by_role("button", name="Cancel")).to_be_focused()
+        await page.keyboard.press("Escape")
+        await expect(page.get_by_role("button", name=f"Actions for {long_name}")).to_be_focused()
+
+        paths = ["usage", "personas", "audit", "members", "settings", "security", "keys"]
+        for path in [*paths, f"keys/{key.id}", f"personas/{persona}"]:
+            await page.goto(f"/dashboard#/{path}")
+            await expect(sections(page).and_(page.locator("[aria-current]"))).to_have_attribute(
+                "href", f"#/{path.partition('/')[0]}"
+            )
+            await expect(page.locator(".loaded[aria-busy]")).to_have_count(0)
+            await expect(page.locator(".state.failed")).to_have_count(0)
+            assert await page.evaluate("document.documentElement.scrollWidth") == 360, path

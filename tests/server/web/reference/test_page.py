@@ -1,0 +1,175 @@
+"""/docs in Chromium."""
+
+import contextlib
+import json
+import sys
+
+import pytest
+from playwright.async_api import expect
+
+from tests.sdks.programs import run_as
+from tests.support.browser import chromium
+from tests.support.node import CLIENTS
+from tests.support.processes import COMMAND, ROOT, missing, require_program
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture
+async def server(serve):
+    return await serve(procedures=str(ROOT / "tests/support/own_procedures.py"))
+
+
+@contextlib.asynccontextmanager
+async def reference(server, **options):
+    """Fails on a script error, a breach of the page's policy, or a request to anywhere else."""
+    faults, requests = [], []
+    async with chromium() as browser:
+        page = await (await browser.new_context(**options)).new_page()
+        page.on("pageerror", faults.append)
+        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: requests.append(request))
+        await page.goto(f"{server.url}/docs/")
+        await expect(page.locator("h1")).to_contain_text("tenantrpc")
+        yield page, requests
+    assert faults == []
+    assert [request.url for request in requests if not request.url.startswith(server.url)] == []
+
+
+async def browser(page, name):
+    await page.evaluate("name => { location.hash = name }", name)
+    await expect(page.locator("h1")).to_have_text(name)
+
+
+def region(page, name):
+    return page.get_by_role("region", name=name, exact=True)
+
+
+async def send(page, params, outcome, button="Send"):
+    await page.get_by_role("textbox", name="Input").fill(
+        params if type(params) is str else json.dumps(params)
+    )
+    await page.get_by_role("button", name=button).click()
+    await expect(page.get_by_role("status")).to_contain_text(outcome)
+    return await page.locator(".output").text_content()
+
+
+async def snippet(page, language):
+    await page.get_by_role("button", name=language).click()
+    return await region(page, "Code").locator("pre").text_content()
+
+
+async def test_every_procedure_is_described_and_fits_a_phone(server):
+    phone = {"viewport": {"width": 360, "height": 740}, "color_scheme": "dark"}
+    async with reference(server, **phone) as (page, _):
+        for method in server.runtime.api.document["methods"]:
+            await browser(page, method["name"])
+            text, width = await page.evaluate(
+                "[document.querySelector('main').innerText, document.documentElement.scrollWidth]"
+            )
+            facts = [method["x-kind"], method["x-scope"] or "", *method["x-reasons"]]
+            assert all(fact in text for fact in facts + [param["name"] for param in method["params"]])
+            assert (width, "undefined" in text) == (360, False), method["name"]
+
+        await page.get_by_role("button", name="Procedures").click()
+        await page.get_by_role("searchbox").fill("bill a cust")
+        await page.get_by_role("navigation").get_by_role("link").click()
+        await expect(page.locator("h1")).to_have_text("invoices.create")
+        await expect(region(page, "Input")).to_contain_text("duedaterequired")
+        await expect(region(page, "Result")).to_contain_text("paidboolean")
+        await expect(region(page, "Errors")).to_contain_text("SCOPE_MISSING403")
+
+        await browser(page, "oddOnes.import")
+        await expect(page.locator("main")).to_contain_text("<script>alert(1)</script> comes back.")
+        for depth in range(2):
+            await region(page, "Input").get_by_text("Fields of Tree").nth(depth).click()
+        await expect(region(page, "Input").get_by_text("<img src=x> is text")).to_have_count(3)
+
+        background = "getComputedStyle(document.body).backgroundColor"
+        dark = await page.evaluate(background)
+        await page.emulate_media(color_scheme="light")
+        assert await page.evaluate(background) == "rgb(255, 255, 255)" != dark
+
+
+async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(server, admin):
+    bill = {"customer": "<b>Example</b>", "total": "9.50", "due": "2030-01-31"}
+    async with reference(server) as (page, requests):
+        await page.context.add_cookies([{"name": "signed_in", "value": "yes", "url": server.url}])
+        await browser(page, "invoices.create")
+        await send(page, bill, "AUTH_MISSING_KEY · HTTP 401")
+        await page.get_by_label("API key").fill("trk_…")
+        await send(page, bill, "Paste it again")
+        await page.get_by_label("API key").fill(f" {admin.key} ")
+        await page.get_by_label("Organization ID").fill(admin.org)
+        await send(page, "{nope", "not valid JSON")
+        assert "required" in await send(page, {}, "INVALID_INPUT")
+        assert [json.loads(await send(page, bill, "OK · HTTP 200"))] == await admin.call("invoices.unpaid")
+
+        await browser(page, "oddOnes.import")
+        exact = {"label": "x", "extra": {"n": 2**62 + 1}}
+        assert json.loads(await send(page, exact, "OK"))["extra"] == exact["extra"]
+
+        await browser(page, "oddOnes.count")
+        assert await send(page, {"to": 3}, "OK", "Subscribe") == "0\n1\n2\n"
+        assert "Ran out" in await send(page, {"to": 1, "then": "fail"}, "NOT_FOUND", "Subscribe")
+        await send(page, {"to": 2, "then": "wait"}, "Listening", "Subscribe")
+        await expect(page.locator(".output")).to_have_text("0\n1\n")
+        await page.get_by_role("button", name="Stop").click()
+        await expect(page.get_by_role("status")).to_have_text("Stopped.")
+
+        calls = [await request.all_headers() for request in requests if request.method == "POST"]
+        assert len(calls) == 7
+        assert not any("cookie" in headers for headers in calls)
+        assert admin.key not in page.url + await page.content() + str(await page.context.storage_state())
+        assert await page.evaluate("sessionStorage.length") == 0
+        await page.reload()
+        await expect(page.get_by_label("API key")).to_have_value("")
+
+        await server.stop()
+        await send(page, {"to": 1}, "No whole reply came", "Subscribe")
+
+
+async def test_the_snippets_run(server, admin, tmp_path):
+    tree = {
+        "label": 'it\'s "$HOME" `id` \\ é\n',
+        "childTrees": [{"label": "b", "plantedAt": "2030-01-31T09:00:00.000Z"}],
+        "extra": {"keepCase": [True, None]},
+    }
+    snippets = []
+    async with reference(server) as (page, _):
+        await browser(page, "apiKeys.create")
+        assert 'client.api_keys.create(name="Support")' in await snippet(page, "Python")
+        assert 'await client.apiKeys.create({ name: "Support" });' in await snippet(page, "TypeScript")
+        for name, params in (("oddOnes.import", tree), ("oddOnes.count", {"to": 2})):
+            await browser(page, name)
+            await page.get_by_role("textbox", name="Input").fill(json.dumps(params))
+            snippets.append([await snippet(page, language) for language in ("curl", "Python", "TypeScript")])
+    (curl, python, typescript), (curl_stream, python_stream, typescript_stream) = snippets
+    echoed = await admin.call("oddOnes.import", **tree)
+
+    async def run(*command):
+        return await run_as(admin, *command, cwd=tmp_path)
+
+    require_program("curl")
+    assert json.loads(await run("sh", "-c", curl))["result"] == echoed
+    assert "data: 1\n" in await run("sh", "-c", curl_stream)
+
+    source = ("--from", f"{server.url}/openrpc.json")
+    await run(*COMMAND, "sdk", "python", *source, "--out", "python")
+    (tmp_path / "python/snippets.py").write_text(
+        f"{python_stream}\n{python}\nprint(result.label, result.extra, result.child_trees[0].planted_at)"
+    )
+    printed = await run(sys.executable, "python/snippets.py")
+    assert printed == f"0\n1\n{tree['label']} {tree['extra']} 2030-01-31 09:00:00+00:00\n"
+
+    tsc = CLIENTS / "node_modules/typescript/bin/tsc"
+    if not tsc.exists():
+        missing("tests/clients/node_modules")
+    await run(*COMMAND, "sdk", "typescript", *source, "--out", "node_modules/tenantrpc-client")
+    await run("node", tsc, "--project", "node_modules/tenantrpc-client")
+    (tmp_path / "call.mts").write_text(f"{typescript}\nconsole.log(JSON.stringify(result));")
+    (tmp_path / "stream.mts").write_text(typescript_stream)
+    strictly = ("--strict", "--skipLibCheck", "--module", "nodenext", "--target", "es2022")
+    await run("node", tsc, *strictly, "call.mts", "stream.mts")
+    assert json.loads(await run("node", "call.mjs")) == echoed
+    assert await run("node", "stream.mjs") == "0\n1\n"

@@ -1,0 +1,90 @@
+"""Helpers for driving the dashboard in Chromium."""
+
+import contextlib
+import re
+from datetime import timedelta
+
+from playwright.async_api import expect
+
+from server.store.ids import now
+from tests.support.browser import chromium
+from tests.support.people import PASSWORD, new_address
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+expect.set_options(timeout=30_000)
+
+
+def by_name(url):
+    """Passkeys work at a host name only."""
+    return url.replace("127.0.0.1", "localhost")
+
+
+@contextlib.asynccontextmanager
+async def open_page(url, **options):
+    """Fails on a script error, an alert, a breach of the page's policy, or a request to another host."""
+    faults = []
+
+    def check_request(request):
+        if not re.match(r"(blob:)?http://(localhost|127\.0\.0\.1):|data:", request.url):
+            faults.append(request.url)
+
+    def check_console(message):
+        if message.type == "error" and not message.text.startswith("Failed to load resource"):
+            faults.append(message.text)
+
+    async with chromium() as browser:
+        context = await browser.new_context(
+            base_url=url,
+            locale="en-US",
+            reduced_motion="reduce",
+            permissions=["clipboard-read", "clipboard-write"],
+            extra_http_headers={"X-Forwarded-For": new_address()},
+            **options,
+        )
+        page = await context.new_page()
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on("console", check_console)
+        page.on("request", check_request)
+        yield page
+    assert faults == []
+
+
+def dialog(page, title):
+    return page.get_by_role("dialog", name=title)
+
+
+async def press(within, label):
+    await within.get_by_role("button", name=label, exact=True).click()
+
+
+async def choose(page, menu, item):
+    await press(page, menu)
+    await page.get_by_role("menuitem", name=item).click()
+
+
+async def go_to(page, section):
+    await page.get_by_role("navigation").get_by_role("link", name=section).click()
+    await expect(page.get_by_role("heading", level=1)).to_have_text(section)
+
+
+async def sign_in(page, email, password=PASSWORD):
+    await page.goto("/dashboard")
+    await page.get_by_label("Email").fill(email)
+    await page.get_by_label("Password").fill(password)
+    await page.keyboard.press("Enter")
+    await expect(page.get_by_role("heading", level=1)).to_have_text("API keys")
+
+
+async def copied(page, label):
+    await press(page, f"Copy {label}")
+    await expect(page.get_by_role("button", name=f"Copy {label}")).to_have_text("Copied")
+    return await page.evaluate("navigator.clipboard.readText()")
+
+
+async def let_proof_lapse(server, person):
+    """The browser's clock cannot move with the server's, so the proof is made older instead."""
+    await server.runtime.database["sessions"].update_many(
+        {"member_id": person.id}, {"$set": {"proved_at": now() - timedelta(minutes=6)}}
+    )
