@@ -40,8 +40,9 @@ def find_binary(series: str | None = None) -> Binary:
             "Put one on PATH."
         )
     raise SetupError(
-        "No embedded MongoDB runs on this machine (the bundled one needs x86-64 with AVX, OpenSSL 3 and "
-        "libcurl, or macOS). Put a mongod 6.0 or later on PATH, or pass --mongo-url."
+        "No embedded MongoDB runs on this machine (the bundled one needs macOS, or Linux with OpenSSL 3 and "
+        "libcurl on x86-64 with AVX or on ARMv8.2-A or later). Put a mongod 6.0 or later on PATH, or pass "
+        "--mongo-url."
     )
 
 
