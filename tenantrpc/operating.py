@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import TypeVar
 
-import procedures  # noqa: F401  (its modules declare the indexes)
+from procedures import ROUTERS  # noqa: F401  (its modules declare the indexes)
 from schemas.errors import ApiError
 from server.migrations import MIGRATIONS
 from server.settings import SetupError
