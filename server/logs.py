@@ -17,6 +17,9 @@ import orjson
 from schemas.redaction import redact
 
 _FLUSH_SECONDS = 0.1
+# "tenantrpc." in the wheel, which nests our packages, and "" in a checkout.
+_PREFIX = __name__.partition("server.")[0]
+_NESTED = (f"{_PREFIX}server", f"{_PREFIX}procedures")
 # Libraries whose exceptions quote the values that they were given.
 _QUOTING_LIBRARIES = ("pydantic", "pymongo", "bson", "aiohttp", "redis", "argon2")
 
@@ -36,7 +39,7 @@ def configure(level: str) -> None:
     _log_requests = level in ("debug", "info")
     logging.basicConfig(level=logging.WARNING, handlers=[_Handler()], force=True)
     # Only our own loggers follow the level: at debug, the drivers log whole documents.
-    for package in ("server", "tenantrpc", "procedures"):
+    for package in ("tenantrpc", *_NESTED):
         logging.getLogger(package).setLevel(level.upper())
     logging.captureWarnings(True)
     threading.Thread(target=_flush_forever, name="logs", daemon=True).start()
@@ -113,7 +116,7 @@ class _Handler(logging.Handler):
             "time": round(record.created, 3),
             "level": record.levelname.lower(),
             "event": redact(record.getMessage()),
-            "logger": record.name,
+            "logger": record.name.removeprefix(_PREFIX) if record.name.startswith(_NESTED) else record.name,
         }
         if request_id := getattr(record, "request_id", None):
             fields["requestId"] = request_id

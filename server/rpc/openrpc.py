@@ -9,15 +9,14 @@ from pydantic import TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
-from schemas.base import Output
 from schemas.errors import ERRORS
 from schemas.version import VERSION
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
 
 _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
-# How pydantic writes the package of our own models, which is nested in an installed wheel.
-_BUILT_IN_MODELS = Output.__module__.removesuffix("base").replace(".", "__")
+# "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
+_PREFIX = __name__.partition("server.")[0].replace(".", "__")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 
@@ -89,8 +88,8 @@ def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
     for name in names:
         *modules, model = name.split("__")
         if modules:
-            plain = model if name.startswith(_BUILT_IN_MODELS) else to_pascal(modules[-1]) + model
-            names[name] = name if plain in names.values() else plain
+            plain = model if name.startswith(f"{_PREFIX}schemas__") else to_pascal(modules[-1]) + model
+            names[name] = name.removeprefix(_PREFIX) if plain in names.values() else plain
     return names
 
 
