@@ -1,0 +1,100 @@
+"""Data that a release stored opens, whole, in today's code."""
+
+import json
+
+import pytest
+from pymongo import MongoClient
+
+from tests.releases.clocked import command_at
+from tests.releases.compare_answers import answer_breaks
+from tests.releases.passkey import AT_LOCALHOST, Passkey
+from tests.releases.wire import ask, headers_of, metrics_at
+from tests.support.api import Client
+from tests.support.processes import free_port, run_cli
+
+# A server takes these in and deletes them. The answers show that what they held has arrived.
+TAKEN_IN = {"counter_journal", "parked_usage", "sweeps"}
+
+
+def restore(release, *where, cwd):
+    done = run_cli("restore", release.backup, *where, cwd=cwd)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.fixture
+async def restored(release, serve, empty_mongo_url, clock, tmp_path):
+    """A server with shared counters, on the release's data, at the moment when the release answered."""
+    restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
+    clock.move_to(release.moment)
+    return await serve(mongo_url=empty_mongo_url, procedures=str(release.app))
+
+
+async def changed_answers(release, http, url):
+    """Asks what the release was asked, in the same order: some questions spend a call or a message."""
+    breaks = []
+    for question in release.read("answers.json") + release.read("routes.json"):
+        reply = await ask(http, url, release.manifest["callers"], question)
+        name = f"{question.get('call') or question['path']} by {question['by']}: reply"
+        breaks += answer_breaks(question["reply"], reply, name, growing=question.get("growing", ()))
+    return breaks
+
+
+def ids_in(url):
+    with MongoClient(url) as client:
+        database = client.get_database()
+        return {
+            (name, row["_id"]) for name in database.list_collection_names() for row in database[name].find()
+        }
+
+
+def due_for_sweeping(documents):
+    """The rows of a persona whose deletion the release left half done."""
+    [sweep] = [document for name, document in documents if name == "sweeps"]
+    return {
+        (name, document["_id"])
+        for name, document in documents
+        if name in sweep["collections"] and sweep["where"].items() <= document.items()
+    }
+
+
+async def test_a_lone_server_gives_every_recorded_answer(release, launch, http, tmp_path):
+    restore(release, cwd=tmp_path)
+    port = free_port()
+    server = launch("--procedures", release.app, "--metrics-port", port, command=command_at(release.moment))
+    assert await changed_answers(release, http, server.url) == []
+    assert list(answer_breaks(release.manifest["metrics"], await metrics_at(http, port), "metrics")) == []
+
+
+async def test_a_server_with_shared_counters_keeps_every_document_and_gives_every_recorded_answer(
+    release, restored, empty_mongo_url, http, tmp_path
+):
+    documents = release.documents()
+    stored = {(name, document["_id"]) for name, document in documents if name not in TAKEN_IN}
+    assert stored - ids_in(empty_mongo_url) == due_for_sweeping(documents) != set()
+    listed = run_cli("orgs", "list", "--json", "--mongo-url", empty_mongo_url, cwd=tmp_path).stdout
+    assert list(answer_breaks(release.manifest["organizations"], json.loads(listed))) == []
+    assert await changed_answers(release, http, restored.url) == []
+
+
+async def test_a_passkey_still_proves_and_what_was_timed_still_ends(release, restored, http, clock):
+    callers = release.manifest["callers"]
+    nobody = Client(http, restored.url, None, None, None)
+
+    def headers(name):
+        return headers_of(callers[name]) | AT_LOCALHOST
+
+    async def outcome(name, method="auth.whoami", **params):
+        return await nobody.outcome(method, headers=headers(name), **params)
+
+    asked = await nobody.call("session.challengePasskey", headers=headers("browser"))
+    proof = Passkey(release.manifest["member"]["passkey"]).prove(asked["options"])
+    assert await outcome("browser", "session.stepUp", passkey=proof) == "OK"
+
+    clock.shift(2 * 86_400)
+    assert await outcome("browser") == "AUTH_SESSION_EXPIRED"
+    assert await outcome("in grace, old") == "AUTH_KEY_EXPIRED"
+    assert await outcome("in grace, new") == "OK"
+    for name in callers:
+        if name.endswith((", lone", ", shared")):
+            left = 1 if name.startswith("monthly") else 3
+            assert [await outcome(name) for _ in range(4)].count("OK") == left, name
