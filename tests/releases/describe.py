@@ -12,7 +12,16 @@ import click
 
 # Reachable, but documented as serving the built-in procedures alone.
 _INTERNAL = {
-    "Context": {"__init__", "caller", "exchange", "procedure", "runtime", "tenant_data"},
+    "Context": {
+        "__init__",
+        "caller",
+        "charge",
+        "procedure",
+        "recheck_caller",
+        "request_state",
+        "runtime",
+        "tenant_data",
+    },
     "Router": {"procedures"},
     "ApiError": {"data", "kind"},
     "collection": {"__init__"},
