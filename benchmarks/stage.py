@@ -19,7 +19,7 @@ import psutil
 from pymongo import MongoClient
 
 from server.auth.records import KeyRecord
-from server.services.change import Change
+from server.services.change import Change, make_command_change
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.operator import tenants
 from server.store.database import Database
@@ -146,7 +146,7 @@ def make_keys(folder: Path, count: int, mongo_url: str | None = None) -> list[st
         while len(lines) < count:
             admin = await tenants.create_organization(database, "Benchmark")
             more = min(count - len(lines), _KEYS_AN_ORGANIZATION)
-            lines += await tenants.operate(database, admin.organization_id, partial(add, count=more))
+            lines += await make_command_change(database, admin.organization_id, partial(add, count=more))
         return [*lines, f"{admin.key} {admin.organization_id}"]
 
     return on_database(make, data_dir=str(folder / "tenantrpc-data"), mongo_url=mongo_url, may_create=True)

@@ -5,8 +5,13 @@ import pkgutil
 
 from server.rpc.router import routers_in
 
-_MODULES = [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
+_FEATURES = {
+    module.name: routers_in(importlib.import_module(f"{__name__}.{module.name}"))
+    for module in pkgutil.iter_modules(__path__)
+}
 
+# Served at /operator/rpc, and nowhere else.
+OPERATOR_ROUTERS = _FEATURES.pop("operator")
 ROUTERS = sorted(
-    (router for module in _MODULES for router in routers_in(module)), key=lambda router: router.namespace
+    (router for each in _FEATURES.values() for router in each), key=lambda router: router.namespace
 )

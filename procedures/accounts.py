@@ -22,7 +22,7 @@ from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.accounts import credentials, invites, passkeys, sign_in, step_up, totp
 
-session = Router("session")
+session = Router("session", metered=False)
 
 _OF_A_PROOF = ("AUTH_INVALID_CREDENTIALS", "RATE_LIMIT_EXCEEDED", "ORIGIN_NOT_ALLOWED")
 _STEP_UP = "STEP_UP_REQUIRED"

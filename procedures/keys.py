@@ -20,7 +20,7 @@ from server.rpc.router import Router
 from server.services.keys import importing, lifecycle, rotation, verification, views
 from server.services.keys.access import require_key
 
-api_keys = Router("apiKeys", manages_keys=True)
+api_keys = Router("apiKeys", manages_keys=True, metered=False)
 
 _OF_A_CHANGE = ("NOT_FOUND", "KEY_REVOKED", "CEILING_EXCEEDED")
 _OF_A_WIDENING = (*_OF_A_CHANGE, "STEP_UP_REQUIRED")
@@ -103,7 +103,7 @@ async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
 
 @api_keys.mutation("verify", scope="keys:verify", key_only=True, manages_keys=False)
 async def verify_key(ctx: Context, params: VerifyRequest) -> Verification:
-    """Check a key of this organization for another service, and spend from its limits.
+    """Check a key of this organization for another service, and spend from its limits and the plan.
 
     A bad key is a result with `valid: false`, not an error.
     """

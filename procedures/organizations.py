@@ -1,6 +1,7 @@
 """The `organization` and `members` namespaces."""
 
 from schemas.base import Page, PageRequest
+from schemas.limits import OrganizationAllowance
 from schemas.organizations import (
     Invite,
     Member,
@@ -14,15 +15,22 @@ from schemas.organizations import (
 from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.accounts import invites
+from server.services.activity import allowance
 from server.services.organizations import members, settings
 
-organization_router = Router("organization")
+organization_router = Router("organization", metered=False)
 
 
 @organization_router.query("get", scope=None)
 async def get_organization(ctx: Context) -> Organization:
     """The caller's organization and its settings."""
     return Organization.model_validate(ctx.caller.organization)
+
+
+@organization_router.query("allowance", scope=None)
+async def get_allowance(ctx: Context) -> OrganizationAllowance:
+    """The organization's plan, what is left of it, and its credits. Asking spends none of them."""
+    return await allowance.get_allowance(ctx)
 
 
 @organization_router.mutation(
@@ -36,7 +44,7 @@ async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organ
     return await settings.update(ctx, params)
 
 
-members_router = Router("members")
+members_router = Router("members", metered=False)
 
 _OF_GIVING_ACCESS = ("CEILING_EXCEEDED", "SESSION_REQUIRED", "STEP_UP_REQUIRED")
 
@@ -47,7 +55,9 @@ async def list_members(ctx: Context, params: PageRequest) -> Page[Member]:
     return await members.list_members(ctx, params)
 
 
-@members_router.mutation("create", scope="members:write", errors=["ALREADY_EXISTS", "STEP_UP_REQUIRED"])
+@members_router.mutation(
+    "create", scope="members:write", errors=["ALREADY_EXISTS", "MEMBER_LIMIT_REACHED", "STEP_UP_REQUIRED"]
+)
 async def create_member(ctx: Context, params: NewMember) -> Member:
     """Add a member, who can then own keys."""
     return await members.create(ctx, params)

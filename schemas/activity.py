@@ -15,7 +15,7 @@ Dimension = Literal["key", "procedure", "outcome"]
 class Actor(Output):
     type: Literal["key", "session", "operator"]
     id: str | None
-    """The key's id, or the signed-in member's. Null for the operator."""
+    """The key's id, or the signed-in member's. Null for the operator's command line."""
     name: str
     """Its name at the time."""
 

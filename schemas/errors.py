@@ -58,6 +58,8 @@ ERRORS: dict[str, ErrorKind] = {
     **_group("CONFLICT", 409, -32009, "no_retry",
         KEY_LIMIT_REACHED="No more keys are allowed. Revoke one, or raise the organization's cap.",
         KEY_REVOKED="This key was revoked and cannot change. Create a new one.",
+        MEMBER_LIMIT_REACHED="The plan allows no more members. Remove one, or move to a larger plan.",
+        PLAN_IN_USE="Organizations are on this plan. Move them to another one first.",
         LAST_ADMIN="This is the last active admin. Make another member an admin first.",
         ALREADY_EXISTS="That exists already. Use the existing one, or another name."),
     **_group("PAYLOAD_TOO_LARGE", 413, -32013, "fix_request",
@@ -65,7 +67,10 @@ ERRORS: dict[str, ErrorKind] = {
         BATCH_TOO_LARGE="The batch has too many calls. Split it."),
     **_group("TOO_MANY_REQUESTS", 429, -32029, "backoff",
         RATE_LIMIT_EXCEEDED="Too many calls. Wait for the time in Retry-After.",
-        QUOTA_EXCEEDED="The quota is used up. Wait for the next period, or ask an admin to raise it."),
+        QUOTA_EXCEEDED="The quota is used up. Wait for the next period, or ask an admin to raise it.",
+        TOO_MANY_CONCURRENT_CALLS="The organization has too many calls running. Wait for one to end."),
+    **_group("TOO_MANY_REQUESTS", 429, -32029, "no_retry",
+        CREDITS_EXHAUSTED="The organization has too few credits for this call. Add more."),
     **_group("INTERNAL_SERVER_ERROR", 500, -32603, "backoff",
         INTERNAL="The server failed. Try again; if it lasts, give the operator the request id."),
     **_group("BAD_GATEWAY", 502, -32603, "backoff",
@@ -75,6 +80,9 @@ ERRORS: dict[str, ErrorKind] = {
         OVERLOADED="The server is too busy. Try again shortly."),
 }
 # fmt: on
+
+# Only the operator's procedures raise these, so the tenants' document leaves them out.
+OPERATOR_REASONS = ("PLAN_IN_USE",)
 
 
 class Issue(TypedDict):

@@ -10,7 +10,7 @@ from schemas.base import Environment, Input, MemberId, PersonaId, Role, Time, ab
 from schemas.scopes import Scope
 
 Strategy = Literal["fixed-window", "moving-window", "sliding-window-counter"]
-Period = Literal["day", "month"]
+Period = Literal["day", "month", "lifetime"]
 
 MAX_CALLS = 10**12
 MAX_METADATA_BYTES = 8192
@@ -65,7 +65,7 @@ class ExtraWindow(Input):
 
 
 class Quota(Input):
-    """An allowance for each day or month of the UTC calendar."""
+    """An allowance for each day or month of the UTC calendar, or with `lifetime` one that never refills."""
 
     max: CallCount
     """Calls allowed in one period."""
@@ -96,7 +96,7 @@ class ChangeableSettings(Input):
     extra_windows: Annotated[list[ExtraWindow], Field(max_length=10)] | None = absent()
     """Further windows. A call must fit all that apply to it."""
     quota: Quota | None = absent()
-    """A daily or monthly allowance."""
+    """A daily, monthly or lifetime allowance."""
     metadata: Metadata | None = absent()
     """Any JSON object up to 8 KiB, returned as given."""
 

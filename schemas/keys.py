@@ -185,9 +185,11 @@ class Verification(Output):
     scopes: list[Scope] | None = None
     metadata: dict[str, Any] | None = None
     remaining: int | None = None
-    """Calls left in the key's tightest window. Null if it has none."""
+    """What is left in the tightest limit of the key, its owner or the plan. Null if there is none."""
     retry_after_seconds: int | None = None
     """How long to wait, when a limit refused the key."""
+    limited_by: Literal["key", "owner", "organization"] | None = None
+    """Whose limit that was."""
 
 
 class AllowanceRequest(Input):
@@ -201,7 +203,9 @@ class WindowState(Output):
     limit: CallCount
     remaining: int
     window_seconds: int
+    """0 for a lifetime quota."""
     reset_at: datetime
+    """In the year 9999 for a lifetime quota."""
 
 
 class KeyAllowance(Output):

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role, absent
+from schemas.limits import SharedLimits, SharedLimitsInput
 
 
 def _email(text: str) -> str:
@@ -46,7 +47,7 @@ class OrganizationUpdate(Input):
     max_keys_per_persona: KeyCap = absent()
     """The most such keys that may be bound to one persona."""
     max_keys: KeyCap = absent()
-    """The most such keys in the organization."""
+    """The most such keys in the organization. A plan's lower cap wins."""
     keys_may_manage_keys: bool = absent()
     """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
     require_organization_header: bool = absent()
@@ -54,7 +55,7 @@ class OrganizationUpdate(Input):
     reveal_auth_reasons: bool = absent()
     """Off: revoked, disabled and expired keys all read AUTH_INVALID_KEY."""
     monthly_message_limit: Annotated[int, Field(ge=0, le=10**12)] | None = absent()
-    """The most chat messages in a UTC month. Null is no limit."""
+    """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
 
 
 class Member(Output):
@@ -67,6 +68,8 @@ class Member(Output):
     sign_in: SignInState
     """Whether the member has a password for the dashboard, or a link to choose one."""
     created_at: datetime
+    limits: SharedLimits | None
+    """What all of the member's keys and sessions share."""
 
 
 class NewMember(Input):
@@ -80,6 +83,8 @@ class NewMember(Input):
     """An inactive member's keys are refused."""
     anonymous: bool = False
     """An anonymous member's keys are refused."""
+    limits: SharedLimitsInput | None = None
+    """Windows and a quota that all of the member's keys and sessions share."""
 
 
 class MemberReference(Input):
@@ -98,6 +103,8 @@ class MemberUpdate(MemberReference):
     """An inactive member's keys are refused."""
     anonymous: bool = absent()
     """An anonymous member's keys are refused."""
+    limits: SharedLimitsInput | None = absent()
+    """Replaces the limits that the member's keys and sessions share. Null removes them."""
 
 
 class Invite(Output):

@@ -12,9 +12,10 @@ from server.auth.directory import Directory
 from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator
 from server.migrations import MIGRATIONS
-from server.ratelimit.limiter import open_limiter
+from server.ratelimit.opening import open_limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
+from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
 from server.rpc.procedure import Procedure
 from server.rpc.runtime import Runtime
@@ -29,6 +30,7 @@ from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
 from server.transports.forward_auth import ForwardAuth
 from server.transports.status import status_routes
+from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder
 from server.usage.store import USAGE, UsageStore
 from server.web.dashboard.routes import dashboard_routes
@@ -46,15 +48,20 @@ async def prepare_database(database: Database, settings: Settings) -> None:
 
 @contextlib.asynccontextmanager
 async def open_runtime(
-    settings: Settings, database: Database, procedures: Mapping[str, Procedure]
+    settings: Settings,
+    database: Database,
+    procedures: Mapping[str, Procedure],
+    operator_procedures: Mapping[str, Procedure],
 ) -> AsyncIterator[Runtime]:
     """Start the parts of one serving process, and on the way out let each make its last writes."""
     lease = CacheLease(database, has_peers=settings.has_peers)
     authenticator = Authenticator(Directory(database), lease)
     usage = UsageRecorder(UsageStore(database))
+    billing = Billing(database)
     async with (
         open_limiter(settings, database) as limiter,
         usage.running(),
+        billing.running(),
         lease.running(),
         open_model(settings) as model,
     ):
@@ -62,11 +69,15 @@ async def open_runtime(
             settings=settings,
             database=database,
             api=Api(procedures),
+            operator_api=Api(operator_procedures, for_operator=True),
             lease=lease,
             authenticator=authenticator,
             limiter=limiter,
             usage=usage,
-            admission=Admission(authenticator, SessionAuthenticator(database, lease), lease, limiter, usage),
+            billing=billing,
+            admission=Admission(
+                authenticator, SessionAuthenticator(database, lease), lease, Meter(limiter, usage, billing)
+            ),
             resources=[model],
         )
         try:

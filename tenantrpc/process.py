@@ -14,7 +14,7 @@ from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
 from server.tasks import detach
 from tenantrpc.listening import BACKLOG
-from tenantrpc.registry import load_procedures
+from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
 
 
 def serve_until_stopped(
@@ -37,7 +37,9 @@ async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready
     loop = asyncio.get_running_loop()
     async with (
         connect(url) as database,
-        open_runtime(settings, database, load_procedures(settings.procedures)) as runtime,
+        open_runtime(
+            settings, database, load_procedures(settings.procedures), OPERATOR_PROCEDURES
+        ) as runtime,
     ):
 
         def stop(*_: object) -> None:

@@ -1,9 +1,11 @@
 """The procedures that a server offers."""
 
-from procedures import ROUTERS
+from procedures import OPERATOR_ROUTERS, ROUTERS
 from server.rpc.procedure import Procedure
 from server.rpc.router import collect
 from tenantrpc.own_procedures import load_own_procedures
+
+OPERATOR_PROCEDURES = collect(OPERATOR_ROUTERS)
 
 
 def load_procedures(path: str | None = None) -> dict[str, Procedure]:

@@ -1,8 +1,8 @@
 """The first start on an empty embedded database."""
 
 from server.auth.browser import public_origin
-from server.services.operator import tenants
-from server.services.operator.tenants import AdminKey
+from server.services.operator import access, tenants
+from server.services.operator.access import AdminKey
 from server.settings import Settings
 from server.store.database import Database
 
@@ -15,7 +15,7 @@ async def first_start(database: Database, settings: Settings, address: str) -> N
     admin = await tenants.create_organization(database, "My organization")
     print(f"\nCreated your first organization.\n\n{describe_key(admin)}\nTry it:\n")
     print(f"  {_curl_line(admin, address)}\n", flush=True)
-    link = await tenants.issue_setup_link(database, admin.organization_id, origin)
+    link = await access.issue_setup_link(database, admin.organization_id, origin)
     print(
         f"Set up your dashboard sign-in. This link works once, within 7 days:\n\n  {link.url}\n", flush=True
     )

@@ -13,7 +13,7 @@ from server.app import open_runtime, prepare_database
 from server.settings import Settings
 from server.store.database import connect
 from server.store.embedded import EmbeddedDatabase
-from tenantrpc.registry import load_procedures
+from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
 from tests.support.api import Client, ProductServer, Server
 from tests.support.processes import RedisProcess, ServerProcess
 
@@ -70,7 +70,9 @@ async def serve(mongo_url, http, aiohttp_client):
             if chosen.mongo_url not in (None, mongo_url):
                 await prepare_database(database, chosen)
             procedures = load_procedures(chosen.procedures) | (routes or {})
-            runtime = await stack.enter_async_context(open_runtime(chosen, database, procedures))
+            runtime = await stack.enter_async_context(
+                open_runtime(chosen, database, procedures, OPERATOR_PROCEDURES)
+            )
             client = await aiohttp_client(ProductServer(runtime))
             stack.push_async_callback(client.close)
             return Server(runtime, http, str(client.make_url("")), stack.aclose)
@@ -92,6 +94,11 @@ async def admin(server):
 async def stranger(server):
     """The admin of another organization."""
     return await server.new_organization("Another organization")
+
+
+@pytest.fixture
+async def operator(server):
+    return await server.new_operator()
 
 
 @pytest.fixture

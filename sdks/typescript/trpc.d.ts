@@ -73,7 +73,7 @@ type Procedures = {
      */
     import: trpc.TRPCMutationProcedure<{ input: types.ApiKeysImportParams; output: types.ImportResult; meta: object }>;
     /**
-     * Check a key of this organization for another service, and spend from its limits.
+     * Check a key of this organization for another service, and spend from its limits and the plan.
      *
      * A bad key is a result with `valid: false`, not an error.
      *
@@ -175,6 +175,8 @@ type Procedures = {
   organization: {
     /** The caller's organization and its settings. */
     get: trpc.TRPCQueryProcedure<{ input: void; output: types.Organization; meta: object }>;
+    /** The organization's plan, what is left of it, and its credits. Asking spends none of them. */
+    allowance: trpc.TRPCQueryProcedure<{ input: void; output: types.OrganizationAllowance; meta: object }>;
     /**
      * Change the organization's name or settings. An absent field stays.
      *

@@ -12,7 +12,7 @@ from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
 from server.auth.lease import CacheLease, lease_clock
-from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
 from server.tasks import Coalescer
 
 _KEYS_CACHED = 150_000
@@ -20,6 +20,9 @@ _KEYS_PRELOADED = 20_000
 _PRELOADED_TOGETHER = 400
 _LONGEST_KEY = 512
 _LONGEST_ID = 128
+
+# In the change log, this stands for every organization that is on any plan.
+ANY_PLAN = "plans"
 
 
 class KeyRefused(ApiError):
@@ -54,8 +57,12 @@ class Authenticator:
         self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
         self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
         self._hash_checks = Coalescer(verify_keys, batch=64)
-        for cache in (self._secrets, self._organizations, self._members):
-            lease.on_change(cache.forget)
+        lease.on_change(self._forget)
+
+    def _forget(self, names: list[str] | None) -> None:
+        self._secrets.forget(names)
+        self._members.forget(names)
+        self._organizations.forget(None if names and ANY_PLAN in names else names)
 
     async def preload(self) -> None:
         """After a start, read keys in bulk before their callers ask for them one by one."""
@@ -89,7 +96,7 @@ class Authenticator:
             await self._lease.renew()
             lookup = key_format.lookup_of(text)
             if not ours or lookup in self._secrets.unknown:
-                if not organization_id or len(organization_id) > _LONGEST_ID or not organization_id.isascii():
+                if not organization_id or not _could_be_an_id(organization_id):
                     raise ApiError("AUTH_INVALID_KEY")
                 claimed = self._organizations.known.get(organization_id)
                 if claimed is None and organization_id not in self._organizations.unknown:
@@ -109,10 +116,30 @@ class Authenticator:
             elif caller := await self._caller_of(secret):
                 return _require_usable(secret.key, caller, organization_id, address)
 
+    async def check_in_organization(
+        self, text: str, organization_id: str | None, address: str | None
+    ) -> Caller:
+        """Do `check` for the tenants' routes, where the operator is an admin of the named organization."""
+        while (caller := await self.check(text, organization_id, address)).is_operator:
+            if organization_id is None:
+                raise ApiError("ORG_MISSING")
+            if not _could_be_an_id(organization_id) or organization_id in self._organizations.unknown:
+                raise ApiError("ORG_MISMATCH", "X-Organization-ID names no organization. Check the id.")
+            organization = self._organizations.known.get(organization_id)
+            if organization is None:
+                await self._organizations.load(organization_id)
+            elif organization.suspended:
+                raise ApiError("ORG_SUSPENDED")
+            else:
+                return caller.acting_in(organization)
+        return caller
+
     async def _caller_of(self, secret: _Secret) -> Caller | None:
         """Return the caller behind `secret`, or None after a wait, which may have outdated it."""
         key = secret.key
-        organization = self._organizations.known.get(key.organization_id)
+        organization = (
+            OPERATOR_ORGANIZATION if key.is_operators else self._organizations.known.get(key.organization_id)
+        )
         if organization is None:
             if key.organization_id in self._organizations.unknown:
                 raise ApiError("AUTH_INVALID_KEY")
@@ -147,6 +174,10 @@ def _weight(secret: _Secret) -> int:
     return 1 + (len(key.metadata) + 100 * listed) // 2048
 
 
+def _could_be_an_id(text: str) -> bool:
+    return len(text) <= _LONGEST_ID and text.isascii()
+
+
 def _could_be_imported(text: str, organization_id: str | None) -> bool:
     return bool(organization_id) and len(text) <= _LONGEST_KEY and text.isprintable()
 
@@ -161,7 +192,7 @@ def _require_usable(
 
     if organization_id is None and organization.require_organization_header:
         reason = "ORG_MISSING"
-    elif organization_id is not None and organization_id != organization.id:
+    elif organization_id not in (None, organization.id) and not caller.is_operator:
         reason = "ORG_MISMATCH"
     elif organization.suspended:
         reason = "ORG_SUSPENDED"

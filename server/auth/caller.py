@@ -1,15 +1,17 @@
 """Who is calling, with the rights that are in force now."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 from schemas.base import Environment, Role
 from schemas.errors import ApiError
 from schemas.keys import Identity
-from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, lower_role, role_may_hold
+from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, is_own_scope, lower_role, role_may_hold
 from server.auth.account_records import SessionRecord
 from server.auth.addresses import Network, parse_networks
-from server.auth.limits import windows_of
+from server.auth.limits import key_allowance, organization_allowance, owner_allowance, windows_of
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 
 # Below admin, a session has the limits of a new key, so that signing in is no way around them.
@@ -29,11 +31,15 @@ class Caller:
     role: Role
     environment: Environment
     granted: list[str]
-    """The scopes as stored. `holds` and `scopes` cut them down to the role."""
+    """The scopes as stored. `holds` cuts them down to the role, and `may_use` to the plan as well."""
+    own: Allowance
+    """The limits of the key, or of the member's sessions."""
+    shared: tuple[Allowance, ...] = ()
+    """The owner's limits, if any, and then the organization's. Empty if neither has any."""
     networks: tuple[Network, ...] = ()
-    windows: tuple[Window, ...] = ()
     uses_previous_secret: bool = False
     session: SessionRecord | None = None
+    is_operator: bool = False
 
     @classmethod
     def of_key(
@@ -46,9 +52,11 @@ class Caller:
             role=lower_role(key.role, owner.role) if owner else key.role,
             environment=key.environment,
             granted=key.scopes,
+            own=key_allowance(key),
+            shared=_shared_allowances(organization, owner),
             networks=parse_networks(key.allowed_ips),
-            windows=windows_of(key),
             uses_previous_secret=previous,
+            is_operator=key.is_operators,
         )
 
     @classmethod
@@ -67,9 +75,18 @@ class Caller:
             role=member.role,
             environment="live",
             granted=[ALL] if is_admin else list(BUILT_IN_SCOPES[member.role]),
-            windows=() if is_admin else _SESSION_WINDOWS,
+            own=Allowance(f"sessions/{member.id}", () if is_admin else _SESSION_WINDOWS, "owner"),
+            shared=_shared_allowances(organization, member),
             session=session,
         )
+
+    def acting_in(self, organization: OrganizationRecord) -> "Caller":
+        """The operator as an admin of `organization`, with none of its limits.
+
+        The operator's address ranges are left behind, so that the keys that it makes do not inherit them.
+        """
+        assert self.is_operator and self.key is not None
+        return replace(self, organization=organization, key=replace(self.key, allowed_ips=[]), networks=())
 
     @property
     def key_id(self) -> str | None:
@@ -84,12 +101,41 @@ class Caller:
         return self.key.persona_id if self.key else None
 
     @property
+    def windows(self) -> Collection[Window]:
+        return self.own.windows
+
+    def allowances(self, targets: Collection[str | None] | None, *, metered: bool) -> list[Allowance]:
+        """What a call is charged to: the windows whose `appliesTo` is among `targets`, or with None all.
+
+        A call that is not metered is charged to the caller's own limits alone. Empty if nothing applies.
+        """
+        ledger_id, windows, holder, organization_id = self.own
+        windows = [window for window in windows if targets is None or window.applies_to in targets]
+        charged = [Allowance(ledger_id, windows, holder, organization_id)] if windows else []
+        for ledger_id, windows, holder, organization_id in self.shared:
+            windows = [
+                each for each in windows if metered and (targets is None or each.applies_to in targets)
+            ]
+            if windows or (charged and holder == "organization"):
+                charged.append(Allowance(ledger_id, windows, holder, organization_id))
+        return charged
+
+    @property
     def scopes(self) -> list[str]:
-        if self.role == "admin":
-            return self.granted
-        if ALL in self.granted:
+        """The scopes that the caller can use. `*` is spelled out where the role or the plan bounds it."""
+        on_plan = self._scopes_on_plan
+        if ALL in self.granted and self.role != "admin":
             return list(BUILT_IN_SCOPES[self.role])
-        return [scope for scope in self.granted if role_may_hold(self.role, scope)]
+        if ALL in self.granted and on_plan is not None:
+            return [*BUILT_IN_SCOPES["admin"], *on_plan]
+        if self.role == "admin" and on_plan is None:
+            return self.granted
+        return [scope for scope in self.granted if self.may_use(scope)]
+
+    @property
+    def _scopes_on_plan(self) -> list[str] | None:
+        limits = self.organization.limits
+        return limits.scopes if limits and not self.is_operator else None
 
     def identity(self) -> Identity:
         return Identity(
@@ -102,11 +148,25 @@ class Caller:
         )
 
     def holds(self, scope: str) -> bool:
+        """Whether the caller has the scope. The plan is left aside, so that no plan locks a key in place."""
         return (scope in self.granted or ALL in self.granted) and role_may_hold(self.role, scope)
 
+    def may_use(self, scope: str) -> bool:
+        on_plan = self._scopes_on_plan
+        in_plan = on_plan is None or scope in on_plan or not (scope == ALL or is_own_scope(scope))
+        return in_plan and self.holds(scope)
+
     def require_scope(self, scope: str) -> None:
-        if not self.holds(scope):
+        if not self.may_use(scope):
             advice = "Use a key that holds it" if self.key else "Your role lacks it, so ask an admin"
+            if self.holds(scope):
+                advice = "The organization's plan does not include it"
             raise ApiError("SCOPE_MISSING", f"This call needs the scope {scope}. {advice}.")
         if self.environment == "test" and scope in LIVE_ONLY_SCOPES:
             raise ApiError("SCOPE_MISSING", f"A test key cannot use the scope {scope}. Use a live key.")
+
+
+def _shared_allowances(organization: OrganizationRecord, owner: MemberRecord | None) -> tuple[Allowance, ...]:
+    if owner and owner.limits:
+        return owner_allowance(owner), organization_allowance(organization)
+    return (organization_allowance(organization),) if organization.limits else ()

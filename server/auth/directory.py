@@ -2,8 +2,17 @@
 
 from functools import lru_cache
 
-from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
-from server.store.database import Database, Document
+from server.auth.records import (
+    KEYS,
+    MEMBERS,
+    ORGANIZATIONS,
+    PLANS,
+    KeyRecord,
+    MemberRecord,
+    OrganizationRecord,
+    PlanRecord,
+)
+from server.store.database import Database, Document, Session
 
 _OFTEN_ALIKE = ("organization_id", "role", "environment", "rate_limit_strategy", "metadata")
 
@@ -21,6 +30,18 @@ def _compact_key(document: Document) -> KeyRecord:
     document.update({name: _one_copy(document[name]) for name in _OFTEN_ALIKE})
     document["scopes"] = [*map(_one_copy, document["scopes"])]
     return KeyRecord.from_document(document)
+
+
+async def with_plans(
+    database: Database, documents: list[Document], session: Session | None = None
+) -> list[OrganizationRecord]:
+    """Read stored organizations, each with the limits of its plan."""
+    organizations = [OrganizationRecord.from_document(found) for found in documents]
+    plans: dict[str | None, PlanRecord] = {}
+    if ids := {organization.plan_id for organization in organizations} - {None}:
+        cursor = database[PLANS].find({"_id": {"$in": list(ids)}}, session=session)
+        plans = {found["_id"]: PlanRecord.from_document(found) for found in await cursor.to_list(None)}
+    return [organization.with_plan(plans.get(organization.plan_id)) for organization in organizations]
 
 
 class Directory:
@@ -41,8 +62,9 @@ class Directory:
         return [found["lookup"] for found in await cursor.to_list(None)]
 
     async def organizations(self, ids: list[str]) -> dict[str, OrganizationRecord]:
-        documents = await self._find(ORGANIZATIONS, "_id", ids)
-        return {found["_id"]: OrganizationRecord.from_document(found) for found in documents}
+        """The organizations that exist, each with the limits of its plan."""
+        found = await with_plans(self._database, await self._find(ORGANIZATIONS, "_id", ids))
+        return {organization.id: organization for organization in found}
 
     async def members(self, ids: list[str]) -> dict[str, MemberRecord]:
         documents = await self._find(MEMBERS, "_id", ids)

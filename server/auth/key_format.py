@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 _BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _LOOKUP, _SECRET, _CHECKSUM = 8, 40, 6
-_SHAPE = re.compile(r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member)_(?:live|test)_[0-9A-Za-z]{54}")
+_SHAPE = re.compile(
+    r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member|operator)_(?:live|test)_[0-9A-Za-z]{54}"
+)
 
 
 class KeyText(NamedTuple):
@@ -42,6 +44,11 @@ def generate(prefix: str, role: str, environment: str) -> KeyText:
 
 def has_our_shape(text: str) -> bool:
     return _SHAPE.fullmatch(text) is not None
+
+
+def is_operator_key(text: str) -> bool:
+    """Whether the text claims to be an operator's key. It may still be wrong."""
+    return "_operator_" in text and has_our_shape(text)
 
 
 def checksum_matches(text: str) -> bool:

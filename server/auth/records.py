@@ -1,4 +1,4 @@
-"""Organizations, members and keys as they are stored."""
+"""Organizations, plans, members and keys as they are stored."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -6,6 +6,7 @@ from typing import Any, Self, TypedDict
 
 from schemas.base import Environment, Role
 from schemas.key_settings import Period, Strategy
+from schemas.limits import PlanLimits
 from server.store.database import Document
 from server.store.ids import now
 from server.store.indexes import declare_index
@@ -14,6 +15,10 @@ ORGANIZATIONS = "organizations"
 MEMBERS = "members"
 KEYS = "keys"
 PERSONAS = "personas"
+PLANS = "plans"
+
+# The operator's own keys and audit events have this in place of an organization's id.
+OPERATOR_ID = "operator"
 
 declare_index(MEMBERS, "organization_id", "_id")
 declare_index(
@@ -59,6 +64,41 @@ class OrganizationRecord(Record):
     has_imported_keys: bool = False
     # Revoked ones too. While it is under `max_keys`, nobody needs to count.
     keys_ever_made: int = 0
+    # The operator's fields. No procedure of a tenant's writes them.
+    external_id: str | None = None
+    metadata: str = "{}"
+    plan_id: str | None = None
+    limit_overrides: dict[str, Any] = field(default_factory=dict)
+    credits_granted: int = 0
+    limits: PlanLimits | None = None
+    """The plan's limits with the overrides; None with neither. Not stored: `with_plan` works it out."""
+
+    def to_document(self) -> Document:
+        return {name: value for name, value in Record.to_document(self).items() if name != "limits"}
+
+    def with_plan(self, plan: "PlanRecord | None") -> Self:
+        """Set `limits` from the plan that `plan_id` names, and return the organization."""
+        fields = (plan.limits if plan else {}) | self.limit_overrides
+        self.limits = plan_limits(fields) if plan or fields else None
+        return self
+
+
+OPERATOR_ORGANIZATION = OrganizationRecord(id=OPERATOR_ID, name="Operator", require_organization_header=False)
+
+
+@dataclass(slots=True, kw_only=True)
+class PlanRecord(Record):
+    limits: dict[str, Any]
+    is_default: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.id
+
+
+def plan_limits(stored: dict[str, Any]) -> PlanLimits:
+    """Read stored limits, in which null means what absent does."""
+    return PlanLimits.model_validate({name: value for name, value in stored.items() if value is not None})
 
 
 @dataclass(slots=True, kw_only=True)
@@ -69,6 +109,7 @@ class MemberRecord(Record):
     role: Role = "member"
     active: bool = True
     anonymous: bool = False
+    limits: "StoredLimits | None" = None
 
 
 class StoredWindow(TypedDict):
@@ -81,6 +122,11 @@ class StoredQuota(TypedDict):
     max: int
     period: Period
     applies_to: str | None
+
+
+class StoredLimits(TypedDict):
+    windows: list[StoredWindow]
+    quota: StoredQuota | None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -121,6 +167,10 @@ class KeyRecord(Record):
 
     def to_document(self) -> Document:
         return {**Record.to_document(self), "lookups": self.lookups}
+
+    @property
+    def is_operators(self) -> bool:
+        return self.organization_id == OPERATOR_ID
 
     def is_expired(self) -> bool:
         return self.expires_at is not None and self.expires_at <= now()

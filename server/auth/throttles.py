@@ -5,12 +5,14 @@ import ipaddress
 from typing import NamedTuple
 
 from schemas.errors import ApiError
-from server.ratelimit.spending import Limiter, RateLimitStatus
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.spending import Allowance
+from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.windows import Window
 
 
 def too_many(what: str, status: RateLimitStatus) -> ApiError:
-    details = status.refusal().details
+    details = status.details()
     wait = details["retryAfterSeconds"]
     pause = f"{wait} s" if wait < 120 else f"{-(-wait // 60)} minutes"
     return ApiError("RATE_LIMIT_EXCEEDED", f"Too many {what}. Try again in {pause}.", **details)
@@ -26,7 +28,7 @@ class Throttle(NamedTuple):
         # Hashed, because people type passwords into the email field.
         digest = hashlib.sha256("\n".join(subject).encode()).hexdigest()[:32]
         window = Window(self.amount, self.seconds, "moving-window", None)
-        status = await limiter.spend(f"{self.name}/{digest}", [window], 1)
+        status = await limiter.spend([Allowance(f"{self.name}/{digest}", [window])], 1)
         if not status.allowed:
             raise too_many(self.what, status)
 

@@ -1,1 +1,1 @@
-"""Windows and quotas."""
+"""Counting calls against windows, quotas and balances."""

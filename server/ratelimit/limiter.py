@@ -1,31 +1,32 @@
-"""Choosing where a process keeps its counters."""
+"""What the rest of the server asks of its counters, wherever they are kept."""
 
-import contextlib
-from collections.abc import AsyncIterator
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable
 
-from server.ratelimit.journal import CounterJournal
-from server.ratelimit.local import LocalLimiter
-from server.ratelimit.shared import SharedLimiter
-from server.ratelimit.spending import Limiter
-from server.settings import Settings
-from server.store.database import Database
-from server.store.mongo_ledgers import MongoLedgers
-from server.store.redis_ledgers import connect_redis
+from server.ratelimit import spending
+from server.ratelimit.spending import Allowances, Operation
+from server.ratelimit.status import RateLimitStatus
 
 
-@contextlib.asynccontextmanager
-async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[Limiter]:
-    """Count in Redis if there is one, in MongoDB if other processes share it, and otherwise in memory."""
-    async with contextlib.AsyncExitStack() as stack:
-        if settings.redis_url:
-            shared = SharedLimiter(await stack.enter_async_context(connect_redis(settings.redis_url)))
-        elif settings.has_peers:
-            shared = SharedLimiter(MongoLedgers(database))
-        else:
-            yield await stack.enter_async_context(LocalLimiter(database).running())
-            return
-        journal = CounterJournal(database)
-        if left_by_lone_server := await journal.read():
-            await shared.adopt(left_by_lone_server)
-            await journal.clear()
-        yield shared
+class Limiter(ABC):
+    """Runs the operations of `spending`, each on all of its ledgers at once. 503 if the store is away."""
+
+    def spend(self, allowances: Allowances, cost: int) -> Awaitable[RateLimitStatus]:
+        return self._apply(spending.spend, allowances, cost)
+
+    def overdraw(self, allowances: Allowances, units: int) -> Awaitable[RateLimitStatus]:
+        return self._apply(spending.overdraw, allowances, units)
+
+    def refund(self, allowances: Allowances, units: int) -> Awaitable[RateLimitStatus]:
+        """A refund that meets an outage is made when the store is back."""
+        return self._apply(spending.refund, allowances, units)
+
+    def look(self, allowances: Allowances) -> Awaitable[RateLimitStatus]:
+        return self._apply(spending.look, allowances, 0)
+
+    @abstractmethod
+    async def ping(self) -> None:
+        """Refuse with 503 unless the counters can be reached."""
+
+    @abstractmethod
+    async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus: ...

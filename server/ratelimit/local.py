@@ -2,14 +2,17 @@
 
 import contextlib
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections import defaultdict
+from collections.abc import AsyncIterator
 
 import orjson
 
+from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.journal import CounterJournal
-from server.ratelimit.spending import RateLimitStatus, spend
-from server.ratelimit.storage import Ledger, drop_lapsed
-from server.ratelimit.windows import Window
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.spending import Allowances, Operation
+from server.ratelimit.status import RateLimitStatus
+from server.ratelimit.storage import NEVER, Ledger
 from server.store.database import Database
 from server.store.mongo_ledgers import MongoLedgers
 from server.tasks import repeating
@@ -18,11 +21,12 @@ _SAVE_SECONDS = 1
 _SAVES_BETWEEN_REWRITES = 120
 
 
-class LocalLimiter:
-    def __init__(self, database: Database) -> None:
+class LocalLimiter(Limiter):
+    def __init__(self, database: Database, checkpoints: Checkpoints) -> None:
         self._database = database
+        self._checkpoints = checkpoints
         self._journal = CounterJournal(database)
-        self._ledgers: dict[str, Ledger] = {}
+        self._ledgers: defaultdict[str, Ledger] = defaultdict(dict)
         self._unsaved: set[str] = set()
         self._saves_until_rewrite = 0
 
@@ -30,22 +34,27 @@ class LocalLimiter:
     async def running(self) -> AsyncIterator["LocalLimiter"]:
         # The last run may have had workers, which count in MongoDB.
         shared = await MongoLedgers(self._database).read_all()
-        self._ledgers = {
-            name: orjson.loads(text) for name, text in shared.items()
-        } | await self._journal.read()
+        self._ledgers.update({name: orjson.loads(text) for name, text in shared.items()})
+        self._ledgers.update(await self._journal.read())
         async with repeating(self._save, _SAVE_SECONDS, "save the rate-limit windows"):
             yield self
 
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
-        ledger = self._ledgers.get(ledger_id, {})
-        status = spend(ledger, windows, cost)
-        if cost and status.allowed:
-            self._ledgers[ledger_id] = ledger
-            self._unsaved.add(ledger_id)
-        return status
-
     async def ping(self) -> None:
         """Do nothing: memory is always at hand."""
+
+    async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
+        durable = [each for each in allowances if any(window.is_durable for window in each.windows)]
+        if durable:
+            await self._checkpoints.refresh(durable)
+            for allowance in durable:
+                self._checkpoints.restore(allowance.ledger_id, self._ledgers[allowance.ledger_id])
+        status = operation(self._ledgers, allowances, units)
+        if units and status.allowed:
+            for allowance in allowances:
+                self._unsaved.add(allowance.ledger_id)
+            for allowance in durable:
+                self._checkpoints.note(allowance, self._ledgers[allowance.ledger_id])
+        return status
 
     async def _save(self) -> None:
         saving, self._unsaved = self._unsaved, set()
@@ -53,7 +62,7 @@ class LocalLimiter:
             return
         try:
             if self._saves_until_rewrite:
-                await self._journal.append({name: self._ledgers.get(name, {}) for name in saving})
+                await self._journal.append({name: self._ledgers[name] for name in saving})
                 self._saves_until_rewrite -= 1
             else:
                 self._drop_lapsed()
@@ -64,7 +73,9 @@ class LocalLimiter:
             raise
 
     def _drop_lapsed(self) -> None:
-        now = time.time()
-        for ledger in self._ledgers.values():
-            drop_lapsed(ledger, now)
-        self._ledgers = {name: ledger for name, ledger in self._ledgers.items() if ledger}
+        """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
+        now, ledgers = time.time(), self._ledgers
+        self._ledgers = defaultdict(dict)
+        for ledger_id, ledger in ledgers.items():
+            if kept := {name: counter for name, counter in ledger.items() if now < counter[0] < NEVER}:
+                self._ledgers[ledger_id] = kept

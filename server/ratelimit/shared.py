@@ -1,151 +1,205 @@
-"""Counters that several processes share, exactly, at one round trip for all the calls that wait.
+"""Counters that several processes share, exactly, in one round for all the calls that wait.
 
 This is compare-and-swap. A round charges the waiting calls to this process's copies of their ledgers, and
-stores each result only if the stored version is still the one that was copied. Otherwise those calls go
-into the next round, with the fresh copy.
+stores the results only if the stored versions are still those that were copied. Otherwise the calls go into
+the next round, with fresh copies. Calls that share a root ledger are stored together or not at all.
 
-A busy process could win every such race. So one that has lost twice marks the ledger as claimed, and the
+A busy process could win every such race. So one that has lost twice marks the root as claimed, and the
 others then wait up to 0.1 s for it to write.
 """
 
 import asyncio
+import contextlib
 import itertools
 import logging
 import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
-
-import orjson
 
 from schemas.errors import ApiError
 from server.bounded import BoundedDict
-from server.ratelimit.spending import RateLimitStatus, spend
-from server.ratelimit.storage import Ledger, drop_lapsed
-from server.ratelimit.windows import Window
+from server.ratelimit import spending
+from server.ratelimit.checkpoints import Checkpoints
+from server.ratelimit.draft import Draft, Step
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.refunds import OwedRefunds, Refund
+from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation
+from server.ratelimit.status import RateLimitStatus
+from server.ratelimit.storage import Ledger, merge
 from server.store.ledgers import CLAIMED, LedgerStore, StoredLedger, Swap
-from server.tasks import detach
+from server.tasks import detach, repeating
 
 log = logging.getLogger(__name__)
 
 _PATIENCE_SECONDS = 1.5
 _CLAIM_SECONDS = 0.1
-_LEDGERS_A_ROUND = 500
+_ROOTS_A_ROUND = 500
+_BYTES_A_ROOT = 1024 * 1024
 _COPIES_BYTES = 64 * 1024 * 1024
 
 
 @dataclass(slots=True)
 class _Queue:
-    """The steps that wait for one ledger."""
+    """The steps that wait for one root ledger."""
 
-    steps: list[tuple[Callable[[Ledger], Any], asyncio.Future[Any]]] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     since: float = field(default_factory=time.monotonic)
     conflicts: int = 0
     yield_until: float = 0.0
 
-    def fail(self, reason: str) -> None:
-        for _, answer in self.steps:
-            if not answer.done():
-                answer.set_exception(ApiError(reason))
 
-
-class SharedLimiter:
-    def __init__(self, store: LedgerStore) -> None:
+class SharedLimiter(Limiter):
+    def __init__(self, store: LedgerStore, checkpoints: Checkpoints) -> None:
         self._store = store
+        self._checkpoints = checkpoints
         self._copies: BoundedDict[StoredLedger] = BoundedDict(
             _COPIES_BYTES, lambda copy: 400 + len(copy.ledger)
         )
         self._waiting: dict[str, _Queue] = {}
-        self._running = False
+        self._owed: defaultdict[str, OwedRefunds] = defaultdict(OwedRefunds)
+        self._draining = False
         self._store_is_away = False
         self._process = secrets.token_urlsafe(9)
+        self._stamp_name = f"round/{self._process}"
         self._rounds = itertools.count()
 
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
-        status: RateLimitStatus = await self._enqueue(ledger_id, partial(spend, windows=windows, cost=cost))
-        return status
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator["SharedLimiter"]:
+        async with repeating(self._pay_what_is_owed, 1, "refund failed calls"):
+            yield self
 
     async def ping(self) -> None:
-        await self._enqueue("ping", len)
+        await self._enqueue(_do_nothing, [Allowance("ping", ())], 0)
 
     async def adopt(self, ledgers: Mapping[str, Ledger]) -> None:
         """Take over the counts of a server that ran alone, keeping whichever is further along."""
 
-        def merge(own: Ledger, shared: Ledger) -> None:
-            shared.update({name: max(counter, shared.get(name, [])) for name, counter in own.items()})
+        def take_over(shared: Ledgers, allowances: Allowances, _: int) -> None:
+            merge(shared[allowances[0].ledger_id], ledgers[allowances[0].ledger_id])
 
-        await asyncio.gather(*(self._enqueue(name, partial(merge, own)) for name, own in ledgers.items()))
+        await asyncio.gather(*(self._enqueue(take_over, [Allowance(name, ())], 1) for name in ledgers))
 
-    def _enqueue(self, ledger_id: str, step: Callable[[Ledger], Any]) -> asyncio.Future[Any]:
-        answer = asyncio.get_running_loop().create_future()
-        queue = self._waiting.get(ledger_id) or self._waiting.setdefault(ledger_id, _Queue())
-        queue.steps.append((step, answer))
-        if not self._running:
-            self._running = True
+    async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
+        # A refund must reach the queue even while MongoDB is away.
+        if operation is not spending.refund:
+            await self._checkpoints.refresh(allowances)
+        status: RateLimitStatus = await self._enqueue(operation, allowances, units)
+        return status
+
+    async def _pay_what_is_owed(self) -> None:
+        """Have a round for each root that is owed a refund."""
+        rounds = [self._enqueue(_do_nothing, [Allowance(root, ())], 0) for root in self._owed]
+        await asyncio.gather(*rounds, return_exceptions=True)
+
+    def _enqueue(
+        self, operation: Callable[..., Any], allowances: Allowances, units: int
+    ) -> asyncio.Future[Any]:
+        step = Step(operation, allowances, units, asyncio.get_running_loop().create_future())
+        root = allowances[-1].ledger_id
+        (self._waiting.get(root) or self._waiting.setdefault(root, _Queue())).steps.append(step)
+        if not self._draining:
+            self._draining = True
             detach(self._drain())
-        return answer
+        return step.answer
 
     async def _drain(self) -> None:
         while self._waiting:
-            names = list(itertools.islice(self._waiting, _LEDGERS_A_ROUND))
-            queues = {name: self._waiting.pop(name) for name in names}
+            roots = list(itertools.islice(self._waiting, _ROOTS_A_ROUND))
+            queues = {root: self._waiting.pop(root) for root in roots}
+            number = next(self._rounds)
+            drafts: dict[str, Draft] = {}
             try:
+                swaps = [self._draft(root, queue, number, drafts) for root, queue in queues.items()]
                 async with asyncio.timeout(_PATIENCE_SECONDS):
-                    await self._round(queues)
-                self._store_is_away = False
+                    conflicts = await self._store.swap(swaps, self._version(number))
             except Exception:
-                if not self._store_is_away:
-                    log.exception("the counters' store is away; limited keys get 503 until it is back")
-                self._store_is_away = True
-                for queue in (*queues.values(), *self._waiting.values()):
-                    queue.fail("STORE_UNAVAILABLE")
-                self._waiting.clear()
-        self._running = False
-
-    async def _round(self, queues: dict[str, _Queue]) -> None:
-        version = f"{self._process}.{next(self._rounds)}"
-        drafts = [self._draft(name, queue) for name, queue in queues.items()]
-        conflicts = await self._store.swap([swap for swap, _ in drafts], version)
-        for swap, results in drafts:
-            queue = queues[swap.ledger_id]
-            if swap.ledger_id in conflicts:
-                self._try_again(swap.ledger_id, queue, conflicts[swap.ledger_id])
+                self._give_up(queues, drafts, number)
                 continue
-            if swap.ledger is not None:
-                self._copies[swap.ledger_id] = StoredLedger(version, swap.ledger)
-            for (_, answer), result in zip(queue.steps, results, strict=True):
-                if not answer.done():
-                    answer.set_result(result)
+            self._store_is_away = False
+            for swap in swaps:
+                root = swap.ledger_id
+                if root in conflicts:
+                    self._try_again(root, queues[root], conflicts[root])
+                else:
+                    self._accept(swap, drafts[root], queues[root], self._version(number))
+        self._draining = False
 
-    def _draft(self, ledger_id: str, queue: _Queue) -> tuple[Swap, list[Any]]:
+    def _version(self, round_number: int) -> str:
+        return f"{self._process}.{round_number}"
+
+    def _copy_of(self, ledger_id: str) -> StoredLedger:
+        return self._copies.get(ledger_id) or StoredLedger()
+
+    def _draft(self, root: str, queue: _Queue, round_number: int, drafts: dict[str, Draft]) -> Swap:
         if queue.yield_until > time.monotonic():
             # No version is CLAIMED alone, so this conflicts, and claims the turn after the present one.
-            return Swap(ledger_id, CLAIMED, None, claim=True), []
-        copy = self._copies.get(ledger_id) or StoredLedger()
-        ledger: Ledger = orjson.loads(copy.ledger)
-        results = [step(ledger) for step, _ in queue.steps]
-        now = time.time()
-        drop_lapsed(ledger, now)
-        written = orjson.dumps(ledger)
-        unchanged = written == copy.ledger and not copy.version.startswith(CLAIMED)
-        lapses_at = max((counter[0] for counter in ledger.values()), default=now)
+            return Swap(root, CLAIMED, None, claim=True)
+        draft = drafts[root] = Draft(root, self._copy_of, self._checkpoints.restore)
+        if root in self._owed:
+            draft.pay(self._owed[root], self._stamp_name)
+        for done, step in enumerate(queue.steps):
+            if done and draft.size > _BYTES_A_ROOT:
+                self._put_back(root, _Queue(queue.steps[done:]))
+                del queue.steps[done:]
+                break
+            draft.run(step)
+        draft.stamp(self._stamp_name, round_number)
         # One conflict is an old copy. Two are a race, which a busier process could win for ever.
-        claim = queue.conflicts > 0
-        return Swap(ledger_id, copy.version, None if unchanged else written, lapses_at, claim), results
+        return draft.as_swap(claim=queue.conflicts > 0)
 
-    def _try_again(self, ledger_id: str, queue: _Queue, stored: StoredLedger) -> None:
-        now = time.monotonic()
-        if not stored.version.startswith(CLAIMED) or stored.version.startswith(CLAIMED + self._process):
+    def _accept(self, swap: Swap, draft: Draft, queue: _Queue, version: str) -> None:
+        for each in (swap, *swap.others):
+            if each.ledger is not None:
+                self._copies[each.ledger_id] = StoredLedger(version, each.ledger)
+        for allowance in draft.changed:
+            self._checkpoints.note(allowance, draft[allowance.ledger_id])
+        self._owed.pop(draft.root, None)
+        for step, result in zip(queue.steps, draft.results, strict=True):
+            if not step.answer.done():
+                step.answer.set_result(result)
+
+    def _try_again(self, root: str, queue: _Queue, stored: dict[str, StoredLedger]) -> None:
+        now, version = time.monotonic(), stored[root].version
+        if not version.startswith(CLAIMED) or version.startswith(CLAIMED + self._process):
             queue.yield_until = 0.0
-        elif stored != self._copies.get(ledger_id):
+        elif stored[root] != self._copies.get(root):
             queue.yield_until = now + _CLAIM_SECONDS
-        self._copies[ledger_id] = stored
+        for ledger_id, fresh in stored.items():
+            self._copies[ledger_id] = fresh
         queue.conflicts += 1
         if queue.conflicts > 3 and now - queue.since > _PATIENCE_SECONDS:
-            queue.fail("OVERLOADED")
-            return
-        if later := self._waiting.get(ledger_id):
+            self._fail(root, queue, "OVERLOADED")
+        else:
+            self._put_back(root, queue)
+
+    def _put_back(self, root: str, queue: _Queue) -> None:
+        if later := self._waiting.get(root):
             queue.steps += later.steps
-        self._waiting[ledger_id] = queue
+        self._waiting[root] = queue
+
+    def _give_up(self, queues: dict[str, _Queue], drafts: dict[str, Draft], round_number: int) -> None:
+        """Refuse every call after a round that got no answer, and note the refunds that this may owe."""
+        if not self._store_is_away:
+            log.exception("the counters' store is away; limited keys get 503 until it is back")
+        self._store_is_away = True
+        for root, queue in queues.items():
+            self._fail(root, queue, "STORE_UNAVAILABLE")
+        for root, draft in drafts.items():
+            if spending.has_balance(draft.changed):
+                self._owed[root].add_if_stored(round_number, draft.charges)
+        while self._waiting:
+            self._fail(*self._waiting.popitem(), "STORE_UNAVAILABLE")
+
+    def _fail(self, root: str, queue: _Queue, reason: str) -> None:
+        for step in queue.steps:
+            if step.operation is spending.refund:
+                self._owed[root].add(Refund(step.allowances, step.units))
+            if not step.answer.done():
+                step.answer.set_exception(ApiError(reason))
+
+
+def _do_nothing(ledgers: Ledgers, allowances: Allowances, units: int) -> None:
+    pass

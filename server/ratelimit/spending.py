@@ -1,99 +1,112 @@
-"""Charging a call to all of its windows, or to none."""
+"""Charging a call to all of its limits, or to none.
 
-import math
+The four operations here work on ledgers in memory and never wait. A limiter brings them the ledgers.
+"""
+
 import time
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
-from schemas.base import format_time
-from schemas.errors import ApiError
+from server.ratelimit.status import Holder, RateLimitStatus
 from server.ratelimit.storage import STORAGE, Ledger
-from server.ratelimit.windows import Window
+from server.ratelimit.windows import Balance, Window
 
 
-class RateLimitStatus(NamedTuple):
-    """Where a key stands in its tightest window. After a refusal, `reset_at` is when a retry succeeds."""
+class Allowance(NamedTuple):
+    """The limits of one key, member or organization, and the ledger that counts them."""
 
-    remaining: int
-    reset_at: float
-    window: Window
-    allowed: bool = True
-
-    def is_tighter_than(self, other: "RateLimitStatus") -> bool:
-        return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)
-
-    def refusal(self, cost: int = 1) -> ApiError:
-        now = time.time()
-        window = self.window
-        seconds = window.seconds_at(now)
-        wait = max(1, math.ceil(self.reset_at - now))
-        calls = f"{window.amount} calls" + (f" of {window.applies_to}" if window.applies_to else "")
-        if cost > window.amount:
-            message = f"A cost of {cost} never fits this key's limit of {calls}. Ask an admin to raise it."
-        elif window.is_quota:
-            message = (
-                f"This key's quota of {calls} is used up. Retry in {wait} s, or ask an admin to raise it."
-            )
-        else:
-            message = f"This key allows {calls} in {seconds} s. Retry in {wait} s."
-        return ApiError(
-            "QUOTA_EXCEEDED" if window.is_quota else "RATE_LIMIT_EXCEEDED",
-            message,
-            limit=window.amount,
-            remaining=self.remaining,
-            windowSeconds=seconds,
-            resetAt=format_time(datetime.fromtimestamp(math.ceil(self.reset_at * 1000) / 1000, UTC)),
-            retryAfterSeconds=wait,
-        )
+    ledger_id: str
+    windows: Sequence[Window]
+    holder: Holder | None = None
+    organization_id: str | None = None
 
 
-class Limiter(Protocol):
-    async def spend(self, ledger_id: str, windows: Sequence[Window], cost: int) -> RateLimitStatus:
-        """Charge `cost` to every one of `windows`, or refuse and charge none. A cost of 0 only looks."""
+Allowances = Sequence[Allowance]
+"""All that one call is charged to, with one window at least among them.
 
-    async def ping(self) -> None:
-        """Refuse with 503 unless the counters can be reached."""
+Where there are several, the last is the organization's, even if it has no windows. Its ledger is the
+*root*, through which processes agree on the others.
+"""
+
+Ledgers = Mapping[str, Ledger]
+Operation = Callable[[Ledgers, Allowances, int], RateLimitStatus]
 
 
-def spend(ledger: Ledger, windows: Sequence[Window], cost: int) -> RateLimitStatus:
-    STORAGE.ledger = ledger
+def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
+    """Charge `cost` to every window, or refuse and charge none. Only an overdrawn window refuses 0."""
     STORAGE.now = time.time()
-    if cost:
-        # Tested first, because a fixed window counts the hits that it refuses.
+    refusals = []
+    # Tested first, because a fixed window counts the hits that it refuses.
+    for ledger_id, windows, holder, _ in allowances:
+        STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
             if not window.limiter.test(window, cost=cost):
-                return _longest_refusal(windows, cost)
+                refusals.append(_refused(window, holder, cost))
+    if refusals:
+        return max(refusals, key=lambda refused: refused.reset_at)
+    if cost:
+        for ledger_id, windows, _, _ in allowances:
+            STORAGE.ledger = ledgers[ledger_id]
+            for window in windows:
+                window.limiter.hit(window, cost=cost)
+    return _tightest(ledgers, allowances)
+
+
+def overdraw(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
+    """Charge `units` to every window, whether or not they fit."""
+    unlimited = [each._replace(windows=[w.without_limit() for w in each.windows]) for each in allowances]
+    spend(ledgers, unlimited, units)
+    return _tightest(ledgers, allowances)
+
+
+def refund(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
+    """Give `units` back to the balances. Windows that time refills keep their count."""
+    for allowance in allowances:
+        STORAGE.ledger = ledgers[allowance.ledger_id]
+        for window in allowance.windows:
+            if isinstance(window, Balance):
+                STORAGE.move_balance(window.name, refunded=units)
+    return look(ledgers, allowances, 0)
+
+
+def look(ledgers: Ledgers, allowances: Allowances, _: int) -> RateLimitStatus:
+    """Return the status of the tightest window, and charge nothing."""
+    STORAGE.now = time.time()
+    return _tightest(ledgers, allowances)
+
+
+def has_balance(allowances: Allowances) -> bool:
+    return any(isinstance(window, Balance) for allowance in allowances for window in allowance.windows)
+
+
+def _tightest(ledgers: Ledgers, allowances: Allowances) -> RateLimitStatus:
+    tightest = None
+    for ledger_id, windows, holder, _ in allowances:
+        STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
-            window.limiter.hit(window, cost=cost)
-    tightest = _status(windows[0])
-    for window in windows[1:]:
-        status = _status(window)
-        if status.is_tighter_than(tightest):
-            tightest = status
+            status = _status(window, holder)
+            if tightest is None or status.is_tighter_than(tightest):
+                tightest = status
+    assert tightest is not None
     return tightest
 
 
-def _status(window: Window) -> RateLimitStatus:
+def _status(window: Window, holder: Holder | None) -> RateLimitStatus:
     reset_at, remaining = window.limiter.get_window_stats(window)
+    if window.strategy == "balance":
+        return RateLimitStatus(remaining, reset_at, window, holder)
+    remaining = max(remaining, 0)
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
     elif window.strategy == "sliding-window-counter":
-        reset_at = STORAGE.sliding_room_at(
-            window.name, window.amount, window.multiples, max(remaining, 0) + 1
-        )
-    return RateLimitStatus(max(remaining, 0), reset_at, window)
+        reset_at = STORAGE.sliding_room_at(window.name, window.amount, window.multiples, remaining + 1)
+    return RateLimitStatus(remaining, reset_at, window, holder)
 
 
-def _longest_refusal(windows: Sequence[Window], cost: int) -> RateLimitStatus:
-    refusals = [_refused(window, cost) for window in windows if not window.limiter.test(window, cost=cost)]
-    return max(refusals, key=lambda refused: refused.reset_at)
-
-
-def _refused(window: Window, cost: int) -> RateLimitStatus:
-    remaining, retry_at, *_ = _status(window)
+def _refused(window: Window, holder: Holder | None, cost: int) -> RateLimitStatus:
+    remaining, retry_at, *_ = _status(window, holder)
     if cost <= window.amount and window.strategy == "moving-window":
         retry_at = STORAGE.moving_room_at(window.name, window.amount, cost)
     elif cost <= window.amount and window.strategy == "sliding-window-counter":
         retry_at = STORAGE.sliding_room_at(window.name, window.amount, window.multiples, cost)
-    return RateLimitStatus(remaining, retry_at, window, allowed=False)
+    return RateLimitStatus(remaining, retry_at, window, holder, allowed=False)

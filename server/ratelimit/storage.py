@@ -1,11 +1,12 @@
-"""A `limits` storage over one key's ledger: all of that key's counters, as plain lists.
+"""A `limits` storage over one ledger: all the counters of a key, a member or an organization.
 
-With a key's counters in one value, a call can be tested against every window and then charged to all
+With those counters in one value, a call can be tested against every window and then charged to all
 of them or none, which no stock storage offers. Each counter starts with the time at which it lapses:
 
     fixed     [lapses, count]
     moving    [lapses, count, leaves, calls, leaves, calls, ...]   oldest first
     sliding   [lapses, bucket_ends, previous_count, current_count]
+    balance   [NEVER, charged, refunded]   both only grow, so of two copies the greater is the later
 """
 
 import inspect
@@ -16,6 +17,9 @@ from limits.storage import MovingWindowSupport, SlidingWindowCounterSupport, Sto
 
 Counter = list[Any]
 Ledger = dict[str, Counter]
+
+# The last day of the year 9999, in Unix seconds.
+NEVER = 253_402_214_400
 
 # Past this many entries, a moving window rounds times up to a thousandth of its length to bound its size.
 _EXACT_ENTRIES = 1000
@@ -65,6 +69,15 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
     def get_expiry(self, key: str) -> float:
         counter = self._live(key)
         return counter[0] if counter else self.now
+
+    def spent(self, key: str) -> int:
+        _, charged, refunded = self.ledger.get(key) or (NEVER, 0, 0)
+        return int(charged - refunded)
+
+    def move_balance(self, key: str, *, charged: int = 0, refunded: int = 0) -> None:
+        counter = self.ledger.setdefault(key, [NEVER, 0, 0])
+        counter[1] += charged
+        counter[2] = min(counter[2] + refunded, counter[1])
 
     def _moving(self, key: str) -> Counter:
         counter = self._live(key) or [0.0, 0]
@@ -139,6 +152,13 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         else:
             at = ends + expiry - must_fall_under * expiry / current
         return float(at) + 0.001
+
+
+def merge(ledger: Ledger, other: Ledger) -> None:
+    """Give `ledger` each counter of `other` that is further along than its own."""
+    for name, counter in other.items():
+        if counter > ledger.get(name, []):
+            ledger[name] = counter.copy()
 
 
 def drop_lapsed(ledger: Ledger, now: float) -> None:

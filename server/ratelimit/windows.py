@@ -1,28 +1,63 @@
-"""Windows and quotas, as items that `limits` can count."""
+"""The kinds of limit: windows and quotas, which `limits` counts, and balances, which never refill."""
 
+import copy
 from datetime import UTC, datetime, timedelta
+from typing import Protocol
 
 from limits import RateLimitItemPerSecond
-from limits.strategies import STRATEGIES, RateLimiter
+from limits.strategies import STRATEGIES
 
-from server.ratelimit.storage import STORAGE
+from server.ratelimit.storage import NEVER, STORAGE
 
-_LIMITERS: dict[str, RateLimiter] = {name: strategy(STORAGE) for name, strategy in STRATEGIES.items()}
+UNLIMITED = 10**18
+
 _DAY = 86_400
 
 
+class Strategy(Protocol):
+    """What we use of a `limits` strategy."""
+
+    def test(self, item: "Window", /, *, cost: int) -> bool: ...
+
+    def hit(self, item: "Window", /, *, cost: int) -> bool: ...
+
+    def get_window_stats(self, item: "Window", /) -> tuple[float, int]: ...
+
+
+class _BalanceStrategy:
+    """Counts as a fixed window that never ends would, less what was refunded."""
+
+    def test(self, item: "Window", /, *, cost: int) -> bool:
+        return STORAGE.spent(item.name) + cost <= item.amount
+
+    def hit(self, item: "Window", /, *, cost: int) -> bool:
+        STORAGE.move_balance(item.name, charged=cost)
+        return True
+
+    def get_window_stats(self, item: "Window", /) -> tuple[float, int]:
+        return NEVER, item.amount - STORAGE.spent(item.name)
+
+
+_STRATEGIES: dict[str, Strategy] = {name: strategy(STORAGE) for name, strategy in STRATEGIES.items()}
+_STRATEGIES["balance"] = _BalanceStrategy()
+
+
 class Window(RateLimitItemPerSecond):
-    __slots__ = ("applies_to", "limiter", "name", "strategy")
+    """So many units in so many seconds, for the procedures that `applies_to` names, or for all."""
+
+    __slots__ = ("applies_to", "is_durable", "limiter", "name", "strategy")
 
     is_quota = False
 
     def __init__(self, amount: int, seconds: int, strategy: str, applies_to: str | None) -> None:
         super().__init__(amount, seconds)
         self.strategy = strategy
-        self.limiter = _LIMITERS[strategy]
+        self.limiter = _STRATEGIES[strategy]
         self.applies_to = applies_to
         # The amount is not in the name, so that a new max keeps the count.
         self.name = f"{strategy}/{seconds}/{applies_to or ''}"
+        self.is_durable = False
+        """Whether its count is also saved to MongoDB, to outlast the counters' store."""
 
     def key_for(self, *identifiers: bytes | str | int | float) -> str:
         return self.name
@@ -33,6 +68,12 @@ class Window(RateLimitItemPerSecond):
     def seconds_at(self, moment: float) -> int:
         return self.multiples
 
+    def without_limit(self) -> "Window":
+        """A window on the same counter that refuses nothing."""
+        twin = copy.copy(self)
+        twin.amount = UNLIMITED
+        return twin
+
 
 class CalendarWindow(Window):
     """A quota: a fixed window that ends with the UTC day or month."""
@@ -41,10 +82,11 @@ class CalendarWindow(Window):
 
     is_quota = True
 
-    def __init__(self, amount: int, period: str, applies_to: str | None) -> None:
+    def __init__(self, amount: int, period: str, applies_to: str | None, is_durable: bool = False) -> None:
         super().__init__(amount, _DAY if period == "day" else 31 * _DAY, "fixed-window", applies_to)
         self.period = period
         self.name = f"quota/{period}/{applies_to or ''}"
+        self.is_durable = is_durable
 
     def get_expiry(self) -> float:  # type: ignore[override]
         return period_around(self.period, STORAGE.now)[1] - STORAGE.now
@@ -52,6 +94,32 @@ class CalendarWindow(Window):
     def seconds_at(self, moment: float) -> int:
         start, end = period_around(self.period, moment)
         return end - start
+
+
+class Balance(Window):
+    """A lifetime quota. Time does not refill it, and a call that the server fails is refunded."""
+
+    __slots__ = ()
+
+    is_quota = True
+
+    def __init__(self, amount: int, applies_to: str | None) -> None:
+        super().__init__(amount, NEVER, "balance", applies_to)
+        self.name = f"quota/lifetime/{applies_to or ''}"
+        self.is_durable = True
+
+    def seconds_at(self, moment: float) -> int:
+        return 0
+
+
+class Credits(Balance):
+    """An organization's prepaid units. `amount` is all that it was ever granted, which a grant raises."""
+
+    __slots__ = ()
+
+    def __init__(self, granted: int) -> None:
+        super().__init__(granted, None)
+        self.name = "credits"
 
 
 def period_around(period: str, moment: float) -> tuple[int, int]:

@@ -2,20 +2,18 @@
 
 import asyncio
 import contextlib
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from time import monotonic
 
 from schemas.errors import ApiError
 from server.auth.authenticator import Authenticator, KeyRefused
 from server.auth.caller import Caller
+from server.auth.key_format import is_operator_key
 from server.auth.lease import CacheLease
-from server.auth.limits import ledger_id
 from server.auth.sessions import SessionAuthenticator
-from server.auth.throttles import too_many
-from server.ratelimit.spending import Limiter
+from server.rpc.meter import Meter
 from server.rpc.procedure import Procedure
-from server.rpc.request_state import RequestState, as_api_error
-from server.usage.recorder import UsageRecorder
+from server.rpc.request_state import Charge, RequestState
 
 # What usage, metrics and the log show in place of a procedure's name.
 UNKNOWN = "(unknown)"
@@ -25,48 +23,51 @@ _EVERY_CALL = (None,)
 
 
 class Admission:
-    """Lets a call in or refuses it, and counts the outcome. Its checks raise ApiError and nothing else."""
+    """Lets a call in or refuses it. Its checks raise ApiError and nothing else."""
 
     def __init__(
-        self,
-        keys: Authenticator,
-        sessions: SessionAuthenticator,
-        lease: CacheLease,
-        limiter: Limiter,
-        usage: UsageRecorder,
+        self, keys: Authenticator, sessions: SessionAuthenticator, lease: CacheLease, meter: Meter
     ) -> None:
+        self.meter = meter
         self._keys = keys
         self._sessions = sessions
         self._lease = lease
-        self._limiter = limiter
-        self._usage = usage
 
-    async def admit(self, state: RequestState, procedure: Procedure) -> None:
-        """Check the caller and the scope, and charge the call to the caller's limits."""
+    async def admit(self, state: RequestState, procedure: Procedure) -> Charge | None:
+        """Check the caller and the scope, and charge the call. A public one has no charge."""
         try:
-            if not procedure.public:
-                caller = await self.authenticate(state)
-                _authorize(caller, procedure)
-                await self._spend(state, caller, procedure.targets, 1)
-                if caller.session:
-                    await self._lease.cancel_on_outage(self._sessions.note_use(caller.session))
-            elif procedure.session_only:
-                _admit_signed_out_browser(state)
+            if procedure.public:
+                if procedure.session_only:
+                    _admit_signed_out_browser(state)
+                return None
+            caller = await self.authenticate(state)
+            _authorize(caller, procedure)
+            if caller.session:
+                await self._lease.cancel_on_outage(self._sessions.note_use(caller.session))
+            if procedure.metered and caller.shared:
+                self.meter.take_place(state, caller)
+            return await self.meter.charge(
+                state, caller, procedure.name, procedure.targets, procedure.cost, metered=procedure.metered
+            )
         except Exception as error:
             raise self.refuse(state, procedure.name, error) from None
 
     async def verify(self, state: RequestState, scopes: Sequence[str], cost: int) -> Caller:
         """Make the checks of `admit` for a call that another service will run. A cookie does not count."""
+        charge = None
         try:
             if not state.credentials.keys:
                 raise ApiError("AUTH_MISSING_KEY")
             caller = await self.authenticate(state)
             for scope in scopes:
                 caller.require_scope(scope)
-            await self._spend(state, caller, _EVERY_CALL, cost)
+            if cost:
+                charge = await self.meter.charge(state, caller, VERIFY, _EVERY_CALL, cost, metered=True)
+            else:
+                await self.meter.look(state, caller, _EVERY_CALL)
         except Exception as error:
             raise self.refuse(state, VERIFY, error) from None
-        self.count(state, VERIFY, "OK")
+        self.meter.count(state, VERIFY, "OK", charge)
         return caller
 
     async def recheck(self, state: RequestState, procedure: Procedure) -> None:
@@ -81,24 +82,42 @@ class Admission:
         """
         if state.refusal:
             raise state.refusal
-        keys, organization_id, address, _, browser = state.credentials
+        keys, organization_id, address, _, _ = state.credentials
         try:
-            if not keys:
-                if browser is None or browser.token is None:
-                    raise ApiError("AUTH_MISSING_KEY")
-                browser.require_same_origin()
-                checking = self._sessions.check(browser.token, organization_id)
-                state.caller = await self._lease.cancel_on_outage(checking)
-                return state.caller
-            if len(keys) > 1:
-                raise ApiError("AUTH_INVALID_KEY", "The request carries two different keys. Send only one.")
-            state.caller = self._keys.check_cached(
-                keys[0], organization_id, address
-            ) or await self._lease.cancel_on_outage(self._keys.check(keys[0], organization_id, address))
+            # The cache alone never answers for an operator's key.
+            is_plain = len(keys) == 1 and not state.for_operator
+            cached = self._keys.check_cached(keys[0], organization_id, address) if is_plain else None
+            state.caller = cached or await self._lease.cancel_on_outage(self._check_credentials(state))
         except Exception as error:
-            state.refusal = as_api_error(error, state.request_id)
+            state.refusal = state.note_failure(error)
             raise state.refusal from None
         return state.caller
+
+    async def _check_credentials(self, state: RequestState) -> Caller:
+        keys, organization_id, address, _, browser = state.credentials
+        if len(keys) > 1:
+            raise ApiError("AUTH_INVALID_KEY", "The request carries two different keys. Send only one.")
+        if state.for_operator:
+            return await self._check_operator(state)
+        if keys:
+            return await self._keys.check_in_organization(keys[0], organization_id, address)
+        if browser is None or browser.token is None:
+            raise ApiError("AUTH_MISSING_KEY")
+        browser.require_same_origin()
+        return await self._sessions.check(browser.token, organization_id)
+
+    async def _check_operator(self, state: RequestState) -> Caller:
+        keys, organization_id, address, _, _ = state.credentials
+        advice = "`tenantrpc operator-keys create` makes one."
+        if not keys:
+            raise ApiError("AUTH_MISSING_KEY", f"Send an operator key in the X-API-Key header. {advice}")
+        caller = await self._keys.check(keys[0], None, address) if is_operator_key(keys[0]) else None
+        if caller is None or not caller.is_operator:
+            raise ApiError("AUTH_INVALID_KEY", f"This route takes operator keys only. {advice}")
+        if organization_id:
+            # Ignored, it would look as if it narrowed the call to that organization.
+            raise ApiError("ORG_MISMATCH", "This route takes no X-Organization-ID. Leave the header out.")
+        return caller
 
     async def prepare_reply(self, state: RequestState) -> None:
         """Find the rate headers if no call did, and wait until every process has the request's changes."""
@@ -116,37 +135,13 @@ class Admission:
             if refused.caller is None:
                 return
             caller = refused.caller
-        if caller.key and caller.windows:
-            state.rate_limit = await self._limiter.spend(ledger_id(caller.key), caller.windows, 0)
-
-    async def _spend(
-        self, state: RequestState, caller: Caller, targets: Collection[str | None], cost: int
-    ) -> None:
-        windows = [window for window in caller.windows if window.applies_to in targets]
-        if windows:
-            ledger = ledger_id(caller.key) if caller.key else f"sessions/{caller.owner_id}"
-            status = await self._limiter.spend(ledger, windows, cost)
-            state.note_rate_limit(status)
-            if not status.allowed:
-                raise status.refusal(cost) if caller.key else too_many("calls", status)
+        await self.meter.look(state, caller, None)
 
     def refuse(self, state: RequestState, name: str, error: Exception) -> ApiError:
         """Count a call that was turned away, and return the error to send."""
         failure = state.note_failure(error)
-        state.outcomes.append((name, failure.reason))
-        address = state.credentials.address
-        if isinstance(failure, KeyRefused):
-            self._usage.count_refusal(failure.key, name, failure.cause, address)
-        elif state.caller and state.caller.key and failure.kind.http_status < 500:
-            self._usage.count_refusal(state.caller.key, name, failure.reason, address)
+        self.meter.count_refusal(state, name, failure)
         return failure
-
-    def count(self, state: RequestState, name: str, outcome: str) -> None:
-        """Count a call that ran. `outcome` is OK, or the reason of its error."""
-        state.outcomes.append((name, outcome))
-        caller = state.caller
-        if caller and caller.key:
-            self._usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
 
 
 def _admit_signed_out_browser(state: RequestState) -> None:
@@ -166,5 +161,6 @@ def _authorize(caller: Caller, procedure: Procedure) -> None:
         raise ApiError("SESSION_REQUIRED")
     if procedure.scope:
         caller.require_scope(procedure.scope)
-    if procedure.manages_keys and caller.key and not caller.organization.keys_may_manage_keys:
+    is_tenants_key = caller.key and not caller.is_operator
+    if procedure.manages_keys and is_tenants_key and not caller.organization.keys_may_manage_keys:
         raise ApiError("SESSION_REQUIRED", "This organization manages keys in the dashboard only. Sign in.")

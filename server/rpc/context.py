@@ -1,9 +1,10 @@
 """What a procedure knows about its call."""
 
 from schemas.base import Environment, Role
+from schemas.key_settings import MAX_CALLS
 from server.auth.caller import Caller
 from server.rpc.procedure import Procedure
-from server.rpc.request_state import RequestState
+from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
 from server.store.database import Session
 from server.store.own_data import M, OwnCollection
@@ -13,16 +14,19 @@ from server.store.tenant import Filter, TenantCollection
 class Context:
     """The first argument of every procedure.
 
-    The properties from `organization_id` to `request_id` are public, and so is `collection`. The rest
-    serves the built-in procedures and may change.
+    The properties from `organization_id` to `request_id` are public, and so are `collection` and `spend`.
+    The rest serves the built-in procedures and may change.
     """
 
-    __slots__ = ("procedure", "request_state", "runtime")
+    __slots__ = ("charge", "procedure", "request_state", "runtime")
 
-    def __init__(self, runtime: Runtime, state: RequestState, procedure: Procedure) -> None:
+    def __init__(
+        self, runtime: Runtime, state: RequestState, procedure: Procedure, charge: Charge | None = None
+    ) -> None:
         self.runtime = runtime
         self.request_state = state
         self.procedure = procedure
+        self.charge = charge
 
     @property
     def organization_id(self) -> str:
@@ -52,12 +56,31 @@ class Context:
         return self.caller.role
 
     @property
+    def plan(self) -> str | None:
+        """The id of the organization's plan, if it has one."""
+        return self.caller.organization.plan_id
+
+    @property
     def request_id(self) -> str:
         return self.request_state.request_id
 
     def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
         """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""
         return OwnCollection(self.runtime.database, self._tenant, name, model)
+
+    async def spend(self, units: int) -> None:
+        """Charge the caller for work that is done, on top of the procedure's `cost`.
+
+        It is never refused. It may overdraw a limit or the credits, and later calls are then refused.
+        """
+        if type(units) is not int or not 0 <= units <= MAX_CALLS:
+            raise ValueError("ctx.spend takes a whole number of units, 0 or more.")
+        if self.charge is None:
+            raise RuntimeError(f"{self.procedure.name} is public, so there is nobody to charge")
+        if units:
+            await self.runtime.admission.meter.overdraw(
+                self.request_state, self.charge, self.procedure.targets, units
+            )
 
     @property
     def _tenant(self) -> Filter:

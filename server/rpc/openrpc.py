@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
-from schemas.errors import ERRORS
+from schemas.errors import ERRORS, OPERATOR_REASONS
 from schemas.version import VERSION
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
@@ -19,6 +19,19 @@ _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
 _PREFIX = __name__.partition("server.")[0].replace(".", "__")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
+_OF_AN_OPERATORS_CALL = ("AUTH_INVALID_KEY", "IP_NOT_ALLOWED")
+
+_INFO: dict[str, Any] = {
+    "title": "tenantrpc",
+    "version": VERSION,
+    "description": "Send X-API-Key and X-Organization-ID with every call.",
+    "license": {"name": "MIT"},
+}
+_OPERATORS_INFO = {
+    "title": "tenantrpc operator",
+    "description": "Send an operator key in X-API-Key with every call, and no X-Organization-ID.",
+    "x-operator": True,
+}
 
 # A method may list each JSON-RPC code once, so the reasons that share a code share an entry.
 _ERROR_ENTRIES = {
@@ -32,7 +45,7 @@ _ERROR_ENTRIES = {
     -32005: ("MethodNotSupported", "The procedure cannot be called this way."),
     -32009: ("Conflict", "The present state does not allow this; `data.reason` says why."),
     -32013: ("PayloadTooLarge", "The request is too large."),
-    -32029: ("TooManyRequests", "A window or quota is used up; wait `data.retryAfterSeconds`."),
+    -32029: ("TooManyRequests", "A limit is used up; `data.limitedBy` says whose, and `data.reason` which."),
     -32603: ("ServerError", "The server, its storage or its model failed."),
 }
 
@@ -46,7 +59,8 @@ class _Generator(GenerateJsonSchema):
         return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
 
 
-def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
+def build_document(procedures: Iterable[Procedure], *, for_operator: bool = False) -> dict[str, Any]:
+    left_out = () if for_operator else OPERATOR_REASONS
     listed = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
     shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
     for procedure in listed:
@@ -62,20 +76,23 @@ def build_document(procedures: Iterable[Procedure]) -> dict[str, Any]:
         for name, body in hoisted["$defs"].items()
     }
     methods = [
-        _method(each, schemas[each.name, "validation"], schemas[each.name, "serialization"], definitions)
+        _method(
+            each,
+            schemas[each.name, "validation"],
+            schemas[each.name, "serialization"],
+            definitions,
+            _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL,
+        )
         for each in listed
     ]
     return {
         "openrpc": "1.3.2",
-        "info": {
-            "title": "tenantrpc",
-            "version": VERSION,
-            "description": "Send X-API-Key and X-Organization-ID with every call.",
-            "license": {"name": "MIT"},
-        },
-        "servers": [{"name": "local", "url": "http://127.0.0.1:8080/rpc"}],
+        "info": _INFO | _OPERATORS_INFO if for_operator else _INFO,
+        "servers": [
+            {"name": "local", "url": f"http://127.0.0.1:8080{'/operator' if for_operator else ''}/rpc"}
+        ],
         "methods": methods,
-        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components()},
+        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components(left_out)},
     }
 
 
@@ -105,10 +122,16 @@ def render(document: dict[str, Any]) -> str:
     return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
 
-def _method(procedure: Procedure, taken: Schema, result: Schema, definitions: dict[str, Schema]) -> Schema:
+def _method(
+    procedure: Procedure,
+    taken: Schema,
+    result: Schema,
+    definitions: dict[str, Schema],
+    of_admission: tuple[str, ...],
+) -> Schema:
     fields = definitions[taken["$ref"].rpartition("/")[2]]
     example = procedure.example or example_of(fields, definitions)
-    reasons = (*_OF_ANY_CALL, *(() if procedure.public else _OF_A_KEYED_CALL), *procedure.errors)
+    reasons = (*_OF_ANY_CALL, *(() if procedure.public else of_admission), *procedure.errors)
     codes = {ERRORS[reason].rpc_code for reason in reasons}
     return {
         "name": procedure.name,
@@ -120,6 +143,8 @@ def _method(procedure: Procedure, taken: Schema, result: Schema, definitions: di
         "x-scope": procedure.scope,
         "x-public": procedure.public,
         "x-session-only": procedure.session_only,
+        "x-cost": procedure.cost,
+        "x-metered": procedure.metered,
         "x-reasons": list(procedure.errors),
         "paramStructure": "either",
         "params": [
@@ -162,7 +187,7 @@ def _referenced(methods: list[Schema], definitions: dict[str, Schema]) -> dict[s
     return dict(sorted(found.items()))
 
 
-def _error_components() -> dict[str, Schema]:
+def _error_components(left_out: tuple[str, ...]) -> dict[str, Schema]:
     return {
         name: {
             "code": code,
@@ -176,7 +201,7 @@ def _error_components() -> dict[str, Schema]:
                         "message": kind.message,
                     }
                     for reason, kind in ERRORS.items()
-                    if kind.rpc_code == code
+                    if kind.rpc_code == code and reason not in left_out
                 }
             },
         }

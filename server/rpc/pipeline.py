@@ -6,6 +6,7 @@ from schemas.errors import ApiError
 from schemas.redaction import excerpt
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
+from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
 
@@ -18,19 +19,23 @@ class Pipeline:
     """
 
     def __init__(self, runtime: Runtime) -> None:
-        self.procedures = runtime.api.procedures
         self.admission = runtime.admission
+        self._meter = runtime.admission.meter
         self._runtime = runtime
+
+    def find(self, state: RequestState, name: str) -> Procedure | None:
+        """The procedure of that name, among those of the route that the request came to."""
+        return (self._runtime.operator_api if state.for_operator else self._runtime.api).procedures.get(name)
 
     async def admit(self, state: RequestState, name: str) -> Context:
         """Find the procedure, check the caller and the scope, and charge the limits."""
-        if procedure := self.procedures.get(name):
-            await self.admission.admit(state, procedure)
-            return Context(self._runtime, state, procedure)
+        if procedure := self.find(state, name):
+            return Context(self._runtime, state, procedure, await self.admission.admit(state, procedure))
+        listing = "/operator/openrpc.json" if state.for_operator else "/openrpc.json"
         try:
             await self.admission.authenticate(state)
             raise ApiError(
-                "METHOD_NOT_FOUND", f"There is no procedure '{excerpt(name)}'. /openrpc.json lists them."
+                "METHOD_NOT_FOUND", f"There is no procedure '{excerpt(name)}'. {listing} lists them."
             )
         except ApiError as error:
             raise self.admission.refuse(state, UNKNOWN, error) from None
@@ -43,7 +48,7 @@ class Pipeline:
             result = procedure.dump(await self._runtime.lease.cancel_on_outage(running))
         except Exception as error:
             failure = state.note_failure(error)
-            self.admission.count(state, procedure.name, failure.reason)
+            await self._meter.count_or_refund(state, procedure.name, failure.reason, ctx.charge)
             raise failure from None
-        self.admission.count(state, procedure.name, "OK")
+        self._meter.count(state, procedure.name, "OK", ctx.charge)
         return result

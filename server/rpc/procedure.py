@@ -33,6 +33,8 @@ class Procedure:
     session_only: bool
     key_only: bool
     manages_keys: bool
+    cost: int
+    metered: bool
     resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None

@@ -10,7 +10,9 @@ from typing import NamedTuple
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
-from server.ratelimit.spending import RateLimitStatus
+from server.ratelimit.spending import Allowances
+from server.ratelimit.status import RateLimitStatus
+from server.ratelimit.storage import NEVER
 from server.store.database import StoreError
 
 log = logging.getLogger(__name__)
@@ -38,12 +40,24 @@ class Credentials(NamedTuple):
     """Set for an HTTP request with no key, so that a key always wins over a cookie."""
 
 
+@dataclass(slots=True, eq=False)
+class Charge:
+    """What one call has spent. It is billed when the call ends, or refunded if the server fails it."""
+
+    caller: Caller
+    name: str
+    spent: list[tuple[Allowances, int, int]]
+    """Where, how many units, and how many of them to bill: first for admission, then for each `ctx.spend`."""
+
+
 @dataclass(slots=True)
 class RequestState:
     """The caller of one HTTP request, and what its calls gather for the reply's headers and the log."""
 
     credentials: Credentials
     request_id: str = field(default_factory=_request_ids.__next__)
+    for_operator: bool = False
+    """Whether it came to the operator's routes, which have other procedures and take other keys."""
     caller: Caller | None = None
     refusal: ApiError | None = None
     """Why the caller was turned away, or a store could not answer. Later calls get the same."""
@@ -53,6 +67,10 @@ class RequestState:
     """The monotonic time at which every process has seen this request's changes."""
     outcomes: list[tuple[str, str]] = field(default_factory=list)
     """The procedure and the outcome of each call."""
+    charges: list[Charge] = field(default_factory=list)
+    """Those of the calls that were admitted and have not ended."""
+    place_in: str | None = None
+    """The organization among whose concurrent calls the request is counted."""
     cookie: str | None = None
     """A Set-Cookie value for the reply."""
 
@@ -73,8 +91,9 @@ class RequestState:
         headers = {"X-Request-ID": self.request_id}
         if status := self.rate_limit:
             headers["X-RateLimit-Limit"] = str(status.window.amount)
-            headers["X-RateLimit-Remaining"] = str(status.remaining)
-            headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
+            headers["X-RateLimit-Remaining"] = str(max(status.remaining, 0))
+            if status.reset_at < NEVER:
+                headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
         if self.retry_after:
             headers["Retry-After"] = str(self.retry_after)
         if self.cookie:

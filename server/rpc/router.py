@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 
 from schemas.errors import ERRORS
+from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
 from server.rpc.streams import StreamContext
@@ -31,6 +32,10 @@ class Options(TypedDict, total=False):
     """Refuse dashboard sessions: only a key may call it."""
     manages_keys: bool
     """Refuse keys in an organization that has turned `keysMayManageKeys` off."""
+    cost: int
+    """How many units a call spends from every limit and from credits. 1 by default."""
+    metered: bool
+    """Off: only the key's own limits count it, and it is not billed. For what must work with nothing left."""
 
 
 class Router:
@@ -70,6 +75,11 @@ class Router:
             raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
         if unknown := set(options.get("errors", ())) - ERRORS.keys():
             raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
+        cost = options.get("cost", 1)
+        if type(cost) is not int or not 0 <= cost <= MAX_CALLS:
+            raise SetupError(f"{full_name} has the cost {cost!r}. Give a whole number of 0 or more.")
+        if "cost" in options and options.get("public"):
+            raise SetupError(f"{full_name} is public, so there is nobody to charge its cost to. Drop one.")
 
         def register(handler: H) -> H:
             model, output = read_signature(full_name, kind, handler)
@@ -85,6 +95,8 @@ class Router:
                     session_only=options.get("session_only", False),
                     key_only=options.get("key_only", False),
                     manages_keys=options.get("manages_keys", False),
+                    cost=cost,
+                    metered=options.get("metered", True) and not options.get("public"),
                     resumable=resumable,
                     errors=tuple(options.get("errors", ())),
                     example=options.get("example"),

@@ -8,12 +8,13 @@ from weakref import WeakValueDictionary
 
 from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
-from server.ratelimit.spending import Limiter
+from server.ratelimit.limiter import Limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
 from server.settings import Settings
 from server.store.database import Database
 from server.tasks import detach
+from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder
 
 T = TypeVar("T")
@@ -30,10 +31,12 @@ class Runtime:
     settings: Settings
     database: Database
     api: Api
+    operator_api: Api
     lease: CacheLease
     authenticator: Authenticator
     limiter: Limiter
     usage: UsageRecorder
+    billing: Billing
     admission: Admission
     resources: list[object]
     stopping: asyncio.Event = field(default_factory=asyncio.Event)

@@ -13,7 +13,7 @@ from schemas.base import format_time
 from schemas.errors import ApiError
 from schemas.scopes import ROLE_RANK
 from server.auth.caller import Caller
-from server.auth.limits import ledger_id
+from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.context import Context
 from server.rpc.procedure import Procedure
@@ -69,6 +69,7 @@ class Streams:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._admission = runtime.admission
+        self._meter = runtime.admission.meter
         self._open: dict[str | None, set[StreamContext]] = {}
         self._changes = 0
         runtime.lease.on_change(self._note_change)
@@ -80,7 +81,7 @@ class Streams:
         """Refuse a subscription that was called where only one result can go back."""
         await self._check_caller(state, procedure)
         name = procedure.name
-        self._admission.count(state, name, "METHOD_NOT_ALLOWED")
+        self._meter.count(state, name, "METHOD_NOT_ALLOWED")
         raise ApiError(
             "METHOD_NOT_ALLOWED",
             f"{name} is a subscription. Open it on its own at /trpc/{name}, and read server-sent events.",
@@ -115,13 +116,13 @@ class Streams:
             if sum(other.is_connected() for other in self._open.get(holder, ())) >= limit:
                 raise _too_many_streams(limit)
         except ApiError as error:
-            self._admission.count(state, procedure.name, error.reason)
+            self._meter.count(state, procedure.name, error.reason)
             raise state.note_failure(error) from None
         held = self._open.setdefault(holder, set())
         held.add(ctx)
         try:
             if not (ctx.is_reconnect and await self._is_free_reconnect(ctx)):
-                await self._admission.admit(state, procedure)
+                ctx.charge = await self._admission.admit(state, procedure)
             yield ctx
         finally:
             held.remove(ctx)
@@ -133,10 +134,8 @@ class Streams:
         if ctx.caller.key is None:
             return False
         try:
-            spending = self._runtime.limiter.spend(
-                f"{ledger_id(ctx.caller.key)}/reconnects", _FREE_RECONNECTS, 1
-            )
-            return (await spending).allowed
+            reconnects = Allowance(f"{ctx.caller.own.ledger_id}/reconnects", _FREE_RECONNECTS)
+            return (await self._runtime.limiter.spend([reconnects], 1)).allowed
         except Exception as error:
             raise ctx.request_state.note_failure(error) from None
 
@@ -155,9 +154,9 @@ class Streams:
             outcome = failure.reason
             raise failure from None
         finally:
-            self._admission.count(ctx.request_state, ctx.procedure.name, outcome)
             pump.cancel()
             await asyncio.gather(pump, return_exceptions=True)
+            await self._meter.count_or_refund(ctx.request_state, ctx.procedure.name, outcome, ctx.charge)
 
     async def _pump(
         self, ctx: StreamContext, params: Any, opener: Caller | None, send: Callable[[Any], Awaitable[None]]
@@ -171,6 +170,8 @@ class Streams:
                     # Nothing waits between this check and the write, so no event follows a revocation.
                     await self._recheck(ctx, opener)
                     await send(dumped)
+                    if ctx.charge:
+                        self._meter.bill_work_so_far(ctx.charge)
                     # A generator that never waits would otherwise keep the process to itself.
                     await asyncio.sleep(0)
 
@@ -212,6 +213,7 @@ def _too_many_streams(limit: int) -> ApiError:
         f"A caller may have {limit} streams open. Close one, or wait for one to end.",
         limit=limit,
         remaining=0,
+        limitedBy="key",
         windowSeconds=0,
         resetAt=format_time(now() + timedelta(seconds=1)),
         retryAfterSeconds=1,

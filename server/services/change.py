@@ -1,7 +1,8 @@
 """A change to an organization: one transaction with its audit events and its entry in the change log."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
@@ -9,7 +10,19 @@ from pydantic.alias_generators import to_camel
 
 from schemas.errors import not_found
 from server.audit import AUDIT, audit_event
-from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.directory import with_plans
+from server.auth.lease import PROPAGATION_SECONDS
+from server.auth.records import (
+    KEYS,
+    MEMBERS,
+    OPERATOR_ID,
+    OPERATOR_ORGANIZATION,
+    ORGANIZATIONS,
+    KeyRecord,
+    MemberRecord,
+    OrganizationRecord,
+    PlanRecord,
+)
 from server.json_text import dumps
 from server.rpc.context import Context
 from server.store import change_log
@@ -17,6 +30,7 @@ from server.store.database import Database, Document, Session
 from server.store.tenant import TenantCollection
 
 T = TypeVar("T")
+Work = Callable[["Change"], Awaitable[T]]
 LockFirst = Callable[[Session], Awaitable[object]]
 
 
@@ -69,11 +83,16 @@ class Change:
     def record(
         self,
         action: str,
-        target: KeyRecord | MemberRecord | OrganizationRecord,
+        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord,
         before: Mapping[str, Any] | None = None,
         after: Mapping[str, Any] | None = None,
+        *,
+        operator_only: bool = False,
     ) -> None:
-        """Add an audit event with the fields that differ. Pass public fields only."""
+        """Add an audit event with the fields that differ. Never pass a secret.
+
+        The organization's admins can read it, unless it is `operator_only`.
+        """
         before, after = before or {}, after or {}
         changes = {
             to_camel(name) if "_" in name else name: {"before": before.get(name), "after": after.get(name)}
@@ -89,6 +108,7 @@ class Change:
                 environment=target.environment if isinstance(target, KeyRecord) else "live",
                 # As text, because metadata may have names that MongoDB would read as operators.
                 changes=dumps(changes).decode(),
+                **({"operator_only": True} if operator_only else {}),
             )
         )
 
@@ -106,24 +126,31 @@ class Change:
 async def begin_change(database: Database, session: Session, organization_id: str, author: Author) -> Change:
     """Lock the organization by writing its document, and return the Change.
 
-    Its changes then run one at a time across all processes, so a cap can be checked by counting.
+    Its changes then run one at a time across all processes, so a cap can be checked by counting. Under
+    OPERATOR_ID, so do the operator's changes that belong to no organization.
     """
-    found = await database[ORGANIZATIONS].find_one_and_update(
-        {"_id": organization_id}, {"$inc": {"revision": 1}}, session=session
-    )
+    where, touch = {"_id": organization_id}, {"$inc": {"revision": 1}}
+    if organization_id == OPERATOR_ID:
+        await database["meta"].update_one(where, touch, upsert=True, session=session)
+        return Change(database, session, replace(OPERATOR_ORGANIZATION), author)
+    found = await database[ORGANIZATIONS].find_one_and_update(where, touch, session=session)
     if found is None:
         raise not_found("organization")
-    return Change(database, session, OrganizationRecord.from_document(found), author)
+    (organization,) = await with_plans(database, [found], session)
+    return Change(database, session, organization, author)
 
 
 async def make_change(
-    ctx: Context, work: Callable[[Change], Awaitable[T]], lock_first: LockFirst | None = None
+    ctx: Context, work: Work[T], lock_first: LockFirst | None = None, *, organization_id: str | None = None
 ) -> T:
     """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time.
 
     `lock_first` writes a busy row as the transaction's first step. Any later, another process would nearly
-    always have written it since the transaction began.
+    always have written it since the transaction began. Only the operator may name an `organization_id`.
     """
+    if organization_id is not None and (not ctx.caller.is_operator or organization_id == OPERATOR_ID):
+        raise not_found("organization")
+    organization_id = organization_id or ctx.organization_id
 
     async def as_caller(change: Change) -> T:
         # The change before this one may have revoked or narrowed the caller, on another process and so
@@ -135,16 +162,13 @@ async def make_change(
         change.author = author_of(ctx, who)
         return await work(change)
 
-    # Each caller has one place in its organization's queue, so none can hold up its own revocation.
-    async with ctx.runtime.lock(f"caller/{ctx.key_id or ctx.owner_id}"):
-        return await make_change_in(ctx, ctx.organization_id, as_caller, lock_first)
+    # Each caller has one place in an organization's queue, so none can hold up its own revocation.
+    async with ctx.runtime.lock(f"{organization_id}/caller/{ctx.key_id or ctx.owner_id}"):
+        return await make_change_in(ctx, organization_id, as_caller, lock_first)
 
 
 async def make_change_in(
-    ctx: Context,
-    organization_id: str,
-    work: Callable[[Change], Awaitable[T]],
-    lock_first: LockFirst | None = None,
+    ctx: Context, organization_id: str, work: Work[T], lock_first: LockFirst | None = None
 ) -> T:
     """Run `work` on an organization that is not the caller's, as a sign-in does.
 
@@ -152,29 +176,44 @@ async def make_change_in(
     """
     runtime = ctx.runtime
     author = OPERATOR._replace(ip=ctx.request_state.credentials.address, request_id=ctx.request_id)
-
-    async def attempt(session: Session) -> tuple[T, bool]:
-        if lock_first:
-            await lock_first(session)
-        change = await begin_change(runtime.database, session, organization_id, author)
-        result = await work(change)
-        await change.finish()
-        return result, bool(change.invalidated)
-
-    lock = runtime.lock(organization_id)
-    async with lock:
-        result, invalidates_caches = await runtime.database.transaction(attempt)
+    async with runtime.lock(organization_id):
+        result, invalidates_caches = await _commit(
+            runtime.database, organization_id, author, work, lock_first
+        )
         if invalidates_caches:
             ctx.request_state.propagated_at = await runtime.lease.apply_own_change()
     return result
 
 
+async def make_command_change(database: Database, organization_id: str, work: Work[T]) -> T:
+    """Run `work` for a command of the operator's, outside any server, and wait until every server has it."""
+    result, invalidates_caches = await _commit(database, organization_id, OPERATOR, work, None)
+    if invalidates_caches:
+        await asyncio.sleep(PROPAGATION_SECONDS)
+    return result
+
+
+async def _commit(
+    database: Database, organization_id: str, author: Author, work: Work[T], lock_first: LockFirst | None
+) -> tuple[T, bool]:
+    """Return the result of `work`, and whether caches have to hear of the change."""
+
+    async def attempt(session: Session) -> tuple[T, bool]:
+        if lock_first:
+            await lock_first(session)
+        change = await begin_change(database, session, organization_id, author)
+        result = await work(change)
+        await change.finish()
+        return result, bool(change.invalidated)
+
+    return await database.transaction(attempt)
+
+
 def author_of(ctx: Context, who: KeyRecord | MemberRecord) -> Author:
-    actor: dict[str, str | None] = {
-        "type": "key" if isinstance(who, KeyRecord) else "session",
-        "id": who.id,
-        "name": who.name,
-    }
+    actor: dict[str, str | None] = {"type": "session", "id": who.id, "name": who.name}
+    if isinstance(who, KeyRecord):
+        # What the operator calls its keys is not for tenants to read.
+        actor |= {"type": "operator", "name": OPERATOR.actor["name"]} if who.is_operators else {"type": "key"}
     return Author(actor, ctx.request_state.credentials.address, ctx.request_id)
 
 

@@ -24,3 +24,12 @@ async def write_all(collection: Collection, writes: Sequence[Update]) -> list[in
             raise
         return [fault["index"] for fault in faults]
     return []
+
+
+async def write_once(collection: Collection, writes: Sequence[Update]) -> None:
+    """Make upserts whose filters exclude a document that has had them already.
+
+    A clash is either a race to make the document, or such a repeat. Twice, it is the latter.
+    """
+    clashed = await write_all(collection, writes)
+    await write_all(collection, [writes[index] for index in clashed])

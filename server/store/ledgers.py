@@ -20,11 +20,17 @@ class Swap(NamedTuple):
     lapses_at: float = 0.0
     claim: bool = False
     """On a conflict, claim the ledger unless another process has."""
+    others: Sequence["Swap"] = ()
+    """Ledgers that are compared and written together with this one, their root, or not at all."""
+
+
+Conflicts = dict[str, dict[str, StoredLedger]]
+"""By the id of each swap that conflicted: what is stored for each of its ledgers."""
 
 
 class LedgerStore(Protocol):
-    async def swap(self, swaps: Sequence[Swap], version: str) -> dict[str, StoredLedger]:
-        """Write each ledger as `version` where the stored one is as expected, or there is none.
+    async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
+        """Write each swap's ledgers as `version`, if all of them are stored as expected.
 
-        Returns what is stored for those that conflicted. A claim sets the version to CLAIMED + `version`.
+        One that is to be written may also be missing. A claim sets the version to CLAIMED + `version`.
         """

@@ -10,24 +10,45 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
 from server.settings import SetupError
-from server.store.ledgers import StoredLedger, Swap
+from server.store.ledgers import Conflicts, StoredLedger, Swap
 
-# Lua's indexes: each swap has a key, and one argument "expected claim milliseconds ledger".
+# Each ledger has a key and one argument, "expected claim others milliseconds ledger". A root is followed
+# by its others. The result lists, for each swap that conflicted, the position and content of its ledgers.
 _SWAP = """
-local version, conflicts = ARGV[1], {}
-for i, key in ipairs(KEYS) do
-  local expected, claim, keep, ledger = string.match(ARGV[i + 1], '^(%S*) (%d) (%d+) (.*)$')
-  local stored = redis.call('HGET', key, 'version')
-  if ledger ~= '' and (not stored or stored == expected) then
-    redis.call('HSET', key, 'version', version, 'ledger', ledger)
-    redis.call('PEXPIRE', key, keep)
-  elseif (stored or '') ~= expected then
-    if stored and claim == '1' and string.sub(stored, 1, 1) ~= '!' then
-      stored = '!' .. version
-      redis.call('HSET', key, 'version', stored)
-    end
-    conflicts[#conflicts + 1] = {i, stored or '', redis.call('HGET', key, 'ledger') or '{}'}
+local version, conflicts, first = ARGV[1], {}, 1
+local function parse(i)
+  return string.match(ARGV[i + 1], '^(%S*) (%d) (%d+) (%d+) (.*)$')
+end
+while first <= #KEYS do
+  local root_expected, claim, others = parse(first)
+  local last, fits = first + others, true
+  for i = first, last do
+    local expected, _, _, _, ledger = parse(i)
+    local stored = redis.call('HGET', KEYS[i], 'version')
+    fits = fits and ((stored or '') == expected or (not stored and ledger ~= ''))
   end
+  if fits then
+    for i = first, last do
+      local _, _, _, keep, ledger = parse(i)
+      if ledger ~= '' then
+        redis.call('HSET', KEYS[i], 'version', version, 'ledger', ledger)
+        redis.call('PEXPIRE', KEYS[i], keep)
+      end
+    end
+  else
+    local root = redis.call('HGET', KEYS[first], 'version')
+    local lost = root and root ~= root_expected and root ~= version
+    if claim == '1' and lost and string.sub(root, 1, 1) ~= '!' then
+      redis.call('HSET', KEYS[first], 'version', '!' .. version)
+    end
+    local found = {}
+    for i = first, last do
+      local stored = redis.call('HMGET', KEYS[i], 'version', 'ledger')
+      found[#found + 1] = {i, stored[1] or '', stored[2] or '{}'}
+    end
+    conflicts[#conflicts + 1] = found
+  end
+  first = last + 1
 end
 return conflicts
 """
@@ -38,25 +59,31 @@ class RedisLedgers:
     def __init__(self, client: Redis) -> None:
         self._swap = client.register_script(_SWAP)
 
-    async def swap(self, swaps: Sequence[Swap], version: str) -> dict[str, StoredLedger]:
+    async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         now = time.time()
+        ledgers = [each for swap in swaps for each in (swap, *swap.others)]
         arguments = [
-            b"%b %d %d %b"
+            b"%b %d %d %d %b"
             % (
-                swap.expected.encode(),
-                swap.claim,
-                (max(swap.lapses_at - now, 0) + _MARGIN_SECONDS) * 1000,
-                swap.ledger or b"",
+                each.expected.encode(),
+                each.claim,
+                len(each.others),
+                (max(each.lapses_at - now, 0) + _MARGIN_SECONDS) * 1000,
+                each.ledger or b"",
             )
-            for swap in swaps
+            for each in ledgers
         ]
-        keys = [f"tenantrpc:{swap.ledger_id}" for swap in swaps]
-        conflicts = await self._swap(keys, [version, *arguments])
-        found = {
-            swaps[at - 1].ledger_id: StoredLedger(stored.decode(), ledger) for at, stored, ledger in conflicts
-        }
-        # After a lost reply the client sends the script again, which then meets its own write.
-        return {name: stored for name, stored in found.items() if stored.version != version}
+        keys = [f"tenantrpc:{each.ledger_id}" for each in ledgers]
+        conflicts: Conflicts = {}
+        for found in await self._swap(keys, [version, *arguments]):
+            stored = {
+                ledgers[at - 1].ledger_id: StoredLedger(seen.decode(), text) for at, seen, text in found
+            }
+            root = next(iter(stored))
+            # After a lost reply the client sends the script again, which then meets its own write.
+            if stored[root].version != version:
+                conflicts[root] = stored
+        return conflicts
 
 
 @contextlib.asynccontextmanager

@@ -61,7 +61,7 @@ class Dispatcher:
         self._metrics = Metrics() if settings.metrics_port else None
 
     def _transport_for(self, path: str) -> Transport:
-        if path == "/rpc":
+        if path in ("/rpc", "/operator/rpc"):
             return self._jsonrpc
         if path.startswith(SUPERJSON_PREFIX):
             return self._superjson_trpc
@@ -72,6 +72,7 @@ class Dispatcher:
         settings, metrics, path = self._settings, self._metrics, request.path
         transport = self._transport_for(path)
         state = RequestState(read_credentials(request, settings.public_url, self._proxies))
+        state.for_operator = path.startswith("/operator/")
         reason = None
         self._in_flight += 1
         try:
@@ -97,6 +98,7 @@ class Dispatcher:
             await self._admission.prepare_reply(state)
         finally:
             self._in_flight -= 1
+            self._admission.meter.end_request(state)
             if metrics:
                 metrics.in_flight.dec()
 

@@ -1,4 +1,4 @@
-"""JSON-RPC 2.0 at /rpc."""
+"""JSON-RPC 2.0, at /rpc and /operator/rpc."""
 
 import inspect
 from typing import Any
@@ -34,21 +34,20 @@ class _Unchecked(inspect.Signature):
 
 
 class _Methods(dict[str, Method]):
-    """jsonrpcserver's table of methods. Unknown names take the pipeline too: the key is checked first."""
+    """jsonrpcserver's table of methods. Every name leads to the pipeline, which checks the key first."""
 
     def __init__(self, pipeline: Pipeline, streams: Streams) -> None:
-        subscriptions = {name for name, each in pipeline.procedures.items() if each.kind == "subscription"}
-
         async def call(state: RequestState, name: str, params: Any) -> Result:
             try:
-                if name in subscriptions:
-                    await streams.refuse_as_call(state, pipeline.procedures[name])
+                procedure = pipeline.find(state, name)
+                if procedure and procedure.kind == "subscription":
+                    await streams.refuse_as_call(state, procedure)
                 return Success(await pipeline.run(await pipeline.admit(state, name), params))
             except ApiError as error:
                 return Error(**error_object(error, state.request_id))
 
         call.__signature__ = _Unchecked()  # type: ignore[attr-defined]
-        super().__init__(dict.fromkeys(pipeline.procedures, call))
+        super().__init__()
         self._call = call
 
     def __missing__(self, name: str) -> Method:

@@ -14,7 +14,7 @@ from server.settings import SetupError
 
 _FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
-_ROUTES = ("/rpc", "/api/trpc", "/trpc", "/auth/verify")
+_ROUTES = ("/rpc", "/api/trpc", "/trpc", "/auth/verify", "/operator")
 
 
 @contextlib.contextmanager

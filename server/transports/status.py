@@ -7,7 +7,7 @@ from aiohttp import web
 
 from schemas.errors import ApiError
 from server.auth.lease import CacheLease
-from server.ratelimit.spending import Limiter
+from server.ratelimit.limiter import Limiter
 from server.rpc.api import Api
 from server.rpc.openrpc import render
 from server.settings import Settings

@@ -60,7 +60,7 @@ class Trpc:
         query = _parse_query(request.rel_url.raw_query_string)
         path = request.path.removeprefix(self._prefix)
         is_batch = query.get("batch") == b"1"
-        procedure = self._pipeline.procedures.get(path)
+        procedure = self._pipeline.find(state, path)
         if _wants_events(request) or (procedure and procedure.kind == "subscription" and not is_batch):
             return await self._subscribe(request, state, query, path)
         if is_batch or _wants_lines(request):
@@ -97,7 +97,7 @@ class Trpc:
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], name: str
     ) -> web.StreamResponse:
         encoder = TrpcEncoder(state, self._transformed)
-        procedure = self._pipeline.procedures.get(name)
+        procedure = self._pipeline.find(state, name)
         try:
             if procedure is None:
                 # Checks the key, then says that there is no such procedure.
@@ -122,7 +122,7 @@ class Trpc:
         return superjson.deserialize(payload) if self._transformed and payload else payload
 
     async def _admit(self, request: web.BaseRequest, state: RequestState, name: str) -> Context | ApiError:
-        procedure = self._pipeline.procedures.get(name)
+        procedure = self._pipeline.find(state, name)
         if procedure and procedure.kind == "mutation" and request.method != "POST":
             return ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
         try:
@@ -153,8 +153,10 @@ class Trpc:
             outcome = await self._run(admitted[index], inputs[index], waited=True)
             return encoder.line(index, outcome, names[index])
 
-        if any(isinstance(ctx, Context) and ctx.procedure.kind == "mutation" for ctx in admitted):
-            # Mutations run in order, may set cookies, and return only once their changes have settled.
+        mutates = any(isinstance(ctx, Context) and ctx.procedure.kind == "mutation" for ctx in admitted)
+        if mutates or state.place_in:
+            # Mutations run in order, may set cookies, and return only once every process has their changes.
+            # And a batch that holds one place among its plan's concurrent calls runs one call at a time.
             lines = [encoder.head(len(names)), *[await answer(index) for index in range(len(names))]]
             await self._admission.prepare_reply(state)
             return web.Response(body=b"".join(lines), content_type="application/json")
@@ -163,8 +165,13 @@ class Trpc:
         response = web.StreamResponse(headers={**state.headers(), "Content-Type": "application/json"})
         await response.prepare(request)
         await response.write(encoder.head(len(names)))
-        for line in asyncio.as_completed([answer(index) for index in range(len(names))]):
-            await response.write(await line)
+        running = [asyncio.create_task(answer(index)) for index in range(len(names))]
+        try:
+            for line in asyncio.as_completed(running):
+                await response.write(await line)
+        finally:
+            # The calls outlive a client that leaves, and must be billed before the request ends.
+            await asyncio.wait(running)
         return response
 
 

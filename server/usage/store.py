@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from server.audit import AUDIT, audit_event
-from server.store.bulk import Update, write_all
-from server.store.database import Collection, Database, Document
+from server.store.bulk import Update, write_once
+from server.store.database import Database, Document
 from server.store.indexes import declare_index
 from server.usage.tally import Tally
 
@@ -46,9 +46,11 @@ class UsageStore:
 
     async def add(self, batch: str, tallies: Sequence[Tally]) -> None:
         await asyncio.gather(
-            _apply(self._totals, [_total(batch, tally) for tally in tallies if tally.last_used_at]),
-            _apply(self._database[USAGE], [write for tally in tallies for write in _hours(batch, tally)]),
-            _apply(self._database[AUDIT], [write for tally in tallies for write in _refusals(batch, tally)]),
+            write_once(self._totals, [_total(batch, tally) for tally in tallies if tally.last_used_at]),
+            write_once(self._database[USAGE], [write for tally in tallies for write in _hours(batch, tally)]),
+            write_once(
+                self._database[AUDIT], [write for tally in tallies for write in _refusals(batch, tally)]
+            ),
         )
 
     async def park(self, tallies: Sequence[Tally]) -> None:
@@ -71,12 +73,6 @@ class UsageStore:
                 for call, count in calls:
                     tally.calls[tuple(call)] = tally.calls.get(tuple(call), 0) + count
         return tallies
-
-
-async def _apply(collection: Collection, writes: list[Update]) -> None:
-    # A clash is either a race to make the document, or a batch that it has already. Twice, it is the latter.
-    clashed = await write_all(collection, writes)
-    await write_all(collection, [writes[index] for index in clashed])
 
 
 def _once(batch: str, where: Document, operators: Document) -> Update:

@@ -7,7 +7,7 @@ from tenantrpc.cli.options import json_option, setting_options
 from tenantrpc.cli.text import printable
 
 if TYPE_CHECKING:
-    from server.services.operator.tenants import AdminKey
+    from server.services.operator.access import AdminKey
 
 database_options = setting_options("data_dir", "mongo_url")
 
@@ -88,7 +88,7 @@ def resume(organization_id: str, **where: Any) -> None:
 @database_options
 def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, **where: Any) -> None:
     """Give a new admin key to an organization that is locked out."""
-    from server.services.operator.tenants import issue_admin_key
+    from server.services.operator.access import issue_admin_key
     from tenantrpc.operating import on_database
 
     admin = on_database(
@@ -130,7 +130,7 @@ def invite(
     from schemas.organizations import NewMember
     from schemas.validation import issues_of
     from server.auth.browser import public_origin
-    from server.services.operator.tenants import invite_person
+    from server.services.operator.access import invite_person
     from tenantrpc.operating import on_database
 
     try:
@@ -150,10 +150,14 @@ def invite(
 
 
 def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
+    from server.services.change import make_command_change
     from server.services.operator.tenants import set_suspended
     from tenantrpc.operating import on_database
 
-    on_database(lambda db: set_suspended(db, organization_id, suspended), **where)
+    on_database(
+        lambda db: make_command_change(db, organization_id, lambda change: set_suspended(change, suspended)),
+        **where,
+    )
 
 
 def _show_key(admin: "AdminKey", as_json: bool) -> None:

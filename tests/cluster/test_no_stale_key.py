@@ -9,12 +9,14 @@ import pytest
 
 from schemas.organizations import NewMember
 from server.auth.records import KeyRecord
+from server.services.change import make_command_change
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.operator import tenants
 from server.services.organizations.members import add_member
 from server.store import change_log
 from server.store.database import connect
 from server.store.ids import new_id, now
+from tests.support.api import set_suspended
 from tests.support.waiting import under_load
 
 TRIALS_OF_EACH = 6
@@ -54,7 +56,7 @@ async def trials(admin, database):
     def change(method, key, **params):
         return lambda: admin.call(method, id=key.id, **params)
 
-    owner, made = await tenants.operate(database, admin.org, seed)
+    owner, made = await make_command_change(database, admin.org, seed)
     revoked, disabled, narrowed, rotated, owned = [admin.but(key=text, id=key.id) for key, text in made]
     other = await tenants.create_organization(database, "To be suspended")
     tenant = admin.but(org=other.organization_id, key=other.key)
@@ -64,7 +66,7 @@ async def trials(admin, database):
         (narrowed, change("apiKeys.update", narrowed, scopes=[]), "SCOPE_MISSING"),
         (rotated, change("apiKeys.finishRotation", rotated), "AUTH_INVALID_KEY"),
         (owned, lambda: admin.call("members.update", id=owner, active=False), "AUTH_OWNER_INACTIVE"),
-        (tenant, lambda: tenants.set_suspended(database, tenant.org, True), "ORG_SUSPENDED"),
+        (tenant, lambda: set_suspended(database, tenant.org, True), "ORG_SUSPENDED"),
     ]
 
 

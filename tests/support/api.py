@@ -1,5 +1,6 @@
 """A server in the test's own process, and a client that talks to it over HTTP."""
 
+import secrets
 from dataclasses import dataclass, field, replace
 
 from aiohttp import ClientSession
@@ -7,6 +8,8 @@ from aiohttp.test_utils import BaseTestServer
 
 from server.app import build_runner
 from server.rpc.runtime import Runtime
+from server.services.change import make_command_change
+from server.services.operator import keys as operator_keys
 from server.services.operator import tenants
 
 
@@ -39,6 +42,7 @@ class Client:
     key: str
     id: str
     record: dict = field(default_factory=dict)
+    path: str = "/rpc"
 
     @property
     def headers(self):
@@ -57,8 +61,8 @@ class Client:
         await response.read()
         return response
 
-    async def post(self, body, path="/rpc", **options):
-        return await self.request("POST", path, json=body, **options)
+    async def post(self, body, path=None, **options):
+        return await self.request("POST", path or self.path, json=body, **options)
 
     async def call(self, method, /, *, headers=None, **params):
         response = await self.post(rpc(method, params), headers=headers)
@@ -93,6 +97,56 @@ class Client:
         return (await self.call("persona.create", **{"name": "test persona", **fields}))["id"]
 
 
+class Operator(Client):
+    """An operator key, at /operator/rpc."""
+
+    def acting_in(self, organization):
+        return Client(self.http, self.url, organization.org, self.key, self.id)
+
+    async def new_plan(self, **limits):
+        plan = f"plan-{secrets.token_hex(4)}"
+        await self.call("plans.set", id=plan, limits=limits)
+        return plan
+
+    async def new_tenant(self, **fields):
+        """The admin key of a new organization, with no limits of its own."""
+        made = await self.call("orgs.create", **{"name": "Test organization", **fields})
+        admin = Client(self.http, self.url, made["id"], made["key"], made["keyId"], made)
+        await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
+        return admin
+
+    async def tenant_on(self, **limits):
+        """`new_tenant`, on a new plan with these limits."""
+        return await self.new_tenant(plan=await self.new_plan(**limits))
+
+    async def grant(self, tenant, amount, name=None):
+        grant = {
+            "organizationId": tenant.org,
+            "amount": amount,
+            "idempotencyKey": name or secrets.token_hex(8),
+        }
+        return (await self.call("credits.grant", **grant))["balance"]
+
+    async def balance(self, tenant):
+        return (await self.call("orgs.get", id=tenant.org))["credits"]
+
+    async def billed(self, tenant):
+        """The tenant's units in all."""
+        found = await self.call("usage.get", organizationId=tenant.org, interval="month")
+        return sum(item["units"] for item in found["items"])
+
+
+async def new_operator(database, http, url, allowed_ips=()):
+    key, text = await operator_keys.create(database, "Test operator", list(allowed_ips))
+    return Operator(http, url, None, text, key.id, path="/operator/rpc")
+
+
+async def set_suspended(database, organization_id, suspended):
+    await make_command_change(
+        database, organization_id, lambda change: tenants.set_suspended(change, suspended)
+    )
+
+
 class ProductServer(BaseTestServer):
     """Runs the product's own runner, which pytest-aiohttp's default would replace."""
 
@@ -114,3 +168,6 @@ class Server:
     async def new_organization(self, name="Test organization"):
         admin = await tenants.create_organization(self.runtime.database, name)
         return Client(self.http, self.url, admin.organization_id, admin.key, admin.key_id)
+
+    async def new_operator(self, **settings):
+        return await new_operator(self.runtime.database, self.http, self.url, **settings)

@@ -152,6 +152,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "role", "local": "role"},
         {"name": "active", "local": "active"},
         {"name": "anonymous", "local": "anonymous"},
+        {"name": "limits", "local": "limits", "plan": {"records": ["SharedLimitsInput"]}},
     ],
     "MembersInviteParams": [
         {"name": "id", "local": "id", "required": True},
@@ -170,6 +171,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "role", "local": "role"},
         {"name": "active", "local": "active"},
         {"name": "anonymous", "local": "anonymous"},
+        {"name": "limits", "local": "limits", "plan": {"records": ["SharedLimitsInput"]}},
     ],
     "OrganizationUpdateParams": [
         {"name": "name", "local": "name"},
@@ -205,6 +207,10 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "max", "local": "max", "required": True},
         {"name": "period", "local": "period", "required": True},
         {"name": "appliesTo", "local": "applies_to"},
+    ],
+    "SharedLimitsInput": [
+        {"name": "windows", "local": "windows", "plan": {"items": {"records": ["ExtraWindow"]}}},
+        {"name": "quota", "local": "quota", "plan": {"records": ["Quota"]}},
     ],
     "SourcesCreateParams": [
         {"name": "personaId", "local": "persona_id", "required": True},
@@ -262,6 +268,7 @@ _MembersUpdateResult: _t.TypeAlias = _models.Member
 _MembersInviteResult: _t.TypeAlias = _models.Invite
 _MembersRemoveResult: _t.TypeAlias = _models.Removed
 _OrganizationGetResult: _t.TypeAlias = _models.Organization
+_OrganizationAllowanceResult: _t.TypeAlias = _models.OrganizationAllowance
 _OrganizationUpdateResult: _t.TypeAlias = _models.Organization
 _PersonaListResult: _t.TypeAlias = _models.PersonaPage
 _PersonaGetResult: _t.TypeAlias = _models.Persona
@@ -302,6 +309,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "members.invite": _calls.Procedure("members.invite", "mutation", _ENCODER.following({"records": ["MembersInviteParams"]}), _MembersInviteResult),
     "members.remove": _calls.Procedure("members.remove", "mutation", _ENCODER.following({"records": ["MembersRemoveParams"]}), _MembersRemoveResult),
     "organization.get": _calls.Procedure("organization.get", "query", _ENCODER.following(None), _OrganizationGetResult),
+    "organization.allowance": _calls.Procedure("organization.allowance", "query", _ENCODER.following(None), _OrganizationAllowanceResult),
     "organization.update": _calls.Procedure("organization.update", "mutation", _ENCODER.following({"records": ["OrganizationUpdateParams"]}), _OrganizationUpdateResult),
     "persona.list": _calls.Procedure("persona.list", "query", _ENCODER.following({"records": ["PersonaListParams"]}), _PersonaListResult, "nextCursor"),
     "persona.get": _calls.Procedure("persona.get", "query", _ENCODER.following({"records": ["PersonaGetParams"]}), _PersonaGetResult),

@@ -92,7 +92,7 @@ class _ApiKeys_Sync:
         return _t.cast('_models.ImportResult', self._sender.call(_procedures.PROCEDURES["apiKeys.import"], params))
 
     def verify(self, /, **params: _t.Unpack[_inputs.ApiKeysVerifyParams]) -> _models.Verification:
-        """Check a key of this organization for another service, and spend from its limits.
+        """Check a key of this organization for another service, and spend from its limits and the plan.
 
         A bad key is a result with `valid: false`, not an error.
 
@@ -242,6 +242,10 @@ class _Organization_Sync:
     def get(self) -> _models.Organization:
         """The caller's organization and its settings."""
         return _t.cast('_models.Organization', self._sender.call(_procedures.PROCEDURES["organization.get"], {}))
+
+    def allowance(self) -> _models.OrganizationAllowance:
+        """The organization's plan, what is left of it, and its credits. Asking spends none of them."""
+        return _t.cast('_models.OrganizationAllowance', self._sender.call(_procedures.PROCEDURES["organization.allowance"], {}))
 
     def update(self, /, **params: _t.Unpack[_inputs.OrganizationUpdateParams]) -> _models.Organization:
         """Change the organization's name or settings. An absent field stays.
@@ -470,7 +474,7 @@ class _ApiKeys_Async:
         return _t.cast('_models.ImportResult', await self._sender.call(_procedures.PROCEDURES["apiKeys.import"], params))
 
     async def verify(self, /, **params: _t.Unpack[_inputs.ApiKeysVerifyParams]) -> _models.Verification:
-        """Check a key of this organization for another service, and spend from its limits.
+        """Check a key of this organization for another service, and spend from its limits and the plan.
 
         A bad key is a result with `valid: false`, not an error.
 
@@ -620,6 +624,10 @@ class _Organization_Async:
     async def get(self) -> _models.Organization:
         """The caller's organization and its settings."""
         return _t.cast('_models.Organization', await self._sender.call(_procedures.PROCEDURES["organization.get"], {}))
+
+    async def allowance(self) -> _models.OrganizationAllowance:
+        """The organization's plan, what is left of it, and its credits. Asking spends none of them."""
+        return _t.cast('_models.OrganizationAllowance', await self._sender.call(_procedures.PROCEDURES["organization.allowance"], {}))
 
     async def update(self, /, **params: _t.Unpack[_inputs.OrganizationUpdateParams]) -> _models.Organization:
         """Change the organization's name or settings. An absent field stays.
@@ -848,7 +856,7 @@ class _ApiKeys_Batch:
         return _t.cast('_calls.Pending[_models.ImportResult]', self._sender.call(_procedures.PROCEDURES["apiKeys.import"], params))
 
     def verify(self, /, **params: _t.Unpack[_inputs.ApiKeysVerifyParams]) -> _calls.Pending[_models.Verification]:
-        """Check a key of this organization for another service, and spend from its limits.
+        """Check a key of this organization for another service, and spend from its limits and the plan.
 
         A bad key is a result with `valid: false`, not an error.
 
@@ -975,6 +983,10 @@ class _Organization_Batch:
     def get(self) -> _calls.Pending[_models.Organization]:
         """The caller's organization and its settings."""
         return _t.cast('_calls.Pending[_models.Organization]', self._sender.call(_procedures.PROCEDURES["organization.get"], {}))
+
+    def allowance(self) -> _calls.Pending[_models.OrganizationAllowance]:
+        """The organization's plan, what is left of it, and its credits. Asking spends none of them."""
+        return _t.cast('_calls.Pending[_models.OrganizationAllowance]', self._sender.call(_procedures.PROCEDURES["organization.allowance"], {}))
 
     def update(self, /, **params: _t.Unpack[_inputs.OrganizationUpdateParams]) -> _calls.Pending[_models.Organization]:
         """Change the organization's name or settings. An absent field stays.

@@ -15,7 +15,7 @@ class BadRequestError(_errors.ApiError, code="BAD_REQUEST"):
 
 
 class ConflictError(_errors.ApiError, code="CONFLICT"):
-    """Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN."""
+    """Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED."""
 
 
 class ForbiddenError(_errors.ApiError, code="FORBIDDEN"):
@@ -46,7 +46,7 @@ class ServiceUnavailableError(_errors.ApiError, code="SERVICE_UNAVAILABLE"):
 
 
 class TooManyRequestsError(_errors.ApiError, code="TOO_MANY_REQUESTS"):
-    """Known reasons: QUOTA_EXCEEDED, RATE_LIMIT_EXCEEDED."""
+    """Known reasons: CREDITS_EXHAUSTED, QUOTA_EXCEEDED, RATE_LIMIT_EXCEEDED, TOO_MANY_CONCURRENT_CALLS."""
 
 
 class UnauthorizedError(_errors.ApiError, code="UNAUTHORIZED"):

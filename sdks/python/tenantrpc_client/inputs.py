@@ -41,7 +41,7 @@ class ApiKeysCreateParams(_t.TypedDict):
     extra_windows: _t.NotRequired[list[ExtraWindow] | None]
     """Further windows. A call must fit all that apply to it."""
     quota: _t.NotRequired[Quota | None]
-    """A daily or monthly allowance."""
+    """A daily, monthly or lifetime allowance."""
     metadata: _t.NotRequired[_abc.Mapping[str, _t.Any] | None]
     """Any JSON object up to 8 KiB, returned as given."""
     role: _t.NotRequired[_t.Literal["admin", "partner", "member"]]
@@ -139,7 +139,7 @@ class ApiKeysUpdateParams(_t.TypedDict):
     extra_windows: _t.NotRequired[list[ExtraWindow] | None]
     """Further windows. A call must fit all that apply to it."""
     quota: _t.NotRequired[Quota | None]
-    """A daily or monthly allowance."""
+    """A daily, monthly or lifetime allowance."""
     metadata: _t.NotRequired[_abc.Mapping[str, _t.Any] | None]
     """Any JSON object up to 8 KiB, returned as given."""
 
@@ -273,7 +273,7 @@ class ImportedKey(_t.TypedDict):
     extra_windows: _t.NotRequired[list[ExtraWindow] | None]
     """Further windows. A call must fit all that apply to it."""
     quota: _t.NotRequired[Quota | None]
-    """A daily or monthly allowance."""
+    """A daily, monthly or lifetime allowance."""
     metadata: _t.NotRequired[_abc.Mapping[str, _t.Any] | None]
     """Any JSON object up to 8 KiB, returned as given."""
     role: _t.NotRequired[_t.Literal["admin", "partner", "member"]]
@@ -294,6 +294,8 @@ class MembersCreateParams(_t.TypedDict):
     """An inactive member's keys are refused."""
     anonymous: _t.NotRequired[bool]
     """An anonymous member's keys are refused."""
+    limits: _t.NotRequired[SharedLimitsInput | None]
+    """Windows and a quota that all of the member's keys and sessions share."""
 
 
 class MembersInviteParams(_t.TypedDict):
@@ -330,6 +332,8 @@ class MembersUpdateParams(_t.TypedDict):
     """An inactive member's keys are refused."""
     anonymous: _t.NotRequired[bool]
     """An anonymous member's keys are refused."""
+    limits: _t.NotRequired[SharedLimitsInput | None]
+    """Replaces the limits that the member's keys and sessions share. Null removes them."""
 
 
 class OrganizationUpdateParams(_t.TypedDict):
@@ -343,7 +347,7 @@ class OrganizationUpdateParams(_t.TypedDict):
     max_keys_per_persona: _t.NotRequired[int]
     """The most such keys that may be bound to one persona."""
     max_keys: _t.NotRequired[int]
-    """The most such keys in the organization."""
+    """The most such keys in the organization. A plan's lower cap wins."""
     keys_may_manage_keys: _t.NotRequired[bool]
     """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
     require_organization_header: _t.NotRequired[bool]
@@ -351,7 +355,7 @@ class OrganizationUpdateParams(_t.TypedDict):
     reveal_auth_reasons: _t.NotRequired[bool]
     """Off: revoked, disabled and expired keys all read AUTH_INVALID_KEY."""
     monthly_message_limit: _t.NotRequired[int | None]
-    """The most chat messages in a UTC month. Null is no limit."""
+    """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
 
 
 class PersonaCreateParams(_t.TypedDict):
@@ -393,12 +397,20 @@ class PersonaUpdateParams(_t.TypedDict):
 
 
 class Quota(_t.TypedDict):
-    """An allowance for each day or month of the UTC calendar."""
+    """An allowance for each day or month of the UTC calendar, or with `lifetime` one that never refills."""
     max: int
     """Calls allowed in one period."""
-    period: _t.Literal["day", "month"]
+    period: _t.Literal["day", "month", "lifetime"]
     applies_to: _t.NotRequired[str | None]
     """`query`, `mutation`, a namespace or a procedure. Null is every call."""
+
+
+class SharedLimitsInput(_t.TypedDict):
+    """Limits that all of a member's keys and sessions share."""
+    windows: _t.NotRequired[list[ExtraWindow] | None]
+    """Fixed windows. A call must fit all that apply to it."""
+    quota: _t.NotRequired[Quota | None]
+    """A daily, monthly or lifetime allowance."""
 
 
 class SourcesCreateParams(_t.TypedDict):

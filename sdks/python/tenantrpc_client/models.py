@@ -13,7 +13,7 @@ from . import _results
 class Actor(_results.Model):
     type: _results.Open[_t.Literal["key", "session", "operator"]]
     id: str | None
-    """The key's id, or the signed-in member's. Null for the operator."""
+    """The key's id, or the signed-in member's. Null for the operator's command line."""
     name: str
     """Its name at the time."""
 
@@ -215,7 +215,7 @@ class KeyAllowance(_results.Model):
 
 class KeyQuota(_results.Model):
     max: int
-    period: _results.Open[_t.Literal["day", "month"]]
+    period: _results.Open[_t.Literal["day", "month", "lifetime"]]
     applies_to: str | None = _pydantic.Field(alias="appliesTo")
 
 
@@ -235,6 +235,8 @@ class Member(_results.Model):
     sign_in: _results.Open[_t.Literal["none", "invited", "ready"]] = _pydantic.Field(alias="signIn")
     """Whether the member has a password for the dashboard, or a link to choose one."""
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    limits: SharedLimits | None
+    """What all of the member's keys and sessions share."""
 
 
 class MemberPage(_results.Model):
@@ -257,6 +259,24 @@ class Organization(_results.Model):
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
 
 
+class OrganizationAllowance(_results.Model):
+    plan: str | None
+    limits: PlanLimits
+    """The plan's limits, with what the operator has changed for this organization."""
+    windows: list[WindowState]
+    """What is left in the plan's windows and quota, the tightest first."""
+    credits: int | None
+    """The balance, below zero if it is overdrawn. Null unless the plan is prepaid."""
+    key_count: int | None = _pydantic.Field(alias="keyCount")
+    """The keys that count against `limits.maxKeys`. Null if there is no such limit."""
+    member_count: int | None = _pydantic.Field(alias="memberCount")
+    """The members that count against `limits.maxMembers`. Null if there is no such limit."""
+    message_count: int | None = _pydantic.Field(alias="messageCount")
+    """This month's messages against `limits.monthlyMessageLimit`. Null if there is no such limit."""
+    owner_windows: list[WindowState] = _pydantic.Field(alias="ownerWindows")
+    """What is left in the limits of the member behind the call, the tightest first."""
+
+
 class Persona(_results.Model):
     id: str
     name: str
@@ -270,12 +290,29 @@ class PersonaPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class PlanLimits(_results.Model):
+    """What a whole organization may use. Null is no limit."""
+    windows: list[KeyWindow]
+    quota: KeyQuota | None
+    prepaid: bool
+    max_keys: int | None = _pydantic.Field(alias="maxKeys")
+    max_members: int | None = _pydantic.Field(alias="maxMembers")
+    max_concurrent_calls: int | None = _pydantic.Field(alias="maxConcurrentCalls")
+    monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
+    scopes: list[str] | None
+
+
 class Removed(_results.Model):
     removed: _results.Open[_t.Literal[True]]
 
 
 class Revoked(_results.Model):
     revoked: _results.Open[_t.Literal[True]]
+
+
+class SharedLimits(_results.Model):
+    windows: list[KeyWindow]
+    quota: KeyQuota | None
 
 
 class Source(_results.Model):
@@ -336,9 +373,11 @@ class Verification(_results.Model):
     scopes: list[str] | None
     metadata: dict[str, _t.Any] | None
     remaining: int | None
-    """Calls left in the key's tightest window. Null if it has none."""
+    """What is left in the tightest limit of the key, its owner or the plan. Null if there is none."""
     retry_after_seconds: int | None = _pydantic.Field(alias="retryAfterSeconds")
     """How long to wait, when a limit refused the key."""
+    limited_by: _results.Open[_t.Literal["key", "owner", "organization"]] | None = _pydantic.Field(alias="limitedBy")
+    """Whose limit that was."""
 
 
 class WindowState(_results.Model):
@@ -347,4 +386,6 @@ class WindowState(_results.Model):
     limit: int
     remaining: int
     window_seconds: int = _pydantic.Field(alias="windowSeconds")
+    """0 for a lifetime quota."""
     reset_at: _dt.datetime = _pydantic.Field(alias="resetAt")
+    """In the year 9999 for a lifetime quota."""

@@ -85,7 +85,7 @@ const BATCH = {
     import: (params: types.ApiKeysImportParams): Call<types.ImportResult> =>
       new Call(PROCEDURES["apiKeys.import"], params),
     /**
-     * Check a key of this organization for another service, and spend from its limits.
+     * Check a key of this organization for another service, and spend from its limits and the plan.
      *
      * A bad key is a result with `valid: false`, not an error.
      *
@@ -196,6 +196,9 @@ const BATCH = {
     /** The caller's organization and its settings. */
     get: (): Call<types.Organization> =>
       new Call(PROCEDURES["organization.get"], undefined),
+    /** The organization's plan, what is left of it, and its credits. Asking spends none of them. */
+    allowance: (): Call<types.OrganizationAllowance> =>
+      new Call(PROCEDURES["organization.allowance"], undefined),
     /**
      * Change the organization's name or settings. An absent field stays.
      *
@@ -380,7 +383,7 @@ export class Client {
     import: (params: types.ApiKeysImportParams, options?: CallOptions): Promise<types.ImportResult> =>
       this.#sender.call(PROCEDURES["apiKeys.import"], params, options),
     /**
-     * Check a key of this organization for another service, and spend from its limits.
+     * Check a key of this organization for another service, and spend from its limits and the plan.
      *
      * A bad key is a result with `valid: false`, not an error.
      *
@@ -515,6 +518,9 @@ export class Client {
     /** The caller's organization and its settings. */
     get: (options?: CallOptions): Promise<types.Organization> =>
       this.#sender.call(PROCEDURES["organization.get"], undefined, options),
+    /** The organization's plan, what is left of it, and its credits. Asking spends none of them. */
+    allowance: (options?: CallOptions): Promise<types.OrganizationAllowance> =>
+      this.#sender.call(PROCEDURES["organization.allowance"], undefined, options),
     /**
      * Change the organization's name or settings. An absent field stays.
      *

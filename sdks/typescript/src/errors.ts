@@ -11,7 +11,7 @@ export class BadRequestError extends ApiError {
   override name = "BadRequestError";
 }
 
-/** Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN. */
+/** Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED. */
 export class ConflictError extends ApiError {
   override name = "ConflictError";
 }
@@ -50,7 +50,7 @@ export class ServiceUnavailableError extends ApiError {
   override name = "ServiceUnavailableError";
 }
 
-/** Known reasons: QUOTA_EXCEEDED, RATE_LIMIT_EXCEEDED. */
+/** Known reasons: CREDITS_EXHAUSTED, QUOTA_EXCEEDED, RATE_LIMIT_EXCEEDED, TOO_MANY_CONCURRENT_CALLS. */
 export class TooManyRequestsError extends ApiError {
   override name = "TooManyRequestsError";
 }

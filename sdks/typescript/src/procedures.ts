@@ -115,6 +115,7 @@ export const PLANS: Plans = {
       {"name": "anonymous", "required": true},
       {"name": "signIn", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+      {"name": "limits", "required": true},
     ],
     MemberPage: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["Member"]}}},
@@ -132,6 +133,16 @@ export const PLANS: Plans = {
       {"name": "revealAuthReasons", "required": true},
       {"name": "monthlyMessageLimit", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+    ],
+    OrganizationAllowance: [
+      {"name": "plan", "required": true},
+      {"name": "limits", "required": true},
+      {"name": "windows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
+      {"name": "credits", "required": true},
+      {"name": "keyCount", "required": true},
+      {"name": "memberCount", "required": true},
+      {"name": "messageCount", "required": true},
+      {"name": "ownerWindows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
     ],
     Persona: [
       {"name": "id", "required": true},
@@ -217,6 +228,7 @@ export const PROCEDURES = {
   "members.invite": {"name": "members.invite", "kind": "mutation", "plan": {"records": ["Invite"]}},
   "members.remove": {"name": "members.remove", "kind": "mutation", "plan": null},
   "organization.get": {"name": "organization.get", "kind": "query", "plan": {"records": ["Organization"]}},
+  "organization.allowance": {"name": "organization.allowance", "kind": "query", "plan": {"records": ["OrganizationAllowance"]}},
   "organization.update": {"name": "organization.update", "kind": "mutation", "plan": {"records": ["Organization"]}},
   "persona.list": {"name": "persona.list", "kind": "query", "plan": {"records": ["PersonaPage"]}, "nextCursor": "nextCursor"},
   "persona.get": {"name": "persona.get", "kind": "query", "plan": {"records": ["Persona"]}},

@@ -112,7 +112,9 @@ async def _issuer_still_may(
     Otherwise an admin or a key that is shut out could come back through a link that they kept.
     """
     if link.issuer_type == "operator":
-        return True
+        # With no id, it came from the command line.
+        live = {"_id": link.issuer_id, "revoked_at": None}
+        return link.issuer_id is None or await database[KEYS].find_one(live, session=session) is not None
     if link.issuer_type == "session":
         admin = await _member(database, link.issuer_id, session)
         return admin is not None and admin.role == "admin" and may_sign_in(admin)

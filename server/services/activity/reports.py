@@ -31,17 +31,24 @@ async def _history(ctx: Context, collection: str) -> TenantCollection:
     )
 
 
-async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
+def event_filter(request: AuditFilter) -> Document:
     wanted = {"action": request.action, "target_id": request.target_id, "actor.id": request.actor_id}
     where: Document = {name: value for name, value in wanted.items() if value}
     times = {"$gte": request.since, "$lt": request.until}
     if span := {operator: first_id_at("evt", moment) for operator, moment in times.items() if moment}:
         where["_id"] = span
+    return where
+
+
+def event_fields(event: Document) -> Document:
+    """A stored event, ready for an output model."""
+    return {"request_id": None, "reason": None, "count": 1} | with_id(event) | {"changes": changes_of(event)}
+
+
+async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
+    where = event_filter(request) | {"operator_only": None}
     found, cursor = await (await _history(ctx, AUDIT)).page(request, where, newest_first=True)
-    blank = {"request_id": None, "reason": None, "count": 1}
-    events = [
-        AuditEvent.model_validate(blank | with_id(each) | {"changes": changes_of(each)}) for each in found
-    ]
+    events = [AuditEvent.model_validate(event_fields(each)) for each in found]
     return Page[AuditEvent](items=events, next_cursor=cursor)
 
 

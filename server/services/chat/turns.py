@@ -5,26 +5,22 @@ It ends in one transaction that stores both messages and counts them, or it fail
 """
 
 import hashlib
-import math
 import secrets
-import time
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import orjson
 
-from schemas.base import format_time
 from schemas.chat import ChatSession, NewMessage
 from schemas.errors import ApiError
-from server.ratelimit.windows import period_around
 from server.rpc.context import Context
 from server.services.chat import messages, sessions
 from server.services.chat.cascade import CHAT_TURNS, run_serialized
+from server.services.chat.message_limits import MessageLimit, count_message, lock_message_limits, this_month
 from server.store.database import Document, Session
 from server.store.ids import now
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection
 
-MESSAGE_COUNTS = "message_counts"
 LEASE_SECONDS = 15
 CUT_OFF = "The answer was cut off, and nothing was stored or charged. Send the message again."
 
@@ -34,7 +30,6 @@ _CUT_OFF_FIELDS = {"state": "failed", "failure": CUT_OFF}
 declare_index(CHAT_TURNS, "organization_id", "environment", "state", "month")
 declare_index(CHAT_TURNS, "organization_id", "environment", "persona_id", "session_id")
 declare_index(CHAT_TURNS, "leased_until", expireAfterSeconds=_KEPT_SECONDS)
-declare_index(MESSAGE_COUNTS, "organization_id", "environment", "month", unique=True)
 
 
 def _lease() -> datetime:
@@ -56,7 +51,7 @@ class Turn:
         self._id = hashlib.sha256(orjson.dumps(named_by)).hexdigest()
         self._own = {"_id": self._id, "attempt": attempt, "state": "pending"}
         self._turns = ctx.tenant_data(CHAT_TURNS)
-        self._queue = f"{ctx.environment}/messages"
+        self._queue = "messages"
 
     async def begin(self) -> bool:
         """Hold a message of the allowance. False if this turn is already under way or done."""
@@ -64,20 +59,20 @@ class Turn:
 
         async def work(session: Session) -> bool:
             turns = ctx.tenant_data(CHAT_TURNS, session=session)
-            month, month_end = period_around("month", time.time())
-            # Writing the count first puts the turns of all processes in single file.
-            used = await self._count(session, month, 0)
+            month = this_month()
+            limits = await lock_message_limits(ctx, month, session)
             await sessions.lock(ctx, self.chat.id, session)
             if earlier := await turns.get(self._id):
                 if earlier["state"] != "failed" and not await turns.count({"_id": self._id, **_lapsed()}):
                     return False
                 await turns.delete({"_id": self._id})
-            limit = ctx.caller.organization.monthly_message_limit
-            if limit is not None and not await _has_room(turns, month, limit - used):
-                raise _used_up(limit, month, month_end)
+            for limit in limits:
+                await _require_room(ctx, limit, session)
+            # The operator's turns belong to no month, and so use none of the organization's messages.
+            counted_in = None if ctx.caller.is_operator else month.start
             belongs_to = sessions.belonging_to(self.chat)
             await turns.insert(
-                {**self._own, **belongs_to, "month": month, "leased_until": _lease(), "looks": 0}
+                {**self._own, **belongs_to, "month": counted_in, "leased_until": _lease(), "looks": 0}
             )
             return True
 
@@ -105,7 +100,8 @@ class Turn:
             if turn is None:
                 raise ApiError("MODEL_FAILED", CUT_OFF)
             await turns.set(self._id, {"answer_id": stored["_id"]})
-            await self._count(session, turn["month"], 1)
+            if turn["month"]:
+                await count_message(ctx, turn["month"], session)
             return stored
 
         return await run_serialized(ctx, self._queue, work)
@@ -119,29 +115,15 @@ class Turn:
         lapsed = await self._turns.update({"_id": self._id, **_lapsed()}, {"$set": _CUT_OFF_FIELDS})
         return lapsed or await self._turns.update({"_id": self._id}, {"$inc": {"looks": 1}})
 
-    async def _count(self, session: Session, month: int, messages: int) -> int:
-        counts = self.ctx.tenant_data(MESSAGE_COUNTS, session=session)
-        counted = await counts.upsert({"month": month}, {"$inc": {"used": messages, "revision": 1}})
-        return int(counted["used"])
 
-
-async def _has_room(turns: TenantCollection, month: int, unused: int) -> bool:
-    pending = {"state": "pending", "month": month}
-    if await turns.count(pending) < unused:
-        return True
+async def _require_room(ctx: Context, limit: MessageLimit, session: Session) -> None:
+    """Refuse unless one more message fits beside those that are used and those that pending turns hold."""
+    tenant = {"organization_id": ctx.organization_id, "environment": {"$in": limit.environments}}
+    turns = TenantCollection(ctx.runtime.database[CHAT_TURNS], tenant, session=session)
+    pending = {"state": "pending", "month": limit.month.start}
+    if await turns.count(pending) < limit.unused:
+        return
     # Failed rather than overlooked, so that a process that was only paused cannot finish them after all.
     await turns.update_all(_lapsed(), {"$set": _CUT_OFF_FIELDS})
-    return await turns.count(pending) < unused
-
-
-def _used_up(limit: int, month: int, month_end: int) -> ApiError:
-    return ApiError(
-        "QUOTA_EXCEEDED",
-        f"This organization's {limit} messages for the month are used up. "
-        "Wait for the next month, or ask an admin to raise monthlyMessageLimit.",
-        limit=limit,
-        remaining=0,
-        windowSeconds=month_end - month,
-        resetAt=format_time(datetime.fromtimestamp(month_end, UTC)),
-        retryAfterSeconds=max(1, math.ceil(month_end - time.time())),
-    )
+    if await turns.count(pending) >= limit.unused:
+        raise limit.refusal()

@@ -1,6 +1,6 @@
 """A caller cannot make, change or take over a key that is wider than itself."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from schemas.errors import ApiError
 from schemas.scopes import ROLE_RANK
@@ -58,7 +58,7 @@ def require_no_looser(caller: Caller, key: KeyRecord) -> None:
         )
 
 
-def as_tight(windows: Sequence[Window], bounds: Sequence[Window]) -> bool:
+def as_tight(windows: Sequence[Window], bounds: Collection[Window]) -> bool:
     """Whether each of `bounds` has a window that allows no larger burst and no higher rate."""
     return all(
         any(

@@ -21,7 +21,7 @@ _KEYS_A_WRITE = 250
 
 
 async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
-    text = key_format.generate(prefix, key.role, key.environment)
+    text = key_format.generate(prefix, "operator" if key.is_operators else key.role, key.environment)
     return replace(key, start=text.start, lookup=text.lookup, hash=await hash_key(text.whole)), text.whole
 
 

@@ -10,7 +10,7 @@ import orjson
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.key_settings import KeySettings
 from schemas.scopes import DEFAULT_SCOPES, ROLE_RANK, role_may_hold
-from server.auth.limits import windows_of
+from server.auth.limits import key_allowance, windows_of
 from server.auth.records import PERSONAS, KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change
@@ -74,7 +74,7 @@ class KeyChecker:
         if changed(*_LIMITS):
             # A session has no key of its own to measure by, so the key is held to what it was.
             bound = (
-                replace(caller, key=before, windows=windows_of(before))
+                replace(caller, key=before, own=key_allowance(before))
                 if before and caller.session
                 else caller
             )
@@ -102,16 +102,17 @@ class KeyChecker:
         raise not_found(thing, field=field)
 
     def _check_targets(self, key: KeyRecord, before: KeyRecord | None) -> None:
-        """Refuse an `appliesTo` that names nothing, since it would silently limit nothing."""
-        known = {target for each in self._ctx.runtime.api.procedures.values() for target in each.targets}
-        known |= {window.applies_to for window in windows_of(before)} if before else set()
         targets: list[tuple[list[str | int], str | None]] = [
             (["extraWindows", index], window["applies_to"]) for index, window in enumerate(key.extra_windows)
         ]
         targets.append((["quota"], key.quota["applies_to"] if key.quota else None))
-        for path, target in targets:
-            if target not in known:
-                raise invalid_field([*path, "appliesTo"], "Give query, mutation, a namespace or a procedure")
+        kept = [window.applies_to for window in windows_of(before)] if before else []
+        self._ctx.runtime.api.require_targets(targets, shared=False, kept=kept)
+
+
+def counted_keys() -> Document:
+    """The filter for the keys that count against a cap."""
+    return {"revoked_at": None, "$or": [{"expires_at": None}, {"expires_at": {"$gt": now()}}]}
 
 
 async def require_under_key_caps(
@@ -122,22 +123,21 @@ async def require_under_key_caps(
     adding = [key for key in keys if not key.is_expired()]
     if before and before.is_expired():
         before = None
-    alive = {"revoked_at": None, "$or": [{"expires_at": None}, {"expires_at": {"$gt": now()}}]}
 
-    async def require(setting: str, cap: int, whose: str, more: int, where: Document) -> None:
-        if await change.keys.count(alive | where) + more > cap:
-            raise ApiError(
-                "KEY_LIMIT_REACHED",
-                f"{whose} may have {cap} keys. Revoke one, or raise {setting}.",
-                setting=setting,
-            )
+    async def require(setting: str, cap: int, whose: str, more: int, where: Document, advice: str) -> None:
+        if await change.keys.count(counted_keys() | where) + more > cap:
+            message = f"{whose} may have {cap} keys. Revoke one, or {advice}."
+            raise ApiError("KEY_LIMIT_REACHED", message, setting=setting)
 
-    if adding and not before and organization.keys_ever_made + len(adding) > organization.max_keys:
-        await require("maxKeys", organization.max_keys, "The organization", len(adding), {})
+    most, advice = organization.max_keys, "raise maxKeys"
+    if (limits := organization.limits) and limits.max_keys and limits.max_keys <= most:
+        most, advice = limits.max_keys, "move to a larger plan"
+    if adding and not before and organization.keys_ever_made + len(adding) > most:
+        await require("maxKeys", most, "The organization", len(adding), {}, advice)
     for field, setting, cap, whose in (
         ("owner_id", "maxKeysPerOwner", organization.max_keys_per_owner, "An owner"),
         ("persona_id", "maxKeysPerPersona", organization.max_keys_per_persona, "A persona"),
     ):
         for holder, more in Counter(getattr(key, field) for key in adding).items():
             if holder and not (before and getattr(before, field) == holder):
-                await require(setting, cap, whose, more, {field: holder})
+                await require(setting, cap, whose, more, {field: holder}, f"raise {setting}")

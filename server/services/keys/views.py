@@ -9,8 +9,11 @@ import orjson
 
 from schemas.errors import not_found
 from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyListRequest, KeyState, WindowState
-from server.auth.limits import ledger_id, windows_of
+from server.auth.limits import key_allowance
 from server.auth.records import KeyRecord
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.spending import Allowance
+from server.ratelimit.windows import UNLIMITED, Credits
 from server.rpc.context import Context
 from server.services.keys.access import visible_keys
 from server.store.database import Document
@@ -96,21 +99,22 @@ async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
 
 
 async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:
-    looks = [ctx.runtime.limiter.spend(ledger_id(key), [window], 0) for window in windows_of(key)]
+    return KeyAllowance(key_id=key.id, windows=await window_states(ctx.runtime.limiter, key_allowance(key)))
+
+
+async def window_states(limiter: Limiter, allowance: Allowance) -> list[WindowState]:
+    """What is left in each window and quota of an allowance, the tightest first."""
+    shown = [each for each in allowance.windows if each.amount < UNLIMITED and not isinstance(each, Credits)]
+    looks = await asyncio.gather(*(limiter.look([allowance._replace(windows=[each])]) for each in shown))
     moment = now().timestamp()
-    return KeyAllowance(
-        key_id=key.id,
-        windows=[
-            WindowState(
-                kind="quota" if window.is_quota else "window",
-                applies_to=window.applies_to,
-                limit=window.amount,
-                remaining=remaining,
-                window_seconds=window.seconds_at(moment),
-                reset_at=datetime.fromtimestamp(reset_at, UTC),
-            )
-            for remaining, reset_at, window, _ in sorted(
-                await asyncio.gather(*looks), key=lambda look: look[0]
-            )
-        ],
-    )
+    return [
+        WindowState(
+            kind="quota" if window.is_quota else "window",
+            applies_to=window.applies_to,
+            limit=window.amount,
+            remaining=max(remaining, 0),
+            window_seconds=window.seconds_at(moment),
+            reset_at=datetime.fromtimestamp(reset_at, UTC),
+        )
+        for remaining, reset_at, window, *_ in sorted(looks, key=lambda look: look.remaining)
+    ]

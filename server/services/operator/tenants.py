@@ -1,101 +1,140 @@
-"""What the operator does from the command line, straight on the database."""
+"""Organizations as the operator makes, finds and changes them."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+import re
+from typing import Any
 
-from schemas.base import Role
-from schemas.organizations import Invite, NewMember
-from schemas.scopes import ALL
-from server.auth.lease import PROPAGATION_SECONDS
-from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
-from server.services.accounts.invites import add_invite
-from server.services.change import OPERATOR, Change, begin_change
-from server.services.keys.lifecycle import add_keys, with_new_secret
-from server.services.organizations.members import add_member, save_member
+import orjson
+from pydantic.alias_generators import to_camel
+
+from schemas.errors import not_found
+from schemas.limits import PlanLimits
+from schemas.operator import NewTenant, Tenant, TenantFilter, TenantLookup, TenantUpdate
+from server.auth.directory import with_plans
+from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS, OrganizationRecord
+from server.rpc.api import Api
+from server.services.change import Change, make_command_change
+from server.services.operator import plans
+from server.services.operator.access import AdminKey, add_admin_key
 from server.services.organizations.settings import change_settings
-from server.store.database import Database, Document, Session
+from server.store.database import Database, Document
 from server.store.ids import new_id
+from server.store.indexes import declare_index
+from server.store.tenant import TenantCollection
 
-T = TypeVar("T")
-
-
-class AdminKey(NamedTuple):
-    organization_id: str
-    key_id: str
-    key: str
+declare_index(ORGANIZATIONS, "external_id", unique=True, partialFilterExpression={"external_id": {"$gt": ""}})
 
 
-async def operate(database: Database, organization_id: str, work: Callable[[Change], Awaitable[T]]) -> T:
-    """Like `make_change`, from outside any server."""
+def view(organization: OrganizationRecord, credits: int) -> Tenant:
+    return Tenant.model_validate(
+        organization.fields()
+        | {
+            "plan": organization.plan_id,
+            "limits": organization.limits or PlanLimits(),
+            "overridden": sorted(map(to_camel, organization.limit_overrides)),
+            "credits": credits,
+            "metadata": orjson.loads(organization.metadata),
+        }
+    )
 
-    async def attempt(session: Session) -> tuple[T, bool]:
-        change = await begin_change(database, session, organization_id, OPERATOR)
-        result = await work(change)
-        await change.finish()
-        return result, bool(change.invalidated)
 
-    result, invalidates_caches = await database.transaction(attempt)
-    if invalidates_caches:
-        await asyncio.sleep(PROPAGATION_SECONDS)
-    return result
+async def create(operator: Change, request: NewTenant) -> tuple[OrganizationRecord, AdminKey | None]:
+    """Make an organization and its first admin key, or return the one that has this external id.
+
+    It runs in a change under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
+    """
+    database, session = operator.database, operator.session
+    if request.external_id:
+        found = await database[ORGANIZATIONS].find_one({"external_id": request.external_id}, session=session)
+        if found:
+            return (await with_plans(database, [found], session))[0], None
+    if "plan" in request.model_fields_set:
+        plan = await plans.lock(operator, request.plan)
+    else:
+        plan = await plans.default(operator)
+    organization = OrganizationRecord(
+        id=new_id("org"),
+        name=request.name,
+        external_id=request.external_id,
+        metadata=orjson.dumps(request.metadata or {}).decode(),
+        plan_id=plan.id if plan else None,
+    ).with_plan(plan)
+    await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
+    change = Change(database, session, organization, operator.author)
+    change.record(
+        "organization.created", organization, after={"name": request.name, "plan": organization.plan_id}
+    )
+    if request.external_id or request.metadata:
+        hidden = {"external_id": request.external_id, "metadata": request.metadata}
+        change.record("organization.annotated", organization, after=hidden, operator_only=True)
+    admin = await add_admin_key(change)
+    await change.finish()
+    return organization, admin
 
 
 async def create_organization(database: Database, name: str) -> AdminKey:
-    async def attempt(session: Session) -> AdminKey:
-        organization = OrganizationRecord(id=new_id("org"), name=name)
-        await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
-        change = Change(database, session, organization, OPERATOR)
-        change.record("organization.created", organization, after={"name": name})
-        admin = await _add_admin_key(change)
-        await change.finish()
-        return admin
-
-    return await database.transaction(attempt)
-
-
-async def issue_admin_key(
-    database: Database, organization_id: str, *, let_keys_manage_keys: bool
-) -> AdminKey:
-    """Make an admin key, whatever the caps: an organization that is locked out cannot make room."""
-
-    async def work(change: Change) -> AdminKey:
-        if let_keys_manage_keys:
-            await change_settings(change, "organization.updated", {"keys_may_manage_keys": True})
-        return await _add_admin_key(change)
-
-    return await operate(database, organization_id, work)
-
-
-async def issue_setup_link(database: Database, organization_id: str, origin: str) -> Invite:
-    return await operate(database, organization_id, lambda change: add_invite(change, None, origin))
-
-
-async def invite_person(
-    database: Database, organization_id: str, person: NewMember, origin: str
-) -> tuple[Invite, Role]:
-    """A link for the member with this email, who is added, or else made able to sign in again."""
-
-    async def work(change: Change) -> tuple[Invite, Role]:
-        if found := await change.members.find({"email": person.email}):
-            before = MemberRecord.from_document(found[0])
-            member = replace(before, active=True, anonymous=False)
-            if member != before:
-                await save_member(change, before, member)
-                change.invalidated.append(member.id)
-        else:
-            member = await add_member(change, person)
-        return await add_invite(change, member, origin), member.role
-
-    return await operate(database, organization_id, work)
-
-
-async def set_suspended(database: Database, organization_id: str, suspended: bool) -> None:
-    action = "organization.suspended" if suspended else "organization.resumed"
-    await operate(
-        database, organization_id, lambda change: change_settings(change, action, {"suspended": suspended})
+    """Do `create` from outside any server."""
+    _, admin = await make_command_change(
+        database, OPERATOR_ID, lambda change: create(change, NewTenant(name=name))
     )
+    assert admin is not None
+    return admin
+
+
+async def update(change: Change, request: TenantUpdate, api: Api) -> OrganizationRecord:
+    """Make the given changes, each with its own audit event. `api` knows what `appliesTo` may name."""
+    organization, given = change.organization, request.given()
+    change.invalidated.append(organization.id)
+    if "name" in given:
+        await change_settings(change, "organization.updated", {"name": request.name})
+    if "suspended" in given:
+        await set_suspended(change, request.suspended)
+    if "metadata" in given and (before := orjson.loads(organization.metadata)) != (request.metadata or {}):
+        await change.update_organization(metadata=orjson.dumps(request.metadata or {}).decode())
+        after = {"metadata": request.metadata or {}}
+        change.record("organization.annotated", organization, {"metadata": before}, after, operator_only=True)
+    if given.keys() & {"plan", "limits"}:
+        await _change_plan(change, request, api)
+    return organization
+
+
+async def _change_plan(change: Change, request: TenantUpdate, api: Api) -> None:
+    organization, given = change.organization, request.model_fields_set
+    overrides = organization.limit_overrides
+    if "limits" in given:
+        overrides = request.limits.given() if request.limits else {}
+        api.require_shared_targets(overrides, organization.limit_overrides)
+    plan = await plans.lock(change, request.plan if "plan" in given else organization.plan_id)
+    before = _audited_plan(organization)
+    await change.update_organization(plan_id=plan.id if plan else None, limit_overrides=overrides)
+    if (after := _audited_plan(organization.with_plan(plan))) != before:
+        change.record("organization.planChanged", organization, before, after)
+
+
+def _audited_plan(organization: OrganizationRecord) -> dict[str, Any]:
+    return view(organization, 0).model_dump(by_alias=True, include={"plan", "limits", "overridden"})
+
+
+async def set_suspended(change: Change, suspended: bool) -> None:
+    action = "organization.suspended" if suspended else "organization.resumed"
+    await change_settings(change, action, {"suspended": suspended})
+
+
+async def require(database: Database, lookup: TenantLookup) -> OrganizationRecord:
+    where = {"_id": lookup.id} if lookup.id else {"external_id": lookup.external_id}
+    found = await database[ORGANIZATIONS].find_one(where)
+    if found is None:
+        raise not_found("organization")
+    return (await with_plans(database, [found]))[0]
+
+
+async def page(database: Database, request: TenantFilter) -> tuple[list[OrganizationRecord], str | None]:
+    """One page of organizations, oldest first, and the cursor of the next."""
+    where: Document = {"plan_id": request.plan} if request.plan else {}
+    if request.search:
+        holds = {"$regex": re.escape(request.search), "$options": "i"}
+        where["$or"] = [{field: holds} for field in ("name", "_id", "external_id")]
+    found, cursor = await TenantCollection(database[ORGANIZATIONS], {}).page(request, where)
+    return await with_plans(database, found), cursor
 
 
 async def has_organizations(database: Database) -> bool:
@@ -110,18 +149,3 @@ async def list_organizations(database: Database) -> list[tuple[OrganizationRecor
         (OrganizationRecord.from_document(found), keys.get(found["_id"], 0))
         async for found in database[ORGANIZATIONS].find().sort("_id")
     ]
-
-
-async def _add_admin_key(change: Change) -> AdminKey:
-    organization = change.organization
-    draft = KeyRecord(
-        id=new_id("key"),
-        organization_id=organization.id,
-        name="Admin key",
-        role="admin",
-        environment="live",
-        scopes=[ALL],
-    )
-    key, text = await with_new_secret(draft, organization.key_prefix)
-    await add_keys(change, [key], "key.created")
-    return AdminKey(organization.id, key.id, text)

@@ -5,10 +5,11 @@ from typing import Any
 
 from schemas.base import Page, PageRequest
 from schemas.errors import ApiError, invalid_field, not_found
+from schemas.limits import SharedLimitsInput
 from schemas.organizations import Member, MemberUpdate, NewMember, SignInState
 from schemas.scopes import ALL, ROLE_RANK
 from server.auth.caller import Caller
-from server.auth.records import MEMBERS, MemberRecord
+from server.auth.records import MEMBERS, MemberRecord, StoredLimits
 from server.auth.sessions import may_sign_in
 from server.rpc.context import Context
 from server.services.change import Change, make_change
@@ -29,9 +30,16 @@ async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
     return Page[Member](items=items, next_cursor=cursor)
 
 
-async def add_member(change: Change, request: NewMember) -> MemberRecord:
-    member = MemberRecord(id=new_id("mem"), organization_id=change.organization.id, **dict(request))
+async def add_member(change: Change, request: NewMember, *, past_plan: bool = False) -> MemberRecord:
+    """Store a new member. With `past_plan`, the plan's cap on members does not hold it up."""
+    fields: dict[str, Any] = dict(request) | {"limits": _stored_limits(request.limits)}
+    member = MemberRecord(id=new_id("mem"), organization_id=change.organization.id, **fields)
     await _require_free_email(change, member)
+    most = change.organization.limits.max_members if change.organization.limits else None
+    if most and not past_plan and await change.members.count() >= most:
+        raise ApiError(
+            "MEMBER_LIMIT_REACHED", f"The plan allows {most} members. Remove one, or move to a larger plan."
+        )
     await change.members.insert(member.to_document())
     change.record("member.created", member, after=_audited(member))
     return member
@@ -39,7 +47,14 @@ async def add_member(change: Change, request: NewMember) -> MemberRecord:
 
 async def create(ctx: Context, request: NewMember) -> Member:
     require_fresh_proof(ctx)
+    ctx.runtime.api.require_shared_targets(_stored_limits(request.limits) or {}, None)
     return _view(await make_change(ctx, lambda change: add_member(change, request)), "none")
+
+
+def _stored_limits(limits: SharedLimitsInput | None) -> StoredLimits | None:
+    given = limits.given() if limits else {}
+    stored = StoredLimits(windows=given.get("windows") or [], quota=given.get("quota"))
+    return stored if stored["windows"] or stored["quota"] else None
 
 
 async def update(ctx: Context, request: MemberUpdate) -> Member:
@@ -48,6 +63,9 @@ async def update(ctx: Context, request: MemberUpdate) -> Member:
     async def work(change: Change) -> Member:
         before = await require_member(change, request.id)
         after = replace(before, **request.given())
+        if "limits" in request.model_fields_set:
+            after.limits = _stored_limits(request.limits)
+            ctx.runtime.api.require_shared_targets(after.limits or {}, before.limits)
         change.invalidated.append(before.id)
         if after != before:
             await _require_free_email(change, after)
@@ -71,7 +89,7 @@ def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
     A session manages keys and has no expiry, addresses or persona, so only as wide a key may give one.
     """
     key = caller.key
-    if key is None:
+    if key is None or caller.is_operator:
         return None
     if not caller.organization.keys_may_manage_keys:
         return ApiError("SESSION_REQUIRED", "This organization gives dashboard access in the dashboard only.")

@@ -21,7 +21,8 @@ async def update(ctx: Context, request: OrganizationUpdate) -> Organization:
     require_fresh_proof(ctx)
 
     async def work(change: Change) -> Organization:
-        if request.keys_may_manage_keys and ctx.key_id and not change.organization.keys_may_manage_keys:
+        is_tenants_key = ctx.key_id and not ctx.caller.is_operator
+        if request.keys_may_manage_keys and is_tenants_key and not change.organization.keys_may_manage_keys:
             raise ApiError(
                 "SESSION_REQUIRED", "A key cannot turn keysMayManageKeys back on. Use the dashboard."
             )

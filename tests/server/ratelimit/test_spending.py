@@ -5,8 +5,10 @@ import time_machine
 from hypothesis import given
 from hypothesis import strategies as st
 
-from server.ratelimit.spending import spend
-from server.ratelimit.windows import Window
+from server.ratelimit import spending
+from server.ratelimit.spending import Allowance
+from server.ratelimit.storage import merge
+from server.ratelimit.windows import Credits, Window
 
 START = 4_000_000_000
 strategies = st.sampled_from(["fixed-window", "moving-window", "sliding-window-counter"])
@@ -21,6 +23,11 @@ calls = st.lists(
 )
 
 
+def spend(ledger, limits, cost):
+    operation = spending.spend if cost else spending.look
+    return operation({"key": ledger}, [Allowance("key", limits, "key")], cost)
+
+
 def remaining(ledger, limits):
     return [spend(copy.deepcopy(ledger), [window], 0).remaining for window in limits]
 
@@ -32,12 +39,12 @@ def test_a_call_is_charged_to_all_windows_or_none_and_the_stated_wait_is_enough(
         for pause, cost in calls:
             clock.shift(pause)
             before = remaining(ledger, limits)
-            standing = spend(ledger, limits, cost)
-            assert standing.allowed == (min(before) >= cost)
-            assert remaining(ledger, limits) == [each - cost * standing.allowed for each in before]
-            if not standing.allowed:
+            status = spend(ledger, limits, cost)
+            assert status.allowed == (min(before) >= cost)
+            assert remaining(ledger, limits) == [each - cost * status.allowed for each in before]
+            if not status.allowed:
                 with time_machine.travel(
-                    time.time() + standing.refusal().details["retryAfterSeconds"], tick=False
+                    time.time() + status.refusal().details["retryAfterSeconds"], tick=False
                 ):
                     assert spend(copy.deepcopy(ledger), limits, cost).allowed
 
@@ -48,10 +55,10 @@ def test_room_comes_back_at_the_reset_time_and_not_before(strategy, calls):
     with time_machine.travel(START, tick=False) as clock:
         for pause, _ in calls:
             clock.shift(pause)
-            standing = spend(ledger, [window], 1)
+            status = spend(ledger, [window], 1)
             for offset, more in ((-0.01, False), (0.01, True)):
-                with time_machine.travel(max(time.time(), standing.reset_at + offset), tick=False):
-                    assert (remaining(ledger, [window])[0] > standing.remaining) == more
+                with time_machine.travel(max(time.time(), status.reset_at + offset), tick=False):
+                    assert (remaining(ledger, [window])[0] > status.remaining) == more
 
 
 @given(st.integers(3, 9), st.integers(1, 20), calls)
@@ -74,3 +81,49 @@ def test_a_large_moving_window_stays_small_and_never_admits_too_many():
             assert len(ledger[window.name]) <= 4004
     assert len(admitted) > 12_000
     assert all(later - earlier >= 100 for earlier, later in zip(admitted, admitted[5000:], strict=False))
+
+
+@given(st.lists(windows, min_size=2, max_size=3), calls)
+def test_a_call_is_charged_to_all_ledgers_or_none(limits, calls):
+    allowances = [Allowance(str(number), each, "key") for number, each in enumerate(limits)]
+    ledgers = {allowance.ledger_id: {} for allowance in allowances}
+
+    def left():
+        return [n for each in allowances for n in remaining(ledgers[each.ledger_id], each.windows)]
+
+    with time_machine.travel(START, tick=False) as clock:
+        for pause, cost in calls:
+            clock.shift(pause)
+            before = left()
+            status = spending.spend(ledgers, allowances, cost)
+            assert status.allowed == (min(before) >= cost)
+            assert left() == [each - cost * status.allowed for each in before]
+            assert not status.allowed or status.remaining == min(left())
+
+
+@given(strategies, st.integers(1, 30))
+def test_an_overdrawn_window_refuses_until_its_stated_time(strategy, units):
+    ledgers, allowances = {"key": {}}, [Allowance("key", [Window(3, 10, strategy, None)], "key")]
+    with time_machine.travel(START, tick=False) as clock:
+        assert spending.overdraw(ledgers, allowances, 3 + units).remaining == 0
+        refused = spending.spend(ledgers, allowances, 1)
+        assert not refused.allowed
+        clock.shift(refused.details()["retryAfterSeconds"])
+        assert spending.spend(ledgers, allowances, 1).allowed
+
+
+@given(st.lists(st.tuples(st.sampled_from(["spend", "overdraw", "refund"]), st.integers(1, 9)), max_size=30))
+def test_a_balance_adds_up_and_no_older_copy_undoes_a_newer(steps):
+    ledgers, allowances = {"org": {}}, [Allowance("org", [Credits(20)], "organization")]
+    balance, copies = 20, []
+    for name, units in steps:
+        copies.append(copy.deepcopy(ledgers["org"]))
+        status = getattr(spending, name)(ledgers, allowances, units)
+        assert status.allowed == (name != "spend" or units <= balance)
+        balance = min(balance + units, 20) if name == "refund" else balance - units * status.allowed
+        assert status.remaining == balance
+    for older in copies:
+        merge(older, ledgers["org"])
+        merge(ledgers["org"], older)
+        assert older == ledgers["org"]
+    assert spending.look(ledgers, allowances, 0).remaining == balance

@@ -6,7 +6,7 @@ import pytest
 
 from schemas.organizations import NewMember
 from server.auth.throttles import SIGN_IN_BY_EMAIL
-from server.services.operator import tenants
+from server.services.operator import access
 from tests.support.people import PASSWORD, Person, invite, join, new_email, token_of, visitor
 from tests.support.processes import run_cli
 
@@ -104,7 +104,7 @@ async def test_the_operators_link_lets_in_someone_whose_attempts_are_used_up(ser
         await SIGN_IN_BY_EMAIL.spend(server.runtime.limiter, person.email)
     assert [await person.login_outcome() for _ in range(2)] == ["OK", "RATE_LIMIT_EXCEEDED"]
     locked_out = NewMember(name="unused", email=person.email)
-    link, _ = await tenants.invite_person(server.runtime.database, admin.org, locked_out, server.url)
+    link, _ = await access.invite_person(server.runtime.database, admin.org, locked_out, server.url)
     assert (await visitor(admin).accept(link.url)).id == person.id
 
 

@@ -3,9 +3,8 @@ import asyncio
 import pytest
 from argon2 import Type, extract_parameters
 
-from server.services.operator import tenants
 from tenantrpc.registry import load_procedures
-from tests.support.api import rpc
+from tests.support.api import rpc, set_suspended
 from tests.support.people import BEHIND_PROXY, PASSWORD, invite, join, new_email, token_of, visitor
 
 HOUR = 3600
@@ -141,9 +140,9 @@ async def test_no_server_acts_on_a_sessions_old_state(serve, mongo_url):
     await admin.call("members.update", id=person.id, role="partner")
     assert await person.outcome("members.list") == "SCOPE_MISSING"
 
-    await tenants.set_suspended(first.runtime.database, admin.org, True)
+    await set_suspended(first.runtime.database, admin.org, True)
     assert [await person.outcome(), await person.login_outcome()] == ["ORG_SUSPENDED"] * 2
-    await tenants.set_suspended(first.runtime.database, admin.org, False)
+    await set_suspended(first.runtime.database, admin.org, False)
     assert await person.outcome() == "OK"
 
     await admin.call("members.update", id=person.id, active=False)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from playwright.async_api import expect
 
-from server.services.operator import tenants
+from server.services.operator import access
 from server.store.ids import new_id
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
 from tests.support.people import PASSWORD, new_email
@@ -20,7 +20,7 @@ async def run_in_shell(line):
 
 
 async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
-    link = await tenants.issue_setup_link(server.runtime.database, admin.org, server.url)
+    link = await access.issue_setup_link(server.runtime.database, admin.org, server.url)
     email = new_email()
     async with open_page(server.url) as page:
         await page.clock.install()

@@ -1,0 +1,172 @@
+"""Inputs and results of the operator's procedures, at /operator/rpc."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from schemas.activity import AuditEvent, AuditFilter
+from schemas.base import Environment, Input, KeyId, Name, OrganizationId, Output, PageRequest, Time, absent
+from schemas.key_settings import MAX_CALLS, Metadata
+from schemas.keys import Verification, VerifyRequest
+from schemas.limits import PlanId, PlanLimits, PlanLimitsInput
+
+ExternalId = Annotated[str, Field(min_length=1, max_length=200, examples=["customer-1042"])]
+BillingInterval = Literal["hour", "day", "month"]
+BillingDimension = Literal["organization", "procedure", "environment"]
+
+
+class Tenant(Output):
+    """An organization, as the operator sees it."""
+
+    id: OrganizationId
+    name: Name
+    external_id: ExternalId | None
+    plan: PlanId | None
+    limits: PlanLimits
+    """The limits in force: the plan's, with this organization's overrides."""
+    overridden: list[str] = Field(examples=[["quota"]])
+    """The fields of `limits` that are this organization's own."""
+    credits: int
+    """The balance, below zero if it is overdrawn. Only a prepaid plan spends it."""
+    metadata: dict[str, Any]
+    suspended: bool
+    created_at: datetime
+
+
+class NewTenant(Input):
+    name: Name
+    """The organization's name."""
+    external_id: ExternalId | None = None
+    """Your own id for the customer. A repeat with the same one makes nothing new."""
+    plan: PlanId | None = absent()
+    """The plan's id; null is none. The default plan if left out."""
+    metadata: Metadata | None = None
+    """Any JSON object up to 8 KiB. The organization cannot see it."""
+
+
+class CreatedTenant(Tenant):
+    key: str | None = Field(examples=["trk_admin_live_4fQ9zLx2…"])
+    """The first admin key, shown this once. Null if the organization existed already."""
+    key_id: KeyId | None
+
+
+class TenantReference(Input):
+    id: OrganizationId
+    """The organization's id."""
+
+
+class TenantLookup(Input):
+    id: OrganizationId | None = None
+    """The organization's id."""
+    external_id: ExternalId | None = None
+    """Your own id for it."""
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        if (self.id is None) == (self.external_id is None):
+            raise ValueError("Give exactly one of id and externalId")
+        return self
+
+
+class TenantFilter(PageRequest):
+    plan: PlanId | None = None
+    """Only organizations on this plan."""
+    search: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """Only organizations whose name, id or `externalId` holds this text, in any case."""
+
+
+class TenantUpdate(TenantReference):
+    name: Name = absent()
+    """The organization's name."""
+    plan: PlanId | None = absent()
+    """The plan's id; null is none. What was used so far stays counted."""
+    limits: PlanLimitsInput | None = absent()
+    """Overrides the plan's limits, field by field. It replaces earlier overrides; null removes them."""
+    metadata: Metadata | None = absent()
+    """Any JSON object up to 8 KiB. The organization cannot see it."""
+    suspended: bool = absent()
+    """A suspended organization's calls are all refused. Its data stays."""
+
+
+class Plan(Output):
+    id: PlanId
+    limits: PlanLimits
+    is_default: bool
+    created_at: datetime
+
+
+class PlanReference(Input):
+    id: PlanId
+    """A word such as `free`."""
+
+
+class PlanDefinition(PlanReference):
+    limits: PlanLimitsInput
+    """All of the plan's limits. They replace the earlier ones."""
+    is_default: bool = absent()
+    """Whether new organizations get this plan unless another is named. It stays as it is if left out."""
+
+
+class CreditGrant(Input):
+    organization_id: OrganizationId
+    """The organization that gets the credits."""
+    amount: int = Field(ge=1, le=MAX_CALLS, examples=[1000])
+    """How many credits to add."""
+    idempotency_key: str = Field(min_length=1, max_length=200, examples=["payment-7731"])
+    """Names this grant, such as your payment's id. However often it is repeated, it counts once."""
+
+
+class CreditBalance(Output):
+    balance: int
+
+
+class BillingRequest(Input):
+    since: Time | None = None
+    """Rounded down to a bucket. By default 24 hours, 30 days or 365 days before `until`."""
+    until: Time | None = None
+    """Hours that start before this time count. Now by default."""
+    interval: BillingInterval = "hour"
+    """The length of one bucket, by the UTC calendar."""
+    organization_id: OrganizationId | None = None
+    """Only this organization's calls."""
+    group_by: list[BillingDimension] = Field(default=["organization"], max_length=3)
+    """What to keep apart within a bucket. The rest is summed, and null in the result."""
+    cursor: Annotated[str, Field(max_length=1000)] | None = None
+    """The `nextCursor` of the page before."""
+    limit: int = Field(default=1000, ge=1, le=10_000)
+    """The most items to return."""
+
+
+class BillingBucket(Output):
+    start: datetime
+    organization_id: OrganizationId | None
+    procedure: str | None
+    environment: Environment | None
+    count: int
+    """All calls, whatever their outcome."""
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    units: int
+    """What to bill: the cost of the metered calls that ran, less those that the server failed."""
+
+
+class AnyKeyVerifyRequest(VerifyRequest):
+    organization_id: OrganizationId | None = None
+    """The organization that the key must belong to. An imported key is found only with it."""
+
+
+class AnyKeyVerification(Verification):
+    organization_id: OrganizationId | None = None
+    plan: PlanId | None = None
+    organization_metadata: dict[str, Any] | None = None
+
+
+class OperatorAuditFilter(AuditFilter):
+    organization_id: OrganizationId | None = None
+    """Only this organization's events."""
+
+
+class OperatorAuditEvent(AuditEvent):
+    organization_id: OrganizationId | None
+    """Null for a change that belongs to no organization, such as a plan's."""

@@ -1,0 +1,120 @@
+"""A second copy, in MongoDB, of the counts that money depends on: balances, and shared quotas.
+
+Each process saves what it has charged once a second, and raises a ledger to the saved counts before it
+uses it. So a counters' store that is emptied, restored from a snapshot or swapped for another gives back
+only what was spent in the last moments.
+"""
+
+import asyncio
+import contextlib
+import itertools
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from time import monotonic
+
+from schemas.errors import ApiError
+from server.bounded import BoundedDict
+from server.ratelimit.spending import Allowance, Allowances
+from server.ratelimit.storage import Ledger, merge
+from server.store.bulk import Update, write_all
+from server.store.database import Database
+from server.store.indexes import declare_index
+from server.tasks import Coalescer, repeating
+
+CHECKPOINTS = "checkpoints"
+
+declare_index(CHECKPOINTS, "ledger_id")
+declare_index(CHECKPOINTS, "organization_id")
+
+_SAVE_SECONDS = 1
+_READ_SECONDS = 1.5
+_SAVED_TOGETHER = 500
+
+
+@dataclass(slots=True)
+class _Checkpoint:
+    organization_id: str | None
+    counters: Ledger = field(default_factory=dict)
+    read_at: float = float("-inf")
+
+
+class Checkpoints:
+    def __init__(self, database: Database, *, max_age: float) -> None:
+        """`max_age` is how many seconds what was read counts as current, since other processes save too."""
+        self._database = database
+        self._max_age = max_age
+        self._known: BoundedDict[_Checkpoint] = BoundedDict(100_000)
+        self._unsaved: dict[str, _Checkpoint] = {}
+        self._reads = Coalescer(self._read_in_time, batch=500)
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator["Checkpoints"]:
+        async with repeating(self._save, _SAVE_SECONDS, "save the balances"):
+            yield self
+
+    async def refresh(self, allowances: Allowances) -> None:
+        """Read the saved counts of those allowances that have durable windows, unless that was just done."""
+        for allowance in allowances:
+            if any(window.is_durable for window in allowance.windows):
+                checkpoint, now = self._checkpoint(allowance), monotonic()
+                if now - checkpoint.read_at >= self._max_age:
+                    merge(checkpoint.counters, await self._reads.get(allowance.ledger_id) or {})
+                    checkpoint.read_at = now
+
+    def restore(self, ledger_id: str, ledger: Ledger) -> None:
+        """Raise `ledger` to the counts that are known."""
+        if checkpoint := self._known.get(ledger_id):
+            merge(ledger, checkpoint.counters)
+
+    def note(self, allowance: Allowance, ledger: Ledger) -> None:
+        """Take the durable counts from a ledger that was just stored, to save them within a second."""
+        names = [window.name for window in allowance.windows if window.is_durable and window.name in ledger]
+        if names:
+            checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
+            merge(checkpoint.counters, {name: ledger[name] for name in names})
+
+    async def _read_in_time(self, ledger_ids: list[str]) -> dict[str, Ledger]:
+        try:
+            async with asyncio.timeout(_READ_SECONDS):
+                return await read_checkpoints(self._database, ledger_ids)
+        except TimeoutError:
+            raise ApiError("STORE_UNAVAILABLE") from None
+
+    def _checkpoint(self, allowance: Allowance) -> _Checkpoint:
+        ledger_id = allowance.ledger_id
+        checkpoint = self._known.get(ledger_id)
+        if checkpoint is None:
+            checkpoint = self._unsaved.get(ledger_id) or _Checkpoint(allowance.organization_id)
+            self._known[ledger_id] = checkpoint
+        return checkpoint
+
+    async def _save(self) -> None:
+        for _ in range(0, len(self._unsaved), _SAVED_TOGETHER):
+            names = list(itertools.islice(self._unsaved, _SAVED_TOGETHER))
+            saving = {name: self._unsaved.pop(name) for name in names}
+            writes = [write for name, checkpoint in saving.items() for write in _writes(name, checkpoint)]
+            try:
+                await write_all(self._database[CHECKPOINTS], writes)
+            except Exception:
+                self._unsaved = saving | self._unsaved
+                raise
+
+
+async def read_checkpoints(database: Database, ledger_ids: list[str]) -> dict[str, Ledger]:
+    ledgers: dict[str, Ledger] = {}
+    for found in await database[CHECKPOINTS].find({"ledger_id": {"$in": ledger_ids}}).to_list(None):
+        ledgers.setdefault(found["ledger_id"], {})[found["name"]] = found["counter"]
+    return ledgers
+
+
+def _writes(ledger_id: str, checkpoint: _Checkpoint) -> list[Update]:
+    """`$max` compares two counters as `merge` does, so saves may be repeated or overtake each other."""
+    owner = {"ledger_id": ledger_id, "organization_id": checkpoint.organization_id}
+    return [
+        Update(
+            {"_id": f"{ledger_id} {name}"},
+            {"$max": {"counter": counter}, "$setOnInsert": {**owner, "name": name}},
+            upsert=True,
+        )
+        for name, counter in checkpoint.counters.items()
+    ]

@@ -1,0 +1,39 @@
+"""Choosing where a process keeps its counters."""
+
+import contextlib
+import math
+from collections.abc import AsyncIterator
+
+from server.ratelimit.checkpoints import Checkpoints
+from server.ratelimit.journal import CounterJournal
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.local import LocalLimiter
+from server.ratelimit.shared import SharedLimiter
+from server.settings import Settings
+from server.store.database import Database
+from server.store.ledgers import LedgerStore
+from server.store.mongo_ledgers import MongoLedgers
+from server.store.redis_ledgers import connect_redis
+
+_CHECKPOINT_AGE_SECONDS = 1
+
+
+@contextlib.asynccontextmanager
+async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[Limiter]:
+    """Count in Redis if there is one, in MongoDB if other processes share it, and otherwise in memory."""
+    is_alone = not (settings.redis_url or settings.has_peers)
+    async with contextlib.AsyncExitStack() as stack:
+        checkpoints = Checkpoints(database, max_age=math.inf if is_alone else _CHECKPOINT_AGE_SECONDS)
+        await stack.enter_async_context(checkpoints.running())
+        if is_alone:
+            yield await stack.enter_async_context(LocalLimiter(database, checkpoints).running())
+            return
+        store: LedgerStore = MongoLedgers(database)
+        if settings.redis_url:
+            store = await stack.enter_async_context(connect_redis(settings.redis_url))
+        shared = await stack.enter_async_context(SharedLimiter(store, checkpoints).running())
+        journal = CounterJournal(database)
+        if left_by_lone_server := await journal.read():
+            await shared.adopt(left_by_lone_server)
+            await journal.clear()
+        yield shared

@@ -1,0 +1,152 @@
+"""What calls cost: charging them to limits and credits, refunding them, and counting them."""
+
+import asyncio
+import contextlib
+from collections import Counter
+from collections.abc import Collection
+
+from schemas.errors import ERRORS, ApiError
+from server.auth.authenticator import KeyRefused
+from server.auth.caller import Caller
+from server.auth.throttles import too_many
+from server.ratelimit.limiter import Limiter
+from server.ratelimit.spending import Allowances, has_balance
+from server.rpc.request_state import Charge, RequestState
+from server.tasks import detach
+from server.usage.billing import Billing
+from server.usage.recorder import UsageRecorder
+
+Targets = Collection[str | None]
+
+_REFUND_SECONDS = 0.25
+_SERVER_FAULTS = frozenset(reason for reason, kind in ERRORS.items() if kind.http_status >= 500)
+
+
+class Meter:
+    """Keeps the books of a call, so that what is billed is what was charged and not refunded."""
+
+    def __init__(self, limiter: Limiter, usage: UsageRecorder, billing: Billing) -> None:
+        self._limiter = limiter
+        self._usage = usage
+        self._billing = billing
+        self._running: Counter[str] = Counter()
+
+    async def charge(
+        self, state: RequestState, caller: Caller, name: str, targets: Targets, cost: int, *, metered: bool
+    ) -> Charge:
+        """Charge a call to all of the caller's limits that apply to it, or raise a 429."""
+        if allowances := caller.allowances(targets, metered=metered):
+            status = await self._limiter.spend(allowances, cost)
+            state.note_rate_limit(status)
+            if not status.allowed:
+                is_plain = caller.session and status.holder == "owner" and not status.window.is_quota
+                raise too_many("calls", status) if is_plain else status.refusal(cost)
+        charge = Charge(caller, name, [(allowances, cost, cost if metered else 0)])
+        state.charges.append(charge)
+        return charge
+
+    async def look(self, state: RequestState, caller: Caller, targets: Targets | None) -> None:
+        """Find the rate headers, and charge nothing."""
+        if allowances := caller.allowances(targets, metered=True):
+            state.note_rate_limit(await self._limiter.look(allowances))
+
+    def take_place(self, state: RequestState, caller: Caller) -> None:
+        """Count the request among its organization's concurrent calls until it ends, or raise a 429.
+
+        A batch holds one place, since its calls then run one after another.
+        """
+        organization = caller.organization
+        most = organization.limits.max_concurrent_calls if organization.limits else None
+        if most is None or caller.is_operator or state.place_in:
+            return
+        if self._running[organization.id] >= most:
+            raise ApiError(
+                "TOO_MANY_CONCURRENT_CALLS",
+                f"This organization's plan allows {most} calls at once. Wait for one to end.",
+                limit=most,
+                remaining=0,
+                limitedBy="organization",
+                retryAfterSeconds=1,
+            )
+        self._running[organization.id] += 1
+        state.place_in = organization.id
+
+    async def overdraw(self, state: RequestState, charge: Charge, targets: Targets, units: int) -> None:
+        """Charge a call for work that is done, whether or not the limits have room."""
+
+        async def spend() -> None:
+            if allowances := charge.caller.allowances(targets, metered=True):
+                state.note_rate_limit(await self._limiter.overdraw(allowances, units))
+            if charge in state.charges:
+                charge.spent.append((allowances, units, units))
+            else:
+                self._bill(charge.caller, charge.name, 0, units)
+
+        # Cancelled half-way, it would leave a charge that nobody bills.
+        await asyncio.shield(detach(spend()))
+
+    def bill_work_so_far(self, charge: Charge) -> None:
+        """Make a stream's `ctx.spend` charges final, since what they paid for was delivered."""
+        while len(charge.spent) > 1:
+            self._bill(charge.caller, charge.name, 0, charge.spent.pop()[2])
+
+    def count(self, state: RequestState, name: str, outcome: str, charge: Charge | None = None) -> None:
+        """Count a call that has ended, and bill its charge. `outcome` is OK, or its error's reason."""
+        state.outcomes.append((name, outcome))
+        units = 0
+        if charge:
+            state.charges.remove(charge)
+            for _, _, billed in charge.spent:
+                units += billed
+        if caller := state.caller:
+            self._bill(caller, name, 1, units)
+            if caller.key:
+                self._usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
+
+    async def count_or_refund(
+        self, state: RequestState, name: str, outcome: str, charge: Charge | None
+    ) -> None:
+        """Do `count`, but refund the charge if the outcome is the server's fault."""
+        if charge is None or outcome not in _SERVER_FAULTS:
+            self.count(state, name, outcome, charge)
+            return
+        state.charges.remove(charge)
+        self.count(state, name, outcome)
+        # The reply does not wait for a store that is away. The limiter refunds when it is back.
+        await asyncio.wait([detach(self._refund(charge))], timeout=_REFUND_SECONDS)
+
+    def count_refusal(self, state: RequestState, name: str, failure: ApiError) -> None:
+        """Count a call that was turned away, against its key and organization if they are known."""
+        state.outcomes.append((name, failure.reason))
+        caller, address = state.caller, state.credentials.address
+        if isinstance(failure, KeyRefused):
+            key = failure.key
+            self._usage.count_refusal(key, name, failure.cause, address)
+            if not key.is_operators:
+                self._billing.add(key.organization_id, key.environment, name, 1, 1, 0)
+        elif caller and failure.kind.http_status < 500:
+            if caller.key:
+                self._usage.count_refusal(caller.key, name, failure.reason, address)
+            if not caller.is_operator:
+                self._billing.add(caller.organization.id, caller.environment, name, 1, 1, 0)
+
+    def end_request(self, state: RequestState) -> None:
+        """Give back the request's place, and refund the calls that were admitted and never finished."""
+        while state.charges:
+            detach(self._refund(state.charges.pop()))
+        if organization_id := state.place_in:
+            self._running[organization_id] -= 1
+            if not self._running[organization_id]:
+                del self._running[organization_id]
+
+    def _bill(self, caller: Caller, name: str, calls: int, units: int) -> None:
+        if not caller.is_operator:
+            self._billing.add(caller.organization.id, caller.environment, name, calls, 0, units)
+
+    async def _refund(self, charge: Charge) -> None:
+        async def refund(allowances: Allowances, units: int) -> None:
+            if units and has_balance(allowances):
+                with contextlib.suppress(ApiError):
+                    await self._limiter.refund(allowances, units)
+
+        await asyncio.gather(*(refund(allowances, units) for allowances, units, _ in charge.spent))

@@ -1,0 +1,29 @@
+"""What an organization has left of its plan."""
+
+from schemas.limits import OrganizationAllowance, PlanLimits
+from server.auth.limits import credits_allowance, organization_allowance, owner_allowance
+from server.auth.records import KEYS, MEMBERS
+from server.rpc.context import Context
+from server.services.chat.message_limits import messages_this_month
+from server.services.keys.rules import counted_keys
+from server.services.keys.views import window_states
+from server.store.tenant import TenantCollection
+
+
+async def get_allowance(ctx: Context) -> OrganizationAllowance:
+    organization, owner, limiter = ctx.caller.organization, ctx.caller.owner, ctx.runtime.limiter
+    limits = organization.limits or PlanLimits()
+    keys, members = (
+        TenantCollection(ctx.runtime.database[name], {"organization_id": organization.id})
+        for name in (KEYS, MEMBERS)
+    )
+    return OrganizationAllowance(
+        plan=organization.plan_id,
+        limits=limits,
+        windows=await window_states(limiter, organization_allowance(organization)),
+        credits=(await limiter.look([credits_allowance(organization)])).remaining if limits.prepaid else None,
+        key_count=await keys.count(counted_keys()) if limits.max_keys else None,
+        member_count=await members.count() if limits.max_members else None,
+        message_count=None if limits.monthly_message_limit is None else await messages_this_month(ctx),
+        owner_windows=await window_states(limiter, owner_allowance(owner)) if owner else [],
+    )

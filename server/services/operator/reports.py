@@ -1,0 +1,114 @@
+"""Usage and audit events over all organizations."""
+
+import base64
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import orjson
+
+from schemas.base import Page
+from schemas.errors import invalid_field
+from schemas.operator import (
+    BillingBucket,
+    BillingInterval,
+    BillingRequest,
+    OperatorAuditEvent,
+    OperatorAuditFilter,
+)
+from server.audit import AUDIT
+from server.auth.records import OPERATOR_ID
+from server.ratelimit.windows import period_around
+from server.services.activity.reports import event_fields, event_filter
+from server.store.database import Database, Document
+from server.store.ids import now
+from server.store.tenant import TenantCollection
+from server.usage.billing import BILLING, SUMS
+from server.usage.tally import HOUR
+
+_DEFAULT_DAYS = {"hour": 1, "day": 30, "month": 365}
+# A page reads about this many hours of organizations, and always whole buckets.
+_DOCUMENTS_A_PAGE = 50_000
+_CALL = {"$split": ["$calls.k", " "]}
+_DIMENSIONS: dict[str, Any] = {
+    "organization": "$organization_id",
+    "procedure": {"$replaceAll": {"input": {"$last": _CALL}, "find": "/", "replacement": "."}},
+    "environment": {"$first": _CALL},
+}
+
+
+async def list_events(database: Database, request: OperatorAuditFilter) -> Page[OperatorAuditEvent]:
+    tenant = {"organization_id": request.organization_id} if request.organization_id else {}
+    events = TenantCollection(database[AUDIT], tenant)
+    found, cursor = await events.page(request, event_filter(request), newest_first=True)
+    items = [OperatorAuditEvent.model_validate(event_fields(each)) for each in found]
+    for item in items:
+        item.organization_id = None if item.organization_id == OPERATOR_ID else item.organization_id
+    return Page[OperatorAuditEvent](items=items, next_cursor=cursor)
+
+
+async def get_usage(database: Database, request: BillingRequest) -> Page[BillingBucket]:
+    """One page of buckets, in order of start, organization, procedure and environment."""
+    interval = request.interval
+    until = request.until or now() + timedelta(milliseconds=1)
+    since = request.since or until - timedelta(days=_DEFAULT_DAYS[interval])
+    if since > until:
+        raise invalid_field("since", "Give a time before `until`")
+    first = _read_cursor(request.cursor) if request.cursor else None
+    since = _bucket_around(first["start"] if first else since, interval)[0]
+    tenant = {"organization_id": request.organization_id} if request.organization_id else {}
+    hours = database[BILLING].find(
+        tenant | {"hour": {"$gte": since, "$lt": until}}, {"hour": True, "_id": False}
+    )
+    far = await hours.sort("hour").skip(_DOCUMENTS_A_PAGE).to_list(1)
+    horizon = min(_bucket_around(far[0]["hour"], interval)[1], until) if far else until
+
+    stages = [{"$match": tenant | {"hour": {"$gte": since, "$lt": horizon}}}, *_summing(request)]
+    if first:
+        stages.append({"$match": {"$expr": {"$gte": ["$_id", {"$literal": first}]}}})
+    stages += [{"$sort": {"_id": 1}}, {"$limit": request.limit + 1}]
+    rows = await database[BILLING].aggregate(stages).to_list(None)
+
+    cursor = None
+    if len(rows) > request.limit:
+        cursor = _cursor(rows[request.limit]["_id"])
+    elif horizon < until:
+        cursor = _cursor({"start": horizon})
+    return Page[BillingBucket](items=list(map(_bucket, rows[: request.limit])), next_cursor=cursor)
+
+
+def _summing(request: BillingRequest) -> list[Document]:
+    group: Document = {"start": {"$dateTrunc": {"date": "$hour", "unit": request.interval}}}
+    group |= {name: value for name, value in _DIMENSIONS.items() if name in request.group_by}
+    if set(request.group_by) <= {"organization"}:
+        return [{"$group": {"_id": group, **{name: {"$sum": f"${name}"} for name in SUMS}}}]
+    return [
+        {"$set": {"calls": {"$objectToArray": "$calls"}}},
+        {"$unwind": "$calls"},
+        {"$group": {"_id": group, **{name: {"$sum": f"$calls.v.{name}"} for name in SUMS}}},
+    ]
+
+
+def _bucket(row: Document) -> BillingBucket:
+    labels = dict.fromkeys(_DIMENSIONS) | row["_id"]
+    return BillingBucket.model_validate(labels | row | {"organization_id": labels["organization"]})
+
+
+def _bucket_around(moment: datetime, interval: BillingInterval) -> tuple[datetime, datetime]:
+    seconds = int(min(moment, datetime(9999, 1, 1, tzinfo=UTC)).timestamp())
+    hour = seconds // HOUR * HOUR
+    start, end = (hour, hour + HOUR) if interval == "hour" else period_around(interval, seconds)
+    return datetime.fromtimestamp(start, UTC), datetime.fromtimestamp(end, UTC)
+
+
+def _cursor(group: Document) -> str:
+    """Name the first bucket of the next page. A start alone sorts before all of its buckets."""
+    return base64.urlsafe_b64encode(orjson.dumps(group | {"start": int(group["start"].timestamp())})).decode()
+
+
+def _read_cursor(cursor: str) -> Document:
+    try:
+        group = orjson.loads(base64.urlsafe_b64decode(cursor))
+        start = datetime.fromtimestamp(group["start"], UTC)
+        return {"start": start} | {name: str(group[name]) for name in _DIMENSIONS if name in group}
+    except (ValueError, LookupError, TypeError, OverflowError, OSError):
+        raise invalid_field("cursor", "Give the `nextCursor` of the page before") from None
