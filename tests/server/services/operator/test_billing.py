@@ -1,0 +1,88 @@
+from datetime import UTC, datetime
+
+import pytest
+import time_machine
+
+from server.services.operator import reports
+from server.usage import billing
+from tests.support import metered
+
+
+@pytest.fixture
+async def server(serve, empty_mongo_url):
+    return await serve(mongo_url=empty_mongo_url, procedures=metered.__file__)
+
+
+async def all_pages(operator, **params):
+    items, cursor = [], None
+    while True:
+        page = await operator.call("usage.get", **params, cursor=cursor)
+        items += page["items"]
+        if not (cursor := page["nextCursor"]):
+            return items
+
+
+async def test_units_are_summed_by_bucket_and_paged_without_gap_or_repeat(server, operator, monkeypatch):
+    first, second = [await server.new_organization() for _ in range(2)]
+    tester = await first.new_key(environment="test", rateLimitMax=5)
+    for moment in ((1, 31, 22), (1, 31, 23), (2, 1, 0), (2, 3, 5)):
+        with time_machine.travel(datetime(2090, *moment, 30, tzinfo=UTC), tick=False):
+            await first.call("work.one", units=2)
+            await second.call("work.five")
+    with time_machine.travel(datetime(2090, 2, 3, 5, 30, tzinfo=UTC), tick=False):
+        assert [await tester.outcome("work.five") for _ in range(2)] == ["OK", "RATE_LIMIT_EXCEEDED"]
+    span = {"since": "2090-01-15T00:00:00Z", "until": "2090-03-01T00:00:00Z"}
+
+    def rows(items, *names):
+        return [tuple(item[name] for name in (*names, "count", "refused", "units")) for item in items]
+
+    assert rows(await all_pages(operator, **span, interval="month"), "start", "organizationId") == [
+        ("2090-01-01T00:00:00.000Z", first.org, 2, 0, 6),
+        ("2090-01-01T00:00:00.000Z", second.org, 2, 0, 10),
+        ("2090-02-01T00:00:00.000Z", first.org, 4, 1, 11),
+        ("2090-02-01T00:00:00.000Z", second.org, 2, 0, 10),
+    ]
+    assert rows(await all_pages(operator, **span, interval="day", groupBy=[]), "organizationId") == [
+        (None, 4, 0, 16),
+        (None, 2, 0, 8),
+        (None, 4, 1, 13),
+    ]
+    apart = {
+        "groupBy": ["environment", "procedure"],
+        "organizationId": first.org,
+        "since": "2090-02-01T00:00:00Z",
+    }
+    assert rows(await all_pages(operator, **span | apart, interval="month"), "procedure", "environment") == [
+        ("work.five", "test", 2, 1, 5),
+        ("work.one", "live", 2, 0, 6),
+    ]
+
+    for interval in ("hour", "day", "month"):
+        for group_by in (["organization"], [], ["procedure", "organization", "environment"]):
+            params = span | {"interval": interval, "groupBy": group_by}
+            whole = await all_pages(operator, **params)
+            with monkeypatch.context() as patch:
+                patch.setattr(reports, "_DOCUMENTS_A_PAGE", 2)
+                assert [await all_pages(operator, **params, limit=limit) for limit in (1, 3)] == [whole] * 2
+
+
+@pytest.mark.parametrize("cursor", ["nonsense", "e30=", "WzFd", "eyJzdGFydCI6MWUzMH0=", "é"])
+async def test_a_wrong_cursor_is_named(operator, cursor):
+    assert (await operator.refused("usage.get", cursor=cursor)).paths == [["cursor"]]
+
+
+async def test_a_batch_whose_answer_was_lost_counts_once(server, operator, admin, monkeypatch):
+    write = billing.write_once
+
+    async def answer_is_lost(collection, writes):
+        await write(collection, writes)
+        if writes:
+            raise ConnectionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(billing, "write_once", answer_is_lost)
+        await admin.call("work.five")
+        with pytest.raises(ConnectionError):
+            await server.runtime.billing.flush()
+        await admin.call("work.one")
+    assert await operator.billed(admin) == 6
