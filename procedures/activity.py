@@ -6,7 +6,7 @@ from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.activity import reports
 
-audit_router = Router("audit", metered=False)
+audit_router = Router("audit", metered=False, heavy=True)
 
 
 @audit_router.query("list", scope="audit:read")
@@ -15,7 +15,7 @@ async def list_events(ctx: Context, params: AuditFilter) -> Page[AuditEvent]:
     return await reports.list_events(ctx, params)
 
 
-usage_router = Router("usage", metered=False)
+usage_router = Router("usage", metered=False, heavy=True)
 
 
 @usage_router.query("get", scope="usage:read", errors=["NOT_FOUND"])

@@ -39,7 +39,7 @@ async def create_session(ctx: Context, params: NewChatSession) -> ChatSession:
     return await sessions.create(ctx, params)
 
 
-@chat_router.query("listSessions", scope="chat", errors=["NOT_FOUND"])
+@chat_router.query("listSessions", scope="chat", heavy=True, errors=["NOT_FOUND"])
 async def list_sessions(ctx: Context, params: ChatSessionFilter) -> Page[ChatSession]:
     """Conversations, newest first. A member's key sees only its own."""
     return await sessions.list_sessions(ctx, params)
@@ -58,7 +58,7 @@ async def delete_session(ctx: Context, params: ChatSessionReference) -> Deleted:
     return Deleted()
 
 
-@chat_router.query("listMessages", scope="chat", errors=["NOT_FOUND"])
+@chat_router.query("listMessages", scope="chat", heavy=True, errors=["NOT_FOUND"])
 async def list_messages(ctx: Context, params: ChatMessageFilter) -> Page[ChatMessage]:
     """A conversation's messages, oldest first. Each of the user's is followed by its answer."""
     return await messages.list_messages(ctx, params)
@@ -83,7 +83,7 @@ async def stream_message(ctx: StreamContext, params: NewMessage) -> AsyncIterato
 persona_router = Router("persona")
 
 
-@persona_router.query("list", scope="personas:read")
+@persona_router.query("list", scope="personas:read", heavy=True)
 async def list_personas(ctx: Context, params: PageRequest) -> Page[Persona]:
     """The personas that the caller can reach, oldest first."""
     return await personas.list_personas(ctx, params)
@@ -117,7 +117,7 @@ async def delete_persona(ctx: Context, params: PersonaReference) -> Deleted:
 sources_router = Router("sources")
 
 
-@sources_router.query("list", scope="sources:read", errors=["NOT_FOUND"])
+@sources_router.query("list", scope="sources:read", heavy=True, errors=["NOT_FOUND"])
 async def list_sources(ctx: Context, params: SourceFilter) -> Page[SourceSummary]:
     """Sources without their text, oldest first."""
     return await sources.list_sources(ctx, params)
@@ -129,7 +129,7 @@ async def get_source(ctx: Context, params: SourceReference) -> Source:
     return await sources.require(ctx, params.id)
 
 
-@sources_router.mutation("create", scope="sources:write", errors=["NOT_FOUND"])
+@sources_router.mutation("create", scope="sources:write", heavy=True, errors=["NOT_FOUND"])
 async def create_source(ctx: Context, params: NewSource) -> Source:
     """Give a persona a text to answer from. It can be found as soon as this returns."""
     return await sources.create(ctx, params)

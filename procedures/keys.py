@@ -16,6 +16,7 @@ from schemas.keys import (
     VerifyRequest,
 )
 from server.rpc.context import Context
+from server.rpc.procedure import Slices
 from server.rpc.router import Router
 from server.services.keys import importing, lifecycle, rotation, verification, views
 from server.services.keys.access import require_key
@@ -26,13 +27,13 @@ _OF_A_CHANGE = ("NOT_FOUND", "KEY_REVOKED", "CEILING_EXCEEDED")
 _OF_A_WIDENING = (*_OF_A_CHANGE, "STEP_UP_REQUIRED")
 
 
-@api_keys.query("list", scope="keys:read")
-async def list_keys(ctx: Context, params: KeyListRequest) -> list[ApiKey]:
+@api_keys.query("list", scope="keys:read", heavy=True)
+async def list_keys(ctx: Context, params: KeyListRequest) -> Slices[ApiKey]:
     """The keys that the caller manages, oldest first unless `newestFirst` is set.
 
     An admin sees all of the organization's; anyone else sees their owner's.
     """
-    return await views.list_keys(ctx, params)
+    return Slices(views.list_keys(ctx, params))
 
 
 @api_keys.query("get", scope="keys:read", errors=["NOT_FOUND"])
@@ -41,7 +42,7 @@ async def get_key(ctx: Context, params: KeyReference) -> ApiKey:
     return await views.describe(ctx, await require_key(ctx, params.id))
 
 
-@api_keys.query("allowances", scope="keys:read", errors=["NOT_FOUND"])
+@api_keys.query("allowances", scope="keys:read", heavy=True, errors=["NOT_FOUND"])
 async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllowance]:
     """What is left in the windows and quotas of some keys. Nothing is spent from them."""
     return await views.allowances(ctx, params.ids)
@@ -92,7 +93,7 @@ async def reset_limits(ctx: Context, params: KeyReference) -> ApiKey:
     return await lifecycle.reset_limits(ctx, params.id)
 
 
-@api_keys.mutation("import", scope="keys:write", errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"])
+@api_keys.mutation("import", scope="keys:write", heavy=True, errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"])
 async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
     """Take in keys from another system by their SHA-256 hashes, so that their holders can keep them.
 

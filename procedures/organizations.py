@@ -27,7 +27,7 @@ async def get_organization(ctx: Context) -> Organization:
     return Organization.model_validate(ctx.caller.organization)
 
 
-@organization_router.query("allowance", scope=None)
+@organization_router.query("allowance", scope=None, heavy=True)
 async def get_allowance(ctx: Context) -> OrganizationAllowance:
     """The organization's plan, what is left of it, and its credits. Asking spends none of them."""
     return await allowance.get_allowance(ctx)
@@ -49,7 +49,7 @@ members_router = Router("members", metered=False)
 _OF_GIVING_ACCESS = ("CEILING_EXCEEDED", "SESSION_REQUIRED", "STEP_UP_REQUIRED")
 
 
-@members_router.query("list", scope="members:read")
+@members_router.query("list", scope="members:read", heavy=True)
 async def list_members(ctx: Context, params: PageRequest) -> Page[Member]:
     """The organization's members, oldest first."""
     return await members.list_members(ctx, params)

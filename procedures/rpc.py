@@ -7,7 +7,7 @@ from server.rpc.router import Router
 rpc = Router("rpc")
 
 
-@rpc.query("discover", scope=None, public=True)
+@rpc.query("discover", scope=None, public=True, heavy=True)
 async def discover(ctx: Context) -> dict[str, Any]:
     """This server's OpenRPC document."""
     # It is large and needs no key, so a batch must not multiply it.

@@ -23,12 +23,22 @@ class TooDeep(ApiError):
         """What was read, if it could be."""
 
 
+class Spliced:
+    """A list that is encoded already, as placeholders for its text and for superjson's table of its times."""
+
+    def __init__(self, text: orjson.Fragment, dates: dict[str, orjson.Fragment]) -> None:
+        self.text = text
+        self.dates = dates
+
+
 def dumps(value: Any) -> bytes:
     return orjson.dumps(value, default=_plain, option=_DUMP_OPTIONS)
 
 
 def _plain(value: Any) -> Any:
-    return format_time(value) if isinstance(value, datetime) else to_jsonable_python(value)
+    if isinstance(value, datetime):
+        return format_time(value)
+    return value.text if isinstance(value, Spliced) else to_jsonable_python(value)
 
 
 def loads(raw: bytes, max_depth: int) -> Any:

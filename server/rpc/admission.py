@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
 from time import monotonic
 
@@ -14,6 +15,7 @@ from server.auth.sessions import SessionAuthenticator
 from server.rpc.meter import Meter
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
+from server.shares import ANONYMOUS
 
 # What usage, metrics and the log show in place of a procedure's name.
 UNKNOWN = "(unknown)"
@@ -32,6 +34,8 @@ class Admission:
         self._keys = keys
         self._sessions = sessions
         self._lease = lease
+        self.in_flight: Counter[str] = Counter()
+        """Each organization's requests that have not been answered in full."""
 
     async def admit(self, state: RequestState, procedure: Procedure) -> Charge | None:
         """Check the caller and the scope, and charge the call. A public one has no charge."""
@@ -91,7 +95,31 @@ class Admission:
         except Exception as error:
             state.refusal = state.note_failure(error)
             raise state.refusal from None
+        if state.counted_for is None:
+            self._count_in_flight(state, state.caller)
         return state.caller
+
+    async def identify(self, state: RequestState) -> None:
+        """Find whose share a request comes out of, before its calls are known. It refuses nothing."""
+        if state.counted_for is None:
+            trial = RequestState(
+                state.credentials, state.request_id, state.for_operator, counted_for=ANONYMOUS
+            )
+            with contextlib.suppress(ApiError):
+                self._count_in_flight(state, await self.authenticate(trial))
+
+    def _count_in_flight(self, state: RequestState, caller: Caller) -> None:
+        state.counted_for = caller.organization.id
+        self.in_flight[state.counted_for] += 1
+
+    def end_request(self, state: RequestState) -> None:
+        """Give back all that a request holds, however it has ended."""
+        if (name := state.counted_for) is not None:
+            self.in_flight[name] -= 1
+            if not self.in_flight[name]:
+                self.in_flight.pop(name)
+        self.meter.end_request(state)
+        state.release()
 
     async def _check_credentials(self, state: RequestState) -> Caller:
         keys, organization_id, address, _, browser = state.credentials

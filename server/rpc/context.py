@@ -6,6 +6,7 @@ from server.auth.caller import Caller
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
+from server.shares import Share
 from server.store.database import Session
 from server.store.own_data import M, OwnCollection
 from server.store.tenant import Filter, TenantCollection
@@ -66,7 +67,9 @@ class Context:
 
     def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
         """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""
-        return OwnCollection(self.runtime.database, self._tenant, name, model)
+        return OwnCollection(
+            self.runtime.database, self._tenant, name, model, self.runtime.lease.cancel_on_outage
+        )
 
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.
@@ -91,6 +94,10 @@ class Context:
         if self.request_state.caller is None or self.procedure.public:
             raise RuntimeError(f"{self.procedure.name} is public, so it has no caller")
         return self.request_state.caller
+
+    @property
+    def share(self) -> Share:
+        return self.request_state.share
 
     async def recheck_caller(self) -> None:
         """Raise ApiError if the caller has lost the right to this call since it was admitted."""

@@ -1,14 +1,21 @@
 """The two steps that every call goes through, whatever its transport."""
 
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any
 
 from schemas.errors import ApiError
 from schemas.redaction import excerpt
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
-from server.rpc.procedure import Procedure
+from server.rpc.procedure import Procedure, Slices
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
+from server.shares import SLICE, patience
+
+Splice = Callable[[AsyncIterator[Sequence[Any]], str | None], Awaitable[Any]]
+"""Encodes a list from its parts. The name is that of the result's field that holds it, if any."""
+
+_UNSENT_BYTES = 512 * 1024 * 1024
 
 
 class Pipeline:
@@ -40,15 +47,66 @@ class Pipeline:
         except ApiError as error:
             raise self.admission.refuse(state, UNKNOWN, error) from None
 
-    async def run(self, ctx: Context, params: Any) -> Any:
-        """Validate the input of an admitted call, run it, and count the outcome."""
+    async def run(self, ctx: Context, params: Any, splice: Splice) -> Any:
+        """Validate the input of an admitted call, run it, and count the outcome.
+
+        A long list in the result is handed to `splice` in parts, and replaced by what that returns.
+        """
         procedure, state = ctx.procedure, ctx.request_state
         try:
-            running = procedure.handler(ctx, *procedure.parse(params))
-            result = procedure.dump(await self._runtime.lease.cancel_on_outage(running))
+            if procedure.heavy or state.spool:
+                _require_room_for_reply(ctx)
+            running = (_run_heavy if procedure.heavy else _run)(ctx, params, splice)
+            # A built-in procedure waits only for the stores. An app's is cut off only in its collections.
+            result = await (
+                self._runtime.lease.cancel_on_outage(running) if procedure.is_built_in else running
+            )
         except Exception as error:
             failure = state.note_failure(error)
             await self._meter.count_or_refund(state, procedure.name, failure.reason, ctx.charge)
             raise failure from None
         self._meter.count(state, procedure.name, "OK", ctx.charge)
         return result
+
+
+async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
+    procedure = ctx.procedure
+    if ctx.request_state.parsed_bytes:
+        await ctx.share.take_turn()
+    result = await procedure.handler(ctx, *procedure.parse(params))
+    if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:
+        result = Slices(ctx.share.slices(result))
+    if isinstance(result, Slices):
+        return await splice((procedure.dump(part) async for part in result.parts), None)
+    dumped = procedure.dump(result)
+    if type(dumped) is dict:
+        for field, value in dumped.items():
+            if type(value) is list and len(value) > SLICE:
+                dumped[field] = await splice(ctx.share.slices(value), field)
+    return dumped
+
+
+async def _run_heavy(ctx: Context, params: Any, splice: Splice) -> Any:
+    """Wait for one of the few places that the caller's organization has for heavy calls, and run there."""
+    share = ctx.share
+    must_wait = share.heavy_calls.locked()
+    async with patience("long calls"):
+        await share.heavy_calls.acquire()
+    try:
+        if must_wait or ctx.procedure.public:
+            await share.take_turn()
+            await ctx.recheck_caller()
+            _require_room_for_reply(ctx)
+        return await _run(ctx, params, splice)
+    finally:
+        share.heavy_calls.release()
+
+
+def _require_room_for_reply(ctx: Context) -> None:
+    """Refuse a call that is likely to add to an organization's long replies, once they fill its share."""
+    spool = ctx.request_state.spool
+    if (ctx.procedure.heavy or (spool and spool.bytes_on_disk)) and ctx.share.unsent_bytes > _UNSENT_BYTES:
+        raise ApiError(
+            "OVERLOADED",
+            "Too many of your organization's long replies are still to be sent. Ask for less at a time.",
+        )

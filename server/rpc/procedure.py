@@ -2,9 +2,10 @@
 
 import inspect
 import typing
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from types import GenericAlias
+from typing import Any, Generic, Literal, TypeVar
 
 import orjson
 from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
@@ -13,6 +14,7 @@ from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of, unstorable_values
 from server.settings import SetupError
 
+T = TypeVar("T")
 Kind = Literal["query", "mutation", "subscription"]
 Handler = Callable[..., Any]
 """An async function; for a subscription, an async generator."""
@@ -20,6 +22,13 @@ Handler = Callable[..., Any]
 
 class NoInput(BaseModel):
     pass
+
+
+@dataclass(frozen=True, slots=True)
+class Slices(Generic[T]):
+    """A result that clients get as one list, and that is made, dumped and encoded a part at a time."""
+
+    parts: AsyncIterator[Sequence[T]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +44,9 @@ class Procedure:
     manages_keys: bool
     cost: int
     metered: bool
+    heavy: bool
+    returns_list: bool
+    """Whether the result is a plain list, of which any part can be dumped alone."""
     resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None
@@ -44,6 +56,7 @@ class Procedure:
     """The result, or one event of a subscription."""
     targets: frozenset[str | None]
     """The `appliesTo` values of the windows that count this procedure."""
+    is_built_in: bool = False
 
     @property
     def description(self) -> str:
@@ -82,8 +95,8 @@ class Procedure:
         return output.serializer.to_python(output.validator.validate_python(result), by_alias=True)
 
 
-def read_signature(name: str, kind: Kind, handler: Handler) -> tuple[type[BaseModel], TypeAdapter[Any]]:
-    """The input model and the result type that `handler` is annotated with."""
+def read_signature(name: str, kind: Kind, handler: Handler) -> tuple[type[BaseModel], TypeAdapter[Any], bool]:
+    """The input model and the result type that `handler` is annotated with, and whether that is a list."""
     streams = kind == "subscription"
     returns = "AsyncIterator[YourEvent]" if streams else "YourResult"
 
@@ -120,7 +133,9 @@ def read_signature(name: str, kind: Kind, handler: Handler) -> tuple[type[BaseMo
         if not (iterates and typing.get_args(result)):
             raise fault("does not name the type of its events")
         result = typing.get_args(result)[0]
+    if typing.get_origin(result) is Slices:
+        result = GenericAlias(list, typing.get_args(result))
     try:
-        return model, TypeAdapter(result)
+        return model, TypeAdapter(result), typing.get_origin(result) is list
     except PydanticUserError:
         raise fault("returns a type that pydantic cannot describe") from None

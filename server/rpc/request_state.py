@@ -13,6 +13,8 @@ from server.auth.caller import Caller
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import NEVER
+from server.shares import ANONYMOUS, Share, share_of
+from server.spool import Spool
 from server.store.database import StoreError
 
 log = logging.getLogger(__name__)
@@ -71,8 +73,28 @@ class RequestState:
     """Those of the calls that were admitted and have not ended."""
     place_in: str | None = None
     """The organization among whose concurrent calls the request is counted."""
+    counted_for: str | None = None
+    """The organization among whose requests in flight this one is counted, once that is known."""
+    parsed_bytes: int = 0
+    """What a large input holds of its share's budget. 0 for a small one."""
+    spool: Spool | None = None
     cookie: str | None = None
     """A Set-Cookie value for the reply."""
+    _share: Share | None = None
+
+    @property
+    def share(self) -> Share:
+        """The share of the server that the request's work comes out of. The first answer stands."""
+        if self._share is None:
+            self._share = share_of(self.counted_for or ANONYMOUS)
+        return self._share
+
+    def release(self) -> None:
+        """Give back the memory and the file that the request holds."""
+        if self.parsed_bytes:
+            self.share.parsed_bytes.give_back(self.parsed_bytes)
+        if self.spool:
+            self.spool.close()
 
     def note_rate_limit(self, status: RateLimitStatus) -> None:
         if self.rate_limit is None or status.is_tighter_than(self.rate_limit):

@@ -36,6 +36,8 @@ class Options(TypedDict, total=False):
     """How many units a call spends from every limit and from credits. 1 by default."""
     metered: bool
     """Off: only the key's own limits count it, and it is not billed. For what must work with nothing left."""
+    heavy: bool
+    """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
 
 
 class Router:
@@ -81,8 +83,11 @@ class Router:
         if "cost" in options and options.get("public"):
             raise SetupError(f"{full_name} is public, so there is nobody to charge its cost to. Drop one.")
 
+        if options.get("heavy") and kind == "subscription":
+            raise SetupError(f"{full_name} is a subscription, which cannot be heavy. Drop the option.")
+
         def register(handler: H) -> H:
-            model, output = read_signature(full_name, kind, handler)
+            model, output, returns_list = read_signature(full_name, kind, handler)
             resumable = StreamContext in get_type_hints(handler).values()
             # One that writes must not be a way around a window on mutations.
             kinds = (kind, "mutation") if resumable else (kind,)
@@ -97,6 +102,8 @@ class Router:
                     manages_keys=options.get("manages_keys", False),
                     cost=cost,
                     metered=options.get("metered", True) and not options.get("public"),
+                    heavy=options.get("heavy", False),
+                    returns_list=returns_list,
                     resumable=resumable,
                     errors=tuple(options.get("errors", ())),
                     example=options.get("example"),

@@ -175,7 +175,7 @@ class Streams:
                     # A generator that never waits would otherwise keep the process to itself.
                     await asyncio.sleep(0)
 
-        await self._runtime.lease.cancel_on_outage(relay())
+        await (self._runtime.lease.cancel_on_outage(relay()) if procedure.is_built_in else relay())
 
     async def _watch(self, ctx: StreamContext, opener: Caller | None, pump: asyncio.Task[None]) -> None:
         """Wait until the events end or the client leaves. It polls: aiohttp does not report the latter."""

@@ -17,7 +17,7 @@ from server.store.database import Database, Document
 from server.store.ids import new_id
 from server.store.indexes import declare_index
 from server.store.own_values import from_stored, stored_name, to_stored
-from server.store.tenant import Filter, TenantCollection
+from server.store.tenant import Filter, Guard, TenantCollection
 
 M = TypeVar("M", bound=BaseModel)
 Fields = BaseModel | Mapping[str, Any]
@@ -37,12 +37,12 @@ class OwnCollection(Generic[M]):
     is only ever a value, so a client's input is safe there.
     """
 
-    def __init__(self, database: Database, tenant: Filter, name: str, model: type[M]) -> None:
+    def __init__(self, database: Database, tenant: Filter, name: str, model: type[M], guard: Guard) -> None:
         if not _NAME.fullmatch(name):
             raise ValueError(f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
         if "id" not in model.model_fields:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
-        self._records = TenantCollection(database[OWN_RECORDS], {**tenant, "collection": name})
+        self._records = TenantCollection(database[OWN_RECORDS], {**tenant, "collection": name}, guard=guard)
         self._model = model
 
     async def insert(self, fields: Fields) -> M:
@@ -67,8 +67,8 @@ class OwnCollection(Generic[M]):
         """The records that match, oldest first."""
         if limit is not None and not 0 < limit < 2**31:
             raise invalid_field("limit", "Give a limit from 1 to 2147483647")
-        found = await self._records.find(self._filter(where), limit=limit, newest_first=newest_first)
-        return [self._read(document) for document in found]
+        slices = self._records.slices(self._filter(where), limit=limit, newest_first=newest_first)
+        return [self._read(document) async for documents, _ in slices for document in documents]
 
     async def page(
         self,
@@ -83,7 +83,8 @@ class OwnCollection(Generic[M]):
             raise invalid_field("limit", f"Give a limit from 1 to {_LARGEST_PAGE}")
         request = PageRequest.model_construct(cursor=cursor, limit=limit)
         found, following = await self._records.page(request, self._filter(where), newest_first=newest_first)
-        return [self._read(document) for document in found], following
+        slices = self._records.share.slices(found)
+        return [self._read(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:
         return await self._records.count(self._filter(where))

@@ -1,18 +1,35 @@
-"""A collection that cannot be asked about another tenant."""
+"""A collection that cannot be asked about another tenant, nor keep the database from one."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
+from contextlib import aclosing
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
 
+import bson
 from pymongo import ReturnDocument
 
 from schemas.base import PageRequest
+from server.shares import SLICE, Share, share_of
 from server.store.database import Collection, Document, Session
 
+T = TypeVar("T")
 Filter = Mapping[str, Any]
+
+_PAGE_BYTES = 4 * 1024 * 1024
+_BYTES_WITHOUT_A_TURN = 32 * 1024
+
+
+class Guard(Protocol):
+    """Awaits work on the store, and gives up with 503 if the store turns out to be away."""
+
+    def __call__(self, work: Awaitable[T], /) -> Awaitable[T]: ...
 
 
 class TenantCollection:
-    """Adds `tenant` to every filter and to every new document. `visible` narrows the filters further."""
+    """Adds `tenant` to every filter and to every new document. `visible` narrows the filters further.
+
+    Its queries wait for a place in the organization's share, and long results are read in slices.
+    """
 
     def __init__(
         self,
@@ -21,17 +38,60 @@ class TenantCollection:
         *,
         visible: Filter | None = None,
         session: Session | None = None,
+        guard: Guard | None = None,
     ) -> None:
         self._collection = collection
         self._tenant = tenant
         self._bounds = [tenant, visible] if visible else [tenant]
         self._session = session
+        self._guard = guard
+
+    @cached_property
+    def share(self) -> Share:
+        return share_of(self._tenant.get("organization_id", ""))
 
     def _within(self, where: Filter | None) -> Document:
         return {"$and": [*self._bounds, where] if where else self._bounds}
 
+    async def _ask(self, query: Callable[[], Awaitable[T]]) -> T:
+        async def in_share() -> T:
+            async with self.share.queries:
+                return await query()
+
+        # A transaction has its place already, and must not stand idle.
+        asking = query() if self._session else in_share()
+        return await (self._guard(asking) if self._guard else asking)
+
     async def get(self, document_id: str) -> Document | None:
-        return await self._collection.find_one(self._within({"_id": document_id}), session=self._session)
+        where = self._within({"_id": document_id})
+        return await self._ask(lambda: self._collection.find_one(where, session=self._session))
+
+    async def slices(
+        self,
+        where: Filter | None = None,
+        *,
+        limit: int | None = None,
+        newest_first: bool = False,
+        without: Sequence[str] = (),
+    ) -> AsyncGenerator[tuple[list[Document], int], None]:
+        """Yield the documents that match in order of id, some hundreds at a time, with their bytes."""
+        cursor = self._collection.find_raw_batches(
+            self._within(where),
+            dict.fromkeys(without, False) or None,
+            session=self._session,
+            sort=[("_id", -1 if newest_first else 1)],
+            limit=limit or 0,
+            batch_size=SLICE,
+        )
+        try:
+            while cursor.delegate.alive and (batches := await self._ask(lambda: cursor.to_list(1))):
+                raw: Any = batches[0]
+                if len(raw) > _BYTES_WITHOUT_A_TURN:
+                    await self.share.take_turn()
+                yield bson.decode_all(raw, self._collection.codec_options), len(raw)
+        except GeneratorExit:
+            await cursor.close()
+            raise
 
     async def find(
         self,
@@ -41,9 +101,8 @@ class TenantCollection:
         newest_first: bool = False,
         without: Sequence[str] = (),
     ) -> list[Document]:
-        fields = dict.fromkeys(without, False) or None
-        cursor = self._collection.find(self._within(where), fields, session=self._session, limit=limit or 0)
-        return await cursor.sort("_id", -1 if newest_first else 1).to_list(None)
+        slices = self.slices(where, limit=limit, newest_first=newest_first, without=without)
+        return [document async for documents, _ in slices for document in documents]
 
     async def page(
         self,
@@ -53,58 +112,80 @@ class TenantCollection:
         newest_first: bool = False,
         without: Sequence[str] = (),
     ) -> tuple[list[Document], str | None]:
-        """One page of documents, and the cursor of the next."""
+        """One page of documents, and the cursor of the next. A page of some megabytes ends early."""
         if request.cursor:
             where = {"$and": [where or {}, {"_id": {"$lt" if newest_first else "$gt": request.cursor}}]}
-        found = await self.find(where, limit=request.limit + 1, newest_first=newest_first, without=without)
+        found: list[Document] = []
+        size = 0
+        slices = self.slices(where, limit=request.limit + 1, newest_first=newest_first, without=without)
+        async with aclosing(slices):
+            async for documents, more_bytes in slices:
+                if size > _PAGE_BYTES and documents:
+                    return found, found[-1]["_id"]
+                found += documents
+                size += more_bytes
         shown = found[: request.limit]
         return shown, shown[-1]["_id"] if len(found) > request.limit else None
 
     async def count(self, where: Filter | None = None) -> int:
-        return await self._collection.count_documents(self._within(where), session=self._session)
+        return await self._ask(
+            lambda: self._collection.count_documents(self._within(where), session=self._session)
+        )
 
     async def aggregate(self, where: Filter, stages: Sequence[Filter]) -> list[Document]:
         pipeline = [{"$match": self._within(where)}, *stages]
-        return await self._collection.aggregate(pipeline, session=self._session).to_list(None)
+        return await self._ask(
+            lambda: self._collection.aggregate(pipeline, session=self._session, batchSize=8 * SLICE).to_list(
+                None
+            )
+        )
 
     async def insert(self, *documents: Document) -> None:
         stamped = [{**document, **self._tenant} for document in documents]
-        await self._collection.insert_many(stamped, session=self._session)
+        await self._ask(lambda: self._collection.insert_many(stamped, session=self._session))
 
     async def set(self, document_id: str, fields: Filter) -> Document | None:
         """Set fields, and return the document as it now is, or None if there is none."""
         changes = {name: value for name, value in fields.items() if name != "_id"}
         return await self.update({"_id": document_id}, {"$set": {**changes, **self._tenant}})
 
-    async def update(self, where: Filter, operators: Filter) -> Document | None:
-        updated: Document | None = await self._collection.find_one_and_update(
-            self._within(where), operators, return_document=ReturnDocument.AFTER, session=self._session
+    async def update(self, where: Filter, operators: Filter, *, upsert: bool = False) -> Document | None:
+        """Change one document, and return it as it now is, or None if none matches."""
+        updated: Document | None = await self._ask(
+            lambda: self._collection.find_one_and_update(
+                self._within(where),
+                operators,
+                upsert=upsert,
+                return_document=ReturnDocument.AFTER,
+                session=self._session,
+            )
         )
         return updated
 
     async def update_all(self, where: Filter, operators: Filter) -> None:
-        await self._collection.update_many(self._within(where), operators, session=self._session)
+        await self._ask(
+            lambda: self._collection.update_many(self._within(where), operators, session=self._session)
+        )
 
     async def upsert(self, where: Filter, operators: Filter) -> Document:
         """`update`, on a new document with the fields of `where` if there is none."""
-        updated: Document = await self._collection.find_one_and_update(
-            self._within(where),
-            operators,
-            upsert=True,
-            return_document=ReturnDocument.AFTER,
-            session=self._session,
-        )
+        updated = await self.update(where, operators, upsert=True)
+        assert updated is not None
         return updated
 
     async def take(self, document_id: str) -> Document | None:
         """Delete a document, and return what it was."""
-        taken: Document | None = await self._collection.find_one_and_delete(
-            self._within({"_id": document_id}), session=self._session
+        where = self._within({"_id": document_id})
+        taken: Document | None = await self._ask(
+            lambda: self._collection.find_one_and_delete(where, session=self._session)
         )
         return taken
 
     async def delete(self, where: Filter) -> int:
-        return (await self._collection.delete_many(self._within(where), session=self._session)).deleted_count
+        done = await self._ask(
+            lambda: self._collection.delete_many(self._within(where), session=self._session)
+        )
+        return done.deleted_count
 
 
 def with_id(document: Document) -> Document:

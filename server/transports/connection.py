@@ -29,6 +29,7 @@ class _Connection(web.RequestHandler):
             keepalive_timeout=settings.idle_timeout_seconds,
             max_line_size=settings.max_url_bytes * _URL_SLACK,
             max_field_size=16 * 1024,
+            auto_decompress=False,
             lingering_time=min(10, settings.read_timeout_seconds),
         )
         self._settings = settings

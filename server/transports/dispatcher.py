@@ -1,5 +1,6 @@
 """What happens around every request, on any route or none: its id, its limits, its errors, its log line."""
 
+import contextlib
 from collections.abc import Awaitable, Callable
 from time import time
 from typing import Protocol
@@ -13,9 +14,11 @@ from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState, as_api_error
 from server.rpc.streams import Streams
 from server.settings import Settings
-from server.transports.http import CONTINUE, REQUEST_STATE, error_object, json_response, read_credentials
+from server.transports.bodies import CONTINUE
+from server.transports.http import REQUEST_STATE, error_object, json_response, read_credentials
 from server.transports.jsonrpc import JsonRpc
 from server.transports.metrics import Metrics
+from server.transports.replies import SpooledResponse
 from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
@@ -69,21 +72,48 @@ class Dispatcher:
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         started = time()
-        settings, metrics, path = self._settings, self._metrics, request.path
-        transport = self._transport_for(path)
-        state = RequestState(read_credentials(request, settings.public_url, self._proxies))
+        metrics, path = self._metrics, request.path
+        state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
-        reason = None
         self._in_flight += 1
         try:
             if metrics:
                 metrics.in_flight.inc()
+            response, reason = await self._answer(request, state, path)
+            status = response.status
+            if not response.prepared:
+                headers = response.headers
+                headers.update(state.headers())
+                headers.setdefault("Cache-Control", "no-store")
+                if status == 503:
+                    headers["Retry-After"] = "1"
+                elif status == 401:
+                    headers["WWW-Authenticate"] = "Bearer"
+                if type(response) is SpooledResponse:
+                    # A client that leaves has still made its calls, which belong in the log.
+                    with contextlib.suppress(ConnectionError):
+                        await response.send(request)
+        finally:
+            self._in_flight -= 1
+            self._admission.end_request(state)
+            if metrics:
+                metrics.in_flight.dec()
+        report(state, status, reason, started)
+        if metrics:
+            metrics.observe(path, status, state, time() - started)
+        return response
+
+    async def _answer(
+        self, request: web.BaseRequest, state: RequestState, path: str
+    ) -> tuple[web.StreamResponse, str | None]:
+        """Return the response, and the reason if the request is refused as a whole."""
+        settings, transport = self._settings, self._transport_for(path)
+        try:
             if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
-                state.refusal = ApiError("OVERLOADED")
-                raise state.refusal
+                await self._shed_unless_quiet(state)
             if len(request.raw_path) > settings.max_url_bytes:
                 raise url_too_long(settings.max_url_bytes)
-            response = await transport.handle(request, state)
+            return await transport.handle(request, state), None
         except ConnectionError:
             raise
         except Exception as error:
@@ -91,30 +121,23 @@ class Dispatcher:
             if request.writer.output_size > len(CONTINUE):
                 # Half a reply is out, so all that is left is to hang up.
                 raise ConnectionError from None
-            reason = failure.reason
             response = transport.refuse(request, state, failure)
             if isinstance(error, web.HTTPMethodNotAllowed):
                 response.headers["Allow"] = error.headers["Allow"]
             await self._admission.prepare_reply(state)
-        finally:
-            self._in_flight -= 1
-            self._admission.meter.end_request(state)
-            if metrics:
-                metrics.in_flight.dec()
+            return response, failure.reason
 
-        status = response.status
-        if not response.prepared:
-            headers = response.headers
-            headers.update(state.headers())
-            headers.setdefault("Cache-Control", "no-store")
-            if status == 503:
-                headers["Retry-After"] = "1"
-            elif status == 401:
-                headers["WWW-Authenticate"] = "Bearer"
-        report(state, status, reason, started)
-        if metrics:
-            metrics.observe(path, status, state, time() - started)
-        return response
+    async def _shed_unless_quiet(self, state: RequestState) -> None:
+        """In a full server, refuse all but the organizations that have few requests in it.
+
+        Those may fill it a second time, since it is not they who overload it.
+        """
+        most = self._settings.max_requests_in_flight
+        if self._in_flight <= 2 * most:
+            await self._admission.identify(state)
+        if state.counted_for is None or self._admission.in_flight[state.counted_for] > max(1, most // 20):
+            state.refusal = ApiError("OVERLOADED")
+            raise state.refusal
 
 
 def _explain(error: Exception, state: RequestState) -> ApiError:

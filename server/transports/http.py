@@ -1,11 +1,9 @@
 """What every route needs from HTTP: the credentials, the body, and a JSON reply."""
 
-import asyncio
 from collections.abc import Sequence
 from typing import Any
 
 from aiohttp import web
-from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from schemas.redaction import redact
@@ -16,7 +14,6 @@ from server.rpc.request_state import Credentials, RequestState
 from server.settings import Settings
 
 REQUEST_STATE = web.RequestKey("request_state", RequestState)
-CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
 def read_credentials(
@@ -42,33 +39,6 @@ def _distinct(values: list[str]) -> tuple[str, ...]:
     if len(values) == 1 and (only := values[0].strip()):
         return (only,)
     return tuple(filter(None, set(map(str.strip, values))))
-
-
-async def read_body(request: web.BaseRequest, settings: Settings) -> bytes:
-    limit = settings.max_body_bytes
-    content = request.content
-    try:
-        body = content.read_nowait()
-        if not content.at_eof() and (request.content_length or 0) <= limit:
-            if request.headers.get("Expect", "").lower() == "100-continue":
-                await request.writer.write(CONTINUE)
-            parts = bytearray(body)
-            async with asyncio.timeout(settings.read_timeout_seconds):
-                while len(parts) <= limit and (part := await content.readany()):
-                    parts += part
-            body = bytes(parts)
-    except TimeoutError:
-        raise ApiError(
-            "INVALID_REQUEST",
-            f"The body took over {settings.read_timeout_seconds} s to arrive. Send it again.",
-        ) from None
-    except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
-        raise ApiError(
-            "INVALID_REQUEST", "The body is cut short or wrongly encoded. Send it again."
-        ) from None
-    if len(body) > limit or not content.at_eof():
-        raise ApiError("BODY_TOO_LARGE", f"The body is over {limit} bytes. Send less at a time.")
-    return body
 
 
 def require_batch_size(calls: int, settings: Settings) -> None:

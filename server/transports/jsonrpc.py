@@ -1,6 +1,7 @@
 """JSON-RPC 2.0, at /rpc and /operator/rpc."""
 
 import inspect
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -18,7 +19,10 @@ from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState
 from server.rpc.streams import Streams
 from server.settings import Settings
-from server.transports.http import error_object, json_response, read_body, require_batch_size
+from server.spool import Piece
+from server.transports import replies
+from server.transports.bodies import BodyReader
+from server.transports.http import error_object, json_response, require_batch_size
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
 
@@ -42,7 +46,11 @@ class _Methods(dict[str, Method]):
                 procedure = pipeline.find(state, name)
                 if procedure and procedure.kind == "subscription":
                     await streams.refuse_as_call(state, procedure)
-                return Success(await pipeline.run(await pipeline.admit(state, name), params))
+                return Success(
+                    await pipeline.run(
+                        await pipeline.admit(state, name), params, partial(replies.splice, state, None)
+                    )
+                )
             except ApiError as error:
                 return Error(**error_object(error, state.request_id))
 
@@ -58,42 +66,56 @@ class JsonRpc:
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings) -> None:
         self._admission = pipeline.admission
         self._settings = settings
+        self._bodies = BodyReader(pipeline.admission, settings)
         self._methods = _Methods(pipeline, streams)
 
     def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
         call_id = _readable_id(error.value) if isinstance(error, json_text.TooDeep) else None
         return json_response(_error_reply(error, state, call_id), _status(request, error.kind.http_status))
 
-    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.Response:
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
         if request.method != "POST":
             raise web.HTTPMethodNotAllowed(request.method, ["POST"])
-        settings = self._settings
-        message = json_text.loads(await read_body(request, settings), settings.max_json_depth)
-        body: Any
+        message = await self._bodies.read_json(request, state)
+        response: web.StreamResponse | None = None
         if isinstance(message, list):
-            body, status = await self._answer_batch(state, message)
+            response = await self._answer_batch(request, state, message)
         else:
-            body = await self._answer(state, message)
-            status = body["error"]["data"]["httpStatus"] if "error" in body else 200
+            reply = await self._answer(state, message)
+            status = reply["error"]["data"]["httpStatus"] if "error" in reply else 200
             # A notification gets no reply, but it would be unkind to hide that it was turned away.
-            if _is_notification(message) and status not in _STATUSES_SHOWN:
-                body = None
+            if not _is_notification(message) or status in _STATUSES_SHOWN:
+                response = replies.respond_with(state, reply, _status(request, status))
         await self._admission.prepare_reply(state)
-        return json_response(body, _status(request, status)) if body else web.Response(status=204)
+        return web.Response(status=204) if response is None else response
 
-    async def _answer_batch(self, state: RequestState, entries: list[Any]) -> tuple[Any, int]:
+    async def _answer_batch(
+        self, request: web.BaseRequest, state: RequestState, entries: list[Any]
+    ) -> web.StreamResponse | None:
         if not entries:
             raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
         require_batch_size(len(entries), self._settings)
+        kept: list[list[Piece]] = []
         # In order, so that each call sees what those before it did.
-        answers = [await self._answer(state, entry) for entry in entries]
-        replies = [
-            reply for entry, reply in zip(entries, answers, strict=True) if not _is_notification(entry)
-        ]
+        for position, entry in enumerate(entries):
+            await replies.pace(state, position)
+            reply = await self._answer(state, entry)
+            if not _is_notification(entry):
+                kept.append(self._keep(state, reply))
         refusal = state.refusal
         if refusal is None or any(outcome != refusal.reason for _, outcome in state.outcomes):
-            return replies, 200
-        return replies or _error_reply(refusal, state, None), refusal.kind.http_status
+            return replies.respond(state, replies.joined(kept)) if kept else None
+        status = _status(request, refusal.kind.http_status)
+        if not kept:
+            return json_response(_error_reply(refusal, state, None), status)
+        return replies.respond(state, replies.joined(kept), status)
+
+    def _keep(self, state: RequestState, reply: dict[str, Any]) -> list[Piece]:
+        """Encode one call's reply. With no room for it, the other calls still get theirs."""
+        try:
+            return replies.keep(state, json_text.dumps(reply))
+        except ApiError as error:
+            return [json_text.dumps(_error_reply(state.note_failure(error), state, reply["id"]))]
 
     async def _answer(self, state: RequestState, entry: Any) -> dict[str, Any]:
         # Checked here, one entry at a time: jsonrpcserver would fail a whole batch for one bad entry.

@@ -1,11 +1,12 @@
 """The superjson transformer: JSON, with a table of the values that JSON has no type for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
 
 from schemas.errors import ApiError
+from server.json_text import Spliced
 
 # The client throws on a path through one of these, so a time under one stays a string.
 _FORBIDDEN_NAMES = ("__proto__", "constructor", "prototype")
@@ -14,13 +15,21 @@ _FORBIDDEN_NAMES = ("__proto__", "constructor", "prototype")
 def serialize(value: Any) -> dict[str, Any]:
     if isinstance(value, datetime):
         return {"json": value, "meta": {"values": ["Date"], "v": 1}}
-    dates: dict[str, list[str]] = {}
+    dates: dict[str, Any] = value.dates if isinstance(value, Spliced) else {}
     if isinstance(value, (dict, list, tuple)):
         _find_dates(value, "", dates)
     return {"json": value, "meta": {"values": dates, "v": 1}} if dates else {"json": value}
 
 
-def _find_dates(parent: Any, prefix: str, dates: dict[str, list[str]]) -> None:
+def dates_in_part(part: Sequence[Any], start: int, prefix: str, field: str | None) -> dict[str, Any]:
+    """The table's entries for a list's items from `start` on. The list is a result, or its `field`."""
+    dates: dict[str, Any] = {}
+    items = dict(enumerate(part, start))
+    _find_dates(items if field is None else {field: items}, prefix, dates)
+    return dates
+
+
+def _find_dates(parent: Any, prefix: str, dates: dict[str, Any]) -> None:
     for name, value in parent.items() if isinstance(parent, dict) else enumerate(parent):
         if value is None or type(value) is str or name in _FORBIDDEN_NAMES:
             continue
@@ -28,6 +37,8 @@ def _find_dates(parent: Any, prefix: str, dates: dict[str, list[str]]) -> None:
             dates[prefix + _escaped(name)] = ["Date"]
         elif value and isinstance(value, (dict, list, tuple)):
             _find_dates(value, f"{prefix}{_escaped(name)}.", dates)
+        elif type(value) is Spliced:
+            dates.update(value.dates)
 
 
 @lru_cache(maxsize=1024, typed=True)

@@ -1,24 +1,30 @@
 """tRPC 11 over HTTP: with superjson at /api/trpc, and with no transformer at /trpc."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
 from aiohttp import web
 
 from schemas.errors import ApiError
-from server import json_text
 from server.rpc.context import Context
 from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState
 from server.rpc.streams import Streams
 from server.settings import Settings
-from server.transports import sse, superjson
-from server.transports.http import json_response, read_body, require_batch_size
-from server.transports.trpc_encoder import TrpcEncoder
+from server.spool import Piece
+from server.transports import replies, sse, superjson
+from server.transports.bodies import BodyReader
+from server.transports.http import json_response, require_batch_size
+from server.transports.trpc_encoder import RESULT_IN_A_LINE, TrpcEncoder
 
 SUPERJSON_PREFIX = "/api/trpc/"
 PLAIN_PREFIX = "/trpc/"
+
+# A refused batch gets an error for each call, up to so many: anyone can send one.
+_MOST_REFUSED_LINES = 1000
 
 
 def _wants_events(request: web.BaseRequest) -> bool:
@@ -37,6 +43,7 @@ class Trpc:
         self._admission = pipeline.admission
         self._streams = streams
         self._settings = settings
+        self._bodies = BodyReader(pipeline.admission, settings)
         self._transformed = transformed
         self._prefix = SUPERJSON_PREFIX if transformed else PLAIN_PREFIX
 
@@ -47,12 +54,8 @@ class Trpc:
             return sse.refuse(encoder, error, path)
         if not _wants_lines(request):
             return json_response(encoder.error(error, path), error.kind.http_status)
-        names = path.split(",")[:10_000]
-        lines = [
-            encoder.head(len(names)),
-            *(encoder.line(index, error, name) for index, name in enumerate(names)),
-        ]
-        return web.Response(body=b"".join(lines), content_type="application/json")
+        body = encoder.refused_lines(error, path.split(",", _MOST_REFUSED_LINES)[:_MOST_REFUSED_LINES])
+        return web.Response(body=body, content_type="application/json")
 
     async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
         if request.method not in ("GET", "POST"):
@@ -66,16 +69,18 @@ class Trpc:
         if is_batch or _wants_lines(request):
             return await self._answer_many(request, state, query, path.split(",") if is_batch else [path])
 
-        params = self._unwrap(await self._read_payload(request, query))
+        params = self._unwrap(await self._read_payload(request, state, query))
         outcome = await self._run(await self._admit(request, state, path), params)
+        reply = TrpcEncoder(state, self._transformed).reply(outcome, path)
+        response = replies.respond_with(state, reply, _status(outcome))
         await self._admission.prepare_reply(state)
-        return json_response(TrpcEncoder(state, self._transformed).reply(outcome, path), _status(outcome))
+        return response
 
     async def _answer_many(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], names: list[str]
     ) -> web.StreamResponse:
         require_batch_size(len(names), self._settings)
-        payload = await self._read_payload(request, query)
+        payload = await self._read_payload(request, state, query)
         if query.get("batch") != b"1":
             payload = {"0": payload}
         elif not isinstance(payload, dict | None):
@@ -84,14 +89,16 @@ class Trpc:
         if _wants_lines(request):
             return await self._stream(request, state, names, inputs)
 
-        outcomes = [
-            await self._run(await self._admit(request, state, name), params)
-            for name, params in zip(names, inputs, strict=True)
-        ]
+        encoder = TrpcEncoder(state, self._transformed)
+        statuses, kept = set(), []
+        for position, (name, params) in enumerate(zip(names, inputs, strict=True)):
+            await replies.pace(state, position)
+            outcome = await self._run(await self._admit(request, state, name), params)
+            status, pieces = _keep(state, outcome, partial(encoder.batch_item, name=name))
+            statuses.add(status)
+            kept.append(pieces)
         await self._admission.prepare_reply(state)
-        statuses = set(map(_status, outcomes))
-        replies = list(map(TrpcEncoder(state, self._transformed).reply, outcomes, names))
-        return json_response(replies, statuses.pop() if len(statuses) == 1 else 207)
+        return replies.respond(state, replies.joined(kept), statuses.pop() if len(statuses) == 1 else 207)
 
     async def _subscribe(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], name: str
@@ -106,17 +113,16 @@ class Trpc:
                 raise ApiError(
                     "METHOD_NOT_ALLOWED", f"{name} is not a subscription. Ask for JSON, not events."
                 )
-            params = self._unwrap(await self._read_payload(request, query))
+            params = self._unwrap(await self._read_payload(request, state, query))
             return await sse.serve(request, state, self._streams, encoder, procedure, params)
         except ApiError as error:
             await self._admission.prepare_reply(state)
             return sse.refuse(encoder, error, name)
 
-    async def _read_payload(self, request: web.BaseRequest, query: dict[str, bytes]) -> Any:
-        settings = self._settings
-        raw = await read_body(request, settings) if request.method == "POST" else b""
-        raw = raw if raw.strip() else query.get("input", b"")
-        return json_text.loads(raw, settings.max_json_depth) if raw else None
+    def _read_payload(
+        self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes]
+    ) -> Awaitable[Any]:
+        return self._bodies.read_json(request, state, query.get("input", b""))
 
     def _unwrap(self, payload: Any) -> Any:
         return superjson.deserialize(payload) if self._transformed and payload else payload
@@ -132,13 +138,16 @@ class Trpc:
         except ApiError as error:
             return error
 
-    async def _run(self, admitted: Context | ApiError, params: Any, *, waited: bool = False) -> Any:
+    async def _run(self, admitted: Context | ApiError, params: Any, *, as_line: bool = False) -> Any:
         if isinstance(admitted, ApiError):
             return admitted
+        dates_under = (RESULT_IN_A_LINE if as_line else "") if self._transformed else None
         try:
-            if waited:
+            if as_line:
+                # It was admitted with all the others, and may have waited since.
                 await admitted.recheck_caller()
-            return await self._pipeline.run(admitted, params)
+            splice = partial(replies.splice, admitted.request_state, dates_under)
+            return await self._pipeline.run(admitted, params, splice)
         except ApiError as error:
             return error
 
@@ -147,32 +156,49 @@ class Trpc:
     ) -> web.StreamResponse:
         """Answer httpBatchStreamLink. Every call is admitted first, because the rate headers go out first."""
         encoder = TrpcEncoder(state, self._transformed)
-        admitted = [await self._admit(request, state, name) for name in names]
+        admitted = []
+        for position, name in enumerate(names):
+            await replies.pace(state, position)
+            admitted.append(await self._admit(request, state, name))
 
-        async def answer(index: int) -> bytes:
-            outcome = await self._run(admitted[index], inputs[index], waited=True)
-            return encoder.line(index, outcome, names[index])
+        async def answer(index: int) -> list[Piece]:
+            outcome = await self._run(admitted[index], inputs[index], as_line=True)
+            return _keep(state, outcome, partial(encoder.line, index, name=names[index]))[1]
 
         mutates = any(isinstance(ctx, Context) and ctx.procedure.kind == "mutation" for ctx in admitted)
         if mutates or state.place_in:
             # Mutations run in order, may set cookies, and return only once every process has their changes.
             # And a batch that holds one place among its plan's concurrent calls runs one call at a time.
-            lines = [encoder.head(len(names)), *[await answer(index) for index in range(len(names))]]
+            pieces: list[Piece] = [encoder.head(len(names))]
+            for index in range(len(names)):
+                await replies.pace(state, index)
+                pieces += await answer(index)
             await self._admission.prepare_reply(state)
-            return web.Response(body=b"".join(lines), content_type="application/json")
+            return replies.respond(state, pieces)
 
         await self._admission.prepare_reply(state)
         response = web.StreamResponse(headers={**state.headers(), "Content-Type": "application/json"})
         await response.prepare(request)
         await response.write(encoder.head(len(names)))
-        running = [asyncio.create_task(answer(index)) for index in range(len(names))]
+        running = []
         try:
+            for index in range(len(names)):
+                await replies.pace(state, index)
+                running.append(asyncio.create_task(answer(index)))
             for line in asyncio.as_completed(running):
-                await response.write(await line)
+                await replies.write_pieces(response, state, await line)
         finally:
             # The calls outlive a client that leaves, and must be billed before the request ends.
-            await asyncio.wait(running)
+            await asyncio.gather(*running, return_exceptions=True)
         return response
+
+
+def _keep(state: RequestState, outcome: Any, encode: Callable[[Any], bytes]) -> tuple[int, list[Piece]]:
+    """Encode one call's outcome, and give its status. With no room for it, the others still get theirs."""
+    try:
+        return _status(outcome), replies.keep(state, encode(outcome))
+    except ApiError as error:
+        return _status(error), [encode(state.note_failure(error))]
 
 
 def _status(outcome: Any) -> int:

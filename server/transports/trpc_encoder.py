@@ -12,6 +12,9 @@ from server.transports.http import error_object
 # tRPC has no numbers of its own for bad input and an unknown procedure.
 _TRPC_CODES = {-32602: -32600, -32601: -32004}
 
+# Where `line` puts a result, as a path of superjson's.
+RESULT_IN_A_LINE = "2.0.0.result.data."
+
 
 class TrpcEncoder:
     """Encodes for one request. An outcome is a call's result, or its ApiError."""
@@ -41,6 +44,18 @@ class TrpcEncoder:
         if isinstance(outcome, ApiError):
             return self.error(outcome, name)
         return {"result": {"data": self.wrap(outcome)}}
+
+    def batch_item(self, outcome: Any, name: str) -> bytes:
+        return json_text.dumps(self.reply(outcome, name))
+
+    def refused_lines(self, error: ApiError, names: list[str]) -> bytes:
+        """A whole streamed batch in which every call fails alike. The error is put into words only once."""
+        shape, lines = self.shape(error, ""), [self.head(len(names))]
+        for index, name in enumerate(names):
+            shape["data"]["path"] = excerpt(name)
+            line = [index, 0, [[{"error": shape}]]]
+            lines.append(json_text.dumps({"json": line} if self._transformed else line) + b"\n")
+        return b"".join(lines)
 
     def head(self, calls: int) -> bytes:
         return json_text.dumps(self.wrap({str(at): [[0], [None, 0, at]] for at in range(calls)})) + b"\n"

@@ -20,6 +20,7 @@ _INTERNAL = {
         "recheck_caller",
         "request_state",
         "runtime",
+        "share",
         "tenant_data",
     },
     "Router": {"procedures"},

@@ -48,7 +48,11 @@ def event_fields(event: Document) -> Document:
 async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
     where = event_filter(request) | {"operator_only": None}
     found, cursor = await (await _history(ctx, AUDIT)).page(request, where, newest_first=True)
-    events = [AuditEvent.model_validate(event_fields(each)) for each in found]
+    events = [
+        AuditEvent.model_validate(event_fields(each))
+        async for part in ctx.share.slices(found)
+        for each in part
+    ]
     return Page[AuditEvent](items=events, next_cursor=cursor)
 
 
@@ -83,7 +87,9 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
             "groupBy", f"That is over {_MOST_BUCKETS} buckets. Group by less, or ask for less time"
         )
     items = [
-        UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row) for row in rows
+        UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row)
+        async for part in ctx.share.slices(rows)
+        for row in part
     ]
     return Usage(
         interval=request.interval,

@@ -78,5 +78,5 @@ async def delete(ctx: Context, session_id: str) -> None:
         chat = _session(await _sessions(ctx, session).take(session_id))
         await delete_later(ctx, (CHAT_TURNS, CHAT_MESSAGES), belonging_to(chat), session)
 
-    await ctx.runtime.database.transaction(work)
+    await run_serialized(ctx, session_id, work)
     await finish_deletions(ctx)

@@ -65,7 +65,7 @@ async def delete(ctx: Context, source_id: str) -> None:
         where = {"persona_id": source["persona_id"], "source_id": source_id}
         await ctx.tenant_data(PASSAGES, session=session).delete(where)
 
-    await ctx.runtime.database.transaction(work)
+    await run_serialized(ctx, source_id, work)
 
 
 async def search(ctx: Context, persona_id: str, message: str) -> list[Citation]:

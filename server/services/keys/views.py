@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -20,7 +21,7 @@ from server.store.database import Document
 from server.store.ids import now
 from server.usage.store import KeyUsage
 
-_VIEWS_BETWEEN_PAUSES = 500
+_VIEWS_WITHOUT_A_TURN = 32
 
 
 def _view(key: KeyRecord, usage: KeyUsage) -> ApiKey:
@@ -48,8 +49,13 @@ def issued(key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
     return IssuedKey(**dict(_view(key, usage)), key=text)
 
 
+async def _totals(ctx: Context, key_ids: list[str]) -> dict[str, KeyUsage]:
+    async with ctx.share.queries:
+        return await ctx.runtime.usage.totals(key_ids)
+
+
 async def usage_of(ctx: Context, key_id: str) -> KeyUsage:
-    return (await ctx.runtime.usage.totals([key_id])).get(key_id, KeyUsage())
+    return (await _totals(ctx, [key_id])).get(key_id, KeyUsage())
 
 
 async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
@@ -69,7 +75,8 @@ def _in_state(state: KeyState) -> Document:
     return filters[state]
 
 
-async def list_keys(ctx: Context, request: KeyListRequest) -> list[ApiKey]:
+async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list[ApiKey]]:
+    """Yield the keys in slices, since there may be any number of them."""
     where: Document = {} if request.include_revoked else {"revoked_at": None}
     if request.state:
         where |= _in_state(request.state)
@@ -80,22 +87,27 @@ async def list_keys(ctx: Context, request: KeyListRequest) -> list[ApiKey]:
         where["$or"] = [{field: holds} for field in ("name", "start", "_id")]
     if request.after:
         where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
-    documents = await visible_keys(ctx).find(where, limit=request.limit, newest_first=request.newest_first)
-    totals = await ctx.runtime.usage.totals([document["_id"] for document in documents])
-    views = []
-    for count, document in enumerate(documents, 1):
-        views.append(_view(KeyRecord.from_document(document), totals.get(document["_id"], KeyUsage())))
-        if count % _VIEWS_BETWEEN_PAUSES == 0:
-            # One tenant's long list must not hold up the others' calls.
-            await asyncio.sleep(0)
-    return views
+    found = visible_keys(ctx).slices(where, limit=request.limit, newest_first=request.newest_first)
+    async for documents, _ in found:
+        totals = await _totals(ctx, [document["_id"] for document in documents])
+        if len(documents) > _VIEWS_WITHOUT_A_TURN:
+            await ctx.share.take_turn()
+        yield [
+            _view(KeyRecord.from_document(each), totals.get(each["_id"], KeyUsage())) for each in documents
+        ]
 
 
 async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
     keys = {found["_id"]: found for found in await visible_keys(ctx).find({"_id": {"$in": key_ids}})}
     if keys.keys() != set(key_ids):
         raise not_found("key")
-    return await asyncio.gather(*(_allowance(ctx, KeyRecord.from_document(keys[each])) for each in key_ids))
+    found: list[KeyAllowance] = []
+    for start in range(0, len(key_ids), _VIEWS_WITHOUT_A_TURN):
+        part = key_ids[start : start + _VIEWS_WITHOUT_A_TURN]
+        found += await asyncio.gather(
+            *(_allowance(ctx, KeyRecord.from_document(keys[each])) for each in part)
+        )
+    return found
 
 
 async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:

@@ -1,0 +1,114 @@
+"""Each organization's share of one server process, so that the one that overloads it is the one that waits.
+
+Callers with no valid credentials have one share among them all.
+"""
+
+import asyncio
+import contextlib
+import os
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
+from time import perf_counter
+from typing import TypeVar
+from weakref import WeakValueDictionary
+
+from schemas.errors import ApiError
+
+T = TypeVar("T")
+
+ANONYMOUS = "(anonymous)"
+SLICE = 256
+"""How many items of a long list are worked on in one turn."""
+
+DATABASE_THREADS = max(24, 5 * (os.cpu_count() or 1))
+
+_PARSED_BYTES = 48 * 1024 * 1024
+_WAIT_SECONDS = 30
+_FREE_SECONDS = 0.01
+_ANONYMOUS_REST = 9
+
+
+@contextlib.asynccontextmanager
+async def patience(what: str) -> AsyncIterator[None]:
+    """Refuse with 503 if the wait inside, for a place in a share, takes too long."""
+    try:
+        async with asyncio.timeout(_WAIT_SECONDS):
+            yield
+    except TimeoutError:
+        raise ApiError("OVERLOADED", f"Too many of your {what} are waiting. Send fewer at a time.") from None
+
+
+class Budget:
+    """A semaphore whose holders take different amounts. One that is alone may take more than there is."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._taken = 0
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+
+    async def take(self, amount: int) -> None:
+        granted = asyncio.get_running_loop().create_future()
+        self._waiting.append((amount, granted))
+        self.give_back(0)
+        try:
+            await granted
+        except asyncio.CancelledError:
+            self.give_back(0 if granted.cancelled() else amount)
+            raise
+
+    def give_back(self, amount: int) -> None:
+        self._taken -= amount
+        while self._waiting:
+            wanted, granted = self._waiting[0]
+            if not granted.cancelled():
+                if self._taken and self._taken + wanted > self._size:
+                    return
+                self._taken += wanted
+                granted.set_result(None)
+            self._waiting.popleft()
+
+
+class Share:
+    """What one organization may have under way at once. Past each bound, its further work waits."""
+
+    def __init__(self, name: str) -> None:
+        self.queries = asyncio.Semaphore(DATABASE_THREADS // 3)
+        # Apart from `queries`: a write that waits for a transaction must not hold up that transaction.
+        self.transactions = asyncio.Semaphore(DATABASE_THREADS // 6)
+        self.heavy_calls = asyncio.Semaphore(2)
+        self.uploads = asyncio.Semaphore(16)
+        self.parsed_bytes = Budget(_PARSED_BYTES)
+        self.unsent_bytes = 0
+        self._is_anonymous = name == ANONYMOUS
+        self._turn = asyncio.Lock()
+
+    async def take_turn(self) -> None:
+        """Wait before a stretch of computing, which lasts until the caller's next wait.
+
+        A share gets one stretch in each pass of the event loop, however many of its calls want one, and
+        rests after a long one. Other callers need several passes for a call, and get them in between.
+        """
+        await self._turn.acquire()
+        asyncio.get_running_loop().call_soon(self._end_turn, perf_counter())
+
+    def _end_turn(self, started: float) -> None:
+        took = perf_counter() - started
+        rest = took * _ANONYMOUS_REST if self._is_anonymous else took - _FREE_SECONDS
+        # The timer refers to the share, and so keeps it from being forgotten while it rests.
+        asyncio.get_running_loop().call_later(min(max(rest, 0), 1), lambda: self._turn.release())
+
+    async def slices(self, items: Sequence[T]) -> AsyncIterator[Sequence[T]]:
+        """Yield a list in parts, each in a turn of its own. A short one takes no turn."""
+        for start in range(0, len(items), SLICE):
+            if len(items) > SLICE:
+                await self.take_turn()
+            yield items[start : start + SLICE]
+
+
+_shares: WeakValueDictionary[tuple[int, str], Share] = WeakValueDictionary()
+
+
+def share_of(organization_id: str) -> Share:
+    """Return an organization's share. It exists only while something uses it, so hold on to the share."""
+    name = id(asyncio.get_running_loop()), organization_id
+    return _shares.get(name) or _shares.setdefault(name, Share(organization_id))

@@ -1,0 +1,95 @@
+"""Replies to calls. A long one is encoded in slices, waits in the request's spool, and is sent in slices."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Sequence
+from typing import Any
+
+from aiohttp import web
+
+from server.json_text import Spliced, dumps
+from server.rpc.request_state import RequestState
+from server.spool import MEMORY_BYTES, Piece, Spool
+from server.transports import superjson
+
+_JSON = "application/json"
+_CALLS_A_TURN = 10
+
+
+class SpooledResponse(web.StreamResponse):
+    """A response whose body is partly on disk. The dispatcher sends it, once it has added its headers."""
+
+    def __init__(self, state: RequestState, pieces: list[Piece], status: int) -> None:
+        super().__init__(status=status, headers={"Content-Type": _JSON})
+        self.content_length = sum(map(len, pieces))
+        self._request_state = state
+        self._pieces = pieces
+
+    async def send(self, request: web.BaseRequest) -> None:
+        await self.prepare(request)
+        await write_pieces(self, self._request_state, self._pieces)
+
+
+def _spool_of(state: RequestState) -> Spool:
+    state.spool = state.spool or Spool(state.share)
+    return state.spool
+
+
+def keep(state: RequestState, text: bytes) -> list[Piece]:
+    """Set part of a reply aside until the whole is ready."""
+    return _spool_of(state).keep(text)
+
+
+def joined(replies: Iterable[list[Piece]]) -> list[Piece]:
+    """The pieces of a JSON array, from those of its items."""
+    pieces = [piece for reply in replies for piece in (b",", *reply)]
+    return [b"[", *pieces[1:], b"]"]
+
+
+def respond(state: RequestState, pieces: list[Piece], status: int = 200) -> web.StreamResponse:
+    spool = _spool_of(state)
+    if spool.bytes_on_disk:
+        return SpooledResponse(state, pieces, status)
+    return web.Response(body=b"".join(spool.read(pieces)), status=status, content_type=_JSON)
+
+
+def respond_with(state: RequestState, value: Any, status: int) -> web.StreamResponse:
+    """Respond with one JSON value. A short one needs no spool."""
+    text = dumps(value)
+    if state.spool is None and len(text) <= MEMORY_BYTES:
+        return web.Response(body=text, status=status, content_type=_JSON)
+    return respond(state, keep(state, text), status)
+
+
+async def write_pieces(response: web.StreamResponse, state: RequestState, pieces: list[Piece]) -> None:
+    for chunk in _spool_of(state).read(pieces):
+        await response.write(chunk)
+        # A write waits only when the client is behind.
+        await asyncio.sleep(0)
+
+
+async def pace(state: RequestState, position: int) -> None:
+    """Between the calls of a batch, let other organizations in now and then. A call need not wait at all."""
+    if position and position % _CALLS_A_TURN == 0:
+        await state.share.take_turn()
+
+
+async def splice(
+    state: RequestState, dates_under: str | None, parts: AsyncIterator[Sequence[Any]], field: str | None
+) -> Spliced:
+    """Encode a list part by part. For superjson, `dates_under` is the path of the result in its envelope."""
+    spool = _spool_of(state)
+    items: list[Piece] = []
+    dates: list[Piece] = []
+    first_date, count = None, 0
+    async for part in parts:
+        if part:
+            items += spool.keep((b"," if count else b"") + dumps(part)[1:-1])
+        if dates_under is not None and (found := superjson.dates_in_part(part, count, dates_under, field)):
+            if first_date is None:
+                first_date = next(iter(found))
+                dates.append(dumps(found.pop(first_date)))
+            dates += spool.keep(b"," + dumps(found)[1:-1]) if found else []
+        count += len(part)
+    # The table's first entry carries all the others along as part of its value.
+    table = {} if first_date is None else {first_date: spool.placeholder(dates)}
+    return Spliced(spool.placeholder([b"[", *items, b"]"]), table)
