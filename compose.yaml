@@ -16,7 +16,7 @@ services:
     restart: unless-stopped
 
   mongodb:
-    image: mongo:8.0
+    image: mongo:7.0
     command: ["--replSet", "rs0", "--bind_ip_all"]
     volumes: ["mongodb:/data/db"]
     healthcheck:
