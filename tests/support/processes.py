@@ -106,22 +106,22 @@ class ServerProcess:
 
 
 class RedisProcess:
-    def __init__(self, folder):
+    """With `tls`, a Certificates, it speaks only TLS and wants a client certificate."""
+
+    def __init__(self, folder, *options, tls=None):
         self._folder = folder
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}/0"
+        self._options = ["--port", self.port, *options]
+        if tls:
+            self.url = f"rediss://127.0.0.1:{self.port}/0"
+            self._options += ["--port", 0, "--tls-port", self.port, "--tls-ca-cert-file", tls.authority]
+            self._options += ["--tls-cert-file", tls.server, "--tls-key-file", tls.server]
         self.start()
 
     def start(self):
-        command = [
-            require_program("redis-server"),
-            "--bind",
-            "127.0.0.1",
-            "--port",
-            str(self.port),
-            "--save",
-            "",
-        ]
+        command = [require_program("redis-server"), "--bind", "127.0.0.1", "--save", ""]
+        command += map(str, self._options)
         self.process = subprocess.Popen(command, cwd=self._folder, stdout=subprocess.DEVNULL)
         wait_for(lambda: is_listening(self.port))
 

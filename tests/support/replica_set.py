@@ -1,5 +1,7 @@
 """A MongoDB replica set on loopback, whose members can be paused and killed."""
 
+import contextlib
+import secrets
 import subprocess
 
 from pymongo import MongoClient
@@ -8,26 +10,57 @@ from pymongo.errors import PyMongoError
 from server.store.mongod import find_binary
 from tests.support.processes import free_port, is_listening, wait_for
 
+PASSWORD = "hunter2"
+
 
 class ReplicaSet:
-    def __init__(self, folder, size=1):
+    """With `auth`, it has the user `root`, and `add_user` makes more. With `tls`, it speaks only TLS."""
+
+    def __init__(self, folder, size=1, *, auth=False, tls=None):
         self._folder = folder
         self.processes = {}
+        self._options = ["--setParameter", "enableTestCommands=1"]
+        query = ""
+        if auth:
+            key_file = folder / "members.key"
+            key_file.write_text("sharedbythemembers")
+            key_file.chmod(0o600)
+            self._options += ["--keyFile", key_file]
+        if tls:
+            self._options += ["--tlsMode", "requireTLS", "--tlsCAFile", tls.authority]
+            self._options += ["--tlsCertificateKeyFile", tls.server]
+            query = f"&tls=true&tlsCAFile={tls.authority}&tlsCertificateKeyFile={tls.client}"
         ports = [free_port() for _ in range(size)]
-        self.url = f"mongodb://{','.join(f'127.0.0.1:{port}' for port in ports)}/tenantrpc?replicaSet=test"
+        hosts = [f"127.0.0.1:{port}" for port in ports]
+        self.url = f"mongodb://{','.join(hosts)}/tenantrpc?replicaSet=test{query}"
         for port in ports:
             self.start(port)
-        members = [{"_id": number, "host": f"127.0.0.1:{port}"} for number, port in enumerate(ports)]
+        members = [{"_id": number, "host": host} for number, host in enumerate(hosts)]
         timing = {"electionTimeoutMillis": 3000, "heartbeatIntervalMillis": 500}
-        with MongoClient("127.0.0.1", ports[0], directConnection=True) as client:
+        with MongoClient(f"mongodb://{hosts[0]}/?directConnection=true{query}") as client:
             client.admin.command("replSetInitiate", {"_id": "test", "members": members, "settings": timing})
         wait_for(self.primary_port)
+        if auth:
+            with MongoClient(self.url) as client:
+                client.admin.command("createUser", "root", pwd=PASSWORD, roles=["root"])
+
+    def url_for(self, user, database="tenantrpc"):
+        url = self.url.replace("//", f"//{user}:{PASSWORD}@", 1).replace("/tenantrpc?", f"/{database}?")
+        return f"{url}&authSource=admin"
+
+    def add_user(self, database, role="readWrite", *admin_roles):
+        """Return the URL of a new user with that role on `database`."""
+        user = f"user{secrets.token_hex(4)}"
+        with MongoClient(self.url_for("root")) as client:
+            roles = [{"role": role, "db": database}, *admin_roles]
+            client.admin.command("createUser", user, pwd=PASSWORD, roles=roles)
+        return self.url_for(user, database)
 
     def start(self, port):
         data = self._folder / f"mongod-{port}"
         data.mkdir(exist_ok=True)
         options = f"--port {port} --replSet test --nounixsocket --oplogSize 64 --wiredTigerCacheSizeGB 0.25"
-        command = [find_binary().path, "--dbpath", data, *options.split()]
+        command = [find_binary().path, "--dbpath", data, *options.split(), *self._options]
         self.processes[port] = subprocess.Popen(command, stdout=subprocess.DEVNULL)
         wait_for(lambda: is_listening(port))
 
@@ -43,3 +76,13 @@ class ReplicaSet:
         for process in self.processes.values():
             process.kill()
             process.wait()
+
+
+@contextlib.contextmanager
+def abandoned_transaction(url, organization_id):
+    """Hold an organization's lock as a server does that died in a change."""
+    with MongoClient(url, appname="tenantrpc") as dead, dead.start_session() as session:
+        session.start_transaction()
+        organizations = dead.get_database().organizations
+        organizations.update_one({"_id": organization_id}, {"$inc": {"revision": 1}}, session=session)
+        yield
