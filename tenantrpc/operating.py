@@ -14,6 +14,7 @@ from server.store.database import Database, StoreError, connect
 from server.store.embedded import EmbeddedDatabase
 from server.store.indexes import create_indexes
 from server.store.migrations import format_version, stored_version
+from server.store.mongo_faults import explain
 
 T = TypeVar("T")
 
@@ -43,10 +44,8 @@ def on_database(
             return asyncio.run(run(url))
         except ApiError as error:
             raise SetupError(error.message) from None
-        except StoreError:
-            raise SetupError(
-                "MongoDB failed during the command. Check that it is up, and try again."
-            ) from None
+        except StoreError as error:
+            raise SetupError(f"The command did not finish. {explain(error)}") from None
 
 
 async def _require_current_format(database: Database) -> None:

@@ -8,19 +8,16 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar
 
 from motor.motor_asyncio import AsyncIOMotorClient, AsyncIOMotorClientSession, AsyncIOMotorCollection
-from pymongo.errors import (
-    ConfigurationError,
-    ConnectionFailure,
-    DuplicateKeyError,
-    OperationFailure,
-    PyMongoError,
-)
+from pymongo.errors import DuplicateKeyError, PyMongoError
 from pymongo.read_concern import ReadConcern
 from pymongo.read_preferences import ReadPreference
 from pymongo.write_concern import WriteConcern
 
 from schemas.errors import ApiError
 from server.settings import SetupError
+from server.store import mongo_faults
+from server.store.abandoned import AbandonedTransactions
+from server.store.mongo_url import new_client, uses_tls
 from server.tasks import detach
 
 Document = dict[str, Any]
@@ -33,7 +30,6 @@ T = TypeVar("T")
 
 _WIRE_VERSION_6_0 = 17
 _TRANSACTION_SECONDS = 15
-_ABANDONED_AFTER_SECONDS = 1
 
 
 class Database:
@@ -41,9 +37,11 @@ class Database:
 
     def __init__(self, client: AsyncIOMotorClient[Document]) -> None:
         self._client = client
-        # An acknowledged change must outlive the primary, whatever the URL asks for.
+        self._abandoned = AbandonedTransactions(client)
+        # An acknowledged change must outlive the primary, whatever the URL asks for. Its time-out holds.
+        self._majority = WriteConcern("majority", wtimeout=client.write_concern.document.get("wtimeout"))
         self.handle = client.get_default_database(
-            "tenantrpc", write_concern=WriteConcern("majority"), read_preference=ReadPreference.PRIMARY
+            "tenantrpc", write_concern=self._majority, read_preference=ReadPreference.PRIMARY
         )
 
     def __getitem__(self, collection: str) -> Collection:
@@ -51,13 +49,12 @@ class Database:
 
     async def transaction(self, work: Callable[[Session], Awaitable[T]]) -> T:
         """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database."""
-        deadline = time.monotonic() + _TRANSACTION_SECONDS
+        started = time.monotonic()
+        deadline = started + _TRANSACTION_SECONDS
         given_up = False
 
         async def attempt(session: Session) -> T:
-            session.start_transaction(
-                ReadConcern("snapshot"), WriteConcern("majority"), ReadPreference.PRIMARY
-            )
+            session.start_transaction(ReadConcern("snapshot"), self._majority, ReadPreference.PRIMARY)
             try:
                 result = await work(session)
                 if given_up:
@@ -81,7 +78,7 @@ class Database:
                     attempts += 1
                     await asyncio.sleep(random.uniform(0, min(0.05, 0.004 * attempts)))
                     if attempts % 10 == 0:
-                        await self._abort_abandoned_transactions()
+                        await self._abandoned.abort(time.monotonic() - started)
                 raise ApiError("OVERLOADED")
 
         try:
@@ -89,22 +86,6 @@ class Database:
             return await asyncio.shield(detach(run()))
         finally:
             given_up = True
-
-    async def _abort_abandoned_transactions(self) -> None:
-        """Abort tenantrpc's transactions that have stood idle.
-
-        A server that was killed or paused mid-transaction would block writers for a minute.
-        """
-        idle = {
-            "appName": "tenantrpc",
-            "transaction.timeInactiveMicros": {"$gt": _ABANDONED_AFTER_SECONDS * 1_000_000},
-            "active": False,
-        }
-        admin = self._client.admin
-        with contextlib.suppress(OperationFailure):
-            found = await admin.aggregate([{"$currentOp": {}}, {"$match": idle}]).to_list(None)
-            if found:
-                await admin.command("killSessions", [{"id": entry["lsid"]["id"]} for entry in found])
 
 
 async def _commit(session: Session, deadline: float) -> None:
@@ -124,48 +105,24 @@ async def connect(url: str) -> AsyncIterator[Database]:
 
     No message repeats the URL or the driver's words: either may hold a password.
     """
+    client = new_client(url)
     try:
-        client: AsyncIOMotorClient[Document] = AsyncIOMotorClient(
-            url,
-            appname="tenantrpc",
-            tz_aware=True,
-            serverSelectionTimeoutMS=3000,
-            connectTimeoutMS=3000,
-            socketTimeoutMS=30_000,
-        )
-    except (PyMongoError, ValueError):
-        raise SetupError(
-            "--mongo-url is not a usable MongoDB URL. Write it as mongodb://USER:PASSWORD@HOST:27017/NAME, "
-            "with special characters in the password percent-encoded."
-        ) from None
-    try:
-        await _check_features(client)
-        yield Database(client)
+        try:
+            await _check_features(client)
+            database = Database(client)
+            await database["meta"].find_one()
+        except PyMongoError as error:
+            raise SetupError(mongo_faults.explain(error, uses_tls=uses_tls(url))) from None
+        yield database
     finally:
         await asyncio.to_thread(client.close)
 
 
 async def _check_features(client: AsyncIOMotorClient[Document]) -> None:
-    too_old = SetupError("This MongoDB is too old. Upgrade it to 6.0 or later.")
-    try:
-        hello = await client.admin.command("hello")
-        if hello["maxWireVersion"] < _WIRE_VERSION_6_0:
-            raise too_old
-        if not hello.get("setName") and hello.get("msg") != "isdbgrid":
-            raise SetupError(
-                "This MongoDB is not a replica set, and tenantrpc needs transactions. Start mongod with "
-                "--replSet rs0 and run rs.initiate() once; one member is enough."
-            )
-        await client.get_default_database("tenantrpc").meta.find_one()
-    except ConnectionFailure:
-        raise SetupError(
-            "Cannot reach MongoDB. Check the host and port in --mongo-url, and that its replica set has "
-            "a primary; or leave the flag out to use the embedded database."
-        ) from None
-    except OperationFailure:
-        raise SetupError(
-            "MongoDB refused the sign-in. Check the user, password and authSource in --mongo-url; "
-            "the user needs the readWrite role."
-        ) from None
-    except ConfigurationError:
-        raise too_old from None
+    hello = await client.admin.command("hello")
+    if hello["maxWireVersion"] < _WIRE_VERSION_6_0:
+        raise SetupError(mongo_faults.TOO_OLD)
+    if hello.get("isreplicaset"):
+        raise SetupError(mongo_faults.NOT_INITIATED)
+    if not hello.get("setName") and hello.get("msg") != "isdbgrid":
+        raise SetupError(mongo_faults.NOT_A_REPLICA_SET)
