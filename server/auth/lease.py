@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from schemas.errors import ApiError
 from server.store.change_log import ChangeLogReader
 from server.store.database import Database, StoreError
+from server.store.mongo_faults import explain
 from server.tasks import Coalescer
 
 log = logging.getLogger(__name__)
@@ -29,6 +30,10 @@ LEASE_SECONDS = 0.5
 PROPAGATION_SECONDS = LEASE_SECONDS * 1.02
 _POLL_SECONDS = 0.15
 _PATIENCE_SECONDS = 1.5
+# One slow read may be this process's own stall.
+_SLOW_READS_TO_REPORT = 2
+_SECONDS_BETWEEN_REPORTS = 60
+_TOO_SLOW = "MongoDB answers too slowly for the server to check keys. Try again shortly."
 
 # The monotonic clock stands still while a Linux host is suspended, and a lease must not.
 lease_clock: Callable[[], float] = monotonic
@@ -47,6 +52,8 @@ class CacheLease:
         self._reader = ChangeLogReader(database, replicated=has_peers)
         self._position = 0
         self._store_is_away = False
+        self._slow_reads = 0
+        self._quiet_until = 0.0
         self._listeners: list[Forget] = []
         self._reads: Coalescer[None, bool] = Coalescer(self._read_log, batch=1)
         self._guarded: dict[asyncio.Task[Any], bool] = {}
@@ -70,7 +77,7 @@ class CacheLease:
         give_up_at = monotonic() + _PATIENCE_SECONDS
         while lease_clock() >= self.trusted_until:
             if self._store_is_away or monotonic() > give_up_at:
-                raise ApiError("STORE_UNAVAILABLE")
+                raise ApiError("STORE_UNAVAILABLE", _TOO_SLOW if self._slow_reads else None)
             await self._reads.get(None)
 
     async def catch_up(self) -> None:
@@ -109,9 +116,10 @@ class CacheLease:
         started = lease_clock()
         try:
             self._position, changed = await self._reader.since(self._position)
-        except StoreError:
+        except StoreError as error:
+            self._slow_reads = 0
             if lease_clock() >= self.trusted_until:
-                self._declare_outage()
+                self._declare_outage(error)
             return {None: False}
         if changed != []:
             for forget in self._listeners:
@@ -120,11 +128,24 @@ class CacheLease:
             log.warning("MongoDB is back")
         self._store_is_away = False
         self.trusted_until = started + LEASE_SECONDS
+        self._note_duration(lease_clock() - started)
         return {None: True}
 
-    def _declare_outage(self) -> None:
+    def _note_duration(self, seconds: float) -> None:
+        """Log reads that succeed too late to give a lease. Nothing else would explain the 503s."""
+        self._slow_reads = self._slow_reads + 1 if seconds >= LEASE_SECONDS else 0
+        if self._slow_reads >= _SLOW_READS_TO_REPORT and monotonic() >= self._quiet_until:
+            self._quiet_until = monotonic() + _SECONDS_BETWEEN_REPORTS
+            log.error(
+                "MongoDB is too far away or too slow: a read took %d ms, and calls get 503 until one takes "
+                "under %d ms. Run the server near the primary, and the primary near the other members.",
+                seconds * 1000,
+                LEASE_SECONDS * 1000,
+            )
+
+    def _declare_outage(self, error: StoreError) -> None:
         if not self._store_is_away:
-            log.error("MongoDB is away; calls get 503 until it is back")
+            log.error("MongoDB is away; calls get 503 until it is back. %s", explain(error))
         self._store_is_away = True
         for task, cut_off in self._guarded.items():
             if not cut_off:

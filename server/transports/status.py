@@ -23,10 +23,13 @@ def status_routes(api: Api, lease: CacheLease, limiter: Limiter, settings: Setti
         return json_response({"status": "ok"})
 
     async def ready(request: web.Request) -> web.Response:
-        faults = await asyncio.gather(lease.renew(), limiter.ping(), return_exceptions=True)
-        if any(faults):
-            away = "Redis" if settings.redis_url and not faults[0] else "MongoDB"
-            raise ApiError("STORE_UNAVAILABLE", f"The server cannot reach {away}. Try again shortly.")
+        mongodb, counters = await asyncio.gather(lease.renew(), limiter.ping(), return_exceptions=True)
+        if fault := mongodb or counters:
+            store = "Redis" if settings.redis_url and not mongodb else "MongoDB"
+            # A part that knows the cause names it. The stock message names no store.
+            if isinstance(fault, ApiError) and store in fault.message:
+                raise fault
+            raise ApiError("STORE_UNAVAILABLE", f"The server cannot reach {store}. Try again shortly.")
         return json_response({"status": "ok"})
 
     async def openrpc(request: web.Request) -> web.Response:
