@@ -11,7 +11,8 @@ from server.auth.browser import public_origin
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
 from server.store.embedded import EmbeddedDatabase
-from server.store.redis_ledgers import connect_redis
+from server.store.mongo_faults import explain
+from server.store.redis_connection import open_redis
 from server.transports import metrics
 from tenantrpc.listening import listen, local_url
 from tenantrpc.process import serve_until_stopped
@@ -41,15 +42,12 @@ def serve(settings: Settings) -> None:
 
 async def _prepare(settings: Settings, url: str, address: str) -> None:
     if settings.redis_url:
-        async with connect_redis(settings.redis_url):
+        async with open_redis(settings.redis_url):
             pass
     async with connect(url) as database:
         try:
             await prepare_database(database, settings)
+            if settings.mongo_url is None:
+                await first_start(database, settings, address)
         except StoreError as error:
-            raise SetupError(
-                f"Cannot set up the database ({type(error).__name__}). Check that the replica set has a "
-                "primary, and that the user in --mongo-url has the readWrite role."
-            ) from None
-        if settings.mongo_url is None:
-            await first_start(database, settings, address)
+            raise SetupError(f"Cannot set up the database. {explain(error)}") from None
