@@ -29,9 +29,11 @@ async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[
             yield await stack.enter_async_context(LocalLimiter(database, checkpoints).running())
             return
         store: LedgerStore = MongoLedgers(database)
+        check = None
         if settings.redis_url:
-            store = await stack.enter_async_context(connect_redis(settings.redis_url))
-        shared = await stack.enter_async_context(SharedLimiter(store, checkpoints).running())
+            redis = await stack.enter_async_context(connect_redis(settings.redis_url))
+            store, check = redis, redis.check
+        shared = await stack.enter_async_context(SharedLimiter(store, checkpoints, check).running())
         journal = CounterJournal(database)
         if left_by_lone_server := await journal.read():
             await shared.adopt(left_by_lone_server)

@@ -15,7 +15,7 @@ import logging
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,7 +52,10 @@ class _Queue:
 
 
 class SharedLimiter(Limiter):
-    def __init__(self, store: LedgerStore, checkpoints: Checkpoints) -> None:
+    def __init__(
+        self, store: LedgerStore, checkpoints: Checkpoints, check: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        self._check = check
         self._store = store
         self._checkpoints = checkpoints
         self._copies: BoundedDict[StoredLedger] = BoundedDict(
@@ -72,7 +75,7 @@ class SharedLimiter(Limiter):
             yield self
 
     async def ping(self) -> None:
-        await self._enqueue(_do_nothing, [Allowance("ping", ())], 0)
+        await (self._check() if self._check else self._enqueue(_do_nothing, [Allowance("ping", ())], 0))
 
     async def adopt(self, ledgers: Mapping[str, Ledger]) -> None:
         """Take over the counts of a server that ran alone, keeping whichever is further along."""

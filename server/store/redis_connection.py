@@ -25,6 +25,7 @@ for _, key in ipairs(KEYS) do
   redis.call('HSET', key, 'probe', '1')
   redis.call('PEXPIRE', key, 60000)
   redis.call('HGET', key, 'probe')
+  redis.call('HMGET', key, 'probe')
 end
 """
 # These lie in different slots, so every node of a Redis Cluster refuses the script.

@@ -3,14 +3,10 @@
 import contextlib
 import time
 from collections.abc import AsyncIterator, Sequence
+from functools import partial
 
-from redis.asyncio import Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import RedisError
-
-from server.settings import SetupError
 from server.store.ledgers import Conflicts, StoredLedger, Swap
+from server.store.redis_connection import RedisConnection, open_redis
 
 # Each ledger has a key and one argument, "expected claim others milliseconds ledger". A root is followed
 # by its others. The result lists, for each swap that conflicted, the position and content of its ledgers.
@@ -56,8 +52,9 @@ _MARGIN_SECONDS = 60
 
 
 class RedisLedgers:
-    def __init__(self, client: Redis) -> None:
-        self._swap = client.register_script(_SWAP)
+    def __init__(self, redis: RedisConnection) -> None:
+        self._swap = partial(redis.run, _SWAP)
+        self.check = redis.check
 
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         now = time.time()
@@ -88,16 +85,5 @@ class RedisLedgers:
 
 @contextlib.asynccontextmanager
 async def connect_redis(url: str) -> AsyncIterator[RedisLedgers]:
-    try:
-        client = Redis.from_url(url, socket_connect_timeout=3, socket_timeout=3, retry=Retry(NoBackoff(), 1))
-    except ValueError:
-        raise SetupError("--redis-url is not a usable URL. Write it as redis://HOST:6379/0.") from None
-    async with client:
-        try:
-            await client.script_load(_SWAP)
-        except (RedisError, OSError):
-            raise SetupError(
-                "Cannot use Redis. Check the host, port and password in --redis-url, and that the user may "
-                "run scripts."
-            ) from None
-        yield RedisLedgers(client)
+    async with open_redis(url) as redis:
+        yield RedisLedgers(redis)
