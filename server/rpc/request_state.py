@@ -16,6 +16,7 @@ from server.ratelimit.storage import NEVER
 from server.shares import ANONYMOUS, Share, share_of
 from server.spool import Spool
 from server.store.database import StoreError
+from server.store.mongo_faults import too_large
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,8 @@ def as_api_error(error: Exception, request_id: str) -> ApiError:
     """Return what the client may read of `error`, and log the rest."""
     if isinstance(error, ApiError):
         return error
+    if refusal := too_large(error):
+        return refusal
     log.error("a call failed", exc_info=error, extra={"request_id": request_id})
     return ApiError("STORE_UNAVAILABLE" if isinstance(error, StoreError) else "INTERNAL")
 
