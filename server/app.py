@@ -24,8 +24,9 @@ from server.services.chat.model import open_model
 from server.settings import Settings
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
-from server.store.indexes import create_indexes, expire_after
+from server.store.indexes import create_indexes
 from server.store.migrations import migrate
+from server.store.retention import expire_after
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
 from server.transports.forward_auth import ForwardAuth

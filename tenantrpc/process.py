@@ -9,9 +9,12 @@ from collections.abc import Callable
 
 from aiohttp import web
 
+from schemas.errors import ApiError
 from server.app import build_runner, open_runtime
 from server.settings import Settings, SetupError
 from server.store.database import StoreError, connect
+from server.store.index_upkeep import finishing_indexes
+from server.store.mongo_faults import explain
 from server.tasks import detach
 from tenantrpc.listening import BACKLOG
 from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
@@ -26,11 +29,13 @@ def serve_until_stopped(
         from uvloop import run
     try:
         run(_serve(settings, url, listener, on_ready))
-    except StoreError:
+    except StoreError as error:
         raise SetupError(
-            "MongoDB was away as the server started or stopped, so the latest usage counts may be lost. "
-            "Check that it is up."
+            "MongoDB failed as the server started or stopped, so the latest usage counts may be lost. "
+            f"{explain(error)}"
         ) from None
+    except ApiError as error:
+        raise SetupError(error.message) from None
 
 
 async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]) -> None:
@@ -40,6 +45,7 @@ async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready
         open_runtime(
             settings, database, load_procedures(settings.procedures), OPERATOR_PROCEDURES
         ) as runtime,
+        finishing_indexes(database),
     ):
 
         def stop(*_: object) -> None:

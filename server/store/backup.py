@@ -1,5 +1,6 @@
 """A whole database in one file: gzip over a run of BSON documents, a header and then rows."""
 
+import contextlib
 import gzip
 import os
 import zlib
@@ -9,13 +10,22 @@ from typing import BinaryIO, cast
 
 import bson
 from bson.errors import BSONError
+from pymongo.errors import OperationFailure
 
 from server.settings import SetupError
 from server.store.database import Database, Document
-from server.store.migrations import RESTORING, Migration, require_known_format
+from server.store.indexes import build_missing, indexed_collections
+from server.store.migrations import RESTORING, Migration, format_version, require_known_format
 
 _MAGIC = "tenantrpc backup"
 _INSERTED_TOGETHER = 1000
+_SNAPSHOT_FAULTS = {
+    239: (
+        "The backup took longer than MongoDB keeps a snapshot, so no file was written. Raise MongoDB's "
+        "minSnapshotHistoryWindowInSeconds (300 by default), or use its own backups."
+    ),
+    246: "A collection or an index was made during the backup, which ended its snapshot. Run it again.",
+}
 
 
 def write_backup(database: Database, path: Path) -> int:
@@ -42,8 +52,13 @@ def write_backup(database: Database, path: Path) -> int:
         draft.replace(path)
     except OSError as error:
         raise SetupError(f"Cannot write {path}: {error.strerror}.") from None
+    except OperationFailure as error:
+        if error.code not in _SNAPSHOT_FAULTS:
+            raise
+        raise SetupError(_SNAPSHOT_FAULTS[error.code]) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
     return count
 
 
@@ -76,6 +91,12 @@ def restore_backup(database: Database, path: Path, migrations: Sequence[Migratio
         batch.append(row["document"])
     if batch:
         target[into].insert_many(batch)
+    # Here, so that no start has to wait for them. Those of an older format wait for its migration.
+    if target.meta.find_one({"_id": "format", "version": format_version(migrations)}):
+        for collection in indexed_collections(database):
+            # An index that the data does not fit must not cost the data. The server logs it.
+            with contextlib.suppress(OperationFailure):
+                build_missing(collection)
     target.meta.delete_one(RESTORING)
     return count
 

@@ -3,28 +3,80 @@
 import asyncio
 from typing import Any
 
-from pymongo import IndexModel
+from pymongo import TEXT, IndexModel
+from pymongo.errors import OperationFailure
 
 from server.store.database import Database
+from server.store.index_builds import BlockingCollection, build, in_thread, stored_indexes, wait_briefly
 
 _indexes: dict[str, list[IndexModel]] = {}
 
 
 def declare_index(collection: str, *fields: str | tuple[str, Any], **options: Any) -> None:
-    """Ask for an index. The module that owns `collection` calls this on import, beside its queries."""
+    """Ask for an index. The module that owns `collection` calls this on import, beside its queries.
+
+    On a collection that has documents already, a server may answer calls before a new index is ready.
+    """
     _indexes.setdefault(collection, []).append(IndexModel(list(fields), **options))
 
 
+def indexed_collections(database: Database) -> list[BlockingCollection]:
+    return [database[name].delegate for name in _indexes]
+
+
 async def create_indexes(database: Database) -> None:
-    """Make the declared indexes that are missing."""
-    await asyncio.gather(*(database[name].create_indexes(models) for name, models in _indexes.items()))
+    """Make the missing indexes that take no time, and begin the others.
+
+    An empty collection gets all of its indexes here. So does data that has never had one, such as a
+    restored backup, get its unique and text indexes: calls would go wrong without them.
+    """
+    collections = indexed_collections(database)
+    missing = await asyncio.gather(*(asyncio.to_thread(missing_indexes, each) for each in collections))
+    lacking = [(each, models) for each, models in zip(collections, missing, strict=True) if models]
+    is_new = all(
+        model in models
+        for each, models in zip(collections, missing, strict=True)
+        for model in filter(_is_essential, _indexes[each.name])
+    )
+    await asyncio.gather(*(in_thread(_build_before_use, each, models, is_new) for each, models in lacking))
+    await wait_briefly(*(in_thread(build_missing, each) for each, _ in lacking))
 
 
-async def expire_after(database: Database, collection: str, field: str, days: int) -> None:
-    """Have MongoDB delete documents `days` after `field`, those already stored included."""
-    seconds = days * 86_400
-    current = (await database[collection].index_information()).get("retention")
-    if current and current["expireAfterSeconds"] != seconds:
-        # collMod would do it in place, but needs more than the readWrite role.
-        await database[collection].drop_index("retention")
-    await database[collection].create_index(field, name="retention", expireAfterSeconds=seconds)
+def missing_indexes(collection: BlockingCollection) -> list[IndexModel]:
+    """Return the declared indexes that are not ready as declared, those that calls depend on first."""
+    ready = [index.spec for index in stored_indexes(collection).values() if index.is_ready]
+
+    def is_ready(model: IndexModel) -> bool:
+        # A text index stores its key in another form. The name stands for it.
+        wanted = {name: value for name, value in model.document.items() if name != "key"}
+        return any(all(spec.get(name) == value for name, value in wanted.items()) for spec in ready)
+
+    missing = [model for model in _indexes[collection.name] if not is_ready(model)]
+    return sorted(missing, key=lambda model: (not _is_essential(model), not _expires(model)))
+
+
+def build_missing(collection: BlockingCollection) -> None:
+    """Build the missing indexes one by one, so that one which MongoDB refuses does not cost the others."""
+    refusals = []
+    for model in missing_indexes(collection):
+        try:
+            build(collection, [model])
+        except OperationFailure as error:
+            refusals.append(error)
+    if refusals:
+        raise refusals[0]
+
+
+def _build_before_use(collection: BlockingCollection, models: list[IndexModel], is_new: bool) -> None:
+    if collection.find_one({}, ["_id"]) is not None:
+        models = [model for model in models if is_new and _is_essential(model)]
+    if models:
+        build(collection, models)
+
+
+def _is_essential(model: IndexModel) -> bool:
+    return bool(model.document.get("unique")) or TEXT in model.document["key"].values()
+
+
+def _expires(model: IndexModel) -> bool:
+    return "expireAfterSeconds" in model.document
