@@ -1,0 +1,49 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+from pymongo import MongoClient
+from pymongo.errors import OperationFailure
+
+from server.auth.records import KEYS
+from tests.support.processes import create_organization, run_cli, wait_for
+
+
+def test_a_backup_that_outlives_its_snapshot_says_so(secured, database_name, tmp_path):
+    url = secured.add_user(database_name)
+    # The backup waits at this pipe, with its snapshot open, until the test reads on.
+    os.mkfifo(tmp_path / "slow.partial")
+    with (
+        MongoClient(secured.url_for("root", database_name), w="majority") as root,
+        ThreadPoolExecutor() as pool,
+    ):
+        database = root.get_database()
+        database.a.insert_one({"noise": os.urandom(2**20)})
+        database.b.insert_one({})
+        backup = pool.submit(run_cli, "backup", "slow", "--mongo-url", url, cwd=tmp_path, timeout=120)
+        with (tmp_path / "slow.partial").open("rb") as pipe:
+            pipe.read(100)
+            moment = database.command("ping")["operationTime"]
+
+            def history_is_gone():
+                database.b.insert_one({})
+                try:
+                    database.command("find", "b", readConcern={"level": "snapshot", "atClusterTime": moment})
+                except OperationFailure as error:
+                    return error.details["codeName"] == "SnapshotTooOld"
+
+            root.admin.command("setParameter", minSnapshotHistoryWindowInSeconds=0)
+            wait_for(history_is_gone)
+            root.admin.command("setParameter", minSnapshotHistoryWindowInSeconds=300)
+            pipe.read()
+    assert backup.result().returncode == 1
+    assert "minSnapshotHistoryWindowInSeconds" in backup.result().stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_restore_builds_the_indexes(empty_mongo_url, tmp_path):
+    copy = empty_mongo_url.replace("?", "_copy?")
+    create_organization("--mongo-url", empty_mongo_url, cwd=tmp_path)
+    run_cli("backup", "saved", "--mongo-url", empty_mongo_url, cwd=tmp_path, check=True)
+    run_cli("restore", "saved", "--mongo-url", copy, cwd=tmp_path, check=True)
+    with MongoClient(copy) as client:
+        assert client.get_database()[KEYS].index_information()["lookups_1"]["unique"]
