@@ -25,11 +25,16 @@ Collection = AsyncIOMotorCollection[Document]
 Session = AsyncIOMotorClientSession
 StoreError = PyMongoError
 DuplicateError = DuplicateKeyError
+Commit = Callable[[], Awaitable[None]]
 
 T = TypeVar("T")
 
 _WIRE_VERSION_6_0 = 17
 _TRANSACTION_SECONDS = 15
+
+
+class _CommitFailed(Exception):
+    """Carries the driver's error past a transaction of `commit_within`, which would take it for its own."""
 
 
 class Database:
@@ -47,22 +52,40 @@ class Database:
     def __getitem__(self, collection: str) -> Collection:
         return self.handle[collection]
 
-    async def transaction(self, work: Callable[[Session], Awaitable[T]]) -> T:
-        """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database."""
+    async def transaction(
+        self,
+        work: Callable[[Session], Awaitable[T]],
+        *,
+        seconds: float = _TRANSACTION_SECONDS,
+        commit_within: Callable[[Commit], Awaitable[None]] | None = None,
+    ) -> T:
+        """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database.
+
+        `commit_within` is handed the commit, to make it under a lock that the work did not have to hold.
+        """
         started = time.monotonic()
-        deadline = started + _TRANSACTION_SECONDS
+        deadline = started + seconds
         given_up = False
 
         async def attempt(session: Session) -> T:
+            async def commit() -> None:
+                if given_up:
+                    raise ApiError("STORE_UNAVAILABLE")
+                try:
+                    await _commit(session, deadline)
+                except PyMongoError as error:
+                    raise _CommitFailed(error) from None
+
             session.start_transaction(ReadConcern("snapshot"), self._majority, ReadPreference.PRIMARY)
             try:
                 result = await work(session)
-                if given_up:
-                    raise ApiError("STORE_UNAVAILABLE")
+                await (commit_within(commit) if commit_within else commit())
+            except _CommitFailed as failed:
+                raise failed.args[0] from None
             except Exception:
-                await session.abort_transaction()
+                if session.delegate.in_transaction:
+                    await session.abort_transaction()
                 raise
-            await _commit(session, deadline)
             return result
 
         # Not motor's with_transaction: that commits outside its own retry loop, and never backs off.

@@ -3,7 +3,7 @@
 from schemas.base import Page, PageRequest
 from schemas.chat import NewPersona, Persona, PersonaUpdate
 from schemas.errors import ApiError, not_found
-from server.auth.records import PERSONAS, KeyRecord
+from server.auth.records import PERSONAS
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.chat.cascade import (
@@ -17,7 +17,7 @@ from server.services.chat.cascade import (
     finish_deletions,
     row_lock,
 )
-from server.services.keys.lifecycle import mark_revoked
+from server.services.keys.lifecycle import revoke_all
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.indexes import declare_index
@@ -76,11 +76,9 @@ async def delete(ctx: Context, persona_id: str) -> None:
     async def work(change: Change) -> None:
         if not await _personas(ctx, change.session).delete({"_id": persona_id}):
             raise not_found("persona")
-        await ctx.tenant_data(SOURCES, session=change.session).delete({"persona_id": persona_id})
-        swept = (CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
+        swept = (SOURCES, CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
         await delete_later(ctx, swept, {"persona_id": persona_id}, change.session)
-        for bound in await change.keys.find({"persona_id": persona_id, "revoked_at": None}):
-            await mark_revoked(change, KeyRecord.from_document(bound))
+        await revoke_all(change, {"persona_id": persona_id})
 
     async with row_lock(ctx, persona_id):
         await make_change(

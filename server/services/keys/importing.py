@@ -1,6 +1,11 @@
-"""Taking in keys that another system issued."""
+"""Taking in keys that another system issued.
 
-import asyncio
+Thousands of keys take seconds to write, and a revocation must not wait for that. So they are written in a
+transaction that does not lock the organization. Only its commit is made under the lock, after the checks
+that the organization's newest state could fail.
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
 
 from pydantic import ValidationError
@@ -8,70 +13,139 @@ from pydantic import ValidationError
 from schemas.errors import ApiError, Issue, invalid_input
 from schemas.key_import import ImportedKey, ImportRequest, ImportResult
 from schemas.validation import issues_of
+from server.auth.caller import Caller
 from server.auth.hashing import IMPORTED
 from server.auth.key_format import imported_lookup
-from server.auth.records import KeyRecord
+from server.auth.records import KEYS, KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, make_change
+from server.services.change import Change, author_of, make_change, make_change_in
 from server.services.fresh_proof import throttle_new_secrets
-from server.services.keys.lifecycle import add_keys
+from server.services.keys.lifecycle import insert_keys
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
+from server.store.database import Commit, Session
+from server.store.tenant import TenantCollection
 
-_ROWS_BETWEEN_PAUSES = 200
 _ISSUES_A_ROW = 5
+# Just under MongoDB's own limit on a transaction.
+_WRITING_SECONDS = 55
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
     if not request.dry_run:
         await throttle_new_secrets(ctx)
+    # Expired rows count against no cap, so without this anyone could store thousands at a time.
+    most = ctx.caller.organization.max_keys_per_owner
+    if ctx.role != "admin" and len(request.keys) > most:
+        raise ApiError(
+            "KEY_LIMIT_REACHED",
+            f"Only an admin may import over {most} keys at once.",
+            setting="maxKeysPerOwner",
+        )
+    async with ctx.runtime.lock(f"{ctx.organization_id}/import"):
+        checked_for = ctx.caller
+        keys = await _checked(ctx, request.keys)
 
-    async def work(change: Change) -> ImportResult:
-        # Expired rows count against no cap, so without this anyone could store thousands at a time.
-        most = change.organization.max_keys_per_owner
-        if ctx.role != "admin" and len(request.keys) > most:
-            raise ApiError(
-                "KEY_LIMIT_REACHED",
-                f"Only an admin may import over {most} keys at once.",
-                setting="maxKeysPerOwner",
-            )
-        keys = await _checked(ctx, change, request.keys)
-        await require_under_key_caps(change, keys)
+        async def prepare(change: Change) -> None:
+            await require_under_key_caps(change, keys)
+            if not request.dry_run:
+                # Written first, so that no crash leaves keys without them. Neither does harm alone.
+                made = change.organization.keys_ever_made + len(keys)
+                await change.update_organization(has_imported_keys=True, keys_ever_made=made)
+
+        await make_change(ctx, prepare)
         if request.dry_run:
             return ImportResult(imported=len(keys), dry_run=True, ids=[])
-        await add_keys(change, keys, "key.imported")
-        await change.update_organization(has_imported_keys=True)
-        # Also makes every process forget that it has seen these keys refused.
+        await _store(ctx, keys, checked_for)
+    return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
+
+
+async def _store(ctx: Context, keys: list[KeyRecord], checked_for: Caller) -> None:
+    database, who = ctx.runtime.database, checked_for.key or checked_for.owner
+    assert who is not None
+
+    async def write(session: Session) -> None:
+        # Another process may have imported some of them since they were checked.
+        taken = await _taken(ctx, (key.lookup for key in keys), session)
+        if issues := [
+            _hash_issue(index, taken[key.lookup]) for index, key in enumerate(keys) if key.lookup in taken
+        ]:
+            raise invalid_input(issues)
+        unlocked = Change(database, session, checked_for.organization, author_of(ctx, who))
+        await insert_keys(unlocked, keys, "key.imported")
+
+    async def commit_under_lock(commit: Commit) -> None:
+        committed = False
+
+        async def approve(change: Change) -> None:
+            nonlocal committed
+            if not committed:
+                await _check_again(ctx, change, keys, checked_for)
+                await commit()
+                committed = True
+
+        await make_change(ctx, approve)
+
+    async def announce(change: Change) -> None:
+        # Makes every process forget that it has seen these keys refused.
         change.invalidated.append(ctx.organization_id)
-        return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
 
-    return await make_change(ctx, work)
+    await database.transaction(write, seconds=_WRITING_SECONDS, commit_within=commit_under_lock)
+    await make_change_in(ctx, ctx.organization_id, announce)
 
 
-async def _checked(ctx: Context, change: Change, rows: list[ImportedKey]) -> list[KeyRecord]:
-    lookups = [imported_lookup(ctx.organization_id, row.hash) for row in rows if isinstance(row, ImportedKey)]
-    stored = await change.keys.find({"lookups": {"$in": lookups}})
-    taken = {lookup: "A key with this hash exists already" for key in stored for lookup in key["lookups"]}
-    checker = KeyChecker(ctx, change)
-    keys: list[KeyRecord] = []
-    issues: list[Issue] = []
-    for index, row in enumerate(rows):
-        if index % _ROWS_BETWEEN_PAUSES == 0:
-            await asyncio.sleep(0)
-        if isinstance(row, ValidationError):
-            issues += issues_of(row, ("keys", index))[:_ISSUES_A_ROW]
-            continue
-        lookup = imported_lookup(ctx.organization_id, row.hash)
-        if lookup in taken:
-            issues.append(Issue(path=["keys", index, "hash"], message=taken[lookup]))
-        taken.setdefault(lookup, f"This hash is also in row {index}")
-        keys.append(replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash))
+async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], checked_for: Caller) -> None:
+    """Check what a change could have made untrue since `_checked`: owners, personas, caps, and the caller."""
+    checker = KeyChecker(ctx, change.session)
+    await checker.preload(keys)
+    is_same_caller = (ctx.caller.key, ctx.caller.owner) == (checked_for.key, checked_for.owner)
+    for index, key in enumerate(keys):
         try:
-            await checker.check(keys[-1])
+            await (checker.check_references(key) if is_same_caller else checker.check(key))
         except ApiError as error:
-            issues += _as_issues(error, index)
+            raise invalid_input(_as_issues(error, index)) from None
+    await require_under_key_caps(change, keys)
+
+
+async def _checked(ctx: Context, rows: list[ImportedKey]) -> list[KeyRecord]:
+    """Turn the rows into keys, or refuse with the faults of every row."""
+    drafts: dict[int, KeyRecord] = {}
+    issues: list[Issue] = []
+    async for part in ctx.share.slices(list(enumerate(rows))):
+        for index, row in part:
+            if isinstance(row, ValidationError):
+                issues += issues_of(row, ("keys", index))[:_ISSUES_A_ROW]
+            else:
+                lookup = imported_lookup(ctx.organization_id, row.hash)
+                drafts[index] = replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash)
+
+    keys, checker = list(drafts.values()), KeyChecker(ctx, None)
+    taken = await _taken(ctx, (key.lookup for key in keys), None)
+    await checker.preload(keys)
+    async for checking in ctx.share.slices(list(drafts.items())):
+        for index, key in checking:
+            if key.lookup in taken:
+                issues.append(_hash_issue(index, taken[key.lookup]))
+            taken.setdefault(key.lookup, f"This hash is also in row {index}")
+            try:
+                await checker.check(key)
+            except ApiError as error:
+                issues += _as_issues(error, index)
     if issues:
-        raise invalid_input(issues)
+        raise invalid_input(sorted(issues, key=lambda issue: issue["path"][1]))
     return keys
+
+
+async def _taken(ctx: Context, lookups: Iterable[str], session: Session | None) -> dict[str, str]:
+    """What to say of each lookup that a stored key has."""
+    keys = TenantCollection(
+        ctx.runtime.database[KEYS], {"organization_id": ctx.organization_id}, session=session
+    )
+    stored = await keys.aggregate({"lookups": {"$in": list(lookups)}}, [{"$project": {"lookups": True}}])
+    return {lookup: "A key with this hash exists already" for key in stored for lookup in key["lookups"]}
+
+
+def _hash_issue(index: int, message: str) -> Issue:
+    return Issue(path=["keys", index, "hash"], message=message)
 
 
 def _as_issues(error: ApiError, index: int) -> list[Issue]:

@@ -14,10 +14,9 @@ from server.services.fresh_proof import require_fresh_proof, throttle_new_secret
 from server.services.keys.access import require_changeable_key, require_key
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps, with_settings
 from server.services.keys.views import audited_fields, describe, issued
+from server.store.database import Document
 from server.store.ids import now
 from server.usage.store import KeyUsage
-
-_KEYS_A_WRITE = 250
 
 
 async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
@@ -26,14 +25,19 @@ async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
 
 
 async def add_keys(change: Change, keys: Sequence[KeyRecord], action: str) -> None:
-    # In parts, so that a long import neither holds up the event loop nor looks like an abandoned transaction.
-    for start in range(0, len(keys), _KEYS_A_WRITE):
-        part = keys[start : start + _KEYS_A_WRITE]
-        await change.keys.insert(*(key.to_document() for key in part))
+    await insert_keys(change, keys, action)
+    await change.update_organization(keys_ever_made=change.organization.keys_ever_made + len(keys))
+
+
+async def insert_keys(change: Change, keys: Sequence[KeyRecord], action: str) -> None:
+    """Write keys and their audit events, and leave the organization's document alone."""
+    stored = change.keys
+    async for part in stored.share.slices(keys):
+        documents = [key.to_document() for key in part]
         for key in part:
             change.record(action, key, after=audited_fields(key))
+        await stored.insert(*documents)
         await change.write_events()
-    await change.update_organization(keys_ever_made=change.organization.keys_ever_made + len(keys))
 
 
 async def save_key(change: Change, before: KeyRecord, after: KeyRecord, action: str) -> KeyRecord:
@@ -47,6 +51,17 @@ async def mark_revoked(change: Change, key: KeyRecord) -> None:
     await save_key(change, key, replace(key, revoked_at=now()), "key.revoked")
 
 
+async def revoke_all(change: Change, where: Document) -> None:
+    """Revoke every live key that matches, in a few writes however many there are."""
+    live, moment = where | {"revoked_at": None}, now()
+    async for documents, _ in change.keys.slices(live, without=["metadata"]):
+        for key in map(KeyRecord.from_document, documents):
+            change.invalidated += key.lookups
+            change.record("key.revoked", key, after={"revoked_at": moment})
+        await change.write_events()
+    await change.keys.update_all(live, {"$set": {"revoked_at": moment}})
+
+
 async def create(ctx: Context, request: NewKey) -> IssuedKey:
     if request.expires_at and request.expires_at <= now():
         raise invalid_field("expiresAt", "This time is in the past. Give a later one, or null for never")
@@ -54,7 +69,7 @@ async def create(ctx: Context, request: NewKey) -> IssuedKey:
 
     async def work(change: Change) -> IssuedKey:
         key = draft_key(ctx, request)
-        await KeyChecker(ctx, change).check(key)
+        await KeyChecker(ctx, change.session).check(key)
         await require_under_key_caps(change, [key])
         key, text = await with_new_secret(key, change.organization.key_prefix)
         await add_keys(change, [key], "key.created")
@@ -71,7 +86,7 @@ async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
             # The same change may have been made a moment ago, and not have reached every process yet.
             change.invalidated += before.lookups
             return before
-        await KeyChecker(ctx, change).check(after, before)
+        await KeyChecker(ctx, change.session).check(after, before)
         if ctx.caller.session and widens(before, after):
             require_fresh_proof(ctx)
         await require_under_key_caps(change, [after], before)

@@ -11,11 +11,11 @@ from schemas.errors import ApiError, invalid_field, not_found
 from schemas.key_settings import KeySettings
 from schemas.scopes import DEFAULT_SCOPES, ROLE_RANK, role_may_hold
 from server.auth.limits import key_allowance, windows_of
-from server.auth.records import PERSONAS, KeyRecord
+from server.auth.records import MEMBERS, PERSONAS, KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change
 from server.services.keys.ceiling import CeilingExceeded, as_tight, require_no_looser, require_within
-from server.store.database import Document
+from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.tenant import TenantCollection
 
@@ -55,13 +55,27 @@ def draft_key(ctx: Context, settings: KeySettings) -> KeyRecord:
 
 
 class KeyChecker:
-    """Checks keys inside one change, and reads each member and persona once."""
+    """Checks keys for one caller, and reads each member and persona once."""
 
-    def __init__(self, ctx: Context, change: Change) -> None:
+    def __init__(self, ctx: Context, session: Session | None) -> None:
         self._ctx = ctx
-        self._change = change
-        self._personas = change.collection(PERSONAS)
+        self._collections = {
+            thing: TenantCollection(
+                ctx.runtime.database[name], {"organization_id": ctx.organization_id}, session=session
+            )
+            for thing, name in (("member", MEMBERS), ("persona", PERSONAS))
+        }
         self._read: dict[tuple[str, str], Document | None] = {}
+
+    async def preload(self, keys: Sequence[KeyRecord]) -> None:
+        """Read the owners and personas of many keys at once."""
+        named = {"member": {key.owner_id for key in keys}, "persona": {key.persona_id for key in keys}}
+        for thing, collection in self._collections.items():
+            if ids := [each for each in named[thing] if each]:
+                found = await collection.find({"_id": {"$in": ids}}, without=["instructions"])
+                self._read |= {(thing, each): None for each in ids} | {
+                    (thing, each["_id"]): each for each in found
+                }
 
     async def check(self, key: KeyRecord, before: KeyRecord | None = None) -> None:
         def changed(*names: str) -> bool:
@@ -85,18 +99,22 @@ class KeyChecker:
                 raise invalid_field(
                     ["scopes", index], f"A {key.role} key cannot hold {scope}. Use a higher role"
                 )
-        if key.owner_id and changed("owner_id"):
-            owner = await self._require(self._change.members, "member", "ownerId", key.owner_id)
+        await self.check_references(key, before)
+
+    async def check_references(self, key: KeyRecord, before: KeyRecord | None = None) -> None:
+        """Check the key's owner and persona, where they are new."""
+        if key.owner_id and not (before and before.owner_id == key.owner_id):
+            owner = await self._require("member", "ownerId", key.owner_id)
             if ROLE_RANK[key.role] > ROLE_RANK[owner["role"]]:
                 raise CeilingExceeded("role", f"The owner is a {owner['role']}. Give the key no higher role.")
-        if key.persona_id and changed("persona_id"):
-            persona = await self._require(self._personas, "persona", "personaId", key.persona_id)
+        if key.persona_id and not (before and before.persona_id == key.persona_id):
+            persona = await self._require("persona", "personaId", key.persona_id)
             if persona["environment"] != key.environment:
                 raise not_found("persona", field="personaId")
 
-    async def _require(self, collection: TenantCollection, thing: str, field: str, thing_id: str) -> Document:
+    async def _require(self, thing: str, field: str, thing_id: str) -> Document:
         if (thing, thing_id) not in self._read:
-            self._read[thing, thing_id] = await collection.get(thing_id)
+            self._read[thing, thing_id] = await self._collections[thing].get(thing_id)
         if found := self._read[thing, thing_id]:
             return found
         raise not_found(thing, field=field)
@@ -124,20 +142,27 @@ async def require_under_key_caps(
     if before and before.is_expired():
         before = None
 
-    async def require(setting: str, cap: int, whose: str, more: int, where: Document, advice: str) -> None:
-        if await change.keys.count(counted_keys() | where) + more > cap:
-            message = f"{whose} may have {cap} keys. Revoke one, or {advice}."
-            raise ApiError("KEY_LIMIT_REACHED", message, setting=setting)
+    def refusal(setting: str, cap: int, whose: str, advice: str) -> ApiError:
+        return ApiError(
+            "KEY_LIMIT_REACHED", f"{whose} may have {cap} keys. Revoke one, or {advice}.", setting=setting
+        )
 
     most, advice = organization.max_keys, "raise maxKeys"
     if (limits := organization.limits) and limits.max_keys and limits.max_keys <= most:
         most, advice = limits.max_keys, "move to a larger plan"
-    if adding and not before and organization.keys_ever_made + len(adding) > most:
-        await require("maxKeys", most, "The organization", len(adding), {}, advice)
+    might_pass_it = adding and not before and organization.keys_ever_made + len(adding) > most
+    if might_pass_it and await change.keys.count(counted_keys()) + len(adding) > most:
+        raise refusal("maxKeys", most, "The organization", advice)
+
     for field, setting, cap, whose in (
         ("owner_id", "maxKeysPerOwner", organization.max_keys_per_owner, "An owner"),
         ("persona_id", "maxKeysPerPersona", organization.max_keys_per_persona, "A persona"),
     ):
-        for holder, more in Counter(getattr(key, field) for key in adding).items():
-            if holder and not (before and getattr(before, field) == holder):
-                await require(setting, cap, whose, more, {field: holder}, f"raise {setting}")
+        unchanged = (None, getattr(before, field, None))
+        counts = Counter(holder for key in adding if (holder := getattr(key, field)) not in unchanged)
+        if counts:
+            where = counted_keys() | {field: {"$in": list(counts)}}
+            rows = await change.keys.aggregate(where, [{"$sortByCount": f"${field}"}])
+            counts.update({row["_id"]: row["count"] for row in rows})
+            if max(counts.values()) > cap:
+                raise refusal(setting, cap, whose, f"raise {setting}")
