@@ -9,6 +9,7 @@ from statistics import median
 
 from benchmarks import stage
 from benchmarks.load import Sample, Target, run_wrk, warm
+from benchmarks.neighbours import neighbours
 from benchmarks.report import print_table, take_turns
 from server.auth import key_format
 
@@ -148,4 +149,11 @@ def waits(folder: Path, rounds: int, seconds: int) -> None:
                 print(f"The slowest 503 with {name} paused: {slowest:.2f} s.")
 
 
-CASES = {"speed": speed, "many-keys": many_keys, "restart": restart, "flood": flood, "waits": waits}
+CASES = {
+    "speed": speed,
+    "many-keys": many_keys,
+    "restart": restart,
+    "flood": flood,
+    "waits": waits,
+    "neighbours": neighbours,
+}

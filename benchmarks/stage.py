@@ -46,7 +46,7 @@ class Service:
         body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
         request = urllib.request.Request(f"http://127.0.0.1:{self.port}/rpc", body, headers)
         try:
-            with urllib.request.urlopen(request, timeout=30) as response:
+            with urllib.request.urlopen(request, timeout=60) as response:
                 return response.status, json.load(response)["result"]
         except urllib.error.HTTPError as error:
             return error.code, None
@@ -120,8 +120,13 @@ def peer(folder: Path, keys: Path, count: int) -> Iterator[Service]:
         yield running
 
 
-def make_keys(folder: Path, count: int, mongo_url: str | None = None) -> list[str]:
-    """Limited keys whose limit no run reaches, as lines of a keys file. The last line is an admin's."""
+def make_keys(
+    folder: Path, count: int, mongo_url: str | None = None, in_each: int = _KEYS_AN_ORGANIZATION
+) -> list[str]:
+    """Limited keys whose limit no run reaches, as lines of a keys file. The last line is an admin's.
+
+    They are spread over organizations, with up to `in_each` in each.
+    """
 
     async def add(change: Change, count: int) -> list[str]:
         organization = change.organization.id
@@ -145,7 +150,7 @@ def make_keys(folder: Path, count: int, mongo_url: str | None = None) -> list[st
         lines: list[str] = []
         while len(lines) < count:
             admin = await tenants.create_organization(database, "Benchmark")
-            more = min(count - len(lines), _KEYS_AN_ORGANIZATION)
+            more = min(count - len(lines), in_each)
             lines += await make_command_change(database, admin.organization_id, partial(add, count=more))
         return [*lines, f"{admin.key} {admin.organization_id}"]
 
