@@ -12,6 +12,7 @@ from schemas.accounts import (
     PasskeyOptions,
     PasskeyReference,
     PasswordChange,
+    PortalEntry,
     Proof,
     SessionInfo,
     SessionReference,
@@ -20,7 +21,7 @@ from schemas.accounts import (
 )
 from server.rpc.context import Context
 from server.rpc.router import Router
-from server.services.accounts import credentials, invites, passkeys, sign_in, step_up, totp
+from server.services.accounts import credentials, invites, passkeys, portal, sign_in, step_up, totp
 
 session = Router("session", metered=False)
 
@@ -53,6 +54,21 @@ async def inspect_invite(ctx: Context, params: InviteToken) -> InviteDetails:
 async def accept_invite(ctx: Context, params: InviteAcceptance) -> Me:
     """Use up a one-time link: choose the password that opens its member, and sign in."""
     return await invites.accept(ctx, params)
+
+
+@session.mutation(
+    "usePortalLink",
+    scope=None,
+    public=True,
+    session_only=True,
+    errors=[*_OF_A_PROOF, "ALREADY_EXISTS", "ORG_SUSPENDED"],
+)
+async def use_portal_link(ctx: Context, params: PortalEntry) -> Me:
+    """Use up a link from the operator's own site, and sign in to its organization with no password.
+
+    The session has no account, so of the other `session` procedures it can call only `me` and `logout`.
+    """
+    return await portal.use_link(ctx, params)
 
 
 @session.query("me", scope=None, session_only=True)

@@ -18,6 +18,8 @@ from schemas.operator import (
     Plan,
     PlanDefinition,
     PlanReference,
+    PortalLink,
+    PortalLinkRequest,
     Tenant,
     TenantFilter,
     TenantLookup,
@@ -27,7 +29,7 @@ from server.auth.records import OrganizationRecord
 from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.change import make_change
-from server.services.operator import credits, keys, plans, reports, tenants
+from server.services.operator import credits, keys, plans, portal, reports, tenants
 
 orgs_router = Router("orgs", metered=False)
 plans_router = Router("plans", metered=False)
@@ -79,6 +81,12 @@ async def update_organization(ctx: Context, params: TenantUpdate) -> Tenant:
         ctx, lambda change: tenants.update(change, params, ctx.runtime.api), organization_id=params.id
     )
     return await _tenant(ctx, organization)
+
+
+@orgs_router.mutation("portalLink", scope=None, errors=["NOT_FOUND", "ORG_SUSPENDED", "MEMBER_LIMIT_REACHED"])
+async def issue_portal_link(ctx: Context, params: PortalLinkRequest) -> PortalLink:
+    """A link that signs a customer in to this organization's dashboard: once, within five minutes."""
+    return await portal.issue_link(ctx, params)
 
 
 @plans_router.mutation(

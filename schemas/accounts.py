@@ -1,9 +1,10 @@
 """Inputs and results of the `session` namespace."""
 
+import re
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, AnyHttpUrl, Field, model_validator
 
 from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role
 from schemas.organizations import Email
@@ -16,6 +17,24 @@ NewPassword = Annotated[str, Field(min_length=12, max_length=256, examples=[_EXA
 Code = Annotated[str, Field(pattern=r"^[0-9]{6}$", examples=["492039"])]
 SessionId = Annotated[str, Field(min_length=1, max_length=128, examples=["web_0663f1c2a4b5d07c1e9a52f3b8"])]
 PasskeyId = Annotated[str, Field(min_length=1, max_length=128, examples=["psk_0663f1c2a4b5d07c1e9a52f3b8"])]
+
+
+def _web_address(text: str) -> str:
+    """Accept only what a browser reads as written, since the dashboard links to it."""
+    try:
+        url = AnyHttpUrl(text)
+        if not (re.fullmatch(r"(?i)https?://[^/\\\s][^\\\s]*", text) and text.isprintable()):
+            raise ValueError
+    except ValueError:
+        raise ValueError("Give a whole http or https address, such as https://example.com/account") from None
+    if url.username or url.password:
+        raise ValueError("The customer sees this address. Leave the user and password out of it")
+    return text
+
+
+ReturnUrl = Annotated[
+    str, Field(max_length=2000, examples=["https://example.com/account"]), AfterValidator(_web_address)
+]
 
 
 class Login(Input):
@@ -39,6 +58,11 @@ class Passkey(Output):
     created_at: datetime
 
 
+class Portal(Output):
+    return_url: str | None = Field(examples=["https://example.com/account"])
+    """The page of the operator's site at which to get a new link."""
+
+
 class Me(Output):
     """Who is signed in."""
 
@@ -55,7 +79,9 @@ class Me(Output):
     has_totp: bool
     passkeys: list[Passkey]
     step_up_expires_at: datetime
-    """From then on, sensitive calls need `session.stepUp`."""
+    """From then on, sensitive calls need `session.stepUp`, or in a portal session a new link."""
+    portal: Portal | None
+    """Set if a portal link opened the session. It then has no account, and this one organization."""
 
 
 class OrganizationChoice(Input):
@@ -103,6 +129,11 @@ class InviteAcceptance(InviteToken):
     """The first admin's address. Only the set-up link takes it."""
     name: Name | None = None
     """The first admin's name. Only the set-up link takes it."""
+
+
+class PortalEntry(InviteToken):
+    replace_session: bool = False
+    """Whether to end the browser's session even if it is another member's, or was opened with a password."""
 
 
 class Proof(Input):

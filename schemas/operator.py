@@ -5,11 +5,24 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from schemas.accounts import ReturnUrl
 from schemas.activity import AuditEvent, AuditFilter
-from schemas.base import Environment, Input, KeyId, Name, OrganizationId, Output, PageRequest, Time, absent
+from schemas.base import (
+    Environment,
+    Input,
+    KeyId,
+    Name,
+    OrganizationId,
+    Output,
+    PageRequest,
+    Role,
+    Time,
+    absent,
+)
 from schemas.key_settings import MAX_CALLS, Metadata
 from schemas.keys import Verification, VerifyRequest
 from schemas.limits import PlanId, PlanLimits, PlanLimitsInput
+from schemas.organizations import Email
 
 ExternalId = Annotated[str, Field(min_length=1, max_length=200, examples=["customer-1042"])]
 BillingInterval = Literal["hour", "day", "month"]
@@ -87,6 +100,21 @@ class TenantUpdate(TenantReference):
     """Any JSON object up to 8 KiB. The organization cannot see it."""
     suspended: bool = absent()
     """A suspended organization's calls are all refused. Its data stays."""
+
+
+class PortalLinkRequest(TenantReference):
+    email: Email
+    """Whom to sign in, as your own site knows them. A member with this address is added if there is none."""
+    role: Role = "member"
+    """A new member's role. An existing member keeps theirs, and the session has the lower of the two."""
+    return_url: ReturnUrl | None = None
+    """Your page that issues a new link. The dashboard offers it wherever it would ask for a password."""
+
+
+class PortalLink(Output):
+    url: str = Field(examples=["https://api.example.com/dashboard/#/portal/9f86d081884c7d65…"])
+    """Works once. Whoever opens it is signed in as the member."""
+    expires_at: datetime
 
 
 class Plan(Output):

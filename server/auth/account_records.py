@@ -1,4 +1,4 @@
-"""Sign-ins as they are stored: accounts, the members that they open, sessions and invitations.
+"""Sign-ins as they are stored: accounts, the members that they open, sessions and one-time links.
 
 Nobody proves that an email address is theirs, so an address identifies no one. An account is an address
 together with a password, and it opens exactly the members whose invitations were accepted with both.
@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import TypedDict
 
+from schemas.base import Role
 from server.auth.records import Record
 from server.store.indexes import declare_index
 
 ACCOUNTS = "accounts"
 # One document for each member who can sign in: the member's id, `organization_id` and `account_id`.
 MEMBERSHIPS = "memberships"
+# Also holds the portal links that are not used yet, so whatever ends a member's sessions ends those too.
 SESSIONS = "sessions"
 INVITES = "invites"
 
@@ -40,6 +42,11 @@ def token_hash(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
+def portal_link_hash(token: str) -> str:
+    """Hash a portal link's token. No cookie's hash has the prefix, so neither passes for the other."""
+    return f"link:{token_hash(token)}"
+
+
 class StoredPasskey(TypedDict):
     id: str
     name: str
@@ -61,15 +68,34 @@ class AccountRecord(Record):
     last_member_id: str | None = None
 
 
+class PortalGrant(TypedDict):
+    """What the operator gave with a portal link. It passes to the session that the link opens."""
+
+    key_id: str
+    """The operator key that issued the link."""
+    role: Role
+    """The highest role that the session has."""
+    return_url: str | None
+
+
+@dataclass(slots=True, kw_only=True)
+class PortalLinkRecord(Record):
+    token_hash: str = field(repr=False)
+    organization_id: str
+    member_id: str
+    grant: PortalGrant
+    expires_at: datetime
+
+
 @dataclass(slots=True, kw_only=True)
 class SessionRecord(Record):
-    """A dashboard session.
+    """A dashboard session. It has either an account or, if a portal link opened it, `portal`.
 
     Its member never changes, so a call that is under way cannot find itself in another organization.
     """
 
     token_hash: str = field(repr=False)
-    account_id: str
+    account_id: str | None
     organization_id: str
     member_id: str
     proved_at: datetime
@@ -77,6 +103,7 @@ class SessionRecord(Record):
     expires_at: datetime
     ip: str | None
     user_agent: str | None
+    portal: PortalGrant | None = None
 
 
 def session_end(signed_in_at: datetime, last_seen_at: datetime) -> datetime:

@@ -67,14 +67,15 @@ class Caller:
 
         Only an admin's session holds the operator's own scopes: nobody has granted them to the rest.
         """
-        is_admin = member.role == "admin"
+        role = lower_role(member.role, session.portal["role"]) if session.portal else member.role
+        is_admin = role == "admin"
         return cls(
             organization=organization,
             owner=member,
             key=None,
-            role=member.role,
+            role=role,
             environment="live",
-            granted=[ALL] if is_admin else list(BUILT_IN_SCOPES[member.role]),
+            granted=[ALL] if is_admin else list(BUILT_IN_SCOPES[role]),
             own=Allowance(f"sessions/{member.id}", () if is_admin else _SESSION_WINDOWS, "owner"),
             shared=_shared_allowances(organization, member),
             session=session,

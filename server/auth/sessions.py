@@ -7,12 +7,12 @@ import asyncio
 from datetime import timedelta
 
 from schemas.errors import ApiError
-from server.auth.account_records import SESSIONS, SessionRecord, session_end, token_hash
+from server.auth.account_records import SESSIONS, PortalGrant, SessionRecord, session_end, token_hash
 from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.lease import CacheLease
-from server.auth.records import MemberRecord
-from server.store.database import Database
+from server.auth.records import KEYS, MemberRecord
+from server.store.database import Database, Session
 from server.store.ids import now
 
 _NOTED_EVERY = timedelta(minutes=1)
@@ -22,8 +22,18 @@ def may_sign_in(member: MemberRecord) -> bool:
     return member.active and not member.anonymous
 
 
+async def portal_key_is_live(database: Database, grant: PortalGrant, session: Session | None = None) -> bool:
+    """Whether the operator key behind a portal link still stands.
+
+    Revoking a key that leaked must also shut out whoever signed in with its links.
+    """
+    live = {"_id": grant["key_id"], "revoked_at": None}
+    return await database[KEYS].find_one(live, {"_id": True}, session=session) is not None
+
+
 class SessionAuthenticator:
     def __init__(self, database: Database, lease: CacheLease) -> None:
+        self._database = database
         self._sessions = database[SESSIONS]
         self._directory = Directory(database)
         self._lease = lease
@@ -44,6 +54,8 @@ class SessionAuthenticator:
         )
         member, organization = members.get(session.member_id), organizations.get(session.organization_id)
         if not (member and organization and may_sign_in(member)):
+            raise ApiError("AUTH_SESSION_EXPIRED")
+        if session.portal and not await portal_key_is_live(self._database, session.portal):
             raise ApiError("AUTH_SESSION_EXPIRED")
         if organization_id not in (None, organization.id):
             raise ApiError("ORG_MISMATCH")

@@ -18,7 +18,8 @@ PROOF_LIFE = timedelta(minutes=5)
 def require_fresh_proof(ctx: Context) -> None:
     session = ctx.caller.session
     if session and now() >= session.proved_at + PROOF_LIFE:
-        raise ApiError("STEP_UP_REQUIRED")
+        by_link = "Open the dashboard again from the site that signed you in, then repeat the call."
+        raise ApiError("STEP_UP_REQUIRED", by_link if session.portal else None)
 
 
 async def throttle_new_secrets(ctx: Context) -> None:
@@ -28,7 +29,7 @@ async def throttle_new_secrets(ctx: Context) -> None:
     """
     if session := ctx.caller.session:
         require_fresh_proof(ctx)
-        await NEW_SECRETS_BY_ACCOUNT.spend(ctx.runtime.limiter, session.account_id)
+        await NEW_SECRETS_BY_ACCOUNT.spend(ctx.runtime.limiter, session.account_id or session.member_id)
         await NEW_SECRETS_BY_ADDRESS.spend(
             ctx.runtime.limiter, network_of(ctx.request_state.credentials.address)
         )

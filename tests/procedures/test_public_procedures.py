@@ -8,4 +8,5 @@ def test_the_procedures_that_need_no_caller_are_a_known_few():
         "session.inspectInvite",
         "session.login",
         "session.logout",
+        "session.usePortalLink",
     }

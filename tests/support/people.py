@@ -46,6 +46,11 @@ class Person(Client):
         self.id, self.org, self.email = me["memberId"], me["organizationId"], me["email"]
         return self
 
+    async def follow(self, portal_url, **options):
+        me = await self.call("session.usePortalLink", token=token_of(portal_url), **options)
+        self.id, self.org, self.email = me["memberId"], me["organizationId"], me["email"]
+        return self
+
     def elsewhere(self):
         """The same person at another computer, not signed in."""
         return self.but(cookie=None, address=new_address())
@@ -70,6 +75,12 @@ async def invite(admin, role="admin", email=None):
     """A new member's link."""
     member = await admin.new_member(email=email or new_email(), role=role)
     return (await admin.call("members.invite", id=member))["url"]
+
+
+async def portal_link(operator, tenant, email=None, **fields):
+    return (await operator.call("orgs.portalLink", id=tenant.org, email=email or new_email(), **fields))[
+        "url"
+    ]
 
 
 async def join(admin, role="admin", email=None, password=PASSWORD):

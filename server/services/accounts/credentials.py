@@ -11,6 +11,7 @@ from server.rpc.context import Context
 from server.services.accounts.passwords import hash_password
 from server.services.accounts.sign_in import (
     OpenedSession,
+    account_id_of,
     account_of,
     finish_sign_in,
     open_session,
@@ -24,9 +25,15 @@ from server.store.database import Document
 from server.store.ids import now
 
 
+def require_proved_account(ctx: Context) -> None:
+    """Require an account, and then a fresh proof. In the other order, a portal session is asked in vain."""
+    account_id_of(ctx)
+    require_fresh_proof(ctx)
+
+
 async def update_account(ctx: Context, change: Change, action: str, operators: Document) -> None:
     assert ctx.caller.owner is not None
-    account = {"_id": session_of(ctx).account_id}
+    account = {"_id": account_id_of(ctx)}
     await change.database[ACCOUNTS].update_one(account, operators, session=change.session)
     change.record(action, ctx.caller.owner)
 
@@ -53,7 +60,7 @@ async def password_matches(ctx: Context, account: AccountRecord, password: str) 
 
 
 async def change_password(ctx: Context, password: str) -> Me:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
     account = await account_of(ctx)
     await throttle_email(ctx, account.email)
     password_hash = await hash_password(ctx.runtime.database, account.email, password)

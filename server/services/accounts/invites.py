@@ -58,20 +58,23 @@ async def add_invite(change: Change, member: MemberRecord | None, origin: str) -
     return Invite(url=f"{origin}/dashboard/#/invite/{token}", expires_at=invite.expires_at)
 
 
+def link_origin(ctx: Context) -> str:
+    """Where a link should point: at `--public-url`, or else at the address that the caller used."""
+    credentials = ctx.request_state.credentials
+    if credentials.browser:
+        return credentials.browser.origin
+    addressed = origin_of(f"http://{credentials.host or ''}")
+    return public_origin(ctx.runtime.settings.public_url) or addressed or ""
+
+
 async def invite(ctx: Context, member_id: str) -> Invite:
     require_fresh_proof(ctx)
-    credentials = ctx.request_state.credentials
-    origin = (
-        credentials.browser.origin
-        if credentials.browser
-        else public_origin(ctx.runtime.settings.public_url) or origin_of(f"http://{credentials.host or ''}")
-    )
 
     async def work(change: Change) -> Invite:
         member = await require_member(change, member_id)
         if refusal := refusal_to_grant_sign_in(ctx.caller):
             raise refusal
-        return await add_invite(change, member, origin or "")
+        return await add_invite(change, member, link_origin(ctx))
 
     return await make_change(ctx, work)
 

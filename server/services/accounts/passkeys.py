@@ -13,10 +13,14 @@ from schemas.accounts import NewPasskey, PasskeyOptions
 from schemas.errors import ApiError, invalid_field, not_found
 from server.auth.account_records import ACCOUNTS, AccountRecord, StoredPasskey
 from server.rpc.context import Context
-from server.services.accounts.credentials import pop_pending, save_pending, update_account
+from server.services.accounts.credentials import (
+    pop_pending,
+    require_proved_account,
+    save_pending,
+    update_account,
+)
 from server.services.accounts.sign_in import account_of, browser_of
 from server.services.change import Change, make_change
-from server.services.fresh_proof import require_fresh_proof
 
 _CHALLENGE_LIFE = timedelta(minutes=5)
 _MOST_PASSKEYS = 20
@@ -49,7 +53,7 @@ async def _new_challenge(ctx: Context, purpose: str) -> bytes:
 
 
 async def begin(ctx: Context) -> PasskeyOptions:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
     host = _host(ctx)
     await _load_library()
     from server.services.accounts.webauthn_checks import creation_options
@@ -59,7 +63,7 @@ async def begin(ctx: Context) -> PasskeyOptions:
 
 
 async def add(ctx: Context, request: NewPasskey) -> None:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
     host, origin = _host(ctx), browser_of(ctx).origin
     await _load_library()
     from server.services.accounts.webauthn_checks import registered
@@ -83,7 +87,7 @@ async def add(ctx: Context, request: NewPasskey) -> None:
 
 
 async def remove(ctx: Context, passkey_id: str) -> None:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
 
     async def work(change: Change) -> None:
         if all(each["id"] != passkey_id for each in (await account_of(ctx, change.session)).passkeys):
@@ -96,8 +100,8 @@ async def remove(ctx: Context, passkey_id: str) -> None:
 
 
 async def challenge(ctx: Context) -> PasskeyOptions:
-    host = _host(ctx)
-    passkeys = _usable(await account_of(ctx), host)
+    account, host = await account_of(ctx), _host(ctx)
+    passkeys = _usable(account, host)
     if not passkeys:
         raise ApiError("NOT_FOUND", "You have no passkey for this host. Confirm with your password.")
     await _load_library()

@@ -3,7 +3,7 @@
 import secrets
 from typing import NamedTuple
 
-from schemas.accounts import Login, Me, Membership, Passkey, SessionInfo
+from schemas.accounts import Login, Me, Membership, Passkey, Portal, SessionInfo
 from schemas.errors import ApiError, not_found
 from schemas.scopes import BUILT_IN_SCOPES, ROLE_RANK
 from server.auth import throttles
@@ -12,6 +12,7 @@ from server.auth.account_records import (
     MEMBERSHIPS,
     SESSIONS,
     AccountRecord,
+    PortalGrant,
     SessionRecord,
     session_end,
     token_hash,
@@ -25,10 +26,10 @@ from server.services.accounts.passwords import hash_password
 from server.services.change import Change, author_of, make_change, make_change_in
 from server.services.fresh_proof import PROOF_LIFE
 from server.services.organizations.memberships import end_sessions, members_of_account
-from server.store.database import Session
+from server.store.database import Document, Session
 from server.store.ids import new_id, now
 
-_SESSIONS_AN_ACCOUNT = 50
+_SESSIONS_KEPT = 50
 
 
 class OpenedSession(NamedTuple):
@@ -46,8 +47,21 @@ def session_of(ctx: Context) -> SessionRecord:
     return ctx.caller.session
 
 
+def account_id_of(ctx: Context) -> str:
+    """Return the id of the caller's account, or refuse a portal session, which has none.
+
+    Every query by account takes its id from here. A None in a filter would match all portal sessions.
+    """
+    account_id = session_of(ctx).account_id
+    if account_id is None:
+        raise ApiError(
+            "SESSION_REQUIRED", "A session from a portal link has no account. Sign in with a password."
+        )
+    return account_id
+
+
 async def account_of(ctx: Context, session: Session | None = None) -> AccountRecord:
-    return await _account(ctx, session_of(ctx).account_id, session)
+    return await _account(ctx, account_id_of(ctx), session)
 
 
 async def _account(ctx: Context, account_id: str, session: Session | None = None) -> AccountRecord:
@@ -70,9 +84,16 @@ async def throttle_email(ctx: Context, email: str) -> None:
 
 
 async def open_session(
-    ctx: Context, change: Change, account_id: str, member: MemberRecord, after: SessionRecord | None = None
+    ctx: Context,
+    change: Change,
+    account_id: str | None,
+    member: MemberRecord,
+    after: SessionRecord | None = None,
+    *,
+    portal: PortalGrant | None = None,
 ) -> OpenedSession:
     """Replace the browser's session. One that goes on from `after` is no younger and no better proved."""
+    assert (account_id is None) != (portal is None)
     browser, moment, token = browser_of(ctx), now(), secrets.token_hex(32)
     signed_in_at = after.created_at if after else moment
     session = SessionRecord(
@@ -87,19 +108,24 @@ async def open_session(
         expires_at=session_end(signed_in_at, moment),
         ip=ctx.request_state.credentials.address,
         user_agent=browser.user_agent,
+        portal=portal,
     )
-    # A write, so that this conflicts with a change of password that would miss the new session.
-    await change.database[ACCOUNTS].update_one(
-        {"_id": account_id},
-        {"$set": {"last_member_id": member.id}, "$inc": {"revision": 1}},
-        session=change.session,
-    )
+    if account_id:
+        # A write, so that this conflicts with a change of password that would miss the new session.
+        await change.database[ACCOUNTS].update_one(
+            {"_id": account_id},
+            {"$set": {"last_member_id": member.id}, "$inc": {"revision": 1}},
+            session=change.session,
+        )
     sessions = change.database[SESSIONS]
     if browser.token:
         await end_sessions(change, {"token_hash": token_hash(browser.token)})
     await sessions.insert_one(session.to_document(), session=change.session)
-    own = sessions.find({"account_id": account_id}, session=change.session).sort("last_seen_at", -1)
-    if surplus := [found["_id"] async for found in own.skip(_SESSIONS_AN_ACCOUNT)]:
+    alike: Document = (
+        {"member_id": member.id, "portal": {"$ne": None}} if portal else {"account_id": account_id}
+    )
+    own = sessions.find(alike, session=change.session).sort("last_seen_at", -1)
+    if surplus := [found["_id"] async for found in own.skip(_SESSIONS_KEPT)]:
         await end_sessions(change, {"_id": {"$in": surplus}})
     change.author = author_of(ctx, member)
     return OpenedSession(token, Caller.of_session(session, change.organization, member))
@@ -148,7 +174,7 @@ async def login(ctx: Context, request: Login) -> Me:
 
 
 async def switch(ctx: Context, organization_id: str) -> Me:
-    account_id = session_of(ctx).account_id
+    account_id = account_id_of(ctx)
     choices = await members_of_account(ctx.runtime.database, account_id)
     chosen = next((member for member, _ in choices if member.organization_id == organization_id), None)
     if chosen is None:
@@ -179,11 +205,18 @@ async def logout(ctx: Context) -> None:
 async def describe(ctx: Context, caller: Caller) -> Me:
     session, member = caller.session, caller.owner
     assert session is not None and member is not None
-    account = await _account(ctx, session.account_id)
+    account = await _account(ctx, session.account_id) if session.account_id else None
+    if account:
+        choices = await members_of_account(ctx.runtime.database, account.id)
+        roles = [(organization, each.role) for each, organization in choices]
+    else:
+        roles = [(caller.organization, caller.role)]
+    email = account.email if account else member.email
+    assert email is not None
     return Me(
         member_id=member.id,
         name=member.name,
-        email=account.email,
+        email=email,
         organization_id=member.organization_id,
         role=caller.role,
         scopes=caller.scopes,
@@ -193,19 +226,20 @@ async def describe(ctx: Context, caller: Caller) -> Me:
             if ROLE_RANK[role] <= ROLE_RANK[caller.role]
         },
         memberships=[
-            Membership(organization_id=organization.id, organization_name=organization.name, role=each.role)
-            for each, organization in await members_of_account(ctx.runtime.database, account.id)
+            Membership(organization_id=organization.id, organization_name=organization.name, role=role)
+            for organization, role in roles
             if not organization.suspended
         ],
-        has_totp=account.totp_secret is not None,
-        passkeys=[Passkey.model_validate(passkey) for passkey in account.passkeys],
+        has_totp=account is not None and account.totp_secret is not None,
+        passkeys=[Passkey.model_validate(passkey) for passkey in account.passkeys] if account else [],
         step_up_expires_at=session.proved_at + PROOF_LIFE,
+        portal=Portal(return_url=session.portal["return_url"]) if session.portal else None,
     )
 
 
 async def list_sessions(ctx: Context) -> list[SessionInfo]:
-    own = session_of(ctx)
-    alive = ctx.runtime.database[SESSIONS].find({"account_id": own.account_id, "expires_at": {"$gt": now()}})
+    own, account_id = session_of(ctx), account_id_of(ctx)
+    alive = ctx.runtime.database[SESSIONS].find({"account_id": account_id, "expires_at": {"$gt": now()}})
     return [
         SessionInfo.model_validate(found | {"id": found["_id"], "current": found["_id"] == own.id})
         async for found in alive.sort("_id", -1)
@@ -213,9 +247,8 @@ async def list_sessions(ctx: Context) -> list[SessionInfo]:
 
 
 async def end(ctx: Context, session_id: str) -> None:
-    own = session_of(ctx)
-    where = {"_id": session_id, "account_id": own.account_id}
+    where = {"_id": session_id, "account_id": account_id_of(ctx)}
     if not await make_change(ctx, lambda change: end_sessions(change, where)):
         raise not_found("session")
-    if session_id == own.id:
+    if session_id == session_of(ctx).id:
         ctx.request_state.cookie = browser_of(ctx).cookie(None)

@@ -10,10 +10,14 @@ from schemas.accounts import TotpEnrolment
 from schemas.errors import invalid_field
 from server.auth.account_records import ACCOUNTS, AccountRecord
 from server.rpc.context import Context
-from server.services.accounts.credentials import pop_pending, save_pending, update_account
+from server.services.accounts.credentials import (
+    pop_pending,
+    require_proved_account,
+    save_pending,
+    update_account,
+)
 from server.services.accounts.sign_in import account_of
 from server.services.change import Change, make_change
-from server.services.fresh_proof import require_fresh_proof
 
 _STEP_SECONDS = 30
 _ENROLMENT_LIFE = timedelta(minutes=15)
@@ -38,7 +42,7 @@ async def use_code(ctx: Context, account: AccountRecord, code: str) -> bool:
 async def begin(ctx: Context) -> TotpEnrolment:
     import segno  # Slow to import, and seldom needed.
 
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
     secret = pyotp.random_base32()
     uri = pyotp.TOTP(secret).provisioning_uri((await account_of(ctx)).email, issuer_name="tenantrpc")
     try:
@@ -52,7 +56,7 @@ async def begin(ctx: Context) -> TotpEnrolment:
 
 
 async def confirm(ctx: Context, code: str) -> None:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
     secret = await pop_pending(ctx, "totp", keep=True)
     step = _step_of(secret, code) if secret else None
     if secret and step is None:
@@ -64,7 +68,7 @@ async def confirm(ctx: Context, code: str) -> None:
 
 
 async def remove(ctx: Context) -> None:
-    require_fresh_proof(ctx)
+    require_proved_account(ctx)
 
     async def work(change: Change) -> None:
         if (await account_of(ctx, change.session)).totp_secret:

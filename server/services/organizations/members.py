@@ -107,11 +107,11 @@ def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
 
 
 async def _update_sign_in(caller: Caller, change: Change, before: MemberRecord, after: MemberRecord) -> None:
-    if await _sign_in_state(change, before) == "none":
-        return
+    # A member with no password or invitation may still have portal links and sessions to end.
+    has_sign_in = await _sign_in_state(change, before) != "none"
     promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
     let_back = may_sign_in(after) and not may_sign_in(before)
-    if (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
+    if has_sign_in and (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
         raise refusal
     if after.email != before.email:
         if caller.session and caller.owner_id == after.id:

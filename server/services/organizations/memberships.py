@@ -63,7 +63,7 @@ async def delete_invites_of(change: Change, account_id: str) -> None:
 
 
 async def end_access(change: Change, member_id: str) -> None:
-    """End the member's sessions and invitation for good. The password works again once they are let back."""
+    """End the member's sessions and links for good. The password works again once they are let back."""
     await end_sessions(change, {"member_id": member_id})
     await change.collection(INVITES).delete({"member_id": member_id})
 

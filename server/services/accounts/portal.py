@@ -1,0 +1,99 @@
+"""Portal links, with which the operator's own site signs a customer in, and the sessions that they open.
+
+The operator vouches for the person, and nobody proves the email. So neither touches an account.
+"""
+
+import secrets
+from datetime import datetime, timedelta
+
+from schemas.accounts import Me, PortalEntry
+from schemas.errors import ApiError
+from server.auth.account_records import (
+    SESSIONS,
+    PortalGrant,
+    PortalLinkRecord,
+    SessionRecord,
+    portal_link_hash,
+    token_hash,
+)
+from server.auth.records import MemberRecord
+from server.auth.sessions import may_sign_in, portal_key_is_live
+from server.rpc.context import Context
+from server.services.accounts.sign_in import (
+    OpenedSession,
+    browser_of,
+    finish_sign_in,
+    open_session,
+    throttle_address,
+)
+from server.services.change import Change, make_change_in
+from server.store.ids import new_id, now
+
+_LIFE = timedelta(minutes=5)
+
+
+async def add_link(change: Change, member: MemberRecord, grant: PortalGrant) -> tuple[str, datetime]:
+    """Store a new link beside the member's others, and return its token and its end."""
+    token = secrets.token_hex(32)
+    link = PortalLinkRecord(
+        id=new_id("lnk"),
+        token_hash=portal_link_hash(token),
+        organization_id=member.organization_id,
+        member_id=member.id,
+        grant=grant,
+        expires_at=now() + _LIFE,
+    )
+    await change.collection(SESSIONS).insert(link.to_document())
+    change.record("member.portalLinkIssued", member, after={"role": grant["role"]})
+    return token, link.expires_at
+
+
+async def use_link(ctx: Context, request: PortalEntry) -> Me:
+    database = ctx.runtime.database
+    dead = ApiError(
+        "AUTH_INVALID_CREDENTIALS",
+        "This link was used or has expired. Open the dashboard again from the site that sent you here.",
+    )
+    await throttle_address(ctx)
+    found = await database[SESSIONS].find_one(
+        {"token_hash": portal_link_hash(request.token), "expires_at": {"$gt": now()}}
+    )
+    if found is None:
+        raise dead
+    link = PortalLinkRecord.from_document(found)
+
+    async def work(change: Change) -> OpenedSession:
+        # A refusal below undoes the transaction, and so leaves the link unused.
+        unused = await change.collection(SESSIONS).take(link.id)
+        stored = await change.members.get(link.member_id)
+        member = MemberRecord.from_document(stored) if stored else None
+        if not (unused and member and may_sign_in(member)):
+            raise dead
+        if not await portal_key_is_live(database, link.grant, change.session):
+            raise dead
+        if change.organization.suspended:
+            raise ApiError("ORG_SUSPENDED")
+        if not request.replace_session:
+            await _require_no_other_session(ctx, change, member)
+        opened = await open_session(ctx, change, None, member, portal=link.grant)
+        change.record("member.portalLinkUsed", member, after={"role": opened.caller.role})
+        return opened
+
+    return await finish_sign_in(ctx, await make_change_in(ctx, link.organization_id, work))
+
+
+async def _require_no_other_session(ctx: Context, change: Change, member: MemberRecord) -> None:
+    """Refuse if the browser is signed in, unless by an earlier link for the same member.
+
+    Any customer can get a link, and any page can send a browser to it. Unasked, that would sign someone
+    out, and leave them working in a stranger's organization.
+    """
+    cookie = browser_of(ctx).token
+    alive = {"token_hash": token_hash(cookie or ""), "expires_at": {"$gt": now()}}
+    if cookie and (found := await change.database[SESSIONS].find_one(alive, session=change.session)):
+        present = SessionRecord.from_document(found)
+        if not (present.portal and present.member_id == member.id):
+            raise ApiError(
+                "ALREADY_EXISTS",
+                "This browser has another session. Pass replaceSession to end it and use the link.",
+            )

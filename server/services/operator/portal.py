@@ -1,0 +1,42 @@
+"""Issuing portal links: which member a link is for, and with what role."""
+
+from schemas.errors import ApiError, invalid_field
+from schemas.operator import PortalLink, PortalLinkRequest
+from schemas.organizations import NewMember
+from schemas.scopes import lower_role
+from server.auth.account_records import PortalGrant
+from server.auth.records import MemberRecord
+from server.auth.sessions import may_sign_in
+from server.rpc.context import Context
+from server.services.accounts.invites import link_origin
+from server.services.accounts.portal import add_link
+from server.services.change import Change, make_change
+from server.services.organizations.members import add_member
+
+
+async def issue_link(ctx: Context, request: PortalLinkRequest) -> PortalLink:
+    async def work(change: Change) -> PortalLink:
+        assert ctx.key_id is not None
+        if change.organization.suspended:
+            raise ApiError("ORG_SUSPENDED", "This organization is suspended. Resume it with orgs.update.")
+        member = await _member_for(change, request)
+        role = lower_role(request.role, member.role)
+        grant = PortalGrant(key_id=ctx.key_id, role=role, return_url=request.return_url)
+        token, expires_at = await add_link(change, member, grant)
+        # In the fragment, the token reaches no proxy's log and no Referer.
+        return PortalLink(url=f"{link_origin(ctx)}/dashboard/#/portal/{token}", expires_at=expires_at)
+
+    return await make_change(ctx, work, organization_id=request.id)
+
+
+async def _member_for(change: Change, request: PortalLinkRequest) -> MemberRecord:
+    """Find or add the member. One who exists stays as they are: a link must not undo an admin's choice."""
+    found = await change.members.find({"email": request.email})
+    if not found:
+        new = NewMember(name=request.email[:200], email=request.email, role=request.role)
+        return await add_member(change, new)
+    member = MemberRecord.from_document(found[0])
+    if not may_sign_in(member):
+        state = "anonymous" if member.active else "deactivated"
+        raise invalid_field("email", f"This member is {state}, so cannot sign in. Change that first")
+    return member
