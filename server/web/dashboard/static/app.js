@@ -1,6 +1,8 @@
 // Picks the page for the address. Routes live in the fragment, so no token or id reaches a server log.
 import { call, hooks } from "./lib/api.js";
-import { can, refreshSession, session } from "./lib/session.js";
+import { fill, h } from "./lib/dom.js";
+import { can, refreshAllowance, refreshSession, session } from "./lib/session.js";
+import { isLimited, shortageNotice } from "./limits/allowance.js";
 import { auditPage } from "./pages/audit.js";
 import { invitePage } from "./pages/invite.js";
 import { keyPage } from "./pages/key.js";
@@ -8,24 +10,29 @@ import { keysPage } from "./pages/keys.js";
 import { membersPage } from "./pages/members.js";
 import { personaPage } from "./pages/persona.js";
 import { personasPage } from "./pages/personas.js";
+import { planLabel, planPage } from "./pages/plan.js";
+import { portalEndedPage, portalPage } from "./pages/portal.js";
 import { securityPage } from "./pages/security.js";
 import { settingsPage } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
+import { lastPortal } from "./portal/memory.js";
 import { closeDialogs } from "./ui/dialog.js";
+import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
 import { promptStepUp } from "./ui/step-up.js";
 import { attempt, toast } from "./ui/toast.js";
 
-const SECTIONS = [
+const sections = () => [
   { path: "keys", label: "API keys", scope: "keys:read", page: keysPage, detail: keyPage },
   { path: "usage", label: "Usage", scope: "usage:read", page: usagePage },
+  { path: "plan", label: planLabel(), hidden: !isLimited(session.allowance), page: planPage },
   { path: "personas", label: "Personas", scope: "personas:read", page: personasPage, detail: personaPage },
   { path: "audit", label: "Audit log", scope: "audit:read", page: auditPage },
   { path: "members", label: "Members", scope: "members:read", page: membersPage },
   { path: "settings", label: "Settings", scope: "org:write", page: settingsPage },
-  { path: "security", label: "Your security", page: securityPage },
+  { path: "security", label: "Your security", hidden: Boolean(session.me.portal), page: securityPage },
 ];
 const SIGNED_OUT = ["AUTH_MISSING_KEY", "AUTH_SESSION_EXPIRED", "ORG_SUSPENDED", "ORIGIN_NOT_ALLOWED"];
 
@@ -40,7 +47,17 @@ function show(title, view) {
 
 function showSignIn(error) {
   session.me = null;
+  const portal = lastPortal();
+  if (portal) return show("Signed out", portalEndedPage(portal, error));
   show("Sign in", signInPage(error?.reason === "AUTH_MISSING_KEY" ? null : error?.message));
+}
+
+/** Says at the top of a page what has run out. With `isStale` it asks again, and the page does not wait. */
+function banner(isStale) {
+  const element = h("div.banner");
+  const draw = () => fill(element, shortageNotice(session.allowance, planLink("See what is left")));
+  if (isStale) refreshAllowance().then(draw, draw);
+  return draw();
 }
 
 async function route() {
@@ -51,6 +68,7 @@ async function route() {
   const [address, query] = location.hash.split("?");
   const [, path, id] = address.split("/");
   if (path === "invite") return show("Welcome", invitePage(id ?? ""));
+  if (path === "portal") return show("Signing in", portalPage(id ?? ""));
 
   try {
     if (!session.me) await refreshSession();
@@ -59,13 +77,17 @@ async function route() {
     return SIGNED_OUT.includes(error.reason) ? showSignIn(error) : show("Error", errorState(error, route));
   }
   if (signal.aborted) return;
-  const allowed = SECTIONS.filter(({ scope }) => !scope || can(scope));
+  const isStale = Boolean(session.allowance) && path !== "plan";
+  // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
+  if (!isStale) await refreshAllowance().catch(() => null);
+  if (signal.aborted) return;
+  const allowed = sections().filter(({ scope, hidden }) => !hidden && (!scope || can(scope)));
   const section = allowed.find((each) => each.path === (path || "keys"));
   const page = id ? section?.detail : section?.page;
   const content =
     page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
-  show(section?.label ?? "Not found", shell(allowed, section, content));
+  show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
 }
 
 async function signOut() {

@@ -1,10 +1,12 @@
 // The dialog that creates a key, or edits one.
 import { call, callAll } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { capitalized, localInput, wholeUnit } from "../lib/format.js";
+import { capitalized, localInput } from "../lib/format.js";
 import { isAdmin, session } from "../lib/session.js";
+import { quotaField, quotaOf, windowControls } from "../limits/controls.js";
 import { formDialog } from "../ui/dialog.js";
-import { changedFields, countInput, field, fieldError, input, row, select } from "../ui/form.js";
+import { changedFields, countInput, field, fieldError, input, reference, row, select } from "../ui/form.js";
+import { personaField } from "./persona-field.js";
 import { scopePicker } from "./scope-picker.js";
 
 const NEW_KEY = {
@@ -16,16 +18,6 @@ const NEW_KEY = {
   allowedIps: [],
   metadata: {},
 };
-const UNITS = [
-  [1, "second(s)"],
-  [60, "minute(s)"],
-  [3600, "hour(s)"],
-  [86400, "day(s)"],
-];
-const PERIODS = [
-  ["month", "a month"],
-  ["day", "a day"],
-];
 const ENVIRONMENTS = [
   ["live", "Live"],
   ["test", "Test"],
@@ -43,33 +35,15 @@ const STRATEGIES = [
   ["sliding-window-counter", "Sliding window counter"],
 ];
 
-/** Keeps the present value among the choices, even if what it names is gone or out of sight. */
-function reference(name, none, things, value) {
-  const choices = [["", none], ...things.map((thing) => [thing.id, thing.name])];
-  if (value && !things.some(({ id }) => id === value)) choices.push([value, value]);
-  return select(name, choices, { value: value ?? "" });
-}
-
 function limitFields(key) {
-  const seconds = key.rateLimitTimeWindow / 1000;
-  const [, unit] = wholeUnit(seconds);
-  const rate = h(
-    "div.inline",
-    countInput("rateLimitMax", key.rateLimitEnabled ? key.rateLimitMax : "", { placeholder: "No limit" }),
-    h("span.muted", "every"),
-    countInput("rateLimitTimeWindow", seconds / unit, {
-      required: true,
-      class: "narrow",
-      "aria-label": "Window length",
-    }),
-    select("unit", UNITS, { value: unit, "aria-label": "Window unit" }),
+  const most = countInput("rateLimitMax", key.rateLimitEnabled ? key.rateLimitMax : "", {
+    placeholder: "No limit",
+  });
+  return h(
+    "div.field-row.uneven",
+    field("Rate limit", windowControls(most, "rateLimitTimeWindow", key.rateLimitTimeWindow)),
+    quotaField(key.quota),
   );
-  const quota = h(
-    "div.inline",
-    countInput("quota", key.quota?.max, { placeholder: "No quota" }),
-    select("period", PERIODS, { value: key.quota?.period, "aria-label": "Quota period" }),
-  );
-  return h("div.field-row.uneven", field("Rate limit", rate), field("Quota", quota));
 }
 
 function expiryField({ expiresAt }) {
@@ -102,7 +76,6 @@ function metadataOf(text) {
 
 function settingsOf(controls, key, scopes) {
   const limit = controls.rateLimitMax.valueAsNumber;
-  const quota = controls.quota.valueAsNumber;
   return {
     name: controls.name.value,
     scopes: scopes.value(),
@@ -113,7 +86,7 @@ function settingsOf(controls, key, scopes) {
     rateLimitMax: limit || key.rateLimitMax,
     rateLimitTimeWindow: controls.rateLimitTimeWindow.value * controls.unit.value * 1000,
     rateLimitStrategy: controls.rateLimitStrategy.value,
-    quota: quota ? { max: quota, period: controls.period.value, appliesTo: key.quota?.appliesTo } : null,
+    quota: quotaOf(controls, key.quota?.appliesTo),
     allowedIps: controls.allowedIps.value.split(/[\s,]+/).filter(Boolean),
     metadata: metadataOf(controls.metadata.value),
   };
@@ -122,9 +95,9 @@ function settingsOf(controls, key, scopes) {
 /** Resolves to the new or changed key, or to undefined. */
 export async function keyForm(existing) {
   const key = existing ?? NEW_KEY;
-  const [members, personas] = await Promise.all([
+  const [members, persona] = await Promise.all([
     isAdmin() ? callAll("members.list") : null,
-    callAll("persona.list"),
+    personaField(key.personaId),
   ]);
   const scopes = scopePicker(key.scopes);
   scopes.offerFor(key.role);
@@ -160,7 +133,7 @@ export async function keyForm(existing) {
           "Leave it empty to allow any address.",
         ),
         row(
-          field("Persona", reference("personaId", "All personas", personas, key.personaId)),
+          persona,
           field("Counting", select("rateLimitStrategy", STRATEGIES, { value: key.rateLimitStrategy })),
         ),
         field(

@@ -1,10 +1,13 @@
 // Calls go to /rpc with the session cookie.
 
+const OF_A_PLAN = ["MEMBER_LIMIT_REACHED", "CREDITS_EXHAUSTED", "TOO_MANY_CONCURRENT_CALLS"];
+
 export class ApiError extends Error {
   constructor({ message, data = {} }) {
     super(message);
     this.reason = data.reason;
     this.issues = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    this.isOfPlan = OF_A_PLAN.includes(data.reason);
     this.requestId = data.httpStatus >= 500 ? data.requestId : null;
   }
 }

@@ -3,7 +3,7 @@ import { downloadCsv } from "../lib/csv.js";
 import { h } from "../lib/dom.js";
 import { counted, dateTime } from "../lib/format.js";
 import { openDialog } from "../ui/dialog.js";
-import { field, input, select } from "../ui/form.js";
+import { changedFields, field, input, select } from "../ui/form.js";
 import { button, facts, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
 import { pagedTable, pagesOf, table } from "../ui/table.js";
@@ -23,6 +23,8 @@ const ACTIONS = {
   "member.removed": "Member removed",
   "member.invited": "Sign-in link issued",
   "member.inviteAccepted": "Sign-in link used",
+  "member.portalLinkIssued": "Portal link issued",
+  "member.portalLinkUsed": "Signed in by portal link",
   "member.signedIn": "Signed in",
   "member.passwordChanged": "Password changed",
   "member.totpAdded": "Authenticator added",
@@ -33,8 +35,11 @@ const ACTIONS = {
   "organization.updated": "Settings changed",
   "organization.suspended": "Organization suspended",
   "organization.resumed": "Organization resumed",
+  "organization.planChanged": "Plan changed",
+  "credits.granted": "Credits added",
 };
 const ACTORS = { key: "API key", session: "Dashboard", operator: "Command line" };
+const actorKind = ({ type, id }) => (type === "operator" && id ? "Operator key" : ACTORS[type]);
 const CSV_COLUMNS = {
   time: (event) => event.at,
   action: (event) => event.action,
@@ -53,7 +58,38 @@ const CSV_COLUMNS = {
 
 const titleOf = (event) => ACTIONS[event.action] ?? event.action;
 
-function summaryOf({ action, reason, count, changes }) {
+/** [field, change] for each changed field. Of a plan's limits, only those that differ are listed. */
+function changesOf({ action, changes }) {
+  if (action !== "organization.planChanged" || !changes.limits) return Object.entries(changes);
+  const { limits, ...others } = changes;
+  const differing = Object.entries(changedFields(limits.before, limits.after));
+  return [
+    ...Object.entries(others),
+    ...differing.map(([name, after]) => [name, { before: limits.before[name] ?? null, after }]),
+  ];
+}
+
+function planSummary(event) {
+  const { plan } = event.changes;
+  if (plan) return `From ${plan.before ?? "no plan"} to ${plan.after ?? "no plan"}`;
+  return changesOf(event)
+    .map(([name]) => name)
+    .filter((name) => name !== "overridden")
+    .join(", ");
+}
+
+const roleSummary = ({ changes }) => `As ${changes.role.after}`;
+const SUMMARIES = {
+  "organization.planChanged": planSummary,
+  "credits.granted": ({ changes: { creditsGranted } }) =>
+    counted(creditsGranted.after - creditsGranted.before, "credit"),
+  "member.portalLinkIssued": roleSummary,
+  "member.portalLinkUsed": roleSummary,
+};
+
+function summaryOf(event) {
+  const { action, reason, count, changes } = event;
+  if (SUMMARIES[action]) return SUMMARIES[action](event);
   if (reason) return `${counted(count, "call")} · ${reason}`;
   return action.endsWith(".updated") ? Object.keys(changes).join(", ") : null;
 }
@@ -62,11 +98,11 @@ function showEvent(event) {
   const value = (side) => (change) =>
     change[1][side] === null ? muted("–") : h("code", JSON.stringify(change[1][side]));
   const columns = [
-    ["Field", ([name]) => name, "lead"],
+    ["Field", ([name]) => h("span.unbroken", name), "lead"],
     ["Before", value("before"), "text"],
     ["After", value("after"), "text"],
   ];
-  const changes = Object.entries(event.changes);
+  const changes = changesOf(event);
   return openDialog({ title: titleOf(event), description: dateTime(event.at), wide: true }, () =>
     h(
       "div.fields.flush",
@@ -101,7 +137,7 @@ const COLUMNS = [
       targetId.startsWith("key_") ? h("a", { href: `#/keys/${targetId}` }, targetName) : targetName,
     "text",
   ],
-  ["By", ({ actor }) => h("div", actorLink(actor), h("div.muted.small", ACTORS[actor.type])), "text"],
+  ["By", ({ actor }) => h("div", actorLink(actor), h("div.muted.small", actorKind(actor))), "text"],
   ["Address", ({ ip }) => (ip ? h("code", ip) : muted("–"))],
   ["Time", ({ at }) => h("time", { datetime: at, title: at }, dateTime(at))],
 ];

@@ -1,12 +1,13 @@
 import { editKey, otherActions, rotateKey } from "../keys/actions.js";
 import { rotationPanel } from "../keys/rotation.js";
-import { keyStart, meter, stateBadge, windowName } from "../keys/status.js";
+import { keyStart, stateBadge } from "../keys/status.js";
 import { call, callAll } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { capitalized, dateTime, number, timeAgo } from "../lib/format.js";
 import { can, session } from "../lib/session.js";
+import { windowFact } from "../limits/meters.js";
 import { menu } from "../ui/menu.js";
-import { backLink, button, card, facts, muted, pageHeader } from "../ui/parts.js";
+import { backLink, button, card, chips, facts, muted, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
 import { usageReport } from "../ui/usage-report.js";
 
@@ -23,14 +24,6 @@ async function fetchKey(id) {
   ]);
   return { key, windows, owner: await ownerName(key) };
 }
-
-const chips = (texts, none) =>
-  texts.length
-    ? h(
-        "div.chips",
-        texts.map((text) => h("code", text)),
-      )
-    : muted(none);
 
 const details = (key, owner) =>
   facts([
@@ -51,13 +44,7 @@ const activity = (key, windows) =>
   facts([
     ["Last used", key.lastUsedAt ? timeAgo(key.lastUsedAt) : muted("Never")],
     ["Calls served", number(key.totalRequests)],
-    ...(key.revokedAt ? [] : windows).map((limited) => [
-      windowName(limited),
-      [
-        meter(limited),
-        limited.remaining < limited.limit && h("div.muted.small", `Resets ${dateTime(limited.resetAt)}`),
-      ],
-    ]),
+    ...(key.revokedAt ? [] : windows).map(windowFact),
     !windows.length && ["Limits", muted("None")],
   ]);
 

@@ -1,9 +1,10 @@
 import { createKey, editKey, finishRotation, otherActions, rotateKey } from "../keys/actions.js";
-import { keyStart, meter, STATES, stateBadge, stateOf } from "../keys/status.js";
+import { keyStart, STATES, stateBadge, stateOf } from "../keys/status.js";
 import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { capitalized, timeAgo } from "../lib/format.js";
 import { isAdmin } from "../lib/session.js";
+import { meter } from "../limits/meters.js";
 import { input, select } from "../ui/form.js";
 import { icon } from "../ui/icons.js";
 import { menu } from "../ui/menu.js";

@@ -2,6 +2,7 @@ import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { capitalized, dateTime, timeAgo } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
+import { limitsSummary, memberLimitsForm } from "../limits/member-form.js";
 import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
 import { changedFields, field, input, select } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
@@ -19,7 +20,7 @@ const ROLES = [
 const SIGN_IN = {
   ready: ["Can sign in", "good"],
   invited: ["Invited", "info"],
-  none: ["No sign-in", "neutral"],
+  none: ["No password", "neutral"],
 };
 
 const isSelf = (member) => member.id === session.me.memberId;
@@ -100,6 +101,7 @@ function actions(member, changed) {
   const other = !isSelf(member);
   return menu(`Actions for ${name}`, [
     ["Edit…", () => finish(edit(), "Member saved")],
+    ["Limits…", () => finish(memberLimitsForm(member), "Limits saved")],
     other &&
       active &&
       member.email &&
@@ -118,6 +120,9 @@ function state({ active, anonymous, signIn }) {
   return anonymous ? badge("Anonymous") : badge(...SIGN_IN[signIn]);
 }
 
+const roleAndLimits = ({ role, limits }) =>
+  h("div", capitalized(role), limits && h("div.muted.small", limitsSummary(limits)));
+
 export function membersPage() {
   const changed = () => list.reload();
   const person = (member) =>
@@ -128,7 +133,7 @@ export function membersPage() {
     );
   const columns = [
     ["Member", person, "lead"],
-    ["Role", ({ role }) => capitalized(role)],
+    ["Role", roleAndLimits, "text"],
     ["State", state],
     ["Added", ({ createdAt }) => timeAgo(createdAt)],
     ["", (member) => actions(member, changed), "row-actions"],

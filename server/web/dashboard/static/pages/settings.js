@@ -1,6 +1,7 @@
 import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { enter } from "../lib/session.js";
+import { counted } from "../lib/format.js";
+import { enter, refreshAllowance } from "../lib/session.js";
 import { changedFields, checkbox, countInput, field, form, input, row, submitButton } from "../ui/form.js";
 import { card, copyable, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
@@ -32,7 +33,16 @@ function valueIn({ type, checked, value }) {
   return value;
 }
 
-function settingsForm(organization) {
+/** A hint for a setting that the plan also caps. `own` is null for no limit. */
+function planHint(own, ofPlan, noun) {
+  if (ofPlan === null) return null;
+  const most = counted(ofPlan, noun);
+  return own === null || ofPlan < own
+    ? `Your plan allows only ${most}, so that is the limit.`
+    : `Your plan allows up to ${most}.`;
+}
+
+function settingsForm([organization, { limits }]) {
   const save = async (controls) => {
     const values = Object.fromEntries(
       [...controls].filter(({ name }) => name).map((each) => [each.name, valueIn(each)]),
@@ -67,10 +77,18 @@ function settingsForm(organization) {
       "Revoked and expired keys do not count.",
       row(
         Object.entries(CAPS).map(([name, label]) =>
-          field(label, countInput(name, organization[name], { required: true })),
+          field(
+            label,
+            countInput(name, organization[name], { required: true }),
+            name === "maxKeys" && planHint(organization.maxKeys, limits.maxKeys, "key"),
+          ),
         ),
       ),
-      field("Chat messages a month", messages),
+      field(
+        "Chat messages a month",
+        messages,
+        planHint(organization.monthlyMessageLimit, limits.monthlyMessageLimit, "message"),
+      ),
     ),
     section(
       "Security",
@@ -85,5 +103,5 @@ function settingsForm(organization) {
 
 export const settingsPage = () => [
   pageHeader("Settings", "They apply to the whole organization, from the next call."),
-  loaded(() => call("organization.get"), settingsForm),
+  loaded(() => Promise.all([call("organization.get"), refreshAllowance()]), settingsForm),
 ];

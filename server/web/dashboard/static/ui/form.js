@@ -1,7 +1,7 @@
 // Controls are named as the API names its fields, so that the server's issues land beside them.
 import { ApiError, Cancelled } from "../lib/api.js";
 import { fill, h, uniqueId } from "../lib/dom.js";
-import { notice } from "./parts.js";
+import { notice, planLink } from "./parts.js";
 
 export const input = (name, attributes = {}) => h("input", { name, autocomplete: "off", ...attributes });
 
@@ -15,6 +15,13 @@ export const select = (name, choices, attributes = {}) =>
     { name, ...attributes },
     choices.map(([value, label]) => h("option", { value }, label)),
   );
+
+/** Keeps the present value among the choices, even if what it names is gone or out of sight. */
+export function reference(name, none, things, value) {
+  const choices = [["", none], ...things.map((thing) => [thing.id, thing.name])];
+  if (value && !things.some(({ id }) => id === value)) choices.push([value, value]);
+  return select(name, choices, { value: value ?? "" });
+}
 
 /** `control` may also be a row of controls, of which the label names the first. */
 export function field(label, control, hint) {
@@ -44,8 +51,8 @@ export const changedFields = (before, after) =>
 
 function showFailure(element, summary, error) {
   let placed = 0;
-  for (const { path, message } of error.issues ?? []) {
-    const control = element.querySelector(`.field [name="${CSS.escape(path[0])}"]`);
+  for (const { path, message, control: known } of error.issues ?? []) {
+    const control = known ?? element.querySelector(`.field [name="${CSS.escape(path[0])}"]`);
     if (!control || control.closest("[hidden]")) continue;
     control.closest("details")?.setAttribute("open", "");
     control.ariaInvalid = "true";
@@ -53,7 +60,7 @@ function showFailure(element, summary, error) {
     if (!placed++) control.focus();
   }
   if (placed && placed === error.issues.length) return;
-  fill(summary, notice("danger", error.message));
+  fill(summary, notice("danger", error.message, error.isOfPlan && [" ", planLink()]));
   summary.scrollIntoView({ block: "nearest" });
 }
 

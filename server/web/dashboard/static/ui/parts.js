@@ -30,6 +30,16 @@ export const twoLines = (first, second) =>
 export const notice = (tone, ...text) => h(`div.notice.${tone}`, icon("alert"), h("div", text));
 export const backLink = (href, label) => h("a.back", { href }, icon("back"), label);
 
+export const planLink = (label = "See your plan") => h("a", { href: "#/plan" }, label);
+
+export const chips = (texts, none) =>
+  texts.length
+    ? h(
+        "div.chips",
+        texts.map((text) => h("code", text)),
+      )
+    : muted(none);
+
 export const pageHeader = (title, description, ...actions) =>
   h("header.page-header", h("div", h("h1", title), h("p.muted", description)), h("div.actions", actions));
 

@@ -1,14 +1,20 @@
 // Loading, empty and failed.
 import { fill, h } from "../lib/dom.js";
 import { icon } from "./icons.js";
-import { button } from "./parts.js";
+import { button, planLink } from "./parts.js";
 
 export const emptyState = (symbol, title, text, action) =>
   h("div.state", h("div.state-icon", icon(symbol)), h("h3", title), h("p.muted", text), action);
 
 export function errorState(error, retry) {
   const text = error.message + (error.requestId ? ` (${error.requestId})` : "");
-  const state = emptyState("alert", "This could not be loaded", text, button("Try again", retry));
+  const title = error.isOfPlan ? "Your plan does not allow this now" : "This could not be loaded";
+  const state = emptyState(
+    "alert",
+    title,
+    [text, error.isOfPlan && [" ", planLink()]],
+    button("Try again", retry),
+  );
   state.classList.add("failed");
   state.role = "alert";
   return state;

@@ -3,6 +3,7 @@ import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { hasUsablePasskey, signWithPasskey } from "../lib/passkeys.js";
 import { refreshSession, setMe } from "../lib/session.js";
+import { offerWayBack } from "../portal/way-back.js";
 import { formDialog } from "./dialog.js";
 import { codeInput, codeOf, field, input } from "./form.js";
 import { segments } from "./parts.js";
@@ -31,6 +32,7 @@ const METHODS = {
 
 export async function promptStepUp() {
   const me = await refreshSession();
+  if (me.portal) return offerWayBack(me.portal);
   const offered = [hasUsablePasskey() && "passkey", me.hasTotp && "code", "password"].filter(Boolean);
   const area = h("div");
   let method;

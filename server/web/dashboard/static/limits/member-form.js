@@ -1,0 +1,100 @@
+// The dialog that edits the limits which all of a member's keys and sessions share.
+import { ApiError, call } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { number, period } from "../lib/format.js";
+import { formDialog } from "../ui/dialog.js";
+import { countInput, field, input } from "../ui/form.js";
+import { button, iconButton } from "../ui/parts.js";
+import { PERIODS, quotaField, quotaOf, windowControls } from "./controls.js";
+
+const MOST_WINDOWS = 10;
+const NEW_WINDOW = { timeWindow: 60000 };
+
+/** "60 per minute · 1,000 a month". */
+export function limitsSummary({ windows, quota }) {
+  const line = ({ max, appliesTo }, span) => `${number(max)} ${span}${appliesTo ? ` (${appliesTo})` : ""}`;
+  const lines = windows.map((each) => line(each, `per ${period(each.timeWindow / 1000)}`));
+  return [...lines, ...(quota ? [line(quota, PERIODS[quota.period])] : [])].join(" · ");
+}
+
+const targetField = (limit) =>
+  field(
+    "Applies to",
+    input("appliesTo", { value: limit?.appliesTo, placeholder: "Every call", maxlength: 200 }),
+  );
+
+const targetOf = ({ appliesTo }) => appliesTo.value.trim() || null;
+
+const windowOf = ({ elements }) => ({
+  max: elements.max.valueAsNumber,
+  timeWindow: elements.timeWindow.value * elements.unit.value * 1000,
+  appliesTo: targetOf(elements),
+});
+
+function windowList(initial) {
+  const rows = h("div.stack.loose");
+  const follow = () => {
+    rows.hidden = !rows.children.length;
+    more.disabled = rows.children.length >= MOST_WINDOWS;
+  };
+  const add = (limit) => {
+    const remove = () => {
+      row.remove();
+      follow();
+      more.focus();
+    };
+    const most = countInput("max", limit.max, { required: true, placeholder: "Calls" });
+    const row = h(
+      "fieldset.limit-row",
+      field("Rate limit", windowControls(most, "timeWindow", limit.timeWindow)),
+      targetField(limit),
+      iconButton("close", "Remove rate limit", remove),
+    );
+    rows.append(row);
+    follow();
+    return most;
+  };
+  const more = button("Add rate limit", () => add(NEW_WINDOW).focus(), {
+    kind: "plain.small",
+    symbol: "plus",
+  });
+  initial.forEach(add);
+  follow();
+  return { rows, more };
+}
+
+/** Resolves to the changed member, or to undefined. */
+export function memberLimitsForm({ id, name, limits }) {
+  const { rows, more } = windowList(limits?.windows ?? []);
+  const quota = h("fieldset.limit-row", quotaField(limits?.quota), targetField(limits?.quota));
+  // Rows repeat their names, so an issue's path is followed to its control here.
+  const controlAt = ([, part, ...rest]) =>
+    part === "quota"
+      ? quota.elements[rest[0] === "max" ? "quota" : rest[0]]
+      : rows.children[rest[0]]?.elements[rest[1]];
+  const save = async () => {
+    const windows = [...rows.children].map(windowOf);
+    try {
+      const changed = { windows, quota: quotaOf(quota.elements, targetOf(quota.elements)) };
+      return await call("members.update", { id, limits: changed });
+    } catch (error) {
+      if (error instanceof ApiError) for (const issue of error.issues) issue.control = controlAt(issue.path);
+      throw error;
+    }
+  };
+  return formDialog(
+    {
+      title: "Member's limits",
+      description: `All keys and sessions of ${name} share them. Managing keys does not count.`,
+      action: "Save limits",
+      wide: true,
+    },
+    [
+      quota,
+      rows,
+      h("div", more),
+      h("p.hint", "A limit can apply to query, mutation, a namespace such as chat, or one procedure."),
+    ],
+    save,
+  );
+}
