@@ -10,13 +10,13 @@ from tenantrpc.cli.text import decode, json_text, undecoded_at
 from tenantrpc.cli.values import Parsed
 
 
-def parse_params(text: str) -> Any:
+def _parse_json(text: str) -> Any:
     if text == "-":
         text = decode(sys.stdin.buffer.read())
     if undecoded_at(text):
         raise ValueError("Give the JSON as UTF-8 or UTF-16")
     try:
-        params = json.loads(text)
+        return json.loads(text)
     except json.JSONDecodeError as error:
         raise ValueError(
             f"{error.msg.removesuffix(' at')} at line {error.lineno}, column {error.colno}. "
@@ -24,12 +24,22 @@ def parse_params(text: str) -> Any:
         ) from None
     except RecursionError:
         raise ValueError("This JSON nests too deeply") from None
-    if not isinstance(params, dict | list):
+
+
+def parse_params(text: str) -> Any:
+    if not isinstance(params := _parse_json(text), dict | list):
         raise ValueError("Give a JSON object, or an array of params in order")
     return params
 
 
+def parse_object(text: str) -> Any:
+    if not isinstance(given := _parse_json(text), dict):
+        raise ValueError("Give a JSON object. An empty one is {}")
+    return given
+
+
 params_type = Parsed("json", parse_params)
+object_type = Parsed("json", parse_object)
 
 
 @click.command(epilog=CONNECTION_HELP)

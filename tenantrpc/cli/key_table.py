@@ -3,34 +3,41 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from tenantrpc.cli.text import printable
-from tenantrpc.cli.values import format_duration
+from tenantrpc.cli.text import table
+from tenantrpc.cli.values import format_quota, format_window
 
 Key = dict[str, Any]
 
 
-def table_lines(keys: list[Key]) -> list[str]:
-    """Lay keys out as a table.
+def key_table(keys: list[Key]) -> str:
+    """The column of quotas is there only if a key has one."""
+    quotas = any(key["quota"] for key in keys)
+    headings = [
+        "ID",
+        "START",
+        "STATE",
+        "LIMIT",
+        *(["QUOTA"] if quotas else []),
+        "LAST USED",
+        "EXPIRES",
+        "NAME",
+    ]
+    return table(headings, (_cells(key, quotas) for key in keys))
 
-    Nothing is cut or wrapped, so that an id can be copied and a line found with grep.
-    """
-    rows = [["ID", "START", "STATE", "LIMIT", "LAST USED", "EXPIRES", "NAME"], *map(_cells, keys)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
-
-def _cells(key: Key) -> list[str]:
-    limit = f"{key['rateLimitMax']}/{format_duration(key['rateLimitTimeWindow'] // 1000)}"
-    cells = [
+def _cells(key: Key, quotas: bool) -> list[str]:
+    limit = format_window({"max": key["rateLimitMax"], "timeWindow": key["rateLimitTimeWindow"]})
+    quota = format_quota(key["quota"]) if key["quota"] else "none"
+    return [
         key["id"],
         key["start"] or "-",
         _state(key),
         limit if key["rateLimitEnabled"] else "none",
+        *([quota] if quotas else []),
         (key["lastUsedAt"] or "never")[:10],
         (key["expiresAt"] or "never")[:10],
         key["name"],
     ]
-    return list(map(printable, cells))
 
 
 def _state(key: Key) -> str:

@@ -5,7 +5,7 @@ import click
 
 from tenantrpc.cli.call import params_type
 from tenantrpc.cli.failures import Failure
-from tenantrpc.cli.key_table import Key, table_lines
+from tenantrpc.cli.key_table import Key, key_table
 from tenantrpc.cli.keys_import import import_keys
 from tenantrpc.cli.keys_rotate import rotate
 from tenantrpc.cli.options import json_option
@@ -25,7 +25,7 @@ def keys() -> None:
 def list_keys(include_revoked: bool, as_json: bool) -> None:
     """Show the keys that yours may manage."""
     found = connect().call("apiKeys.list", {"includeRevoked": include_revoked})
-    click.echo(json_text(found) if as_json else "\n".join(table_lines(found)))
+    click.echo(json_text(found) if as_json else key_table(found))
 
 
 @keys.command()
@@ -35,7 +35,7 @@ def list_keys(include_revoked: bool, as_json: bool) -> None:
 @click.option("--environment", type=click.Choice(["live", "test"]), help="[default: your key's]")
 @click.option("--expires", type=Parsed("when", parse_expiry), help="90d, or 2030-01-31T09:00:00Z.")
 @click.option("--rate-limit", type=Parsed("limit", parse_rate_limit), help="Or none.  [default: 1000/1h]")
-@click.option("--quota", type=Parsed("quota", parse_quota), help="500/day, or 10000/month.")
+@click.option("--quota", type=Parsed("quota", parse_quota), help="500/day, 10000/month or 100/lifetime.")
 @click.option("--allowed-ip", "ips", multiple=True, metavar="CIDR", help="Repeat for more.")
 @click.option("--persona", metavar="ID", help="The one persona that the key may reach.")
 @click.option("--owner", metavar="ID", help="A member, or none for the organization.  [default: your key's]")

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 # The UTF-32 marks come first, since one starts with UTF-16's.
@@ -59,3 +60,26 @@ def json_text(value: Any, *, indent: int | None = None) -> str:
     return re.sub(
         r"[^\n -~]", lambda char: char[0] if char[0].isprintable() else json.dumps(char[0])[1:-1], text
     )
+
+
+def model_json(result: Any) -> str:
+    """A model, or a list of them, as the API sends it."""
+    from pydantic import TypeAdapter
+
+    from server.json_text import dumps
+
+    return json_text(json.loads(dumps(TypeAdapter(Any).dump_python(result, by_alias=True))))
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str | int | None]]) -> str:
+    """Lay rows out as a table, with numbers to the right.
+
+    Nothing is cut or wrapped, so that an id can be copied and a line found with grep.
+    """
+    lines = [headings, *rows]
+    columns = []
+    for column in zip(*lines, strict=True):
+        cells = ["-" if cell is None else printable(str(cell)) for cell in column]
+        width, align = max(map(len, cells)), str.rjust if type(column[-1]) is int else str.ljust
+        columns.append([align(cell, width) for cell in cells])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))

@@ -26,21 +26,74 @@ def format_duration(seconds: int) -> str:
     return f"{seconds // _SECONDS[unit]}{unit}"
 
 
+def parse_count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise ValueError("Give a whole number in plain digits, such as 1000")
+    return int(text)
+
+
 def parse_rate_limit(text: str) -> dict[str, Any]:
     if text == "none":
         return {"rateLimitEnabled": False}
-    found = re.fullmatch(r"([0-9]+)/(.+)", text)
-    if not found:
-        raise ValueError("Give calls and a window, such as 100/1m, or none")
-    window = parse_duration("1" + found[2] if found[2] in _SECONDS else found[2])
-    return {"rateLimitEnabled": True, "rateLimitMax": int(found[1]), "rateLimitTimeWindow": window * 1000}
+    most, milliseconds = _calls_in_window(text)
+    return {"rateLimitEnabled": True, "rateLimitMax": most, "rateLimitTimeWindow": milliseconds}
+
+
+def parse_window(text: str) -> dict[str, Any]:
+    limit, target = _split_target(text)
+    most, milliseconds = _calls_in_window(limit)
+    return {"max": most, "timeWindow": milliseconds, **target}
+
+
+def format_window(window: dict[str, Any]) -> str:
+    return f"{window['max']}/{format_duration(window['timeWindow'] // 1000)}{_format_target(window)}"
 
 
 def parse_quota(text: str) -> dict[str, Any]:
-    found = re.fullmatch(r"([0-9]+)/(day|month)", text)
+    limit, target = _split_target(text)
+    found = re.fullmatch(r"([0-9]+)/(day|month|lifetime)", limit)
     if not found:
-        raise ValueError("Give calls a day or a month, such as 500/day or 10000/month")
-    return {"max": int(found[1]), "period": found[2]}
+        raise ValueError("Give calls and a period, such as 500/day, 10000/month or 100/lifetime")
+    return {"max": int(found[1]), "period": found[2], **target}
+
+
+def format_quota(quota: dict[str, Any]) -> str:
+    return f"{quota['max']}/{quota['period']}{_format_target(quota)}"
+
+
+def _calls_in_window(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]+)/(.+)", text)
+    if not found:
+        raise ValueError("Give calls and a window, such as 100/1m, or none")
+    return int(found[1]), parse_duration("1" + found[2] if found[2] in _SECONDS else found[2]) * 1000
+
+
+def _split_target(text: str) -> tuple[str, dict[str, str]]:
+    """Take `appliesTo` off the end of a limit such as 100/1m@chat."""
+    limit, mark, target = text.partition("@")
+    return limit, {"appliesTo": target} if mark else {}
+
+
+def _format_target(limit: dict[str, Any]) -> str:
+    return f"@{limit['appliesTo']}" if limit.get("appliesTo") else ""
+
+
+def parse_time(text: str) -> str:
+    """Read a time. A date alone is the start of that day in UTC, and the input's model checks the rest."""
+    return f"{text}T00:00:00Z" if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text) else text
+
+
+def parse_month(text: str) -> tuple[str, str]:
+    """Return the start of a UTC month, and of the next."""
+    if text in ("this", "last"):
+        today = datetime.now(UTC)
+        months = today.year * 12 + today.month - (2 if text == "last" else 1)
+    elif found := re.fullmatch(r"([0-9]{4})-(0[1-9]|1[0-2])", text):
+        months = int(found[1]) * 12 + int(found[2]) - 1
+    else:
+        raise ValueError("Give a month such as 2030-01, or this, or last")
+    start, end = (f"{each // 12:04}-{each % 12 + 1:02}-01T00:00:00Z" for each in (months, months + 1))
+    return start, end
 
 
 def parse_expiry(text: str) -> str:

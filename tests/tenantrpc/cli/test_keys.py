@@ -57,6 +57,13 @@ async def test_a_keys_life(cli, admin):
     assert admin.key not in (await cli("keys", "revoke", admin.key, code=2)).stderr
 
 
+async def test_a_lifetime_quota_is_set_and_shown(cli, admin):
+    trial = admin.but(key=(await cli("keys", "create", "Trial", "--quota", "1/lifetime")).stdout.strip())
+    assert [await trial.outcome() for _ in range(2)] == ["OK", "QUOTA_EXCEEDED"]
+    header, _, row = (await cli("keys", "list")).stdout.splitlines()
+    assert header.index("QUOTA") == row.index("1/lifetime")
+
+
 async def test_revoke_asks_on_a_terminal(on_terminal, admin):
     first, second = await admin.new_key(name="Billing"), await admin.new_key()
     code, shown = await on_terminal("keys", "revoke", first.id, typed="\n")
