@@ -1,13 +1,15 @@
 import click
 
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.options import refuse_procedures_with, setting_options
 
 
 @click.command()
+@click.option("--operator", is_flag=True, help="Describe /operator/rpc instead.")
 @setting_options("procedures")
-def openrpc(procedures: str | None) -> None:
+def openrpc(operator: bool, procedures: str | None) -> None:
     """Print the API's OpenRPC document."""
-    from server.rpc.openrpc import build_document, render
-    from tenantrpc.registry import load_procedures
+    from tenantrpc.sdk.source import own_text
 
-    click.echo(render(build_document(load_procedures(procedures).values())).encode(), nl=False)
+    if operator:
+        refuse_procedures_with("--operator")
+    click.echo(own_text(procedures, for_operator=operator).encode(), nl=False)

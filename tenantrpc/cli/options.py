@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from server.settings import Settings
 
@@ -23,6 +24,12 @@ def setting_options(*names: str) -> Callable[[F], F]:
         return command
 
     return decorate
+
+
+def refuse_procedures_with(flag: str) -> None:
+    """Refuse --procedures beside a flag that leaves it unused. Its variable may be set for other commands."""
+    if click.get_current_context().get_parameter_source("procedures") is ParameterSource.COMMANDLINE:
+        raise click.UsageError(f"Give {flag} or --procedures, not both.")
 
 
 def _option(field: dataclasses.Field[Any]) -> Callable[[F], F]:

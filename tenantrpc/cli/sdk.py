@@ -2,9 +2,8 @@ import importlib
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.options import refuse_procedures_with, setting_options
 
 
 @click.group()
@@ -22,21 +21,24 @@ def _add_language(language: str, summary: str, install: str) -> None:
         help="The folder to write the package to.",
     )
     @click.option("--from", "source", metavar="PATH_OR_URL", help="Read this document, not this server's.")
+    @click.option("--operator", is_flag=True, help="Write the operator's client, which calls /operator/rpc.")
     @setting_options("procedures")
     @click.option("--force", is_flag=True, help="Replace files in DIR that this command did not make.")
-    @click.pass_context
-    def generate(
-        ctx: click.Context, out: Path, source: str | None, procedures: str | None, force: bool
-    ) -> None:
+    def generate(out: Path, source: str | None, operator: bool, procedures: str | None, force: bool) -> None:
         import shlex
 
         from tenantrpc.sdk.api import read_api
         from tenantrpc.sdk.output import write_files
         from tenantrpc.sdk.source import load_document, own_document
 
-        if source is not None and ctx.get_parameter_source("procedures") is ParameterSource.COMMANDLINE:
-            raise click.UsageError("Give --from or --procedures, not both.")
-        api = read_api(own_document(procedures) if source is None else load_document(source))
+        if source is not None or operator:
+            refuse_procedures_with("--operator" if source is None else "--from")
+        if source is None:
+            api = read_api(own_document(procedures, for_operator=operator))
+        else:
+            api = read_api(load_document(source, for_operator=operator))
+        if operator and not api.for_operator:
+            raise click.UsageError("This is the tenants' document. Give --from /operator/openrpc.json.")
         files = importlib.import_module(f"tenantrpc.sdk.{language}").generate(api)
         for name in write_files(out, files, force=force):
             click.echo(f"Replaced {out / name}, which this command had not made.", err=True)

@@ -54,6 +54,7 @@ class _Components(pydantic.BaseModel):
 class _Document(pydantic.BaseModel):
     openrpc: str
     version: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "version"))
+    for_operator: bool = pydantic.Field(False, validation_alias=pydantic.AliasPath("info", "x-operator"))
     methods: list[_Method]
     components: _Components = _Components()
 
@@ -78,19 +79,12 @@ class Method:
     needs_params: bool
     result: Shape
     paging: Paging | None
+    iterator_name: str
+    """The name of the method that walks all pages."""
 
     @property
     def full_name(self) -> str:
         return f"{self.namespace}.{self.name}"
-
-    @property
-    def iterator_name(self) -> str:
-        """Name the method that walks all pages.
-
-        `list` gives `iterate`, and `listSessions` gives `iterateSessions`.
-        """
-        rest = re.sub(r"^list(?![a-z])", "", self.name)
-        return f"iterate{rest[:1].upper()}{rest[1:]}"
 
 
 @dataclass(frozen=True)
@@ -106,6 +100,23 @@ class Api:
     methods: list[Method]
     definitions: Definitions
     errors: list[ErrorClass]
+    for_operator: bool
+
+    @property
+    def package(self) -> str:
+        """The two clients have different names, so that a program can install both."""
+        return "tenantrpc-operator-client" if self.for_operator else "tenantrpc-client"
+
+    @property
+    def summary(self) -> str:
+        return f"A typed client {'for the operator ' if self.for_operator else ''}of a tenantrpc server"
+
+    @property
+    def variables(self) -> str:
+        """The variables that a client reads, in words."""
+        if self.for_operator:
+            return "TENANTRPC_URL and TENANTRPC_OPERATOR_KEY"
+        return "TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID"
 
     @property
     def key_methods(self) -> list[Method]:
@@ -132,15 +143,16 @@ def read_api(content: Any) -> Api:
     _refuse_repeats([method.name for method in listed], "methods")
     try:
         reader = SchemaReader(document.components.schemas)
-        methods = [_read_method(method, reader) for method in listed]
+        methods = [_read_method(method, reader, document.for_operator) for method in listed]
     except RecursionError:
         raise DocumentError("a schema", "it nests too deeply") from None
     # Only this much of a version means the same to pip and to npm.
     release = _RELEASE.match(document.version)
-    return Api(release[0] if release else "0.0.0", methods, reader.definitions, _error_classes(document))
+    version = release[0] if release else "0.0.0"
+    return Api(version, methods, reader.definitions, _error_classes(document), document.for_operator)
 
 
-def _read_method(method: _Method, reader: SchemaReader) -> Method:
+def _read_method(method: _Method, reader: SchemaReader, for_operator: bool) -> Method:
     where = method.name
     if not _METHOD_NAME.fullmatch(where):
         raise DocumentError(where, "a method's name must be two words with a dot, such as invoices.create")
@@ -170,7 +182,17 @@ def _read_method(method: _Method, reader: SchemaReader) -> Method:
         needs_params=any(field.required for field in fields),
         result=result,
         paging=_paging(params, result, reader.definitions) if method.kind == "query" else None,
+        iterator_name=_iterator_name(name, for_operator),
     )
+
+
+def _iterator_name(name: str, for_operator: bool) -> str:
+    """`list` gives `iterate`, and `listSessions` gives `iterateSessions`.
+
+    The operator's `usage.get` gives `iterate` too. A tenant's `get` keeps its released name, `iterateGet`.
+    """
+    rest = "" if for_operator and name == "get" else re.sub(r"^list(?![a-z])", "", name)
+    return f"iterate{rest[:1].upper()}{rest[1:]}"
 
 
 def _paging(params: Record, result: Shape, definitions: Definitions) -> Paging | None:

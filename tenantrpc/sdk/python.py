@@ -31,30 +31,30 @@ requires = ["hatchling>=1.27"]
 build-backend = "hatchling.build"
 
 [project]
-name = "tenantrpc-client"
-version = "{version}"
-description = "A typed client of a tenantrpc server"
+name = "{api.package}"
+version = "{api.version}"
+description = "{api.summary}"
 readme = "README.md"
 requires-python = ">=3.11"
 dependencies = ["httpx>=0.27,<1", "pydantic>=2.11,<3", "typing-extensions>=4.12"]
 
 [tool.hatch.build.targets.wheel]
-packages = ["tenantrpc_client"]
+packages = ["{module}"]
 """
 
-_README = f"""\
-<!-- {MARK} -->
-# tenantrpc-client
+_README = """\
+<!-- {mark} -->
+# {api.package}
 
-A typed client of a tenantrpc server, for Python 3.11 or later. Install it with `pip install PATH`, where
+{api.summary}, for Python 3.11 or later. Install it with `pip install PATH`, where
 `PATH` is this folder.
 
 ```python
-from tenantrpc_client import Client
+from {module} import Client
 
-# The settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID.
+# The settings default to {api.variables}.
 with Client() as client:
-    print(client.auth.whoami().organization_id)
+    print({example})
 ```
 
 `AsyncClient` has the same methods. The manual is `docs/sdks.md` in the tenantrpc repository.
@@ -86,7 +86,7 @@ def generate(api: Api) -> Files:
     models = names_within(results, definitions)
     planner = Planner(definitions, tags, lambda shape: isinstance(shape, Named), input_names)
     sources = {
-        **dict(runtime_files("python", ".py")),
+        **dict(runtime_files("python", ".py", for_operator=api.for_operator)),
         "__init__.py": _init_module(api),
         "_procedures.py": _procedures_module(methods, planner),
         "client.py": _client_module(api),
@@ -95,10 +95,12 @@ def generate(api: Api) -> Files:
         "models.py": models_module(definitions, models, tags),
         "py.typed": "",
     }
+    package = api.package.replace("-", "_")
+    example = "client.plans.list()" if api.for_operator else "client.auth.whoami().organization_id"
     return {
-        "README.md": _README,
-        "pyproject.toml": f"# {MARK}\n{_PYPROJECT.format(version=api.version)}",
-        **{f"tenantrpc_client/{name}": f"# {MARK}\n{text}" for name, text in sources.items()},
+        "README.md": _README.format(mark=MARK, api=api, module=package, example=example),
+        "pyproject.toml": f"# {MARK}\n{_PYPROJECT.format(api=api, module=package)}",
+        **{f"{package}/{name}": f"# {MARK}\n{text}" for name, text in sources.items()},
     }
 
 
@@ -110,7 +112,7 @@ def _init_module(api: Api) -> str:
         "errors": [error.name for error in api.errors],
     }
     lines = [f"from .{home} import {name} as {name}" for home, names in exports.items() for name in names]
-    return '"""A typed client of a tenantrpc server."""\n\n' + "\n".join(lines) + "\n"
+    return f'"""{api.summary}."""\n\n' + "\n".join(lines) + "\n"
 
 
 def _errors_module(api: Api) -> str:
@@ -166,12 +168,13 @@ def _client_module(api: Api) -> str:
             parts.append(_namespace_class(api, title, methods, flavour))
             head = f"@property\ndef {attributes[namespace]}(self) -> {title}"
             properties.append(block(head, [f"return {title}(self._sender)"]))
-        parts += _entry_classes(flavour, properties, shadows="property" in attributes.values())
-    siblings = "_base, _calls, _procedures, _senders, inputs as _inputs, models as _models"
+        parts += _entry_classes(api, flavour, properties, shadows="property" in attributes.values())
+    operator = "_operator, " if api.for_operator else ""
+    siblings = f"_base, _calls, {operator}_procedures, _senders, inputs as _inputs, models as _models"
     return module("The clients, with a method for each procedure.", parts, siblings)
 
 
-def _entry_classes(flavour: _Flavour, properties: list[str], *, shadows: bool) -> list[str]:
+def _entry_classes(api: Api, flavour: _Flavour, properties: list[str], *, shadows: bool) -> list[str]:
     if shadows:
         properties = [text.replace("@property", "@_builtins.property") for text in properties]
     if flavour is _BATCH:
@@ -185,8 +188,9 @@ def _entry_classes(flavour: _Flavour, properties: list[str], *, shadows: bool) -
         f"def batch(self) -> {prefix}Batch",
         [*docstring("Collect calls, to send them in one request."), f"return {prefix}Batch(self._sender)"],
     )
-    about = docstring("Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID.")
-    return [block(f"class {prefix}Client(_base.{prefix}Client)", [*about, batch, *properties], "\n\n")]
+    about = docstring(f"Settings default to {api.variables}.")
+    home = "_operator" if api.for_operator else "_base"
+    return [block(f"class {prefix}Client({home}.{prefix}Client)", [*about, batch, *properties], "\n\n")]
 
 
 def _namespace_class(api: Api, title: str, methods: list[Method], flavour: _Flavour) -> str:

@@ -14,17 +14,22 @@ _MAX_BYTES = 32 * 2**20
 _TIMEOUT_SECONDS = 30
 
 
-def own_document(procedures: str | None) -> Any:
+def own_text(procedures: str | None, *, for_operator: bool = False) -> str:
+    """The document as a server would send it."""
     from server.rpc.openrpc import build_document, render
-    from tenantrpc.registry import load_procedures
+    from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
 
-    # Through its text, so that the result is what a server would have sent.
-    return json.loads(render(build_document(load_procedures(procedures).values())))
+    served = OPERATOR_PROCEDURES if for_operator else load_procedures(procedures)
+    return render(build_document(served.values(), for_operator=for_operator))
 
 
-def load_document(source: str) -> Any:
+def own_document(procedures: str | None, *, for_operator: bool = False) -> Any:
+    return json.loads(own_text(procedures, for_operator=for_operator))
+
+
+def load_document(source: str, *, for_operator: bool = False) -> Any:
     is_url = source.lower().startswith(("http://", "https://"))
-    raw = _download(source) if is_url else _read(source)
+    raw = _download(source, for_operator) if is_url else _read(source)
     shown = "The reply" if is_url else repr(source)
     if len(raw) > _MAX_BYTES:
         raise SetupError(f"{shown} is over {_MAX_BYTES // 2**20} MiB, too large for an OpenRPC document.")
@@ -44,24 +49,27 @@ def _read(path: str) -> bytes:
         ) from None
 
 
-def _download(url: str) -> bytes:
+def _download(url: str, for_operator: bool) -> bytes:
     """Fetch a document.
 
     Errors leave the URL out: it may hold a secret.
     """
+    path = "/operator/openrpc.json" if for_operator else "/openrpc.json"
     try:
         parts = urlsplit(url)
         if "@" in parts.netloc:
             raise SetupError("The URL holds a user name. Download the document, and give --from its path.")
         if parts.path in ("", "/"):
-            url = parts._replace(path="/openrpc.json").geturl()
+            url = parts._replace(path=path).geturl()
         with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as reply:
             body: bytes = reply.read(_MAX_BYTES + 1)
             return body
     except urllib.error.HTTPError as error:
         cause = f"the server answered with status {error.code}"
+        if error.code == 404 and url.endswith("/operator/openrpc.json"):
+            cause += ", as it does until `tenantrpc operator-keys create` has made a key"
     except OSError as error:
         cause = str(getattr(error, "reason", error))
     except (HTTPException, ValueError):
         cause = "the URL or the reply is not valid HTTP"
-    raise SetupError(f"Cannot fetch the document: {cause}. Give a URL like http://host:8080/openrpc.json.")
+    raise SetupError(f"Cannot fetch the document: {cause}. Give a URL like http://host:8080{path}.")

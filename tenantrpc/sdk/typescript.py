@@ -13,24 +13,25 @@ from tenantrpc.sdk.typescript_types import Annotator, braces, comment, trpc_modu
 # A client with a `then` would pass for a promise.
 _CLIENT_MEMBERS = ("batch", "constructor", "then")
 
-_README = f"""\
-<!-- {MARK} -->
-# tenantrpc-client
+_README = """\
+<!-- {mark} -->
+# {api.package}
 
-A typed client of a tenantrpc server, on plain `fetch`. Install it with `npm install --install-links PATH`,
+{api.summary}, on plain `fetch`. Install it with `npm install --install-links PATH`,
 where `PATH` is this folder.
 
 ```ts
-import {{ Client }} from "tenantrpc-client";
+import {{ Client }} from "{api.package}";
 
-// The settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID.
+// The settings default to {api.variables}.
 const client = new Client();
-console.log((await client.auth.whoami()).organizationId);
+console.log({example});
 ```
 
-For tRPC's own client, `import type {{ AppRouter }} from "tenantrpc-client/trpc"`. The manual is
+{trpc}The manual is
 `docs/sdks.md` in the tenantrpc repository.
 """
+_ABOUT_TRPC = """For tRPC's own client, `import type { AppRouter } from "tenantrpc-client/trpc"`. """
 
 _TSCONFIG = {
     "compilerOptions": {
@@ -53,7 +54,8 @@ _INDEX = """\
 export {{ type Batch, Client }} from "./client.js";
 export {{ {errors} }} from "./errors.js";
 export {{ ApiError, RequestTimeoutError, TenantRpcError, TransportError }} from "./runtime/errors.js";
-export type {{ CallOptions, ClientOptions }} from "./runtime/options.js";
+export type {{ CallOptions }} from "./runtime/options.js";
+export type {{ ClientOptions }} from "./runtime/{options}.js";
 export type * from "./types.js";
 export type * as types from "./types.js";
 """
@@ -61,8 +63,7 @@ export type * as types from "./types.js";
 _CLIENT = """\
 import {{ ERROR_CLASSES }} from "./errors.js";
 import {{ PLANS, PROCEDURES }} from "./procedures.js";
-import type {{ CallOptions, ClientOptions }} from "./runtime/options.js";
-import {{ Call, type Outcomes, Sender }} from "./runtime/sender.js";
+{runtime}
 import type * as types from "./types.js";
 
 const BATCH = {batch};
@@ -73,7 +74,7 @@ export type Batch = typeof BATCH;
 export class Client {{
   readonly #sender: Sender;
 
-  /** Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID. */
+  /** Settings default to {variables}. */
   constructor(options: ClientOptions = {{}}) {{
     this.#sender = new Sender(options, PLANS, ERROR_CLASSES);
   }}
@@ -87,49 +88,62 @@ export class Client {{
   }}
 {namespaces}}}
 """
+_TENANTS_RUNTIME = """\
+import type { CallOptions, ClientOptions } from "./runtime/options.js";
+import { Call, type Outcomes, Sender } from "./runtime/sender.js";"""
+_OPERATORS_RUNTIME = """\
+import { type ClientOptions, Sender } from "./runtime/operator.js";
+import type { CallOptions } from "./runtime/options.js";
+import { Call, type Outcomes } from "./runtime/sender.js";"""
 
 
 def generate(api: Api) -> Files:
+    runtime = runtime_files("typescript", ".ts", for_operator=api.for_operator)
+    errors = ", ".join(error.name for error in api.errors)
     sources = {
-        **{f"src/runtime/{name}": text for name, text in runtime_files("typescript", ".ts")},
+        **{f"src/runtime/{name}": text for name, text in runtime},
         "src/client.ts": _client_module(api),
         "src/errors.ts": _errors_module(api),
-        "src/index.ts": _INDEX.format(errors=", ".join(error.name for error in api.errors)),
+        "src/index.ts": _INDEX.format(errors=errors, options="operator" if api.for_operator else "options"),
         "src/procedures.ts": _procedures_module(api),
         "src/types.ts": types_module(api),
-        # Outside src, so that building the package needs no tRPC.
-        "trpc.d.ts": trpc_module(api),
-        "trpc.js": "export {};\n",
         "tsconfig.json": json.dumps(_TSCONFIG, indent=2) + "\n",
     }
+    if api.for_operator:
+        example, about_trpc = "await client.plans.list()", ""
+    else:
+        example, about_trpc = "(await client.auth.whoami()).organizationId", _ABOUT_TRPC
+        # Outside src, so that building the package needs no tRPC.
+        sources |= {"trpc.d.ts": trpc_module(api), "trpc.js": "export {};\n"}
     return {
-        "README.md": _README,
-        "package.json": json.dumps(_package(api.version), indent=2) + "\n",
+        "README.md": _README.format(mark=MARK, api=api, example=example, trpc=about_trpc),
+        "package.json": json.dumps(_package(api), indent=2) + "\n",
         **{name: f"// {MARK}\n{text}" for name, text in sources.items()},
     }
 
 
-def _package(version: str) -> dict[str, Any]:
-    return {
+def _package(api: Api) -> dict[str, Any]:
+    package: dict[str, Any] = {
         "//": MARK,
-        "name": "tenantrpc-client",
-        "version": version,
-        "description": "A typed client of a tenantrpc server",
+        "name": api.package,
+        "version": api.version,
+        "description": api.summary,
         "type": "module",
         "sideEffects": False,
         "engines": {"node": ">=20"},
         "types": "./dist/index.d.ts",
-        "exports": {
-            ".": {"types": "./dist/index.d.ts", "default": "./dist/index.js"},
-            "./trpc": {"types": "./trpc.d.ts", "default": "./trpc.js"},
-        },
-        "files": ["dist", "trpc.d.ts", "trpc.js"],
+        "exports": {".": {"types": "./dist/index.d.ts", "default": "./dist/index.js"}},
+        "files": ["dist"],
         # npm runs this when it installs a folder, but does not install that folder's devDependencies first.
         "scripts": {"prepare": "npm exec --yes --package=typescript@5 -- tsc"},
         "devDependencies": {"typescript": "^5.7.2"},
-        "peerDependencies": {"@trpc/server": "^11.4.0"},
-        "peerDependenciesMeta": {"@trpc/server": {"optional": True}},
     }
+    if not api.for_operator:
+        package["exports"]["./trpc"] = {"types": "./trpc.d.ts", "default": "./trpc.js"}
+        package["files"] += ["trpc.d.ts", "trpc.js"]
+        package["peerDependencies"] = {"@trpc/server": "^11.4.0"}
+        package["peerDependenciesMeta"] = {"@trpc/server": {"optional": True}}
+    return package
 
 
 def _errors_module(api: Api) -> str:
@@ -173,7 +187,12 @@ def _client_module(api: Api) -> str:
         batch.append(f"{members[namespace]}: {braces(queued)},")
         declared = f"readonly {members[namespace]} = {braces(_members(methods))};"
         namespaces.append("\n  " + declared.replace("\n", "\n  ") + "\n")
-    return _CLIENT.format(batch=braces(batch), namespaces="".join(namespaces))
+    return _CLIENT.format(
+        runtime=_OPERATORS_RUNTIME if api.for_operator else _TENANTS_RUNTIME,
+        variables=api.variables,
+        batch=braces(batch),
+        namespaces="".join(namespaces),
+    )
 
 
 def _params(method: Method) -> list[str]:

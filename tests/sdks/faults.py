@@ -32,6 +32,8 @@ CASES = [
     Case("query", "html_until pass", "OK", [1, 1], pause=1),
     Case("query", "NOT_FOUND", "NotFoundError", [1]),
     Case("query", "QUOTA_EXCEEDED", "TooManyRequestsError", [1]),
+    Case("query", "CREDITS_EXHAUSTED", "TooManyRequestsError", [1]),
+    Case("query", "for_good", "TooManyRequestsError", [1]),
     Case("query", "for_an_hour", "TooManyRequestsError", [1]),
     Case("query", "redirect", "TransportError", [1]),
     Case("query", "welcome_page", "TransportError", [1]),
@@ -39,6 +41,7 @@ CASES = [
     Case("query", "new_reason", "ForbiddenError", [1]),
     Case("query", "new_code", "ApiError", [1]),
     Case("mutation", "RATE_LIMIT_EXCEEDED pass", "OK", [1, 1], pause=1),
+    Case("mutation", "TOO_MANY_CONCURRENT_CALLS pass", "OK", [1, 1]),
     Case("mutation", "STORE_UNAVAILABLE", "ServiceUnavailableError", [1]),
     Case("mutation", "MODEL_FAILED", "BadGatewayError", [1]),
     Case("mutation", "LAST_ADMIN", "ConflictError", [1]),
@@ -51,6 +54,7 @@ CASES = [
     Case("query query", "drop pass", "OK", [2, 2]),
     Case("stream", "cut_at_connected cut_at_text cut_at_done pass", "OK", [1, 1, 1, 1]),
     Case("stream", "RATE_LIMIT_EXCEEDED pass", "OK", [1, 1], pause=1),
+    Case("stream", "TOO_MANY_CONCURRENT_CALLS pass", "OK", [1, 1]),
     Case("stream", "STORE_UNAVAILABLE", "ServiceUnavailableError", [1]),
     Case("stream", "cut_at_text MODEL_FAILED", "BadGatewayError", [1, 1]),
     Case("stream", "cut_at_text drop drop", "TransportError", [1, 1, 1]),
@@ -61,6 +65,7 @@ CASES = [
 
 _OTHER_ERRORS = {
     "for_an_hour": ("RATE_LIMIT_EXCEEDED", {"retryAfterSeconds": 3600}),
+    "for_good": ("QUOTA_EXCEEDED", {"retryAfterSeconds": None, "retryStrategy": "no_retry"}),
     "new_reason": ("SCOPE_MISSING", {"reason": "NOT_YET_KNOWN"}),
     "new_code": ("SCOPE_MISSING", {"reason": "NOT_YET_KNOWN", "code": "PAYMENT_REQUIRED"}),
 }

@@ -25,5 +25,9 @@ async def run_as(client, *command, cwd, env=None):
 
 
 def generate_odd(language, out):
-    done = run_cli("sdk", language, "--procedures", ODD_PROCEDURES, "--out", out, cwd=out.parent)
+    generate(language, out, "--procedures", ODD_PROCEDURES)
+
+
+def generate(language, out, *flags):
+    done = run_cli("sdk", language, *flags, "--out", out, cwd=out.parent)
     assert done.returncode == 0, done.stderr

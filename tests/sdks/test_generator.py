@@ -104,6 +104,21 @@ async def test_procedures_a_file_and_a_url_give_the_same_sdk(serve, tmp_path, la
         await asyncio.to_thread(generate, language, tmp_path / "none", "--from", f"{server.url}/elsewhere")
 
 
+@pytest.mark.parametrize("language", GENERATORS)
+async def test_a_flag_or_the_operators_document_gives_the_operators_sdk(serve, tmp_path, language):
+    server = await serve()
+    await server.new_operator()
+    sources = [["--operator", "--from", server.url], ["--from", f"{server.url}/operator/openrpc.json"]]
+    generate(language, tmp_path / "own", "--operator")
+    expected = contents(tmp_path / "own")
+    assert "# tenantrpc-operator-client" in expected["README.md"]
+    for at, flags in enumerate(sources):
+        await asyncio.to_thread(generate, language, tmp_path / str(at), *flags)
+        assert contents(tmp_path / str(at)) == expected
+    wrong = generate(language, tmp_path / "none", "--operator", "--from", ROOT / "openrpc.json")
+    assert (wrong.exit_code, "the tenants' document" in wrong.stderr) == (2, True)
+
+
 def test_files_of_the_users_own_are_kept(tmp_path):
     own = {"pyproject.toml": "[project]\n", "notes.txt": "mine"}
     for name, text in own.items():

@@ -5,14 +5,15 @@ import sysconfig
 import pytest
 
 from tests.sdks.faults import check_faults
-from tests.sdks.programs import HERE, ODD_PROCEDURES, generate_odd, run, run_as
+from tests.sdks.programs import HERE, ODD_PROCEDURES, generate, generate_odd, run, run_as
 from tests.support.processes import ROOT
 
 
 class Project:
     """A folder outside the checkout, with the SDK built from `source` and installed."""
 
-    def __init__(self, source, folder):
+    def __init__(self, source, folder, name="tenantrpc-client"):
+        self._package = name.replace("-", "_")
         self._folder = shutil.copytree(HERE / "python", folder / "project")
         self._site = folder / "site"
         run(
@@ -21,18 +22,18 @@ class Project:
         (wheel,) = folder.glob("*.whl")
         # With no index, this also shows that the dependencies are ones that this environment has.
         pip = [sys.executable, "-m", "pip", "install", "--no-index"]
-        assert "Would install tenantrpc-client" in run(*pip, "--dry-run", wheel, cwd=folder)
+        assert f"Would install {name}" in run(*pip, "--dry-run", wheel, cwd=folder)
         run(*pip, "--no-deps", "--target", self._site, wheel, cwd=folder)
 
     def check_types(self, script, cache):
         mypy = [sys.executable, "-m", "mypy", "--strict", "--cache-dir", cache]
-        run(*mypy, script, self._site / "tenantrpc_client", cwd=self._folder)
+        run(*mypy, script, self._site / self._package, cwd=self._folder)
 
-    async def run(self, client, *arguments):
+    async def run(self, client, *arguments, **variables):
         # -S leaves out the link to the checkout; the dependencies come from this environment.
         env = {"PYTHONPATH": f"{self._site}:{sysconfig.get_path('purelib')}"}
         python = [sys.executable, "-S", "-W", "error::UserWarning", "-W", "error::SyntaxWarning"]
-        return await run_as(client, *python, *arguments, cwd=self._folder, env=env)
+        return await run_as(client, *python, *arguments, cwd=self._folder, env=env | variables)
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +62,12 @@ async def test_an_operators_odd_procedures(serve, mypy_cache, tmp_path):
     admin = await (await serve(procedures=ODD_PROCEDURES, max_streams_per_key=2)).new_organization()
     assert await project.run(admin, "odd.py") == "passed\n"
     project.check_types("odd.py", mypy_cache)
+
+
+async def test_the_operators_client(serve, empty_mongo_url, mypy_cache, tmp_path):
+    generate("python", tmp_path / "sdk", "--operator")
+    project = Project(tmp_path / "sdk", tmp_path, "tenantrpc-operator-client")
+    server = await serve(mongo_url=empty_mongo_url)
+    admin, operator = await server.new_organization(), await server.new_operator()
+    assert await project.run(admin, "as_operator.py", TENANTRPC_OPERATOR_KEY=operator.key) == "passed\n"
+    project.check_types("as_operator.py", mypy_cache)

@@ -1,10 +1,11 @@
 import json
+import re
 import shutil
 
 import pytest
 
 from tests.sdks.faults import check_faults
-from tests.sdks.programs import HERE, ODD_PROCEDURES, generate_odd, run, run_as
+from tests.sdks.programs import HERE, ODD_PROCEDURES, generate, generate_odd, run, run_as
 from tests.support.node import CLIENTS
 from tests.support.processes import ROOT, missing, require_program
 
@@ -34,13 +35,13 @@ class Project:
         offline = {"npm_config_offline": "true", "npm_config_cache": str(folder / "cache")}
         run(npm, "install", "--install-links", "--no-audit", folder / "sdk", cwd=self._folder, env=offline)
         # The package's build does not read trpc.d.ts, and skipLibCheck would pass over it under that name.
-        installed = self._folder / "node_modules" / "tenantrpc-client"
-        files = [*scripts, str(shutil.copy(installed / "trpc.d.ts", installed / "checked.ts"))]
+        declared = self._folder.glob("node_modules/tenantrpc-client/trpc.d.ts")
+        files = [*scripts, *(str(shutil.copy(file, file.with_name("checked.ts"))) for file in declared)]
         (self._folder / "tsconfig.json").write_text(json.dumps({"compilerOptions": STRICT, "files": files}))
         run(self._node, TOOLS / "typescript" / "bin" / "tsc", cwd=self._folder)
 
-    async def run(self, client, *arguments):
-        return await run_as(client, self._node, *arguments, cwd=self._folder)
+    async def run(self, client, *arguments, **variables):
+        return await run_as(client, self._node, *arguments, cwd=self._folder, env=variables)
 
 
 @pytest.fixture(scope="module")
@@ -65,3 +66,13 @@ async def test_an_operators_odd_procedures(serve, tmp_path):
     project = Project(tmp_path, "odd.ts")
     admin = await (await serve(procedures=ODD_PROCEDURES, max_streams_per_key=2)).new_organization()
     assert await project.run(admin, "odd.js") == "passed\n"
+
+
+async def test_the_operators_client(serve, empty_mongo_url, tmp_path):
+    generate("typescript", tmp_path / "sdk", "--operator")
+    assert "trpc" not in re.findall(r"[a-z]+", (tmp_path / "sdk/package.json").read_text())
+    assert list((tmp_path / "sdk").glob("trpc*")) == []
+    project = Project(tmp_path, "as-operator.ts")
+    server = await serve(mongo_url=empty_mongo_url)
+    admin, operator = await server.new_organization(), await server.new_operator()
+    assert await project.run(admin, "as-operator.js", TENANTRPC_OPERATOR_KEY=operator.key) == "passed\n"
