@@ -39,10 +39,12 @@ async def test_a_first_start_prints_a_working_curl_line_once_and_a_restart_keeps
     first = launch()
     admin = first_admin(first)
     require_program("curl")
-    pasted = subprocess.run(
-        re.search(r"curl .*", first.output)[0], shell=True, capture_output=True, check=True
+    me, raised = (
+        json.loads(subprocess.run(line, shell=True, capture_output=True, check=True).stdout)["result"]
+        for line in re.findall(r"curl .*", first.output)
     )
-    assert json.loads(pasted.stdout)["result"]["organizationId"] == admin.org
+    assert me["organizationId"] == admin.org
+    assert ("1,000 calls an hour" in first.output, raised["rateLimitMax"]) == (True, 100_000)
 
     database = mongod_of(first)
     assert database.net_connections("inet") == []
