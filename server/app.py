@@ -30,6 +30,7 @@ from server.store.retention import expire_after
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
 from server.transports.forward_auth import ForwardAuth
+from server.transports.operator_pages import operator_page_routes
 from server.transports.status import status_routes
 from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder
@@ -98,5 +99,6 @@ def build_runner(runtime: Runtime) -> Runner:
     app.on_shutdown.append(end_streams)
     app.router.add_route("*", "/auth/verify", ForwardAuth(runtime.admission).handle)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
+    app.add_routes(operator_page_routes(runtime, reference_routes()))
     app.add_routes([*reference_routes(), *dashboard_routes()])
     return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), Streams(runtime), settings))

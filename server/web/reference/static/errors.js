@@ -6,14 +6,15 @@ export function reasonsOf(api) {
 }
 
 /** The procedure's own reasons, then those that the checks before it give. */
-export function reasonsFor(method) {
-  const keyed = ["AUTH_INVALID_KEY", "RATE_LIMIT_EXCEEDED", "QUOTA_EXCEEDED"];
+export function reasonsFor(method, audience) {
   const reasons = [
     ...method["x-reasons"],
     "INVALID_INPUT",
     method["x-scope"] && "SCOPE_MISSING",
     ...(method["x-session-only"] ? ["SESSION_REQUIRED"] : []),
-    ...(method["x-public"] || method["x-session-only"] ? [] : keyed),
+    ...(method["x-public"] || method["x-session-only"] ? [] : audience.refusals),
+    method["x-metered"] && method["x-cost"] > 0 && "CREDITS_EXHAUSTED",
+    method["x-metered"] && "TOO_MANY_CONCURRENT_CALLS",
   ];
   return [...new Set(reasons.filter(Boolean))];
 }

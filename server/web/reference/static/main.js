@@ -1,3 +1,4 @@
+import { audienceOf } from "./audience.js";
 import { h } from "./dom.js";
 import { buildNavigation } from "./navigation.js";
 import { overviewPage, procedurePage } from "./pages.js";
@@ -9,7 +10,8 @@ function show(api) {
   visit.abort();
   visit = new AbortController();
   const method = api.methods.find(({ name }) => `#${name}` === location.hash);
-  document.title = method ? `${method.name} · API reference` : "API reference";
+  const { title } = audienceOf(api);
+  document.title = method ? `${method.name} · ${title}` : title;
   main.replaceChildren(method ? procedurePage(method, api, visit.signal) : overviewPage(api));
 }
 
@@ -17,6 +19,7 @@ try {
   const response = await fetch("openrpc.json");
   if (!response.ok) throw new Error(`HTTP ${response.status}`);
   const api = await response.json();
+  document.querySelector(".brand span").textContent = audienceOf(api).title;
   buildNavigation(api.methods);
   show(api);
   addEventListener("hashchange", () => {

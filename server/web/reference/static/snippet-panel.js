@@ -4,7 +4,7 @@ import { LANGUAGES } from "./snippets.js";
 let chosen = "curl";
 
 /** The panel, and a function that shows other params in it. */
-export function snippetPanel(method, named) {
+export function snippetPanel(method, named, audience) {
   let params = {};
   const text = h("pre", { tabindex: 0 });
   const copy = h("button", { type: "button", class: "copy", click: copyText });
@@ -15,7 +15,7 @@ export function snippetPanel(method, named) {
   function choose(language) {
     chosen = language;
     for (const tab of tabs) tab.setAttribute("aria-pressed", tab.textContent === chosen);
-    text.textContent = LANGUAGES[chosen](method, params, named);
+    text.textContent = LANGUAGES[chosen](method, params, named, audience);
     copy.textContent = "Copy";
   }
 

@@ -57,7 +57,7 @@ function literal(value, schema, named, language) {
   return language.scalar(value, typeof value === "string" && shapes.find((shape) => shape.format)?.format);
 }
 
-function python(method, params, named) {
+function python(method, params, named, audience) {
   const imports = new Set();
   const language = {
     indent: "    ",
@@ -77,10 +77,11 @@ function python(method, params, named) {
   const call = `client.${path}${enclose("(", keywords, ")", language.indent)}`;
   const use =
     method["x-kind"] === "subscription" ? `for event in ${call}:\n    print(event)` : `result = ${call}`;
-  return [...imports, "from tenantrpc_client import Client", "", "client = Client()", use].join("\n");
+  const module = audience.sdkPackage.replaceAll("-", "_");
+  return [...imports, `from ${module} import Client`, "", "client = Client()", use].join("\n");
 }
 
-function typescript(method, params, named) {
+function typescript(method, params, named, audience) {
   const language = {
     indent: "  ",
     padding: " ",
@@ -94,13 +95,13 @@ function typescript(method, params, named) {
     method["x-kind"] === "subscription"
       ? `for await (const event of ${call}) {\n  console.log(event);\n}`
       : `const result = await ${call};`;
-  return ['import { Client } from "tenantrpc-client";', "", "const client = new Client();", use].join("\n");
+  return [`import { Client } from "${audience.sdkPackage}";`, "", "const client = new Client();", use].join("\n");
 }
 
-function curl(method, params) {
+function curl(method, params, _named, audience) {
   const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
   const { url, body } = requestFor(method, JSON.stringify(params));
-  const keyed = ['-H "X-API-Key: $TENANTRPC_API_KEY"', '-H "X-Organization-ID: $TENANTRPC_ORG_ID"'];
+  const keyed = Object.entries(audience.variables).map(([header, variable]) => `-H "${header}: $${variable}"`);
   return [
     `curl ${method["x-kind"] === "subscription" ? "-N " : ""}${quoted(url)}`,
     ...(method["x-public"] ? [] : keyed),

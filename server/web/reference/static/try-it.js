@@ -12,8 +12,9 @@ addEventListener("pagehide", () => {
   key.value = "";
 });
 
-function credentials() {
-  const values = { "X-API-Key": key.value.trim(), "X-Organization-ID": organization.value.trim() };
+function credentials(audience) {
+  const values = { "X-API-Key": key.value.trim() };
+  if (!audience.isOperator) values["X-Organization-ID"] = organization.value.trim();
   if (Object.values(values).some((value) => /[^ -~]/.test(value))) {
     throw new Error(
       "The key or the organization holds a character that cannot be part of it. Paste it again.",
@@ -35,7 +36,7 @@ function parseInput(text) {
 }
 
 /** `onParams` hears each valid input as it is typed. `leaving` ends a call that is under way. */
-export function tryIt(method, example, onParams, leaving) {
+export function tryIt(method, audience, example, onParams, leaving) {
   const streams = method["x-kind"] === "subscription";
   const text = JSON.stringify(example, null, 2);
   const rows = Math.min(14, text.split("\n").length + 1);
@@ -66,7 +67,7 @@ export function tryIt(method, example, onParams, leaving) {
     [start.disabled, stop.hidden] = [true, !streams];
     try {
       parseInput(typed());
-      await call(method["x-public"] ? {} : credentials(), AbortSignal.any([leaving, stopping.signal]));
+      await call(method["x-public"] ? {} : credentials(audience), AbortSignal.any([leaving, stopping.signal]));
     } catch (error) {
       report("failed", error.message);
     } finally {
@@ -107,8 +108,8 @@ export function tryIt(method, example, onParams, leaving) {
         h(
           "div",
           { class: "pair" },
-          h("label", {}, "API key", key),
-          h("label", {}, "Organization ID", organization),
+          h("label", {}, audience.keyLabel, key),
+          !audience.isOperator && h("label", {}, "Organization ID", organization),
         ),
         h("p", { class: "rules" }, "The key is not stored: it is gone when you leave or reload this page."),
       ],
@@ -119,7 +120,7 @@ export function tryIt(method, example, onParams, leaving) {
         start,
         stop,
         method["x-kind"] !== "query" &&
-          h("span", { class: "rules" }, "This is a real call, on the key's own data."),
+          h("span", { class: "rules" }, audience.warning),
       ),
       status,
       output,

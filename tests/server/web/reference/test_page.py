@@ -8,6 +8,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.sdks.programs import run_as
+from tests.support import metered
 from tests.support.browser import chromium
 from tests.support.node import CLIENTS
 from tests.support.processes import COMMAND, ROOT, missing, require_program
@@ -21,7 +22,7 @@ async def server(serve):
 
 
 @contextlib.asynccontextmanager
-async def reference(server, **options):
+async def reference(server, path="/docs/", **options):
     """Fails on a script error, a breach of the page's policy, or a request to anywhere else."""
     faults, requests = [], []
     async with chromium() as browser:
@@ -29,7 +30,7 @@ async def reference(server, **options):
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
         page.on("request", lambda request: requests.append(request))
-        await page.goto(f"{server.url}/docs/")
+        await page.goto(server.url + path)
         await expect(page.locator("h1")).to_contain_text("tenantrpc")
         yield page, requests
     assert faults == []
@@ -173,3 +174,42 @@ async def test_the_snippets_run(server, admin, tmp_path):
     await run("node", tsc, *strictly, "call.mts", "stream.mts")
     assert json.loads(await run("node", "call.mjs")) == echoed
     assert await run("node", "stream.mjs") == "0\n1\n"
+
+
+async def test_a_cost_is_shown_where_it_is_not_the_usual_one(serve):
+    async with reference(await serve(procedures=metered.__file__)) as (page, _):
+        for name, badges in {
+            "work.one": ["query", "any valid key"],
+            "work.five": ["mutation", "any valid key", "costs 5 units"],
+            "work.free": ["query", "any valid key", "costs nothing"],
+            "work.help": ["query", "any valid key", "not metered"],
+        }.items():
+            await browser(page, name)
+            await expect(page.locator(".badge")).to_have_text(badges)
+
+
+async def test_the_operators_page_and_its_snippets_call_the_operators_route(
+    server, admin, operator, tmp_path
+):
+    async with reference(server, "/operator/docs/") as (page, _):
+        await expect(page).to_have_title("Operator reference")
+        await expect(region(page, "Routes").locator("code")).to_have_text(["POST /operator/rpc"])
+        generating = await region(page, "SDKs").locator("pre").text_content()
+        for method in server.runtime.operator_api.document["methods"]:
+            await browser(page, method["name"])
+            await expect(page.locator(".badge")).to_have_text([method["x-kind"], "operator key"])
+            await expect(page.get_by_label("Organization ID")).to_have_count(0)
+        await browser(page, "orgs.get")
+        await page.get_by_label("Operator key").fill(operator.key)
+        assert json.loads(await send(page, {"id": admin.org}, "OK"))["id"] == admin.org
+        curl, python, typescript = [await snippet(page, name) for name in ("curl", "Python", "TypeScript")]
+
+    async def run(*command):
+        return await run_as(admin, *command, cwd=tmp_path, env={"TENANTRPC_OPERATOR_KEY": operator.key})
+
+    require_program("curl")
+    assert json.loads(await run("sh", "-c", curl))["result"]["id"] == admin.org
+    await run(*COMMAND, *generating.split()[1:])
+    (tmp_path / "operator-client/snippet.py").write_text(f"{python}\nprint(result.id)")
+    assert await run(sys.executable, "operator-client/snippet.py") == f"{admin.org}\n"
+    assert 'import { Client } from "tenantrpc-operator-client";' in typescript
