@@ -225,6 +225,12 @@ type Procedures = {
     inspectInvite: trpc.TRPCMutationProcedure<{ input: types.SessionInspectInviteParams; output: types.InviteDetails; meta: object }>;
     /** Use up a one-time link: choose the password that opens its member, and sign in. */
     acceptInvite: trpc.TRPCMutationProcedure<{ input: types.SessionAcceptInviteParams; output: types.Me; meta: object }>;
+    /**
+     * Use up a link from the operator's own site, and sign in to its organization with no password.
+     *
+     * The session has no account, so of the other `session` procedures it can call only `me` and `logout`.
+     */
+    usePortalLink: trpc.TRPCMutationProcedure<{ input: types.SessionUsePortalLinkParams; output: types.Me; meta: object }>;
     /** Who is signed in, their organizations, and their ways to step up. */
     me: trpc.TRPCQueryProcedure<{ input: void; output: types.Me; meta: object }>;
     /** Swap this session, and its cookie, for one in another of the account's organizations. */

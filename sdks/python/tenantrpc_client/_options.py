@@ -10,11 +10,13 @@ from urllib.parse import urlsplit
 from ._errors import ApiError, TenantRpcError, TransportError
 
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+_NOT_RUN = ("RATE_LIMIT_EXCEEDED", "TOO_MANY_CONCURRENT_CALLS")
 
 
 @dataclass(frozen=True)
 class Options:
     url: str
+    rpc_path: str
     headers: dict[str, str] = field(repr=False)
     timeout: float
     max_retries: int
@@ -38,7 +40,7 @@ class Options:
 
 def _did_not_run(error: TenantRpcError) -> bool:
     if isinstance(error, ApiError):
-        return error.reason == "RATE_LIMIT_EXCEEDED"
+        return error.reason in _NOT_RUN
     return isinstance(error, TransportError) and not error.sent
 
 
@@ -52,7 +54,7 @@ def _setting(given: str | None, variable: str) -> str:
     return (os.environ.get(variable, "") if given is None else given).strip()
 
 
-def read_url(given: str | None) -> str:
+def read_url(given: str | None, rpc_path: str) -> str:
     url = _setting(given, "TENANTRPC_URL") or "http://127.0.0.1:8080"
     try:
         parts = urlsplit(url)
@@ -63,13 +65,14 @@ def read_url(given: str | None) -> str:
         raise ValueError(
             "url (or TENANTRPC_URL) must be the server's address, such as http://127.0.0.1:8080."
         )
-    return parts._replace(path=parts.path.rstrip("/").removesuffix("/rpc")).geturl()
+    path = parts.path.rstrip("/")
+    return parts._replace(path=path.removesuffix(rpc_path if path.endswith(rpc_path) else "/rpc")).geturl()
 
 
-def read_headers(api_key: str | None, organization_id: str | None) -> dict[str, str]:
+def read_headers(api_key: str | None, key_variable: str, organization_id: str | None) -> dict[str, str]:
     headers = {"Content-Type": "application/json"}
     for header, name, given, variable in [
-        ("X-API-Key", "api_key", api_key, "TENANTRPC_API_KEY"),
+        ("X-API-Key", "api_key", api_key, key_variable),
         ("X-Organization-ID", "organization_id", organization_id, "TENANTRPC_ORG_ID"),
     ]:
         if value := _setting(given, variable):

@@ -27,7 +27,9 @@ class Sender:
         while exchange.unsettled:
             outcome: httpx.Response | TransportError
             try:
-                outcome = self.http.request(**request_arguments(self.options, "/rpc", exchange.body(), {}))
+                outcome = self.http.request(
+                    **request_arguments(self.options, self.options.rpc_path, exchange.body(), {})
+                )
             except httpx.RequestError as cause:
                 outcome = network_failure(cause, self.options)
             if wait := exchange.settle(outcome):
@@ -77,7 +79,7 @@ class AsyncSender:
             outcome: httpx.Response | TransportError
             try:
                 outcome = await self.http.request(
-                    **request_arguments(self.options, "/rpc", exchange.body(), {})
+                    **request_arguments(self.options, self.options.rpc_path, exchange.body(), {})
                 )
             except httpx.RequestError as cause:
                 outcome = network_failure(cause, self.options)

@@ -2,6 +2,7 @@
 export { type Batch, Client } from "./client.js";
 export { BadGatewayError, BadRequestError, ConflictError, ForbiddenError, InternalServerError, MethodNotSupportedError, NotFoundError, PayloadTooLargeError, ServiceUnavailableError, TooManyRequestsError, UnauthorizedError } from "./errors.js";
 export { ApiError, RequestTimeoutError, TenantRpcError, TransportError } from "./runtime/errors.js";
-export type { CallOptions, ClientOptions } from "./runtime/options.js";
+export type { CallOptions } from "./runtime/options.js";
+export type { ClientOptions } from "./runtime/options.js";
 export type * from "./types.js";
 export type * as types from "./types.js";

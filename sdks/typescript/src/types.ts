@@ -512,8 +512,10 @@ export interface Me {
   memberships: Membership[];
   hasTotp: boolean;
   passkeys: Passkey[];
-  /** From then on, sensitive calls need `session.stepUp`. */
+  /** From then on, sensitive calls need `session.stepUp`, or in a portal session a new link. */
   stepUpExpiresAt: Date;
+  /** Set if a portal link opened the session. It then has no account, and this one organization. */
+  portal: Portal | null;
 }
 
 export interface Member {
@@ -726,6 +728,11 @@ export interface PlanLimits {
   scopes: string[] | null;
 }
 
+export interface Portal {
+  /** The page of the operator's site at which to get a new link. */
+  returnUrl: string | null;
+}
+
 /** An allowance for each day or month of the UTC calendar, or with `lifetime` one that never refills. */
 export interface Quota {
   /** Calls allowed in one period. */
@@ -826,6 +833,14 @@ export interface SessionStepUpParams {
 export interface SessionSwitchOrganizationParams {
   /** One of the `memberships` of `session.me`. */
   organizationId: string;
+}
+
+/** The input of `session.usePortalLink`. */
+export interface SessionUsePortalLinkParams {
+  /** The last part of the link. */
+  token: string;
+  /** Whether to end the browser's session even if it is another member's, or was opened with a password. */
+  replaceSession?: boolean | undefined;
 }
 
 export interface SharedLimits {

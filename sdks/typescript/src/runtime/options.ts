@@ -28,6 +28,15 @@ export interface ClientOptions extends Patience {
 
 export type Limits = { [Name in keyof Patience]-?: number };
 
+/** Where calls go, and which variable holds their key. */
+export interface Route {
+  rpcPath: string;
+  keyVariable: string;
+}
+
+export const ROUTE: Route = { rpcPath: "/rpc", keyVariable: "TENANTRPC_API_KEY" };
+
+const NOT_RUN = ["RATE_LIMIT_EXCEEDED", "TOO_MANY_CONCURRENT_CALLS"];
 const PASSING_STATUSES = [408, 429, 500, 502, 503, 504];
 // A timer that is set for longer fires at once.
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -50,12 +59,12 @@ function setting(given: string | undefined, variable: string): string {
   return (given ?? process?.env?.[variable] ?? "").trim();
 }
 
-export function readUrl(options: ClientOptions): string {
+export function readUrl(options: ClientOptions, route: Route): string {
   const text = setting(options.url, "TENANTRPC_URL") || "http://127.0.0.1:8080";
   try {
     const url = new URL(text);
     if (/^https?:$/.test(url.protocol) && url.href === url.origin + url.pathname) {
-      return url.origin + url.pathname.replace(/(\/rpc)?\/*$/, "");
+      return url.origin + url.pathname.replace(new RegExp(`(${route.rpcPath}|/rpc)?/*$`), "");
     }
   } catch {
     // Its error would show the text, which may be a key in the wrong variable.
@@ -63,10 +72,10 @@ export function readUrl(options: ClientOptions): string {
   throw new TypeError("url (or TENANTRPC_URL) must be the server's address, such as http://127.0.0.1:8080.");
 }
 
-export function readHeaders(options: ClientOptions): { [name: string]: string } {
+export function readHeaders(options: ClientOptions, route: Route): { [name: string]: string } {
   const headers: { [name: string]: string } = { "Content-Type": "application/json" };
   for (const [header, name, variable] of [
-    ["X-API-Key", "apiKey", "TENANTRPC_API_KEY"],
+    ["X-API-Key", "apiKey", route.keyVariable],
     ["X-Organization-ID", "organizationId", "TENANTRPC_ORG_ID"],
   ] as const) {
     const value = setting(options[name], variable);
@@ -96,7 +105,7 @@ export function waitBeforeRetry(
 }
 
 function didNotRun(error: TenantRpcError): boolean {
-  if (error instanceof ApiError) return error.reason === "RATE_LIMIT_EXCEEDED";
+  if (error instanceof ApiError) return NOT_RUN.includes(error.reason);
   return error instanceof TransportError && !error.sent;
 }
 

@@ -5,7 +5,7 @@ import { readEvents } from "./events.js";
 import { Attempt, type ErrorClasses, refusal, sleep } from "./http.js";
 import { isObject, parse, type Plan, type Plans, revive, stringify } from "./json.js";
 import type { CallOptions, ClientOptions, Limits } from "./options.js";
-import { readHeaders, readLimits, readUrl, waitBeforeRetry } from "./options.js";
+import { readHeaders, readLimits, readUrl, ROUTE, waitBeforeRetry } from "./options.js";
 
 export interface Procedure {
   name: string;
@@ -34,15 +34,17 @@ export type Outcomes<Calls> = {
 
 export class Sender {
   readonly #url: string;
+  readonly #rpcPath: string;
   readonly #headers: { [name: string]: string };
   readonly #limits: Limits;
   readonly #fetch: typeof fetch | undefined;
   readonly #plans: Plans;
   readonly #errors: ErrorClasses;
 
-  constructor(options: ClientOptions, plans: Plans, errors: ErrorClasses) {
-    this.#url = readUrl(options);
-    this.#headers = readHeaders(options);
+  constructor(options: ClientOptions, plans: Plans, errors: ErrorClasses, route = ROUTE) {
+    this.#url = readUrl(options, route);
+    this.#rpcPath = route.rpcPath;
+    this.#headers = readHeaders(options, route);
     this.#limits = readLimits(options);
     this.#fetch = options.fetch;
     this.#plans = plans;
@@ -140,7 +142,7 @@ export class Sender {
     );
     try {
       const [response, body] = await attempt.step(async () => {
-        const response = await this.#post("/rpc", calls.length === 1 ? entries.join() : `[${entries.join()}]`, attempt);
+        const response = await this.#post(this.#rpcPath, calls.length === 1 ? entries.join() : `[${entries.join()}]`, attempt);
         return [response, parse(await response.text())] as const;
       });
       return calls.map(({ procedure }, id) => {
