@@ -34,7 +34,7 @@ _TRANSACTION_SECONDS = 15
 
 
 class _CommitFailed(Exception):
-    """Carries the driver's error past a transaction of `commit_within`, which would take it for its own."""
+    """Carries a session's error past a transaction in `commit_within`, which would take it for its own."""
 
 
 class Database:
@@ -74,15 +74,15 @@ class Database:
                 try:
                     await _commit(session, deadline)
                 except PyMongoError as error:
-                    raise _CommitFailed(error) from None
+                    raise _CommitFailed(session, error) from None
 
             session.start_transaction(ReadConcern("snapshot"), self._majority, ReadPreference.PRIMARY)
             try:
                 result = await work(session)
                 await (commit_within(commit) if commit_within else commit())
-            except _CommitFailed as failed:
-                raise failed.args[0] from None
-            except Exception:
+            except Exception as error:
+                if isinstance(error, _CommitFailed) and error.args[0] is session:
+                    raise error.args[1] from None
                 if session.delegate.in_transaction:
                     await session.abort_transaction()
                 raise
