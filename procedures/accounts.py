@@ -120,7 +120,7 @@ async def change_password(ctx: Context, params: PasswordChange) -> Me:
     return await credentials.change_password(ctx, params.new_password)
 
 
-@session.mutation("beginTotp", scope=None, session_only=True, errors=[_STEP_UP])
+@session.mutation("beginTotp", scope=None, heavy=True, session_only=True, errors=[_STEP_UP])
 async def begin_totp(ctx: Context) -> TotpEnrolment:
     """A secret for an authenticator app. It counts once `session.addTotp` confirms it."""
     return await totp.begin(ctx)

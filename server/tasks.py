@@ -57,14 +57,21 @@ async def repeating(work: Callable[[], Awaitable[object]], seconds: float, name:
 class Coalescer(Generic[K, V]):
     """Answers many concurrent questions with one fetch at a time.
 
-    A question never joins a fetch that is under way, so no answer is older than its question.
+    A question never joins a fetch that is under way, so no answer is older than its question. A fetch
+    that takes over `seconds` is given up with 503, so that one dead connection cannot hold up the next.
     """
 
     def __init__(
-        self, fetch: Callable[[list[K]], Awaitable[Mapping[K, V]]], *, batch: int, backlog: int = 10_000
+        self,
+        fetch: Callable[[list[K]], Awaitable[Mapping[K, V]]],
+        *,
+        batch: int,
+        seconds: float | None = None,
+        backlog: int = 10_000,
     ) -> None:
         self._fetch = fetch
         self._batch = batch
+        self._seconds = seconds
         self._backlog = backlog
         self._waiting: dict[K, list[asyncio.Future[V | None]]] = {}
         self._running = False
@@ -91,12 +98,14 @@ class Coalescer(Generic[K, V]):
 
     async def _answer(self, asked: dict[K, list[asyncio.Future[V | None]]]) -> None:
         try:
-            found = await self._fetch([*asked])
+            async with asyncio.timeout(self._seconds):
+                found = await self._fetch([*asked])
         except Exception as error:
+            failure = ApiError("STORE_UNAVAILABLE") if isinstance(error, TimeoutError) else error
             for answers in asked.values():
                 for answer in answers:
                     if not answer.done():
-                        answer.set_exception(error)
+                        answer.set_exception(failure)
             return
         for question, answers in asked.items():
             for answer in answers:

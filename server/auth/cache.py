@@ -1,10 +1,8 @@
 """A bounded cache of stored things, which also remembers what does not exist."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Generic, TypeVar
 
-from schemas.errors import ApiError
 from server.bounded import BoundedDict
 from server.tasks import Coalescer
 
@@ -31,7 +29,7 @@ class Cache(Generic[V]):
         # Apart from `known`, so that a flood of wrong names cannot push out a right one.
         self.unknown: BoundedDict[None] = BoundedDict(_UNKNOWN_NAMES_KEPT)
         self._fetch = fetch
-        self._loads: Coalescer[str, None] = Coalescer(self._fill, batch=500)
+        self._loads: Coalescer[str, None] = Coalescer(self._fill, batch=500, seconds=_FETCH_SECONDS)
         self._being_fetched: set[str] = set()
         self._may_note_unknown = True
 
@@ -55,11 +53,7 @@ class Cache(Generic[V]):
         self._may_note_unknown = True
         if not self._being_fetched:
             return {}
-        try:
-            async with asyncio.timeout(_FETCH_SECONDS):
-                found = await self._fetch([*self._being_fetched])
-        except TimeoutError:
-            raise ApiError("STORE_UNAVAILABLE") from None
+        found = await self._fetch([*self._being_fetched])
         for name in self._being_fetched:
             if name in found:
                 self.known[name] = found[name]

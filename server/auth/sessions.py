@@ -14,8 +14,10 @@ from server.auth.lease import CacheLease
 from server.auth.records import KEYS, MemberRecord
 from server.store.database import Database, Session
 from server.store.ids import now
+from server.tasks import Coalescer
 
 _NOTED_EVERY = timedelta(minutes=1)
+_READ_SECONDS = 5
 
 
 def may_sign_in(member: MemberRecord) -> bool:
@@ -35,24 +37,32 @@ class SessionAuthenticator:
     def __init__(self, database: Database, lease: CacheLease) -> None:
         self._database = database
         self._sessions = database[SESSIONS]
-        self._directory = Directory(database)
         self._lease = lease
+        # Calls share their reads, so that no flood of cookies, right or wrong, takes up the database.
+        directory = Directory(database)
+        self._by_token = Coalescer(self._find_by_token, batch=500, seconds=_READ_SECONDS)
+        self._members = Coalescer(directory.members, batch=500, seconds=_READ_SECONDS)
+        self._organizations = Coalescer(directory.organizations, batch=500, seconds=_READ_SECONDS)
+
+    async def find(self, token: str) -> SessionRecord | None:
+        """The session that a cookie names, unless it has ended."""
+        return await self._by_token.get(token_hash(token))
+
+    async def _find_by_token(self, hashes: list[str]) -> dict[str, SessionRecord]:
+        cursor = self._sessions.find({"token_hash": {"$in": hashes}, "expires_at": {"$gt": now()}})
+        return {
+            found["token_hash"]: SessionRecord.from_document(found) for found in await cursor.to_list(None)
+        }
 
     async def check(self, token: str, organization_id: str | None) -> Caller:
         # A deposed primary still answers plain reads. The lease runs out before a change elsewhere returns.
         await self._lease.renew()
-        moment = now()
-        found = await self._sessions.find_one(
-            {"token_hash": token_hash(token), "expires_at": {"$gt": moment}}
-        )
-        if found is None:
+        session = await self.find(token)
+        if session is None:
             raise ApiError("AUTH_SESSION_EXPIRED")
-        session = SessionRecord.from_document(found)
-        members, organizations = await asyncio.gather(
-            self._directory.members([session.member_id]),
-            self._directory.organizations([session.organization_id]),
+        member, organization = await asyncio.gather(
+            self._members.get(session.member_id), self._organizations.get(session.organization_id)
         )
-        member, organization = members.get(session.member_id), organizations.get(session.organization_id)
         if not (member and organization and may_sign_in(member)):
             raise ApiError("AUTH_SESSION_EXPIRED")
         if session.portal and not await portal_key_is_live(self._database, session.portal):

@@ -5,14 +5,13 @@ uses it. So a counters' store that is emptied, restored from a snapshot or swapp
 only what was spent in the last moments.
 """
 
-import asyncio
 import contextlib
 import itertools
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 
-from schemas.errors import ApiError
 from server.bounded import BoundedDict
 from server.ratelimit.spending import Allowance, Allowances
 from server.ratelimit.storage import Ledger, merge
@@ -45,7 +44,7 @@ class Checkpoints:
         self._max_age = max_age
         self._known: BoundedDict[_Checkpoint] = BoundedDict(100_000)
         self._unsaved: dict[str, _Checkpoint] = {}
-        self._reads = Coalescer(self._read_in_time, batch=500)
+        self._reads = Coalescer(partial(read_checkpoints, database), batch=500, seconds=_READ_SECONDS)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Checkpoints"]:
@@ -72,13 +71,6 @@ class Checkpoints:
         if names:
             checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
             merge(checkpoint.counters, {name: ledger[name] for name in names})
-
-    async def _read_in_time(self, ledger_ids: list[str]) -> dict[str, Ledger]:
-        try:
-            async with asyncio.timeout(_READ_SECONDS):
-                return await read_checkpoints(self._database, ledger_ids)
-        except TimeoutError:
-            raise ApiError("STORE_UNAVAILABLE") from None
 
     def _checkpoint(self, allowance: Allowance) -> _Checkpoint:
         ledger_id = allowance.ledger_id

@@ -32,7 +32,7 @@ class Admission:
     ) -> None:
         self.meter = meter
         self._keys = keys
-        self._sessions = sessions
+        self.sessions = sessions
         self._lease = lease
         self.in_flight: Counter[str] = Counter()
         """Each organization's requests that have not been answered in full."""
@@ -47,7 +47,7 @@ class Admission:
             caller = await self.authenticate(state)
             _authorize(caller, procedure)
             if caller.session:
-                await self._lease.cancel_on_outage(self._sessions.note_use(caller.session))
+                await self._lease.cancel_on_outage(self.sessions.note_use(caller.session))
             if procedure.metered and caller.shared:
                 self.meter.take_place(state, caller)
             return await self.meter.charge(
@@ -132,7 +132,7 @@ class Admission:
         if browser is None or browser.token is None:
             raise ApiError("AUTH_MISSING_KEY")
         browser.require_same_origin()
-        return await self._sessions.check(browser.token, organization_id)
+        return await self.sessions.check(browser.token, organization_id)
 
     async def _check_operator(self, state: RequestState) -> Caller:
         keys, organization_id, address, _, _ = state.credentials

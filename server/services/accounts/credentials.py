@@ -55,7 +55,7 @@ async def pop_pending(ctx: Context, purpose: str, *, keep: bool = False) -> Any:
 
 
 async def password_matches(ctx: Context, account: AccountRecord, password: str) -> bool:
-    given = await hash_password(ctx.runtime.database, account.email, password)
+    given = await hash_password(ctx, account.email, password)
     return hmac.compare_digest(given, account.password_hash)
 
 
@@ -63,7 +63,7 @@ async def change_password(ctx: Context, password: str) -> Me:
     require_proved_account(ctx)
     account = await account_of(ctx)
     await throttle_email(ctx, account.email)
-    password_hash = await hash_password(ctx.runtime.database, account.email, password)
+    password_hash = await hash_password(ctx, account.email, password)
 
     async def work(change: Change) -> OpenedSession:
         assert ctx.caller.owner is not None

@@ -159,7 +159,7 @@ async def accept(ctx: Context, request: InviteAcceptance) -> Me:
     # The operator's link must also let in someone whose attempts a stranger has used up.
     if link.issuer_type != "operator":
         await throttle_email(ctx, email)
-    password_hash = await hash_password(database, email, request.password)
+    password_hash = await hash_password(ctx, email, request.password)
 
     async def work(change: Change) -> OpenedSession:
         # A change of email ends the link, so if it still stands, it is still for `email`.

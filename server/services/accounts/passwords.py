@@ -7,13 +7,16 @@ whether the address has no account, one or many, and its duration tells nothing.
 import asyncio
 import hmac
 import secrets
-import threading
 import unicodedata
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 from argon2 import PasswordHasher
 
 from schemas.errors import ApiError
+from server.auth.throttles import network_of
+from server.rpc.context import Context
+from server.shares import ANONYMOUS
 from server.store.database import Database
 
 # Accounts are found by their hash, so these numbers are part of the stored format.
@@ -21,18 +24,32 @@ _HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1, hash
 
 # Apart from the keys' pool, so that a flood of sign-ins delays no key.
 _pool = ThreadPoolExecutor(2, thread_name_prefix="passwords")
-_places = threading.BoundedSemaphore(64)
+_waiting: Counter[str] = Counter()
+_MOST_WAITING = 64
 
 
-async def hash_password(database: Database, email: str, password: str) -> str:
-    salt = hmac.digest(await _seed(database), email.encode(), "sha256")[:16]
+async def hash_password(ctx: Context, email: str, password: str) -> str:
+    """Hash a password in its sender's turn.
+
+    An address has one hash waiting at a time, so that it cannot keep others from signing in. All who are
+    not signed in share one thread, so that they cannot keep a member from stepping up.
+    """
+    state, runtime = ctx.request_state, ctx.runtime
+    party = state.counted_for or ANONYMOUS
     # Keyboards differ in how they compose one accented letter.
     text = unicodedata.normalize("NFKC", password)
-    if not _places.acquire(blocking=False):
-        raise ApiError("OVERLOADED")
-    hashing = _pool.submit(_HASHER.hash, text, salt=salt)
-    hashing.add_done_callback(lambda _: _places.release())
-    return await asyncio.wrap_future(hashing)
+    async with runtime.lock(f"passwords/{party}/{network_of(state.credentials.address)}"):
+        if _waiting[party] >= _MOST_WAITING:
+            raise ApiError("OVERLOADED")
+        _waiting[party] += 1
+        try:
+            async with runtime.lock(f"passwords/{party}"):
+                salt = hmac.digest(await _seed(runtime.database), email.encode(), "sha256")[:16]
+                return await asyncio.wrap_future(_pool.submit(_HASHER.hash, text, salt=salt))
+        finally:
+            _waiting[party] -= 1
+            if not _waiting[party]:
+                del _waiting[party]
 
 
 async def _seed(database: Database) -> bytes:

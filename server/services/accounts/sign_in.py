@@ -147,7 +147,7 @@ async def login(ctx: Context, request: Login) -> Me:
     wrong = ApiError("AUTH_INVALID_CREDENTIALS", "The email or the password is wrong. Check both.")
     await throttle_address(ctx)
     await throttle_email(ctx, request.email)
-    password_hash = await hash_password(database, request.email, request.password)
+    password_hash = await hash_password(ctx, request.email, request.password)
     credentials = {"email": request.email, "password_hash": password_hash}
     found = await database[ACCOUNTS].find_one(credentials)
     if found is None or not (choices := await members_of_account(database, found["_id"])):
@@ -196,9 +196,9 @@ async def switch(ctx: Context, organization_id: str) -> Me:
 
 async def logout(ctx: Context) -> None:
     browser = browser_of(ctx)
-    where = {"token_hash": token_hash(browser.token or "")}
-    if browser.token and (found := await ctx.runtime.database[SESSIONS].find_one(where)):
-        await make_change_in(ctx, found["organization_id"], lambda change: end_sessions(change, where))
+    if browser.token and (session := await ctx.runtime.admission.sessions.find(browser.token)):
+        where = {"_id": session.id}
+        await make_change_in(ctx, session.organization_id, lambda change: end_sessions(change, where))
     ctx.request_state.cookie = browser.cookie(None)
 
 
