@@ -31,8 +31,13 @@ def _forget(task: asyncio.Task[Any]) -> None:
 
 
 @contextlib.asynccontextmanager
-async def repeating(work: Callable[[], Awaitable[object]], seconds: float, name: str) -> AsyncIterator[None]:
-    """Run `work` every `seconds`, and a last time on the way out. A failure waits for the next turn."""
+async def repeating(
+    work: Callable[[], Awaitable[object]], seconds: float, name: str, *, finish: bool = True
+) -> AsyncIterator[None]:
+    """Run `work` every `seconds`, and a last time on the way out. A failure waits for the next turn.
+
+    Without `finish` it is cancelled on the way out, which suits long work that any process can take up.
+    """
     stopping = asyncio.Event()
 
     async def repeat() -> None:
@@ -50,8 +55,12 @@ async def repeating(work: Callable[[], Awaitable[object]], seconds: float, name:
     try:
         yield
     finally:
-        stopping.set()
-        await task
+        if finish:
+            stopping.set()
+            await task
+        else:
+            task.cancel()
+            await asyncio.wait([task])
 
 
 class Coalescer(Generic[K, V]):
