@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import os
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +15,7 @@ from server.settings import SetupError
 from server.store.database import Database, Document
 from server.store.indexes import build_missing, indexed_collections
 from server.store.migrations import RESTORING, Migration, format_version, require_known_format
+from server.store.private_file import private_file
 
 _MAGIC = "tenantrpc backup"
 _INSERTED_TOGETHER = 1000
@@ -34,13 +34,11 @@ def write_backup(database: Database, path: Path) -> int:
     All are read at one instant, so a server may be running.
     """
     source = database.handle.delegate
-    draft = path.with_name(path.name + ".partial")
     count = 0
     try:
-        # It holds hashes and every tenant's data, so only its owner may read it.
         with (
-            open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
-            gzip.GzipFile(fileobj=file, mode="wb", compresslevel=3) as packed,
+            private_file(path) as file,
+            gzip.GzipFile(path.name, fileobj=file, mode="wb", compresslevel=3) as packed,
             source.client.start_session(snapshot=True) as session,
         ):
             version = source.meta.find_one({"_id": "format"}, session=session)["version"]
@@ -49,16 +47,10 @@ def write_backup(database: Database, path: Path) -> int:
                 for document in source[name].find(session=session):
                     packed.write(bson.encode({"in": name, "document": document}))
                     count += 1
-        draft.replace(path)
-    except OSError as error:
-        raise SetupError(f"Cannot write {path}: {error.strerror}.") from None
     except OperationFailure as error:
         if error.code not in _SNAPSHOT_FAULTS:
             raise
         raise SetupError(_SNAPSHOT_FAULTS[error.code]) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
     return count
 
 
