@@ -109,11 +109,14 @@ class Authenticator:
             secret = self._secrets.known.get(lookup)
             if secret is None:
                 await self._secrets.load(lookup)
+            # Before the secret, so that no refusal is counted against a deleted organization's key.
+            elif (caller := await self._caller_of(secret)) is None:
+                continue
             elif secret.digest is None and await self._verify(secret, text):
                 secret.digest = digest
             elif secret.digest is None or not hmac.compare_digest(secret.digest, digest):
                 raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
-            elif caller := await self._caller_of(secret):
+            else:
                 return _require_usable(secret.key, caller, organization_id, address)
 
     async def check_in_organization(

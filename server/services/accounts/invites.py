@@ -92,7 +92,8 @@ async def _read(
         raise dead
     link = InviteRecord.from_document(found)
     stored = await database[ORGANIZATIONS].find_one({"_id": link.organization_id}, session=session)
-    assert stored is not None
+    if stored is None:
+        raise dead
     organization = OrganizationRecord.from_document(stored)
     member = await _member(database, link.member_id, session)
     if (link.member_id and not member) or not await _issuer_still_may(database, link, organization, session):

@@ -198,7 +198,12 @@ async def logout(ctx: Context) -> None:
     browser = browser_of(ctx)
     if browser.token and (session := await ctx.runtime.admission.sessions.find(browser.token)):
         where = {"_id": session.id}
-        await make_change_in(ctx, session.organization_id, lambda change: end_sessions(change, where))
+        try:
+            await make_change_in(ctx, session.organization_id, lambda change: end_sessions(change, where))
+        except ApiError as error:
+            # The session has ended already if its organization was deleted.
+            if error.reason != "NOT_FOUND":
+                raise
     ctx.request_state.cookie = browser.cookie(None)
 
 

@@ -22,7 +22,8 @@ async def members_of_account(
     return [
         (member, organizations[member.organization_id])
         for _, member in sorted(members.items())
-        if may_sign_in(member)
+        # A deleted organization's members outlast it for a moment.
+        if may_sign_in(member) and member.organization_id in organizations
     ]
 
 
@@ -75,12 +76,16 @@ async def unlink_account(change: Change, member_id: str) -> None:
     if membership is None:
         return
     await change.collection(MEMBERSHIPS).delete({"_id": member_id})
-    accounts, account = change.database[ACCOUNTS], {"_id": membership["account_id"]}
+    await delete_unused_accounts(change.database, [membership["account_id"]], change.session)
+
+
+async def delete_unused_accounts(database: Database, account_ids: list[str], session: Session) -> None:
+    """Delete those of the accounts that open no member."""
+    accounts, among = database[ACCOUNTS], {"$in": account_ids}
     # A write, so that this conflicts with another organization that ties or cuts the same account.
-    await accounts.update_one(account, {"$inc": {"revision": 1}}, session=change.session)
-    others = {"account_id": account["_id"]}
-    if not await change.database[MEMBERSHIPS].find_one(others, session=change.session):
-        await accounts.delete_one(account, session=change.session)
+    await accounts.update_many({"_id": among}, {"$inc": {"revision": 1}}, session=session)
+    used = await database[MEMBERSHIPS].distinct("account_id", {"account_id": among}, session=session)
+    await accounts.delete_many({"_id": among | {"$nin": used}}, session=session)
 
 
 async def link_account(change: Change, member_id: str, account_id: str) -> None:
