@@ -23,13 +23,14 @@ from schemas.operator import (
     Tenant,
     TenantFilter,
     TenantLookup,
+    TenantReference,
     TenantUpdate,
 )
 from server.auth.records import OrganizationRecord
 from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.change import make_change
-from server.services.operator import credits, keys, plans, portal, reports, tenants
+from server.services.operator import credits, deletion, keys, plans, portal, reports, tenants
 
 orgs_router = Router("orgs", metered=False)
 plans_router = Router("plans", metered=False)
@@ -87,6 +88,17 @@ async def update_organization(ctx: Context, params: TenantUpdate) -> Tenant:
 async def issue_portal_link(ctx: Context, params: PortalLinkRequest) -> PortalLink:
     """A link that signs a customer in to this organization's dashboard: once, within five minutes."""
     return await portal.issue_link(ctx, params)
+
+
+@orgs_router.mutation("delete", scope=None, errors=["NOT_FOUND"])
+async def delete_organization(ctx: Context, params: TenantReference) -> Deleted:
+    """Delete an organization and all of its data, its usage to bill by included. Safe to repeat.
+
+    Once this returns, no server accepts its keys or sessions, and its `externalId` is free. The data is
+    removed in the background. To keep a copy, first fetch `GET /operator/export/<id>`.
+    """
+    await deletion.delete(ctx, params.id)
+    return Deleted()
 
 
 @plans_router.mutation(

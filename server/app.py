@@ -21,6 +21,7 @@ from server.rpc.procedure import Procedure
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.model import open_model
+from server.services.operator.deletion import sweeping
 from server.settings import Settings
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
@@ -29,6 +30,7 @@ from server.store.migrations import migrate
 from server.store.retention import expire_after
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
+from server.transports.export import Export
 from server.transports.forward_auth import ForwardAuth
 from server.transports.operator_pages import operator_page_routes
 from server.transports.status import status_routes
@@ -65,6 +67,7 @@ async def open_runtime(
         usage.running(),
         billing.running(),
         lease.running(),
+        sweeping(database),
         open_model(settings) as model,
     ):
         runtime = Runtime(
@@ -98,6 +101,7 @@ def build_runner(runtime: Runtime) -> Runner:
     app = web.Application()
     app.on_shutdown.append(end_streams)
     app.router.add_route("*", "/auth/verify", ForwardAuth(runtime.admission).handle)
+    app.router.add_get("/operator/export/{id}", Export(runtime).handle, allow_head=False)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
     app.add_routes(operator_page_routes(runtime, reference_routes()))
     app.add_routes([*reference_routes(), *dashboard_routes()])

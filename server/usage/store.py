@@ -14,6 +14,8 @@ from server.store.indexes import declare_index
 from server.usage.tally import Tally
 
 USAGE = "usage"
+KEY_USAGE = "key_usage"
+PARKED_USAGE = "parked_usage"
 
 declare_index(USAGE, "organization_id", "hour")
 declare_index(USAGE, "key_id", "hour")
@@ -32,8 +34,8 @@ class UsageStore:
     def __init__(self, database: Database) -> None:
         self._database = database
         # Apart from the keys, so that counting never conflicts with a transaction on a key.
-        self._totals = database["key_usage"]
-        self._parked = database["parked_usage"]
+        self._totals = database[KEY_USAGE]
+        self._parked = database[PARKED_USAGE]
 
     async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
         totals = {}
@@ -61,6 +63,12 @@ class UsageStore:
                 for tally in tallies[start : start + _PARKED_TOGETHER]
             ]
             await self._parked.insert_one({"tallies": rows})
+
+    async def drop_parked(self, organization_id: str) -> bool:
+        """Drop an organization's parked counts, and return whether it had any."""
+        own = {"organization_id": organization_id}
+        done = await self._parked.update_many({"tallies": {"$elemMatch": own}}, {"$pull": {"tallies": own}})
+        return done.modified_count > 0
 
     async def take_parked(self) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}

@@ -1,0 +1,138 @@
+"""Deleting an organization.
+
+One change deletes its document, without which nothing of it authenticates, and schedules the sweeps that
+remove the rest.
+"""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+from schemas.errors import ApiError, not_found
+from server.audit import AUDIT
+from server.auth.account_records import ACCOUNTS, MEMBERSHIPS
+from server.auth.records import KEYS, MEMBERS, OPERATOR_ID, OPERATOR_ORGANIZATION, ORGANIZATIONS
+from server.rpc.context import Context
+from server.services.change import Change, Work, make_change, make_command_change
+from server.services.operator.holdings import Tie, collections_tied_by
+from server.services.organizations.memberships import delete_unused_accounts
+from server.store import deletions
+from server.store.database import Database, Document, Session
+from server.tasks import repeating
+from server.usage.store import PARKED_USAGE, UsageStore
+
+_ACTION = "organization.deleted"
+_POLL_SECONDS = 1
+
+_Run = Callable[[Work[None]], Awaitable[None]]
+
+
+async def delete(ctx: Context, organization_id: str) -> None:
+    """End an organization on every server. Its data is removed in the background."""
+    await _delete(
+        organization_id, partial(make_change, ctx, organization_id=organization_id), partial(make_change, ctx)
+    )
+
+
+async def delete_organization(database: Database, organization_id: str) -> None:
+    """Do `delete` from outside any server, and remove the data too, since no server may be running."""
+    run = partial(make_command_change, database)
+    await _delete(organization_id, partial(run, organization_id), partial(run, OPERATOR_ID))
+    await _sweeper(database).finish_first_pass(organization_id)
+
+
+def sweeping(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
+    """Remove the data of deleted organizations, whichever process deleted them, while this one serves."""
+    return repeating(
+        _sweeper(database).run_due, _POLL_SECONDS, "remove a deleted organization's data", finish=False
+    )
+
+
+async def _delete(organization_id: str, in_organization: _Run, as_operator: _Run) -> None:
+    try:
+        await in_organization(_end)
+    except ApiError as error:
+        if error.reason != "NOT_FOUND":
+            raise
+        await as_operator(lambda operator: _confirm(operator, organization_id))
+
+
+async def _end(change: Change) -> None:
+    database, session, organization = change.database, change.session, change.organization
+    if organization.id == OPERATOR_ID:
+        raise not_found("organization")
+    await database[ORGANIZATIONS].delete_one({"_id": organization.id}, session=session)
+    change.invalidated.append(organization.id)
+    swept, tenant = collections_tied_by(Tie.FIELD, Tie.ENTRY), {"organization_id": organization.id}
+    await deletions.schedule_sweep(database, organization.id, swept, tenant, session)
+    await _sweep_names(database, organization.id, [organization.id], session)
+
+    # In the organization's own log, the event would be swept with the rest.
+    operator = Change(database, session, OPERATOR_ORGANIZATION, change.author)
+    operator.record(
+        _ACTION, organization, {"name": organization.name, "external_id": organization.external_id}
+    )
+    await operator.write_events()
+
+
+async def _confirm(operator: Change, organization_id: str) -> None:
+    """Let a repeat succeed, and refuse an id that never was an organization's."""
+    if not await operator.collection(AUDIT).find({"target_id": organization_id, "action": _ACTION}, limit=1):
+        raise not_found("organization")
+    # It waits as the first did, which may not have reached every process yet.
+    operator.invalidated.append(organization_id)
+
+
+def _sweeper(database: Database) -> deletions.Sweeper:
+    removers: dict[str, deletions.Remover] = {
+        KEYS: partial(_remove_with_names, ("",)),
+        MEMBERS: partial(_remove_with_names, ("", "sessions/")),
+        MEMBERSHIPS: _remove_memberships,
+        PARKED_USAGE: _remove_parked_usage,
+        deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
+    }
+    return deletions.Sweeper(database, removers)
+
+
+async def _sweep_names(
+    database: Database, organization_id: str, names: Sequence[str], session: Session | None = None
+) -> None:
+    where = deletions.ids_starting_with(names)
+    await deletions.schedule_sweep(database, organization_id, collections_tied_by(Tie.NAME), where, session)
+
+
+async def _remove_with_names(
+    prefixes: Sequence[str], database: Database, collection: str, tenant: Document
+) -> bool:
+    """Remove keys or members. Their ids first go into a sweep, as nothing else leads to their counts."""
+    if ids := await deletions.next_batch(database, collection, tenant):
+        names = [prefix + each for prefix in prefixes for each in ids]
+        await _sweep_names(database, tenant["organization_id"], names)
+        await database[collection].delete_many({"_id": {"$in": ids}})
+    return bool(ids)
+
+
+async def _remove_memberships(database: Database, collection: str, tenant: Document) -> bool:
+    """Remove memberships together with the accounts that open nothing else."""
+    ids = await deletions.next_batch(database, collection, tenant)
+
+    async def work(session: Session) -> None:
+        batch = {"_id": {"$in": ids}}
+        accounts = await database[collection].distinct("account_id", batch, session=session)
+        await database[collection].delete_many(batch, session=session)
+        await delete_unused_accounts(database, accounts, session)
+        last_here = {"_id": {"$in": accounts}, "last_member_id": {"$in": ids}}
+        await database[ACCOUNTS].update_many(last_here, {"$set": {"last_member_id": None}}, session=session)
+
+    if ids:
+        await database.transaction(work)
+    return bool(ids)
+
+
+async def _remove_parked_usage(database: Database, _: str, tenant: Document) -> bool:
+    return await UsageStore(database).drop_parked(tenant["organization_id"])
+
+
+async def _remove_plain_deletions(database: Database, collection: str, tenant: Document) -> bool:
+    where = deletions.plain_deletions(tenant["organization_id"])
+    return await deletions.remove_batch(database, collection, where)

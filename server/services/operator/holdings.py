@@ -1,0 +1,116 @@
+"""Where an organization's data is. Export and deletion both go by this table.
+
+A new collection belongs in HOLDINGS or in NO_TENANTS_DATA, and a test fails until it is in one.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from server.audit import AUDIT
+from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
+from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, PERSONAS, PLANS
+from server.ratelimit.checkpoints import CHECKPOINTS
+from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
+from server.services.chat.message_limits import MESSAGE_COUNTS
+from server.services.operator.credits import CREDIT_GRANTS
+from server.store.deletions import SCHEDULED_DELETIONS
+from server.store.indexes import declare_index
+from server.store.mongo_ledgers import COUNTERS
+from server.store.own_data import OWN_RECORDS
+from server.usage.billing import BILLING
+from server.usage.store import KEY_USAGE, PARKED_USAGE, USAGE
+
+declare_index(MEMBERSHIPS, "organization_id", "_id")
+declare_index(SESSIONS, "organization_id", "_id")
+
+
+class Tie(Enum):
+    """How a collection's rows belong to an organization."""
+
+    FIELD = auto()
+    """By `organization_id`, which must lead one of the collection's indexes."""
+    ITSELF = auto()
+    """The row is the organization."""
+    NAME = auto()
+    """The row's id is made from that of the organization, or of one of its keys or members."""
+    ENTRY = auto()
+    """By something inside the row. Deletion has a remover for the collection."""
+    MEMBERSHIP = auto()
+    """The row is a person's, who may be in other organizations too."""
+
+
+class Holding(NamedTuple):
+    collection: str
+    line: str | None
+    """The `type` of its lines in an export. None leaves the collection out."""
+    fields: str = ""
+    """All that an export shows of a row. A field that is not named here is never read."""
+    order: str = "_id"
+    """Fields that never change and follow `organization_id` in an index, so that no row is met twice."""
+    tie: Tie = Tie.FIELD
+
+
+HOLDINGS = (
+    Holding(
+        ORGANIZATIONS,
+        "organization",
+        "_id name key_prefix max_keys_per_owner max_keys_per_persona max_keys keys_may_manage_keys "
+        "require_organization_header reveal_auth_reasons monthly_message_limit suspended plan_id "
+        "limit_overrides credits_granted created_at",
+        tie=Tie.ITSELF,
+    ),
+    Holding(MEMBERS, "member", "_id name email role active anonymous limits created_at"),
+    Holding(MEMBERSHIPS, "signIn", "_id"),
+    Holding(SESSIONS, "session", "_id member_id ip user_agent last_seen_at expires_at created_at"),
+    Holding(INVITES, "invitation", "_id member_id issuer_type issuer_id expires_at created_at", "member_id"),
+    Holding(
+        KEYS,
+        "key",
+        # No lookups: those of an imported key hold part of its hash.
+        "_id name start role environment scopes owner_id persona_id enabled rate_limit_enabled "
+        "rate_limit_max rate_limit_time_window rate_limit_strategy extra_windows quota allowed_ips metadata "
+        "expires_at rotated_at previous_expires_at revoked_at created_at",
+    ),
+    Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
+    Holding(OWN_RECORDS, "record", "_id environment collection data", "environment collection _id"),
+    Holding(PERSONAS, "persona", "_id environment name instructions created_at", "environment _id"),
+    Holding(SOURCES, "source", "_id environment persona_id title text created_at", "environment _id"),
+    Holding(
+        CHAT_SESSIONS,
+        "chatSession",
+        "_id environment persona_id title started_by created_at",
+        "environment _id",
+    ),
+    Holding(
+        CHAT_MESSAGES,
+        "chatMessage",
+        "_id environment persona_id session_id role content mode citations created_at",
+        "environment persona_id session_id _id",
+    ),
+    Holding(MESSAGE_COUNTS, "messageCount", "environment month used", "environment month"),
+    Holding(
+        AUDIT,
+        "auditEvent",
+        "_id at action actor target_id target_name environment changes ip request_id reason count",
+    ),
+    Holding(USAGE, "usage", "hour environment key_id procedure outcome refused count", "hour"),
+    Holding(BILLING, "billing", "hour count refused units calls", "hour"),
+    # A grant's idempotency key is the operator's, and often names a payment.
+    Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
+    Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),
+    # Nothing but credentials, and the address that each member has too.
+    Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
+    # Working state: the sources cut up for search, and answers, counts and deletions that are under way.
+    Holding(PASSAGES, None),
+    Holding(CHAT_TURNS, None),
+    Holding(COUNTERS, None, tie=Tie.NAME),
+    Holding(PARKED_USAGE, None, tie=Tie.ENTRY),
+    Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),
+)
+
+# Of a tenant, the change log in `meta` and the journal have only ids and counts, which they drop in time.
+NO_TENANTS_DATA = (PLANS, "meta", "counter_journal")
+
+
+def collections_tied_by(*ties: Tie) -> list[str]:
+    return [holding.collection for holding in HOLDINGS if holding.tie in ties]
