@@ -7,6 +7,7 @@ from tenantrpc.cli.call import object_type
 from tenantrpc.cli.direct import database_options, organization_argument, run, validated
 from tenantrpc.cli.limits import LIMITS_HELP, GivenLimits, describe_limits, limit_options
 from tenantrpc.cli.options import json_option, setting_options
+from tenantrpc.cli.orgs_data import delete, export
 from tenantrpc.cli.text import model_json, printable
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ metadata_option = click.option(
 )
 
 
-@click.group()
+@click.group(commands=[export, delete])
 def orgs() -> None:
     """Manage organizations, straight on the database."""
 
