@@ -1,0 +1,40 @@
+import asyncio
+
+from server.store.database import connect
+from server.store.deletions import CLAIM_SECONDS
+from tests.support.api import new_operator
+from tests.support.tenants import add_records, ids_of, swept, traces
+
+RECORDS = 30_000
+
+
+async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
+    launch, serve, empty_mongo_url, http, request
+):
+    doomed = launch("--mongo-url", empty_mongo_url)
+    async with connect(empty_mongo_url) as database:
+        operator, records = await new_operator(database, http, doomed.url), database["own_records"]
+        admin, neighbour = await operator.new_tenant(), await operator.new_tenant()
+        ids = await ids_of(database, admin.org)
+        await add_records(database, admin.org, RECORDS)
+        first = (await records.find_one(sort=[("_id", 1)]))["_id"]
+        await add_records(database, neighbour.org, 10)
+
+        deleting = asyncio.create_task(operator.outcome("orgs.delete", id=admin.org))
+        while await records.find_one({"_id": first}):
+            pass
+        doomed.process.kill()
+        await asyncio.gather(deleting, return_exceptions=True)
+
+        # The start leaves the work to the background, where the dead server's claim still holds it.
+        clock = request.getfixturevalue("clock")
+        server = await serve(mongo_url=empty_mongo_url)
+        assert 0 < await records.count_documents({"organization_id": admin.org}) < RECORDS
+        assert [await each.but(url=server.url).outcome() for each in (admin, neighbour)] == [
+            "AUTH_INVALID_KEY",
+            "OK",
+        ]
+        clock.shift(CLAIM_SECONDS + 1)
+        await swept(database)
+        assert await traces(database, ids) == {"sweeps"}
+        assert await records.count_documents({}) == 10
