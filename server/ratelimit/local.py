@@ -74,8 +74,9 @@ class LocalLimiter(Limiter):
 
     def _drop_lapsed(self) -> None:
         """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
-        now, ledgers = time.time(), self._ledgers
-        self._ledgers = defaultdict(dict)
-        for ledger_id, ledger in ledgers.items():
-            if kept := {name: counter for name, counter in ledger.items() if now < counter[0] < NEVER}:
-                self._ledgers[ledger_id] = kept
+        now = time.time()
+        kept = {
+            ledger_id: {name: counter for name, counter in ledger.items() if now < counter[0] < NEVER}
+            for ledger_id, ledger in self._ledgers.items()
+        }
+        self._ledgers = defaultdict(dict, {ledger_id: ledger for ledger_id, ledger in kept.items() if ledger})

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import secrets
 import signal
 from collections import Counter
 
@@ -211,8 +210,8 @@ async def test_a_clean_stop_keeps_the_bill_equal_to_the_charge_and_kill_9_keeps_
     assert [await operator.balance(admin), await operator.grant(admin, 7, "payment")] == [957, 957]
 
 
-async def test_a_swap_that_died_after_its_root_is_finished_by_the_next_reader(mongo_url):
-    root, key = f"root-{secrets.token_hex(4)}", f"key-{secrets.token_hex(4)}"
+async def test_a_swap_that_died_after_its_root_is_finished_by_the_next_reader(empty_mongo_url):
+    root, key = "root", "key"
 
     def swap(expected, content):
         return [Swap(root, expected, content, 4e9, others=[Swap(key, expected, content, 4e9)])]
@@ -221,7 +220,7 @@ async def test_a_swap_that_died_after_its_root_is_finished_by_the_next_reader(mo
         if any("pending" in each for each in roots):
             raise ConnectionError
 
-    async with connect(mongo_url) as database:
+    async with connect(empty_mongo_url) as database:
         dying, survivor = MongoLedgers(database), MongoLedgers(database)
         assert await survivor.swap(swap("", b"1"), "first") == {}
         dying._finish = die

@@ -1,4 +1,5 @@
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from pymongo import MongoClient
@@ -7,21 +8,42 @@ from pymongo.errors import OperationFailure
 from server.auth.records import KEYS
 from tests.support.processes import create_organization, run_cli, wait_for
 
+# The command line, which stops at one document, with its snapshot open, until the test closes a pipe.
+STALLING = """
+import bson, pathlib
+from tenantrpc.cli.main import main
+
+def encode(row, *rest, encode=bson.encode, **options):
+    if "noise" in row.get("document", ()):
+        pathlib.Path("gate").read_bytes()
+    return encode(row, *rest, **options)
+
+bson.encode = encode
+main()
+"""
+
 
 def test_a_backup_that_outlives_its_snapshot_says_so(secured, database_name, tmp_path):
     url = secured.add_user(database_name)
-    # The backup waits at this pipe, with its snapshot open, until the test reads on.
-    os.mkfifo(tmp_path / "slow.partial")
+    os.mkfifo(tmp_path / "gate")
     with (
         MongoClient(secured.url_for("root", database_name), w="majority") as root,
         ThreadPoolExecutor() as pool,
     ):
         database = root.get_database()
-        database.a.insert_one({"noise": os.urandom(2**20)})
+        database.a.insert_one({"noise": "wait"})
         database.b.insert_one({})
-        backup = pool.submit(run_cli, "backup", "slow", "--mongo-url", url, cwd=tmp_path, timeout=120)
-        with (tmp_path / "slow.partial").open("rb") as pipe:
-            pipe.read(100)
+        backup = pool.submit(
+            run_cli,
+            "backup",
+            "slow",
+            "--mongo-url",
+            url,
+            cwd=tmp_path,
+            timeout=120,
+            command=[sys.executable, "-c", STALLING],
+        )
+        with (tmp_path / "gate").open("wb"):
             moment = database.command("ping")["operationTime"]
 
             def history_is_gone():
@@ -34,10 +56,9 @@ def test_a_backup_that_outlives_its_snapshot_says_so(secured, database_name, tmp
             root.admin.command("setParameter", minSnapshotHistoryWindowInSeconds=0)
             wait_for(history_is_gone)
             root.admin.command("setParameter", minSnapshotHistoryWindowInSeconds=300)
-            pipe.read()
     assert backup.result().returncode == 1
     assert "minSnapshotHistoryWindowInSeconds" in backup.result().stderr
-    assert list(tmp_path.iterdir()) == []
+    assert [path.name for path in tmp_path.iterdir()] == ["gate"]
 
 
 def test_a_restore_builds_the_indexes(empty_mongo_url, tmp_path):

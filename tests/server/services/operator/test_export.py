@@ -1,12 +1,14 @@
+import asyncio
 import hashlib
 import json
 import math
 from datetime import UTC, datetime
 from decimal import Decimal
+from http.client import IncompleteRead
 from typing import Any
+from urllib.request import Request, urlopen
 
 import pytest
-from aiohttp import ClientPayloadError
 from pydantic import BaseModel
 
 from server.services.operator import keys as operator_keys
@@ -139,9 +141,9 @@ async def test_an_export_that_is_cut_short_says_why_and_fails_over_http(serve, e
     )
     # More than the sockets hold, so the export waits for its reader.
     await add_records(database, admin.org, 300, text="x" * 100_000)
-    response = await server.http.get(
-        f"{server.url}/operator/export/{admin.org}", headers={"X-API-Key": operator.key}
-    )
+    # Not aiohttp's client, which drops what it has buffered when the body breaks off.
+    request = Request(f"{server.url}/operator/export/{admin.org}", headers={"X-API-Key": operator.key})
+    response = await asyncio.to_thread(urlopen, request)
     if reason == "AUTH_KEY_REVOKED":
         await operator_keys.revoke(database, operator.id)
     elif reason == "NOT_FOUND":
@@ -149,10 +151,9 @@ async def test_an_export_that_is_cut_short_says_why_and_fails_over_http(serve, e
     else:
         server.runtime.stopping.set()
 
-    body = bytearray()
-    with pytest.raises(ClientPayloadError):
-        async for part in response.content.iter_any():
-            body += part
+    with response, pytest.raises(IncompleteRead) as cut_short:
+        await asyncio.to_thread(response.read)
+    body = cut_short.value.partial
     last = json.loads(body.splitlines()[-1])
     assert (last["type"], last["data"]["data"]["reason"]) == ("error", reason)
     assert reason == "NOT_FOUND" or body.count(b"\n") < 300
