@@ -74,6 +74,14 @@ class Admission:
         self.meter.count(state, VERIFY, "OK", charge)
         return caller
 
+    async def has_few_places(self, state: RequestState) -> bool:
+        """Whether the caller's plan bounds its concurrent calls."""
+        with contextlib.suppress(ApiError):
+            if state.credentials.keys or (state.credentials.browser and state.credentials.browser.token):
+                limits = (await self.authenticate(state)).organization.limits
+                return bool(limits and limits.max_concurrent_calls)
+        return False
+
     async def recheck(self, state: RequestState, procedure: Procedure) -> None:
         """Check the caller and the scope again, for a call that has waited since it was admitted."""
         if not procedure.public:

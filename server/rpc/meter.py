@@ -75,8 +75,12 @@ class Meter:
         """Charge a call for work that is done, whether or not the limits have room."""
 
         async def spend() -> None:
-            if allowances := charge.caller.allowances(targets, metered=True):
-                state.note_rate_limit(await self._limiter.overdraw(allowances, units))
+            # The caller as last checked: a stream may have outlasted its plan.
+            if allowances := (state.caller or charge.caller).allowances(targets, metered=True):
+                status = await self._limiter.overdraw(allowances, units)
+                state.note_rate_limit(status)
+                had_nothing, charge.has_nothing_left = charge.has_nothing_left, status.remaining <= 0
+                charge.refusal = status.refusal() if had_nothing and charge.has_nothing_left else None
             if charge in state.charges:
                 charge.spent.append((allowances, units, units))
             else:
@@ -85,10 +89,12 @@ class Meter:
         # Cancelled half-way, it would leave a charge that nobody bills.
         await asyncio.shield(detach(spend()))
 
-    def bill_work_so_far(self, charge: Charge) -> None:
-        """Make a stream's `ctx.spend` charges final, since what they paid for was delivered."""
+    def settle_event(self, charge: Charge) -> None:
+        """Make a stream's `ctx.spend` charges final once it has sent an event, and end it if it overdraws."""
         while len(charge.spent) > 1:
             self._bill(charge.caller, charge.name, 0, charge.spent.pop()[2])
+        if charge.refusal:
+            raise charge.refusal
 
     def count(self, state: RequestState, name: str, outcome: str, charge: Charge | None = None) -> None:
         """Count a call that has ended, and bill its charge. `outcome` is OK, or its error's reason."""

@@ -53,6 +53,9 @@ class Charge:
     name: str
     spent: list[tuple[Allowances, int, int]]
     """Where, how many units, and how many of them to bill: first for admission, then for each `ctx.spend`."""
+    has_nothing_left: bool = False
+    refusal: ApiError | None = None
+    """Set once it has spent again with nothing left. A stream would otherwise overdraw without end."""
 
 
 @dataclass(slots=True)

@@ -171,7 +171,7 @@ class Streams:
                     await self._recheck(ctx, opener)
                     await send(dumped)
                     if ctx.charge:
-                        self._meter.bill_work_so_far(ctx.charge)
+                        self._meter.settle_event(ctx.charge)
                     # A generator that never waits would otherwise keep the process to itself.
                     await asyncio.sleep(0)
 

@@ -143,9 +143,6 @@ class Trpc:
             return admitted
         dates_under = (RESULT_IN_A_LINE if as_line else "") if self._transformed else None
         try:
-            if as_line:
-                # It was admitted with all the others, and may have waited since.
-                await admitted.recheck_caller()
             splice = partial(replies.splice, admitted.request_state, dates_under)
             return await self._pipeline.run(admitted, params, splice)
         except ApiError as error:
@@ -154,27 +151,39 @@ class Trpc:
     async def _stream(
         self, request: web.BaseRequest, state: RequestState, names: list[str], inputs: list[Any]
     ) -> web.StreamResponse:
-        """Answer httpBatchStreamLink. Every call is admitted first, because the rate headers go out first."""
+        """Answer httpBatchStreamLink, with a line for each call."""
         encoder = TrpcEncoder(state, self._transformed)
-        admitted = []
-        for position, name in enumerate(names):
-            await replies.pace(state, position)
-            admitted.append(await self._admit(request, state, name))
 
-        async def answer(index: int) -> list[Piece]:
-            outcome = await self._run(admitted[index], inputs[index], as_line=True)
+        async def answer(index: int, admitted: Context | ApiError) -> list[Piece]:
+            outcome = await self._run(admitted, inputs[index], as_line=True)
             return _keep(state, outcome, partial(encoder.line, index, name=names[index]))[1]
 
-        mutates = any(isinstance(ctx, Context) and ctx.procedure.kind == "mutation" for ctx in admitted)
-        if mutates or state.place_in:
+        procedures = [self._pipeline.find(state, name) for name in names]
+        mutates = any(each and each.kind == "mutation" for each in procedures)
+        if mutates or await self._admission.has_few_places(state):
             # Mutations run in order, may set cookies, and return only once every process has their changes.
             # And a batch that holds one place among its plan's concurrent calls runs one call at a time.
             pieces: list[Piece] = [encoder.head(len(names))]
-            for index in range(len(names)):
+            for index, name in enumerate(names):
                 await replies.pace(state, index)
-                pieces += await answer(index)
+                pieces += await answer(index, await self._admit(request, state, name))
             await self._admission.prepare_reply(state)
             return replies.respond(state, pieces)
+
+        # Queries run side by side. Every one is admitted first, because the rate headers go out first.
+        admitted = []
+        for index, name in enumerate(names):
+            await replies.pace(state, index)
+            admitted.append(await self._admit(request, state, name))
+
+        async def answer_if_still_allowed(index: int) -> list[Piece]:
+            ctx = admitted[index]
+            try:
+                if isinstance(ctx, Context):
+                    await ctx.recheck_caller()
+            except ApiError as error:
+                ctx = self._admission.refuse(state, names[index], error)
+            return await answer(index, ctx)
 
         await self._admission.prepare_reply(state)
         response = web.StreamResponse(headers={**state.headers(), "Content-Type": "application/json"})
@@ -184,7 +193,7 @@ class Trpc:
         try:
             for index in range(len(names)):
                 await replies.pace(state, index)
-                running.append(asyncio.create_task(answer(index)))
+                running.append(asyncio.create_task(answer_if_still_allowed(index)))
             for line in asyncio.as_completed(running):
                 await replies.write_pieces(response, state, await line)
         finally:

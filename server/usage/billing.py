@@ -76,7 +76,8 @@ class Billing:
         return Update(
             {"_id": f"{organization_id}/{hour}", self._writer: {"$not": {"$gte": self._batches}}},
             {
-                "$inc": increments,
+                # A sum past 64 bits would fail for ever, and hold up every tenant's. A double only rounds.
+                "$inc": {name: n if n < 2**32 else float(n) for name, n in increments.items()},
                 "$set": {self._writer: self._batches},
                 "$setOnInsert": {
                     "organization_id": organization_id,

@@ -49,6 +49,13 @@ async def premium(ctx: Context) -> str:
     return "Gold."
 
 
+@work.subscription("meter", scope=None)
+async def meter(ctx: Context, params: Job) -> AsyncIterator[int]:
+    for number in range(30):
+        await _do(ctx, params)
+        yield number
+
+
 @work.subscription("stream", scope=None, cost=2)
 async def stream(ctx: Context, params: Job) -> AsyncIterator[int]:
     await ctx.spend(10)

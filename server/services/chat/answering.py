@@ -47,6 +47,7 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
         try:
             while piece := await pieces.get():
                 ctx.position += len(piece)
+                turn.has_streamed = True
                 yield AnswerText(text=piece)
         finally:
             left.set()

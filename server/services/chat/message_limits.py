@@ -9,7 +9,7 @@ from schemas.base import format_time
 from schemas.errors import ApiError
 from server.ratelimit.windows import period_around
 from server.rpc.context import Context
-from server.store.database import Session
+from server.store.database import Document, Session
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection
 
@@ -59,29 +59,46 @@ async def lock_message_limits(ctx: Context, month: Month, session: Session) -> l
     of_plan = organization.limits.monthly_message_limit if organization.limits else None
     # A plan counts both environments, or a test key would double it.
     environments: list[str] = [ctx.environment] if of_plan is None else ["live", "test"]
-    used = {each: await _add(ctx, each, month.start, 0, session) for each in environments}
+    counts = {each: await _add(ctx, each, month.start, {}, session) for each in environments}
     limits = []
     if of_plan is not None:
-        unused = of_plan - sum(used.values())
+        unused = of_plan - sum(map(_against_plan, counts.values()))
         limits.append(MessageLimit(of_plan, unused, month, environments, "move to a larger plan"))
     if (own := organization.monthly_message_limit) is not None:
         advice = "ask an admin to raise monthlyMessageLimit"
-        limits.append(MessageLimit(own, own - used[ctx.environment], month, [ctx.environment], advice))
+        limits.append(
+            MessageLimit(own, own - counts[ctx.environment]["used"], month, [ctx.environment], advice)
+        )
     return [] if ctx.caller.is_operator else limits
 
 
 async def count_message(ctx: Context, month_start: int, session: Session) -> None:
-    await _add(ctx, ctx.environment, month_start, 1, session)
+    await _add(ctx, ctx.environment, month_start, {"used": 1}, session)
+
+
+async def count_cut_off_message(ctx: Context) -> None:
+    """Count an answer that was streamed in part and never stored, against the plan alone.
+
+    Otherwise a tenant could read any number of answers by leaving each before its end.
+    """
+    limits = ctx.caller.organization.limits
+    if limits and limits.monthly_message_limit is not None and not ctx.caller.is_operator:
+        await _add(ctx, ctx.environment, this_month().start, {"cut_off": 1}, None)
+
+
+def _against_plan(count: Document) -> int:
+    return int(count["used"] + count.get("cut_off", 0))
 
 
 async def messages_this_month(ctx: Context) -> int:
-    """The organization's messages in both environments."""
+    """The messages that count against the plan, in both environments."""
     counts = TenantCollection(ctx.runtime.database[MESSAGE_COUNTS], {"organization_id": ctx.organization_id})
-    return sum(each["used"] for each in await counts.find({"month": this_month().start}))
+    return sum(map(_against_plan, await counts.find({"month": this_month().start})))
 
 
-async def _add(ctx: Context, environment: str, month_start: int, messages: int, session: Session) -> int:
+async def _add(
+    ctx: Context, environment: str, month_start: int, more: dict[str, int], session: Session | None
+) -> Document:
     tenant = {"organization_id": ctx.organization_id, "environment": environment}
     counts = TenantCollection(ctx.runtime.database[MESSAGE_COUNTS], tenant, session=session)
-    counted = await counts.upsert({"month": month_start}, {"$inc": {"used": messages, "revision": 1}})
-    return int(counted["used"])
+    return await counts.upsert({"month": month_start}, {"$inc": {"used": 0, "revision": 1, **more}})

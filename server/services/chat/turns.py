@@ -15,7 +15,13 @@ from schemas.errors import ApiError
 from server.rpc.context import Context
 from server.services.chat import messages, sessions
 from server.services.chat.cascade import CHAT_TURNS, run_serialized
-from server.services.chat.message_limits import MessageLimit, count_message, lock_message_limits, this_month
+from server.services.chat.message_limits import (
+    MessageLimit,
+    count_cut_off_message,
+    count_message,
+    lock_message_limits,
+    this_month,
+)
 from server.store.database import Document, Session
 from server.store.ids import now
 from server.store.indexes import declare_index
@@ -52,6 +58,7 @@ class Turn:
         self._own = {"_id": self._id, "attempt": attempt, "state": "pending"}
         self._turns = ctx.tenant_data(CHAT_TURNS)
         self._queue = "messages"
+        self.has_streamed = False
 
     async def begin(self) -> bool:
         """Hold a message of the allowance. False if this turn is already under way or done."""
@@ -108,6 +115,9 @@ class Turn:
 
     async def fail(self, message: str) -> None:
         """Give the held message back. Does nothing unless this very attempt is pending."""
+        if self.has_streamed:
+            self.has_streamed = False
+            await count_cut_off_message(self.ctx)
         await self._turns.update(self._own, {"$set": {"state": "failed", "failure": message}})
 
     async def poll(self) -> Document | None:

@@ -28,6 +28,7 @@ from server.usage.tally import HOUR
 _DEFAULT_DAYS = {"hour": 1, "day": 30, "month": 365}
 # A page reads about this many hours of organizations, and always whole buckets.
 _DOCUMENTS_A_PAGE = 50_000
+_LARGEST_EXACT = 2**53 - 1
 _CALL = {"$split": ["$calls.k", " "]}
 _DIMENSIONS: dict[str, Any] = {
     "organization": "$organization_id",
@@ -90,7 +91,8 @@ def _summing(request: BillingRequest) -> list[Document]:
 
 def _bucket(row: Document) -> BillingBucket:
     labels = dict.fromkeys(_DIMENSIONS) | row["_id"]
-    return BillingBucket.model_validate(labels | row | {"organization_id": labels["organization"]})
+    sums = {name: min(int(row[name]), _LARGEST_EXACT) for name in SUMS}
+    return BillingBucket.model_validate(labels | sums | {"organization_id": labels["organization"]})
 
 
 def _bucket_around(moment: datetime, interval: BillingInterval) -> tuple[datetime, datetime]:

@@ -86,3 +86,13 @@ async def test_a_batch_whose_answer_was_lost_counts_once(server, operator, admin
             await server.runtime.billing.flush()
         await admin.call("work.one")
     assert await operator.billed(admin) == 6
+
+
+async def test_an_absurd_total_holds_up_nobodys_bill(server, operator, admin, stranger):
+    await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
+    await admin.call("auth.whoami")
+    assert await operator.billed(admin) == 1
+    await server.runtime.database[billing.BILLING].update_many({}, {"$set": {"units": 2**63 - 10**11}})
+    await admin.call("apiKeys.verify", key=admin.key, cost=10**12)
+    await stranger.call("work.five")
+    assert (await operator.billed(admin), await operator.billed(stranger)) == (2**53 - 1, 5)

@@ -86,7 +86,7 @@ async def test_leaving_a_streamed_batch_does_not_make_its_calls_free(operator, p
     assert await operator.balance(prepaid) == 97
 
 
-async def test_a_call_that_was_admitted_and_never_ran_is_refunded(operator, prepaid):
+async def test_a_call_after_its_keys_revocation_in_one_batch_costs_nothing(operator, prepaid):
     key = await prepaid.new_key(role="admin", scopes=["*"])
     reply = await key.post(
         {"0": {"id": key.id}, "1": {}},
@@ -95,6 +95,33 @@ async def test_a_call_that_was_admitted_and_never_ran_is_refunded(operator, prep
     )
     assert "AUTH_KEY_REVOKED" in await reply.text()
     assert (await operator.balance(prepaid), await operator.billed(prepaid)) == (100, 0)
+
+
+async def test_a_streamed_batch_cannot_overdraw_more_than_a_plain_one(operator):
+    admin = await operator.tenant_on(prepaid=True, maxConcurrentCalls=1)
+    for name, balance in (("work.one", -150), ("work.five", -154)):
+        await operator.grant(admin, 51 - await operator.balance(admin))
+        inputs = {str(index): {"units": 200} for index in range(20)}
+        path = f"/trpc/{','.join([name] * 20)}?batch=1"
+        reply = await admin.post(inputs, path, headers={"trpc-accept": "application/jsonl"})
+        assert ((await reply.text()).count("CREDITS_EXHAUSTED"), await operator.balance(admin)) == (
+            19,
+            balance,
+        )
+
+
+async def test_a_stream_that_goes_on_spending_with_nothing_left_is_ended(operator, prepaid):
+    stream = await (await subscribe(prepaid, "work.meter", {"units": 40})).finish()
+    assert (stream.events, stream.outcome) == ([0, 1, 2, 3], "CREDITS_EXHAUSTED")
+    assert (await operator.balance(prepaid), await operator.billed(prepaid)) == (-61, 161)
+
+
+async def test_an_open_stream_follows_a_change_of_plan(operator, admin):
+    await operator.grant(admin, 15)
+    stream = await subscribe(admin, "work.meter", {"units": 10, "seconds": 0.3})
+    await stream.next()
+    await operator.call("orgs.update", id=admin.org, limits={"prepaid": True})
+    assert ((await stream.finish()).outcome, await operator.balance(admin)) == ("CREDITS_EXHAUSTED", -15)
 
 
 async def test_a_lifetime_quota_is_a_balance_that_time_does_not_refill(admin, clock):

@@ -154,3 +154,16 @@ async def test_the_stock_client(admin, model, patient, path):
     stored = ["whole", "cut after connected", "cut after text", "cut after done"]
     assert [call["messages"][-1]["content"] for call in model.calls] == [*stored, "fail"]
     assert await chat.said() == [text for message in stored for text in (message, ANSWER)]
+
+
+async def test_an_answer_that_is_left_half_read_counts_against_a_plan(operator, model):
+    admin = await operator.tenant_on(monthlyMessageLimit=1)
+    chat = await new_chat(admin)
+    model.hold(after=1)
+    stream = await chat.stream()
+    await stream.next()
+    stream.drop()
+    async with asyncio.timeout(60):
+        while not (await admin.call("organization.allowance"))["messageCount"]:
+            await asyncio.sleep(0.1)
+    assert (await chat.outcome(), await chat.messages()) == ("QUOTA_EXCEEDED", [])
