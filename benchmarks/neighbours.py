@@ -118,6 +118,10 @@ def _loads(
     return {
         "No key: 4 gzip bodies of 900 MB": (4, partial(send, _bomb(), {"Content-Encoding": "gzip"})),
         "No key: 8 bodies of 1 MB of slow JSON": (8, partial(send, slow_json, {})),
+        "No key: 8 bodies in 300,000 chunks": (
+            8,
+            partial(send, b"1\r\n \r\n" * 300_000 + b"0\r\n\r\n", {"Transfer-Encoding": "chunked"}),
+        ),
         "No key: 64 batches of 100 calls": (64, partial(send, [_call("auth.whoami")] * 100, {})),
         "No key: 64 of `rpc.discover`": (64, partial(send, _call("rpc.discover"), {})),
         "No key: 64 sign-ins": (64, sign_in),

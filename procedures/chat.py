@@ -123,7 +123,7 @@ async def list_sources(ctx: Context, params: SourceFilter) -> Page[SourceSummary
     return await sources.list_sources(ctx, params)
 
 
-@sources_router.query("get", scope="sources:read", errors=["NOT_FOUND"])
+@sources_router.query("get", scope="sources:read", heavy=True, errors=["NOT_FOUND"])
 async def get_source(ctx: Context, params: SourceReference) -> Source:
     """One source, with its text."""
     return await sources.require(ctx, params.id)

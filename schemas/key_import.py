@@ -2,9 +2,13 @@
 
 import base64
 import re
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    AfterValidator,
+    Field,
+    WrapValidator,
+)
 
 from schemas.base import Input, KeyId, Name, Output
 from schemas.key_settings import KeySettings
@@ -32,16 +36,11 @@ class ImportedKey(KeySettings, _HashedKey):
     """A key that another system issued, with its settings."""
 
 
-def _keep_error(row: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-    try:
-        return validate(row)
-    except ValidationError as error:
-        return error
-
-
 class ImportRequest(Input):
-    # A malformed row arrives as its ValidationError, so that one report can name every bad row.
-    keys: list[Annotated[ImportedKey, WrapValidator(_keep_error)]] = Field(min_length=1, max_length=10_000)
+    # Rows arrive as plain JSON. The service validates them a few at a time, and names every bad one.
+    keys: list[Annotated[ImportedKey, WrapValidator(lambda row, _: row)]] = Field(
+        min_length=1, max_length=10_000
+    )
     """The keys to take in. All go in, or none."""
     dry_run: bool = False
     """Check everything and report the same errors, but store nothing."""

@@ -24,7 +24,7 @@ from schemas.key_settings import (
     ChangeableSettings,
     KeySettings,
     Milliseconds,
-    Network,
+    NetworkText,
     Period,
     Scopes,
     Strategy,
@@ -123,7 +123,7 @@ class ApiKey(Output):
     rate_limit_strategy: Strategy
     extra_windows: list[KeyWindow]
     quota: KeyQuota | None
-    allowed_ips: list[Network]
+    allowed_ips: list[NetworkText]
     metadata: dict[str, Any]
     expires_at: datetime | None
     revoked_at: datetime | None

@@ -1,5 +1,6 @@
 """Turns what is wrong with an input into issues that a client can act on."""
 
+import re
 from collections.abc import Iterator
 from itertools import islice
 from typing import Any
@@ -13,6 +14,8 @@ Path = tuple[str | int, ...]
 
 # An answer must not be far larger, or slower, than the request that caused it.
 MOST_ISSUES = 100
+_MOST_FAULTS_READ = 20_000
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 _PLAINER = {
     "extra_forbidden": "This field is unknown. Remove it, or check its spelling",
@@ -29,6 +32,9 @@ def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
 
     Never repeats a value: it may be a secret.
     """
+    # pydantic would put every fault into words before the first could be read.
+    if (count := error.error_count()) > _MOST_FAULTS_READ:
+        return [_issue(prefix, f"This has {count} faults, too many to name. Check its shape against /docs")]
     return [
         _issue(
             (*prefix, *fault["loc"]),
@@ -39,26 +45,36 @@ def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
 
 
 def has_lone_surrogate(text: str) -> bool:
-    return not text.isascii() and any("\ud800" <= character <= "\udfff" for character in text)
+    return not text.isascii() and _SURROGATE.search(text) is not None
 
 
 def unstorable_values(value: Any, path: Path = ()) -> list[Issue]:
     """Finds what JSON can carry but a database, or another client, cannot."""
-    return list(islice(_unstorable(value, path), MOST_ISSUES))
+    return [_issue((*path, *steps), message) for steps, message in islice(_unstorable(value), MOST_ISSUES)]
 
 
-def _unstorable(value: Any, path: Path) -> Iterator[Issue]:
-    if isinstance(value, dict):
-        for name, item in value.items():
-            yield from _unstorable(name, (*path, name))
-            yield from _unstorable(item, (*path, name))
-    elif isinstance(value, list):
-        for index, item in enumerate(value):
-            yield from _unstorable(item, (*path, index))
-    elif isinstance(value, str):
+def _unstorable(value: Any) -> Iterator[tuple[Path, str]]:
+    """Yield each fault with its path. Paths are made for faults alone, since the input may be large."""
+    if not isinstance(value, dict | list):
+        if message := _fault(value):
+            yield (), message
+        return
+    for step, item in value.items() if isinstance(value, dict) else enumerate(value):
+        if isinstance(step, str) and (message := _fault(step)):
+            yield (step,), message
+        if isinstance(item, (dict, list)):
+            if item:
+                yield from (((step, *steps), fault) for steps, fault in _unstorable(item))
+        elif item and (message := _fault(item)):
+            yield (step,), message
+
+
+def _fault(value: Any) -> str | None:
+    if isinstance(value, str):
         if "\0" in value:
-            yield _issue(path, "Text may not hold a NUL character (\\u0000)")
-        elif has_lone_surrogate(value):
-            yield _issue(path, "Text may not hold a lone surrogate (half of a UTF-16 pair)")
+            return "Text may not hold a NUL character (\\u0000)"
+        if has_lone_surrogate(value):
+            return "Text may not hold a lone surrogate (half of a UTF-16 pair)"
     elif isinstance(value, int) and not -(2**63) <= value < 2**63:
-        yield _issue(path, "This integer does not fit in 64 bits")
+        return "This integer does not fit in 64 bits"
+    return None

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import os
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from time import perf_counter
 from typing import TypeVar
 from weakref import WeakValueDictionary
@@ -24,6 +24,7 @@ DATABASE_THREADS = max(24, 5 * (os.cpu_count() or 1))
 
 _PARSED_BYTES = 48 * 1024 * 1024
 _WAIT_SECONDS = 30
+_STRETCH_SECONDS = 0.008
 _FREE_SECONDS = 0.01
 _ANONYMOUS_REST = 9
 
@@ -76,6 +77,7 @@ class Share:
         # Apart from `queries`: a write that waits for a transaction must not hold up that transaction.
         self.transactions = asyncio.Semaphore(DATABASE_THREADS // 6)
         self.heavy_calls = asyncio.Semaphore(2)
+        self.long_reads = asyncio.Semaphore(2)
         self.uploads = asyncio.Semaphore(16)
         self.parsed_bytes = Budget(_PARSED_BYTES)
         self.unsent_bytes = 0
@@ -97,12 +99,21 @@ class Share:
         # The timer refers to the share, and so keeps it from being forgotten while it rests.
         asyncio.get_running_loop().call_later(min(max(rest, 0), 1), lambda: self._turn.release())
 
-    async def slices(self, items: Sequence[T]) -> AsyncIterator[Sequence[T]]:
-        """Yield a list in parts, each in a turn of its own. A short one takes no turn."""
-        for start in range(0, len(items), SLICE):
-            if len(items) > SLICE:
+    async def paced(self, items: Iterable[T]) -> AsyncIterator[T]:
+        """Yield items of any weight one by one, and take a new turn every few milliseconds."""
+        due = perf_counter() + _STRETCH_SECONDS
+        for item in items:
+            if perf_counter() > due:
                 await self.take_turn()
-            yield items[start : start + SLICE]
+                due = perf_counter() + _STRETCH_SECONDS
+            yield item
+
+    async def slices(self, items: Sequence[T], size: int = SLICE) -> AsyncIterator[Sequence[T]]:
+        """Yield a list in parts, each in a turn of its own. A short one takes no turn."""
+        for start in range(0, len(items), size):
+            if len(items) > size:
+                await self.take_turn()
+            yield items[start : start + size]
 
 
 _shares: WeakValueDictionary[tuple[int, str], Share] = WeakValueDictionary()

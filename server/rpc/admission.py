@@ -43,6 +43,8 @@ class Admission:
             if procedure.public:
                 if procedure.session_only:
                     _admit_signed_out_browser(state)
+                elif procedure.heavy:
+                    await self.identify(state)
                 return None
             caller = await self.authenticate(state)
             _authorize(caller, procedure)
@@ -77,7 +79,7 @@ class Admission:
     async def has_few_places(self, state: RequestState) -> bool:
         """Whether the caller's plan bounds its concurrent calls."""
         with contextlib.suppress(ApiError):
-            if state.credentials.keys or (state.credentials.browser and state.credentials.browser.token):
+            if state.credentials.are_given:
                 limits = (await self.authenticate(state)).organization.limits
                 return bool(limits and limits.max_concurrent_calls)
         return False
@@ -109,12 +111,15 @@ class Admission:
 
     async def identify(self, state: RequestState) -> None:
         """Find whose share a request comes out of, before its calls are known. It refuses nothing."""
-        if state.counted_for is None:
+        if state.counted_for is None and state.credentials.are_given:
             trial = RequestState(
                 state.credentials, state.request_id, state.for_operator, counted_for=ANONYMOUS
             )
             with contextlib.suppress(ApiError):
                 self._count_in_flight(state, await self.authenticate(trial))
+            # Otherwise the request would wait for a store that is away a second time.
+            if trial.refusal and trial.refusal.kind.http_status == 503:
+                state.refusal = trial.refusal
 
     def _count_in_flight(self, state: RequestState, caller: Caller) -> None:
         state.counted_for = caller.organization.id

@@ -54,8 +54,7 @@ class Pipeline:
         """
         procedure, state = ctx.procedure, ctx.request_state
         try:
-            if procedure.heavy or state.spool:
-                _require_room_for_reply(ctx)
+            _require_room_for_reply(ctx)
             running = (_run_heavy if procedure.heavy else _run)(ctx, params, splice)
             # A built-in procedure waits only for the stores. An app's is cut off only in its collections.
             result = await (
@@ -81,8 +80,9 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     dumped = procedure.dump(result)
     if type(dumped) is dict:
         for field, value in dumped.items():
-            if type(value) is list and len(value) > SLICE:
-                dumped[field] = await splice(ctx.share.slices(value), field)
+            # The items of a heavy call's page may each be large.
+            if type(value) is list and len(value) > (size := SLICE // 4 if procedure.heavy else SLICE):
+                dumped[field] = await splice(ctx.share.slices(value, size), field)
     return dumped
 
 

@@ -44,6 +44,10 @@ class Credentials(NamedTuple):
     browser: BrowserRequest | None = None
     """Set for an HTTP request with no key, so that a key always wins over a cookie."""
 
+    @property
+    def are_given(self) -> bool:
+        return bool(self.keys or (self.browser and self.browser.token))
+
 
 @dataclass(slots=True, eq=False)
 class Charge:

@@ -1,9 +1,10 @@
 """A collection that cannot be asked about another tenant, nor keep the database from one."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
-from contextlib import aclosing
+import itertools
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import AsyncExitStack, aclosing
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import bson
 from pymongo import ReturnDocument
@@ -15,7 +16,8 @@ from server.store.database import Collection, Document, Session
 T = TypeVar("T")
 Filter = Mapping[str, Any]
 
-_PAGE_BYTES = 4 * 1024 * 1024
+_PAGE_BYTES = 2 * 1024 * 1024
+_SLICE_BYTES = 192 * 1024
 _BYTES_WITHOUT_A_TURN = 32 * 1024
 
 
@@ -84,11 +86,17 @@ class TenantCollection:
             batch_size=SLICE,
         )
         try:
-            while cursor.delegate.alive and (batches := await self._ask(lambda: cursor.to_list(1))):
-                raw: Any = batches[0]
-                if len(raw) > _BYTES_WITHOUT_A_TURN:
-                    await self.share.take_turn()
-                yield bson.decode_all(raw, self._collection.codec_options), len(raw)
+            async with AsyncExitStack() as stack:
+                for number in itertools.count():
+                    if not cursor.delegate.alive:
+                        return
+                    if number == 1 and not self._session:
+                        await stack.enter_async_context(self.share.long_reads)
+                    for batch in await self._ask(lambda: cursor.to_list(1)):
+                        for raw in _cut(cast(bytes, batch)):
+                            if len(raw) > _BYTES_WITHOUT_A_TURN:
+                                await self.share.take_turn()
+                            yield bson.decode_all(raw, self._collection.codec_options), len(raw)
         except GeneratorExit:
             await cursor.close()
             raise
@@ -120,7 +128,7 @@ class TenantCollection:
         slices = self.slices(where, limit=request.limit + 1, newest_first=newest_first, without=without)
         async with aclosing(slices):
             async for documents, more_bytes in slices:
-                if size > _PAGE_BYTES and documents:
+                if size > _PAGE_BYTES:
                     return found, found[-1]["_id"]
                 found += documents
                 size += more_bytes
@@ -186,6 +194,18 @@ class TenantCollection:
             lambda: self._collection.delete_many(self._within(where), session=self._session)
         )
         return done.deleted_count
+
+
+def _cut(batch: bytes) -> Iterator[bytes]:
+    """Cut a run of BSON documents into slices of about _SLICE_BYTES. Each begins with its length."""
+    start = end = 0
+    while len(batch) - start > _SLICE_BYTES:
+        while end - start < _SLICE_BYTES:
+            end += int.from_bytes(batch[end : end + 4], "little")
+        yield batch[start:end]
+        start = end
+    if start < len(batch):
+        yield batch[start:]
 
 
 def with_id(document: Document) -> Document:

@@ -125,4 +125,6 @@ def _inflate(body: bytes, encoding: str, most: int) -> bytes:
             inflated += inflater.decompress_sync(b"", max_length=most + 1 - len(inflated))
     except Exception:  # Each library has errors of its own.
         raise ApiError("INVALID_REQUEST", _BROKEN) from None
+    if encoding == "deflate" and len(inflated) <= most and not getattr(inflater, "eof", True):
+        raise ApiError("INVALID_REQUEST", _BROKEN)
     return inflated

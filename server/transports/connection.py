@@ -1,8 +1,10 @@
 """aiohttp's connection handling, with our errors where HTTP itself is malformed."""
 
 import asyncio
+import re
 import time
 from collections.abc import Callable
+from itertools import islice
 
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
@@ -10,16 +12,29 @@ from aiohttp.http_exceptions import LineTooLong
 from schemas.errors import ApiError
 from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.settings import Settings
+from server.shares import share_of
+from server.tasks import detach
 from server.transports.dispatcher import Dispatcher, Handler, report, url_too_long
 from server.transports.http import error_object, json_response
 
 _DRAIN_SECONDS = 20
 # A URL somewhat over the limit is still read, so that it is refused in its route's own envelope.
 _URL_SLACK = 4
+_PARSED_TOGETHER = 4096
+_CHUNK_SIZE_LINE = re.compile(rb"\n[0-9A-Fa-f]+[\r\n; \t]")
+_MANY_CHUNKS = 500
+# Whose share they come out of cannot be known before they are parsed.
+_TINY_CHUNKS = "(tiny chunks)"
+
+
+def _has_many_chunks(data: bytes) -> bool:
+    if data.count(b"\n") <= _MANY_CHUNKS:
+        return False
+    return next(islice(_CHUNK_SIZE_LINE.finditer(data), _MANY_CHUNKS, None), None) is not None
 
 
 class _Connection(web.RequestHandler):
-    __slots__ = ("_settings",)
+    __slots__ = ("_backlog", "_settings")
 
     def __init__(self, server: web.Server, settings: Settings) -> None:
         super().__init__(
@@ -33,6 +48,30 @@ class _Connection(web.RequestHandler):
             lingering_time=min(10, settings.read_timeout_seconds),
         )
         self._settings = settings
+        self._backlog = bytearray()
+
+    def data_received(self, data: bytes) -> None:
+        """Parse what has arrived. A body in thousands of tiny chunks is slow to parse, and so takes turns."""
+        if not (self._backlog or (len(data) > _PARSED_TOGETHER and _has_many_chunks(data))) or not data:
+            super().data_received(data)
+            return
+        if not self._backlog:
+            detach(self._parse_backlog())
+        self._backlog += data
+        if self.transport:
+            self.transport.pause_reading()
+
+    async def _parse_backlog(self) -> None:
+        share = share_of(_TINY_CHUNKS)
+        while self._backlog:
+            await share.take_turn()
+            if self.transport is None or self.transport.is_closing():
+                return
+            part = bytes(self._backlog[:_PARSED_TOGETHER])
+            super().data_received(part)
+            del self._backlog[: len(part)]
+        if self.transport and not self._reading_paused:
+            self.transport.resume_reading()
 
     def handle_error(
         self,

@@ -23,6 +23,8 @@ from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
+_LONG_PATH = 200
+
 
 class Transport(Protocol):
     async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse: ...
@@ -121,6 +123,9 @@ class Dispatcher:
             if request.writer.output_size > len(CONTINUE):
                 # Half a reply is out, so all that is left is to hang up.
                 raise ConnectionError from None
+            if len(path) > _LONG_PATH:
+                # It may name a thousand calls, each of which gets an error.
+                await state.share.take_turn()
             response = transport.refuse(request, state, failure)
             if isinstance(error, web.HTTPMethodNotAllowed):
                 response.headers["Allow"] = error.headers["Allow"]

@@ -95,6 +95,7 @@ class JsonRpc:
         if not entries:
             raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
         require_batch_size(len(entries), self._settings)
+        await self._admission.identify(state)
         kept: list[list[Piece]] = []
         # In order, so that each call sees what those before it did.
         for position, entry in enumerate(entries):

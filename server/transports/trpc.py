@@ -80,6 +80,7 @@ class Trpc:
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], names: list[str]
     ) -> web.StreamResponse:
         require_batch_size(len(names), self._settings)
+        await self._admission.identify(state)
         payload = await self._read_payload(request, state, query)
         if query.get("batch") != b"1":
             payload = {"0": payload}

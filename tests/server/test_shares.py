@@ -2,21 +2,26 @@
 
 import asyncio
 import gzip
+import json
 import secrets
 import threading
 import zlib
 from collections import Counter
 
+import bson
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import BaseModel
+from yarl import URL
 
 from server.rpc.router import collect
 from server.services.accounts import passwords
 from server.shares import ANONYMOUS, Budget, share_of
+from server.store.tenant import _SLICE_BYTES, _cut
 from server.transports import bodies
 from tenantrpc import Context, Router
+from tests.support.api import rpc
 from tests.support.people import BEHIND_PROXY, PASSWORD, join, new_email, visitor
 from tests.support.waiting import eventually
 
@@ -177,6 +182,8 @@ async def test_a_compressed_body_is_read_up_to_the_limit_and_no_further(admin, m
     assert await (await send(pack(fitting))).json() == {"result": {"data": 2**20 - 11}}
     assert (await send(pack(fitting + b" "))).status == 413
     assert (await send(pack(fitting)[:-20])).status == 400
+    if pack is zlib.compress:
+        assert (await send(pack(fitting)[:-4])).status == 400
     bomb = pack(b" " * 50_000_000)
     for path, status, most in (("/rpc", 413, 2**20 + 1), ("/auth/verify", 401, 0), ("/nowhere", 404, 0)):
         inflated.clear()
@@ -195,6 +202,40 @@ async def test_strangers_large_bodies_wait_among_themselves(admin):
     assert not (await asyncio.wait([waiting], timeout=0.3))[0]
     share.parsed_bytes.give_back(10**9)
     assert await waiting == [20_000] * 2
+
+
+async def test_a_batch_comes_out_of_its_organizations_share_whatever_it_begins_with(admin):
+    share = share_of(ANONYMOUS)
+    for _ in range(2):
+        await share.heavy_calls.acquire()
+    async with asyncio.timeout(20):
+        for first in (rpc("rpc.discover"), 1):
+            assert "result" in (await (await admin.post([first, rpc("apiKeys.list")])).json())[1]
+        assert await admin.outcome("rpc.discover") == "OK"
+
+
+async def test_a_body_in_tiny_chunks_is_read_whole_and_in_order(admin):
+    url, body = URL(admin.url), json.dumps({"text": "x" * 100_000}).encode()
+    request = b"POST /trpc/held.open HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n"
+    request += b"".join(b"1\r\n%c\r\n" % byte for byte in body) + b"0\r\n\r\n"
+    reader, writer = await asyncio.open_connection(url.host, url.port)
+    writer.write(request * 2)
+    for _ in range(2):
+        assert (await reader.readuntil(b"}}")).endswith(b'{"result":{"data":100000}}')
+    writer.close()
+
+
+async def test_an_input_with_countless_faults_gets_one_issue(admin):
+    refused = await admin.refused("apiKeys.create", **{f"f{number}": 0 for number in range(30_000)})
+    assert (refused.paths, "30001 faults" in refused.message) == ([[]], True)
+
+
+@given(st.lists(st.integers(0, 300_000), max_size=8))
+def test_a_batch_is_cut_between_documents_and_loses_none(sizes):
+    documents = [{"text": "x" * size} for size in sizes]
+    parts = [bson.decode_all(part) for part in _cut(b"".join(map(bson.encode, documents)))]
+    assert [document for part in parts for document in part] == documents
+    assert all(part and sum(len(each["text"]) for each in part[:-1]) < _SLICE_BYTES for part in parts)
 
 
 async def test_a_refused_streamed_batch_gets_a_bounded_reply(admin):

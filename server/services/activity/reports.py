@@ -48,11 +48,7 @@ def event_fields(event: Document) -> Document:
 async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
     where = event_filter(request) | {"operator_only": None}
     found, cursor = await (await _history(ctx, AUDIT)).page(request, where, newest_first=True)
-    events = [
-        AuditEvent.model_validate(event_fields(each))
-        async for part in ctx.share.slices(found)
-        for each in part
-    ]
+    events = [AuditEvent.model_validate(event_fields(each)) async for each in ctx.share.paced(found)]
     return Page[AuditEvent](items=events, next_cursor=cursor)
 
 
@@ -88,8 +84,7 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
         )
     items = [
         UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row)
-        async for part in ctx.share.slices(rows)
-        for row in part
+        async for row in ctx.share.paced(rows)
     ]
     return Usage(
         interval=request.interval,

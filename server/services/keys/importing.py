@@ -5,9 +5,10 @@ transaction that does not lock the organization. Only its commit is made under t
 that the organization's newest state could fail.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import orjson
 from pydantic import ValidationError
 
 from schemas.errors import ApiError, Issue, invalid_input
@@ -98,7 +99,7 @@ async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], chec
     checker = KeyChecker(ctx, change.session)
     await checker.preload(keys)
     is_same_caller = (ctx.caller.key, ctx.caller.owner) == (checked_for.key, checked_for.owner)
-    for index, key in enumerate(keys):
+    async for index, key in ctx.share.paced(enumerate(keys)):
         try:
             await (checker.check_references(key) if is_same_caller else checker.check(key))
         except ApiError as error:
@@ -106,30 +107,30 @@ async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], chec
     await require_under_key_caps(change, keys)
 
 
-async def _checked(ctx: Context, rows: list[ImportedKey]) -> list[KeyRecord]:
+async def _checked(ctx: Context, rows: Sequence[object]) -> list[KeyRecord]:
     """Turn the rows into keys, or refuse with the faults of every row."""
     drafts: dict[int, KeyRecord] = {}
     issues: list[Issue] = []
-    async for part in ctx.share.slices(list(enumerate(rows))):
-        for index, row in part:
-            if isinstance(row, ValidationError):
-                issues += issues_of(row, ("keys", index))[:_ISSUES_A_ROW]
-            else:
-                lookup = imported_lookup(ctx.organization_id, row.hash)
-                drafts[index] = replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash)
+    async for index, raw in ctx.share.paced(enumerate(rows)):
+        try:
+            row = ImportedKey.model_validate_json(orjson.dumps(raw), strict=True)
+        except ValidationError as error:
+            issues += issues_of(error, ("keys", index))[:_ISSUES_A_ROW]
+            continue
+        lookup = imported_lookup(ctx.organization_id, row.hash)
+        drafts[index] = replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash)
 
     keys, checker = list(drafts.values()), KeyChecker(ctx, None)
     taken = await _taken(ctx, (key.lookup for key in keys), None)
     await checker.preload(keys)
-    async for checking in ctx.share.slices(list(drafts.items())):
-        for index, key in checking:
-            if key.lookup in taken:
-                issues.append(_hash_issue(index, taken[key.lookup]))
-            taken.setdefault(key.lookup, f"This hash is also in row {index}")
-            try:
-                await checker.check(key)
-            except ApiError as error:
-                issues += _as_issues(error, index)
+    async for index, key in ctx.share.paced(drafts.items()):
+        if key.lookup in taken:
+            issues.append(_hash_issue(index, taken[key.lookup]))
+        taken.setdefault(key.lookup, f"This hash is also in row {index}")
+        try:
+            await checker.check(key)
+        except ApiError as error:
+            issues += _as_issues(error, index)
     if issues:
         raise invalid_input(sorted(issues, key=lambda issue: issue["path"][1]))
     return keys

@@ -34,7 +34,7 @@ async def insert_keys(change: Change, keys: Sequence[KeyRecord], action: str) ->
     stored = change.keys
     async for part in stored.share.slices(keys):
         documents = [key.to_document() for key in part]
-        for key in part:
+        async for key in stored.share.paced(part):
             change.record(action, key, after=audited_fields(key))
         await stored.insert(*documents)
         await change.write_events()

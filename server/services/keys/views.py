@@ -93,7 +93,8 @@ async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list
         if len(documents) > _VIEWS_WITHOUT_A_TURN:
             await ctx.share.take_turn()
         yield [
-            _view(KeyRecord.from_document(each), totals.get(each["_id"], KeyUsage())) for each in documents
+            _view(KeyRecord.from_document(each), totals.get(each["_id"], KeyUsage()))
+            async for each in ctx.share.paced(documents)
         ]
 
 

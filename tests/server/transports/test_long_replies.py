@@ -182,4 +182,4 @@ async def test_a_page_of_large_items_ends_early_and_loses_none(admin, monkeypatc
         sizes.append(len(page["items"]))
         seen |= {event["id"] for event in page["items"]}
         cursor = page["nextCursor"]
-    assert (sizes, len(seen)) == ([SLICE, SLICE, 50], KEYS)
+    assert (sum(sizes), len(seen), max(sizes) <= SLICE) == (KEYS, KEYS, True)
