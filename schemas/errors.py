@@ -1,7 +1,8 @@
 """The error table, and the one exception that reaches clients."""
 
+import re
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 RetryStrategy = Literal["no_retry", "backoff", "fix_request"]
 
@@ -84,24 +85,78 @@ ERRORS: dict[str, ErrorKind] = {
 # Only the operator's procedures raise these, so the tenants' document leaves them out.
 OPERATOR_REASONS = ("PLAN_IN_USE",)
 
+# Usage counts these beside the reasons.
+_OUTCOMES = ("OK", "CLIENT_LEFT")
+
 
 class Issue(TypedDict):
     path: list[str | int]
     message: str
 
 
+Code = Literal[
+    "BAD_REQUEST", "UNAUTHORIZED", "FORBIDDEN", "NOT_FOUND", "CONFLICT", "PAYLOAD_TOO_LARGE",
+    "TOO_MANY_REQUESTS", "INTERNAL_SERVER_ERROR", "BAD_GATEWAY", "SERVICE_UNAVAILABLE",
+]  # fmt: skip
+
+# An app's reason has the numbers and the retry strategy of the built-in one beside its code.
+_MODELLED_ON: dict[str, str] = {
+    "BAD_REQUEST": "INVALID_INPUT",
+    "UNAUTHORIZED": "AUTH_INVALID_CREDENTIALS",
+    "FORBIDDEN": "SCOPE_MISSING",
+    "NOT_FOUND": "NOT_FOUND",
+    "CONFLICT": "ALREADY_EXISTS",
+    "PAYLOAD_TOO_LARGE": "BODY_TOO_LARGE",
+    "TOO_MANY_REQUESTS": "RATE_LIMIT_EXCEEDED",
+    "INTERNAL_SERVER_ERROR": "INTERNAL",
+    "BAD_GATEWAY": "MODEL_FAILED",
+    "SERVICE_UNAVAILABLE": "OVERLOADED",
+}
+
+
+class Reason(str):
+    """An error reason of your own. List it in a procedure's `errors`, and raise `ApiError(reason)`.
+
+    It equals its name, so `error.reason == CLOSED` tells it apart. `code` sets its HTTP status.
+    """
+
+    kind: ErrorKind
+
+    def __new__(cls, name: str, *, code: Code, message: str) -> Self:
+        if not re.fullmatch(r"[A-Z][A-Z0-9_]{0,63}", name) or name in _OUTCOMES:
+            raise ValueError(f"{name!r} cannot be a reason's name. Write one like 'TICKET_CLOSED'.")
+        if name in ERRORS:
+            raise ValueError(f"The reason {name} is built in. Raise ApiError({name!r}), or use another name.")
+        if code not in _MODELLED_ON:
+            raise ValueError(f"{name} has the code {code!r}. Use one of: {', '.join(_MODELLED_ON)}.")
+        if not (isinstance(message, str) and message.strip()):
+            raise ValueError(f"{name} needs a message that tells the caller what to do.")
+        reason = super().__new__(cls, name)
+        reason.kind = ERRORS[_MODELLED_ON[code]]._replace(message=message)
+        return reason
+
+    def __getnewargs_ex__(self) -> tuple[tuple[str], dict[str, str]]:
+        return (str(self),), {"code": self.kind.code, "message": self.kind.message}
+
+
+def kind_of(reason: str) -> ErrorKind:
+    if isinstance(reason, Reason):
+        return reason.kind
+    if reason not in ERRORS:
+        raise ValueError(f"{reason!r} is not an error reason. Use a Reason, or one of: {', '.join(ERRORS)}.")
+    return ERRORS[reason]
+
+
 class ApiError(Exception):
     """A refusal that the client is meant to read.
 
-    `reason` is a row of the error table, such as `NOT_FOUND`. `message` replaces the row's stock text,
-    and keyword arguments are added to the error's `data`.
+    `reason` is a row of the error table, such as `NOT_FOUND`, or a `Reason` of your own. `message`
+    replaces its stock text, and keyword arguments are added to the error's `data`.
     """
 
     def __init__(self, reason: str, message: str | None = None, **details: Any) -> None:
-        if reason not in ERRORS:
-            raise ValueError(f"{reason!r} is not an error reason. Use one of: {', '.join(ERRORS)}.")
-        self.reason = reason
-        self.kind = ERRORS[reason]
+        self.kind = kind_of(reason)
+        self.reason = str(reason)
         self.message = message or self.kind.message
         self.details = details
         super().__init__(self.message)

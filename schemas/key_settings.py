@@ -77,7 +77,7 @@ class Quota(Input):
 
 class ChangeableSettings(Input):
     scopes: Scopes | None = absent()
-    """What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them."""
+    """What the key may call. A new key gets the server's default scopes, as far as the caller holds them."""
     expires_at: Time | None = absent()
     """When the key stops working; null is never. A new key gets the caller's."""
     allowed_ips: Annotated[list[Network], Field(max_length=100)] | None = absent()

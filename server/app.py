@@ -1,7 +1,7 @@
 """The wiring: the one module that knows every part of the server."""
 
 import contextlib
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from functools import partial
 
 from aiohttp import web
@@ -15,9 +15,9 @@ from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
+from server.rpc.lifespan import open_state
 from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
-from server.rpc.procedure import Procedure
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.model import open_model
@@ -52,14 +52,12 @@ async def prepare_database(database: Database, settings: Settings) -> None:
 
 @contextlib.asynccontextmanager
 async def open_runtime(
-    settings: Settings,
-    database: Database,
-    procedures: Mapping[str, Procedure],
-    operator_procedures: Mapping[str, Procedure],
+    settings: Settings, database: Database, api: Api, operator_api: Api
 ) -> AsyncIterator[Runtime]:
     """Start the parts of one serving process, and on the way out let each make its last writes."""
     lease = CacheLease(database, has_peers=settings.has_peers)
     authenticator = Authenticator(Directory(database), lease)
+    sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
     usage = UsageRecorder(UsageStore(database))
     billing = Billing(database)
     async with (
@@ -69,21 +67,21 @@ async def open_runtime(
         lease.running(),
         sweeping(database),
         open_model(settings) as model,
+        open_state(api.app) as app_state,
     ):
         runtime = Runtime(
             settings=settings,
             database=database,
-            api=Api(procedures),
-            operator_api=Api(operator_procedures, for_operator=True),
+            api=api,
+            operator_api=operator_api,
             lease=lease,
             authenticator=authenticator,
             limiter=limiter,
             usage=usage,
             billing=billing,
-            admission=Admission(
-                authenticator, SessionAuthenticator(database, lease), lease, Meter(limiter, usage, billing)
-            ),
+            admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing)),
             resources=[model],
+            app_state=app_state,
         )
         try:
             yield runtime

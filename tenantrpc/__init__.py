@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 from schemas.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from schemas.errors import ApiError
+    from schemas.errors import ApiError, Reason
+    from server.rpc.app import App
     from server.rpc.context import Context
+    from server.rpc.middleware import CallNext
     from server.rpc.router import Router
 
-__all__ = ["ApiError", "Context", "Router", "__version__"]
+__all__ = ["ApiError", "App", "CallNext", "Context", "Reason", "Router", "__version__"]
 
 
 def __getattr__(name: str) -> Any:
@@ -19,6 +21,18 @@ def __getattr__(name: str) -> Any:
             from schemas.errors import ApiError
 
             return ApiError
+        case "App":
+            from server.rpc.app import App
+
+            return App
+        case "CallNext":
+            from server.rpc.middleware import CallNext
+
+            return CallNext
+        case "Reason":
+            from schemas.errors import Reason
+
+            return Reason
         case "Context":
             from server.rpc.context import Context
 

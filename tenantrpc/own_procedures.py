@@ -9,57 +9,78 @@ import typing
 from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from pydantic import BaseModel
 
-from schemas.errors import invalid_input
+from schemas.errors import kind_of
 from schemas.redaction import redact
-from schemas.zoned_times import unusable_times
-from server.json_text import dumps
+from server.rpc.api import Api
+from server.rpc.app import App
+from server.rpc.middleware import wrap
 from server.rpc.openrpc import build_document, render
+from server.rpc.own_procedure import OwnProcedure
 from server.rpc.procedure import Procedure
 from server.rpc.router import routers_in
 from server.settings import SetupError
 from tenantrpc.own_modules import import_file
 
-
-class _OwnProcedure(Procedure):
-    """A procedure of the operator's, with checks that our own models do not need.
-
-    pydantic's plain `datetime` takes a time with no zone, which the rest of the API refuses.
-    """
-
-    def parse(self, params: Any) -> tuple[BaseModel, ...]:
-        arguments = super().parse(params)
-        if issues := [issue for argument in arguments for issue in unusable_times(argument, [])]:
-            raise invalid_input(issues)
-        return arguments
-
-    def dump(self, result: Any) -> Any:
-        dumped = super().dump(result)
-        # What JSON cannot carry has to fail here, where it costs this call and not its whole batch.
-        dumps(dumped)
-        return dumped
+_DECLARE_IT = "Correct it, or add it to the App's scopes."
 
 
-def load_own_procedures(file: str, built_in_namespaces: Collection[str]) -> dict[str, Procedure]:
+def read_file(file: str) -> tuple[App, list[Procedure]]:
+    """Run the file, and return its App, or the default one, and the procedures of its routers."""
     path = Path(file).expanduser().absolute()
     if not path.is_file():
         raise SetupError(f"There is no file at {path}. Give --procedures the path of a Python file.")
-    declared = [procedure for router in routers_in(_import(path)) for procedure in router.procedures]
-    if not declared:
+    module = _import(path)
+    apps = list({id(value): value for value in vars(module).values() if isinstance(value, App)}.values())
+    if len(apps) > 1:
+        raise SetupError(f"{_shown(path)} has {len(apps)} Apps at its top level. Keep one.")
+    declared = [procedure for router in routers_in(module) for procedure in router.procedures]
+    if not (declared or apps):
         raise SetupError(
             f'{_shown(path)} declares no procedures. Write `invoices = Router("invoices")` at its top '
             "level, or import one there, and decorate a function with `@invoices.query(...)`."
         )
+    return apps[0] if apps else App(), declared
+
+
+def load_own_procedures(
+    declared: list[Procedure], app: App, built_in_namespaces: Collection[str]
+) -> dict[str, Procedure]:
+    """Check the app's procedures against each other, and put each inside the app's middleware."""
     loaded: dict[str, Procedure] = {}
     for procedure in declared:
-        if fault := _fault(procedure, loaded, built_in_namespaces):
+        if fault := _fault(procedure, loaded, built_in_namespaces) or _clash(procedure, loaded):
             raise SetupError(f"{_place_of(procedure)}: {fault}")
         fields = {field.name: getattr(procedure, field.name) for field in dataclasses.fields(procedure)}
-        loaded[procedure.name] = _OwnProcedure(**fields)
+        fields["call"] = wrap(procedure, app.middleware)
+        loaded[procedure.name] = OwnProcedure(**fields)
     return loaded
+
+
+def check_scopes(api: Api) -> None:
+    """Refuse a scope that the app uses and has not declared, if it declares its scopes."""
+    for procedure in api.procedures.values():
+        if procedure.scope and (fault := api.misspelt(procedure.scope)):
+            raise SetupError(f"{_place_of(procedure)}: {fault} ({procedure.name} needs it.) {_DECLARE_IT}")
+    for field in ("default_scopes", "member_scopes"):
+        for scope in getattr(api.app, field) or ():
+            if fault := api.misspelt(scope):
+                raise SetupError(f"{fault} (It is in the App's {field}.) {_DECLARE_IT}")
+
+
+def _clash(procedure: Procedure, loaded: dict[str, Procedure]) -> str | None:
+    """What a client could not tell apart: a procedure and a namespace, or two reasons, of one name."""
+    reasons = {reason: kind_of(reason) for reason in procedure.errors}
+    for other in loaded.values():
+        shorter, longer = sorted((procedure.name, other.name), key=len)
+        if longer.startswith(f"{shorter}."):
+            return f"{shorter} is both a procedure and a namespace of {longer}. Rename one of them."
+        for reason in other.errors:
+            if reasons.get(reason, kind_of(reason)) != kind_of(reason):
+                return f"{other.name} has another reason named {reason}. Share one Reason, or rename one."
+    return None
 
 
 def _import(path: Path) -> ModuleType:
@@ -83,7 +104,10 @@ def _import(path: Path) -> ModuleType:
 def _fault(procedure: Procedure, loaded: dict[str, Procedure], taken: Collection[str]) -> str | None:
     name = procedure.name
     if (namespace := name.partition(".")[0]) in taken:
-        return f"The namespace {namespace!r} is built in. Give this Router another name."
+        return (
+            f"The namespace {namespace!r} is built in. Give this Router another name, "
+            "or leave that one out of the App's builtins."
+        )
     if name in loaded:
         return f"{name} is already declared at {_place_of(loaded[name])}. Rename one of them."
     first = next(iter(inspect.signature(procedure.handler).parameters))

@@ -17,7 +17,7 @@ from server.store.index_upkeep import finishing_indexes
 from server.store.mongo_faults import explain
 from server.tasks import detach
 from tenantrpc.listening import BACKLOG
-from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
+from tenantrpc.registry import load_api, operator_api
 
 
 def serve_until_stopped(
@@ -39,12 +39,10 @@ def serve_until_stopped(
 
 
 async def _serve(settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]) -> None:
-    loop = asyncio.get_running_loop()
+    loop, api = asyncio.get_running_loop(), load_api(settings.procedures)
     async with (
         connect(url) as database,
-        open_runtime(
-            settings, database, load_procedures(settings.procedures), OPERATOR_PROCEDURES
-        ) as runtime,
+        open_runtime(settings, database, api, operator_api(api.app)) as runtime,
         finishing_indexes(database),
     ):
 

@@ -1,11 +1,18 @@
-"""The procedures that a server offers."""
+"""The procedures that a server offers: the built-in ones that its app keeps, and the app's own."""
 
 from dataclasses import replace
 
 from procedures import OPERATOR_ROUTERS, ROUTERS
+from server.rpc.api import Api
+from server.rpc.app import App
 from server.rpc.procedure import Procedure
 from server.rpc.router import Router, collect
-from tenantrpc.own_procedures import load_own_procedures
+from server.settings import SetupError
+from tenantrpc.own_procedures import check_scopes, load_own_procedures, read_file
+
+_ALWAYS_KEPT = {"auth", "rpc"}
+# What every page of the dashboard needs, whatever the app has left out: to sign in, and to show the plan.
+_OF_THE_DASHBOARD = ("session.", "organization.get", "organization.allowance")
 
 
 def _built_in(routers: list[Router]) -> dict[str, Procedure]:
@@ -15,9 +22,34 @@ def _built_in(routers: list[Router]) -> dict[str, Procedure]:
 OPERATOR_PROCEDURES = _built_in(OPERATOR_ROUTERS)
 
 
-def load_procedures(path: str | None = None) -> dict[str, Procedure]:
-    """The built-in procedures, and those of the operator's file at `path`."""
+def load_api(path: str | None = None) -> Api:
+    """The tenants' API, with the App and the procedures of the operator's file at `path`."""
     built_in = _built_in(ROUTERS)
     if not path:
-        return built_in
-    return built_in | load_own_procedures(path, {router.namespace for router in ROUTERS})
+        return Api(built_in)
+    app, declared = read_file(path)
+    namespaces = _kept_namespaces(app)
+    kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
+    own = load_own_procedures(declared, app, namespaces)
+    left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}
+    api = Api(kept | own, app, for_dashboard=left_out)
+    check_scopes(api)
+    return api
+
+
+def load_procedures(path: str | None = None) -> dict[str, Procedure]:
+    return dict(load_api(path).procedures)
+
+
+def operator_api(app: App) -> Api:
+    return Api(OPERATOR_PROCEDURES, app, for_operator=True)
+
+
+def _kept_namespaces(app: App) -> set[str]:
+    known = {router.namespace for router in ROUTERS}
+    if unknown := set(app.builtins or ()) - known:
+        choices = ", ".join(sorted(known - _ALWAYS_KEPT))
+        raise SetupError(
+            f"The App's builtins lists {min(unknown)!r}, which is not built in. Use any of: {choices}."
+        )
+    return known if app.builtins is None else {*app.builtins, *_ALWAYS_KEPT}

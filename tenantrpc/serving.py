@@ -16,7 +16,7 @@ from server.store.redis_connection import open_redis
 from server.transports import metrics
 from tenantrpc.listening import listen, local_url
 from tenantrpc.process import serve_until_stopped
-from tenantrpc.registry import load_procedures
+from tenantrpc.registry import load_api
 from tenantrpc.welcome import first_start
 from tenantrpc.workers import supervise
 
@@ -32,7 +32,7 @@ def serve(settings: Settings) -> None:
         listener = stack.enter_context(listen(settings))
         if settings.metrics_port:
             stack.enter_context(metrics.exposing(settings.metrics_host, settings.metrics_port))
-        load_procedures(settings.procedures)
+        load_api(settings.procedures)
         url = settings.mongo_url or stack.enter_context(EmbeddedDatabase(settings.data_dir).serving())
         address = local_url(listener)
         asyncio.run(_prepare(settings, url, address))

@@ -13,7 +13,7 @@ from server.app import open_runtime, prepare_database
 from server.settings import Settings
 from server.store.database import connect
 from server.store.embedded import EmbeddedDatabase
-from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
+from tenantrpc.registry import load_api, operator_api
 from tests.support.api import Client, ProductServer, Server
 from tests.support.processes import RedisProcess, ServerProcess
 
@@ -69,9 +69,10 @@ async def serve(mongo_url, http, aiohttp_client):
             database = await stack.enter_async_context(connect(chosen.mongo_url or mongo_url))
             if chosen.mongo_url not in (None, mongo_url):
                 await prepare_database(database, chosen)
-            procedures = load_procedures(chosen.procedures) | (routes or {})
+            api = load_api(chosen.procedures)
+            api.procedures = {**api.procedures, **(routes or {})}
             runtime = await stack.enter_async_context(
-                open_runtime(chosen, database, procedures, OPERATOR_PROCEDURES)
+                open_runtime(chosen, database, api, operator_api(api.app))
             )
             client = await aiohttp_client(ProductServer(runtime))
             stack.push_async_callback(client.close)

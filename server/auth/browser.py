@@ -26,6 +26,8 @@ class BrowserRequest(NamedTuple):
     user_agent: str | None
     csrf_error: str | None
     """Why a cookie does not count in this request."""
+    is_dashboard: bool = False
+    """Whether the dashboard sent it, and so means a built-in procedure where an app has one of its name."""
 
     def require_same_origin(self) -> None:
         if self.csrf_error:
@@ -66,7 +68,9 @@ def read_browser_request(
     cookies = {name.strip(): value.strip() for name, _, value in pairs}
     token = cookies.get(_TLS_COOKIE) or (None if origin.startswith("https:") else cookies.get(_COOKIE))
     agent = request.headers.get("User-Agent", "")[:300].encode("ascii", "replace").decode()
-    return BrowserRequest(token or None, origin, agent or None, _csrf_error(request, origin))
+    return BrowserRequest(
+        token or None, origin, agent or None, _csrf_error(request, origin), "X-Dashboard" in request.headers
+    )
 
 
 def _addressed_origin(request: web.BaseRequest, proxies: Sequence[Network]) -> str:

@@ -1,6 +1,6 @@
 """Who is calling, with the rights that are in force now."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from schemas.base import Environment, Role
@@ -61,11 +61,15 @@ class Caller:
 
     @classmethod
     def of_session(
-        cls, session: SessionRecord, organization: OrganizationRecord, member: MemberRecord
+        cls,
+        session: SessionRecord,
+        organization: OrganizationRecord,
+        member: MemberRecord,
+        member_scopes: Sequence[str],
     ) -> "Caller":
         """Return the caller for a signed-in member.
 
-        Only an admin's session holds the operator's own scopes: nobody has granted them to the rest.
+        An admin holds all of the app's scopes, and anyone else those in the app's `member_scopes`.
         """
         role = lower_role(member.role, session.portal["role"]) if session.portal else member.role
         is_admin = role == "admin"
@@ -75,7 +79,7 @@ class Caller:
             key=None,
             role=role,
             environment="live",
-            granted=[ALL] if is_admin else list(BUILT_IN_SCOPES[role]),
+            granted=[ALL] if is_admin else [*BUILT_IN_SCOPES[role], *member_scopes],
             own=Allowance(f"sessions/{member.id}", () if is_admin else _SESSION_WINDOWS, "owner"),
             shared=_shared_allowances(organization, member),
             session=session,

@@ -4,6 +4,7 @@ Nothing is cached: every call reads the session, its member and its organization
 """
 
 import asyncio
+from collections.abc import Sequence
 from datetime import timedelta
 
 from schemas.errors import ApiError
@@ -34,7 +35,8 @@ async def portal_key_is_live(database: Database, grant: PortalGrant, session: Se
 
 
 class SessionAuthenticator:
-    def __init__(self, database: Database, lease: CacheLease) -> None:
+    def __init__(self, database: Database, lease: CacheLease, member_scopes: Sequence[str]) -> None:
+        self._member_scopes = member_scopes
         self._database = database
         self._sessions = database[SESSIONS]
         self._lease = lease
@@ -71,7 +73,7 @@ class SessionAuthenticator:
             raise ApiError("ORG_MISMATCH")
         if organization.suspended:
             raise ApiError("ORG_SUSPENDED")
-        return Caller.of_session(session, organization, member)
+        return Caller.of_session(session, organization, member, self._member_scopes)
 
     async def note_use(self, session: SessionRecord) -> None:
         """Put off the end of an idle session. Never inside a transaction, which may hold the session."""

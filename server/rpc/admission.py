@@ -45,6 +45,8 @@ class Admission:
                     _admit_signed_out_browser(state)
                 elif procedure.heavy:
                     await self.identify(state)
+                if procedure.address_limit:
+                    await self.meter.charge_address(state, procedure.name, *procedure.address_limit)
                 return None
             caller = await self.authenticate(state)
             _authorize(caller, procedure)

@@ -1,10 +1,15 @@
 """A set of procedures that is served at one address."""
 
-from collections.abc import Iterable, Mapping
+import difflib
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from schemas.errors import invalid_field
+from schemas.redaction import excerpt
+from schemas.scopes import ALL, BUILT_IN_SCOPES, DEFAULT_SCOPES
+from server.auth.browser import BrowserRequest
+from server.rpc.app import App
 from server.rpc.openrpc import build_document
 from server.rpc.procedure import Procedure
 
@@ -14,13 +19,65 @@ Path = list[str | int]
 class Api:
     """Procedures by name, and the OpenRPC document that describes them: the tenants', or the operator's."""
 
-    def __init__(self, procedures: Mapping[str, Procedure], *, for_operator: bool = False) -> None:
+    def __init__(
+        self,
+        procedures: Mapping[str, Procedure],
+        app: App | None = None,
+        *,
+        for_dashboard: Mapping[str, Procedure] | None = None,
+        for_operator: bool = False,
+    ) -> None:
+        """`for_dashboard` has those that the app has left out, and that the dashboard cannot do without."""
         self.procedures = procedures
+        self.app = app or App()
+        self.for_dashboard = for_dashboard or {}
         self.for_operator = for_operator
+
+    def find(self, name: str, browser: BrowserRequest | None) -> Procedure | None:
+        """The procedure of that name. Only a request with no key can reach those kept for the dashboard."""
+        if browser and name in self.for_dashboard and (browser.is_dashboard or name not in self.procedures):
+            return self.for_dashboard[name]
+        return self.procedures.get(name)
 
     @cached_property
     def document(self) -> dict[str, Any]:
-        return build_document(self.procedures.values(), for_operator=self.for_operator)
+        return build_document(self.procedures.values(), self.app, for_operator=self.for_operator)
+
+    @cached_property
+    def built_in_namespaces(self) -> list[str]:
+        return sorted({each.namespace for each in self.procedures.values() if each.is_built_in})
+
+    @cached_property
+    def unused_scopes(self) -> frozenset[str]:
+        """The built-in scopes that no procedure needs, since the app has left theirs out."""
+        used = {each.scope for each in self.procedures.values()}
+        return frozenset(BUILT_IN_SCOPES["admin"]) - used - (self.app.scopes or {}).keys()
+
+    @cached_property
+    def default_scopes(self) -> Sequence[str]:
+        if self.app.default_scopes is not None:
+            return self.app.default_scopes
+        return [scope for scope in DEFAULT_SCOPES if scope not in self.unused_scopes]
+
+    def misspelt(self, scope: str) -> str | None:
+        """Say what is wrong with a scope, if the app declares its scopes and this is none that it has."""
+        if self.app.scopes is None:
+            return None
+        known = [
+            ALL,
+            *self.app.scopes,
+            *(each for each in BUILT_IN_SCOPES["admin"] if each not in self.unused_scopes),
+        ]
+        if scope in known:
+            return None
+        close = difflib.get_close_matches(scope, known, 1)
+        return f"There is no scope {excerpt(scope)}" + (f". Did you mean {close[0]}?" if close else ".")
+
+    def require_scopes(self, scopes: Iterable[str], path: Path, kept: Collection[str] = ()) -> None:
+        """Refuse a misspelt scope. `kept` ones pass, so that old settings stay editable."""
+        for index, scope in enumerate(scopes):
+            if scope not in kept and (fault := self.misspelt(scope)):
+                raise invalid_field([*path, index], fault)
 
     def require_targets(
         self, limits: Iterable[tuple[Path, str | None]], *, shared: bool, kept: Iterable[str | None] = ()
@@ -38,8 +95,8 @@ class Api:
                     [*path, "appliesTo"], f"Give query, mutation, a namespace or a procedure{which}"
                 )
 
-    def require_shared_targets(self, limits: Mapping[str, Any], before: Mapping[str, Any] | None) -> None:
-        """Do `require_targets` for the `limits` param of a member, a plan or an organization."""
+    def check_shared_limits(self, limits: Mapping[str, Any], before: Mapping[str, Any] | None) -> None:
+        """Check the names in the `limits` param of a member, a plan or an organization."""
 
         def targets(stored: Mapping[str, Any]) -> list[tuple[Path, str | None]]:
             windows, quota = stored.get("windows") or [], stored.get("quota") or {}
@@ -49,3 +106,6 @@ class Api:
             ]
 
         self.require_targets(targets(limits), shared=True, kept=[name for _, name in targets(before or {})])
+        self.require_scopes(
+            limits.get("scopes") or (), ["limits", "scopes"], (before or {}).get("scopes") or ()
+        )

@@ -1,7 +1,12 @@
 """What a procedure knows about its call."""
 
+from typing import Any
+
+import orjson
+
 from schemas.base import Environment, Role
 from schemas.key_settings import MAX_CALLS
+from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
@@ -15,7 +20,8 @@ from server.store.tenant import Filter, TenantCollection
 class Context:
     """The first argument of every procedure.
 
-    The properties from `organization_id` to `request_id` are public, and so are `collection` and `spend`.
+    The properties from `organization_id` to `request_id` are public, and so are the methods from
+    `has_scope` to `spend`.
     The rest serves the built-in procedures and may change.
     """
 
@@ -62,8 +68,33 @@ class Context:
         return self.caller.organization.plan_id
 
     @property
+    def organization_metadata(self) -> dict[str, Any]:
+        """What the operator has noted about the organization. The organization itself cannot see it."""
+        return dict(orjson.loads(self.caller.organization.metadata))
+
+    @property
+    def key_metadata(self) -> dict[str, Any]:
+        """The key's metadata, which whoever manages the key can set. Empty for a dashboard session."""
+        return dict(orjson.loads(self.caller.key.metadata)) if self.caller.key else {}
+
+    @property
+    def state(self) -> Any:
+        """What the app's `lifespan` yielded in this process."""
+        return self.runtime.app_state
+
+    @property
+    def procedure_name(self) -> str:
+        return self.procedure.name
+
+    @property
     def request_id(self) -> str:
         return self.request_state.request_id
+
+    def has_scope(self, scope: str) -> bool:
+        """Whether the caller could call a procedure that needs `scope`."""
+        if fault := self.runtime.api.misspelt(scope):
+            raise ValueError(fault)
+        return self.caller.may_use(scope) and not (self.environment == "test" and scope in LIVE_ONLY_SCOPES)
 
     def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
         """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""

@@ -5,12 +5,13 @@ import contextlib
 from collections import Counter
 from collections.abc import Collection
 
-from schemas.errors import ERRORS, ApiError
+from schemas.errors import ApiError
 from server.auth.authenticator import KeyRefused
 from server.auth.caller import Caller
-from server.auth.throttles import too_many
+from server.auth.throttles import network_of, too_many
 from server.ratelimit.limiter import Limiter
-from server.ratelimit.spending import Allowances, has_balance
+from server.ratelimit.spending import Allowance, Allowances, has_balance
+from server.ratelimit.windows import Window
 from server.rpc.request_state import Charge, RequestState
 from server.tasks import detach
 from server.usage.billing import Billing
@@ -19,7 +20,6 @@ from server.usage.recorder import UsageRecorder
 Targets = Collection[str | None]
 
 _REFUND_SECONDS = 0.25
-_SERVER_FAULTS = frozenset(reason for reason, kind in ERRORS.items() if kind.http_status >= 500)
 
 
 class Meter:
@@ -44,6 +44,16 @@ class Meter:
         charge = Charge(caller, name, [(allowances, cost, cost if metered else 0)])
         state.charges.append(charge)
         return charge
+
+    async def charge_address(self, state: RequestState, name: str, most: int, seconds: int) -> None:
+        """Count a public call against its sender's address, or raise a 429."""
+        ledger_id = f"public/{name}/{network_of(state.credentials.address)}"
+        status = await self._limiter.spend(
+            [Allowance(ledger_id, [Window(most, seconds, "fixed-window", None)])], 1
+        )
+        state.note_rate_limit(status)
+        if not status.allowed:
+            raise too_many("calls from your address", status)
 
     async def look(self, state: RequestState, caller: Caller, targets: Targets | None) -> None:
         """Find the rate headers, and charge nothing."""
@@ -109,15 +119,15 @@ class Meter:
             if caller.key:
                 self._usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
 
-    async def count_or_refund(
-        self, state: RequestState, name: str, outcome: str, charge: Charge | None
+    async def count_failure(
+        self, state: RequestState, name: str, failure: ApiError, charge: Charge | None
     ) -> None:
-        """Do `count`, but refund the charge if the outcome is the server's fault."""
-        if charge is None or outcome not in _SERVER_FAULTS:
-            self.count(state, name, outcome, charge)
+        """Do `count`, but refund the charge if the failure is the server's fault."""
+        if charge is None or failure.kind.http_status < 500:
+            self.count(state, name, failure.reason, charge)
             return
         state.charges.remove(charge)
-        self.count(state, name, outcome)
+        self.count(state, name, failure.reason)
         # The reply does not wait for a store that is away. The limiter refunds when it is back.
         await asyncio.wait([detach(self._refund(charge))], timeout=_REFUND_SECONDS)
 

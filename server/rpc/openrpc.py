@@ -9,8 +9,8 @@ from pydantic import TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
-from schemas.errors import ERRORS, OPERATOR_REASONS
-from schemas.version import VERSION
+from schemas.errors import ERRORS, OPERATOR_REASONS, ErrorKind, kind_of
+from server.rpc.app import App
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
 
@@ -20,18 +20,6 @@ _PREFIX = __name__.partition("server.")[0].replace(".", "__")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 _OF_AN_OPERATORS_CALL = ("AUTH_INVALID_KEY", "IP_NOT_ALLOWED")
-
-_INFO: dict[str, Any] = {
-    "title": "tenantrpc",
-    "version": VERSION,
-    "description": "Send X-API-Key and X-Organization-ID with every call.",
-    "license": {"name": "MIT"},
-}
-_OPERATORS_INFO = {
-    "title": "tenantrpc operator",
-    "description": "Send an operator key in X-API-Key with every call, and no X-Organization-ID.",
-    "x-operator": True,
-}
 
 # A method may list each JSON-RPC code once, so the reasons that share a code share an entry.
 _ERROR_ENTRIES = {
@@ -59,8 +47,9 @@ class _Generator(GenerateJsonSchema):
         return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
 
 
-def build_document(procedures: Iterable[Procedure], *, for_operator: bool = False) -> dict[str, Any]:
-    left_out = () if for_operator else OPERATOR_REASONS
+def build_document(
+    procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
+) -> dict[str, Any]:
     listed = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
     shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
     for procedure in listed:
@@ -85,15 +74,34 @@ def build_document(procedures: Iterable[Procedure], *, for_operator: bool = Fals
         )
         for each in listed
     ]
+    reasons = {name: kind for name, kind in ERRORS.items() if for_operator or name not in OPERATOR_REASONS}
+    reasons |= {str(reason): kind_of(reason) for each in listed for reason in each.errors}
     return {
         "openrpc": "1.3.2",
-        "info": _INFO | _OPERATORS_INFO if for_operator else _INFO,
+        "info": _info(app or App(), for_operator),
         "servers": [
             {"name": "local", "url": f"http://127.0.0.1:8080{'/operator' if for_operator else ''}/rpc"}
         ],
         "methods": methods,
-        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components(left_out)},
+        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components(reasons)},
     }
+
+
+def _info(app: App, for_operator: bool) -> dict[str, Any]:
+    info: dict[str, Any] = {
+        "title": app.title,
+        "version": app.version,
+        "description": "Send X-API-Key and X-Organization-ID with every call.",
+    }
+    # Our licence says nothing about somebody else's product.
+    if app.title == App.title:
+        info["license"] = {"name": "MIT"}
+    if for_operator:
+        description = "Send an operator key in X-API-Key with every call, and no X-Organization-ID."
+        info |= {"title": f"{app.title} operator", "description": description, "x-operator": True}
+    elif app.scopes is not None:
+        info["x-scopes"] = dict(app.scopes)
+    return info
 
 
 def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
@@ -132,20 +140,23 @@ def _method(
     fields = definitions[taken["$ref"].rpartition("/")[2]]
     example = procedure.example or example_of(fields, definitions)
     reasons = (*_OF_ANY_CALL, *(() if procedure.public else of_admission), *procedure.errors)
-    codes = {ERRORS[reason].rpc_code for reason in reasons}
+    reasons += ("RATE_LIMIT_EXCEEDED",) if procedure.address_limit else ()
+    limit = procedure.address_limit
+    codes = {kind_of(reason).rpc_code for reason in reasons}
     return {
         "name": procedure.name,
         "summary": procedure.description.partition("\n\n")[0].replace("\n", " "),
         "description": procedure.description,
-        "tags": [{"name": procedure.name.partition(".")[0]}],
+        "tags": [{"name": procedure.namespace}],
         "x-kind": procedure.kind,
         **({"x-resumable": procedure.resumable} if procedure.kind == "subscription" else {}),
         "x-scope": procedure.scope,
         "x-public": procedure.public,
+        **({"x-address-limit": dict(zip(("max", "seconds"), limit, strict=True))} if limit else {}),
         "x-session-only": procedure.session_only,
         "x-cost": procedure.cost,
         "x-metered": procedure.metered,
-        "x-reasons": list(procedure.errors),
+        "x-reasons": list(map(str, procedure.errors)),
         "paramStructure": "either",
         "params": [
             {
@@ -187,7 +198,7 @@ def _referenced(methods: list[Schema], definitions: dict[str, Schema]) -> dict[s
     return dict(sorted(found.items()))
 
 
-def _error_components(left_out: tuple[str, ...]) -> dict[str, Schema]:
+def _error_components(reasons: dict[str, ErrorKind]) -> dict[str, Schema]:
     return {
         name: {
             "code": code,
@@ -200,8 +211,8 @@ def _error_components(left_out: tuple[str, ...]) -> dict[str, Schema]:
                         "retryStrategy": kind.retry_strategy,
                         "message": kind.message,
                     }
-                    for reason, kind in ERRORS.items()
-                    if kind.rpc_code == code and reason not in left_out
+                    for reason, kind in reasons.items()
+                    if kind.rpc_code == code
                 }
             },
         }

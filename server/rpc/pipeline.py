@@ -32,7 +32,8 @@ class Pipeline:
 
     def find(self, state: RequestState, name: str) -> Procedure | None:
         """The procedure of that name, among those of the route that the request came to."""
-        return (self._runtime.operator_api if state.for_operator else self._runtime.api).procedures.get(name)
+        api = self._runtime.operator_api if state.for_operator else self._runtime.api
+        return api.find(name, state.credentials.browser)
 
     async def admit(self, state: RequestState, name: str) -> Context:
         """Find the procedure, check the caller and the scope, and charge the limits."""
@@ -62,7 +63,7 @@ class Pipeline:
             )
         except Exception as error:
             failure = state.note_failure(error)
-            await self._meter.count_or_refund(state, procedure.name, failure.reason, ctx.charge)
+            await self._meter.count_failure(state, procedure.name, failure, ctx.charge)
             raise failure from None
         self._meter.count(state, procedure.name, "OK", ctx.charge)
         return result
@@ -72,7 +73,7 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     procedure = ctx.procedure
     if ctx.request_state.parsed_bytes:
         await ctx.share.take_turn()
-    result = await procedure.handler(ctx, *procedure.parse(params))
+    result = await procedure.call(ctx, *procedure.parse(params))
     if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:
         result = Slices(ctx.share.slices(result))
     if isinstance(result, Slices):

@@ -50,13 +50,20 @@ class Procedure:
     resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None
+    address_limit: tuple[int, int] | None
     handler: Handler
+    call: Handler
+    """What runs: the handler, inside any middleware."""
     input: type[BaseModel]
     output: TypeAdapter[Any]
     """The result, or one event of a subscription."""
     targets: frozenset[str | None]
     """The `appliesTo` values of the windows that count this procedure."""
     is_built_in: bool = False
+
+    @property
+    def namespace(self) -> str:
+        return self.name.rpartition(".")[0]
 
     @property
     def description(self) -> str:

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import accumulate
 from types import ModuleType
 from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 
-from schemas.errors import ERRORS
+from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
+from server.rpc.middleware import Middleware, require_middleware, wrap
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
 from server.rpc.streams import StreamContext
 from server.settings import SetupError
@@ -17,6 +20,7 @@ H = TypeVar("H", bound=Handler)
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 # `appliesTo` gives these a meaning of their own.
 _RESERVED_NAMESPACES = ("query", "mutation", "subscription")
+_LONGEST_WINDOW_SECONDS = 366 * 86_400
 
 
 class Options(TypedDict, total=False):
@@ -25,7 +29,11 @@ class Options(TypedDict, total=False):
     example: dict[str, Any]
     """Params to show in the description, where ones made from the schema would mislead."""
     public: bool
-    """Serve it to anyone, with no key and no limits."""
+    """Serve it to anyone, with no key, and no limit but `address_limit`."""
+    address_limit: tuple[int, int]
+    """For a public procedure: how many calls one address may make, and in how many seconds."""
+    middleware: Sequence[Middleware]
+    """Functions that run around it, the first outermost. The router's run outside these."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
     key_only: bool
@@ -48,9 +56,13 @@ class Router:
     """
 
     def __init__(self, namespace: str, **defaults: Unpack[Options]) -> None:
-        if not _NAME.fullmatch(namespace) or namespace in _RESERVED_NAMESPACES:
-            raise SetupError(f"{namespace!r} cannot be a namespace. Use one word, such as 'invoices'.")
+        words = namespace.split(".")
+        if not all(map(_NAME.fullmatch, words)) or words[0] in _RESERVED_NAMESPACES:
+            raise SetupError(
+                f"{namespace!r} cannot be a namespace. Write one like 'invoices' or 'invoices.lines'."
+            )
         self.namespace = namespace
+        require_middleware(defaults.get("middleware", ()), f"The router {namespace}")
         self._defaults = defaults
         self.procedures: list[Procedure] = []
 
@@ -67,15 +79,20 @@ class Router:
         return self._declare("subscription", name, scope, options)
 
     def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
-        options = self._defaults | options
         full_name = f"{self.namespace}.{name}"
+        require_middleware(options.get("middleware", ()), full_name)
+        chain = [*self._defaults.get("middleware", ()), *options.get("middleware", ())]
+        options = self._defaults | options
         if not _NAME.fullmatch(name):
             raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
         if scope is not None and not re.fullmatch(SCOPE_PATTERN, scope):
             raise SetupError(f"{full_name} has the scope {scope!r}. Write one like 'invoices:read'.")
         if unknown := options.keys() - Options.__optional_keys__:
             raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
-        if unknown := set(options.get("errors", ())) - ERRORS.keys():
+        if (
+            unknown := {each for each in options.get("errors", ()) if not isinstance(each, Reason)}
+            - ERRORS.keys()
+        ):
             raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
         cost = options.get("cost", 1)
         if type(cost) is not int or not 0 <= cost <= MAX_CALLS:
@@ -86,36 +103,51 @@ class Router:
         if options.get("heavy") and kind == "subscription":
             raise SetupError(f"{full_name} is a subscription, which cannot be heavy. Drop the option.")
 
+        _check_address_limit(full_name, options)
+
         def register(handler: H) -> H:
             model, output, returns_list = read_signature(full_name, kind, handler)
             resumable = StreamContext in get_type_hints(handler).values()
             # One that writes must not be a way around a window on mutations.
             kinds = (kind, "mutation") if resumable else (kind,)
-            self.procedures.append(
-                Procedure(
-                    name=full_name,
-                    kind=kind,
-                    scope=scope,
-                    public=options.get("public", False),
-                    session_only=options.get("session_only", False),
-                    key_only=options.get("key_only", False),
-                    manages_keys=options.get("manages_keys", False),
-                    cost=cost,
-                    metered=options.get("metered", True) and not options.get("public"),
-                    heavy=options.get("heavy", False),
-                    returns_list=returns_list,
-                    resumable=resumable,
-                    errors=tuple(options.get("errors", ())),
-                    example=options.get("example"),
-                    handler=handler,
-                    input=model,
-                    output=output,
-                    targets=frozenset({None, *kinds, self.namespace, full_name}),
-                )
+            namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
+            procedure = Procedure(
+                name=full_name,
+                kind=kind,
+                scope=scope,
+                public=options.get("public", False),
+                session_only=options.get("session_only", False),
+                key_only=options.get("key_only", False),
+                manages_keys=options.get("manages_keys", False),
+                cost=cost,
+                metered=options.get("metered", True) and not options.get("public"),
+                heavy=options.get("heavy", False),
+                returns_list=returns_list,
+                resumable=resumable,
+                errors=tuple(options.get("errors", ())),
+                example=options.get("example"),
+                address_limit=options.get("address_limit"),
+                handler=handler,
+                call=handler,
+                input=model,
+                output=output,
+                targets=frozenset({None, *kinds, *namespaces, full_name}),
             )
+            self.procedures.append(replace(procedure, call=wrap(procedure, chain)))
             return handler
 
         return register
+
+
+def _check_address_limit(name: str, options: Options) -> None:
+    match options.get("address_limit"):
+        case None:
+            return
+        case (int(most), int(seconds)) if 0 < most <= MAX_CALLS and 0 < seconds <= _LONGEST_WINDOW_SECONDS:
+            if not options.get("public"):
+                raise SetupError(f"{name} has an address_limit, which is for public procedures. Drop it.")
+        case _:
+            raise SetupError(f"{name} needs an address_limit like (10, 60): 10 calls in 60 seconds.")
 
 
 def routers_in(module: ModuleType) -> list[Router]:

@@ -39,6 +39,8 @@ class Runtime:
     billing: Billing
     admission: Admission
     resources: list[object]
+    app_state: Any
+    """What the app's lifespan yielded."""
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     _locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
     _background: set[asyncio.Task[Any]] = field(default_factory=set)

@@ -142,7 +142,7 @@ class Streams:
     async def run(self, ctx: StreamContext, params: Any, send: Callable[[Any], Awaitable[None]]) -> None:
         """Pass each event to `send` until the subscription ends. Raises ApiError and nothing else."""
         opener = None if ctx.procedure.public else ctx.caller
-        outcome = CLIENT_LEFT
+        outcome: str | ApiError = CLIENT_LEFT
         pump = asyncio.create_task(self._pump(ctx, params, opener, send))
         try:
             await self._watch(ctx, opener, pump)
@@ -150,13 +150,15 @@ class Streams:
                 pump.result()
                 outcome = "OK"
         except Exception as error:
-            failure = ctx.request_state.note_failure(error)
-            outcome = failure.reason
-            raise failure from None
+            outcome = ctx.request_state.note_failure(error)
+            raise outcome from None
         finally:
             pump.cancel()
             await asyncio.gather(pump, return_exceptions=True)
-            await self._meter.count_or_refund(ctx.request_state, ctx.procedure.name, outcome, ctx.charge)
+            if isinstance(outcome, ApiError):
+                await self._meter.count_failure(ctx.request_state, ctx.procedure.name, outcome, ctx.charge)
+            else:
+                self._meter.count(ctx.request_state, ctx.procedure.name, outcome, ctx.charge)
 
     async def _pump(
         self, ctx: StreamContext, params: Any, opener: Caller | None, send: Callable[[Any], Awaitable[None]]
@@ -164,7 +166,7 @@ class Streams:
         procedure = ctx.procedure
 
         async def relay() -> None:
-            async with contextlib.aclosing(procedure.handler(ctx, *procedure.parse(params))) as events:
+            async with contextlib.aclosing(procedure.call(ctx, *procedure.parse(params))) as events:
                 async for event in events:
                     dumped = procedure.dump(event)
                     # Nothing waits between this check and the write, so no event follows a revocation.

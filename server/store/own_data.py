@@ -8,15 +8,15 @@ import re
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from schemas.base import PageRequest
-from schemas.errors import invalid_field, invalid_input
-from schemas.validation import issues_of
+from schemas.errors import invalid_field
 from server.store.database import Database, Document
 from server.store.ids import new_id
 from server.store.indexes import declare_index
-from server.store.own_values import from_stored, stored_name, to_stored
+from server.store.own_values import stored_name
+from server.store.record_codec import RecordCodec
 from server.store.tenant import Filter, Guard, TenantCollection
 
 M = TypeVar("M", bound=BaseModel)
@@ -40,10 +40,8 @@ class OwnCollection(Generic[M]):
     def __init__(self, database: Database, tenant: Filter, name: str, model: type[M], guard: Guard) -> None:
         if not _NAME.fullmatch(name):
             raise ValueError(f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
-        if "id" not in model.model_fields:
-            raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
+        self._codec = RecordCodec(model)
         self._records = TenantCollection(database[OWN_RECORDS], {**tenant, "collection": name}, guard=guard)
-        self._model = model
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
@@ -51,15 +49,15 @@ class OwnCollection(Generic[M]):
         if "id" in given:
             raise ValueError("The collection gives a record its id. Leave `id` out.")
         record_id = new_id("rec")
-        document = {"_id": record_id, "data": self._checked({"id": record_id}, given)}
-        record = self._read(document)
+        document = {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
+        record = self._codec.read(document)
         await self._records.insert(document)
         return record
 
     async def get(self, id: str) -> M | None:
         """The record, or None. Another tenant's id is an unknown one."""
         found = await self._records.find(self._filter({"id": id}))
-        return self._read(found[0]) if found else None
+        return self._codec.read(found[0]) if found else None
 
     async def find(
         self, where: Filter | None = None, *, limit: int | None = None, newest_first: bool = False
@@ -68,7 +66,7 @@ class OwnCollection(Generic[M]):
         if limit is not None and not 0 < limit < 2**31:
             raise invalid_field("limit", "Give a limit from 1 to 2147483647")
         slices = self._records.slices(self._filter(where), limit=limit, newest_first=newest_first)
-        return [self._read(document) async for documents, _ in slices for document in documents]
+        return [self._codec.read(document) async for documents, _ in slices for document in documents]
 
     async def page(
         self,
@@ -84,7 +82,7 @@ class OwnCollection(Generic[M]):
         request = PageRequest.model_construct(cursor=cursor, limit=limit)
         found, following = await self._records.page(request, self._filter(where), newest_first=newest_first)
         slices = self._records.share.slices(found)
-        return [self._read(document) async for part in slices for document in part], following
+        return [self._codec.read(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:
         return await self._records.count(self._filter(where))
@@ -102,8 +100,8 @@ class OwnCollection(Generic[M]):
         wanted = {"$and": [self._filter({"id": id}), self._filter(where)]}
         while found := await self._records.find(wanted):
             before = found[0]
-            data = before["data"] | self._checked(dict(self._read(before)), given)
-            record = self._read({**before, "data": data})
+            data = before["data"] | self._codec.changed(before, given)
+            record = self._codec.read({**before, "data": data})
             # The model has approved the whole record, so it is written only over the one that was read.
             unchanged = {"_id": before["_id"], "revision": before.get("revision")}
             if await self._records.update(unchanged, {"$set": {"data": data}, "$inc": {"revision": 1}}):
@@ -114,23 +112,6 @@ class OwnCollection(Generic[M]):
         """Whether there was such a record."""
         return await self._records.delete(self._filter({"id": id})) > 0
 
-    def _checked(self, present: dict[str, Any], given: dict[str, Any]) -> Document:
-        for name in given:
-            self._require_field(name)
-        try:
-            record = self._validate(present | given)
-        except ValidationError as error:
-            raise invalid_input(issues_of(error)) from None
-        data: Document = to_stored({name: value for name, value in record if name != "id"})
-        return data
-
-    def _read(self, document: Document) -> M:
-        stored = from_stored(document["data"]) | {"id": document["_id"]}
-        return self._validate({name: stored[name] for name in self._model.model_fields if name in stored})
-
-    def _validate(self, fields: dict[str, Any]) -> M:
-        return self._model.model_validate(fields, strict=False, by_name=True, by_alias=False)
-
     def _filter(self, where: Filter | None) -> Document:
         conditions = [self._condition(key, value) for key, value in (where or {}).items()]
         return {"$and": conditions} if conditions else {}
@@ -138,15 +119,11 @@ class OwnCollection(Generic[M]):
     def _condition(self, key: str, value: Any) -> Document:
         path, _, comparison = key.partition(" ")
         steps = path.split(".")
-        self._require_field(steps[0])
+        self._codec.require_field(steps[0])
         if comparison not in _COMPARISONS:
             raise ValueError(f"{key!r} has an unknown comparison. Use one of:{' '.join(_COMPARISONS)}.")
-        stored = to_stored(value, tuple(steps))
+        stored = self._codec.filter_value(steps, value)
         if comparison == "in" and not isinstance(stored, list):
             raise ValueError(f"{key!r} takes a list.")
         field = "_id" if path == "id" else ".".join(["data", *map(stored_name, steps)])
         return {field: {_COMPARISONS[comparison]: stored}}
-
-    def _require_field(self, name: str) -> None:
-        if name not in self._model.model_fields:
-            raise ValueError(f"{self._model.__name__} has no field {name!r}.")

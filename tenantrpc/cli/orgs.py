@@ -103,14 +103,13 @@ def update(
     if not given:
         raise click.UsageError("Give something to change, such as --plan.")
     from schemas.operator import TenantUpdate
-    from server.rpc.api import Api
     from server.services.change import make_command_change
     from server.services.operator import credits, tenants
-    from tenantrpc.registry import load_procedures
+    from tenantrpc.registry import load_api
 
     flags = {**_FLAGS, **limits.flags}
     request = validated(TenantUpdate, {"id": organization_id, **given}, flags)
-    api = Api(load_procedures(procedures if limits.fields else None))
+    api = load_api(procedures if limits.fields else None)
 
     async def work(database: "Database") -> "Tenant":
         organization = await make_command_change(

@@ -41,15 +41,14 @@ def set_plan(
         )
     from schemas.operator import PlanDefinition
     from server.auth.records import OPERATOR_ID
-    from server.rpc.api import Api
     from server.services.change import make_command_change
     from server.services.operator.plans import define
-    from tenantrpc.registry import load_procedures
+    from tenantrpc.registry import load_api
 
     flags = {"id": "PLAN_ID", **limits.flags}
     default = {} if is_default is None else {"isDefault": is_default}
     request = validated(PlanDefinition, {"id": plan_id, "limits": limits.fields, **default}, flags)
-    api = Api(load_procedures(procedures))
+    api = load_api(procedures)
     plan = run(
         lambda db: make_command_change(db, OPERATOR_ID, lambda change: define(change, request, api)),
         flags,

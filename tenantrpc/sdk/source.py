@@ -16,11 +16,11 @@ _TIMEOUT_SECONDS = 30
 
 def own_text(procedures: str | None, *, for_operator: bool = False) -> str:
     """The document as a server would send it."""
-    from server.rpc.openrpc import build_document, render
-    from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
+    from server.rpc.openrpc import render
+    from tenantrpc.registry import load_api, operator_api
 
-    served = OPERATOR_PROCEDURES if for_operator else load_procedures(procedures)
-    return render(build_document(served.values(), for_operator=for_operator))
+    api = load_api(procedures)
+    return render((operator_api(api.app) if for_operator else api).document)
 
 
 def own_document(procedures: str | None, *, for_operator: bool = False) -> Any:

@@ -21,7 +21,7 @@ class ApiKeysCreateParams(_t.TypedDict):
     name: str
     """A label for people."""
     scopes: _t.NotRequired[list[str] | None]
-    """What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them."""
+    """What the key may call. A new key gets the server's default scopes, as far as the caller holds them."""
     expires_at: _t.NotRequired[_dt.datetime | None]
     """When the key stops working; null is never. A new key gets the caller's."""
     allowed_ips: _t.NotRequired[list[str] | None]
@@ -119,7 +119,7 @@ class ApiKeysUpdateParams(_t.TypedDict):
     enabled: _t.NotRequired[bool]
     """A disabled key is refused until it is enabled again."""
     scopes: _t.NotRequired[list[str] | None]
-    """What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them."""
+    """What the key may call. A new key gets the server's default scopes, as far as the caller holds them."""
     expires_at: _t.NotRequired[_dt.datetime | None]
     """When the key stops working; null is never. A new key gets the caller's."""
     allowed_ips: _t.NotRequired[list[str] | None]
@@ -253,7 +253,7 @@ class ImportedKey(_t.TypedDict):
     """The key's first characters, if you kept them, to recognize it by."""
     enabled: _t.NotRequired[bool]
     scopes: _t.NotRequired[list[str] | None]
-    """What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them."""
+    """What the key may call. A new key gets the server's default scopes, as far as the caller holds them."""
     expires_at: _t.NotRequired[_dt.datetime | None]
     """When the key stops working; null is never. A new key gets the caller's."""
     allowed_ips: _t.NotRequired[list[str] | None]

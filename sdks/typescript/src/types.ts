@@ -75,7 +75,7 @@ export interface ApiKeysAllowancesParams {
 export interface ApiKeysCreateParams {
   /** A label for people. */
   name: string;
-  /** What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them. */
+  /** What the key may call. A new key gets the server's default scopes, as far as the caller holds them. */
   scopes?: string[] | null | undefined;
   /** When the key stops working; null is never. A new key gets the caller's. */
   expiresAt?: Date | null | undefined;
@@ -173,7 +173,7 @@ export interface ApiKeysUpdateParams {
   name?: string | undefined;
   /** A disabled key is refused until it is enabled again. */
   enabled?: boolean | undefined;
-  /** What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them. */
+  /** What the key may call. A new key gets the server's default scopes, as far as the caller holds them. */
   scopes?: string[] | null | undefined;
   /** When the key stops working; null is never. A new key gets the caller's. */
   expiresAt?: Date | null | undefined;
@@ -402,7 +402,7 @@ export interface ImportedKey {
   /** The key's first characters, if you kept them, to recognize it by. */
   start?: string | undefined;
   enabled?: boolean | undefined;
-  /** What the key may call. A new key gets `personas:read` and `chat`, as far as the caller holds them. */
+  /** What the key may call. A new key gets the server's default scopes, as far as the caller holds them. */
   scopes?: string[] | null | undefined;
   /** When the key stops working; null is never. A new key gets the caller's. */
   expiresAt?: Date | null | undefined;

@@ -128,7 +128,9 @@ async def open_session(
     if surplus := [found["_id"] async for found in own.skip(_SESSIONS_KEPT)]:
         await end_sessions(change, {"_id": {"$in": surplus}})
     change.author = author_of(ctx, member)
-    return OpenedSession(token, Caller.of_session(session, change.organization, member))
+    return OpenedSession(
+        token, Caller.of_session(session, change.organization, member, ctx.runtime.api.app.member_scopes)
+    )
 
 
 async def finish_sign_in(ctx: Context, opened: OpenedSession) -> Me:
@@ -226,7 +228,7 @@ async def describe(ctx: Context, caller: Caller) -> Me:
         role=caller.role,
         scopes=caller.scopes,
         scopes_by_role={
-            role: list(scopes)
+            role: [scope for scope in scopes if scope not in ctx.runtime.api.unused_scopes]
             for role, scopes in BUILT_IN_SCOPES.items()
             if ROLE_RANK[role] <= ROLE_RANK[caller.role]
         },

@@ -62,7 +62,7 @@ def as_tight(windows: Sequence[Window], bounds: Collection[Window]) -> bool:
     """Whether each of `bounds` has a window that allows no larger burst and no higher rate."""
     return all(
         any(
-            window.applies_to in (None, bound.applies_to, (bound.applies_to or "").rpartition(".")[0])
+            (window.applies_to is None or f"{bound.applies_to}.".startswith(f"{window.applies_to}."))
             and window.amount <= bound.amount
             and window.amount * bound.multiples <= bound.amount * window.multiples
             for window in windows

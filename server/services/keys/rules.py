@@ -9,7 +9,7 @@ import orjson
 
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.key_settings import KeySettings
-from schemas.scopes import DEFAULT_SCOPES, ROLE_RANK, role_may_hold
+from schemas.scopes import ROLE_RANK, role_may_hold
 from server.auth.limits import key_allowance, windows_of
 from server.auth.records import MEMBERS, PERSONAS, KeyRecord
 from server.rpc.context import Context
@@ -43,7 +43,11 @@ def draft_key(ctx: Context, settings: KeySettings) -> KeyRecord:
         name="",
         role="member",
         environment=caller.environment,
-        scopes=[scope for scope in DEFAULT_SCOPES if caller.holds(scope)],
+        scopes=[
+            scope
+            for scope in ctx.runtime.api.default_scopes
+            if caller.holds(scope) and role_may_hold(settings.role, scope)
+        ],
         owner_id=caller.owner_id,
         persona_id=caller.persona_id,
         expires_at=own.expires_at if own else None,
@@ -84,6 +88,7 @@ class KeyChecker:
         caller = self._ctx.caller
         if before is None and caller.role != "admin" and caller.owner_id is None:
             raise CeilingExceeded("ownerId", "A key with no owner manages only itself. Use an admin key.")
+        self._ctx.runtime.api.require_scopes(key.scopes, ["scopes"], before.scopes if before else ())
         require_within(caller, key)
         if changed(*_LIMITS):
             # A session has no key of its own to measure by, so the key is held to what it was.

@@ -50,7 +50,7 @@ async def define(operator: Change, request: PlanDefinition, api: Api) -> Plan:
     found = await operator.database[PLANS].find_one({"_id": request.id}, session=operator.session)
     before = PlanRecord.from_document(found) if found else None
     limits = request.limits.given()
-    api.require_shared_targets(limits, before.limits if before else None)
+    api.check_shared_limits(limits, before.limits if before else None)
     plan = replace(before, limits=limits) if before else PlanRecord(id=request.id, limits=limits)
     if "is_default" in request.model_fields_set:
         plan.is_default = request.is_default

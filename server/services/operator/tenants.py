@@ -102,7 +102,7 @@ async def _change_plan(change: Change, request: TenantUpdate, api: Api) -> None:
     overrides = organization.limit_overrides
     if "limits" in given:
         overrides = request.limits.given() if request.limits else {}
-        api.require_shared_targets(overrides, organization.limit_overrides)
+        api.check_shared_limits(overrides, organization.limit_overrides)
     plan = await plans.lock(change, request.plan if "plan" in given else organization.plan_id)
     before = _audited_plan(organization)
     await change.update_organization(plan_id=plan.id if plan else None, limit_overrides=overrides)

@@ -47,7 +47,7 @@ async def add_member(change: Change, request: NewMember, *, past_plan: bool = Fa
 
 async def create(ctx: Context, request: NewMember) -> Member:
     require_fresh_proof(ctx)
-    ctx.runtime.api.require_shared_targets(_stored_limits(request.limits) or {}, None)
+    ctx.runtime.api.check_shared_limits(_stored_limits(request.limits) or {}, None)
     return _view(await make_change(ctx, lambda change: add_member(change, request)), "none")
 
 
@@ -65,7 +65,7 @@ async def update(ctx: Context, request: MemberUpdate) -> Member:
         after = replace(before, **request.given())
         if "limits" in request.model_fields_set:
             after.limits = _stored_limits(request.limits)
-            ctx.runtime.api.require_shared_targets(after.limits or {}, before.limits)
+            ctx.runtime.api.check_shared_limits(after.limits or {}, before.limits)
         change.invalidated.append(before.id)
         if after != before:
             await _require_free_email(change, after)

@@ -1,0 +1,63 @@
+"""An app's own shape: its name, its scopes, and which built-in procedures it keeps."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from schemas.scopes import SCOPE_PATTERN, is_own_scope
+from schemas.version import VERSION
+from server.rpc.middleware import Middleware, require_middleware
+from server.settings import SetupError
+
+_VERSION = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){2}([-+][0-9A-Za-z.+-]{1,40})?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class App:
+    """Put one at the top level of your file. Every field is optional, and so is the App."""
+
+    title: str = "tenantrpc"
+    """The product's name, in the documents, the reference page, the dashboard and the SDKs' package name."""
+    version: str = VERSION
+    builtins: Sequence[str] | None = None
+    """The built-in namespaces to keep, besides `auth`. None keeps them all."""
+    scopes: Mapping[str, str] | None = None
+    """Your own scopes, each with a description. Once they are declared, any other name is refused."""
+    default_scopes: Sequence[str] | None = None
+    """The scopes of a new key that names none, as far as its maker holds them."""
+    member_scopes: Sequence[str] = ()
+    """Which of your scopes a signed-in member or partner holds, and may put on keys."""
+    lifespan: Callable[[], AbstractAsyncContextManager[Any]] | None = None
+    """Entered once in each process before it serves. What it yields is `ctx.state`."""
+    middleware: Sequence[Middleware] = ()
+    """Wraps each of your own procedures, the first outermost."""
+
+    def __post_init__(self) -> None:
+        title = self.title
+        if not (isinstance(title, str) and title.strip() and len(title) <= 60 and title.isprintable()):
+            raise SetupError("The App's title must be 1 to 60 printable characters.")
+        if not (isinstance(self.version, str) and _VERSION.fullmatch(self.version)):
+            raise SetupError(f"The App has the version {self.version!r}. Write one like '1.2.0'.")
+        for name in ("builtins", "default_scopes", "member_scopes"):
+            given = getattr(self, name) or ()
+            if isinstance(given, str) or not all(isinstance(each, str) for each in given):
+                raise SetupError(f"The App's {name} must be a list of names.")
+        if self.lifespan is not None and not callable(self.lifespan):
+            raise SetupError("The App's lifespan must be a function. Pass it without calling it.")
+        require_middleware(self.middleware, "The App")
+        self._check_scopes()
+
+    def _check_scopes(self) -> None:
+        scopes = {} if self.scopes is None else self.scopes
+        if not isinstance(scopes, Mapping) or not all(isinstance(each, str) for each in scopes.values()):
+            raise SetupError("The App's scopes must be a dict of each scope's name and its description.")
+        for scope in (*scopes, *self.member_scopes, *(self.default_scopes or ())):
+            if not (isinstance(scope, str) and re.fullmatch(SCOPE_PATTERN, scope)) or scope == "*":
+                raise SetupError(f"The App has the scope {scope!r}. Write one like 'invoices:read'.")
+        for scope in self.member_scopes:
+            if not is_own_scope(scope):
+                raise SetupError(
+                    f"member_scopes lists {scope}, which roles already govern. Use another name."
+                )
