@@ -11,8 +11,16 @@ from tests.support.browser import chromium
 from tests.support.people import PASSWORD, new_address
 
 MARKUP = "<img src=x onerror=alert(1)>"
+LONG_TITLE = """</title>"'><i>$facts &amp; Café """.ljust(60, "W")
 
 expect.set_options(timeout=30_000)
+
+
+def app_file(folder, source="", **fields):
+    """The path of a new file for `--procedures`, which has an App with these fields."""
+    path = folder / "app.py"
+    path.write_text(f"from tenantrpc import App, Context, Router\napp = App(**{fields!a})\n{source}")
+    return str(path)
 
 
 def by_name(url):
@@ -69,12 +77,12 @@ async def go_to(page, section):
     await expect(page.get_by_role("heading", level=1)).to_have_text(section)
 
 
-async def sign_in(page, email, password=PASSWORD):
+async def sign_in(page, email, password=PASSWORD, landing="API keys"):
     await page.goto("/dashboard")
     await page.get_by_label("Email").fill(email)
     await page.get_by_label("Password").fill(password)
     await page.keyboard.press("Enter")
-    await expect(page.get_by_role("heading", level=1)).to_have_text("API keys")
+    await expect(page.get_by_role("heading", level=1)).to_have_text(landing)
 
 
 async def copied(page, label):

@@ -59,7 +59,8 @@ async def begin(ctx: Context) -> PasskeyOptions:
     from server.services.accounts.webauthn_checks import creation_options
 
     challenge = await _new_challenge(ctx, "new_passkey")
-    return PasskeyOptions(options=creation_options(await account_of(ctx), host, challenge))
+    title = ctx.runtime.api.app.title
+    return PasskeyOptions(options=creation_options(await account_of(ctx), title, host, challenge))
 
 
 async def add(ctx: Context, request: NewPasskey) -> None:

@@ -44,12 +44,15 @@ async def begin(ctx: Context) -> TotpEnrolment:
 
     require_proved_account(ctx)
     secret = pyotp.random_base32()
-    uri = pyotp.TOTP(secret).provisioning_uri((await account_of(ctx)).email, issuer_name="tenantrpc")
+    title = ctx.runtime.api.app.title
+    # In an authenticator's label, a colon ends the issuer.
+    issuer = " ".join(title.replace(":", " ").split()) or title
+    uri = pyotp.TOTP(secret).provisioning_uri((await account_of(ctx)).email, issuer_name=issuer)
     try:
         image = segno.make(uri, micro=False).svg_data_uri(scale=4, light="#fff")
     except segno.DataOverflowError:
         # A long address in a non-Latin script, percent-encoded, can outgrow a QR code.
-        uri = pyotp.TOTP(secret).provisioning_uri("tenantrpc")
+        uri = pyotp.TOTP(secret).provisioning_uri(issuer)
         image = segno.make(uri, micro=False).svg_data_uri(scale=4, light="#fff")
     await save_pending(ctx, "totp", secret, _ENROLMENT_LIFE)
     return TotpEnrolment(secret=secret, uri=uri, qr_code=image)

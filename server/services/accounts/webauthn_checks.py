@@ -22,10 +22,10 @@ def _descriptors(passkeys: Sequence[StoredPasskey]) -> list[PublicKeyCredentialD
     return [PublicKeyCredentialDescriptor(id=passkey["credential_id"]) for passkey in passkeys]
 
 
-def creation_options(account: AccountRecord, host: str, challenge: bytes) -> Json:
+def creation_options(account: AccountRecord, site_name: str, host: str, challenge: bytes) -> Json:
     options = webauthn.generate_registration_options(
         rp_id=host,
-        rp_name="tenantrpc",
+        rp_name=site_name,
         user_id=account.id.encode(),
         user_name=account.email,
         challenge=challenge,

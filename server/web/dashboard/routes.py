@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from server.rpc.api import Api
+from server.web.dashboard.app_facts import fill_page
+
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
@@ -38,26 +41,32 @@ class _File(NamedTuple):
     etag: str
 
 
+def _file(body: bytes, content_type: str) -> _File:
+    return _File(body, content_type, hashlib.sha256(body).hexdigest()[:20])
+
+
 @cache
-def _files() -> dict[str, _File]:
-    files = {}
-    for path in _STATIC.rglob("*"):
-        if path.suffix in _TYPES:
-            body = path.read_bytes()
-            etag = hashlib.sha256(body).hexdigest()[:20]
-            files[path.relative_to(_STATIC).as_posix()] = _File(body, _TYPES[path.suffix], etag)
-    return files
+def _static_files() -> dict[str, _File]:
+    return {
+        path.relative_to(_STATIC).as_posix(): _file(path.read_bytes(), _TYPES[path.suffix])
+        for path in _STATIC.rglob("*")
+        if path.suffix in _TYPES
+    }
 
 
-async def _serve(request: web.Request) -> web.Response:
-    file = _files().get(request.match_info.get("name") or "index.html")
-    if file is None:
-        raise web.HTTPNotFound
-    headers = {**_HEADERS, "ETag": f'"{file.etag}"'}
-    if any(tag.value == file.etag for tag in request.if_none_match or ()):
-        return web.Response(status=304, headers=headers)
-    return web.Response(body=file.body, content_type=file.content_type, charset="utf-8", headers=headers)
+def dashboard_routes(api: Api) -> list[web.RouteDef]:
+    @cache
+    def files() -> dict[str, _File]:
+        page = fill_page(_static_files()["index.html"].body.decode(), api)
+        return _static_files() | {"index.html": _file(page.encode(), "text/html")}
 
+    async def serve(request: web.Request) -> web.Response:
+        file = files().get(request.match_info.get("name") or "index.html")
+        if file is None:
+            raise web.HTTPNotFound
+        headers = {**_HEADERS, "ETag": f'"{file.etag}"'}
+        if any(tag.value == file.etag for tag in request.if_none_match or ()):
+            return web.Response(status=304, headers=headers)
+        return web.Response(body=file.body, content_type=file.content_type, charset="utf-8", headers=headers)
 
-def dashboard_routes() -> list[web.RouteDef]:
-    return [web.get("/dashboard", _serve), web.get("/dashboard/{name:.*}", _serve)]
+    return [web.get("/dashboard", serve), web.get("/dashboard/{name:.*}", serve)]

@@ -1,5 +1,7 @@
 // Picks the page for the address. Routes live in the fragment, so no token or id reaches a server log.
+
 import { call, hooks } from "./lib/api.js";
+import { app, keeps } from "./lib/app.js";
 import { fill, h } from "./lib/dom.js";
 import { can, refreshAllowance, refreshSession, session } from "./lib/session.js";
 import { isLimited, shortageNotice } from "./limits/allowance.js";
@@ -17,6 +19,7 @@ import { settingsPage } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
 import { lastPortal } from "./portal/memory.js";
+import { wayBack } from "./portal/way-back.js";
 import { closeDialogs } from "./ui/dialog.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
@@ -25,21 +28,29 @@ import { promptStepUp } from "./ui/step-up.js";
 import { attempt, toast } from "./ui/toast.js";
 
 const sections = () => [
-  { path: "keys", label: "API keys", scope: "keys:read", page: keysPage, detail: keyPage },
-  { path: "usage", label: "Usage", scope: "usage:read", page: usagePage },
+  { path: "keys", label: "API keys", needs: "apiKeys", scope: "keys:read", page: keysPage, detail: keyPage },
+  { path: "usage", label: "Usage", needs: "usage", scope: "usage:read", page: usagePage },
   { path: "plan", label: planLabel(), hidden: !isLimited(session.allowance), page: planPage },
-  { path: "personas", label: "Personas", scope: "personas:read", page: personasPage, detail: personaPage },
-  { path: "audit", label: "Audit log", scope: "audit:read", page: auditPage },
-  { path: "members", label: "Members", scope: "members:read", page: membersPage },
-  { path: "settings", label: "Settings", scope: "org:write", page: settingsPage },
+  {
+    path: "personas",
+    label: "Personas",
+    needs: "persona",
+    scope: "personas:read",
+    page: personasPage,
+    detail: personaPage,
+  },
+  { path: "audit", label: "Audit log", needs: "audit", scope: "audit:read", page: auditPage },
+  { path: "members", label: "Members", needs: "members", scope: "members:read", page: membersPage },
+  { path: "settings", label: "Settings", needs: "organization", scope: "org:write", page: settingsPage },
   { path: "security", label: "Your security", hidden: Boolean(session.me.portal), page: securityPage },
 ];
+const isOpen = ({ needs, scope, hidden }) => !hidden && (!needs || keeps(needs)) && (!scope || can(scope));
 const SIGNED_OUT = ["AUTH_MISSING_KEY", "AUTH_SESSION_EXPIRED", "ORG_SUSPENDED", "ORIGIN_NOT_ALLOWED"];
 
 let leaving = new AbortController();
 
 function show(title, view) {
-  document.title = `${title} · tenantrpc`;
+  document.title = `${title} · ${app.title}`;
   document.getElementById("app").replaceChildren(view);
   (view.querySelector("[autofocus]") ?? view.querySelector("main"))?.focus({ preventScroll: true });
   scrollTo(0, 0);
@@ -59,6 +70,14 @@ function banner(isStale) {
   if (isStale) refreshAllowance().then(draw, draw);
   return draw();
 }
+
+const nothingToManage = () =>
+  emptyState(
+    "check",
+    "You are signed in",
+    "There is nothing for you to manage here.",
+    h("div.choices", wayBack(session.me.portal), h("a.button.plain", { href: "/docs" }, "API reference")),
+  );
 
 async function route() {
   leaving.abort();
@@ -81,8 +100,9 @@ async function route() {
   // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
   if (!isStale) await refreshAllowance().catch(() => null);
   if (signal.aborted) return;
-  const allowed = sections().filter(({ scope, hidden }) => !hidden && (!scope || can(scope)));
-  const section = allowed.find((each) => each.path === (path || "keys"));
+  const allowed = sections().filter(isOpen);
+  if (!allowed.length) return show("Signed in", shell([], null, nothingToManage()));
+  const section = path ? allowed.find((each) => each.path === path) : allowed[0];
   const page = id ? section?.detail : section?.page;
   const content =
     page?.({ id, signal, query: new URLSearchParams(query) }) ??

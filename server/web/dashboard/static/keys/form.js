@@ -1,5 +1,7 @@
 // The dialog that creates a key, or edits one.
+
 import { call, callAll } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized, localInput } from "../lib/format.js";
 import { isAdmin, session } from "../lib/session.js";
@@ -11,7 +13,6 @@ import { scopePicker } from "./scope-picker.js";
 
 const NEW_KEY = {
   role: "member",
-  scopes: ["personas:read", "chat"],
   rateLimitEnabled: true,
   rateLimitMax: 1000,
   rateLimitTimeWindow: 3600000,
@@ -80,7 +81,7 @@ function settingsOf(controls, key, scopes) {
     name: controls.name.value,
     scopes: scopes.value(),
     ownerId: controls.ownerId ? controls.ownerId.value || null : session.me.memberId,
-    personaId: controls.personaId.value || null,
+    personaId: controls.personaId && (controls.personaId.value || null),
     expiresAt: expiryOf(controls),
     rateLimitEnabled: Boolean(limit),
     rateLimitMax: limit || key.rateLimitMax,
@@ -92,12 +93,15 @@ function settingsOf(controls, key, scopes) {
   };
 }
 
+const possibleOwners = () =>
+  keeps("members") ? callAll("members.list") : [{ id: session.me.memberId, name: session.me.name }];
+
 /** Resolves to the new or changed key, or to undefined. */
 export async function keyForm(existing) {
   const key = existing ?? NEW_KEY;
   const [members, persona] = await Promise.all([
-    isAdmin() ? callAll("members.list") : null,
-    personaField(key.personaId),
+    isAdmin() && possibleOwners(),
+    keeps("persona") && personaField(key.personaId),
   ]);
   const scopes = scopePicker(key.scopes);
   scopes.offerFor(key.role);

@@ -21,7 +21,8 @@ export const unreachable = () =>
   new ApiError({ message: "The server could not be reached. Check your connection and try again." });
 
 async function send(method, params, organizationId) {
-  const headers = { "Content-Type": "application/json" };
+  // X-Dashboard asks for the built-in procedure, where the app has one of the same name.
+  const headers = { "Content-Type": "application/json", "X-Dashboard": "1" };
   // Another tab may have switched the cookie to another organization. The server then refuses the call.
   if (organizationId && !method.startsWith("session.")) headers["X-Organization-ID"] = organizationId;
   const body = JSON.stringify({ jsonrpc: "2.0", id: 1, method, params });

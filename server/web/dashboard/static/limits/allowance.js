@@ -1,4 +1,5 @@
 // Readings of organization.allowance.
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 import { notice } from "../ui/parts.js";
@@ -29,5 +30,8 @@ export function shortageNotice(allowance, ...more) {
   const { credits, windows, ownerWindows } = allowance;
   const causes = [noCredits(credits), usedUp("The plan's", windows), usedUp("Your own", ownerWindows)];
   const text = causes.filter(Boolean).join(" ");
-  return text && notice("danger", h("span.strong", text), " You can still manage keys. ", more);
+  return (
+    text &&
+    notice("danger", h("span.strong", text), keeps("apiKeys") ? " You can still manage keys. " : " ", more)
+  );
 }

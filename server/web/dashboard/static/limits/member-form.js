@@ -1,5 +1,7 @@
 // The dialog that edits the limits which all of a member's keys and sessions share.
+
 import { ApiError, call } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { number, period } from "../lib/format.js";
 import { formDialog } from "../ui/dialog.js";
@@ -85,7 +87,7 @@ export function memberLimitsForm({ id, name, limits }) {
   return formDialog(
     {
       title: "Member's limits",
-      description: `All keys and sessions of ${name} share them. Managing keys does not count.`,
+      description: `All keys and sessions of ${name} share them.${keeps("apiKeys") ? " Managing keys does not count." : ""}`,
       action: "Save limits",
       wide: true,
     },
@@ -93,7 +95,10 @@ export function memberLimitsForm({ id, name, limits }) {
       quota,
       rows,
       h("div", more),
-      h("p.hint", "A limit can apply to query, mutation, a namespace such as chat, or one procedure."),
+      h(
+        "p.hint",
+        `A limit can apply to query, mutation, a namespace${keeps("chat") ? " such as chat" : ""}, or one procedure.`,
+      ),
     ],
     save,
   );

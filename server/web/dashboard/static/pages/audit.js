@@ -1,4 +1,5 @@
 import { callAll } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { downloadCsv } from "../lib/csv.js";
 import { h } from "../lib/dom.js";
 import { counted, dateTime } from "../lib/format.js";
@@ -134,7 +135,9 @@ const COLUMNS = [
   [
     "About",
     ({ targetId, targetName }) =>
-      targetId.startsWith("key_") ? h("a", { href: `#/keys/${targetId}` }, targetName) : targetName,
+      keeps("apiKeys") && targetId.startsWith("key_")
+        ? h("a", { href: `#/keys/${targetId}` }, targetName)
+        : targetName,
     "text",
   ],
   ["By", ({ actor }) => h("div", actorLink(actor), h("div.muted.small", actorKind(actor))), "text"],

@@ -1,4 +1,5 @@
 import { call } from "../lib/api.js";
+import { HOME, keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { enter } from "../lib/session.js";
 import { confirmedPassword, field, form, input, newPasswordFields, submitButton } from "../ui/form.js";
@@ -19,7 +20,7 @@ function acceptance(token, { organizationName, email, role }) {
     const password = confirmedPassword(controls, "password");
     const person = email ? {} : { name: controls.name.value, email: controls.email.value };
     // Replacing the address also takes the token out of the browser's history.
-    await enter(await call("session.acceptInvite", { token, password, ...person }), "#/keys");
+    await enter(await call("session.acceptInvite", { token, password, ...person }), HOME);
   };
   const address = input("email", {
     value: email,
@@ -57,7 +58,7 @@ const deadLink = () =>
   emptyState(
     "alert",
     "This link no longer works",
-    "It was used, replaced or has expired. Ask an admin for a new one.",
+    `It was used, replaced or has expired. Ask ${keeps("members") ? "an admin" : "whoever sent it"} for a new one.`,
     h("a.button.plain", { href: "#/" }, "Go to sign-in"),
   );
 

@@ -2,6 +2,7 @@ import { editKey, otherActions, rotateKey } from "../keys/actions.js";
 import { rotationPanel } from "../keys/rotation.js";
 import { keyStart, stateBadge } from "../keys/status.js";
 import { call, callAll } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized, dateTime, number, timeAgo } from "../lib/format.js";
 import { can, session } from "../lib/session.js";
@@ -14,6 +15,7 @@ import { usageReport } from "../ui/usage-report.js";
 async function ownerName({ ownerId }) {
   if (!ownerId) return "The organization";
   if (ownerId === session.me.memberId) return session.me.name;
+  if (!keeps("members")) return h("code", ownerId);
   return (await callAll("members.list")).find(({ id }) => id === ownerId)?.name ?? "A removed member";
 }
 
@@ -54,7 +56,8 @@ export function keyPage({ id, signal }) {
   const render = ({ key, windows, owner }) => {
     drawn.abort();
     drawn = new AbortController();
-    const history = can("audit:read") && h("a", { href: `#/audit?target=${key.id}` }, "Audit log");
+    const history =
+      keeps("audit") && can("audit:read") && h("a", { href: `#/audit?target=${key.id}` }, "Audit log");
     return [
       pageHeader(
         [h("span", key.name), stateBadge(key)],
@@ -71,7 +74,7 @@ export function keyPage({ id, signal }) {
         card({ title: "Details", actions: history }, details(key, owner)),
         card({ title: "Allowance left" }, activity(key, windows)),
       ),
-      can("usage:read") && usageReport("Usage", key.id),
+      keeps("usage") && can("usage:read") && usageReport("Usage", key.id),
     ];
   };
   const view = loaded(() => fetchKey(id), render);

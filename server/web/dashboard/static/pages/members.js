@@ -1,4 +1,5 @@
 import { call } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized, dateTime, timeAgo } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
@@ -12,9 +13,20 @@ import { emptyState } from "../ui/states.js";
 import { pagedTable, pagesOf } from "../ui/table.js";
 import { toast } from "../ui/toast.js";
 
+/** "Member: chats, and manages their own keys", as far as the app keeps those. */
+function roleLabel(name, lead, joint, deeds) {
+  const kept = Object.keys(deeds)
+    .filter(keeps)
+    .map((namespace) => deeds[namespace]);
+  return kept.length ? `${name}: ${lead}${kept.join(joint)}` : name;
+}
+
 const ROLES = [
-  ["member", "Member: chats, and manages their own keys"],
-  ["partner", "Partner: also edits personas and sees their usage"],
+  ["member", roleLabel("Member", "", ", and ", { chat: "chats", apiKeys: "manages their own keys" })],
+  [
+    "partner",
+    roleLabel("Partner", "also ", " and ", { persona: "edits personas", usage: "sees their usage" }),
+  ],
   ["admin", "Admin: everything"],
 ];
 const SIGN_IN = {

@@ -1,17 +1,20 @@
 import { call } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
+import { dateTime } from "../lib/format.js";
 import { can } from "../lib/session.js";
 import { chatCard } from "../personas/chat.js";
 import { personaForm } from "../personas/form.js";
 import { sourcesCard } from "../personas/sources.js";
 import { confirmDialog } from "../ui/dialog.js";
 import { menu } from "../ui/menu.js";
-import { backLink, button, pageHeader } from "../ui/parts.js";
+import { backLink, button, card, facts, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
 import { toast } from "../ui/toast.js";
 
 async function remove({ id, name }) {
-  const text = `“${name}” goes with its sources and chats, and the keys bound to it are revoked. This cannot be undone.`;
+  const parts = [keeps("sources") && "sources", keeps("chat") && "chats"].filter(Boolean).join(" and ");
+  const text = `“${name}” goes${parts && ` with its ${parts}`}, and the keys bound to it are revoked. This cannot be undone.`;
   if (
     !(await confirmDialog("Delete this persona?", text, "Delete persona", () =>
       call("persona.delete", { id }),
@@ -20,6 +23,21 @@ async function remove({ id, name }) {
     return;
   toast("Persona deleted");
   location.hash = "#/personas";
+}
+
+function cards(persona, signal) {
+  const kept = [keeps("chat") && chatCard(persona, signal), keeps("sources") && sourcesCard(persona.id)];
+  if (kept.every(Boolean)) return h("div.columns", kept);
+  return (
+    kept.find(Boolean) ??
+    card(
+      { title: "Details" },
+      facts([
+        ["Id", h("code", persona.id)],
+        ["Created", dateTime(persona.createdAt)],
+      ]),
+    )
+  );
 }
 
 export function personaPage({ id, signal }) {
@@ -32,7 +50,7 @@ export function personaPage({ id, signal }) {
         menu("More actions", [["Delete…", () => remove(persona), "danger"]]),
       ],
     ),
-    h("div.columns", chatCard(persona, signal), sourcesCard(id)),
+    cards(persona, signal),
   ];
   const view = loaded(() => call("persona.get", { id }), render);
   return [backLink("#/personas", "Personas"), view];

@@ -1,3 +1,4 @@
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { timeAgo } from "../lib/format.js";
 import { can } from "../lib/session.js";
@@ -24,7 +25,7 @@ async function create() {
 export const personasPage = () => [
   pageHeader(
     "Personas",
-    "Assistants that answer from your own texts. These are the live ones.",
+    `Assistants that ${keeps("sources") ? "answer from your own texts" : "follow your instructions"}. These are the live ones.`,
     can("personas:write") && button("Create persona", create, { kind: "primary", symbol: "plus" }),
   ),
   h(
@@ -33,7 +34,7 @@ export const personasPage = () => [
       emptyState(
         "personas",
         "No personas yet",
-        "A persona has instructions and sources, and keys can chat with it.",
+        `A persona has instructions${keeps("sources") ? " and sources" : ""}${keeps("chat") ? ", and keys can chat with it" : ""}.`,
       ),
     ),
   ),

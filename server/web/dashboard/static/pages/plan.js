@@ -1,3 +1,4 @@
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { counted, number } from "../lib/format.js";
 import { refreshAllowance, session } from "../lib/session.js";
@@ -21,9 +22,9 @@ const capFact = (name, used, most) =>
 function leftCard({ windows, limits, keyCount, memberCount, messageCount }) {
   const entries = [
     ...windows.map(windowFact),
-    capFact("Chat messages this month", messageCount, limits.monthlyMessageLimit),
-    capFact("Keys", keyCount, limits.maxKeys),
-    capFact("Members", memberCount, limits.maxMembers),
+    keeps("chat") && capFact("Chat messages this month", messageCount, limits.monthlyMessageLimit),
+    keeps("apiKeys") && capFact("Keys", keyCount, limits.maxKeys),
+    keeps("members") && capFact("Members", memberCount, limits.maxMembers),
   ];
   return (
     entries.some(Boolean) &&
@@ -67,7 +68,17 @@ function sections(allowance) {
   ];
 }
 
+function aboutManaging() {
+  const things = [
+    keeps("apiKeys") && "keys",
+    keeps("members") && "members",
+    keeps("organization") && "settings",
+  ];
+  const listed = new Intl.ListFormat("en-GB").format(things.filter(Boolean));
+  return listed && ` Managing ${listed} spends none of it.`;
+}
+
 export const planPage = () => [
-  pageHeader(planLabel(), "What is left to use. Managing keys, members and settings spends none of it."),
+  pageHeader(planLabel(), `What is left to use.${aboutManaging()}`),
   loaded(refreshAllowance, sections),
 ];

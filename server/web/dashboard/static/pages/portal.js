@@ -1,5 +1,6 @@
 // Arriving by a portal link, and what is shown once its session is over.
 import { call } from "../lib/api.js";
+import { HOME } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { enter, session } from "../lib/session.js";
 import { lastPortal, rememberPortal } from "../portal/memory.js";
@@ -20,7 +21,7 @@ export function portalPage(token) {
   let replaceSession = false;
   const follow = async () => {
     try {
-      await enter(await call("session.usePortalLink", { token, replaceSession }), "#/keys");
+      await enter(await call("session.usePortalLink", { token, replaceSession }), HOME);
     } catch (error) {
       if (error.reason === "ALREADY_EXISTS") return askToReplace();
       if (DEAD.includes(error.reason)) return deadLink();

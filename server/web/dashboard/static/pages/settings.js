@@ -1,4 +1,5 @@
 import { call } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 import { enter, refreshAllowance } from "../lib/session.js";
@@ -10,13 +11,15 @@ import { toast } from "../ui/toast.js";
 const CAPS = {
   maxKeys: "Keys in total",
   maxKeysPerOwner: "Keys for each member",
-  maxKeysPerPersona: "Keys for each persona",
+  ...(keeps("persona") && { maxKeysPerPersona: "Keys for each persona" }),
 };
 const SWITCHES = {
-  keysMayManageKeys: [
-    "Keys may manage keys",
-    "Turn it off, and keys are listed, made and changed only by someone signed in here.",
-  ],
+  ...(keeps("apiKeys") && {
+    keysMayManageKeys: [
+      "Keys may manage keys",
+      "Turn it off, and keys are listed, made and changed only by someone signed in here.",
+    ],
+  }),
   requireOrganizationHeader: [
     "Require X-Organization-ID",
     "Turn it off, and the key alone names the organization.",
@@ -68,28 +71,32 @@ function settingsForm([organization, { limits }]) {
       null,
       row(
         field("Name", input("name", { value: organization.name, required: true, maxlength: 200 })),
-        field("Key prefix", prefix, "New keys start with it. Up to 16 letters and digits."),
+        keeps("apiKeys") &&
+          field("Key prefix", prefix, "New keys start with it. Up to 16 letters and digits."),
       ),
       h("div.field", h("h3", "Organization id"), copyable("organization id", organization.id)),
     ),
-    section(
-      "Limits",
-      "Revoked and expired keys do not count.",
-      row(
-        Object.entries(CAPS).map(([name, label]) =>
-          field(
-            label,
-            countInput(name, organization[name], { required: true }),
-            name === "maxKeys" && planHint(organization.maxKeys, limits.maxKeys, "key"),
+    (keeps("apiKeys") || keeps("chat")) &&
+      section(
+        "Limits",
+        keeps("apiKeys") && "Revoked and expired keys do not count.",
+        keeps("apiKeys") &&
+          row(
+            Object.entries(CAPS).map(([name, label]) =>
+              field(
+                label,
+                countInput(name, organization[name], { required: true }),
+                name === "maxKeys" && planHint(organization.maxKeys, limits.maxKeys, "key"),
+              ),
+            ),
           ),
-        ),
+        keeps("chat") &&
+          field(
+            "Chat messages a month",
+            messages,
+            planHint(organization.monthlyMessageLimit, limits.monthlyMessageLimit, "message"),
+          ),
       ),
-      field(
-        "Chat messages a month",
-        messages,
-        planHint(organization.monthlyMessageLimit, limits.monthlyMessageLimit, "message"),
-      ),
-    ),
     section(
       "Security",
       null,

@@ -1,4 +1,5 @@
 import { call } from "../lib/api.js";
+import { app, keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { enter } from "../lib/session.js";
 import { field, form, input, submitButton } from "../ui/form.js";
@@ -34,8 +35,8 @@ export const signInPage = (why) =>
     ),
     h(
       "p.hint",
-      "No password, or forgot it? Ask an admin for a sign-in link. The server's operator can print one with ",
-      h("code", "tenantrpc orgs invite"),
-      ".",
+      `No password, or forgot it? Ask ${keeps("members") ? "an admin" : "whoever runs this service"} for a sign-in link.`,
+      // An app's customers have no use for the operator's command.
+      !app.isNamed && [" The server's operator can print one with ", h("code", "tenantrpc orgs invite"), "."],
     ),
   );

@@ -1,4 +1,5 @@
 import { call } from "../lib/api.js";
+import { app, HOME } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
@@ -7,7 +8,12 @@ import { icon } from "./icons.js";
 import { button, iconButton, twoLines } from "./parts.js";
 import { attempt } from "./toast.js";
 
-const brand = () => h("div.brand", h("img", { src: "/dashboard/icon.svg", alt: "" }), h("span", "tenantrpc"));
+const brand = () =>
+  h(
+    "div.brand",
+    h("img", { src: "/dashboard/icon.svg", alt: "" }),
+    h("span", h("bdi", app.title), app.isNamed && [" ", h("span.version", app.version)]),
+  );
 
 export const avatar = (name) => h("span.avatar", { "aria-hidden": "true" }, [...name][0].toUpperCase());
 
@@ -16,7 +22,7 @@ function organizationPicker({ memberships, organizationId }) {
   const change = async () => {
     const chosen = picker.value;
     picker.value = organizationId;
-    await enter(await call("session.switchOrganization", { organizationId: chosen }), "#/keys");
+    await enter(await call("session.switchOrganization", { organizationId: chosen }), HOME);
   };
   const picker = select(
     "organization",
@@ -47,7 +53,7 @@ export function shell(sections, current, content) {
     "div.shell",
     button("Skip to content", () => main.focus(), { kind: "primary.skip" }),
     h(
-      "aside.sidebar",
+      app.isNamed ? "aside.sidebar.named" : "aside.sidebar",
       brand(),
       organizationPicker(me),
       nav,
