@@ -102,5 +102,5 @@ def build_runner(runtime: Runtime) -> Runner:
     app.router.add_get("/operator/export/{id}", Export(runtime).handle, allow_head=False)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
     app.add_routes(operator_page_routes(runtime, reference_routes()))
-    app.add_routes([*reference_routes(), *dashboard_routes()])
+    app.add_routes([*reference_routes(), *dashboard_routes(runtime.api)])
     return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), Streams(runtime), settings))
