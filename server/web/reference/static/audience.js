@@ -1,5 +1,7 @@
 // What differs between the tenants' page and the operator's.
 
+import { sdkNames } from "./sdk-names.js";
+
 const TENANTS = {
   isOperator: false,
   title: "API reference",
@@ -8,9 +10,7 @@ const TENANTS = {
     "/api/trpc/<procedure>": "tRPC, with the superjson transformer.",
     "/trpc/<procedure>": "tRPC, with no transformer. A subscription answers with server-sent events.",
   },
-  variables: { "X-API-Key": "TENANTRPC_API_KEY", "X-Organization-ID": "TENANTRPC_ORG_ID" },
-  sdkPackage: "tenantrpc-client",
-  sdkFolder: "client",
+  variables: { "X-API-Key": "API_KEY", "X-Organization-ID": "ORG_ID" },
   keyLabel: "API key",
   warning: "This is a real call, on the key's own data.",
   refusals: ["AUTH_INVALID_KEY", "RATE_LIMIT_EXCEEDED", "QUOTA_EXCEEDED"],
@@ -20,12 +20,23 @@ const OPERATOR = {
   isOperator: true,
   title: "Operator reference",
   routes: { "POST /operator/rpc": "JSON-RPC 2.0, with batches. These procedures are not served over tRPC." },
-  variables: { "X-API-Key": "TENANTRPC_OPERATOR_KEY" },
-  sdkPackage: "tenantrpc-operator-client",
-  sdkFolder: "operator-client",
+  variables: { "X-API-Key": "OPERATOR_KEY" },
   keyLabel: "Operator key",
   warning: "This is a real call, on your customers' data.",
   refusals: ["AUTH_INVALID_KEY", "IP_NOT_ALLOWED"],
 };
 
-export const audienceOf = (api) => (api.info["x-operator"] ? OPERATOR : TENANTS);
+export function audienceOf({ info }) {
+  const audience = info["x-operator"] ? OPERATOR : TENANTS;
+  const product = audience.isOperator ? info.title.replace(/ operator$/, "") : info.title;
+  const sdk = sdkNames(product, audience.isOperator);
+  const variable = (name) => `${sdk.variablePrefix}_${name}`;
+  const variables = Object.entries(audience.variables).map(([header, name]) => [header, variable(name)]);
+  return {
+    ...audience,
+    title: product === "tenantrpc" ? audience.title : `${product} · ${audience.title}`,
+    sdk,
+    urlVariable: variable("URL"),
+    variables: Object.fromEntries(variables),
+  };
+}

@@ -10,7 +10,8 @@ export function reasonsFor(method, audience) {
   const reasons = [
     ...method["x-reasons"],
     "INVALID_INPUT",
-    method["x-scope"] && "SCOPE_MISSING",
+    method["x-scope"] && !method["x-public"] && "SCOPE_MISSING",
+    method["x-address-limit"] && "RATE_LIMIT_EXCEEDED",
     ...(method["x-session-only"] ? ["SESSION_REQUIRED"] : []),
     ...(method["x-public"] || method["x-session-only"] ? [] : audience.refusals),
     method["x-metered"] && method["x-cost"] > 0 && "CREDITS_EXHAUSTED",

@@ -16,7 +16,7 @@ export function buildNavigation(methods) {
   function fill() {
     const wanted = search.value.trim().toLowerCase();
     const found = methods.filter((each) => `${each.name} ${each.summary}`.toLowerCase().includes(wanted));
-    const groups = [...Map.groupBy(found, (method) => method.name.split(".")[0])];
+    const groups = byNamespace(found);
     list.replaceChildren(
       ...groups.flatMap(([namespace, members]) => [h("h2", {}, namespace), ...members.map(link)]),
     );
@@ -32,11 +32,19 @@ export function buildNavigation(methods) {
   nav.querySelector("[aria-current=true]")?.scrollIntoView({ block: "center" });
 }
 
+/** [namespace, its methods], with each nested namespace after the one that holds it. */
+function byNamespace(methods) {
+  const families = Map.groupBy(methods, ({ name }) => name.split(".")[0]);
+  return [...families.values()].flatMap((family) =>
+    [...Map.groupBy(family, ({ name }) => name.replace(/\.[^.]+$/, ""))].sort(([a], [b]) => (a < b ? -1 : 1)),
+  );
+}
+
 function link({ name, "x-kind": kind }) {
   return h(
     "a",
     { href: `#${name}`, "aria-label": name },
-    name.split(".")[1],
+    name.split(".").at(-1),
     h("span", { class: kind }, kind),
   );
 }

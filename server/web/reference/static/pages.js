@@ -11,28 +11,44 @@ const ABOUT_COST =
   "not metered counts against the key's own limits alone: it spends nothing of the plan or the credits, " +
   "and is not billed.";
 
+const SPANS = [
+  [86400, "day"],
+  [3600, "hour"],
+  [60, "minute"],
+  [1, "second"],
+];
+
+const scopesOf = (api) => new Map(Object.entries(api.info["x-scopes"] ?? {}));
+const row = (name, text) => h("li", {}, h("div", { class: "signature" }, code(name)), h("p", {}, text));
+const linkedRow = ({ name, summary }) => row(h("a", { href: `#${name}` }, name), inline(summary));
+const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+function sdkSection({ sdk, urlVariable, variables }) {
+  const generating = `tenantrpc sdk python --from ${new URL("openrpc.json", document.baseURI)} ${sdk.flags}`;
+  const names = [urlVariable, ...Object.values(variables)].map((name) => `\`${name}\``);
+  const read = new Intl.ListFormat("en-GB").format(names);
+  return section(
+    "SDKs",
+    h("div", { class: "snippet" }, h("pre", { tabindex: 0 }, generating)),
+    h("p", {}, inline(`Or \`sdk typescript\`. The package is \`${sdk.name}\`. Both clients read ${read}.`)),
+  );
+}
+
 export function overviewPage(api) {
   const audience = audienceOf(api);
-  const routes = Object.entries(audience.routes).map(([route, text]) =>
-    h("li", {}, h("div", { class: "signature" }, code(route)), h("p", {}, text)),
-  );
-  const source = new URL("openrpc.json", document.baseURI);
-  const generating = `tenantrpc sdk python --from ${source} --out ${audience.sdkFolder}`;
-  const variables = new Intl.ListFormat("en-GB").format(
-    ["TENANTRPC_URL", ...Object.values(audience.variables)].map((name) => `\`${name}\``),
-  );
+  const routes = Object.entries(audience.routes).map(([route, text]) => row(route, text));
+  const open = api.methods.filter((method) => method["x-public"] && !method["x-session-only"]);
+  const scopes = [...scopesOf(api)].map(([scope, text]) => row(scope, text));
   return h(
     "article",
     { class: "overview" },
     h("h1", {}, `${api.info.title} ${api.info.version}`),
     h("p", {}, `This API has ${api.methods.length} procedures. ${api.info.description}`),
     section("Routes", h("ul", { class: "rows" }, routes)),
+    open.length > 0 && section("No key needed", h("ul", { class: "rows" }, open.map(linkedRow))),
+    scopes.length > 0 && section("Scopes", h("ul", { class: "rows" }, scopes)),
     !audience.isOperator && section("Cost", h("p", {}, ABOUT_COST)),
-    section(
-      "SDKs",
-      h("div", { class: "snippet" }, h("pre", { tabindex: 0 }, generating)),
-      h("p", {}, inline(`Or \`sdk typescript\`. Both clients read ${variables}.`)),
-    ),
+    sdkSection(audience),
     section(
       "Errors",
       h("p", {}, inline("Every error has a `message`, and one of these as its `data.reason`.")),
@@ -47,9 +63,11 @@ export function procedurePage(method, api, leaving) {
   const kind = method["x-kind"];
   const result = method.result.schema;
   const badges = audience.isOperator ? badge("operator key") : [access(method), cost(method)];
+  const aboutScope = !method["x-public"] && scopesOf(api).get(method["x-scope"]);
   const facts = h(
     "div",
     {},
+    aboutScope && section("Scope", h("ul", { class: "rows" }, row(method["x-scope"], aboutScope))),
     section(
       "Input",
       method.params.length > 0 ? fieldList(inputOf(method), named, true) : h("p", {}, "None."),
@@ -83,8 +101,15 @@ function access(method) {
   const scope = method["x-scope"];
   if (method["x-session-only"])
     return [badge("dashboard only: refuses keys"), scope && badge("scope ", code(scope))];
-  if (method["x-public"]) return badge("no key needed");
+  if (method["x-public"]) return [badge("no key needed"), addressLimit(method["x-address-limit"])];
   return scope ? badge("scope ", code(scope)) : badge("any valid key");
+}
+
+function addressLimit(limit) {
+  if (!limit) return null;
+  const [length, unit] = SPANS.find(([each]) => limit.seconds % each === 0);
+  const span = limit.seconds === length ? unit : counted(limit.seconds / length, unit);
+  return badge(`${counted(limit.max, "call")} per ${span} from each address`);
 }
 
 function cost({ "x-cost": units, "x-metered": metered, "x-public": isPublic }) {

@@ -13,6 +13,9 @@ const PYTHON_TYPES = {
   date: ["from datetime import date", "date.fromisoformat"],
   uuid: ["from uuid import UUID", "UUID"],
 };
+// Names that each SDK's client has already. A namespace of such a name gets an underscore.
+const OF_PYTHONS_CLIENT = ["batch", "close", "send", "with_options"];
+const OF_TYPESCRIPTS_CLIENT = ["batch", "constructor", "then"];
 const LONGEST_LINE = 44;
 
 function pythonName(name) {
@@ -24,6 +27,8 @@ function pythonName(name) {
   if (!/^\p{ID_Start}/u.test(snake)) return `field_${snake}`;
   return PYTHON_KEYWORDS.has(snake) ? `${snake}_` : snake;
 }
+
+const pathOf = ([first, ...rest], taken) => [taken.includes(first) ? `${first}_` : first, ...rest].join(".");
 
 function enclose(open, items, close, indent, padding = "") {
   const line = items.join(", ");
@@ -73,11 +78,11 @@ function python(method, params, named, audience) {
   const keywords = Object.entries(params).map(
     ([name, value]) => `${pythonName(name)}=${literal(value, properties[name], named, language)}`,
   );
-  const path = method.name.split(".").map(pythonName).join(".");
+  const path = pathOf(method.name.split(".").map(pythonName), OF_PYTHONS_CLIENT);
   const call = `client.${path}${enclose("(", keywords, ")", language.indent)}`;
   const use =
     method["x-kind"] === "subscription" ? `for event in ${call}:\n    print(event)` : `result = ${call}`;
-  const module = audience.sdkPackage.replaceAll("-", "_");
+  const module = audience.sdk.name.replaceAll("-", "_");
   return [...imports, `from ${module} import Client`, "", "client = Client()", use].join("\n");
 }
 
@@ -90,12 +95,12 @@ function typescript(method, params, named, audience) {
       format === "date-time" ? `new Date(${JSON.stringify(value)})` : JSON.stringify(value),
   };
   const input = Object.keys(params).length > 0 ? literal(params, inputOf(method), named, language) : "";
-  const call = `client.${method.name}(${input})`;
+  const call = `client.${pathOf(method.name.split("."), OF_TYPESCRIPTS_CLIENT)}(${input})`;
   const use =
     method["x-kind"] === "subscription"
       ? `for await (const event of ${call}) {\n  console.log(event);\n}`
       : `const result = await ${call};`;
-  return [`import { Client } from "${audience.sdkPackage}";`, "", "const client = new Client();", use].join("\n");
+  return [`import { Client } from "${audience.sdk.name}";`, "", "const client = new Client();", use].join("\n");
 }
 
 function curl(method, params, _named, audience) {

@@ -8,9 +8,10 @@ import pytest
 from playwright.async_api import expect
 
 from tests.sdks.programs import run_as
-from tests.support import metered
+from tests.support import metered, shop
 from tests.support.browser import chromium
 from tests.support.node import CLIENTS
+from tests.support.pages import LONG_TITLE, app_file
 from tests.support.processes import COMMAND, ROOT, missing, require_program
 
 expect.set_options(timeout=30_000)
@@ -22,7 +23,7 @@ async def server(serve):
 
 
 @contextlib.asynccontextmanager
-async def reference(server, path="/docs/", **options):
+async def reference(server, path="/docs/", title="tenantrpc", **options):
     """Fails on a script error, a breach of the page's policy, or a request to anywhere else."""
     faults, requests = [], []
     async with chromium() as browser:
@@ -31,7 +32,7 @@ async def reference(server, path="/docs/", **options):
         page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
         page.on("request", lambda request: requests.append(request))
         await page.goto(server.url + path)
-        await expect(page.locator("h1")).to_contain_text("tenantrpc")
+        await expect(page.locator("h1")).to_contain_text(title)
         yield page, requests
     assert faults == []
     assert [request.url for request in requests if not request.url.startswith(server.url)] == []
@@ -213,3 +214,45 @@ async def test_the_operators_page_and_its_snippets_call_the_operators_route(
     (tmp_path / "operator-client/snippet.py").write_text(f"{python}\nprint(result.id)")
     assert await run(sys.executable, "operator-client/snippet.py") == f"{admin.org}\n"
     assert 'import { Client } from "tenantrpc-operator-client";' in typescript
+
+
+async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(serve):
+    server = await serve(procedures=shop.__file__)
+    async with reference(server, title="Corner Shop 1.2.0") as (page, _):
+        await expect(page).to_have_title("Corner Shop · API reference")
+        await expect(region(page, "Scopes").get_by_role("listitem")).to_have_text(
+            ["orders:readRead <b>orders</b>", "orders:writePlace and cancel orders"]
+        )
+        await expect(region(page, "No key needed").get_by_role("link")).to_have_text(["chat.hours"])
+        await expect(region(page, "SDKs")).to_contain_text("CORNER_SHOP_URL, CORNER_SHOP_API_KEY")
+        namespaces = await page.get_by_role("navigation").get_by_role("heading").all_text_contents()
+        assert namespaces[-4:] == ["orders", "orders.lines", "chat", "organization"]
+        assert set(namespaces[:-4]) == {"apiKeys", "auth", "members", "usage"}
+
+        link = page.get_by_role("link", name="orders.lines.add")
+        await expect(link).to_have_text("addmutation")
+        await link.click()
+        await expect(region(page, "Scope")).to_contain_text("Place and cancel orders")
+        await expect(region(page, "Errors")).to_contain_text("SOLD_OUT409 · no_retryThat is sold out.")
+        assert "X-API-Key: $CORNER_SHOP_API_KEY" in await snippet(page, "curl")
+        assert 'from "corner-shop-client"' in await snippet(page, "TypeScript")
+        python = await snippet(page, "Python")
+        assert "from corner_shop_client import" in python and "client.orders.lines.add(" in python
+
+        await browser(page, "chat.hours")
+        await expect(page.locator(".badge")).to_have_text(
+            ["query", "no key needed", "2 calls per minute from each address"]
+        )
+        await expect(region(page, "Errors")).to_contain_text("RATE_LIMIT_EXCEEDED")
+        await page.get_by_role("button", name="Send").click()
+        await expect(page.locator(".output")).to_contain_text("9 to 5")
+
+
+async def test_a_long_title_stays_text_and_fits_a_phone(serve, tmp_path):
+    server = await serve(procedures=app_file(tmp_path, title=LONG_TITLE, builtins=[]))
+    await server.new_operator()
+    async with reference(server, title=LONG_TITLE, viewport={"width": 390, "height": 740}) as (page, _):
+        for path, kind in (("/docs", "API"), ("/operator/docs", "Operator")):
+            await page.goto(server.url + path)
+            await expect(page).to_have_title(f"{LONG_TITLE} · {kind} reference")
+            assert await page.evaluate("document.documentElement.scrollWidth") == 390
