@@ -1,6 +1,7 @@
 """An OpenRPC document, read into what the generators need."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -12,9 +13,16 @@ from tenantrpc.sdk.shapes import Definitions, Field, ListOf, Named, Record, Shap
 
 Kind = Literal["query", "mutation", "subscription"]
 
-_METHOD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*\.[A-Za-z][A-Za-z0-9_]*")
-_RELEASE = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){2}")
-_OWN_ERRORS = ("ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError")
+_METHOD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*(\.[A-Za-z][A-Za-z0-9_]*){1,100}")
+OWN_ERRORS = ("ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError")
+# These belong to built-in procedures that an app may leave out, so they count only if a method lists them.
+_OF_OPTIONAL_PROCEDURES = {
+    "KEY_LIMIT_REACHED",
+    "KEY_REVOKED",
+    "LAST_ADMIN",
+    "MEMBER_LIMIT_REACHED",
+    "MODEL_FAILED",
+}
 _Code = Annotated[str, pydantic.StringConstraints(pattern=r"^[A-Z][A-Z0-9_]*$")]
 
 
@@ -36,6 +44,7 @@ class _Method(pydantic.BaseModel):
     scope: str | None = pydantic.Field(None, alias="x-scope")
     session_only: bool = pydantic.Field(False, alias="x-session-only")
     resumable: bool = pydantic.Field(False, alias="x-resumable")
+    reasons: list[str] = pydantic.Field([], alias="x-reasons")
 
 
 class _Reason(pydantic.BaseModel):
@@ -53,6 +62,7 @@ class _Components(pydantic.BaseModel):
 
 class _Document(pydantic.BaseModel):
     openrpc: str
+    title: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "title"))
     version: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "version"))
     for_operator: bool = pydantic.Field(False, validation_alias=pydantic.AliasPath("info", "x-operator"))
     methods: list[_Method]
@@ -93,9 +103,15 @@ class ErrorClass:
     code: str
     reasons: list[str]
 
+    @property
+    def description(self) -> str:
+        return f"Known reasons: {', '.join(self.reasons)}." if self.reasons else ""
+
 
 @dataclass(frozen=True)
 class Api:
+    title: str
+    """The product's, on one line. Empty if the document has none."""
     version: str
     methods: list[Method]
     definitions: Definitions
@@ -103,31 +119,35 @@ class Api:
     for_operator: bool
 
     @property
-    def package(self) -> str:
-        """The two clients have different names, so that a program can install both."""
-        return "tenantrpc-operator-client" if self.for_operator else "tenantrpc-client"
-
-    @property
-    def summary(self) -> str:
-        return f"A typed client {'for the operator ' if self.for_operator else ''}of a tenantrpc server"
-
-    @property
-    def variables(self) -> str:
-        """The variables that a client reads, in words."""
-        if self.for_operator:
-            return "TENANTRPC_URL and TENANTRPC_OPERATOR_KEY"
-        return "TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID"
+    def reasons(self) -> list[str]:
+        return sorted({reason for error in self.errors for reason in error.reasons})
 
     @property
     def key_methods(self) -> list[Method]:
         return [method for method in self.methods if method.for_keys]
 
 
-def by_namespace(methods: list[Method]) -> dict[str, list[Method]]:
-    grouped: dict[str, list[Method]] = {}
-    for method in methods:
-        grouped.setdefault(method.namespace, []).append(method)
-    return dict(sorted(grouped.items()))
+@dataclass(frozen=True)
+class Namespace:
+    path: str
+    """Its whole name, such as `tickets.comments`. Empty for the root."""
+    methods: list[Method]
+    children: dict[str, "Namespace"]
+
+    def descendants(self) -> Iterator["Namespace"]:
+        for child in self.children.values():
+            yield child
+            yield from child.descendants()
+
+
+def namespace_tree(methods: list[Method]) -> Namespace:
+    root = Namespace("", [], {})
+    for method in sorted(methods, key=lambda method: method.namespace.split(".")):
+        node = root
+        for word in method.namespace.split("."):
+            node = node.children.setdefault(word, Namespace(f"{node.path}.{word}".lstrip("."), [], {}))
+        node.methods.append(method)
+    return root
 
 
 def read_api(content: Any) -> Api:
@@ -144,20 +164,27 @@ def read_api(content: Any) -> Api:
     try:
         reader = SchemaReader(document.components.schemas)
         methods = [_read_method(method, reader, document.for_operator) for method in listed]
+        reader.require_discriminators()
     except RecursionError:
         raise DocumentError("a schema", "it nests too deeply") from None
-    # Only this much of a version means the same to pip and to npm.
-    release = _RELEASE.match(document.version)
-    version = release[0] if release else "0.0.0"
-    return Api(version, methods, reader.definitions, _error_classes(document), document.for_operator)
+    namespaces = {namespace.path for namespace in namespace_tree(methods).descendants()}
+    if both := namespaces & {method.full_name for method in methods}:
+        raise DocumentError(min(both), "this is both a method and a namespace")
+    errors = _error_classes(document)
+    return Api(_title(document), document.version, methods, reader.definitions, errors, document.for_operator)
+
+
+def _title(document: _Document) -> str:
+    title = document.title.removesuffix(" operator") if document.for_operator else document.title
+    return " ".join("".join(c if c.isprintable() else " " for c in title).split())
 
 
 def _read_method(method: _Method, reader: SchemaReader, for_operator: bool) -> Method:
     where = method.name
     if not _METHOD_NAME.fullmatch(where):
-        raise DocumentError(where, "a method's name must be two words with a dot, such as invoices.create")
+        raise DocumentError(where, "a method's name must be words with dots, such as invoices.create")
     _refuse_repeats([param.name for param in method.params], f"{where}.params")
-    namespace, _, name = method.name.partition(".")
+    namespace, _, name = method.name.rpartition(".")
     title = pascal_case(method.name)
     fields = tuple(
         Field(
@@ -206,12 +233,14 @@ def _paging(params: Record, result: Shape, definitions: Definitions) -> Paging |
 
 
 def _error_classes(document: _Document) -> list[ErrorClass]:
+    listed = {reason for method in document.methods for reason in method.reasons}
+    left_out = set() if document.for_operator else _OF_OPTIONAL_PROCEDURES - listed
     reasons: dict[str, list[str]] = {}
     for error in document.components.errors.values():
         for reason, kind in error.reasons.items():
-            reasons.setdefault(kind.code, []).append(reason)
+            reasons.setdefault(kind.code, []).extend({reason} - left_out)
     names = assign(
-        reasons, lambda code: pascal_case(code.lower()).removesuffix("Error") + "Error", _OWN_ERRORS
+        reasons, lambda code: pascal_case(code.lower()).removesuffix("Error") + "Error", OWN_ERRORS
     )
     return [ErrorClass(names[code], code, sorted(reasons[code])) for code in sorted(reasons)]
 

@@ -1,5 +1,6 @@
 """Reading JSON Schemas as shapes. Constraints are left out: the server checks those."""
 
+from dataclasses import replace
 from typing import Any
 from urllib.parse import unquote
 
@@ -19,7 +20,9 @@ from tenantrpc.sdk.shapes import (
     Scalar,
     Shape,
     TupleOf,
+    members_of,
     one_of,
+    tags_of,
 )
 
 _COMPONENTS = "#/components/schemas/"
@@ -29,7 +32,7 @@ _KEYWORD_TYPES: dict[str, tuple[type, ...]] = {
     "format": (str,),
     "type": (str, list),
     **dict.fromkeys(["allOf", "anyOf", "oneOf", "enum", "required", "prefixItems"], (list,)),
-    **dict.fromkeys(["properties", "patternProperties"], (dict,)),
+    **dict.fromkeys(["properties", "patternProperties", "discriminator"], (dict,)),
 }
 
 
@@ -44,6 +47,7 @@ class SchemaReader:
     def __init__(self, components: dict[str, Any]) -> None:
         self.definitions: dict[str, Record | Alias] = {}
         self._taken: set[str] = set()
+        self._tagged_unions: list[tuple[Shape, Any]] = []
         # A name that needs no change has first claim on it.
         ordered = sorted(components, key=lambda name: (pascal_case(name) != name, name))
         self._names = {name: self._claim(name) for name in ordered}
@@ -63,6 +67,20 @@ class SchemaReader:
         self.definitions[name] = record
         return Named(name)
 
+    def require_discriminators(self) -> None:
+        """Mark the fields that pick the members of the unions read so far.
+
+        JSON Schema calls one optional if it has a default. Where a function picks the member, the schema
+        names no field, so every field that tells the members apart is marked.
+        """
+        for union, named in self._tagged_unions:
+            names = [named] if named else list(tags_of(union, self.definitions))
+            for member in members_of(union, self.definitions):
+                record = self.definitions[member]
+                assert isinstance(record, Record)
+                fields = (replace(f, is_discriminator=True) if f.name in names else f for f in record.fields)
+                self.definitions[member] = replace(record, fields=tuple(fields))
+
     def read(self, schema: Any, hint: str, where: str) -> Shape:
         """Turn a schema into a shape.
 
@@ -74,7 +92,10 @@ class SchemaReader:
         if "const" in schema or "enum" in schema:
             return _choice([schema["const"]] if "const" in schema else schema["enum"])
         if options := schema.get("anyOf") or schema.get("oneOf"):
-            return one_of(self.read(option, hint, where) for option in options)
+            union = one_of(self.read(option, hint, where) for option in options)
+            if "oneOf" in schema or "discriminator" in schema:
+                self._tagged_unions.append((union, schema.get("discriminator", {}).get("propertyName")))
+            return union
         if len(schema.get("allOf", ())) == 1:
             return self.read(schema["allOf"][0], hint, where)
         kinds = schema.get("type", ["object"] if "properties" in schema else [])

@@ -39,6 +39,10 @@ def assign(
     return {name: unused(style(name), taken, python=python) for name in ordered}
 
 
+def markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>&~]", r"\\\g<0>", text)
+
+
 def comment_lines(text: str) -> list[str]:
     """Wrap text for a comment, with control and direction-changing characters spelled out."""
     shown = "".join(c if c.isprintable() or c in "\n\t" else f"<U+{ord(c):04X}>" for c in text.strip())

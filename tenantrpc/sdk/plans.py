@@ -1,9 +1,12 @@
 """Plans: the tables by which a client finds the parts of a value that differ from their JSON form.
 
-Python follows them to rename the fields of an input, and TypeScript to turn a result's times into Dates.
+Python follows them to rename the fields of an input. TypeScript follows them to turn a result's times into
+Dates, and to tell an input's floats from its integers.
 A plan says what to do for each kind of JSON value, and None means that there is nothing to do:
 
     time     true: a string is a time
+    base64   true: a string is base64
+    float    true: a number is a float, and never an integer or a decimal
     items    the plan of an array's items
     tuple    the plans of an array's items, by position
     records  the names of the records that an object may be
@@ -16,6 +19,8 @@ from typing import Any
 
 from tenantrpc.sdk.shapes import (
     ANY,
+    BASE64,
+    FLOAT,
     TIME,
     Alias,
     Definitions,
@@ -81,6 +86,11 @@ class Planner:
         plan: dict[str, Any] = {}
         if strings == {TIME} and self._matters(TIME):
             plan["time"] = True
+        if strings and strings <= BASE64 and all(map(self._matters, strings)):
+            plan["base64"] = True
+        # pydantic describes a Decimal as a number or a string.
+        if FLOAT in options and self._matters(FLOAT) and not strings and Scalar("integer") not in options:
+            plan["float"] = True
         if len(arrays) == 1 and isinstance(arrays[0], TupleOf):
             plan["tuple"] = [self._plan(item, within) for item in arrays[0].items]
         elif arrays:
@@ -104,7 +114,7 @@ class Planner:
             is_tag = (name, field.name) in self._tags
             traits = {
                 "local": local.get(field.name),
-                "required": field.required,
+                "required": field.required_in_input,
                 "tag": constants_of(field.shape, self.definitions) if is_tag else None,
                 "plan": self._plan(field.shape, ()),
             }

@@ -1,11 +1,15 @@
 """The Python SDK."""
 
+import json
+import shlex
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
-from tenantrpc.sdk.api import Api, Method, by_namespace
-from tenantrpc.sdk.names import assign, pascal_case, snake_case, unused
+from tenantrpc.sdk.api import Api, Method, Namespace, namespace_tree
+from tenantrpc.sdk.names import assign, markdown, pascal_case, snake_case, unused
 from tenantrpc.sdk.output import MARK, Files, runtime_files
+from tenantrpc.sdk.package import GENERIC_ERROR, Package, name_package
 from tenantrpc.sdk.plans import Planner
 from tenantrpc.sdk.python_types import (
     Annotator,
@@ -17,13 +21,9 @@ from tenantrpc.sdk.python_types import (
     models_module,
     module,
 )
-from tenantrpc.sdk.shapes import Named, find_tags, names_within
+from tenantrpc.sdk.shapes import BASE64, Named, find_tags, names_within
 
 _CLIENT_ATTRIBUTES = ("batch", "close", "send", "with_options")
-_RUNTIME_EXPORTS = {
-    "_calls": ["Pending"],
-    "_errors": ["ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError"],
-}
 
 _PYPROJECT = """\
 [build-system]
@@ -31,33 +31,34 @@ requires = ["hatchling>=1.27"]
 build-backend = "hatchling.build"
 
 [project]
-name = "{api.package}"
-version = "{api.version}"
-description = "{api.summary}"
+name = "{package.name}"
+version = "{package.version}"
+description = {summary}
 readme = "README.md"
 requires-python = ">=3.11"
 dependencies = ["httpx>=0.27,<1", "pydantic>=2.11,<3", "typing-extensions>=4.12"]
 
 [tool.hatch.build.targets.wheel]
-packages = ["{module}"]
+packages = ["{package.module}"]
 """
 
 _README = """\
 <!-- {mark} -->
-# {api.package}
+# {package.name}
 
-{api.summary}, for Python 3.11 or later. Install it with `pip install PATH`, where
-`PATH` is this folder.
+{summary}, version {package.version}, for Python 3.11 or later.
+Install it with `pip install PATH`, where `PATH` is this folder.
 
 ```python
-from {module} import Client
+from {package.module} import Client
 
-# The settings default to {api.variables}.
+# The settings default to {package.variables}.
 with Client() as client:
     print({example})
 ```
 
-`AsyncClient` has the same methods. The manual is `docs/sdks.md` in the tenantrpc repository.
+`AsyncClient` has the same methods. Every failure of a call is a `{package.base_error}`.
+The manual is `docs/sdks.md` in the tenantrpc repository.
 """
 
 
@@ -78,48 +79,74 @@ _ASYNC = _Flavour(
 _BATCH = _Flavour("Batch", "_calls.Queue", None, returns="_calls.Pending[{}]")
 
 
-def generate(api: Api) -> Files:
+def install_command(api: Api, name: str | None, folder: Path) -> str:
+    return f"pip install {shlex.quote(str(folder))}"
+
+
+def generate(api: Api, name: str | None = None) -> Files:
+    package = name_package(api, "pip", name)
     methods, definitions = api.key_methods, api.definitions
     params = [method.params for method in methods if method.params]
     results = [method.result for method in methods]
     tags = find_tags(definitions, [*params, *results])
     models = names_within(results, definitions)
-    planner = Planner(definitions, tags, lambda shape: isinstance(shape, Named), input_names)
+    planner = Planner(
+        definitions, tags, lambda shape: isinstance(shape, Named) or shape in BASE64, input_names
+    )
     sources = {
-        **dict(runtime_files("python", ".py", for_operator=api.for_operator)),
-        "__init__.py": _init_module(api),
+        **dict(runtime_files("python", ".py", package)),
+        "__init__.py": _init_module(api, package),
         "_procedures.py": _procedures_module(methods, planner),
-        "client.py": _client_module(api),
+        "_product.py": _product_module(api, package),
+        "client.py": _client_module(api, package),
         "errors.py": _errors_module(api),
         "inputs.py": inputs_module(definitions, names_within(params, definitions), models),
         "models.py": models_module(definitions, models, tags),
         "py.typed": "",
     }
-    package = api.package.replace("-", "_")
     example = "client.plans.list()" if api.for_operator else "client.auth.whoami().organization_id"
+    summary = json.dumps(package.summary, ensure_ascii=False)
     return {
-        "README.md": _README.format(mark=MARK, api=api, module=package, example=example),
-        "pyproject.toml": f"# {MARK}\n{_PYPROJECT.format(api=api, module=package)}",
-        **{f"{package}/{name}": f"# {MARK}\n{text}" for name, text in sources.items()},
+        "README.md": _README.format(
+            mark=MARK, package=package, summary=markdown(package.summary), example=example
+        ),
+        "pyproject.toml": f"# {MARK}\n{_PYPROJECT.format(package=package, summary=summary)}",
+        **{f"{package.module}/{file}": f"# {MARK}\n{text}" for file, text in sources.items()},
     }
 
 
-def _init_module(api: Api) -> str:
+def _init_module(api: Api, package: Package) -> str:
     exports = {
         "": ["inputs", "models"],
-        **_RUNTIME_EXPORTS,
+        "_calls": ["Pending"],
+        "_errors": ["ApiError", "RequestTimeoutError", package.base_error, "TransportError"],
+        "_product": ["Reason"],
         "client": ["AsyncBatch", "AsyncClient", "Batch", "Client"],
         "errors": [error.name for error in api.errors],
     }
     lines = [f"from .{home} import {name} as {name}" for home, names in exports.items() for name in names]
-    return f'"""{api.summary}."""\n\n' + "\n".join(lines) + "\n"
+    if package.base_error != GENERIC_ERROR:
+        lines += ["", f"{GENERIC_ERROR} = {package.base_error}"]
+    return "\n".join([*docstring(f"{package.summary}."), "", *lines, ""])
+
+
+def _product_module(api: Api, package: Package) -> str:
+    rows = "".join(f"    {literal(reason)},\n" for reason in api.reasons)
+    lines = [
+        *docstring("The product's variables and error reasons."),
+        "\nfrom typing import Literal, TypeAlias\n",
+        f"VARIABLE_PREFIXES = {literal(package.prefixes)}\n",
+        f"Reason: TypeAlias = Literal[\n{rows}]" if rows else "Reason: TypeAlias = str",
+        *docstring("Why the server refused. A newer server may give a reason that is not listed."),
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def _errors_module(api: Api) -> str:
     classes = [
         block(
             f"class {error.name}(_errors.ApiError, code={literal(error.code)})",
-            docstring(f"Known reasons: {', '.join(error.reasons)}."),
+            docstring(error.description),
         )
         for error in api.errors
     ]
@@ -156,27 +183,33 @@ def _procedures_module(methods: list[Method], planner: Planner) -> str:
     )
 
 
-def _client_module(api: Api) -> str:
-    grouped = by_namespace(api.key_methods)
-    attributes = assign(grouped, snake_case, _CLIENT_ATTRIBUTES)
-    titles = assign(grouped, pascal_case)
+def _client_module(api: Api, package: Package) -> str:
+    root = namespace_tree(api.key_methods)
+    attributes = assign(root.children, snake_case, _CLIENT_ATTRIBUTES)
+    titles = assign((namespace.path for namespace in root.descendants()), pascal_case)
     parts = []
     for flavour in (_SYNC, _ASYNC, _BATCH):
-        properties = []
-        for namespace, methods in grouped.items():
-            title = f"_{titles[namespace]}_{flavour.prefix or 'Sync'}"
-            parts.append(_namespace_class(api, title, methods, flavour))
-            head = f"@property\ndef {attributes[namespace]}(self) -> {title}"
-            properties.append(block(head, [f"return {title}(self._sender)"]))
-        parts += _entry_classes(api, flavour, properties, shadows="property" in attributes.values())
+        classes = {path: f"_{title}_{flavour.prefix or 'Sync'}" for path, title in titles.items()}
+        parts += [_namespace_class(api, namespace, classes, flavour) for namespace in root.descendants()]
+        parts += _entry_classes(package, flavour, _properties(root, attributes, classes))
     operator = "_operator, " if api.for_operator else ""
     siblings = f"_base, _calls, {operator}_procedures, _senders, inputs as _inputs, models as _models"
     return module("The clients, with a method for each procedure.", parts, siblings)
 
 
-def _entry_classes(api: Api, flavour: _Flavour, properties: list[str], *, shadows: bool) -> list[str]:
-    if shadows:
-        properties = [text.replace("@property", "@_builtins.property") for text in properties]
+def _properties(parent: Namespace, names: dict[str, str], classes: dict[str, str]) -> list[str]:
+    """A property for each namespace in `parent`. `names` are those of all that its class defines."""
+    decorator = "@_builtins.property" if "property" in names.values() else "@property"
+    return [
+        block(
+            f"{decorator}\ndef {names[word]}(self) -> {classes[child.path]}",
+            [f"return {classes[child.path]}(self._sender)"],
+        )
+        for word, child in parent.children.items()
+    ]
+
+
+def _entry_classes(package: Package, flavour: _Flavour, properties: list[str]) -> list[str]:
     if flavour is _BATCH:
         return [
             block("class _Batch", ["_sender: _calls.Queue", *properties], "\n\n"),
@@ -188,17 +221,19 @@ def _entry_classes(api: Api, flavour: _Flavour, properties: list[str], *, shadow
         f"def batch(self) -> {prefix}Batch",
         [*docstring("Collect calls, to send them in one request."), f"return {prefix}Batch(self._sender)"],
     )
-    about = docstring(f"Settings default to {api.variables}.")
-    home = "_operator" if api.for_operator else "_base"
+    about = docstring(f"Settings default to {package.variables}.")
+    home = "_operator" if package.for_operator else "_base"
     return [block(f"class {prefix}Client({home}.{prefix}Client)", [*about, batch, *properties], "\n\n")]
 
 
-def _namespace_class(api: Api, title: str, methods: list[Method], flavour: _Flavour) -> str:
-    names = assign((method.name for method in methods), snake_case)
+def _namespace_class(api: Api, namespace: Namespace, classes: dict[str, str], flavour: _Flavour) -> str:
+    methods = namespace.methods
+    names = assign([*(method.name for method in methods), *namespace.children], snake_case)
     taken = set(names.values())
     iterators = {m.name: unused(snake_case(m.iterator_name), taken) for m in methods if m.paging}
     annotate = Annotator(api.definitions, is_input=False, prefix="_models.", shadowed=taken)
     body = [block(f"def __init__(self, sender: {flavour.sender}) -> None", ["self._sender = sender"])]
+    body += _properties(namespace, names, classes)
 
     def add(method: Method, head: str, returns: str, call: str, text: str) -> None:
         takes = f", /, **params: _t.Unpack[_inputs.{method.params.name}]" if method.params else ""
@@ -229,4 +264,4 @@ def _namespace_class(api: Api, title: str, methods: list[Method], flavour: _Flav
             returns = flavour.iterator.format(annotate(method.paging.item))
             text = f"Every item of `{name}`. Pages are fetched as they are needed."
             add(method, f"def {iterators[method.name]}", returns, "self._sender.iterate", text)
-    return block(f"class {title}", body, "\n\n")
+    return block(f"class {classes[namespace.path]}", body, "\n\n")

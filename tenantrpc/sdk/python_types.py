@@ -132,6 +132,11 @@ class Annotator:
         # The members are exact, or the first would take every value.
         member = replace(self, tolerant=False) if len(options) > 1 else self
         texts = list(map(member, options))
+        if not self.is_input:
+            # pydantic reads a date as a datetime and a time as a timedelta, so the narrower type goes first.
+            texts.sort(key=lambda text: text not in ("_dt.date", "_dt.time"))
+            if "_dt.datetime" in texts:
+                texts = ["_results.Day" if text == "_dt.date" else text for text in texts]
         if self.is_input and {Scalar("number"), Scalar("string")} <= set(options):
             # This is how pydantic describes a Decimal.
             texts.append("_decimal.Decimal")
@@ -158,7 +163,8 @@ def inputs_module(definitions: Definitions, names: list[str], models: list[str])
         within = replace(annotate, shadowed=local.values())
         body = docstring(definition.description)
         for field in definition.fields:
-            text = within(field.shape) if field.required else f"_t.NotRequired[{within(field.shape)}]"
+            text = within(field.shape)
+            text = text if field.required_in_input else f"_t.NotRequired[{text}]"
             body += [f"{local[field.name]}: {text}", *docstring(field.description)]
         parts.append(block(f"class {name}(_t.TypedDict)", body))
     return module(

@@ -52,7 +52,9 @@ Shape = Scalar | Choice | ListOf | TupleOf | MapOf | OneOf | Named
 
 ANY = Scalar("any")
 NULL = Scalar("null")
+FLOAT = Scalar("number")
 TIME = Scalar("string", "date-time")
+BASE64 = frozenset({Scalar("string", "base64"), Scalar("string", "base64url")})
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,12 @@ class Field:
     required: bool
     has_default: bool = False
     default: Any = None
+    is_discriminator: bool = False
+    """Whether the server picks a union's member by it, which it does before it fills in any default."""
+
+    @property
+    def required_in_input(self) -> bool:
+        return self.required or self.is_discriminator
 
 
 @dataclass(frozen=True)
@@ -138,14 +146,26 @@ def find_tags(definitions: Definitions, shapes: Iterable[Shape]) -> set[tuple[st
     """The record and name of each field whose value tells the members of a union apart."""
     tags: set[tuple[str, str]] = set()
     for shape in walk(shapes, definitions):
-        members = [each.name for each in alternatives(shape, definitions) if isinstance(each, Named)]
-        choices: dict[str, dict[str, list[Constant]]] = {}
-        for member in members:
-            record = definitions[member]
-            for field in record.fields if isinstance(record, Record) else ():
-                if values := constants_of(field.shape, definitions):
-                    choices.setdefault(field.name, {})[member] = values
-        for name, by_member in choices.items():
-            if len({frozenset(values) for values in by_member.values()}) > 1:
-                tags.update((member, name) for member in by_member)
+        for name, members in tags_of(shape, definitions).items():
+            tags.update((member, name) for member in members)
     return tags
+
+
+def tags_of(union: Shape, definitions: Definitions) -> dict[str, list[str]]:
+    """The name of each field that tells this union's members apart, and the members that have it."""
+    choices: dict[str, dict[str, list[Constant]]] = {}
+    for member in members_of(union, definitions):
+        record = definitions[member]
+        for field in record.fields if isinstance(record, Record) else ():
+            if values := constants_of(field.shape, definitions):
+                choices.setdefault(field.name, {})[member] = values
+    return {
+        name: list(by_member)
+        for name, by_member in choices.items()
+        if len({frozenset(values) for values in by_member.values()}) > 1
+    }
+
+
+def members_of(union: Shape, definitions: Definitions) -> list[str]:
+    """The names of the records that a value may be."""
+    return [each.name for each in alternatives(union, definitions) if isinstance(each, Named)]

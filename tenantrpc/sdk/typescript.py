@@ -1,13 +1,16 @@
 """The TypeScript SDK."""
 
 import json
+import shlex
+from pathlib import Path
 from typing import Any
 
-from tenantrpc.sdk.api import Api, Method, by_namespace
-from tenantrpc.sdk.names import assign, unused
+from tenantrpc.sdk.api import Api, Method, Namespace, namespace_tree
+from tenantrpc.sdk.names import assign, markdown, unused
 from tenantrpc.sdk.output import MARK, Files, runtime_files
+from tenantrpc.sdk.package import Package, name_package
 from tenantrpc.sdk.plans import Planner
-from tenantrpc.sdk.shapes import TIME, find_tags
+from tenantrpc.sdk.shapes import FLOAT, TIME, find_tags, walk
 from tenantrpc.sdk.typescript_types import Annotator, braces, comment, trpc_module, types_module
 
 # A client with a `then` would pass for a promise.
@@ -15,23 +18,27 @@ _CLIENT_MEMBERS = ("batch", "constructor", "then")
 
 _README = """\
 <!-- {mark} -->
-# {api.package}
+# {package.name}
 
-{api.summary}, on plain `fetch`. Install it with `npm install --install-links PATH`,
-where `PATH` is this folder.
+{summary}, version {package.version}, on plain `fetch`.
+Run this in your project, where `PATH` is this folder, and commit the `.tgz` file with your lockfile:
+
+```sh
+{install}
+```
 
 ```ts
-import {{ Client }} from "{api.package}";
+import {{ Client }} from "{package.name}";
 
-// The settings default to {api.variables}.
+// The settings default to {package.variables}.
 const client = new Client();
 console.log({example});
 ```
 
-{trpc}The manual is
-`docs/sdks.md` in the tenantrpc repository.
+Every failure of a call is a `{package.base_error}`.
+{trpc}The manual is `docs/sdks.md` in the tenantrpc repository.
 """
-_ABOUT_TRPC = """For tRPC's own client, `import type { AppRouter } from "tenantrpc-client/trpc"`. """
+_ABOUT_TRPC = """For tRPC's own client, `import type {{ AppRouter }} from "{}/trpc"`.\n"""
 
 _TSCONFIG = {
     "compilerOptions": {
@@ -53,9 +60,10 @@ _TSCONFIG = {
 _INDEX = """\
 export {{ type Batch, Client }} from "./client.js";
 export {{ {errors} }} from "./errors.js";
-export {{ ApiError, RequestTimeoutError, TenantRpcError, TransportError }} from "./runtime/errors.js";
+export {{ ApiError, RequestTimeoutError, {base_errors}, TransportError }} from "./runtime/errors.js";
 export type {{ CallOptions }} from "./runtime/options.js";
 export type {{ ClientOptions }} from "./runtime/{options}.js";
+export type {{ Reason }} from "./runtime/product.js";
 export type * from "./types.js";
 export type * as types from "./types.js";
 """
@@ -97,14 +105,24 @@ import type { CallOptions } from "./runtime/options.js";
 import { Call, type Outcomes } from "./runtime/sender.js";"""
 
 
-def generate(api: Api) -> Files:
-    runtime = runtime_files("typescript", ".ts", for_operator=api.for_operator)
-    errors = ", ".join(error.name for error in api.errors)
+def install_command(api: Api, name: str | None, folder: Path) -> str:
+    return _install_command(name_package(api, "npm", name), shlex.quote(str(folder)))
+
+
+def _install_command(package: Package, folder: str) -> str:
+    """By way of a tarball, since `npm ci` installs a folder as it was installed only with the same flags."""
+    tarball = f"{package.name.lstrip('@').replace('/', '-')}-{package.version}.tgz"
+    return f"npm pack {folder} && npm install ./{tarball}"
+
+
+def generate(api: Api, name: str | None = None) -> Files:
+    package = name_package(api, "npm", name)
     sources = {
-        **{f"src/runtime/{name}": text for name, text in runtime},
-        "src/client.ts": _client_module(api),
+        **{f"src/runtime/{file}": text for file, text in runtime_files("typescript", ".ts", package)},
+        "src/runtime/product.ts": _product_module(api, package),
+        "src/client.ts": _client_module(api, package),
         "src/errors.ts": _errors_module(api),
-        "src/index.ts": _INDEX.format(errors=errors, options="operator" if api.for_operator else "options"),
+        "src/index.ts": _index_module(api, package),
         "src/procedures.ts": _procedures_module(api),
         "src/types.ts": types_module(api),
         "tsconfig.json": json.dumps(_TSCONFIG, indent=2) + "\n",
@@ -112,45 +130,71 @@ def generate(api: Api) -> Files:
     if api.for_operator:
         example, about_trpc = "await client.plans.list()", ""
     else:
-        example, about_trpc = "(await client.auth.whoami()).organizationId", _ABOUT_TRPC
+        example, about_trpc = "(await client.auth.whoami()).organizationId", _ABOUT_TRPC.format(package.name)
         # Outside src, so that building the package needs no tRPC.
         sources |= {"trpc.d.ts": trpc_module(api), "trpc.js": "export {};\n"}
+    readme = _README.format(
+        mark=MARK,
+        package=package,
+        summary=markdown(package.summary),
+        install=_install_command(package, "PATH"),
+        example=example,
+        trpc=about_trpc,
+    )
     return {
-        "README.md": _README.format(mark=MARK, api=api, example=example, trpc=about_trpc),
-        "package.json": json.dumps(_package(api), indent=2) + "\n",
-        **{name: f"// {MARK}\n{text}" for name, text in sources.items()},
+        "README.md": readme,
+        "package.json": json.dumps(_manifest(package), indent=2) + "\n",
+        **{file: f"// {MARK}\n{text}" for file, text in sources.items()},
     }
 
 
-def _package(api: Api) -> dict[str, Any]:
-    package: dict[str, Any] = {
+def _manifest(package: Package) -> dict[str, Any]:
+    manifest: dict[str, Any] = {
         "//": MARK,
-        "name": api.package,
-        "version": api.version,
-        "description": api.summary,
+        "name": package.name,
+        "version": package.version,
+        "description": package.summary,
         "type": "module",
         "sideEffects": False,
         "engines": {"node": ">=20"},
         "types": "./dist/index.d.ts",
         "exports": {".": {"types": "./dist/index.d.ts", "default": "./dist/index.js"}},
         "files": ["dist"],
-        # npm runs this when it installs a folder, but does not install that folder's devDependencies first.
+        # npm runs this when it packs a folder, but does not install that folder's devDependencies first.
         "scripts": {"prepare": "npm exec --yes --package=typescript@5 -- tsc"},
         "devDependencies": {"typescript": "^5.7.2"},
     }
-    if not api.for_operator:
-        package["exports"]["./trpc"] = {"types": "./trpc.d.ts", "default": "./trpc.js"}
-        package["files"] += ["trpc.d.ts", "trpc.js"]
-        package["peerDependencies"] = {"@trpc/server": "^11.4.0"}
-        package["peerDependenciesMeta"] = {"@trpc/server": {"optional": True}}
-    return package
+    if not package.for_operator:
+        manifest["exports"]["./trpc"] = {"types": "./trpc.d.ts", "default": "./trpc.js"}
+        manifest["files"] += ["trpc.d.ts", "trpc.js"]
+        manifest["peerDependencies"] = {"@trpc/server": "^11.4.0"}
+        manifest["peerDependenciesMeta"] = {"@trpc/server": {"optional": True}}
+    return manifest
+
+
+def _index_module(api: Api, package: Package) -> str:
+    base, *aliases = package.error_names
+    return _INDEX.format(
+        errors=", ".join(error.name for error in api.errors),
+        base_errors=", ".join([base, *(f"{base} as {alias}" for alias in aliases)]),
+        options="operator" if api.for_operator else "options",
+    )
+
+
+def _product_module(api: Api, package: Package) -> str:
+    reasons = "".join(f'\n  | "{reason}"' for reason in api.reasons) or " string"
+    return (
+        f"export const VARIABLE_PREFIXES: [string, ...string[]] = {json.dumps(package.prefixes)};\n\n"
+        "/** Why the server refused. A newer server may give a reason that is not listed. */\n"
+        f"export type Reason ={reasons};\n"
+    )
 
 
 def _errors_module(api: Api) -> str:
     parts = ['import { ApiError } from "./runtime/errors.js";']
     for error in api.errors:
         body = braces([f'override name = "{error.name}";'])
-        about = comment(f"Known reasons: {', '.join(error.reasons)}.")
+        about = comment(error.description)
         parts.append("\n".join([*about, f"export class {error.name} extends ApiError {body}"]))
     rows = "".join(f'  ["{error.code}", {error.name}],\n' for error in api.errors)
     parts.append(f"export const ERROR_CLASSES = new Map<string, typeof ApiError>([\n{rows}]);")
@@ -158,11 +202,16 @@ def _errors_module(api: Api) -> str:
 
 
 def _procedures_module(api: Api) -> str:
-    results = [method.result for method in api.key_methods]
-    planner = Planner(api.definitions, find_tags(api.definitions, results), lambda shape: shape == TIME)
+    shapes = [shape for method in api.key_methods for shape in (method.params, method.result) if shape]
+    planner = Planner(
+        api.definitions, find_tags(api.definitions, shapes), lambda shape: shape in (TIME, FLOAT)
+    )
     rows = []
     for method in api.key_methods:
         traits = {"name": method.full_name, "kind": method.kind, "plan": planner.plan(method.result)}
+        # An input's times need no plan, since a Date says what it is.
+        if method.params and FLOAT in walk([method.params], api.definitions):
+            traits["inputPlan"] = planner.plan(method.params)
         traits |= {"nextCursor": method.paging.next_cursor} if method.paging else {}
         rows.append(f'"{method.full_name}": {json.dumps(traits)},')
     records = [
@@ -178,18 +227,17 @@ def _procedures_module(api: Api) -> str:
     )
 
 
-def _client_module(api: Api) -> str:
-    grouped = by_namespace(api.key_methods)
-    members = assign(grouped, str, _CLIENT_MEMBERS, python=False)
+def _client_module(api: Api, package: Package) -> str:
+    root = namespace_tree(api.key_methods)
+    members = assign(root.children, str, _CLIENT_MEMBERS, python=False)
     batch, namespaces = [], []
-    for namespace, methods in grouped.items():
-        queued = [line for method in methods if method.kind != "subscription" for line in _queued(method)]
-        batch.append(f"{members[namespace]}: {braces(queued)},")
-        declared = f"readonly {members[namespace]} = {braces(_members(methods))};"
+    for word, namespace in root.children.items():
+        batch.append(f"{members[word]}: {_batch_object(namespace)},")
+        declared = f"readonly {members[word]} = {_client_object(namespace)};"
         namespaces.append("\n  " + declared.replace("\n", "\n  ") + "\n")
     return _CLIENT.format(
         runtime=_OPERATORS_RUNTIME if api.for_operator else _TENANTS_RUNTIME,
-        variables=api.variables,
+        variables=package.variables,
         batch=braces(batch),
         namespaces="".join(namespaces),
     )
@@ -205,21 +253,30 @@ def _arguments(method: Method) -> str:
     return f'PROCEDURES["{method.full_name}"], {"params" if method.params else "undefined"}'
 
 
+def _batch_object(namespace: Namespace) -> str:
+    lines = [
+        line for method in namespace.methods if method.kind != "subscription" for line in _queued(method)
+    ]
+    return braces(
+        [*lines, *(f"{word}: {_batch_object(child)}," for word, child in namespace.children.items())]
+    )
+
+
 def _queued(method: Method) -> list[str]:
     head = f"{method.name}: ({''.join(_params(method))}): Call<{Annotator()(method.result)}> =>"
-    return [*comment(method.description), head, f"  new Call({_arguments(method)}),"]
+    return [*comment(method.description), head, f"  new Call({_arguments(method)}, PLANS),"]
 
 
-def _members(methods: list[Method]) -> list[str]:
+def _client_object(namespace: Namespace) -> str:
     annotate = Annotator()
-    taken = {method.name for method in methods}
+    taken = {*(method.name for method in namespace.methods), *namespace.children}
     lines = []
 
     def add(method: Method, name: str, verb: str, returns: str, text: str) -> None:
         head = f"{name}: ({', '.join([*_params(method), 'options?: CallOptions'])}): {returns} =>"
         lines.extend([*comment(text), head, f"  this.#sender.{verb}({_arguments(method)}, options),"])
 
-    for method in methods:
+    for method in namespace.methods:
         result = annotate(method.result)
         if method.kind == "subscription":
             add(method, method.name, "stream", f"AsyncGenerator<{result}, void>", method.description)
@@ -229,4 +286,6 @@ def _members(methods: list[Method]) -> list[str]:
             name = unused(method.iterator_name, taken, python=False)
             text = f"Every item of `{method.name}`. Pages are fetched as they are needed."
             add(method, name, "iterate", f"AsyncGenerator<{annotate(method.paging.item)}, void>", text)
-    return lines
+    return braces(
+        [*lines, *(f"{word}: {_client_object(child)}," for word, child in namespace.children.items())]
+    )

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from textwrap import indent
 
-from tenantrpc.sdk.api import Api, Method, by_namespace
+from tenantrpc.sdk.api import Api, Method, Namespace, namespace_tree
 from tenantrpc.sdk.names import comment_lines
 from tenantrpc.sdk.shapes import (
     TIME,
@@ -100,7 +100,7 @@ def types_module(api: Api) -> str:
             lines = []
             for field in definition.fields:
                 # The server fills defaults in, so only an input may lack such a field.
-                present = field.required or (field.has_default and name not in inputs)
+                present = field.required_in_input or (field.has_default and name not in inputs)
                 typed = f": {annotate(field.shape)}" if present else f"?: {annotate(field.shape)} | undefined"
                 lines += [*comment(field.description), f"{key(field.name)}{typed};"]
             text = f"export interface {name} {braces(lines)}"
@@ -109,11 +109,12 @@ def types_module(api: Api) -> str:
 
 
 def trpc_module(api: Api) -> str:
-    namespaces = []
-    for namespace, methods in by_namespace(api.methods).items():
-        lines = [line for method in methods for line in (*comment(method.description), _procedure(method))]
-        namespaces.append(f"{namespace}: {braces(lines)};")
-    return _TRPC.format(procedures=braces(namespaces))
+    return _TRPC.format(procedures=_router(namespace_tree(api.methods)))
+
+
+def _router(namespace: Namespace) -> str:
+    lines = [line for each in namespace.methods for line in (*comment(each.description), _procedure(each))]
+    return braces([*lines, *(f"{word}: {_router(child)};" for word, child in namespace.children.items())])
 
 
 def _procedure(method: Method) -> str:

@@ -8,6 +8,8 @@ from tests.support.processes import clean_environment, run_cli
 
 HERE = Path(__file__).parent
 ODD_PROCEDURES = str(HERE / "odd_procedures.py")
+PRODUCT = str(HERE / "product_app.py")
+SHOP = str(HERE.parent / "support" / "shop.py")
 
 
 def run(*command, cwd, env=None):
@@ -25,9 +27,11 @@ async def run_as(client, *command, cwd, env=None):
 
 
 def generate_odd(language, out):
-    generate(language, out, "--procedures", ODD_PROCEDURES)
+    return generate(language, out, "--procedures", ODD_PROCEDURES)
 
 
 def generate(language, out, *flags):
+    """Returns the command that installs the package, as it is printed."""
     done = run_cli("sdk", language, *flags, "--out", out, cwd=out.parent)
     assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()[-1].strip()

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from server.settings import SetupError
+from tenantrpc.cli.main import tenantrpc
 from tenantrpc.cli.sdk import sdk
 from tenantrpc.sdk import python, typescript
 from tenantrpc.sdk.api import read_api
@@ -49,12 +50,15 @@ SMALL = {
         "errors": {"Gone": {"data": {"reasons": {"NOT_FOUND": {"code": "NOT_FOUND"}}}}},
     },
 }
+NOTES = SMALL["methods"][0]
 TEXT = st.text(st.characters(exclude_categories=()) | st.sampled_from("\"'\\*/@\n _Aa1"), max_size=30)
 
 
 def generate(language, out, *arguments):
     arguments = [language, "--out", str(out), *map(str, arguments)]
-    return CliRunner().invoke(sdk, arguments, catch_exceptions=False, env={"TENANTRPC_PROCEDURES": None})
+    env = {"TENANTRPC_PROCEDURES": None}
+    # click keeps the first help option that it makes, and other tests read the command's flags.
+    return CliRunner().invoke(sdk, arguments, catch_exceptions=False, env=env, **tenantrpc.context_settings)
 
 
 def contents(folder):
@@ -141,7 +145,8 @@ def test_files_of_the_users_own_are_kept(tmp_path):
         ("<html>", "is not JSON"),
         ([], "must be a JSON object"),
         ({"openapi": "3.1.0"}, "'openrpc': field required"),
-        (changed(["methods", 0, "name"], "notes"), "two words with a dot"),
+        (changed(["methods", 0, "name"], "notes"), "words with dots"),
+        (changed(["methods"], [NOTES, NOTES | {"name": "notes.list.all"}]), "both a method and a namespace"),
         (changed(["methods"], SMALL["methods"] * 2), "'notes.list' is listed twice"),
         (changed(["methods", 0, "params", 0, "schema"], {"type": "text"}), "cursor': 'text' is not"),
         (changed(["components", "schemas"], {}), "Page' is not one of"),

@@ -66,7 +66,7 @@ def errors(client: Client) -> None:
     except sdk.BadRequestError as error:
         paths = [issue["path"] for issue in error.issues]
     assert sorted(paths) == [["name"], ["nmae"]]
-    with raises(ValueError, "not JSON compliant"):
+    with raises(ValueError, "JSON cannot carry"):
         client.api_keys.create(name="x", metadata={"n": float("nan")})
     with raises(ValueError, "TENANTRPC_API_KEY"):
         Client(api_key="trk_a\nb")

@@ -12,7 +12,7 @@ _NO_ORGANIZATION = ""
 
 class _Route:
     _rpc_path = "/operator/rpc"
-    _key_variable = "TENANTRPC_OPERATOR_KEY"
+    _key_setting = "OPERATOR_KEY"
 
 
 class Client(_Route, _base.Client):

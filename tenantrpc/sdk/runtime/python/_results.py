@@ -1,8 +1,16 @@
 """Reading results, those of a newer server included."""
 
+from datetime import date, datetime
 from typing import Annotated, Any, TypeAlias, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 T = TypeVar("T")
 
@@ -19,6 +27,15 @@ def _tolerate(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
     except ValidationError:
         return Model.model_validate(value) if isinstance(value, dict) else value
 
+
+def _refuse_a_time(value: Any) -> Any:
+    if isinstance(value, datetime) or (isinstance(value, str) and ":" in value):
+        raise ValueError("This is a datetime")
+    return value
+
+
+Day: TypeAlias = Annotated[date, BeforeValidator(_refuse_a_time)]
+"""A date in a union with datetime. pydantic's own would take a datetime at midnight too."""
 
 Open: TypeAlias = Annotated[T, WrapValidator(_tolerate)]
 """A choice or a union to which a newer server may add. What it adds is passed on as it came."""

@@ -1,4 +1,5 @@
 /** What a call may throw. */
+import type { Reason } from "./product.js";
 
 export interface Issue {
   path: (string | number)[];
@@ -8,7 +9,7 @@ export interface Issue {
 /** All that the server says of an error. */
 export interface ErrorData {
   code: string;
-  reason: string;
+  reason: Reason;
   httpStatus: number;
   retryStrategy: string;
   requestId: string;
@@ -35,7 +36,7 @@ export class ApiError extends TenantRpcError {
   override name = "ApiError";
   readonly data: ErrorData;
   readonly code: string;
-  readonly reason: string;
+  readonly reason: Reason;
   readonly retryStrategy: string;
   /** What is wrong with each field, for INVALID_INPUT. */
   readonly issues: Issue[];

@@ -4,7 +4,7 @@ import type { Plans } from "./json.js";
 import type { Route, ClientOptions as TenantsOptions } from "./options.js";
 import { Sender as TenantsSender } from "./sender.js";
 
-const ROUTE: Route = { rpcPath: "/operator/rpc", keyVariable: "TENANTRPC_OPERATOR_KEY" };
+const ROUTE: Route = { rpcPath: "/operator/rpc", keySetting: "OPERATOR_KEY" };
 
 export interface ClientOptions extends Omit<TenantsOptions, "apiKey" | "organizationId"> {
   /** TENANTRPC_OPERATOR_KEY by default. */

@@ -1,5 +1,6 @@
 /** A client's settings, and when they let a call be repeated. */
 import { ApiError, type TenantRpcError, TransportError } from "./errors.js";
+import { VARIABLE_PREFIXES } from "./product.js";
 
 export interface Patience {
   /** The longest wait for a reply, or for the next part of a stream. 90,000 by default. */
@@ -27,15 +28,16 @@ export interface ClientOptions extends Patience {
 
 export type Limits = { [Name in keyof Patience]-?: number };
 
-/** Where calls go, and which variable holds their key. */
+/** Where calls go, and which setting holds their key. */
 export interface Route {
   rpcPath: string;
-  keyVariable: string;
+  keySetting: string;
 }
 
-export const ROUTE: Route = { rpcPath: "/rpc", keyVariable: "TENANTRPC_API_KEY" };
+export const ROUTE: Route = { rpcPath: "/rpc", keySetting: "API_KEY" };
 
-const NOT_RUN = ["RATE_LIMIT_EXCEEDED", "TOO_MANY_CONCURRENT_CALLS"];
+const SETTINGS = ["URL", "API_KEY", "ORG_ID", "OPERATOR_KEY"];
+const NOT_RUN: string[] = ["RATE_LIMIT_EXCEEDED", "TOO_MANY_CONCURRENT_CALLS"];
 const PASSING_STATUSES = [408, 429, 500, 502, 503, 504];
 // A timer that is set for longer fires at once.
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
@@ -53,13 +55,20 @@ export function readLimits(given: Patience, otherwise?: Limits): Limits {
   };
 }
 
+/** All settings come from the first prefix that has any, so that one product's key does not go to another's URL. */
+function variableOf(name: string): string {
+  const inUse = VARIABLE_PREFIXES.find((prefix) => SETTINGS.some((each) => setting(undefined, `${prefix}_${each}`)));
+  return `${inUse ?? VARIABLE_PREFIXES[0]}_${name}`;
+}
+
 function setting(given: string | undefined, variable: string): string {
   const { process } = globalThis as { process?: { env?: { [name: string]: string | undefined } } };
   return (given ?? process?.env?.[variable] ?? "").trim();
 }
 
 export function readUrl(options: ClientOptions, route: Route): string {
-  const text = setting(options.url, "TENANTRPC_URL") || "http://127.0.0.1:8080";
+  const variable = variableOf("URL");
+  const text = setting(options.url, variable) || "http://127.0.0.1:8080";
   try {
     const url = new URL(text);
     if (/^https?:$/.test(url.protocol) && url.href === url.origin + url.pathname) {
@@ -68,14 +77,14 @@ export function readUrl(options: ClientOptions, route: Route): string {
   } catch {
     // Its error would show the text, which may be a key in the wrong variable.
   }
-  throw new TypeError("url (or TENANTRPC_URL) must be the server's address, such as http://127.0.0.1:8080.");
+  throw new TypeError(`url (or ${variable}) must be the server's address, such as http://127.0.0.1:8080.`);
 }
 
 export function readHeaders(options: ClientOptions, route: Route): { [name: string]: string } {
   const headers: { [name: string]: string } = { "Content-Type": "application/json" };
   for (const [header, name, variable] of [
-    ["X-API-Key", "apiKey", route.keyVariable],
-    ["X-Organization-ID", "organizationId", "TENANTRPC_ORG_ID"],
+    ["X-API-Key", "apiKey", variableOf(route.keySetting)],
+    ["X-Organization-ID", "organizationId", variableOf("ORG_ID")],
   ] as const) {
     const value = setting(options[name], variable);
     // Checked here, because fetch's own error would show the value.
