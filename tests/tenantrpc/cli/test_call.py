@@ -26,6 +26,21 @@ async def test_call_prints_a_result_or_a_subscriptions_events(cli, admin):
     assert failed.stderr.startswith("Error: Ran out of numbers. (NOT_FOUND, request ")
 
 
+async def test_an_apps_nested_names_and_own_reasons(cli, serve):
+    shop = await (await serve(procedures=str(ROOT / "tests/support/shop.py"))).new_organization()
+    env = {"TENANTRPC_URL": shop.url, "TENANTRPC_API_KEY": shop.key, "TENANTRPC_ORG_ID": shop.org}
+    followed = await cli("call", "orders.lines.follow", '{"item": "tea"}', **env)
+    assert followed.stdout == '{"item": "TEA"}\n'
+    refused = await cli("call", "orders.lines.add", '{"item": "gold"}', code=1, **env)
+    assert refused.stderr.startswith("Error: That is sold out. Order something else. (SOLD_OUT, request ")
+    failed = await cli("call", "orders.lines.add", '{"item": "silk"}', "--json", code=4, **env)
+    data = json.loads(failed.stderr)["error"]["data"]
+    assert (data["reason"], data["item"]) == ("SUPPLIER_AWAY", "SILK")
+    position = {"COMP_WORDS": "tenantrpc call orders.l", "COMP_CWORD": "2"}
+    completed = await cli(_TENANTRPC_COMPLETE="bash_complete", **position, **env)
+    assert completed.stdout.split() == ["plain,orders.lines.add", "plain,orders.lines.follow"]
+
+
 async def test_events_are_printed_as_they_come_until_ctrl_c(variables, tmp_path):
     arguments = ("call", "oddOnes.count", '{"to": 1, "then": "wait"}')
     process = await asyncio.create_subprocess_exec(
