@@ -8,20 +8,23 @@ import select
 import stat
 import threading
 import time
-import traceback
 from collections import deque
+from pathlib import Path
 from typing import Any
 
 import orjson
 
 from schemas.redaction import redact
+from server.current_call import current_call, follow_into_threads
+from server.libraries import is_library_file
+from server.log_values import allow_any_extra_name, describe_error, extra_of, message_of
 
 _FLUSH_SECONDS = 0.1
 # "tenantrpc." in the wheel, which nests our packages, and "" in a checkout.
 _PREFIX = __name__.partition("server.")[0]
 _NESTED = (f"{_PREFIX}server", f"{_PREFIX}procedures")
-# Libraries whose exceptions quote the values that they were given.
-_QUOTING_LIBRARIES = ("pydantic", "pymongo", "bson", "aiohttp", "redis", "argon2")
+# At debug they would put whole documents into words, for any handler that an app adds.
+_DRIVERS = ("pymongo", "redis", "aiohttp", "asyncio", "filelock", "watchfiles")
 
 # Start, end, id, status, reason, calls, organization and key, address. None of it is a client's text.
 Request = tuple[
@@ -34,14 +37,19 @@ _writing = threading.Lock()
 _log_requests = False
 
 
-def configure(level: str) -> None:
+def configure(level: str, app_file: str | None = None) -> None:
+    """Log our lines and the app's from `level` up, and those of libraries from `warning` up."""
     global _log_requests
     _log_requests = level in ("debug", "info")
-    logging.basicConfig(level=logging.WARNING, handlers=[_Handler()], force=True)
-    # Only our own loggers follow the level: at debug, the drivers log whole documents.
+    app_folder = Path(app_file).expanduser().absolute().parent if app_file else None
+    logging.basicConfig(level=level.upper(), handlers=[_Handler(app_folder)], force=True)
+    for driver in _DRIVERS:
+        logging.getLogger(driver).setLevel(logging.WARNING)
     for package in ("tenantrpc", *_NESTED):
         logging.getLogger(package).setLevel(level.upper())
     logging.captureWarnings(True)
+    follow_into_threads()
+    allow_any_extra_name()
     threading.Thread(target=_flush_forever, name="logs", daemon=True).start()
     atexit.register(flush)
 
@@ -100,26 +108,47 @@ def _flush_forever() -> None:
         flush()
 
 
-def _describe(error: BaseException) -> dict[str, Any]:
-    quotes_values = type(error).__module__.startswith(_QUOTING_LIBRARIES)
-    frames = traceback.extract_tb(error.__traceback__)
-    return {
-        "type": type(error).__name__,
-        "message": None if quotes_values else redact(str(error)[:2000]),
-        "stack": [f"{frame.filename}:{frame.lineno} in {frame.name}" for frame in frames],
-    }
-
-
 class _Handler(logging.Handler):
+    def __init__(self, app_folder: Path | None) -> None:
+        super().__init__()
+        # An app may be installed too. A folder that is not may still hold a virtual environment.
+        self._installed_app = app_folder if app_folder and is_library_file(str(app_folder)) else None
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING and self._is_chatter(record):
+            return
+        name = str(record.name)
         fields: dict[str, Any] = {
             "time": round(record.created, 3),
             "level": record.levelname.lower(),
-            "event": redact(record.getMessage()),
-            "logger": record.name.removeprefix(_PREFIX) if record.name.startswith(_NESTED) else record.name,
+            "event": message_of(record),
+            "logger": redact(name.removeprefix(_PREFIX) if name.startswith(_NESTED) else name),
         }
-        if request_id := getattr(record, "request_id", None):
-            fields["requestId"] = request_id
+        extra = extra_of(record)
+        if call := current_call():
+            fields["requestId"], fields["procedure"] = call
+        if (
+            "request_id" in extra
+            and fields.setdefault("requestId", extra["request_id"]) == extra["request_id"]
+        ):
+            del extra["request_id"]
         if record.exc_info and record.exc_info[1]:
-            fields["error"] = _describe(record.exc_info[1])
+            fields["error"] = describe_error(record.exc_info[1])
+        for field, value in extra.items():
+            if fields.setdefault(field, value) != value:
+                fields[f"extra.{field}"] = value
         _lines.append(orjson.dumps(fields, option=orjson.OPT_APPEND_NEWLINE))
+
+    def _is_chatter(self, record: logging.LogRecord) -> bool:
+        """Whether a library wrote the line, to a logger that nobody has given a level.
+
+        The file tells, where the name cannot: an app may call its loggers anything.
+        """
+        if not is_library_file(record.pathname):
+            return False
+        if self._installed_app and Path(record.pathname).is_relative_to(self._installed_app):
+            return False
+        logger = logging.getLogger(record.name)
+        while logger.parent and not logger.level:
+            logger = logger.parent
+        return logger.parent is None

@@ -1,16 +1,18 @@
 """The two steps that every call goes through, whatever its transport."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping, Sequence
 from typing import Any
 
 from schemas.errors import ApiError
 from schemas.redaction import excerpt
+from server.current_call import enter_call
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
 from server.rpc.procedure import Procedure, Slices
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
 from server.shares import SLICE, patience
+from server.tracing import RequestTrace, find_tracer
 
 Splice = Callable[[AsyncIterator[Sequence[Any]], str | None], Awaitable[Any]]
 """Encodes a list from its parts. The name is that of the result's field that holds it, if any."""
@@ -29,15 +31,35 @@ class Pipeline:
         self.admission = runtime.admission
         self._meter = runtime.admission.meter
         self._runtime = runtime
+        self._tracer = find_tracer()
+
+    def trace(self, state: RequestState, headers: Mapping[str, str]) -> None:
+        """Have each call of the request make a span, if OpenTelemetry has a provider."""
+        if self._tracer:
+            state.trace = RequestTrace(self._tracer, headers, state)
 
     def find(self, state: RequestState, name: str) -> Procedure | None:
         """The procedure of that name, among those of the route that the request came to."""
         api = self._runtime.operator_api if state.for_operator else self._runtime.api
         return api.find(name, state.credentials.browser)
 
-    async def admit(self, state: RequestState, name: str) -> Context:
+    def admit(self, state: RequestState, name: str) -> Coroutine[Any, Any, Context]:
         """Find the procedure, check the caller and the scope, and charge the limits."""
-        if procedure := self.find(state, name):
+        procedure = self.find(state, name)
+        admitting = self._admit(state, name, procedure)
+        return state.trace.admit(name if procedure else UNKNOWN, admitting) if state.trace else admitting
+
+    def run(self, ctx: Context, params: Any, splice: Splice) -> Coroutine[Any, Any, Any]:
+        """Validate the input of an admitted call, run it, and count the outcome.
+
+        A long list in the result is handed to `splice` in parts, and replaced by what that returns.
+        """
+        trace, running = ctx.request_state.trace, self._run_and_count(ctx, params, splice)
+        return trace.run(ctx, running) if trace else running
+
+    async def _admit(self, state: RequestState, name: str, procedure: Procedure | None) -> Context:
+        enter_call((state.request_id, name if procedure else UNKNOWN))
+        if procedure:
             return Context(self._runtime, state, procedure, await self.admission.admit(state, procedure))
         listing = "/operator/openrpc.json" if state.for_operator else "/openrpc.json"
         try:
@@ -48,12 +70,10 @@ class Pipeline:
         except ApiError as error:
             raise self.admission.refuse(state, UNKNOWN, error) from None
 
-    async def run(self, ctx: Context, params: Any, splice: Splice) -> Any:
-        """Validate the input of an admitted call, run it, and count the outcome.
-
-        A long list in the result is handed to `splice` in parts, and replaced by what that returns.
-        """
+    async def _run_and_count(self, ctx: Context, params: Any, splice: Splice) -> Any:
         procedure, state = ctx.procedure, ctx.request_state
+        # Again, since a streamed batch admits all of its calls before it runs any.
+        enter_call((state.request_id, procedure.name))
         try:
             _require_room_for_reply(ctx)
             running = (_run_heavy if procedure.heavy else _run)(ctx, params, splice)

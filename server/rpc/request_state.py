@@ -1,15 +1,18 @@
 """What the calls of one HTTP request share."""
 
+import contextlib
 import itertools
 import logging
 import math
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
+from server.current_call import enter_call
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import NEVER
@@ -17,6 +20,7 @@ from server.shares import ANONYMOUS, Share, share_of
 from server.spool import Spool
 from server.store.database import StoreError
 from server.store.mongo_faults import too_large
+from server.tracing import RequestTrace
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +94,8 @@ class RequestState:
     spool: Spool | None = None
     cookie: str | None = None
     """A Set-Cookie value for the reply."""
+    trace: RequestTrace | None = None
+    """Set only where OpenTelemetry has a provider."""
     _share: Share | None = None
 
     @property
@@ -100,11 +106,37 @@ class RequestState:
         return self._share
 
     def release(self) -> None:
-        """Give back the memory and the file that the request holds."""
+        """Give back the memory and the file that the request holds, and end its spans."""
         if self.parsed_bytes:
             self.share.parsed_bytes.give_back(self.parsed_bytes)
         if self.spool:
             self.spool.close()
+        if self.trace:
+            self.trace.close(self.refusal.reason if self.refusal else "CLIENT_LEFT")
+            self.trace = None
+
+    @contextlib.contextmanager
+    def observing(self, name: str) -> Iterator[None]:
+        """Name the log lines, and make the span, of a call that does not go through the pipeline.
+
+        Its outcome is the ApiError that it raises, or else the last one counted.
+        """
+        enter_call((self.request_id, name))
+        if (trace := self.trace) is None:
+            yield
+            return
+        call = object()
+        trace.begin(call, name)
+        with trace.inside(call):
+            yield
+        trace.end(call, self.outcomes[-1][1] if self.outcomes else "CLIENT_LEFT")
+
+    def refused(self, name: str, error: ApiError) -> ApiError:
+        """Make the span of a call that its transport turns away, and return `error`."""
+        if self.trace:
+            self.trace.begin(error, name)
+            self.trace.end(error, error.reason)
+        return error
 
     def note_rate_limit(self, status: RateLimitStatus) -> None:
         if self.rate_limit is None or status.is_tighter_than(self.rate_limit):

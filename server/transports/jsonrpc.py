@@ -1,16 +1,11 @@
 """JSON-RPC 2.0, at /rpc and /operator/rpc."""
 
 import inspect
+import warnings
 from functools import partial
 from typing import Any
 
 from aiohttp import web
-from jsonrpcserver import Error, Result, Success
-from jsonrpcserver.async_dispatcher import dispatch_request
-from jsonrpcserver.dispatcher import to_response
-from jsonrpcserver.methods import Method
-from jsonrpcserver.request import Request
-from jsonrpcserver.response import to_serializable_one
 
 from schemas.errors import ApiError
 from schemas.validation import has_lone_surrogate
@@ -23,6 +18,15 @@ from server.spool import Piece
 from server.transports import replies
 from server.transports.bodies import BodyReader
 from server.transports.http import error_object, json_response, require_batch_size
+
+# Its import warns, which would show in an app's tests, and fail them under `-W error`.
+with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    from jsonrpcserver import Error, Result, Success
+    from jsonrpcserver.async_dispatcher import dispatch_request
+    from jsonrpcserver.dispatcher import to_response
+    from jsonrpcserver.methods import Method
+    from jsonrpcserver.request import Request
+    from jsonrpcserver.response import to_serializable_one
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
 
@@ -45,7 +49,8 @@ class _Methods(dict[str, Method]):
             try:
                 procedure = pipeline.find(state, name)
                 if procedure and procedure.kind == "subscription":
-                    await streams.refuse_as_call(state, procedure)
+                    with state.observing(name):
+                        await streams.refuse_as_call(state, procedure)
                 return Success(
                     await pipeline.run(
                         await pipeline.admit(state, name), params, partial(replies.splice, state, None)

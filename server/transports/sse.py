@@ -64,19 +64,20 @@ async def serve(
         # Where the stock client puts it when it makes a new EventSource.
         in_input = params.pop("lastEventId", None)
         last_event_id = last_event_id or in_input
-    async with streams.admitted(state, procedure, last_event_id, is_connected) as ctx:
-        await ctx.runtime.admission.prepare_reply(ctx.request_state)
-        response = web.StreamResponse(headers={**ctx.request_state.headers(), **_HEADERS})
-        try:
-            await response.prepare(request)
-            last_frame = await _relay(streams, ctx, params, encoder, response)
-            # A client that has stopped reading must not keep its connection by that.
-            async with asyncio.timeout(_LAST_WORDS_SECONDS):
-                await response.write_eof(last_frame)
-        except (ConnectionError, TimeoutError):
-            if request.transport:
-                request.transport.abort()
-        return response
+    with state.observing(procedure.name):
+        async with streams.admitted(state, procedure, last_event_id, is_connected) as ctx:
+            await ctx.runtime.admission.prepare_reply(ctx.request_state)
+            response = web.StreamResponse(headers={**ctx.request_state.headers(), **_HEADERS})
+            try:
+                await response.prepare(request)
+                last_frame = await _relay(streams, ctx, params, encoder, response)
+                # A client that has stopped reading must not keep its connection by that.
+                async with asyncio.timeout(_LAST_WORDS_SECONDS):
+                    await response.write_eof(last_frame)
+            except (ConnectionError, TimeoutError):
+                if request.transport:
+                    request.transport.abort()
+            return response
 
 
 async def _relay(
