@@ -56,6 +56,7 @@ class Dispatcher:
 
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
         self._admission = pipeline.admission
+        self._trace = pipeline.trace
         self._settings = settings
         self._proxies = parse_networks(settings.proxy_ranges)
         self._jsonrpc = JsonRpc(pipeline, streams, settings)
@@ -77,6 +78,7 @@ class Dispatcher:
         metrics, path = self._metrics, request.path
         state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
+        self._trace(state, request.headers)
         self._in_flight += 1
         try:
             if metrics:

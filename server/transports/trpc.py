@@ -111,9 +111,8 @@ class Trpc:
                 # Checks the key, then says that there is no such procedure.
                 await self._pipeline.admit(state, name)
             if procedure is None or procedure.kind != "subscription":
-                raise ApiError(
-                    "METHOD_NOT_ALLOWED", f"{name} is not a subscription. Ask for JSON, not events."
-                )
+                advice = f"{name} is not a subscription. Ask for JSON, not events."
+                raise state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
             params = self._unwrap(await self._read_payload(request, state, query))
             return await sse.serve(request, state, self._streams, encoder, procedure, params)
         except ApiError as error:
@@ -131,10 +130,13 @@ class Trpc:
     async def _admit(self, request: web.BaseRequest, state: RequestState, name: str) -> Context | ApiError:
         procedure = self._pipeline.find(state, name)
         if procedure and procedure.kind == "mutation" and request.method != "POST":
-            return ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
+            return state.refused(
+                name, ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
+            )
         try:
             if procedure and procedure.kind == "subscription":
-                await self._streams.refuse_as_call(state, procedure)
+                with state.observing(name):
+                    await self._streams.refuse_as_call(state, procedure)
             return await self._pipeline.admit(state, name)
         except ApiError as error:
             return error
