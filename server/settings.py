@@ -40,6 +40,7 @@ class Settings:
     log_level: str = _setting(
         "info", "`info` logs every request.", choices=("debug", "info", "warning", "error")
     )
+    reload: bool = _setting(False, "Start again when the code of --procedures changes. For development.")
 
     def __post_init__(self) -> None:
         try:
@@ -47,6 +48,8 @@ class Settings:
                 ipaddress.ip_network(text)
         except ValueError as error:
             raise SetupError(f"--trusted-proxies takes ranges such as 10.0.0.0/8: {error}.") from None
+        if self.reload and not self.procedures:
+            raise SetupError("--reload watches the file of --procedures. Give that too.")
         self._check_model()
 
     def _check_model(self) -> None:

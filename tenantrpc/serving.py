@@ -2,8 +2,7 @@
 
 import asyncio
 import contextlib
-import signal
-import sys
+import socket
 
 from server import logs
 from server.app import prepare_database
@@ -17,27 +16,41 @@ from server.transports import metrics
 from tenantrpc.listening import listen, local_url
 from tenantrpc.process import serve_until_stopped
 from tenantrpc.registry import load_api
+from tenantrpc.reloading import reload_on_change
+from tenantrpc.sources import watching
+from tenantrpc.stopping import exit_on_stop_signals
 from tenantrpc.welcome import first_start
 from tenantrpc.workers import supervise
 
 
 def serve(settings: Settings) -> None:
-    logs.configure(settings.log_level)
-    # Outside the event loop, a signal has to unwind the stack, which stops the workers and the database.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: sys.exit(0))
+    logs.configure(settings.log_level, settings.procedures)
+    exit_on_stop_signals()
     # What can fail does so before the first start makes a key that it can show only once.
     public_origin(settings.public_url)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(listen(settings))
         if settings.metrics_port:
             stack.enter_context(metrics.exposing(settings.metrics_host, settings.metrics_port))
-        load_api(settings.procedures)
+        if settings.reload:
+            sources = stack.enter_context(watching(settings))
+        else:
+            load_api(settings.procedures)
         url = settings.mongo_url or stack.enter_context(EmbeddedDatabase(settings.data_dir).serving())
-        address = local_url(listener)
-        asyncio.run(_prepare(settings, url, address))
-        run = supervise if settings.workers > 1 else serve_until_stopped
-        run(settings, url, listener, lambda: print(f"tenantrpc is listening on {address}", flush=True))
+        if settings.reload:
+            # Here, where no reload can come between making the first key and printing it.
+            asyncio.run(_prepare(settings, url, local_url(listener)))
+            reload_on_change(sources, _run, settings, url, listener)
+        else:
+            _run(settings, url, listener)
+
+
+def _run(settings: Settings, url: str, listener: socket.socket) -> None:
+    """Serve an app that has been loaded."""
+    address = local_url(listener)
+    asyncio.run(_prepare(settings, url, address))
+    run = supervise if settings.workers > 1 else serve_until_stopped
+    run(settings, url, listener, lambda: print(f"tenantrpc is listening on {address}", flush=True))
 
 
 async def _prepare(settings: Settings, url: str, address: str) -> None:

@@ -1,5 +1,6 @@
 """Several server processes on one port, each started again if it dies."""
 
+import contextlib
 import logging
 import multiprocessing
 import os
@@ -8,7 +9,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 
@@ -16,11 +17,11 @@ from server import logs
 from server.settings import Settings, SetupError
 from server.transports import metrics
 from tenantrpc.process import serve_until_stopped
+from tenantrpc.stopping import STOP_SECONDS, exiting_promptly, ignore_stop_signals
 
 log = logging.getLogger(__name__)
 
 _RESTART_PAUSE_SECONDS = 1
-_STOP_SECONDS = 40
 
 
 def supervise(settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None]) -> None:
@@ -49,11 +50,9 @@ def supervise(settings: Settings, url: str, listener: socket.socket, on_ready: C
                 workers.remove(worker)
                 _became_ready(start())
     finally:
-        # The database has to outlast the workers' last writes, however often Ctrl-C is pressed.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
+        ignore_stop_signals()
         listener.close()
-        _stop([worker for worker in workers if worker.pid])
+        stop_processes([worker for worker in workers if worker.pid])
 
 
 def _became_ready(readiness: "Connection[None, None]") -> bool:
@@ -65,25 +64,34 @@ def _became_ready(readiness: "Connection[None, None]") -> bool:
     return True
 
 
-def _stop(workers: list[BaseProcess]) -> None:
+def stop_processes(workers: list[BaseProcess]) -> None:
     for worker in workers:
         worker.terminate()
-    deadline = time.monotonic() + _STOP_SECONDS
+    deadline = time.monotonic() + STOP_SECONDS + 1
     for worker in workers:
         worker.join(max(0, deadline - time.monotonic()))
         worker.kill()
+        metrics.forget_worker(worker.pid or 0)
 
 
 def _work(settings: Settings, url: str, listener: socket.socket, report: "Connection[None, None]") -> None:
-    logs.configure(settings.log_level)
-    threading.Thread(target=_end_with_the_supervisor, daemon=True).start()
-    try:
+    with supervised(settings):
         serve_until_stopped(settings, url, listener, lambda: report.send(None))
-    except SetupError as error:
-        log.error("%s", error)
-        sys.exit(1)
-    finally:
-        logs.flush()
+
+
+@contextlib.contextmanager
+def supervised(settings: Settings) -> Iterator[None]:
+    """Wraps all that a supervisor's child process does."""
+    logs.configure(settings.log_level, settings.procedures)
+    threading.Thread(target=_end_with_the_supervisor, daemon=True).start()
+    with exiting_promptly():
+        try:
+            yield
+        except SetupError as error:
+            log.error("%s", error)
+            sys.exit(1)
+        finally:
+            logs.flush()
 
 
 def _end_with_the_supervisor() -> None:

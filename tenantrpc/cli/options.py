@@ -35,13 +35,16 @@ def refuse_procedures_with(flag: str) -> None:
 def _option(field: dataclasses.Field[Any]) -> Callable[[F], F]:
     traits = field.metadata
     kind: Any = click.STRING
-    if "choices" in traits:
+    if field.type is bool:
+        kind = click.BOOL
+    elif "choices" in traits:
         kind = click.Choice(traits["choices"], case_sensitive=False)
     elif "min" in traits:
         kind = click.IntRange(traits["min"], traits.get("max"))
     return click.option(
         "--" + field.name.replace("_", "-"),
         type=kind,
+        is_flag=field.type is bool or None,
         metavar="N" if "min" in traits else None,
         default=field.default,
         envvar=f"TENANTRPC_{field.name.upper()}",

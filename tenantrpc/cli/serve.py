@@ -14,5 +14,7 @@ def serve(**settings: Any) -> None:
     Every flag is also a variable: --mongo-url is TENANTRPC_MONGO_URL. A .env file is read too.
     """
     from tenantrpc import serving
+    from tenantrpc.stopping import exiting_promptly
 
-    serving.serve(Settings(**settings))
+    with exiting_promptly():
+        serving.serve(Settings(**settings))
