@@ -20,11 +20,24 @@ _packages: dict[Path, "_FolderPackage"] = {}
 
 
 def import_file(path: Path) -> ModuleType:
-    """As with any import, the file runs once in a process."""
+    """As with any import, the file runs once in a process.
+
+    So where a test has imported it already, the server gets the same classes and state as the test.
+    """
+    for module in list(sys.modules.values()):
+        if _was_read_from(module, path):
+            return module
     if path.parent not in _packages:
         # The name can show in the OpenRPC document, so it does not depend on where the folder is.
         _packages[path.parent] = _FolderPackage(f"own{len(_packages) or ''}_procedures", path.parent)
     return _packages[path.parent].load(path)
+
+
+def _was_read_from(module: object, path: Path) -> bool:
+    # Not getattr, which would load a lazy module.
+    names = object.__getattribute__(module, "__dict__") if issubclass(type(module), ModuleType) else {}
+    file = names.get("__file__")
+    return isinstance(file, str) and file.endswith(path.name) and Path(file).resolve() == path.resolve()
 
 
 class _Loader(SourceFileLoader):
@@ -86,6 +99,8 @@ class _FolderPackage:
     def _look_for(self, name: str) -> bool:
         spec = PathFinder.find_spec(name, self._path)
         if spec is None or name == "tenantrpc":
+            return False
+        if spec.origin and _was_read_from(sys.modules.get(name), Path(spec.origin)):
             return False
         # A folder with no __init__.py gives way to an installed package, as it does on sys.path.
         return spec.loader is not None or name in _OUR_PLAIN_NAMES or not importlib.util.find_spec(name)
