@@ -1,11 +1,11 @@
 """Turns what is wrong with an input into issues that a client can act on."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import AliasChoices, BaseModel, ValidationError
 
 from schemas.errors import Issue
 from schemas.redaction import excerpt
@@ -23,7 +23,7 @@ _PLAINER = {
 }
 
 
-def _issue(path: Path, message: str) -> Issue:
+def issue_at(path: Path, message: str) -> Issue:
     return Issue(path=[excerpt(step) if isinstance(step, str) else step for step in path], message=message)
 
 
@@ -34,14 +34,35 @@ def issues_of(error: ValidationError, prefix: Path = ()) -> list[Issue]:
     """
     # pydantic would put every fault into words before the first could be read.
     if (count := error.error_count()) > _MOST_FAULTS_READ:
-        return [_issue(prefix, f"This has {count} faults, too many to name. Check its shape against /docs")]
+        return [issue_at(prefix, f"This has {count} faults, too many to name. Check its shape against /docs")]
     return [
-        _issue(
+        issue_at(
             (*prefix, *fault["loc"]),
             _PLAINER.get(fault["type"]) or fault["msg"].removeprefix("Value error, "),
         )
         for fault in error.errors(include_url=False, include_input=False, include_context=False)[:MOST_ISSUES]
     ]
+
+
+def sent_name(model: type[BaseModel], name: str) -> str:
+    """The name under which a client sends a field."""
+    alias = model.model_fields[name].validation_alias
+    if model.model_config.get("validate_by_alias") is False or alias is None:
+        return name
+    choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
+    paths = ([each] if isinstance(each, str) else each.path for each in choices)
+    return next((str(path[0]) for path in paths if len(path) == 1), name)
+
+
+def shown_path(path: Path, names: Collection[str]) -> str:
+    """A path for the log. A step that is not in `names` may be a key that a user chose, so it is hidden."""
+    return ".".join(str(step) if step in names else "*" for step in path) or "(the whole)"
+
+
+def faults_of(error: ValidationError, names: Collection[str]) -> str:
+    """Where and how a value failed, for the log. pydantic's own messages can quote the value."""
+    faults = error.errors(include_url=False, include_input=False, include_context=False)[:MOST_ISSUES]
+    return ", ".join(dict.fromkeys(f"{shown_path(each['loc'], names)} ({each['type']})" for each in faults))
 
 
 def has_lone_surrogate(text: str) -> bool:
@@ -50,7 +71,7 @@ def has_lone_surrogate(text: str) -> bool:
 
 def unstorable_values(value: Any, path: Path = ()) -> list[Issue]:
     """Finds what JSON can carry but a database, or another client, cannot."""
-    return [_issue((*path, *steps), message) for steps, message in islice(_unstorable(value), MOST_ISSUES)]
+    return [issue_at((*path, *steps), message) for steps, message in islice(_unstorable(value), MOST_ISSUES)]
 
 
 def _unstorable(value: Any) -> Iterator[tuple[Path, str]]:

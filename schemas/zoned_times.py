@@ -1,17 +1,21 @@
 """Finds the times in a parsed input that name no one moment."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from pydantic import BaseModel, RootModel
+from pydantic import BaseModel, RootModel, Secret
 
 from schemas.errors import Issue
 from schemas.redaction import excerpt
+from schemas.validation import sent_name
 
 
 def unusable_times(value: Any, path: list[str | int]) -> Iterator[Issue]:
+    if value is None or isinstance(value, str | int | float):
+        return
     if isinstance(value, datetime):
         if value.utcoffset() is None:
             message = "This time has no time zone. Add Z for UTC, or an offset such as +01:00"
@@ -21,16 +25,19 @@ def unusable_times(value: Any, path: list[str | int]) -> Iterator[Issue]:
     elif isinstance(value, RootModel):
         yield from unusable_times(value.root, path)
     elif isinstance(value, BaseModel):
-        for name, field in type(value).model_fields.items():
+        for name in type(value).model_fields:
             if name in value.model_fields_set:
-                yield from unusable_times(getattr(value, name), [*path, field.alias or name])
+                yield from unusable_times(vars(value)[name], [*path, sent_name(type(value), name)])
+        yield from unusable_times(value.model_extra, path)
+    elif isinstance(value, Secret):
+        yield from unusable_times(value.get_secret_value(), path)
     elif dataclasses.is_dataclass(value):
         for each in dataclasses.fields(value):
             yield from unusable_times(getattr(value, each.name), [*path, each.name])
-    elif isinstance(value, dict):
+    elif isinstance(value, Mapping):
         for name, item in value.items():
             yield from unusable_times(name, path)
             yield from unusable_times(item, [*path, excerpt(str(name))])
-    elif isinstance(value, list | tuple | set | frozenset):
+    elif isinstance(value, list | tuple | set | frozenset | deque):
         for index, item in enumerate(value):
             yield from unusable_times(item, [*path, index])

@@ -24,11 +24,11 @@ class TooDeep(ApiError):
 
 
 class Spliced:
-    """A list that is encoded already, as placeholders for its text and for superjson's table of its times."""
+    """A list that is encoded already, as placeholders for its text and for its part of superjson's table."""
 
-    def __init__(self, text: orjson.Fragment, dates: dict[str, orjson.Fragment]) -> None:
+    def __init__(self, text: orjson.Fragment, table: dict[str, orjson.Fragment]) -> None:
         self.text = text
-        self.dates = dates
+        self.table = table
 
 
 def dumps(value: Any) -> bytes:

@@ -1,11 +1,12 @@
 """The OpenRPC document, made from the declarations."""
 
 import json
+import math
 import re
 from collections.abc import Iterable
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import PydanticInvalidForJsonSchema, TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
@@ -43,6 +44,25 @@ class _Generator(GenerateJsonSchema):
         # SDK generators turn property titles into type names, which then collide.
         return False
 
+    def function_plain_schema(self, schema: Any) -> Schema:
+        try:
+            return super().function_plain_schema(schema)
+        except PydanticInvalidForJsonSchema:
+            return {}  # A plain validator, whose serializer has no return annotation, may give any JSON.
+
+    def model_fields_schema(self, schema: Any) -> Schema:
+        try:
+            return super().model_fields_schema(schema)
+        except PydanticInvalidForJsonSchema:
+            # pydantic names the type that it cannot describe, but not the field.
+            for name, field in schema["fields"].items():
+                try:
+                    self.generate_inner(field)
+                except PydanticInvalidForJsonSchema as error:
+                    place = f"{schema.get('model_name')}.{name}"
+                    raise PydanticInvalidForJsonSchema(f"{place}: {error.message}") from None
+            raise
+
     def normalize_name(self, name: str) -> str:
         return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
 
@@ -64,6 +84,8 @@ def build_document(
         names[name]: {**_renamed(body, names), "title": names[name]}
         for name, body in hoisted["$defs"].items()
     }
+    for body in definitions.values():
+        _require_discriminators(body, definitions)
     methods = [
         _method(
             each,
@@ -122,8 +144,61 @@ def _renamed(schema: Schema, names: dict[str, str]) -> Schema:
     text = _REFERENCE.sub(
         lambda found: f'"#/components/schemas/{names.get(found[1], found[1])}"', json.dumps(schema)
     )
-    renamed: Schema = json.loads(text)
+    renamed: Schema = json.loads(text, object_hook=_without_infinities)
     return renamed
+
+
+def _without_infinities(schema: Schema) -> Schema:
+    """Drop a default or a bound that JSON has no number for."""
+    return {name: value for name, value in schema.items() if _is_finite(value)}
+
+
+def _is_finite(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_finite, value))
+    return not isinstance(value, float) or math.isfinite(value)
+
+
+def _require_discriminators(schema: Any, definitions: dict[str, Schema]) -> None:
+    """Say that a tagged union needs its tag, even where a member gives the tag a default.
+
+    It is said on the union, since the member may also be used alone, where the default does apply.
+    """
+    children = schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ()
+    for child in children:
+        _require_discriminators(child, definitions)
+    match schema:
+        case {"discriminator": {"propertyName": str(tag)}, "oneOf": list(members)} if isinstance(
+            schema, dict
+        ):
+            if any(tag not in _resolved(each, definitions).get("required", ()) for each in members):
+                schema["required"] = [tag]
+
+
+def _resolved(schema: Schema, definitions: dict[str, Schema]) -> Schema:
+    while "$ref" in schema:
+        schema = definitions[schema["$ref"].rpartition("/")[2]]
+    return schema
+
+
+def _params_of(taken: Schema, definitions: dict[str, Schema]) -> Schema:
+    """The input as one object. For a RootModel of a union, that has the fields of all its members."""
+    schema = _resolved(taken, definitions)
+    members = [_params_of(each, definitions) for each in schema.get("oneOf") or schema.get("anyOf", ())]
+    if not members:
+        return schema
+    choices: dict[str, list[Schema]] = {}
+    for name, field in (item for member in members for item in member.get("properties", {}).items()):
+        if field not in choices.setdefault(name, []):
+            choices[name].append(field)
+    common = [name for name in choices if all(name in member.get("required", ()) for member in members)]
+    return {
+        "type": "object",
+        "properties": {
+            name: each[0] if len(each) == 1 else {"anyOf": each} for name, each in choices.items()
+        },
+        "required": list(dict.fromkeys([*schema.get("required", ()), *common])),
+    }
 
 
 def render(document: dict[str, Any]) -> str:
@@ -137,8 +212,9 @@ def _method(
     definitions: dict[str, Schema],
     of_admission: tuple[str, ...],
 ) -> Schema:
-    fields = definitions[taken["$ref"].rpartition("/")[2]]
-    example = procedure.example or example_of(fields, definitions)
+    fields = _params_of(taken, definitions)
+    example = procedure.example or example_of(taken, definitions)
+    example = example if isinstance(example, dict) else {}
     reasons = (*_OF_ANY_CALL, *(() if procedure.public else of_admission), *procedure.errors)
     reasons += ("RATE_LIMIT_EXCEEDED",) if procedure.address_limit else ()
     limit = procedure.address_limit

@@ -1,29 +1,46 @@
 """How the input and the result of an app's own procedure cross the wire."""
 
+from functools import cached_property
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, RootModel, TypeAdapter
+from pydantic_core import SchemaValidator
 
+from schemas.core_schemas import Tree, core_schema_of
 from schemas.errors import invalid_input
+from schemas.strict_input import strict_validator
 from schemas.zoned_times import unusable_times
-from server.json_text import dumps
 from server.rpc.procedure import Procedure
+from server.rpc.results import ResultWriter
+from server.store.call_input import note_input
 
 
 class OwnProcedure(Procedure):
-    """A procedure of the operator's, with checks that our own models do not need.
-
-    pydantic's plain `datetime` takes a time with no zone, which the rest of the API refuses.
-    """
+    """A procedure of the operator's, whose models may use all of pydantic. Ours need none of this."""
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
-        arguments = super().parse(params)
+        if issubclass(self.input, RootModel):
+            arguments: tuple[BaseModel, ...] = (self._checked({} if params is None else params),)
+        else:
+            arguments = super().parse(params)
         if issues := [issue for argument in arguments for issue in unusable_times(argument, [])]:
             raise invalid_input(issues)
+        note_input(*arguments)
         return arguments
 
     def dump(self, result: Any) -> Any:
-        dumped = super().dump(result)
-        # What JSON cannot carry has to fail here, where it costs this call and not its whole batch.
-        dumps(dumped)
-        return dumped
+        return self._writer.dump(result)
+
+    def _validate(self, text: bytes) -> BaseModel:
+        parsed: BaseModel = self._validator.validate_json(text)
+        return parsed
+
+    @cached_property
+    def _validator(self) -> SchemaValidator:
+        tree = Tree(core_schema_of(TypeAdapter(self.input)))
+        return strict_validator(tree, next(node["config"] for node in tree.nodes() if "config" in node))
+
+    @cached_property
+    def _writer(self) -> ResultWriter:
+        tree = Tree(core_schema_of(self.output))
+        return ResultWriter(tree, self.output.serializer)

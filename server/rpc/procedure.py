@@ -11,7 +11,7 @@ import orjson
 from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
 
 from schemas.errors import invalid_field, invalid_input
-from schemas.validation import issues_of, unstorable_values
+from schemas.validation import issues_of, sent_name, unstorable_values
 from server.settings import SetupError
 
 T = TypeVar("T")
@@ -79,6 +79,9 @@ class Procedure:
             params = {}
         elif not isinstance(params, dict):
             raise invalid_field([], "Send the input as a JSON object")
+        return (self._checked(params),)
+
+    def _checked(self, params: Any) -> BaseModel:
         try:
             text = orjson.dumps(params)
         except TypeError:
@@ -86,12 +89,15 @@ class Procedure:
         if b"\\u0000" in text and (issues := unstorable_values(params)):
             raise invalid_input(issues)
         try:
-            return (self.input.model_validate_json(text, strict=True, extra="forbid"),)
+            return self._validate(text)
         except ValidationError as error:
             raise invalid_input(issues_of(error)) from None
 
+    def _validate(self, text: bytes) -> BaseModel:
+        return self.input.model_validate_json(text, strict=True, extra="forbid")
+
     def _by_name(self, values: list[Any]) -> dict[str, Any]:
-        names = [field.alias or name for name, field in self.input.model_fields.items()]
+        names = [sent_name(self.input, name) for name in self.input.model_fields]
         if len(values) > len(names):
             raise invalid_field([len(names)], f"{self.name} takes at most {len(names)} params")
         return dict(zip(names, values, strict=False))

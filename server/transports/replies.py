@@ -74,22 +74,23 @@ async def pace(state: RequestState, position: int) -> None:
 
 
 async def splice(
-    state: RequestState, dates_under: str | None, parts: AsyncIterator[Sequence[Any]], field: str | None
+    state: RequestState, path: str | None, parts: AsyncIterator[Sequence[Any]], field: str | None
 ) -> Spliced:
-    """Encode a list part by part. For superjson, `dates_under` is the path of the result in its envelope."""
+    """Encode a list part by part. For superjson, `path` is that of the result in its envelope."""
     spool = _spool_of(state)
     items: list[Piece] = []
-    dates: list[Piece] = []
-    first_date, count = None, 0
+    entries: list[Piece] = []
+    first_path, count = None, 0
     async for part in parts:
+        if path is not None:
+            part, found = superjson.serialize_part(part, count, path, field)
+            if found and first_path is None:
+                first_path = next(iter(found))
+                entries.append(dumps(found.pop(first_path)))
+            entries += spool.keep(b"," + dumps(found)[1:-1]) if found else []
         if part:
             items += spool.keep((b"," if count else b"") + dumps(part)[1:-1])
-        if dates_under is not None and (found := superjson.dates_in_part(part, count, dates_under, field)):
-            if first_date is None:
-                first_date = next(iter(found))
-                dates.append(dumps(found.pop(first_date)))
-            dates += spool.keep(b"," + dumps(found)[1:-1]) if found else []
         count += len(part)
     # The table's first entry carries all the others along as part of its value.
-    table = {} if first_date is None else {first_date: spool.placeholder(dates)}
+    table = {} if first_path is None else {first_path: spool.placeholder(entries)}
     return Spliced(spool.placeholder([b"[", *items, b"]"]), table)

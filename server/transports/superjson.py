@@ -8,37 +8,64 @@ from typing import Any
 from schemas.errors import ApiError
 from server.json_text import Spliced
 
-# The client throws on a path through one of these, so a time under one stays a string.
+# The client throws on a path through one of these, so a time or a big integer under one stays a string.
 _FORBIDDEN_NAMES = ("__proto__", "constructor", "prototype")
+# JavaScript rounds an integer past this.
+_LARGEST_NUMBER = 2**53 - 1
 
 
 def serialize(value: Any) -> dict[str, Any]:
     if isinstance(value, datetime):
         return {"json": value, "meta": {"values": ["Date"], "v": 1}}
-    dates: dict[str, Any] = value.dates if isinstance(value, Spliced) else {}
-    if isinstance(value, (dict, list, tuple)):
-        _find_dates(value, "", dates)
-    return {"json": value, "meta": {"values": dates, "v": 1}} if dates else {"json": value}
+    if _is_big(value):
+        return {"json": _with_digits(value), "meta": {"values": ["bigint"], "v": 1}}
+    table: dict[str, Any] = value.table if isinstance(value, Spliced) else {}
+    if isinstance(value, (dict, list, tuple)) and _annotate(value, "", table):
+        value = _with_digits(value)
+    return {"json": value, "meta": {"values": table, "v": 1}} if table else {"json": value}
 
 
-def dates_in_part(part: Sequence[Any], start: int, prefix: str, field: str | None) -> dict[str, Any]:
-    """The table's entries for a list's items from `start` on. The list is a result, or its `field`."""
-    dates: dict[str, Any] = {}
+def serialize_part(
+    part: Sequence[Any], start: int, prefix: str, field: str | None
+) -> tuple[Sequence[Any], dict[str, Any]]:
+    """A list's items from `start` on, and their table entries. The list is a result, or its `field`."""
+    table: dict[str, Any] = {}
     items = dict(enumerate(part, start))
-    _find_dates(items if field is None else {field: items}, prefix, dates)
-    return dates
+    has_big = _annotate(items if field is None else {field: items}, prefix, table)
+    return _with_digits(part) if has_big else part, table
 
 
-def _find_dates(parent: Any, prefix: str, dates: dict[str, Any]) -> None:
+def _annotate(parent: Any, prefix: str, table: dict[str, Any]) -> bool:
+    """Enter the times and the big integers in `table`, and return whether there is any big integer."""
+    has_big = False
     for name, value in parent.items() if isinstance(parent, dict) else enumerate(parent):
-        if value is None or type(value) is str or name in _FORBIDDEN_NAMES:
+        if value is None or type(value) is str:
             continue
-        if isinstance(value, datetime):
-            dates[prefix + _escaped(name)] = ["Date"]
+        if name in _FORBIDDEN_NAMES:
+            has_big |= _annotate([value], "", {})
+        elif isinstance(value, int):
+            if abs(value) > _LARGEST_NUMBER:
+                table[prefix + _escaped(name)], has_big = ["bigint"], True
+        elif isinstance(value, datetime):
+            table[prefix + _escaped(name)] = ["Date"]
         elif value and isinstance(value, (dict, list, tuple)):
-            _find_dates(value, f"{prefix}{_escaped(name)}.", dates)
+            has_big |= _annotate(value, f"{prefix}{_escaped(name)}.", table)
         elif type(value) is Spliced:
-            dates.update(value.dates)
+            table.update(value.table)
+    return has_big
+
+
+def _is_big(value: Any) -> bool:
+    return isinstance(value, int) and abs(value) > _LARGEST_NUMBER
+
+
+def _with_digits(value: Any) -> Any:
+    """A copy in which each big integer is text."""
+    if isinstance(value, dict):
+        return {name: _with_digits(item) for name, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [*map(_with_digits, value)]
+    return str(int(value)) if _is_big(value) else value
 
 
 @lru_cache(maxsize=1024, typed=True)
