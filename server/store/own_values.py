@@ -1,7 +1,8 @@
 """The values of an operator's own models, as MongoDB keeps and compares them."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from decimal import Decimal, DecimalException
 from enum import Enum
@@ -13,44 +14,99 @@ from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
 from pydantic_core import to_jsonable_python
 
 from schemas.base import to_milliseconds
-from schemas.errors import invalid_field, invalid_input
-from schemas.validation import Path, unstorable_values
+from schemas.errors import ApiError, invalid_input
+from schemas.validation import Path, has_lone_surrogate, issue_at, unstorable_values
+
+MARKS = "%"
+"""Where a record's `data` says how to read its fields. No field's escaped name is a lone %."""
 
 _ESCAPES = str.maketrans({"%": "%25", "$": "%24", ".": "%2E", "\0": "%00"})
 
 
+class Unstorable(ValueError):
+    """A value that the app should not try to store. The path may hold users' keys; the text does not."""
+
+    def __init__(self, path: Path, problem: str, *, is_unknown_type: bool = False) -> None:
+        super().__init__(problem)
+        self.path = path
+        self.is_unknown_type = is_unknown_type
+
+
+def key_text(name: Any) -> str:
+    return name if type(name) is str else str(to_jsonable_python(name))
+
+
 def stored_name(name: Any) -> str:
     """Escape a field's name, so that no key of a client's object is read as an operator, path or DBRef."""
-    return str(to_jsonable_python(name)).translate(_ESCAPES)
+    return key_text(name).translate(_ESCAPES)
+
+
+def fields_of(value: Any) -> Mapping[Any, Any] | None:
+    """The fields of a model or a dataclass, or a mapping itself.
+
+    It does not dump a model, which drops excluded fields and masks secrets. `dict(model)` would take in
+    cached properties, and fail on a field named `keys`.
+    """
+    if isinstance(value, BaseModel):
+        held = vars(value)
+        declared = {name: held[name] for name in type(value).model_fields if name in held}
+        return {**declared, **value.model_extra, **declared} if value.model_extra else declared
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+    return value if isinstance(value, Mapping) else None
 
 
 def to_stored(value: Any, path: Path = ()) -> Any:
-    """Convert a value for MongoDB.
-
-    It reads a model's fields rather than dump it: a dump drops excluded fields and masks secrets.
-    """
+    """Convert a value for MongoDB."""
     match value:
         case Enum():
             return to_stored(value.value, path)
-        case RootModel():
-            return to_stored(value.root, path)
-        case Secret() | SecretStr() | SecretBytes():
-            return to_stored(value.get_secret_value(), path)
-        case BaseModel() | Mapping():
-            return {stored_name(name): to_stored(item, (*path, name)) for name, item in dict(value).items()}
-        case list() | tuple() | set() | frozenset():
-            return [to_stored(item, (*path, index)) for index, item in enumerate(value)]
-        case datetime():
-            return _stored_time(value, path)
-        case Decimal():
-            return _stored_decimal(value, path)
+        case str() if has_lone_surrogate(value):
+            raise invalid_input(unstorable_values(value, path))
         case int() if issues := unstorable_values(value, path):
             raise invalid_input(issues)
         case None | int() | float() | str() | bytes():
             return value
-    if dataclasses.is_dataclass(value):
-        return to_stored({each.name: getattr(value, each.name) for each in dataclasses.fields(value)}, path)
-    return to_stored(to_jsonable_python(value), path)
+        case datetime():
+            return _stored_time(value, path)
+        case Decimal():
+            return _stored_decimal(value, path)
+        case RootModel():
+            return to_stored(value.root, path)
+        case Secret() | SecretStr() | SecretBytes():
+            return to_stored(value.get_secret_value(), path)
+        case list() | tuple() | set() | frozenset() | deque() | Iterator():
+            return [to_stored(item, (*path, index)) for index, item in enumerate(value)]
+    if (fields := fields_of(value)) is not None:
+        return _stored_object(value, fields, path)
+    try:
+        plain = to_jsonable_python(value)
+    except ValueError:
+        raise Unstorable(path, "has a type with no stored form", is_unknown_type=True) from None
+    return to_stored(plain, path)
+
+
+def _stored_object(value: Any, fields: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    if any(type(name) is not str and isinstance(name, Secret | SecretStr | SecretBytes) for name in fields):
+        raise _refusal(path, "A secret cannot be a key")
+    try:
+        names = list(map(key_text, fields))
+    except ValueError:
+        raise _refusal(path, "A key cannot be stored as text") from None
+    extra = value.model_extra or {} if isinstance(value, BaseModel) else {}
+    if len(set(names)) < len(names) or (extra and extra.keys() & type(value).model_fields):
+        raise _refusal(path, "Two keys would be stored under one name")
+    items = zip(names, fields.values(), strict=True)
+    return {stored_name(name): to_stored(item, (*path, name)) for name, item in items}
+
+
+def _refusal(path: Path, message: str) -> ApiError:
+    return invalid_input([issue_at(path, message)])
+
+
+def stored_fields(data: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields in a record's `data`."""
+    return {unquote(name): from_stored(item) for name, item in data.items() if name != MARKS}
 
 
 def from_stored(value: Any) -> Any:
@@ -68,12 +124,15 @@ def from_stored(value: Any) -> Any:
 
 def _stored_time(moment: datetime, path: Path) -> datetime:
     if moment.utcoffset() is None:
-        raise ValueError(f"{'.'.join(map(str, path))} has no time zone. Use datetime.now(UTC).")
-    return to_milliseconds(moment.astimezone(UTC))
+        raise Unstorable(path, "has no time zone. Use datetime.now(UTC)")
+    try:
+        return to_milliseconds(moment.astimezone(UTC))
+    except OverflowError:
+        raise _refusal(path, "Give a time in the years 1 to 9999, in UTC") from None
 
 
 def _stored_decimal(number: Decimal, path: Path) -> Decimal128:
     try:
         return Decimal128(number)
     except DecimalException:
-        raise invalid_field(path, "This number cannot be stored exactly. Use up to 34 digits") from None
+        raise _refusal(path, "This number cannot be stored exactly. Use up to 34 digits") from None

@@ -15,7 +15,7 @@ from schemas.base import format_time
 from server.json_text import dumps
 from server.ratelimit.storage import NEVER
 from server.store.database import Document
-from server.store.own_values import from_stored
+from server.store.own_values import stored_fields
 
 _Path = list[str | int]
 
@@ -96,7 +96,7 @@ def _record(row: Document) -> Document:
         types.append({"path": path, "type": kind})
         return text
 
-    fields = plain(from_stored(row.pop("data")), [])
+    fields = plain(stored_fields(row.pop("data")), [])
     return {**_renamed(row), "fields": fields, "types": types}
 
 
