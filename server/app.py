@@ -27,6 +27,7 @@ from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
 from server.store.indexes import create_indexes
 from server.store.migrations import migrate
+from server.store.own_store import open_own_storage
 from server.store.retention import expire_after
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
@@ -66,6 +67,9 @@ async def open_runtime(
         billing.running(),
         lease.running(),
         sweeping(database),
+        open_own_storage(
+            database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
+        ) as own_storage,
         open_model(settings) as model,
         open_state(api.app) as app_state,
     ):
@@ -80,6 +84,7 @@ async def open_runtime(
             usage=usage,
             billing=billing,
             admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing)),
+            own_storage=own_storage,
             resources=[model],
             app_state=app_state,
         )

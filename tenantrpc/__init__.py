@@ -10,8 +10,20 @@ if TYPE_CHECKING:
     from server.rpc.context import Context
     from server.rpc.middleware import CallNext
     from server.rpc.router import Router
+    from server.store.declarations import Collection
+    from server.store.watch import RecordChange
 
-__all__ = ["ApiError", "App", "CallNext", "Context", "Reason", "Router", "__version__"]
+__all__ = [
+    "ApiError",
+    "App",
+    "CallNext",
+    "Collection",
+    "Context",
+    "Reason",
+    "RecordChange",
+    "Router",
+    "__version__",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -29,6 +41,14 @@ def __getattr__(name: str) -> Any:
             from server.rpc.middleware import CallNext
 
             return CallNext
+        case "Collection":
+            from server.store.declarations import Collection
+
+            return Collection
+        case "RecordChange":
+            from server.store.watch import RecordChange
+
+            return RecordChange
         case "Reason":
             from schemas.errors import Reason
 

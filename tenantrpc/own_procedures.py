@@ -6,9 +6,10 @@ import inspect
 import sys
 import traceback
 import typing
-from collections.abc import Collection
+from collections.abc import Container
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -22,13 +23,15 @@ from server.rpc.own_procedure import OwnProcedure
 from server.rpc.procedure import Procedure
 from server.rpc.router import routers_in
 from server.settings import SetupError
+from server.store.declarations import Collection
+from tenantrpc.own_collections import collections_in
 from tenantrpc.own_modules import import_file
 
 _DECLARE_IT = "Correct it, or add it to the App's scopes."
 
 
-def read_file(file: str) -> tuple[App, list[Procedure]]:
-    """Run the file, and return its App, or the default one, and the procedures of its routers."""
+def read_file(file: str) -> tuple[App, list[Procedure], dict[str, Collection[Any]]]:
+    """Run the file, and return its App or the default one, its routers' procedures, and its collections."""
     path = Path(file).expanduser().absolute()
     if not path.is_file():
         raise SetupError(f"There is no file at {path}. Give --procedures the path of a Python file.")
@@ -42,11 +45,11 @@ def read_file(file: str) -> tuple[App, list[Procedure]]:
             f'{_shown(path)} declares no procedures. Write `invoices = Router("invoices")` at its top '
             "level, or import one there, and decorate a function with `@invoices.query(...)`."
         )
-    return apps[0] if apps else App(), declared
+    return apps[0] if apps else App(), declared, collections_in(module)
 
 
 def load_own_procedures(
-    declared: list[Procedure], app: App, built_in_namespaces: Collection[str]
+    declared: list[Procedure], app: App, built_in_namespaces: Container[str]
 ) -> dict[str, Procedure]:
     """Check the app's procedures against each other, and put each inside the app's middleware."""
     loaded: dict[str, Procedure] = {}
@@ -101,7 +104,7 @@ def _import(path: Path) -> ModuleType:
         raise SetupError(f"{places[-1] if places else _shown(path)}: {kind}{_gist(error)}") from None
 
 
-def _fault(procedure: Procedure, loaded: dict[str, Procedure], taken: Collection[str]) -> str | None:
+def _fault(procedure: Procedure, loaded: dict[str, Procedure], taken: Container[str]) -> str | None:
     name = procedure.name
     if (namespace := name.partition(".")[0]) in taken:
         return (

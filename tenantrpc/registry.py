@@ -27,12 +27,12 @@ def load_api(path: str | None = None) -> Api:
     built_in = _built_in(ROUTERS)
     if not path:
         return Api(built_in)
-    app, declared = read_file(path)
+    app, declared, collections = read_file(path)
     namespaces = _kept_namespaces(app)
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
     own = load_own_procedures(declared, app, namespaces)
     left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}
-    api = Api(kept | own, app, for_dashboard=left_out)
+    api = Api(kept | own, app, for_dashboard=left_out, collections=collections)
     check_scopes(api)
     return api
 

@@ -63,7 +63,7 @@ async def serve(mongo_url, http, aiohttp_client):
     """Starts a server in this process. With no `mongo_url`, it acts as one on its own database does."""
     async with contextlib.AsyncExitStack() as servers:
 
-        async def start(*, routes=None, **options):
+        async def start(*, routes=None, collections=(), **options):
             chosen = Settings(**options)
             stack = await servers.enter_async_context(contextlib.AsyncExitStack())
             database = await stack.enter_async_context(connect(chosen.mongo_url or mongo_url))
@@ -71,6 +71,7 @@ async def serve(mongo_url, http, aiohttp_client):
                 await prepare_database(database, chosen)
             api = load_api(chosen.procedures)
             api.procedures = {**api.procedures, **(routes or {})}
+            api.collections = {**api.collections, **{each.name: each for each in collections}}
             runtime = await stack.enter_async_context(
                 open_runtime(chosen, database, api, operator_api(api.app))
             )

@@ -1,7 +1,7 @@
 """A set of procedures that is served at one address."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from server.auth.browser import BrowserRequest
 from server.rpc.app import App
 from server.rpc.openrpc import build_document
 from server.rpc.procedure import Procedure
+from server.store.declarations import Collection
 
 Path = list[str | int]
 
@@ -26,12 +27,18 @@ class Api:
         *,
         for_dashboard: Mapping[str, Procedure] | None = None,
         for_operator: bool = False,
+        collections: Mapping[str, Collection[Any]] | None = None,
     ) -> None:
         """`for_dashboard` has those that the app has left out, and that the dashboard cannot do without."""
         self.procedures = procedures
         self.app = app or App()
         self.for_dashboard = for_dashboard or {}
         self.for_operator = for_operator
+        self.collections = collections or {}
+
+    @property
+    def has_own_procedures(self) -> bool:
+        return not all(each.is_built_in for each in self.procedures.values())
 
     def find(self, name: str, browser: BrowserRequest | None) -> Procedure | None:
         """The procedure of that name. Only a request with no key can reach those kept for the dashboard."""
@@ -73,7 +80,7 @@ class Api:
         close = difflib.get_close_matches(scope, known, 1)
         return f"There is no scope {excerpt(scope)}" + (f". Did you mean {close[0]}?" if close else ".")
 
-    def require_scopes(self, scopes: Iterable[str], path: Path, kept: Collection[str] = ()) -> None:
+    def require_scopes(self, scopes: Iterable[str], path: Path, kept: Container[str] = ()) -> None:
         """Refuse a misspelt scope. `kept` ones pass, so that old settings stay editable."""
         for index, scope in enumerate(scopes):
             if scope not in kept and (fault := self.misspelt(scope)):

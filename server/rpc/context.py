@@ -1,6 +1,7 @@
 """What a procedure knows about its call."""
 
-from typing import Any
+from collections import Counter
+from typing import Any, overload
 
 import orjson
 
@@ -13,7 +14,10 @@ from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
 from server.shares import Share
 from server.store.database import Session
+from server.store.declarations import Collection
 from server.store.own_data import M, OwnCollection
+from server.store.own_store import OwnStore
+from server.store.own_transactions import Transaction
 from server.store.tenant import Filter, TenantCollection
 
 
@@ -25,7 +29,7 @@ class Context:
     The rest serves the built-in procedures and may change.
     """
 
-    __slots__ = ("charge", "procedure", "request_state", "runtime")
+    __slots__ = ("_own_store", "_spent_by_run", "charge", "procedure", "request_state", "runtime")
 
     def __init__(
         self, runtime: Runtime, state: RequestState, procedure: Procedure, charge: Charge | None = None
@@ -34,6 +38,8 @@ class Context:
         self.request_state = state
         self.procedure = procedure
         self.charge = charge
+        self._own_store: OwnStore | None = None
+        self._spent_by_run: Counter[Transaction] | None = None
 
     @property
     def organization_id(self) -> str:
@@ -96,11 +102,25 @@ class Context:
             raise ValueError(fault)
         return self.caller.may_use(scope) and not (self.environment == "test" and scope in LIVE_ONLY_SCOPES)
 
-    def collection(self, name: str, model: type[M]) -> OwnCollection[M]:
-        """Your own records, bound to the caller's organization and environment. `model` has an `id: str`."""
-        return OwnCollection(
-            self.runtime.database, self._tenant, name, model, self.runtime.lease.cancel_on_outage
-        )
+    @overload
+    def collection(self, name: Collection[M]) -> OwnCollection[M]: ...
+    @overload
+    def collection(self, name: str, model: type[M]) -> OwnCollection[M]: ...
+    def collection(self, name: Collection[M] | str, model: type[M] | None = None) -> OwnCollection[M]:
+        """Your own records, bound to the caller's organization and environment.
+
+        Give a declared `Collection`, or a name and a model that has an `id: str`.
+        """
+        if isinstance(name, Collection) and model is None:
+            self.own_store.require_declared(name)
+            return OwnCollection(self.own_store, name.name, name.model)
+        if isinstance(name, Collection) or model is None:
+            raise TypeError("ctx.collection takes a Collection, or a name and a model.")
+        return OwnCollection(self.own_store, name, model)
+
+    async def next_number(self, name: str) -> int:
+        """1, 2, 3 and so on: each `name` counts by itself, in each organization and environment."""
+        return await self.own_store.next_number(name)
 
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.
@@ -111,10 +131,25 @@ class Context:
             raise ValueError("ctx.spend takes a whole number of units, 0 or more.")
         if self.charge is None:
             raise RuntimeError(f"{self.procedure.name} is public, so there is nobody to charge")
-        if units:
+        if units := self._not_yet_paid(units):
             await self.runtime.admission.meter.overdraw(
                 self.request_state, self.charge, self.procedure.targets, units
             )
+
+    def _not_yet_paid(self, units: int) -> int:
+        """An atomic mutation that runs several times pays for its dearest run, and no other."""
+        if (run := self.own_store.transaction) is None:
+            return units
+        spent = self._spent_by_run = self._spent_by_run or Counter()
+        paid = max(spent.values(), default=0)
+        spent[run] += units
+        return max(spent[run] - paid, 0)
+
+    @property
+    def own_store(self) -> OwnStore:
+        if self._own_store is None:
+            self._own_store = OwnStore(self.runtime.own_storage, self.organization_id, self.environment)
+        return self._own_store
 
     @property
     def _tenant(self) -> Filter:

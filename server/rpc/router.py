@@ -10,6 +10,7 @@ from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
+from server.rpc.atomic import atomically
 from server.rpc.middleware import Middleware, require_middleware, wrap
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
 from server.rpc.streams import StreamContext
@@ -46,6 +47,8 @@ class Options(TypedDict, total=False):
     """Off: only the key's own limits count it, and it is not billed. For what must work with nothing left."""
     heavy: bool
     """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
+    atomic: bool
+    """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
 
 
 class Router:
@@ -82,6 +85,10 @@ class Router:
         full_name = f"{self.namespace}.{name}"
         require_middleware(options.get("middleware", ()), full_name)
         chain = [*self._defaults.get("middleware", ()), *options.get("middleware", ())]
+        # As a router's default, it is meant for those of its procedures that can have it.
+        can_be_atomic = kind == "mutation" and not (self._defaults | options).get("public")
+        if options.get("atomic") and not can_be_atomic:
+            raise SetupError(f"{full_name} cannot be atomic: only a mutation that is not public can.")
         options = self._defaults | options
         if not _NAME.fullmatch(name):
             raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
@@ -128,7 +135,7 @@ class Router:
                 example=options.get("example"),
                 address_limit=options.get("address_limit"),
                 handler=handler,
-                call=handler,
+                call=atomically(handler) if can_be_atomic and options.get("atomic") else handler,
                 input=model,
                 output=output,
                 targets=frozenset({None, *kinds, *namespaces, full_name}),

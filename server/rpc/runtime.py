@@ -13,6 +13,7 @@ from server.rpc.admission import Admission
 from server.rpc.api import Api
 from server.settings import Settings
 from server.store.database import Database
+from server.store.own_store import OwnStorage
 from server.tasks import detach
 from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder
@@ -38,6 +39,7 @@ class Runtime:
     usage: UsageRecorder
     billing: Billing
     admission: Admission
+    own_storage: OwnStorage
     resources: list[object]
     app_state: Any
     """What the app's lifespan yielded."""

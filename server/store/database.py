@@ -29,6 +29,8 @@ Commit = Callable[[], Awaitable[None]]
 
 T = TypeVar("T")
 
+LONGEST_BACK_OFF_SECONDS = 0.05
+
 _WIRE_VERSION_6_0 = 17
 _TRANSACTION_SECONDS = 15
 
@@ -52,6 +54,21 @@ class Database:
     def __getitem__(self, collection: str) -> Collection:
         return self.handle[collection]
 
+    async def start_session(self) -> Session:
+        return await self._client.start_session()
+
+    def begin(self, session: Session) -> None:
+        session.start_transaction(ReadConcern("snapshot"), self._majority, ReadPreference.PRIMARY)
+
+    async def back_off(self, conflicts: int, started: float) -> None:
+        """Wait before a transaction's next attempt, and now and then abort any that a dead server left."""
+        await asyncio.sleep(random.uniform(0, min(LONGEST_BACK_OFF_SECONDS, 0.004 * conflicts)))
+        if conflicts % 10 == 0:
+            await self._abandoned.abort(time.monotonic() - started)
+
+    async def make_way_for_indexes(self, collection: str) -> None:
+        await self._abandoned.make_way(self.handle.name, collection)
+
     async def transaction(
         self,
         work: Callable[[Session], Awaitable[T]],
@@ -72,11 +89,11 @@ class Database:
                 if given_up:
                     raise ApiError("STORE_UNAVAILABLE")
                 try:
-                    await _commit(session, deadline)
+                    await commit_until(session, deadline)
                 except PyMongoError as error:
                     raise _CommitFailed(session, error) from None
 
-            session.start_transaction(ReadConcern("snapshot"), self._majority, ReadPreference.PRIMARY)
+            self.begin(session)
             try:
                 result = await work(session)
                 await (commit_within(commit) if commit_within else commit())
@@ -90,18 +107,16 @@ class Database:
 
         # Not motor's with_transaction: that commits outside its own retry loop, and never backs off.
         async def run() -> T:
-            async with await self._client.start_session() as session:
+            async with await self.start_session() as session:
                 attempts = 0
                 while not given_up and time.monotonic() < deadline:
                     try:
                         return await attempt(session)
                     except PyMongoError as error:
-                        if not error.has_error_label("TransientTransactionError"):
+                        if not is_conflict(error):
                             raise
                     attempts += 1
-                    await asyncio.sleep(random.uniform(0, min(0.05, 0.004 * attempts)))
-                    if attempts % 10 == 0:
-                        await self._abandoned.abort(time.monotonic() - started)
+                    await self.back_off(attempts, started)
                 raise ApiError("OVERLOADED")
 
         try:
@@ -111,7 +126,12 @@ class Database:
             given_up = True
 
 
-async def _commit(session: Session, deadline: float) -> None:
+def is_conflict(error: BaseException | None) -> bool:
+    """Whether the transaction that failed with `error` wrote nothing, and may succeed if it runs again."""
+    return isinstance(error, PyMongoError) and error.has_error_label("TransientTransactionError")
+
+
+async def commit_until(session: Session, deadline: float) -> None:
     """Commit, and send the commit again while its outcome is unknown, which is safe."""
     while True:
         try:

@@ -27,7 +27,7 @@ async def finishing_indexes(database: Database) -> AsyncIterator[None]:
         f"the retention index of {each.name}": partial(in_thread, apply_retention, each)
         for each in await retained_collections(database)
     }
-    tasks = [asyncio.create_task(_finish(name, job)) for name, job in jobs.items()]
+    tasks = [asyncio.create_task(finish_building(name, job)) for name, job in jobs.items()]
     try:
         yield
     finally:
@@ -36,7 +36,7 @@ async def finishing_indexes(database: Database) -> AsyncIterator[None]:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _finish(name: str, job: Callable[[], Awaitable[None]]) -> None:
+async def finish_building(name: str, job: Callable[[], Awaitable[None]]) -> None:
     """Run `job` until it succeeds, and log it only if it is slow or fails."""
     pause, was_logged = 1, False
 

@@ -77,6 +77,10 @@ _SRV_FAULTS = {
 _TOO_LARGE_CODES = {15, 257, 388, 10334, 13548, 16732, 16733, 17280, 17419, 17420}
 
 
+class ExplainedError(PyMongoError):
+    """A fault whose text is our own, and safe to log."""
+
+
 def too_large(error: BaseException) -> ApiError | None:
     """Return a 413 if MongoDB or its driver refused something for its size. No retry can help that."""
     if isinstance(error, OperationFailure):
@@ -99,6 +103,8 @@ def srv_fault(error: Exception) -> str | None:
 
 def explain(error: PyMongoError, *, uses_tls: bool | None = None) -> str:
     """Return a sentence that names the cause of `error`, and one that says what to do."""
+    if isinstance(error, ExplainedError):
+        return str(error)
     if isinstance(error, OperationFailure):
         return _explain_refusal(error)
     if isinstance(error, NotPrimaryError):

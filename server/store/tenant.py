@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, suppress
 from functools import cached_property
 from typing import Any, Protocol, TypeVar, cast
 
 import bson
-from pymongo import ReturnDocument
+from pymongo import DeleteOne, ReplaceOne, ReturnDocument
 
 from schemas.base import PageRequest
 from server.shares import SLICE, Share, share_of
@@ -15,22 +15,25 @@ from server.store.database import Collection, Document, Session
 
 T = TypeVar("T")
 Filter = Mapping[str, Any]
+Batches = AsyncGenerator[tuple[list[Document], int], None]
+"""Documents, some hundreds at a time, with their bytes."""
 
 _PAGE_BYTES = 2 * 1024 * 1024
 _SLICE_BYTES = 192 * 1024
 _BYTES_WITHOUT_A_TURN = 32 * 1024
 
 
-class Guard(Protocol):
-    """Awaits work on the store, and gives up with 503 if the store turns out to be away."""
+class Gate(Protocol):
+    """Runs a query when its turn has come."""
 
-    def __call__(self, work: Awaitable[T], /) -> Awaitable[T]: ...
+    def __call__(self, query: Callable[[], Awaitable[T]], /) -> Awaitable[T]: ...
 
 
 class TenantCollection:
     """Adds `tenant` to every filter and to every new document. `visible` narrows the filters further.
 
-    Its queries wait for a place in the organization's share, and long results are read in slices.
+    Its queries wait for a place in the organization's share, or at `gate` if there is one. Long results
+    are read in slices.
     """
 
     def __init__(
@@ -40,13 +43,13 @@ class TenantCollection:
         *,
         visible: Filter | None = None,
         session: Session | None = None,
-        guard: Guard | None = None,
+        gate: Gate | None = None,
     ) -> None:
         self._collection = collection
         self._tenant = tenant
         self._bounds = [tenant, visible] if visible else [tenant]
         self._session = session
-        self._guard = guard
+        self._gate = gate
 
     @cached_property
     def share(self) -> Share:
@@ -56,13 +59,13 @@ class TenantCollection:
         return {"$and": [*self._bounds, where] if where else self._bounds}
 
     async def _ask(self, query: Callable[[], Awaitable[T]]) -> T:
-        async def in_share() -> T:
-            async with self.share.queries:
-                return await query()
-
+        if self._gate:
+            return await self._gate(query)
         # A transaction has its place already, and must not stand idle.
-        asking = query() if self._session else in_share()
-        return await (self._guard(asking) if self._guard else asking)
+        if self._session:
+            return await query()
+        async with self.share.queries:
+            return await query()
 
     async def get(self, document_id: str) -> Document | None:
         where = self._within({"_id": document_id})
@@ -75,13 +78,14 @@ class TenantCollection:
         limit: int | None = None,
         newest_first: bool = False,
         without: Sequence[str] = (),
-    ) -> AsyncGenerator[tuple[list[Document], int], None]:
-        """Yield the documents that match in order of id, some hundreds at a time, with their bytes."""
+        sort: Sequence[tuple[str, int]] = (),
+    ) -> Batches:
+        """Yield the documents that match, in order of `sort` or else of id."""
         cursor = self._collection.find_raw_batches(
             self._within(where),
             dict.fromkeys(without, False) or None,
             session=self._session,
-            sort=[("_id", -1 if newest_first else 1)],
+            sort=list(sort) or [("_id", -1 if newest_first else 1)],
             limit=limit or 0,
             batch_size=SLICE,
         )
@@ -98,7 +102,9 @@ class TenantCollection:
                                 await self.share.take_turn()
                             yield bson.decode_all(raw, self._collection.codec_options), len(raw)
         except GeneratorExit:
-            await cursor.close()
+            # MongoDB drops a cursor that cannot be closed, in time or with its transaction.
+            with suppress(Exception):
+                await self._ask(cursor.close)
             raise
 
     async def find(
@@ -123,17 +129,9 @@ class TenantCollection:
         """One page of documents, and the cursor of the next. A page of some megabytes ends early."""
         if request.cursor:
             where = {"$and": [where or {}, {"_id": {"$lt" if newest_first else "$gt": request.cursor}}]}
-        found: list[Document] = []
-        size = 0
         slices = self.slices(where, limit=request.limit + 1, newest_first=newest_first, without=without)
-        async with aclosing(slices):
-            async for documents, more_bytes in slices:
-                if size > _PAGE_BYTES:
-                    return found, found[-1]["_id"]
-                found += documents
-                size += more_bytes
-        shown = found[: request.limit]
-        return shown, shown[-1]["_id"] if len(found) > request.limit else None
+        found, has_more = await fill_page(slices, request.limit)
+        return found, found[-1]["_id"] if has_more else None
 
     async def count(self, where: Filter | None = None) -> int:
         return await self._ask(
@@ -169,6 +167,15 @@ class TenantCollection:
             )
         )
         return updated
+
+    async def rewrite(self, document_id: str, *versions: Document | None) -> None:
+        """Replace a document with each of `versions` in turn, in one step. None deletes it."""
+        where = self._within({"_id": document_id})
+        writes: list[DeleteOne | ReplaceOne[Document]] = [
+            DeleteOne(where) if each is None else ReplaceOne(where, {**each, **self._tenant})
+            for each in versions
+        ]
+        await self._ask(lambda: self._collection.bulk_write(writes, session=self._session))
 
     async def update_all(self, where: Filter, operators: Filter) -> None:
         await self._ask(
@@ -206,6 +213,19 @@ def _cut(batch: bytes) -> Iterator[bytes]:
         start = end
     if start < len(batch):
         yield batch[start:]
+
+
+async def fill_page(slices: Batches, limit: int) -> tuple[list[Document], bool]:
+    """Take up to `limit` documents, or some megabytes of them, and say whether more follow."""
+    found: list[Document] = []
+    size = 0
+    async with aclosing(slices):
+        async for documents, more_bytes in slices:
+            if size > _PAGE_BYTES and documents:
+                return found[:limit], True
+            found += documents
+            size += more_bytes
+    return found[:limit], len(found) > limit
 
 
 def with_id(document: Document) -> Document:

@@ -3,6 +3,7 @@
 import asyncio
 import signal
 
+import pytest
 from pydantic import BaseModel
 
 from server.rpc.router import collect
@@ -19,10 +20,11 @@ class Job(BaseModel):
     reads: bool
 
 
-async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path):
+@pytest.mark.parametrize("atomic", [False, True])
+async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path, atomic):
     router, steps, go_on = Router("job"), [], asyncio.Event()
 
-    @router.mutation("run", scope=None)
+    @router.mutation("run", scope=None, atomic=atomic)
     async def run(ctx: Context, params: Job) -> str:
         steps.append("first")
         await go_on.wait()
@@ -32,7 +34,9 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path):
         except ApiError as error:
             # It may wait again, to undo its first step.
             await asyncio.sleep(0)
+            steps.append(error.reason)
             return error.reason
+        steps.append("second")
         return "second"
 
     async def both_have_begun():
@@ -46,17 +50,21 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path):
     try:
         server = await serve(mongo_url=mongo.url, routes=collect([router]))
         admin = await server.new_organization()
-        jobs = asyncio.gather(*(admin.call("job.run", reads=reads) for reads in (False, True)))
+        other = await server.new_organization()
+        jobs = asyncio.gather(admin.outcome("job.run", reads=False), other.outcome("job.run", reads=True))
         await eventually(both_have_begun)
         process.send_signal(signal.SIGSTOP)
         try:
             await eventually(is_refused)
             await eventually(lambda: asyncio.sleep(0, server.runtime.lease._store_is_away))
             go_on.set()
-            assert await asyncio.wait_for(jobs, 20) == ["second", "STORE_UNAVAILABLE"]
+            # A commit is a wait on the store too.
+            assert await asyncio.wait_for(jobs, 20) == ["STORE_UNAVAILABLE" if atomic else "OK"] * 2
+            assert sorted(steps[2:]) == ["STORE_UNAVAILABLE", "second"]
         finally:
             process.send_signal(signal.SIGCONT)
         await eventually(lambda: is_served(admin))
+        assert await other.call("job.run", reads=True) == "second"
         await server.stop()
     finally:
         mongo.stop()

@@ -2,12 +2,14 @@
 
 import asyncio
 import json
+from functools import partial
 
 from server.services.operator.holdings import NO_TENANTS_DATA
 from server.store.backup import restore_backup
 from server.store.database import connect
 from server.store.deletions import SECONDS_BETWEEN_PASSES
 from server.store.ids import new_id, now
+from server.store.own_store import OwnStore
 from tests.releases.released import RELEASES
 from tests.support.api import Client
 from tests.support.people import BEHIND_PROXY
@@ -40,6 +42,8 @@ class Filled:
             await filled.operator.grant(each, 100, "payment-7731")
             await each.call("parcels.list")
             await each.call("usage.get")
+            store = OwnStore(server.runtime.own_storage, each.org, "live")
+            await store.atomically(partial(store.next_number, "parcels"))
         await server.runtime.billing.flush()
 
         async def checkpoints_are_saved():

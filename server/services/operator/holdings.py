@@ -13,10 +13,12 @@ from server.ratelimit.checkpoints import CHECKPOINTS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.operator.credits import CREDIT_GRANTS
+from server.store.declarations import OWN_RECORDS
 from server.store.deletions import SCHEDULED_DELETIONS
 from server.store.indexes import declare_index
 from server.store.mongo_ledgers import COUNTERS
-from server.store.own_data import OWN_RECORDS
+from server.store.own_store import OWN_NUMBERS
+from server.store.own_transactions import OWN_LOCKS
 from server.usage.billing import BILLING
 from server.usage.store import KEY_USAGE, PARKED_USAGE, USAGE
 
@@ -73,6 +75,7 @@ HOLDINGS = (
     ),
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
     Holding(OWN_RECORDS, "record", "_id environment collection data", "environment collection _id"),
+    Holding(OWN_NUMBERS, "number", "environment name last"),
     Holding(PERSONAS, "persona", "_id environment name instructions created_at", "environment _id"),
     Holding(SOURCES, "source", "_id environment persona_id title text created_at", "environment _id"),
     Holding(
@@ -103,6 +106,7 @@ HOLDINGS = (
     # Working state: the sources cut up for search, and answers, counts and deletions that are under way.
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),
+    Holding(OWN_LOCKS, None),
     Holding(COUNTERS, None, tie=Tie.NAME),
     Holding(PARKED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from server.services.operator import keys as operator_keys
 from server.services.operator.holdings import HOLDINGS
 from server.store.own_data import OwnCollection
+from server.store.own_store import OwnStore
 from tests.support.people import join
 from tests.support.tenants import NOTE, RELEASE, add_records, documents, ids_of, read_export
 
@@ -90,9 +91,7 @@ async def test_an_apps_values_keep_their_names_and_types(server, operator, admin
         "$a.b%24": [Decimal("1.10"), b"\xff\x00", moment, -math.inf],
         "plain": [2**63 - 1, 1.0, "1.10\n"],
     }
-    tenant = {"organization_id": admin.org, "environment": "test"}
-    runtime = server.runtime
-    things = OwnCollection(runtime.database, tenant, "things", Anything, runtime.lease.cancel_on_outage)
+    things = OwnCollection(OwnStore(server.runtime.own_storage, admin.org, "test"), "things", Anything)
     stored = await things.insert({"snake_case": value})
     texts = ["1.10", "/wA=", "2030-01-31T09:00:00.123Z", "-Infinity"]
     assert (await exported(operator, admin))["record"] == [
