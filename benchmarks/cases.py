@@ -10,6 +10,7 @@ from statistics import median
 from benchmarks import stage
 from benchmarks.load import Sample, Target, run_wrk, warm
 from benchmarks.neighbours import neighbours
+from benchmarks.records import records
 from benchmarks.report import print_table, take_turns
 from server.auth import key_format
 
@@ -155,5 +156,6 @@ CASES = {
     "restart": restart,
     "flood": flood,
     "waits": waits,
+    "records": records,
     "neighbours": neighbours,
 }
