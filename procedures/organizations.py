@@ -75,7 +75,7 @@ async def update_member(ctx: Context, params: MemberUpdate) -> Member:
 async def invite_member(ctx: Context, params: MemberReference) -> Invite:
     """A one-time link with which a member chooses a password for the dashboard, or a new one.
 
-    It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or persona.
+    It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
     """
     return await invites.invite(ctx, params.id)
 

@@ -82,8 +82,15 @@ ERRORS: dict[str, ErrorKind] = {
 }
 # fmt: on
 
-# Only the operator's procedures raise these, so the tenants' document leaves them out.
-OPERATOR_REASONS = ("PLAN_IN_USE",)
+# Only a few procedures raise these, so a document has them only if one of its procedures lists them.
+LISTED_REASONS = (
+    "KEY_LIMIT_REACHED",
+    "KEY_REVOKED",
+    "LAST_ADMIN",
+    "MEMBER_LIMIT_REACHED",
+    "MODEL_FAILED",
+    "PLAN_IN_USE",
+)
 
 # Usage counts these beside the reasons.
 _OUTCOMES = ("OK", "CLIENT_LEFT")

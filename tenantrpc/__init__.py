@@ -1,5 +1,6 @@
 """What a file of your own procedures imports: `from tenantrpc import Router, Context, ApiError`."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from schemas.version import VERSION as __version__
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from server.rpc.router import Router
     from server.store.declarations import Collection
     from server.store.watch import RecordChange
+    from tenantrpc import testing as testing
 
 __all__ = [
     "ApiError",
@@ -61,4 +63,6 @@ def __getattr__(name: str) -> Any:
             from server.rpc.router import Router
 
             return Router
+        case "testing":
+            return importlib.import_module(f"{__name__}.testing")
     raise AttributeError(f"module 'tenantrpc' has no attribute {name!r}")

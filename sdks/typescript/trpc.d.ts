@@ -159,8 +159,7 @@ type Procedures = {
     /**
      * A one-time link with which a member chooses a password for the dashboard, or a new one.
      *
-     * It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-     * persona.
+     * It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
      *
      * Needs the scope `members:write`.
      */

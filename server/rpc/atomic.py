@@ -6,6 +6,7 @@ from typing import Any
 
 from server.rpc.context import Context
 from server.rpc.procedure import Handler
+from server.store.call_input import note_input
 
 
 def atomically(handler: Handler) -> Handler:
@@ -14,7 +15,8 @@ def atomically(handler: Handler) -> Handler:
     async def call(ctx: Context, *arguments: Any) -> Any:
         async def run() -> Any:
             # A run must not see what an earlier one did to its input.
-            result = await handler(ctx, *deepcopy(arguments))
+            note_input(*(copies := deepcopy(arguments)))
+            result = await handler(ctx, *copies)
             if isinstance(result, Iterator):
                 result = list(result)  # The check would use it up.
             ctx.procedure.dump(result)

@@ -9,8 +9,9 @@ from typing import Any
 from pydantic import PydanticInvalidForJsonSchema, TypeAdapter
 from pydantic.alias_generators import to_pascal
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
+from pydantic_core.core_schema import ModelSchema
 
-from schemas.errors import ERRORS, OPERATOR_REASONS, ErrorKind, kind_of
+from schemas.errors import ERRORS, LISTED_REASONS, ErrorKind, kind_of
 from server.rpc.app import App
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
@@ -18,6 +19,7 @@ from server.rpc.procedure import Procedure
 _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
 # "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
 _PREFIX = __name__.partition("server.")[0].replace(".", "__")
+_OF_CHAT = ("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 _OF_AN_OPERATORS_CALL = ("AUTH_INVALID_KEY", "IP_NOT_ALLOWED")
@@ -67,16 +69,32 @@ class _Generator(GenerateJsonSchema):
         return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
 
 
+class _ChatlessGenerator(_Generator):
+    """Leaves the fields that only chat uses out of the built-in models. The server still takes them."""
+
+    def model_schema(self, schema: ModelSchema) -> Schema:
+        described = super().model_schema(schema)
+        if schema["cls"].__module__.replace(".", "__").startswith(f"{_PREFIX}schemas__"):
+            fields = described.get("properties", {})
+            described["properties"] = {name: each for name, each in fields.items() if name not in _OF_CHAT}
+            if "required" in described:
+                described["required"] = [name for name in described["required"] if name not in _OF_CHAT]
+        return described
+
+
 def build_document(
     procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
 ) -> dict[str, Any]:
+    has_chat = not app or app.builtins is None or bool({"chat", "persona", "sources"} & {*app.builtins})
     listed = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
     shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
     for procedure in listed:
         shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
         shapes.append((procedure.name, "serialization", procedure.output))
     schemas, hoisted = TypeAdapter.json_schemas(
-        shapes, ref_template="#/components/schemas/{model}", schema_generator=_Generator
+        shapes,
+        ref_template="#/components/schemas/{model}",
+        schema_generator=_Generator if has_chat else _ChatlessGenerator,
     )
     names = _plain_names(hoisted["$defs"])
     schemas = {shape: _renamed(schema, names) for shape, schema in schemas.items()}
@@ -96,8 +114,10 @@ def build_document(
         )
         for each in listed
     ]
-    reasons = {name: kind for name, kind in ERRORS.items() if for_operator or name not in OPERATOR_REASONS}
-    reasons |= {str(reason): kind_of(reason) for each in listed for reason in each.errors}
+    raised = {str(reason): kind_of(reason) for each in listed for reason in each.errors}
+    reasons = {
+        name: kind for name, kind in ERRORS.items() if name in raised or name not in LISTED_REASONS
+    } | raised
     return {
         "openrpc": "1.3.2",
         "info": _info(app or App(), for_operator),
@@ -218,6 +238,7 @@ def _method(
     reasons = (*_OF_ANY_CALL, *(() if procedure.public else of_admission), *procedure.errors)
     reasons += ("RATE_LIMIT_EXCEEDED",) if procedure.address_limit else ()
     limit = procedure.address_limit
+    is_cut = procedure.is_built_in and len(fields.get("properties", {})) < len(procedure.input.model_fields)
     codes = {kind_of(reason).rpc_code for reason in reasons}
     return {
         "name": procedure.name,
@@ -233,7 +254,8 @@ def _method(
         "x-cost": procedure.cost,
         "x-metered": procedure.metered,
         "x-reasons": list(map(str, procedure.errors)),
-        "paramStructure": "either",
+        # With a param left out, the others' positions are not the server's.
+        "paramStructure": "by-name" if is_cut else "either",
         "params": [
             {
                 "name": name,

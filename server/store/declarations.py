@@ -65,7 +65,7 @@ class Collection(Generic[M]):
         for option, entries in (("unique", unique), ("indexes", indexes)):
             if isinstance(entries, str) or not isinstance(entries, Sequence):
                 raise ValueError(f"The collection {name!r} needs a list for `{option}`, such as ['number'].")
-        RecordCodec(model)
+        RecordCodec.check_model(model)
         self.name = name
         self.model = model
         made = [index for entry in unique for index in self._unique(field_names(entry))]

@@ -19,6 +19,7 @@ from server.store.ordering import Fields as SortFields
 from server.store.ordering import Order
 from server.store.own_store import OwnStore
 from server.store.own_transactions import Transaction
+from server.store.own_values import fields_of
 from server.store.record_codec import RecordCodec
 from server.store.tenant import Filter, TenantCollection
 from server.store.uniqueness import clash_in, new_values, require_free
@@ -55,8 +56,7 @@ class OwnCollection(Generic[M]):
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
-        given = dict(fields)
-        if "id" in given:
+        if "id" in (fields_of(fields) or {}):
             raise ValueError("The collection gives a record its id. Leave `id` out.")
         record_id = new_id("rec")
         document = {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
@@ -133,16 +133,14 @@ class OwnCollection(Generic[M]):
 
         The match and the change are one atomic step. Of a model, only the fields that were set count.
         """
-        given = dict(changes)
-        if isinstance(changes, BaseModel):
-            given = {name: given[name] for name in changes.model_fields_set}
-        if given.pop("id", id) != id:
+        is_set = not isinstance(changes, BaseModel) or "id" in changes.model_fields_set
+        if is_set and (fields_of(changes) or {}).get("id", id) != id:
             raise ValueError("A record's id cannot change.")
         wanted = {"$and": [self._filter({"id": id}), self._filter(where)]}
 
         async def change(transaction: Transaction) -> M | None:
             for before in await self._store.records(self._name, transaction).find(wanted):
-                data = before["data"] | self._codec.changed(before, given)
+                data = before["data"] | self._codec.changed(before, changes)
                 # An earlier release, which may be running too, writes only over the revision that it read.
                 after = {**before, "data": data, "revision": before.get("revision", 0) + 1}
                 record = self._codec.read(after)

@@ -1,6 +1,6 @@
 import click
 
-from tenantrpc.cli.options import refuse_procedures_with, setting_options
+from tenantrpc.cli.options import setting_options
 
 
 @click.command()
@@ -10,6 +10,4 @@ def openrpc(operator: bool, procedures: str | None) -> None:
     """Print the API's OpenRPC document."""
     from tenantrpc.sdk.source import own_text
 
-    if operator:
-        refuse_procedures_with("--operator")
     click.echo(own_text(procedures, for_operator=operator).encode(), nl=False)

@@ -15,14 +15,6 @@ Kind = Literal["query", "mutation", "subscription"]
 
 _METHOD_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*(\.[A-Za-z][A-Za-z0-9_]*){1,100}")
 OWN_ERRORS = ("ApiError", "RequestTimeoutError", "TenantRpcError", "TransportError")
-# These belong to built-in procedures that an app may leave out, so they count only if a method lists them.
-_OF_OPTIONAL_PROCEDURES = {
-    "KEY_LIMIT_REACHED",
-    "KEY_REVOKED",
-    "LAST_ADMIN",
-    "MEMBER_LIMIT_REACHED",
-    "MODEL_FAILED",
-}
 _Code = Annotated[str, pydantic.StringConstraints(pattern=r"^[A-Z][A-Z0-9_]*$")]
 
 
@@ -233,12 +225,10 @@ def _paging(params: Record, result: Shape, definitions: Definitions) -> Paging |
 
 
 def _error_classes(document: _Document) -> list[ErrorClass]:
-    listed = {reason for method in document.methods for reason in method.reasons}
-    left_out = set() if document.for_operator else _OF_OPTIONAL_PROCEDURES - listed
     reasons: dict[str, list[str]] = {}
     for error in document.components.errors.values():
         for reason, kind in error.reasons.items():
-            reasons.setdefault(kind.code, []).extend({reason} - left_out)
+            reasons.setdefault(kind.code, []).append(reason)
     names = assign(
         reasons, lambda code: pascal_case(code.lower()).removesuffix("Error") + "Error", OWN_ERRORS
     )

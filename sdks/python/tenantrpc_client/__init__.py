@@ -8,6 +8,7 @@ from ._errors import ApiError as ApiError
 from ._errors import RequestTimeoutError as RequestTimeoutError
 from ._errors import TenantRpcError as TenantRpcError
 from ._errors import TransportError as TransportError
+from ._product import Reason as Reason
 from .client import AsyncBatch as AsyncBatch
 from .client import AsyncClient as AsyncClient
 from .client import Batch as Batch

@@ -22,7 +22,7 @@ class _Patience(TypedDict, total=False):
 
 class _Configured(Generic[Http]):
     _rpc_path = "/rpc"
-    _key_variable = "TENANTRPC_API_KEY"
+    _key_setting = "API_KEY"
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class _Configured(Generic[Http]):
         http_client: Http | None = None,
     ) -> None:
         """Times are in seconds. An `http_client` that you pass is yours to close."""
-        headers = read_headers(api_key, self._key_variable, organization_id)
+        headers = read_headers(api_key, self._key_setting, organization_id)
         url = read_url(url, self._rpc_path)
         self._options = Options(url, self._rpc_path, headers, timeout, max_retries, max_retry_wait)
         self._owns_http = http_client is None

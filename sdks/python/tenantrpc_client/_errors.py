@@ -4,6 +4,8 @@
 from datetime import datetime
 from typing import Any, ClassVar, TypedDict
 
+from ._product import Reason
+
 
 class Issue(TypedDict):
     path: list[str | int]
@@ -34,7 +36,7 @@ class ApiError(TenantRpcError):
         self.data = data
         """All that the server said of the error, under its names on the wire."""
         self.code: str = data["code"]
-        self.reason: str = data["reason"]
+        self.reason: Reason = data["reason"]
         self.request_id = data.get("requestId")
         self.http_status = data.get("httpStatus")
         self.retry_strategy: str | None = data.get("retryStrategy")

@@ -46,12 +46,12 @@ def read_json(response: httpx.Response) -> Any:
 
 
 def refusal(response: httpx.Response, reply: Any) -> TenantRpcError:
-    """The error in a reply, or one that says that the reply is not a tenantrpc server's."""
+    """The error in a reply, or one that says that the reply is not the server's own."""
     error: TenantRpcError | None = read_error(reply.get("error")) if isinstance(reply, dict) else None
     if error is None:
         error = TransportError(
             f"{response.url} answered with status {response.status_code}, "
-            "and not as a tenantrpc server does. Check the URL, and any proxy on the way."
+            "and not as this API's server does. Check the URL, and any proxy on the way."
         )
         error.http_status = response.status_code
         error.request_id = response.headers.get("X-Request-ID")

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from ._errors import ApiError, TenantRpcError, TransportError
+from ._product import VARIABLE_PREFIXES
 
+_SETTINGS = ("URL", "API_KEY", "ORG_ID", "OPERATOR_KEY")
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _NOT_RUN = ("RATE_LIMIT_EXCEEDED", "TOO_MANY_CONCURRENT_CALLS")
 
@@ -50,30 +52,39 @@ def _may_pass(error: TenantRpcError) -> bool:
     return error.http_status is None or error.http_status in _PASSING_STATUSES
 
 
+def _variable(setting: str) -> str:
+    """The name of the variable that holds a setting.
+
+    All settings come from the first prefix that has any, so that no key goes to another product's URL.
+    """
+    in_use = (
+        prefix for prefix in VARIABLE_PREFIXES for each in _SETTINGS if _setting(None, f"{prefix}_{each}")
+    )
+    return f"{next(in_use, VARIABLE_PREFIXES[0])}_{setting}"
+
+
 def _setting(given: str | None, variable: str) -> str:
     return (os.environ.get(variable, "") if given is None else given).strip()
 
 
 def read_url(given: str | None, rpc_path: str) -> str:
-    url = _setting(given, "TENANTRPC_URL") or "http://127.0.0.1:8080"
+    url = _setting(given, variable := _variable("URL")) or "http://127.0.0.1:8080"
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
         usable = False
     if not usable or not url.isprintable() or "@" in parts.netloc or set(url) & set("?# "):
-        raise ValueError(
-            "url (or TENANTRPC_URL) must be the server's address, such as http://127.0.0.1:8080."
-        )
+        raise ValueError(f"url (or {variable}) must be the server's address, such as http://127.0.0.1:8080.")
     path = parts.path.rstrip("/")
     return parts._replace(path=path.removesuffix(rpc_path if path.endswith(rpc_path) else "/rpc")).geturl()
 
 
-def read_headers(api_key: str | None, key_variable: str, organization_id: str | None) -> dict[str, str]:
+def read_headers(api_key: str | None, key_setting: str, organization_id: str | None) -> dict[str, str]:
     headers = {"Content-Type": "application/json"}
     for header, name, given, variable in [
-        ("X-API-Key", "api_key", api_key, key_variable),
-        ("X-Organization-ID", "organization_id", organization_id, "TENANTRPC_ORG_ID"),
+        ("X-API-Key", "api_key", api_key, _variable(key_setting)),
+        ("X-Organization-ID", "organization_id", organization_id, _variable("ORG_ID")),
     ]:
         if value := _setting(given, variable):
             # Checked here, because the HTTP library's own error would show the value.

@@ -220,8 +220,7 @@ class _Members_Sync:
     def invite(self, /, **params: _t.Unpack[_inputs.MembersInviteParams]) -> _models.Invite:
         """A one-time link with which a member chooses a password for the dashboard, or a new one.
 
-        It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-        persona.
+        It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
 
         Needs the scope `members:write`.
         """
@@ -602,8 +601,7 @@ class _Members_Async:
     async def invite(self, /, **params: _t.Unpack[_inputs.MembersInviteParams]) -> _models.Invite:
         """A one-time link with which a member chooses a password for the dashboard, or a new one.
 
-        It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-        persona.
+        It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
 
         Needs the scope `members:write`.
         """
@@ -961,8 +959,7 @@ class _Members_Batch:
     def invite(self, /, **params: _t.Unpack[_inputs.MembersInviteParams]) -> _calls.Pending[_models.Invite]:
         """A one-time link with which a member chooses a password for the dashboard, or a new one.
 
-        It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-        persona.
+        It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
 
         Needs the scope `members:write`.
         """

@@ -15,42 +15,42 @@ const BATCH = {
      * Needs the scope `keys:read`.
      */
     list: (params?: types.ApiKeysListParams): Call<types.ApiKey[]> =>
-      new Call(PROCEDURES["apiKeys.list"], params),
+      new Call(PROCEDURES["apiKeys.list"], params, PLANS),
     /**
      * One key, revoked or not.
      *
      * Needs the scope `keys:read`.
      */
     get: (params: types.ApiKeysGetParams): Call<types.ApiKey> =>
-      new Call(PROCEDURES["apiKeys.get"], params),
+      new Call(PROCEDURES["apiKeys.get"], params, PLANS),
     /**
      * What is left in the windows and quotas of some keys. Nothing is spent from them.
      *
      * Needs the scope `keys:read`.
      */
     allowances: (params: types.ApiKeysAllowancesParams): Call<types.KeyAllowance[]> =>
-      new Call(PROCEDURES["apiKeys.allowances"], params),
+      new Call(PROCEDURES["apiKeys.allowances"], params, PLANS),
     /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
      */
     create: (params: types.ApiKeysCreateParams): Call<types.IssuedKey> =>
-      new Call(PROCEDURES["apiKeys.create"], params),
+      new Call(PROCEDURES["apiKeys.create"], params, PLANS),
     /**
      * Change a key's settings. An absent field stays, and null clears.
      *
      * Needs the scope `keys:write`.
      */
     update: (params: types.ApiKeysUpdateParams): Call<types.ApiKey> =>
-      new Call(PROCEDURES["apiKeys.update"], params),
+      new Call(PROCEDURES["apiKeys.update"], params, PLANS),
     /**
      * End a key for good. Once this returns, no server accepts any secret of it.
      *
      * Needs the scope `keys:write`.
      */
     revoke: (params: types.ApiKeysRevokeParams): Call<types.Revoked> =>
-      new Call(PROCEDURES["apiKeys.revoke"], params),
+      new Call(PROCEDURES["apiKeys.revoke"], params, PLANS),
     /**
      * Give a key a new secret, while the old one works through a grace period.
      *
@@ -60,21 +60,21 @@ const BATCH = {
      * Needs the scope `keys:write`.
      */
     rotate: (params: types.ApiKeysRotateParams): Call<types.IssuedKey> =>
-      new Call(PROCEDURES["apiKeys.rotate"], params),
+      new Call(PROCEDURES["apiKeys.rotate"], params, PLANS),
     /**
      * End a rotation's grace period now. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: (params: types.ApiKeysFinishRotationParams): Call<types.ApiKey> =>
-      new Call(PROCEDURES["apiKeys.finishRotation"], params),
+      new Call(PROCEDURES["apiKeys.finishRotation"], params, PLANS),
     /**
      * Refill a key's windows and quota. For admins only.
      *
      * Needs the scope `keys:write`.
      */
     resetLimits: (params: types.ApiKeysResetLimitsParams): Call<types.ApiKey> =>
-      new Call(PROCEDURES["apiKeys.resetLimits"], params),
+      new Call(PROCEDURES["apiKeys.resetLimits"], params, PLANS),
     /**
      * Take in keys from another system by their SHA-256 hashes, so that their holders can keep them.
      *
@@ -83,7 +83,7 @@ const BATCH = {
      * Needs the scope `keys:write`.
      */
     import: (params: types.ApiKeysImportParams): Call<types.ImportResult> =>
-      new Call(PROCEDURES["apiKeys.import"], params),
+      new Call(PROCEDURES["apiKeys.import"], params, PLANS),
     /**
      * Check a key of this organization for another service, and spend from its limits and the plan.
      *
@@ -92,7 +92,7 @@ const BATCH = {
      * Needs the scope `keys:verify`.
      */
     verify: (params: types.ApiKeysVerifyParams): Call<types.Verification> =>
-      new Call(PROCEDURES["apiKeys.verify"], params),
+      new Call(PROCEDURES["apiKeys.verify"], params, PLANS),
   },
   audit: {
     /**
@@ -101,12 +101,12 @@ const BATCH = {
      * Needs the scope `audit:read`.
      */
     list: (params?: types.AuditListParams): Call<types.AuditEventPage> =>
-      new Call(PROCEDURES["audit.list"], params),
+      new Call(PROCEDURES["audit.list"], params, PLANS),
   },
   auth: {
     /** Who is calling, and with what rights. */
     whoami: (): Call<types.Identity> =>
-      new Call(PROCEDURES["auth.whoami"], undefined),
+      new Call(PROCEDURES["auth.whoami"], undefined, PLANS),
   },
   chat: {
     /**
@@ -115,42 +115,42 @@ const BATCH = {
      * Needs the scope `chat`.
      */
     createSession: (params: types.ChatCreateSessionParams): Call<types.ChatSession> =>
-      new Call(PROCEDURES["chat.createSession"], params),
+      new Call(PROCEDURES["chat.createSession"], params, PLANS),
     /**
      * Conversations, newest first. A member's key sees only its own.
      *
      * Needs the scope `chat`.
      */
     listSessions: (params?: types.ChatListSessionsParams): Call<types.ChatSessionPage> =>
-      new Call(PROCEDURES["chat.listSessions"], params),
+      new Call(PROCEDURES["chat.listSessions"], params, PLANS),
     /**
      * One conversation.
      *
      * Needs the scope `chat`.
      */
     getSession: (params: types.ChatGetSessionParams): Call<types.ChatSession> =>
-      new Call(PROCEDURES["chat.getSession"], params),
+      new Call(PROCEDURES["chat.getSession"], params, PLANS),
     /**
      * Delete a conversation and its messages.
      *
      * Needs the scope `chat`.
      */
     deleteSession: (params: types.ChatDeleteSessionParams): Call<types.Deleted> =>
-      new Call(PROCEDURES["chat.deleteSession"], params),
+      new Call(PROCEDURES["chat.deleteSession"], params, PLANS),
     /**
      * A conversation's messages, oldest first. Each of the user's is followed by its answer.
      *
      * Needs the scope `chat`.
      */
     listMessages: (params: types.ChatListMessagesParams): Call<types.ChatMessagePage> =>
-      new Call(PROCEDURES["chat.listMessages"], params),
+      new Call(PROCEDURES["chat.listMessages"], params, PLANS),
     /**
      * Send a message and get the persona's answer. Both are stored, or neither.
      *
      * Needs the scope `chat`.
      */
     sendMessage: (params: types.ChatSendMessageParams): Call<types.Answer> =>
-      new Call(PROCEDURES["chat.sendMessage"], params),
+      new Call(PROCEDURES["chat.sendMessage"], params, PLANS),
   },
   members: {
     /**
@@ -159,53 +159,52 @@ const BATCH = {
      * Needs the scope `members:read`.
      */
     list: (params?: types.MembersListParams): Call<types.MemberPage> =>
-      new Call(PROCEDURES["members.list"], params),
+      new Call(PROCEDURES["members.list"], params, PLANS),
     /**
      * Add a member, who can then own keys.
      *
      * Needs the scope `members:write`.
      */
     create: (params: types.MembersCreateParams): Call<types.Member> =>
-      new Call(PROCEDURES["members.create"], params),
+      new Call(PROCEDURES["members.create"], params, PLANS),
     /**
      * Change a member. Their keys follow at the next call.
      *
      * Needs the scope `members:write`.
      */
     update: (params: types.MembersUpdateParams): Call<types.Member> =>
-      new Call(PROCEDURES["members.update"], params),
+      new Call(PROCEDURES["members.update"], params, PLANS),
     /**
      * A one-time link with which a member chooses a password for the dashboard, or a new one.
      *
-     * It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-     * persona.
+     * It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
      *
      * Needs the scope `members:write`.
      */
     invite: (params: types.MembersInviteParams): Call<types.Invite> =>
-      new Call(PROCEDURES["members.invite"], params),
+      new Call(PROCEDURES["members.invite"], params, PLANS),
     /**
      * Remove a member. Their keys are refused until they are given another owner.
      *
      * Needs the scope `members:write`.
      */
     remove: (params: types.MembersRemoveParams): Call<types.Removed> =>
-      new Call(PROCEDURES["members.remove"], params),
+      new Call(PROCEDURES["members.remove"], params, PLANS),
   },
   organization: {
     /** The caller's organization and its settings. */
     get: (): Call<types.Organization> =>
-      new Call(PROCEDURES["organization.get"], undefined),
+      new Call(PROCEDURES["organization.get"], undefined, PLANS),
     /** The organization's plan, what is left of it, and its credits. Asking spends none of them. */
     allowance: (): Call<types.OrganizationAllowance> =>
-      new Call(PROCEDURES["organization.allowance"], undefined),
+      new Call(PROCEDURES["organization.allowance"], undefined, PLANS),
     /**
      * Change the organization's name or settings. An absent field stays.
      *
      * Needs the scope `org:write`.
      */
     update: (params?: types.OrganizationUpdateParams): Call<types.Organization> =>
-      new Call(PROCEDURES["organization.update"], params),
+      new Call(PROCEDURES["organization.update"], params, PLANS),
   },
   persona: {
     /**
@@ -214,35 +213,35 @@ const BATCH = {
      * Needs the scope `personas:read`.
      */
     list: (params?: types.PersonaListParams): Call<types.PersonaPage> =>
-      new Call(PROCEDURES["persona.list"], params),
+      new Call(PROCEDURES["persona.list"], params, PLANS),
     /**
      * One persona.
      *
      * Needs the scope `personas:read`.
      */
     get: (params: types.PersonaGetParams): Call<types.Persona> =>
-      new Call(PROCEDURES["persona.get"], params),
+      new Call(PROCEDURES["persona.get"], params, PLANS),
     /**
      * Make a persona to chat with.
      *
      * Needs the scope `personas:write`.
      */
     create: (params: types.PersonaCreateParams): Call<types.Persona> =>
-      new Call(PROCEDURES["persona.create"], params),
+      new Call(PROCEDURES["persona.create"], params, PLANS),
     /**
      * Change a persona. An absent field stays, and null clears.
      *
      * Needs the scope `personas:write`.
      */
     update: (params: types.PersonaUpdateParams): Call<types.Persona> =>
-      new Call(PROCEDURES["persona.update"], params),
+      new Call(PROCEDURES["persona.update"], params, PLANS),
     /**
      * Delete a persona with all that belongs to it, and revoke the keys that are bound to it.
      *
      * Needs the scope `personas:write`.
      */
     delete: (params: types.PersonaDeleteParams): Call<types.Deleted> =>
-      new Call(PROCEDURES["persona.delete"], params),
+      new Call(PROCEDURES["persona.delete"], params, PLANS),
   },
   sources: {
     /**
@@ -251,28 +250,28 @@ const BATCH = {
      * Needs the scope `sources:read`.
      */
     list: (params?: types.SourcesListParams): Call<types.SourceSummaryPage> =>
-      new Call(PROCEDURES["sources.list"], params),
+      new Call(PROCEDURES["sources.list"], params, PLANS),
     /**
      * One source, with its text.
      *
      * Needs the scope `sources:read`.
      */
     get: (params: types.SourcesGetParams): Call<types.Source> =>
-      new Call(PROCEDURES["sources.get"], params),
+      new Call(PROCEDURES["sources.get"], params, PLANS),
     /**
      * Give a persona a text to answer from. It can be found as soon as this returns.
      *
      * Needs the scope `sources:write`.
      */
     create: (params: types.SourcesCreateParams): Call<types.Source> =>
-      new Call(PROCEDURES["sources.create"], params),
+      new Call(PROCEDURES["sources.create"], params, PLANS),
     /**
      * Delete a source. Answers that were already given keep their citations.
      *
      * Needs the scope `sources:write`.
      */
     delete: (params: types.SourcesDeleteParams): Call<types.Deleted> =>
-      new Call(PROCEDURES["sources.delete"], params),
+      new Call(PROCEDURES["sources.delete"], params, PLANS),
   },
   usage: {
     /**
@@ -281,7 +280,7 @@ const BATCH = {
      * Needs the scope `usage:read`.
      */
     get: (params?: types.UsageGetParams): Call<types.Usage> =>
-      new Call(PROCEDURES["usage.get"], params),
+      new Call(PROCEDURES["usage.get"], params, PLANS),
   },
 };
 
@@ -498,8 +497,7 @@ export class Client {
     /**
      * A one-time link with which a member chooses a password for the dashboard, or a new one.
      *
-     * It replaces the member's earlier link. A key needs the scope `*` and no expiry, addresses or
-     * persona.
+     * It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
      *
      * Needs the scope `members:write`.
      */

@@ -4,5 +4,6 @@ export { BadGatewayError, BadRequestError, ConflictError, ForbiddenError, Intern
 export { ApiError, RequestTimeoutError, TenantRpcError, TransportError } from "./runtime/errors.js";
 export type { CallOptions } from "./runtime/options.js";
 export type { ClientOptions } from "./runtime/options.js";
+export type { Reason } from "./runtime/product.js";
 export type * from "./types.js";
 export type * as types from "./types.js";

@@ -31,6 +31,8 @@ async def test_the_document_is_the_apps_own(server, admin, tmp_path):
     }
     assert document["components"]["errors"]["Conflict"]["data"]["reasons"]["SOLD_OUT"]["httpStatus"] == 409
     assert not {"Persona", "ChatSession", "AuditEvent", "Me"} & document["components"]["schemas"].keys()
+    for text in map(json.dumps, (document, server.runtime.operator_api.document)):
+        assert not any(name in text for name in ("personaId", "monthlyMessageLimit", "MODEL_FAILED"))
     assert server.runtime.operator_api.document["info"]["title"] == "Corner Shop operator"
     (tmp_path / "openrpc.json").write_text(json.dumps(document))
     assert (

@@ -202,7 +202,6 @@ async def test_bad_input_is_refused_by_cause_and_changes_nothing(command, operat
         ("usage --csv --since 2030-02-01 --until 2030-01-01", 2, "--since: Give a time before"),
         ("usage --json --org org_gone", 1, "no such organization"),
         ("usage --json --csv", 2, "not both"),
-        ("openrpc --operator --procedures app.py", 2, "not both"),
     ]:
         assert cause in await command(line, code=code), line
     assert await operator.call("audit.list") == before

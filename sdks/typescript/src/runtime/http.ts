@@ -71,7 +71,7 @@ export function refusal(error: unknown, response: Response, classes: ErrorClasse
     found = new (classes.get(data["code"]) ?? ApiError)(message, data as ErrorData);
   } else {
     found = new TransportError(
-      `${response.url} answered with status ${response.status}, and not as a tenantrpc server does. ` +
+      `${response.url} answered with status ${response.status}, and not as this API's server does. ` +
         "Check the URL, and any proxy on the way.",
     );
     found.httpStatus = response.status;

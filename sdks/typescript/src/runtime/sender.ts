@@ -11,6 +11,7 @@ export interface Procedure {
   name: string;
   kind: "query" | "mutation" | "subscription";
   plan: Plan;
+  inputPlan?: Plan;
   nextCursor?: string;
 }
 
@@ -20,9 +21,9 @@ export class Call<Result> {
   readonly procedure: Procedure;
   readonly params: string;
 
-  constructor(procedure: Procedure, params?: unknown) {
+  constructor(procedure: Procedure, params: unknown, plans: Plans) {
     this.procedure = procedure;
-    this.params = stringify(params);
+    this.params = stringify(params, procedure.inputPlan, plans);
   }
 }
 
@@ -52,7 +53,7 @@ export class Sender {
   }
 
   async call<Result>(procedure: Procedure, params: unknown, options?: CallOptions): Promise<Result> {
-    const [outcome] = await this.batch([new Call<Result>(procedure, params)] as const, options);
+    const [outcome] = await this.batch([new Call<Result>(procedure, params, this.#plans)] as const, options);
     if (outcome.status === "rejected") throw outcome.reason;
     return outcome.value;
   }
@@ -85,7 +86,7 @@ export class Sender {
       yield* page.items;
       const cursor = page[procedure.nextCursor ?? ""] ?? "";
       if (cursor === "") return;
-      if (stringify(cursor) === stringify(input.cursor)) {
+      if (this.#isSame(cursor, input.cursor)) {
         throw new TransportError(`${procedure.name} gave back the cursor that it was sent, so its pages never end.`);
       }
       input = { ...input, cursor };
@@ -94,7 +95,7 @@ export class Sender {
 
   async *stream<Event>(procedure: Procedure, params: unknown, options: CallOptions = {}): AsyncGenerator<Event, void> {
     const limits = readLimits(options, this.#limits);
-    const body = stringify(params);
+    const body = stringify(params, procedure.inputPlan, this.#plans);
     let lastId = "";
     let began = false;
     for (let retries = 0; ; retries++) {
@@ -125,6 +126,11 @@ export class Sender {
       }
       await sleep(wait, options.signal);
     }
+  }
+
+  #isSame(cursor: unknown, other: unknown): boolean {
+    const plan = { float: true };
+    return stringify(cursor, plan, this.#plans) === stringify(other, plan, this.#plans);
   }
 
   async #open(procedure: Procedure, body: string, lastId: string, attempt: Attempt) {
