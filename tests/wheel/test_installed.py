@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sys
 import tarfile
 from pathlib import Path
@@ -26,6 +27,11 @@ def installed(tmp_path_factory):
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     return write_project(tmp_path_factory.mktemp("project"))
+
+
+@pytest.fixture
+def helpdesk(tmp_path):
+    return shutil.copytree(ROOT / "examples/helpdesk", tmp_path / "helpdesk")
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +119,16 @@ def test_strict_mypy_sees_our_types_in_the_project(installed, project):
         for number, line in enumerate(FILES["typed.py"].splitlines(), 1)
         if "  # " in line
     ]
+
+
+def test_the_helpdesk_passes_its_own_tests(installed, helpdesk):
+    count = (helpdesk / "test_app.py").read_text().count("def test_")
+    assert f" {count} passed in " in run(installed.python, "-m", "pytest", cwd=helpdesk)
+
+
+def test_the_helpdesk_passes_strict_mypy(installed, helpdesk):
+    report = run(installed.python, "-m", "mypy", "--strict", ".", cwd=helpdesk)
+    assert report == "Success: no issues found in 2 source files\n"
 
 
 def test_the_openrpc_document_is_the_committed_one(installed, project):
