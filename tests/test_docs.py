@@ -5,7 +5,8 @@ from schemas.errors import ERRORS
 from server.settings import Settings
 from tests.support.processes import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples/helpdesk/README.md", *MANUAL]
 
 
 def test_the_error_table_is_the_servers():
@@ -35,4 +36,4 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
                 headings = re.findall(r"^#+ (.+)", target.read_text(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
                 assert anchor in slugs, (page.name, path, anchor)
-    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in PAGES[0].read_text()] == []

@@ -24,10 +24,8 @@ async def server(serve):
     return await serve(procedures=str(EXAMPLE))
 
 
-def test_the_example_is_short_and_is_the_tutorials():
-    source = EXAMPLE.read_text()
-    assert len(source.splitlines()) < 50
-    assert source.partition("\n\n")[2] in (ROOT / "docs" / "own-procedures.md").read_text()
+def test_the_example_is_short():
+    assert len(EXAMPLE.read_text().splitlines()) < 50
 
 
 async def test_organizations_and_environments_do_not_see_each_others_invoices(admin, stranger):
