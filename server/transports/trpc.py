@@ -162,7 +162,7 @@ class Trpc:
             return _keep(state, outcome, partial(encoder.line, index, name=names[index]))[1]
 
         procedures = [self._pipeline.find(state, name) for name in names]
-        mutates = any(each and each.kind == "mutation" for each in procedures)
+        mutates = request.method == "POST" and any(each and each.kind == "mutation" for each in procedures)
         if mutates or await self._admission.has_few_places(state):
             # Mutations run in order, may set cookies, and return only once every process has their changes.
             # And a batch that holds one place among its plan's concurrent calls runs one call at a time.

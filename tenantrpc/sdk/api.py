@@ -36,7 +36,6 @@ class _Method(pydantic.BaseModel):
     scope: str | None = pydantic.Field(None, alias="x-scope")
     session_only: bool = pydantic.Field(False, alias="x-session-only")
     resumable: bool = pydantic.Field(False, alias="x-resumable")
-    reasons: list[str] = pydantic.Field([], alias="x-reasons")
 
 
 class _Reason(pydantic.BaseModel):

@@ -104,7 +104,11 @@ async def test_a_cursor_stays_short_and_a_page_small(server, admin, rows):
     first, cursor = await rows.page(sort="status", limit=1000)
     assert len(cursor) < 200
     assert len(first) < 300
-    assert [row.id for row in first + (await rows.page(sort="status", cursor=cursor))[0]] == ids
+    seen, following = list(first), cursor
+    while following:
+        more, following = await rows.page(sort="status", cursor=following, limit=1000)
+        seen += more
+    assert [row.id for row in seen] == ids
     await rows.delete(first[-1].id)
     with pytest.raises(ApiError, match=r"cursor: .* has changed"):
         await rows.page(sort="status", cursor=cursor)
