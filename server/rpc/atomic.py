@@ -6,7 +6,7 @@ from typing import Any
 
 from server.rpc.context import Context
 from server.rpc.procedure import Handler
-from server.store.call_input import note_input
+from server.rpc.replay import Replay
 
 
 def atomically(handler: Handler) -> Handler:
@@ -15,11 +15,12 @@ def atomically(handler: Handler) -> Handler:
     async def call(ctx: Context, *arguments: Any) -> Any:
         async def run() -> Any:
             # A run must not see what an earlier one did to its input.
-            note_input(*(copies := deepcopy(arguments)))
-            result = await handler(ctx, *copies)
+            result = await handler(ctx, *deepcopy(arguments))
             if isinstance(result, Iterator):
-                result = list(result)  # The check would use it up.
-            ctx.procedure.dump(result)
+                result = list(result)
+            replay = Replay()  # The check would use up a generator inside the result.
+            ctx.procedure.dump(result := replay.record(result))
+            replay.rewind()
             return result
 
         return await ctx.own_store.atomically(run)

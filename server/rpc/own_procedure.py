@@ -12,7 +12,7 @@ from schemas.strict_input import strict_validator
 from schemas.zoned_times import unusable_times
 from server.rpc.procedure import Procedure
 from server.rpc.results import ResultWriter
-from server.store.call_input import note_input
+from server.store.record_origins import note_input
 
 
 class OwnProcedure(Procedure):

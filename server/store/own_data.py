@@ -21,6 +21,7 @@ from server.store.own_store import OwnStore
 from server.store.own_transactions import Transaction
 from server.store.own_values import fields_of
 from server.store.record_codec import RecordCodec
+from server.store.record_origins import note_read
 from server.store.tenant import Filter, TenantCollection
 from server.store.uniqueness import clash_in, new_values, require_free
 from server.store.watch import Watch
@@ -44,8 +45,8 @@ class OwnCollection(Generic[M]):
         self._store = store
         self._name = name
         self._model = model
-        self._codec = RecordCodec(model)
         declared = store.storage.collections.get(name)
+        self._codec = RecordCodec(model, refreshes=declared is None)
         self._unique = (
             [each for each in declared.declared_indexes.values() if each.unique] if declared else []
         )
@@ -56,11 +57,12 @@ class OwnCollection(Generic[M]):
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
+        self._codec.refuse_unknown_input(fields)
         if "id" in (fields_of(fields) or {}):
             raise ValueError("The collection gives a record its id. Leave `id` out.")
         record_id = new_id("rec")
         document = {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
-        record = self._codec.read(document)
+        record = self._read(document)
         if self._unique:
             await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
         else:
@@ -71,7 +73,7 @@ class OwnCollection(Generic[M]):
     async def get(self, id: str) -> M | None:
         """The record, or None. Another tenant's id is an unknown one."""
         found = await self._records.find(self._filter({"id": id}))
-        return self._codec.read(found[0]) if found else None
+        return self._read(found[0]) if found else None
 
     async def require(self, id: str) -> M:
         """The record. If there is none, the client gets NOT_FOUND."""
@@ -96,7 +98,7 @@ class OwnCollection(Generic[M]):
             order = Order(self._model, sort, newest_first=newest_first)
             slices = order.slices(self._records, self._filter(where), limit)
         # By id, since a record that changes during a sorted read can be met twice.
-        found = {each["_id"]: self._codec.read(each) async for documents, _ in slices for each in documents}
+        found = {each["_id"]: self._read(each) async for documents, _ in slices for each in documents}
         return list(found.values())
 
     async def page(
@@ -119,7 +121,7 @@ class OwnCollection(Generic[M]):
             order = Order(self._model, sort, newest_first=newest_first)
             found, following = await order.page(records, wanted, cursor, limit)
         slices = records.share.slices(found)
-        return [self._codec.read(document) async for part in slices for document in part], following
+        return [self._read(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:
         return await self._records.count(self._filter(where))
@@ -133,6 +135,7 @@ class OwnCollection(Generic[M]):
 
         The match and the change are one atomic step. Of a model, only the fields that were set count.
         """
+        self._codec.refuse_unknown_input(changes)
         is_set = not isinstance(changes, BaseModel) or "id" in changes.model_fields_set
         if is_set and (fields_of(changes) or {}).get("id", id) != id:
             raise ValueError("A record's id cannot change.")
@@ -143,7 +146,7 @@ class OwnCollection(Generic[M]):
                 data = before["data"] | self._codec.changed(before, changes)
                 # An earlier release, which may be running too, writes only over the revision that it read.
                 after = {**before, "data": data, "revision": before.get("revision", 0) + 1}
-                record = self._codec.read(after)
+                record = self._read(after)
                 await self._save(transaction, before, after)
                 return record
             return None
@@ -161,6 +164,10 @@ class OwnCollection(Generic[M]):
             return bool(found)
 
         return await self._store.write(remove, queue=f"record/{id}")
+
+    def _read(self, document: Document) -> M:
+        note_read(record := self._codec.read(document))
+        return record
 
     async def _save(self, transaction: Transaction | None, before: Document | None, after: Document) -> None:
         records = self._store.records(self._name, transaction)

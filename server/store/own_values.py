@@ -20,6 +20,8 @@ from schemas.validation import Path, has_lone_surrogate, issue_at, unstorable_va
 MARKS = "%"
 """Where a record's `data` says how to read its fields. No field's escaped name is a lone %."""
 
+SEQUENCES = (list, tuple, set, frozenset, deque)
+
 _ESCAPES = str.maketrans({"%": "%25", "$": "%24", ".": "%2E", "\0": "%00"})
 
 

@@ -25,7 +25,9 @@ from server.store.own_values import (
     to_stored,
 )
 from server.store.record_model import record_model, restore_instance
-from server.store.record_writes import checked, copied
+from server.store.record_origins import call_input, copied, trace
+from server.store.record_refresh import refreshed, transformed_fields
+from server.store.record_writes import checked
 from server.store.value_types import notes_on, same, with_types
 
 M = TypeVar("M", bound=BaseModel)
@@ -37,6 +39,8 @@ _TYPED = "typed"
 """Give the value its annotated type, and run no validator."""
 _AS_IS = "as is"
 """Take the value as it is: a validator has given it another type than the annotated one."""
+_TRANSFORMED = "%transformed"
+"""Among the marks, the fields that validators would change on every run. No escaped name is like it."""
 
 
 class UnreadableRecord(ValueError):
@@ -44,10 +48,12 @@ class UnreadableRecord(ValueError):
 
 
 class RecordCodec(Generic[M]):
-    def __init__(self, model: type[M]) -> None:
+    def __init__(self, model: type[M], *, refreshes: bool = False) -> None:
+        """With `refreshes`, a read works out derived fields anew."""
         if "id" not in model.model_fields:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
         self._class = model
+        self._refreshes = refreshes
         self._model = record_model(model)
 
     @classmethod
@@ -74,7 +80,9 @@ class RecordCodec(Generic[M]):
 
     def read(self, document: Document) -> M:
         try:
-            return self._read(document)
+            record = self._read(document)
+            trace(record, lambda: self._read(document))
+            return record
         except ValidationError as error:
             faults = faults_of(error, self._model.names)
         except ApiError:
@@ -98,12 +106,24 @@ class RecordCodec(Generic[M]):
                     return [self._serialized(path[0], each) for each in value]
                 return self._serialized(path[0], value)
 
+    def refuse_unknown_input(self, fields: Fields) -> None:
+        """A client chooses the names of an input's unknown fields, and must reach no declared one by them."""
+        params, given = call_input(), fields_of(fields) or {}
+        sent = params.model_extra or {} if params is not None else {}
+        names = [name for name in sent if name in given and same(sent[name], given[name])]
+        declared = self._class.model_fields
+        for name in [*names, *(fields.model_extra or () if isinstance(fields, BaseModel) else ())]:
+            aliases = [each.serialization_alias for each in declared.values()]
+            if not self._model.allows_extra or name in declared or name in aliases:
+                raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
+
     def require_field(self, name: str) -> None:
         if name not in self._class.model_fields and not self._model.allows_extra:
             raise ValueError(f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:
-        model, marks = self._model, document["data"].get(MARKS, {})
+        model, marks = self._model, dict(document["data"].get(MARKS, {}))
+        transformed = marks.pop(_TRANSFORMED, ())
         stored = stored_fields(document["data"]) | {"id": document["_id"]}
         values = {name: stored[name] for name in self._class.model_fields if name in stored}
         if not marks:
@@ -129,6 +149,9 @@ class RecordCodec(Generic[M]):
         assert record is not None
         for name, value in restored.items():
             (vars(record) if name in model.fields else record.__pydantic_extra__ or {})[name] = value
+        if self._refreshes and (model.may_change_fields or model.comparing_fields):
+            fresh = refreshed(model, dict(fields_of(record) or {}), transformed)
+            vars(record).update({name: each for name, each in fresh.items() if name in model.fields})
         return record
 
     def _restored(self, name: str, value: Any, mark: Mark) -> Any:
@@ -156,17 +179,13 @@ class RecordCodec(Generic[M]):
                     marks[key] = mark
         if self._model.may_change_fields:
             marks["id"] = [_TYPED]  # Marks the record as validated, even if no other field has a mark.
+        if transformed := transformed_fields(self._model, values):
+            marks[_TRANSFORMED] = sorted(transformed.union(marks.get(_TRANSFORMED, ())))
         return data | {MARKS: marks} if marks or old_marks else data
 
     def _given(self, fields: Fields, *, only_set: bool) -> dict[str, Any]:
         given = dict(fields_of(fields) or {})
         if isinstance(fields, BaseModel):
-            # A client chooses these names, and must not reach a field that the input does not have.
-            for name in fields.model_extra or ():
-                declared = self._class.model_fields
-                aliases = [each.serialization_alias for each in declared.values()]
-                if not self._model.allows_extra or name in declared or name in aliases:
-                    raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
             given = {name: given[name] for name in given if not only_set or name in fields.model_fields_set}
         for name in given:
             self.require_field(name)

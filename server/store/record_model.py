@@ -41,7 +41,10 @@ class Field(NamedTuple):
     """Its own, without those inside the models that it holds."""
     has_validators: bool
     """Whether it has any, at any depth."""
-    decodes: bool
+    decoders: Validators
+    has_inits: bool
+    """Whether a model inside it runs code as it is made."""
+    holds_classes: bool
     sees_others: bool
     """Whether a validator of its takes `info`, and so may compare it with other fields."""
     signature: list[Any]
@@ -75,12 +78,22 @@ class RecordModel:
         )
         """What else runs as an instance is made. A model with private attributes has one."""
         self.may_change_fields = bool(validators or self.inits)
+        self.processes_any = self.may_change_fields or any(map(self.processes, self.fields))
+        self.nesting_fields = [name for name, field in self.fields.items() if field.holds_classes]
+        self.comparing_fields = {
+            name for name, field in self.fields.items() if field.sees_others and not field.decoders
+        }
         self._classes = [node["cls"] for node in tree.nodes() if node.get("type") in (*CLASSES, "enum")]
         self._builder = lru_cache(maxsize=128)(self._new_builder)
         self._restorer = lru_cache(maxsize=None)(self._new_restorer)
 
     def field(self, name: str) -> Field:
         return self.fields.get(name, self._extra)
+
+    def processes(self, name: str) -> bool:
+        """Whether code of the app's may have a hand in the field's value."""
+        field = self.field(name)
+        return self.may_change_fields or field.has_validators or field.has_inits
 
     def build(self, values: dict[str, Any], skips: Skips, skipped: Validators = frozenset()) -> Any:
         """Make an instance, without the validators in `skips`, and those of the model in `skipped`."""
@@ -114,7 +127,11 @@ class RecordModel:
             schema,
             frozenset(map(identity_of, validators)),
             has_validators=any(map(is_validator, self.tree.nodes(schema))),
-            decodes=any(map(is_decoder, validators)),
+            decoders=frozenset(map(identity_of, filter(is_decoder, validators))),
+            has_inits=any(
+                node.get("post_init") or node.get("custom_init") for node in self.tree.nodes(schema)
+            ),
+            holds_classes=any(node.get("type") in CLASSES for node in own),
             sees_others=any(
                 node["type"] in FUNCTIONS and node["function"]["type"] == "with-info" and not is_decoder(node)
                 for node in validators
@@ -147,6 +164,17 @@ def restore_instance(cls: type, value: Any) -> Any:
     return _class_restorer(cls).validate_python(value, **_OPTIONS)
 
 
+def validate_instance(cls: type, value: Any) -> Any:
+    """Make a dataclass or a root model from its fields, with all validators but those that decode."""
+    return _class_validator(cls).validate_python(value, **_OPTIONS)
+
+
+@lru_cache(maxsize=1024)
+def _class_validator(cls: type) -> SchemaValidator:
+    rewriter = _Decoded(Tree(core_schema_of(TypeAdapter(cls))))
+    return rewriter.validator(rewriter.rewrite(rewriter.tree.root, None))
+
+
 @lru_cache(maxsize=1024)
 def _class_restorer(cls: type) -> SchemaValidator:
     rewriter = _Restorer(Tree(core_schema_of(TypeAdapter(cls))))
@@ -176,6 +204,11 @@ class _Builder(InstancesPass):
             schema = {"type": "any"} if skipped is None else self.rewrite(field["schema"], skipped)
             fields[name] = {**field, "schema": schema}
         return {**self.descend({**node, "fields": {}}, frozenset()), "fields": fields}
+
+
+class _Decoded(InstancesPass):
+    def change(self, node: Node, mode: None) -> Node:
+        return self.rewrite(without(node), mode) if is_decoder(node) else super().change(node, mode)
 
 
 class _Restorer(Rewriter):

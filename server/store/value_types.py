@@ -20,7 +20,7 @@ from uuid import UUID
 from pydantic import AnyUrl, BaseModel, HttpUrl, RootModel, Secret, SecretBytes, SecretStr, TypeAdapter
 
 from schemas.base import to_milliseconds
-from server.store.own_values import fields_of, key_text
+from server.store.own_values import SEQUENCES, fields_of, key_text
 
 Note = list[Any]
 """A type's name, and then the path to the value, within its field."""
@@ -34,13 +34,12 @@ _STANDARD: dict[str, type] = {
     )
 }
 _INTEGER_KEYS = "dict[int]"
-_SEQUENCES = (list, tuple, set, frozenset, deque)
 
 
 def notes_on(value: Any, classes: Classes, path: tuple[str | int, ...] = ()) -> Iterator[Note]:
     """Innermost first. `classes` are the app's own that a note may name."""
     inner = value.root if isinstance(value, RootModel) else value
-    if isinstance(inner, _SEQUENCES):
+    if isinstance(inner, SEQUENCES):
         for index, item in enumerate(inner):
             yield from notes_on(item, classes, (*path, index))
     else:
@@ -85,7 +84,7 @@ def same(one: Any, other: Any) -> bool:
         return False
     if isinstance(one, set | frozenset):
         return {*map(_item, one)} == {*map(_item, other)} and len(one) == len(other)
-    if isinstance(one, _SEQUENCES):
+    if isinstance(one, SEQUENCES):
         return len(one) == len(other) and all(map(same, one, other))
     if isinstance(one, Secret):
         return same(one.get_secret_value(), other.get_secret_value())

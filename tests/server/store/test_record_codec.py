@@ -1,5 +1,6 @@
 """Records whose models have validators, or types that their stored form does not tell apart."""
 
+import asyncio
 import json
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
@@ -155,7 +156,7 @@ async def test_the_inputs_values_are_known_however_they_are_passed(serve, own):
     assert (await admin.refused("own.create", password="a", data="YWJj")).paths == [["data"]]
 
 
-def test_a_model_is_trusted_but_what_is_assigned_to_a_record_is_checked():
+def test_a_models_values_are_not_transformed_again_but_what_is_assigned_is_checked():
     model = record(Hashed)
     codec = RecordCodec(model)
     document = {"_id": "rec_1", "data": codec.data_of("rec_1", field(Hashed)(v="a"))}
@@ -195,19 +196,19 @@ async def test_an_update_keeps_rules_between_fields_and_derived_fields(ctx):
 
     orders = ctx.collection("orders", Order)
     made = await orders.insert({"price": 5, "count": 1, "code": "a"})
-    assert await orders.get(made.id) == made
+    assert (await orders.get(made.id)).model_copy(update={"touched": made.touched}) == made
     changed = await orders.update(made.id, {"count": 3})
     assert (changed.total, changed.code, changed.label) == (15, "#a", "#3")
     assert changed.touched > made.touched
     with pytest.raises(ApiError, match="most: "):
         await orders.update(made.id, {"count": 11})
-    assert await orders.find({"total": 15}) == [changed]
+    assert [(each.code, each.label) for each in await orders.find({"total": 15})] == [("#a", "#3")]
 
 
-async def test_a_record_outlives_a_rule_about_the_future(ctx, clock):
+async def test_a_record_outlives_a_rule_about_the_future(ctx):
     meetings = ctx.collection("meetings", record(p.FutureDatetime))
     made = await meetings.insert({"v": datetime.now(UTC) + timedelta(milliseconds=500)})
-    clock.shift(1)
+    await asyncio.sleep(0.5)  # pydantic reads a clock that tests cannot move.
     assert (await meetings.update(made.id, {"other": 1})).v == made.v
 
 
@@ -262,7 +263,7 @@ async def test_what_would_not_come_back_is_refused_by_field(ctx):
         (Any, "\ud800"),
         (Cat, Cat.model_construct(born="never")),
     ]:
-        with pytest.raises(ApiError, match=r"input\. v: "):
+        with pytest.raises(ApiError, match=r"input\. v(\.born)?: "):
             await ctx.collection("things", record(annotation)).insert({"v": value})
     for value, message in (
         (datetime.fromisoformat("2030-01-01"), r"^v\.\* has no time"),
