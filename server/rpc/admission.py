@@ -115,7 +115,11 @@ class Admission:
         """Find whose share a request comes out of, before its calls are known. It refuses nothing."""
         if state.counted_for is None and state.credentials.are_given:
             trial = RequestState(
-                state.credentials, state.request_id, state.for_operator, counted_for=ANONYMOUS
+                state.credentials,
+                state.request_id,
+                state.for_operator,
+                failures=state.failures,
+                counted_for=ANONYMOUS,
             )
             with contextlib.suppress(ApiError):
                 self._count_in_flight(state, await self.authenticate(trial))

@@ -83,6 +83,8 @@ class RequestState:
     """The monotonic time at which every process has seen this request's changes."""
     outcomes: list[tuple[str, str]] = field(default_factory=list)
     """The procedure and the outcome of each call."""
+    failures: list[ApiError] = field(default_factory=list)
+    """The errors that were raised for it, whose tracebacks `release` drops."""
     charges: list[Charge] = field(default_factory=list)
     """Those of the calls that were admitted and have not ended."""
     place_in: str | None = None
@@ -114,6 +116,9 @@ class RequestState:
         if self.trace:
             self.trace.close(self.refusal.reason if self.refusal else "CLIENT_LEFT")
             self.trace = None
+        # A traceback leads back to its error. Such a cycle would keep the input until the collector runs.
+        for failure in self.failures:
+            failure.__traceback__ = failure.__context__ = failure.__cause__ = None
 
     @contextlib.contextmanager
     def observing(self, name: str) -> Iterator[None]:
@@ -145,6 +150,7 @@ class RequestState:
     def note_failure(self, error: Exception) -> ApiError:
         """Return the ApiError for `error`, and keep what it means for the rest of the request."""
         failure = as_api_error(error, self.request_id)
+        self.failures.append(failure)
         if failure.kind.http_status == 503:
             # Otherwise each call of a batch would wait for the store in turn.
             self.refusal = failure

@@ -122,6 +122,7 @@ class Dispatcher:
             raise
         except Exception as error:
             failure = _explain(error, state)
+            state.failures.append(failure)
             if request.writer.output_size > len(CONTINUE):
                 # Half a reply is out, so all that is left is to hang up.
                 raise ConnectionError from None
