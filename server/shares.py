@@ -17,6 +17,8 @@ from schemas.errors import ApiError
 T = TypeVar("T")
 
 ANONYMOUS = "(anonymous)"
+TINY_CHUNKS = "(tiny chunks)"
+"""The share for parsing bodies that come in thousands of chunks, whose sender is not known by then."""
 SLICE = 256
 """How many items of a long list are worked on in one turn."""
 
@@ -81,7 +83,7 @@ class Share:
         self.uploads = asyncio.Semaphore(16)
         self.parsed_bytes = Budget(_PARSED_BYTES)
         self.unsent_bytes = 0
-        self._is_anonymous = name == ANONYMOUS
+        self._is_anonymous = name in (ANONYMOUS, TINY_CHUNKS)
         self._turn = asyncio.Lock()
 
     async def take_turn(self) -> None:

@@ -12,7 +12,7 @@ from aiohttp.http_exceptions import LineTooLong
 from schemas.errors import ApiError
 from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.settings import Settings
-from server.shares import share_of
+from server.shares import TINY_CHUNKS, share_of
 from server.tasks import detach
 from server.transports.dispatcher import Dispatcher, Handler, report, url_too_long
 from server.transports.http import error_object, json_response
@@ -23,8 +23,6 @@ _URL_SLACK = 4
 _PARSED_TOGETHER = 4096
 _CHUNK_SIZE_LINE = re.compile(rb"\n[0-9A-Fa-f]+[\r\n; \t]")
 _MANY_CHUNKS = 500
-# Whose share they come out of cannot be known before they are parsed.
-_TINY_CHUNKS = "(tiny chunks)"
 
 
 def _has_many_chunks(data: bytes) -> bool:
@@ -62,7 +60,7 @@ class _Connection(web.RequestHandler):
             self.transport.pause_reading()
 
     async def _parse_backlog(self) -> None:
-        share = share_of(_TINY_CHUNKS)
+        share = share_of(TINY_CHUNKS)
         while self._backlog:
             await share.take_turn()
             if self.transport is None or self.transport.is_closing():
