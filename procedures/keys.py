@@ -52,6 +52,7 @@ async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllo
     "create",
     scope="keys:write",
     errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"],
+    returns_secret=True,
 )
 async def create_key(ctx: Context, params: NewKey) -> IssuedKey:
     """Make a key, no wider than the caller. Its secret is in this result and nowhere else."""
@@ -71,7 +72,7 @@ async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
     return Revoked()
 
 
-@api_keys.mutation("rotate", scope="keys:write", errors=_OF_A_WIDENING)
+@api_keys.mutation("rotate", scope="keys:write", returns_secret=True, errors=_OF_A_WIDENING)
 async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
     """Give a key a new secret, while the old one works through a grace period.
 

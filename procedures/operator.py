@@ -47,7 +47,7 @@ async def _tenant(ctx: Context, organization: OrganizationRecord) -> Tenant:
     return tenants.view(organization, await credits.balance(ctx.runtime.limiter, organization))
 
 
-@orgs_router.mutation("create", scope=None, errors=["NOT_FOUND"])
+@orgs_router.mutation("create", scope=None, returns_secret=True, errors=["NOT_FOUND"])
 async def create_organization(ctx: Context, params: NewTenant) -> CreatedTenant:
     """Make an organization and its first admin key, which is in this result and nowhere else.
 
@@ -84,7 +84,12 @@ async def update_organization(ctx: Context, params: TenantUpdate) -> Tenant:
     return await _tenant(ctx, organization)
 
 
-@orgs_router.mutation("portalLink", scope=None, errors=["NOT_FOUND", "ORG_SUSPENDED", "MEMBER_LIMIT_REACHED"])
+@orgs_router.mutation(
+    "portalLink",
+    scope=None,
+    returns_secret=True,
+    errors=["NOT_FOUND", "ORG_SUSPENDED", "MEMBER_LIMIT_REACHED"],
+)
 async def issue_portal_link(ctx: Context, params: PortalLinkRequest) -> PortalLink:
     """A link that signs a customer in to this organization's dashboard: once, within five minutes."""
     return await portal.issue_link(ctx, params)

@@ -71,7 +71,9 @@ async def update_member(ctx: Context, params: MemberUpdate) -> Member:
     return await members.update(ctx, params)
 
 
-@members_router.mutation("invite", scope="members:write", errors=["NOT_FOUND", *_OF_GIVING_ACCESS])
+@members_router.mutation(
+    "invite", scope="members:write", returns_secret=True, errors=["NOT_FOUND", *_OF_GIVING_ACCESS]
+)
 async def invite_member(ctx: Context, params: MemberReference) -> Invite:
     """A one-time link with which a member chooses a password for the dashboard, or a new one.
 

@@ -35,6 +35,7 @@ class Organization(Output):
     reveal_auth_reasons: bool
     monthly_message_limit: int | None
     created_at: datetime
+    require_second_factor: bool
 
 
 class OrganizationUpdate(Input):
@@ -56,6 +57,8 @@ class OrganizationUpdate(Input):
     """Off: revoked, disabled and expired keys all read AUTH_INVALID_KEY."""
     monthly_message_limit: Annotated[int, Field(ge=0, le=10**12)] | None = absent()
     """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
+    require_second_factor: bool = absent()
+    """On: members sign in with an authenticator code or a passkey, besides their password."""
 
 
 class Member(Output):

@@ -21,6 +21,8 @@ class Settings:
     procedures: str | None = _setting(None, "A Python file with procedures of your own.")
     public_url: str | None = _setting(None, "The address at which browsers reach this server.")
     trusted_proxies: str = _setting("", "Address ranges, comma-separated, whose X-Forwarded-* headers count.")
+    cors_origins: str = _setting("", "Origins, comma-separated, whose pages may call with a token.")
+    webhook_allow_networks: str = _setting("", "Private ranges, comma-separated, that webhooks may reach.")
     llm_url: str | None = _setting(None, "The base URL of an OpenAI-compatible API.", secret=True)
     llm_model: str | None = _setting(None, "The model that answers chat messages.")
     llm_api_key: str | None = _setting(None, "The model's API key. Prefer the variable.", secret=True)
@@ -43,11 +45,8 @@ class Settings:
     reload: bool = _setting(False, "Start again when the code of --procedures changes. For development.")
 
     def __post_init__(self) -> None:
-        try:
-            for text in self.proxy_ranges:
-                ipaddress.ip_network(text)
-        except ValueError as error:
-            raise SetupError(f"--trusted-proxies takes ranges such as 10.0.0.0/8: {error}.") from None
+        _check_ranges("--trusted-proxies", self.proxy_ranges)
+        _check_ranges("--webhook-allow-networks", self.webhook_ranges)
         if self.reload and not self.procedures:
             raise SetupError("--reload watches the file of --procedures. Give that too.")
         self._check_model()
@@ -77,12 +76,32 @@ class Settings:
 
     @property
     def proxy_ranges(self) -> list[str]:
-        return self.trusted_proxies.replace(",", " ").split()
+        return _listed(self.trusted_proxies)
+
+    @property
+    def webhook_ranges(self) -> list[str]:
+        return _listed(self.webhook_allow_networks)
+
+    @property
+    def token_origins(self) -> list[str]:
+        return _listed(self.cors_origins)
 
     @property
     def has_peers(self) -> bool:
         """Whether other server processes may share the database."""
         return self.mongo_url is not None or self.workers > 1
+
+
+def _listed(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _check_ranges(flag: str, ranges: list[str]) -> None:
+    try:
+        for text in ranges:
+            ipaddress.ip_network(text)
+    except ValueError as error:
+        raise SetupError(f"{flag} takes ranges such as 10.0.0.0/8: {error}.") from None
 
 
 class SetupError(Exception):

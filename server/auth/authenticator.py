@@ -11,6 +11,7 @@ from server.auth.cache import Cache
 from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
+from server.auth.key_ends import inactive_error
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
 from server.tasks import Coalescer
@@ -189,7 +190,7 @@ def _require_usable(
     key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None
 ) -> Caller:
     organization = caller.organization
-    if dead := _inactive_error(key, caller):
+    if dead := inactive_error(key, caller.uses_previous_secret, caller.secret_ends_at):
         shown = dead if organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         raise KeyRefused(shown, key, dead.reason)
 
@@ -208,15 +209,3 @@ def _require_usable(
     else:
         return caller
     raise KeyRefused(ApiError(reason), key, reason, caller)
-
-
-def _inactive_error(key: KeyRecord, caller: Caller) -> ApiError | None:
-    if key.revoked_at:
-        return ApiError("AUTH_KEY_REVOKED")
-    if caller.uses_previous_secret and not key.in_grace():
-        return ApiError("AUTH_KEY_EXPIRED", "This secret was rotated and its grace is over. Use the new one.")
-    if not key.enabled:
-        return ApiError("AUTH_KEY_DISABLED")
-    if key.is_expired():
-        return ApiError("AUTH_KEY_EXPIRED")
-    return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 from schemas.base import Environment, Role
 from schemas.errors import ApiError
@@ -9,6 +10,7 @@ from schemas.keys import Identity
 from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, is_own_scope, lower_role, role_may_hold
 from server.auth.account_records import SessionRecord
 from server.auth.addresses import Network, parse_networks
+from server.auth.key_ends import secret_ends_at
 from server.auth.limits import key_allowance, organization_allowance, owner_allowance, windows_of
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
 from server.ratelimit.spending import Allowance
@@ -38,6 +40,8 @@ class Caller:
     """The owner's limits, if any, and then the organization's. Empty if neither has any."""
     networks: tuple[Network, ...] = ()
     uses_previous_secret: bool = False
+    secret_ends_at: datetime | None = None
+    """When the secret in use stops working."""
     session: SessionRecord | None = None
     is_operator: bool = False
 
@@ -56,6 +60,7 @@ class Caller:
             shared=_shared_allowances(organization, owner),
             networks=parse_networks(key.allowed_ips),
             uses_previous_secret=previous,
+            secret_ends_at=secret_ends_at(key, organization, previous),
             is_operator=key.is_operators,
         )
 

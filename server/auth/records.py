@@ -60,6 +60,7 @@ class OrganizationRecord(Record):
     require_organization_header: bool = True
     reveal_auth_reasons: bool = True
     monthly_message_limit: int | None = None
+    require_second_factor: bool = False
     suspended: bool = False
     has_imported_keys: bool = False
     # Revoked ones too. While it is under `max_keys`, nobody needs to count.

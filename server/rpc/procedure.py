@@ -45,6 +45,7 @@ class Procedure:
     cost: int
     metered: bool
     heavy: bool
+    returns_secret: bool
     returns_list: bool
     """Whether the result is a plain list, of which any part can be dumped alone."""
     resumable: bool

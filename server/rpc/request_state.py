@@ -7,8 +7,10 @@ import math
 import secrets
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import NamedTuple
 
+from schemas.base import format_time
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
@@ -19,11 +21,13 @@ from server.ratelimit.storage import NEVER
 from server.shares import ANONYMOUS, Share, share_of
 from server.spool import Spool
 from server.store.database import StoreError
+from server.store.ids import now
 from server.store.mongo_faults import too_large
 from server.tracing import RequestTrace
 
 log = logging.getLogger(__name__)
 
+_WARNED_AHEAD = timedelta(days=14)
 _request_ids = map(f"req_{secrets.token_hex(6)}{{:08x}}".format, itertools.count())
 
 
@@ -166,6 +170,8 @@ class RequestState:
                 headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
         if self.retry_after:
             headers["Retry-After"] = str(self.retry_after)
+        if self.caller and (ends_at := self.caller.secret_ends_at) and ends_at - now() < _WARNED_AHEAD:
+            headers["X-Key-Expires-At"] = format_time(ends_at)
         if self.cookie:
             headers["Set-Cookie"] = self.cookie
         return headers

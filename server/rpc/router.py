@@ -49,6 +49,8 @@ class Options(TypedDict, total=False):
     """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
     atomic: bool
     """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
+    returns_secret: bool
+    """Its result holds a credential, so it is not offered to agents at /mcp."""
 
 
 class Router:
@@ -129,6 +131,7 @@ class Router:
                 cost=cost,
                 metered=options.get("metered", True) and not options.get("public"),
                 heavy=options.get("heavy", False),
+                returns_secret=options.get("returns_secret", False),
                 returns_list=returns_list,
                 resumable=resumable,
                 errors=tuple(options.get("errors", ())),

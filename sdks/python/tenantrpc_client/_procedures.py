@@ -183,6 +183,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "requireOrganizationHeader", "local": "require_organization_header"},
         {"name": "revealAuthReasons", "local": "reveal_auth_reasons"},
         {"name": "monthlyMessageLimit", "local": "monthly_message_limit"},
+        {"name": "requireSecondFactor", "local": "require_second_factor"},
     ],
     "PersonaCreateParams": [
         {"name": "name", "local": "name", "required": True},

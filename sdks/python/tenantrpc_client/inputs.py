@@ -356,6 +356,8 @@ class OrganizationUpdateParams(_t.TypedDict):
     """Off: revoked, disabled and expired keys all read AUTH_INVALID_KEY."""
     monthly_message_limit: _t.NotRequired[int | None]
     """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
+    require_second_factor: _t.NotRequired[bool]
+    """On: members sign in with an authenticator code or a passkey, besides their password."""
 
 
 class PersonaCreateParams(_t.TypedDict):

@@ -257,6 +257,7 @@ class Organization(_results.Model):
     reveal_auth_reasons: bool = _pydantic.Field(alias="revealAuthReasons")
     monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    require_second_factor: bool = _pydantic.Field(alias="requireSecondFactor")
 
 
 class OrganizationAllowance(_results.Model):

@@ -133,6 +133,7 @@ export const PLANS: Plans = {
       {"name": "revealAuthReasons", "required": true},
       {"name": "monthlyMessageLimit", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+      {"name": "requireSecondFactor", "required": true},
     ],
     OrganizationAllowance: [
       {"name": "plan", "required": true},

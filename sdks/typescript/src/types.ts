@@ -610,6 +610,7 @@ export interface Organization {
   revealAuthReasons: boolean;
   monthlyMessageLimit: number | null;
   createdAt: Date;
+  requireSecondFactor: boolean;
 }
 
 export interface OrganizationAllowance {
@@ -650,6 +651,8 @@ export interface OrganizationUpdateParams {
   revealAuthReasons?: boolean | undefined;
   /** The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well. */
   monthlyMessageLimit?: number | null | undefined;
+  /** On: members sign in with an authenticator code or a passkey, besides their password. */
+  requireSecondFactor?: boolean | undefined;
 }
 
 export interface Passkey {

@@ -58,7 +58,7 @@ HOLDINGS = (
         "organization",
         "_id name key_prefix max_keys_per_owner max_keys_per_persona max_keys keys_may_manage_keys "
         "require_organization_header reveal_auth_reasons monthly_message_limit suspended plan_id "
-        "limit_overrides credits_granted created_at",
+        "limit_overrides credits_granted require_second_factor created_at",
         tie=Tie.ITSELF,
     ),
     Holding(MEMBERS, "member", "_id name email role active anonymous limits created_at"),
