@@ -62,7 +62,11 @@ async def test_a_member_makes_a_key_for_the_product_and_an_admin_widens_it(serve
         await expect(page).to_have_title("API keys · Corner Shop")
         await press(page, "Create key")
         await expect(page.locator(".scope-grid label")).to_have_text(
-            ["orders:readRead <b>orders</b>", "keys:read", "keys:write"]
+            [
+                "orders:readRead <b>orders</b>",
+                re.compile("^keys:readSee keys"),
+                re.compile("^keys:writeCreate"),
+            ]
         )
         await page.get_by_label("Name", exact=True).fill("Till")
         await press(dialog(page, "Create a key"), "Create key")

@@ -30,7 +30,18 @@ function showSecret(title, { key, previousExpiresAt }, organizationId) {
     title,
     notice("warning", "Copy the secret now. It is stored only as a hash, so it cannot be shown again."),
     h("div.field", h("h3", "Secret key"), copyable("secret key", key)),
-    h("div.field", h("h3", "Try it"), copyable("curl command", curl)),
+    h(
+      "div.field",
+      h("h3", "Organization id"),
+      copyable("organization id", organizationId),
+      h("p.hint", "Calls send it beside the key. It is no secret."),
+    ),
+    h(
+      "div.field",
+      h("h3", "Try it"),
+      copyable("curl command", curl),
+      h("p.hint", "The ", h("a", { href: "/docs", target: "_blank" }, "API reference"), " has every call."),
+    ),
     inGrace && h("p.muted", `The old secret works until ${dateTime(previousExpiresAt)}.`),
   );
 }

@@ -2,12 +2,13 @@ import { app } from "../lib/app.js";
 import { fill, h } from "../lib/dom.js";
 import { can, isAdmin, session } from "../lib/session.js";
 import { checkbox, field, input } from "../ui/form.js";
+import { scopeDescriptions } from "./scope-descriptions.js";
 
-const descriptions = new Map(app.scopes);
+const declared = new Map(app.scopes);
 
 /** The app's own scopes that it has named, and that this person may put on a key. */
 function ownScopes(builtIn) {
-  const named = new Set([...descriptions.keys(), ...app.defaultScopes, ...app.memberScopes]);
+  const named = new Set([...declared.keys(), ...app.defaultScopes, ...app.memberScopes]);
   return [...named].filter((scope) => !builtIn.has(scope) && (isAdmin() || app.memberScopes.includes(scope)));
 }
 
@@ -31,11 +32,12 @@ export function scopePicker(held) {
 
   const noteOn = (scope) => {
     if (own.includes(scope)) return !can(scope) && "Not in your plan";
-    return others.includes(scope) && !descriptions.has(scope) && "No longer offered";
+    return others.includes(scope) && !declared.has(scope) && "No longer offered";
   };
-  const hintFor = (scope) => [descriptions.get(scope), noteOn(scope)].filter(Boolean).join(" · ");
+  const hintFor = (scope) => [scopeDescriptions.get(scope), noteOn(scope)].filter(Boolean).join(" · ");
   const box = (scope) =>
     checkbox("scopes", scope === "*" ? "Everything (*)" : h("code", scope), {
+      value: scope,
       hint: hintFor(scope),
       checked: chosen.has(scope),
       onchange: ({ target }) => (target.checked ? chosen.add(scope) : chosen.delete(scope)),

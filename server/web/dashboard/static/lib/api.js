@@ -1,12 +1,16 @@
 // Calls go to /rpc with the session cookie.
+import { plainly } from "./wording.js";
 
 const OF_A_PLAN = ["MEMBER_LIMIT_REACHED", "CREDITS_EXHAUSTED", "TOO_MANY_CONCURRENT_CALLS"];
 
 export class ApiError extends Error {
   constructor({ message, data = {} }) {
-    super(message);
+    const given = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    const issues = given.map((issue) => ({ ...issue, message: plainly(issue.message) }));
+    // The server's own summary of the issues names each field as the API does.
+    super([...new Set(issues.map((issue) => issue.message))].slice(0, 3).join(" ") || plainly(message));
     this.reason = data.reason;
-    this.issues = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    this.issues = issues;
     this.isOfPlan = OF_A_PLAN.includes(data.reason);
     this.requestId = data.httpStatus >= 500 ? data.requestId : null;
   }

@@ -9,19 +9,22 @@ const UNITS = [
   [3600, "hour(s)"],
   [86400, "day(s)"],
 ];
+const LONGEST_SECONDS = 366 * 86400;
 export const PERIODS = { month: "a month", day: "a day", lifetime: "in total" };
 
 /** `most` is the input for the number of calls, and `name` that of the window's length. */
 export function windowControls(most, name, milliseconds) {
   const seconds = milliseconds / 1000;
   const [, unit] = wholeUnit(seconds);
-  return h(
-    "div.inline",
-    most,
-    h("span.muted", "every"),
-    countInput(name, seconds / unit, { required: true, class: "narrow", "aria-label": "Window length" }),
-    select("unit", UNITS, { value: unit, "aria-label": "Window unit" }),
-  );
+  const length = countInput(name, seconds / unit, {
+    required: true,
+    max: LONGEST_SECONDS / unit,
+    class: "narrow",
+    "aria-label": "Window length",
+  });
+  const bound = () => length.setAttribute("max", LONGEST_SECONDS / units.value);
+  const units = select("unit", UNITS, { value: unit, "aria-label": "Window unit", onchange: bound });
+  return h("div.inline", most, h("span.muted", "every"), length, units);
 }
 
 export function quotaField(quota) {

@@ -21,8 +21,8 @@ const SWITCHES = {
     ],
   }),
   requireOrganizationHeader: [
-    "Require X-Organization-ID",
-    "Turn it off, and the key alone names the organization.",
+    "Calls must name the organization",
+    "Each call sends the organization's id beside its key. Turn it off, and the key alone is enough.",
   ],
   revealAuthReasons: [
     "Say why a key is refused",

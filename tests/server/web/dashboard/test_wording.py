@@ -1,0 +1,98 @@
+"""The dashboard's own words for the server's errors and scopes, and how it knows a secret."""
+
+import ast
+import base64
+import json
+import random
+import re
+import uuid
+
+from schemas.errors import ERRORS
+from schemas.scopes import BUILT_IN_SCOPES
+from server.auth import key_format
+from server.store.ids import new_id
+from tests.support.node import run_node
+from tests.support.processes import ROOT
+
+STATIC = ROOT / "server" / "web" / "dashboard" / "static"
+API_WORDING = re.compile(r"\b[Nn]ull\b|`|\b[a-z]{2,}[A-Z][a-z]|\b(session|apiKeys|members|webhooks)\.[a-z]")
+
+
+async def mapped(module, function, texts):
+    source = base64.b64encode((STATIC / module).read_bytes()).decode()
+    script = f"""import("data:text/javascript;base64,{source}").then(({{ {function} }}) =>
+        console.log(JSON.stringify(JSON.parse(process.argv[1]).map((text) => {function}(text)))))"""
+    return json.loads(await run_node("-e", script, json.dumps(list(texts))))
+
+
+def messages_in(path):
+    """The texts that a file raises, with a number for whatever is filled in."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if getattr(getattr(node, "func", None), "id", "") in ("ApiError", "invalid_field", "CeilingExceeded"):
+            for text in node.args[1:2]:
+                if isinstance(text, ast.Constant | ast.JoinedStr):
+                    parts = getattr(text, "values", [text])
+                    yield "".join(part.value if isinstance(part, ast.Constant) else "7" for part in parts)
+
+
+async def test_no_error_of_the_servers_reaches_a_form_in_the_apis_words():
+    messages = [kind.message for kind in ERRORS.values()]
+    messages += [text for path in (ROOT / "server" / "services").rglob("*.py") for text in messages_in(path)]
+    assert len([text for text in messages if API_WORDING.search(text)]) > 10
+    reworded = await mapped("lib/wording.js", "plainly", messages)
+    assert [text for text in reworded if API_WORDING.search(text) or len(text) < 10] == []
+
+
+async def test_a_reworded_error_keeps_its_cause_and_what_the_person_typed():
+    pairs = {
+        "This time is in the past. Give a later one, or null for never": "This time is in the past. Give a later one.",
+        "An owner may have 5 keys. Revoke one, or raise maxKeysPerOwner.": (
+            "An owner may have 5 keys. Revoke one, or raise “Keys for each member” in Settings."
+        ),
+        "No set-up is under way. Start again with session.beginTotp": "No set-up is under way. Start again.",
+        "The key has scopes that the caller does not hold: a:readAll. Narrow `scopes`, or call with a wider key.": (
+            "The key has scopes that you do not hold: a:readAll. Ask an admin."
+        ),
+        "Input should be less than or equal to 365": "Give 365 or less.",
+        "The host auth.example.com has no IPv4 address.": "The host auth.example.com has no IPv4 address.",
+    }
+    assert await mapped("lib/wording.js", "plainly", pairs) == list(pairs.values())
+
+
+def test_every_built_in_scope_is_described():
+    described = re.findall(r'^  "?([\w:*]+)"?: "', (STATIC / "keys/scope-descriptions.js").read_text(), re.M)
+    assert sorted(described) == sorted(["*", *BUILT_IN_SCOPES["admin"]])
+
+
+async def test_a_key_is_cut_to_its_start_however_it_is_pasted():
+    keys = [key_format.generate(prefix, "member", "live") for prefix in ("t", "trk", "Acme2024Platform")]
+    wrappings = ["{}", "Bearer {}", '"{}",', "API_KEY={}", "curl -H 'X-API-Key: {}' x", "MY_{}", "a?key={}&b"]
+    pasted = {
+        wrapping.format(key.whole[:length]): key.start
+        for key in keys
+        for wrapping in wrappings
+        for length in range(len(key.start), len(key.whole) + 1, 9)
+    }
+    assert await mapped("lib/secrets.js", "secretStart", pasted) == list(pasted.values())
+
+
+async def test_an_imported_secret_is_cut_too_but_not_a_name_or_an_id():
+    chance = random.Random(1)
+    bodies = [
+        body
+        for _ in range(100)
+        for body in (
+            chance.randbytes(16).hex(),
+            base64.b64encode(chance.randbytes(24)).decode(),
+            base64.urlsafe_b64encode(chance.randbytes(24)).decode(),
+            str(uuid.UUID(bytes=chance.randbytes(16))),
+        )
+    ]
+    for prefix in ("", "sk_live_"):
+        starts = await mapped("lib/secrets.js", "secretStart", [prefix + body for body in bodies])
+        for body, start in zip(bodies, starts, strict=True):
+            assert (prefix + body).startswith(start) and len(prefix) < len(start) <= len(prefix) + 12
+    names = ["billing-service-production-2", "StagingServerEurope2", "CI_DEPLOY_KEY_2026", "Customer 4321"]
+    names += ["k8s-prod-eu-west-1", "s3-backup-nightly-job", "OAuth2ProxyService", "e2e-tests-github-actions"]
+    names += [new_id("key"), "trk_member_live_4fQ9"]
+    assert await mapped("lib/secrets.js", "secretStart", names) == [None] * len(names)
