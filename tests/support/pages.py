@@ -96,3 +96,15 @@ async def let_proof_lapse(server, person):
     await server.runtime.database["sessions"].update_many(
         {"member_id": person.id}, {"$set": {"proved_at": now() - timedelta(minutes=6)}}
     )
+
+
+async def end_browser_sessions(person):
+    """Ends each of the person's sessions but the one that `person` itself uses."""
+    for each in await person.call("session.list"):
+        if not each["current"]:
+            await person.call("session.end", id=each["id"])
+
+
+async def stored_text(page):
+    """Everything that the browser keeps for the page, with its address."""
+    return await page.evaluate("JSON.stringify([sessionStorage, localStorage, history.state, location.href])")

@@ -3,7 +3,8 @@
 import { call, hooks } from "./lib/api.js";
 import { app, keeps } from "./lib/app.js";
 import { fill, h } from "./lib/dom.js";
-import { can, refreshAllowance, refreshSession, session } from "./lib/session.js";
+import { can, refreshAllowance, refreshSession, session, setMe } from "./lib/session.js";
+import { rememberFor } from "./lib/tab-memory.js";
 import { isLimited, shortageNotice } from "./limits/allowance.js";
 import { auditPage } from "./pages/audit.js";
 import { invitePage } from "./pages/invite.js";
@@ -20,7 +21,7 @@ import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
-import { closeDialogs } from "./ui/dialog.js";
+import { closeDialogs, setDraftAside } from "./ui/dialog.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
@@ -48,6 +49,8 @@ const isOpen = ({ needs, scope, hidden }) => !hidden && (!needs || keeps(needs))
 const SIGNED_OUT = ["AUTH_MISSING_KEY", "AUTH_SESSION_EXPIRED", "ORG_SUSPENDED", "ORIGIN_NOT_ALLOWED"];
 
 let leaving = new AbortController();
+// Where someone was when their session ended: { me, address, restore }.
+let interrupted = null;
 
 function show(title, view) {
   document.title = `${title} · ${app.title}`;
@@ -79,6 +82,42 @@ const nothingToManage = () =>
     h("div.choices", wayBack(session.me.portal), h("a.button.plain", { href: "/docs" }, "API reference")),
   );
 
+/** Notes where the person was. A page with a half-filled dialog is kept whole, to be put back as it is. */
+function interrupt() {
+  const [view, title, stillLeaving] = [document.querySelector("#app > *"), document.title, leaving];
+  const reopen = setDraftAside();
+  const restore = () => {
+    leaving = stillLeaving;
+    document.title = title;
+    document.getElementById("app").replaceChildren(view);
+    reopen();
+  };
+  interrupted = { me: session.me, address: location.hash || "#/", restore: reopen && restore, stillLeaving };
+  if (!reopen) leaving.abort();
+  leaving = new AbortController();
+  closeDialogs();
+}
+
+/** Takes the same person back to the organization that they were in. Returns whether it put their page back. */
+async function resume() {
+  const { me, address, restore, stillLeaving } = interrupted;
+  interrupted = null;
+  const { organizationId } = me;
+  const mayReturn =
+    session.me.email === me.email &&
+    session.me.memberships.some((each) => each.organizationId === organizationId);
+  if (mayReturn && session.me.organizationId !== organizationId)
+    await attempt(async () => setMe(await call("session.switchOrganization", { organizationId })));
+  const isSame = session.me?.memberId === me.memberId && session.me.role === me.role;
+  if (!(restore && isSame && location.hash === address)) {
+    stillLeaving.abort();
+    return false;
+  }
+  restore();
+  await refreshAllowance().catch(() => null);
+  return true;
+}
+
 async function route() {
   leaving.abort();
   leaving = new AbortController();
@@ -95,7 +134,7 @@ async function route() {
     if (signal.aborted) return;
     return SIGNED_OUT.includes(error.reason) ? showSignIn(error) : show("Error", errorState(error, route));
   }
-  if (signal.aborted) return;
+  if (signal.aborted || (interrupted && (await resume())) || signal.aborted) return;
   const isStale = Boolean(session.allowance) && path !== "plan";
   // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
   if (!isStale) await refreshAllowance().catch(() => null);
@@ -112,6 +151,7 @@ async function route() {
 
 async function signOut() {
   await call("session.logout");
+  rememberFor(null);
   leaving.abort();
   history.replaceState(null, "", "#/");
   showSignIn();
@@ -121,8 +161,7 @@ hooks.stepUp = promptStepUp;
 hooks.refused = (error) => {
   if (!session.me) return;
   if (SIGNED_OUT.includes(error.reason)) {
-    leaving.abort();
-    closeDialogs();
+    interrupt();
     showSignIn(error);
   } else if (error.reason === "ORG_MISMATCH") {
     toast("Another tab switched organization, so this one has followed.");
@@ -136,5 +175,9 @@ hooks.refused = (error) => {
 };
 session.redraw = route;
 session.signOut = signOut;
-addEventListener("hashchange", route);
+addEventListener("hashchange", () => {
+  if (document.querySelector("main form[data-unsaved]"))
+    toast("Not saved yet. What you typed is kept on the page that you left.");
+  route();
+});
 route();

@@ -149,12 +149,16 @@ export async function keyForm(existing) {
   );
   const read = () => settingsOf(fields.elements, key, scopes);
   if (!existing) {
-    return formDialog({ title: "Create a key", action: "Create key", wide: true }, fields, () =>
-      call("apiKeys.create", { ...read(), role: role.value, environment: environment.value }),
+    return formDialog(
+      { title: "Create a key", action: "Create key", wide: true, draft: "new key" },
+      fields,
+      () => call("apiKeys.create", { ...read(), role: role.value, environment: environment.value }),
     );
   }
   const before = read();
-  return formDialog({ title: "Edit key", action: "Save changes", wide: true }, fields, () =>
-    call("apiKeys.update", { id: key.id, ...changedFields(before, read()) }),
+  return formDialog(
+    { title: "Edit key", action: "Save changes", wide: true, draft: `key ${key.id}` },
+    fields,
+    () => call("apiKeys.update", { id: key.id, ...changedFields(before, read()) }),
   );
 }

@@ -1,5 +1,6 @@
 import { rememberPortal } from "../portal/memory.js";
 import { call, hooks } from "./api.js";
+import { rememberFor } from "./tab-memory.js";
 
 /** `me` and `allowance` are what the server last said. app.js fills in the two functions. */
 export const session = { me: null, allowance: null, redraw: null, signOut: null };
@@ -8,6 +9,7 @@ export function setMe(me) {
   if (me.memberId !== session.me?.memberId) session.allowance = null;
   session.me = me;
   rememberPortal(me.portal);
+  rememberFor(me);
   hooks.organizationId = me.organizationId;
   return me;
 }

@@ -35,7 +35,16 @@ const windowOf = ({ elements }) => ({
 
 function windowList(initial) {
   const rows = h("div.stack.loose");
+  // A draft brings its rows back through this.
+  const count = input("windowCount", { type: "hidden", onchange: () => resize(Number(count.value)) });
+  const resize = (length) => {
+    while (rows.children.length > length) rows.lastChild.remove();
+    while (rows.children.length < length) add(NEW_WINDOW);
+    follow();
+  };
   const follow = () => {
+    count.value = rows.children.length;
+    count.dispatchEvent(new Event("input", { bubbles: true }));
     rows.hidden = !rows.children.length;
     more.disabled = rows.children.length >= MOST_WINDOWS;
   };
@@ -62,12 +71,12 @@ function windowList(initial) {
   });
   initial.forEach(add);
   follow();
-  return { rows, more };
+  return { count, rows, more };
 }
 
 /** Resolves to the changed member, or to undefined. */
 export function memberLimitsForm({ id, name, limits }) {
-  const { rows, more } = windowList(limits?.windows ?? []);
+  const { count, rows, more } = windowList(limits?.windows ?? []);
   const quota = h("fieldset.limit-row", quotaField(limits?.quota), targetField(limits?.quota));
   // Rows repeat their names, so an issue's path is followed to its control here.
   const controlAt = ([, part, ...rest]) =>
@@ -90,14 +99,16 @@ export function memberLimitsForm({ id, name, limits }) {
       description: `All keys and sessions of ${name} share them.${keeps("apiKeys") ? " Managing keys does not count." : ""}`,
       action: "Save limits",
       wide: true,
+      draft: `limits of ${id}`,
     },
     [
       quota,
+      count,
       rows,
       h("div", more),
       h(
         "p.hint",
-        `A limit can apply to query, mutation, a namespace${keeps("chat") ? " such as chat" : ""}, or one procedure.`,
+        `A limit applies to every call, unless you narrow it: “query” for calls that read, “mutation” for calls that write, or a name from the API reference${keeps("chat") ? ", such as “chat”" : ""}.`,
       ),
     ],
     save,

@@ -10,6 +10,7 @@ export const personaForm = (persona) =>
       title: persona ? "Edit persona" : "Create a persona",
       action: persona ? "Save changes" : "Create persona",
       wide: true,
+      draft: `persona ${persona?.id ?? "new"}`,
     },
     [
       field(

@@ -1,6 +1,7 @@
 import { h, uniqueId } from "../lib/dom.js";
 import { form, submitButton } from "./form.js";
 import { button, iconButton } from "./parts.js";
+import { toast } from "./toast.js";
 
 /** `content` gets a function that closes the dialog with a result. Resolves to that result. */
 export function openDialog({ title, description, wide = false, holdsSecret = false }, content) {
@@ -29,6 +30,10 @@ export function openDialog({ title, description, wide = false, holdsSecret = fal
     });
     document.body.append(dialog);
     dialog.showModal();
+    // A keyboard must be able to scroll a long text that has no control in it.
+    const body = dialog.querySelector(".fields");
+    if (body && body.scrollHeight > body.clientHeight && !body.querySelector("input, button, a"))
+      body.tabIndex = 0;
   });
 }
 
@@ -36,16 +41,41 @@ export function closeDialogs() {
   for (const dialog of document.querySelectorAll("dialog:not([data-secret])")) dialog.close();
 }
 
-/** Resolves to what `submit` returned, or to undefined if the user backed out. */
-export async function formDialog({ action, danger = false, ...options }, fields, submit) {
+/** Takes the dialog that has a draft off the page, still open. Returns a function that puts it back, or null. */
+export function setDraftAside() {
+  const dialog = document.querySelector("dialog:has(form[data-unsaved])");
+  if (!dialog) return null;
+  dialog.remove();
+  dialog.removeAttribute("open");
+  return () => {
+    dialog.querySelector(".form-error").replaceChildren();
+    document.body.append(dialog);
+    dialog.showModal();
+  };
+}
+
+/**
+ * Resolves to what `submit` returned, or to undefined if the user backed out.
+ * Cancel discards what was typed. Any other way out keeps it for the next time, under the name `draft`.
+ */
+export async function formDialog({ action, danger = false, draft, ...options }, fields, submit) {
   let sending;
+  let element;
   const result = await openDialog(options, (close) => {
     const send = async (controls) => {
       sending = submit(controls);
       close(await sending);
     };
-    return form(send, fields, [button("Cancel", close), submitButton(action, danger ? "danger" : "primary")]);
+    const cancel = () => {
+      element.draft.discard();
+      close();
+    };
+    const buttons = [button("Cancel", cancel), submitButton(action, danger ? "danger" : "primary")];
+    element = form(send, fields, buttons, { draft });
+    return element;
   });
+  if (element.matches("[data-unsaved]:not([aria-busy])"))
+    toast("Not saved yet. Open the form again to go on where you left off.");
   // Closing the dialog does not recall a call that is on its way, and its result may hold a secret.
   return result ?? Promise.resolve(sending).catch(() => undefined);
 }

@@ -1,6 +1,7 @@
 // Controls are named as the API names its fields, so that the server's issues land beside them.
 import { ApiError, Cancelled } from "../lib/api.js";
 import { fill, h, uniqueId } from "../lib/dom.js";
+import { keepDraft } from "./draft.js";
 import { notice, planLink } from "./parts.js";
 
 export const input = (name, attributes = {}) => h("input", { name, autocomplete: "off", ...attributes });
@@ -56,7 +57,9 @@ function showFailure(element, summary, error) {
     if (!control || control.closest("[hidden]")) continue;
     control.closest("details")?.setAttribute("open", "");
     control.ariaInvalid = "true";
-    control.closest(".field").append(h("p.field-error", { role: "alert" }, message));
+    const place = control.closest(".field");
+    // Several entries of one list may have the same fault.
+    if (!place.textContent.includes(message)) place.append(h("p.field-error", { role: "alert" }, message));
     if (!placed++) control.focus();
   }
   if (placed && placed === error.issues.length) return;
@@ -64,10 +67,17 @@ function showFailure(element, summary, error) {
   summary.scrollIntoView({ block: "nearest" });
 }
 
-/** `submit` gets the controls by name. What it throws is shown, and nothing that was typed is lost. */
-export function form(submit, fields, buttons) {
+/**
+ * `submit` gets the controls by name. What it throws is shown, and nothing that was typed is lost.
+ * `draft` names the form for `keepDraft`, or is false if it should always start afresh.
+ */
+export function form(submit, fields, buttons, { draft } = {}) {
   const summary = h("div.form-error", { role: "alert" });
   const element = h("form", h("div.fields", fields, summary), h("div.form-buttons", buttons));
+  // By then the form is in its dialog, and its maker has seen the values that it starts with.
+  queueMicrotask(() => {
+    element.draft = keepDraft(element, draft);
+  });
   element.addEventListener("submit", async (event) => {
     event.preventDefault();
     if (element.ariaBusy) return;
@@ -76,7 +86,7 @@ export function form(submit, fields, buttons) {
     for (const old of element.querySelectorAll(".field-error")) old.remove();
     for (const control of element.elements) control.ariaInvalid = null;
     try {
-      await submit(element.elements);
+      await element.draft.sending(async () => submit(element.elements));
     } catch (error) {
       if (!(error instanceof Cancelled)) showFailure(element, summary, error);
     }
