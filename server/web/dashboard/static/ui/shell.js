@@ -57,6 +57,7 @@ export function shell(sections, current, content) {
       brand(),
       organizationPicker(me),
       nav,
+      h("a.reference", { href: "/docs", target: "_blank" }, icon("reference"), h("span", "API reference")),
       h(
         "div.account",
         avatar(me.name),
