@@ -1,13 +1,18 @@
 """The `apiKeys` namespace."""
 
 from schemas.key_import import ImportRequest, ImportResult
+from schemas.key_policies import PolicyPreview, PolicyPreviewRequest
 from schemas.keys import (
     AllowanceRequest,
     ApiKey,
+    ChangedKeys,
     IssuedKey,
     KeyAllowance,
     KeyListRequest,
+    KeyPage,
     KeyReference,
+    KeyReferences,
+    KeySearch,
     KeyUpdate,
     NewKey,
     Revoked,
@@ -18,7 +23,7 @@ from schemas.keys import (
 from server.rpc.context import Context
 from server.rpc.procedure import Slices
 from server.rpc.router import Router
-from server.services.keys import importing, lifecycle, rotation, verification, views
+from server.services.keys import bulk, importing, lifecycle, listing, preview, rotation, verification, views
 from server.services.keys.access import require_key
 
 api_keys = Router("apiKeys", manages_keys=True, metered=False)
@@ -33,7 +38,22 @@ async def list_keys(ctx: Context, params: KeyListRequest) -> Slices[ApiKey]:
 
     An admin sees all of the organization's; anyone else sees their owner's.
     """
-    return Slices(views.list_keys(ctx, params))
+    return Slices(listing.list_keys(ctx, params))
+
+
+@api_keys.query("search", scope="keys:read", heavy=True, example={"expiringSoon": True, "sort": "expiresAt"})
+async def search_keys(ctx: Context, params: KeySearch) -> KeyPage:
+    """One page of the keys that the caller manages, filtered and sorted, and how many match in all."""
+    return await listing.search(ctx, params)
+
+
+@api_keys.query("previewPolicies", scope="keys:read", heavy=True, example={"maxSecretAgeDays": 90})
+async def preview_policies(ctx: Context, params: PolicyPreviewRequest) -> PolicyPreview:
+    """Which of the caller's keys would stop, when and how, if `organization.update` set these policies now.
+
+    An absent policy stays as it is. Nothing is changed.
+    """
+    return await preview.preview(ctx, params)
 
 
 @api_keys.query("get", scope="keys:read", errors=["NOT_FOUND"])
@@ -72,12 +92,27 @@ async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
     return Revoked()
 
 
-@api_keys.mutation("rotate", scope="keys:write", returns_secret=True, errors=_OF_A_WIDENING)
+@api_keys.mutation("disableMany", scope="keys:write", errors=["NOT_FOUND", "CEILING_EXCEEDED"])
+async def disable_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
+    """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped."""
+    return await bulk.disable(ctx, params.ids)
+
+
+@api_keys.mutation("revokeMany", scope="keys:write", errors=["NOT_FOUND"])
+async def revoke_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
+    """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped."""
+    return await bulk.revoke(ctx, params.ids)
+
+
+@api_keys.mutation(
+    "rotate", scope="keys:write", returns_secret=True, errors=[*_OF_A_WIDENING, "KEY_LIMIT_REACHED"]
+)
 async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
     """Give a key a new secret, while the old one works through a grace period.
 
     The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-    grace period ends the oldest.
+    grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends, and
+    `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
     """
     return await rotation.rotate(ctx, params)
 

@@ -16,6 +16,7 @@ from schemas.base import (
     Output,
     PersonaId,
     Role,
+    Time,
     absent,
 )
 from schemas.key_settings import (
@@ -32,7 +33,12 @@ from schemas.key_settings import (
 )
 from schemas.scopes import Scope
 
-KeyState = Literal["active", "rotating", "disabled", "expired", "revoked"]
+KeyState = Literal["active", "rotating", "disabled", "expired", "revoked", "blocked"]
+KeySort = Literal["createdAt", "name", "expiresAt", "lastUsedAt"]
+Days = Annotated[int, Field(ge=1, le=3650, examples=[90])]
+Cursor = Annotated[str, Field(max_length=4096)]
+PageSize = Annotated[int, Field(ge=1, le=200)]
+SearchText = Annotated[str, Field(min_length=1, max_length=200)]
 
 _EXAMPLE_START = "trk_member_live_4fQ9zLx2"
 
@@ -84,12 +90,43 @@ class KeyListRequest(Input):
     """Start after the key with this id."""
     newest_first: bool = False
     """Whether to list the newest key first."""
-    search: Annotated[str, Field(min_length=1, max_length=200)] | None = None
-    """Only keys whose name, `start` or id holds this text, in any case."""
+    search: SearchText | None = None
+    """Only keys whose name, id, `start` or old secret's start holds this text, in any case."""
     state: KeyState | None = None
     """Only keys in this state. `rotating` keys are the `active` ones that are in a grace period."""
     environment: Environment | None = None
     """Only live keys, or only test keys."""
+    owner_id: MemberId | None = None
+    """Only this member's keys, even after their removal. `none` gives those with no owner."""
+
+
+class KeySearch(Input):
+    search: SearchText | None = None
+    """Only keys whose name, id, `start` or old secret's start holds this text, in any case.
+
+    A whole `start` finds its key even if that is revoked. So does, for an imported key, `sha256:` and the
+    first 16 hexadecimal digits of its SHA-256. Never send more of a secret than that.
+    """
+    state: KeyState | None = None
+    """Only keys in this state. `active` takes in the `rotating` ones."""
+    environment: Environment | None = None
+    """Only live keys, or only test keys."""
+    owner_id: MemberId | None = None
+    """Only this member's keys, even after their removal. `none` gives those with no owner."""
+    expiring_soon: bool = False
+    """Only keys that work now, and whose `expiresAt`, `rotateBy` or `disableAt` is within 14 days."""
+    unused_for_days: Days | None = None
+    """Only keys that are at least this many days old, and have made no call in that time."""
+    include_revoked: bool = False
+    """Whether to list revoked keys too."""
+    sort: KeySort = "createdAt"
+    """`expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first."""
+    descending: bool = False
+    """Whether to reverse the order."""
+    cursor: Cursor | None = None
+    """The `nextCursor` of the page before, which had the same order."""
+    limit: PageSize = 50
+    """The most keys to return."""
 
 
 class KeyWindow(Output):
@@ -126,6 +163,7 @@ class ApiKey(Output):
     allowed_ips: list[NetworkText]
     metadata: dict[str, Any]
     expires_at: datetime | None
+    """The key's own expiry, or the end of the organization's `maxKeyLifetimeDays` if that is sooner."""
     revoked_at: datetime | None
     previous_expires_at: datetime | None
     """When the secret from before a rotation stops working. Null outside a grace period."""
@@ -135,6 +173,40 @@ class ApiKey(Output):
     total_requests: int
     """Calls that passed the key's limits."""
     created_at: datetime
+    state: KeyState
+    """The first that holds of `revoked`, `expired`, `disabled`, `blocked`, `rotating` and `active`.
+
+    A key is `expired` past `expiresAt` or `rotateBy`, and `blocked` while its owner is deactivated,
+    anonymous or removed. Only `active` and `rotating` keys work.
+    """
+    owner_name: Name | None
+    """Null for a key with no owner, and for one whose owner was removed."""
+    previous_start: str | None = Field(examples=[_EXAMPLE_START])
+    """The `start` of the old secret in a grace period. An unknown beginning reads `…`."""
+    rotated_at: datetime | None
+    """When the key was last rotated."""
+    rotate_by: datetime | None
+    """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
+    disable_at: datetime | None
+    """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
+
+
+class KeyPage(Output):
+    items: list[ApiKey]
+    next_cursor: str | None
+    """Pass it as `cursor` to get the next page. Null on the last one."""
+    total: int
+    """How many keys match, on all pages."""
+
+
+class KeyReferences(Input):
+    ids: list[KeyId] = Field(min_length=1, max_length=200)
+    """The keys' ids."""
+
+
+class ChangedKeys(Output):
+    ids: list[KeyId]
+    """The keys that this call changed. The others needed no change."""
 
 
 class IssuedKey(ApiKey):
@@ -150,9 +222,11 @@ class Revoked(Output):
 
 class Rotation(KeyReference):
     grace_period_seconds: int = Field(default=86_400, ge=0, le=30 * 86_400)
-    """How long the old secret keeps working, up to 30 days."""
+    """How long the old secret keeps working, up to 30 days. It never outlasts the key or `rotateBy`."""
     idempotency_key: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     """Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced."""
+    expires_at: Time | None = absent()
+    """A new expiry for the key; null is never. Left out, the expiry stays, and an expired key stays so."""
 
 
 def _address(text: str) -> str:

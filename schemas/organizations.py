@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from schemas.base import Input, MemberId, Name, OrganizationId, Output, Role, absent
+from schemas.key_policies import KeyPolicies
 from schemas.limits import SharedLimits, SharedLimitsInput
 
 
@@ -36,9 +37,12 @@ class Organization(Output):
     monthly_message_limit: int | None
     created_at: datetime
     require_second_factor: bool
+    max_key_lifetime_days: int | None
+    max_secret_age_days: int | None
+    disable_unused_after_days: int | None
 
 
-class OrganizationUpdate(Input):
+class _Settings(Input):
     name: Name = absent()
     """The organization's name."""
     key_prefix: KeyPrefix = absent()
@@ -59,6 +63,11 @@ class OrganizationUpdate(Input):
     """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
     require_second_factor: bool = absent()
     """On: members sign in with an authenticator code or a passkey, besides their password."""
+
+
+# pydantic lists the last base's fields first, so the policies are the last positional params.
+class OrganizationUpdate(KeyPolicies, _Settings):
+    pass
 
 
 class Member(Output):

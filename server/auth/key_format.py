@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 _BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _LOOKUP, _SECRET, _CHECKSUM = 8, 40, 6
-_SHAPE = re.compile(
-    r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member|operator)_(?:live|test)_[0-9A-Za-z]{54}"
-)
+_LABELS = r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member|operator)_(?:live|test)_"
+_SHAPE = re.compile(_LABELS + r"[0-9A-Za-z]{54}")
+_START = re.compile(_LABELS + r"([0-9A-Za-z]{8})[0-9A-Za-z]{0,46}")
 
 
 class KeyText(NamedTuple):
@@ -57,6 +57,12 @@ def checksum_matches(text: str) -> bool:
 
 def lookup_of(text: str) -> str:
     return text[-(_LOOKUP + _SECRET + _CHECKSUM) : -(_SECRET + _CHECKSUM)]
+
+
+def lookup_in_start(text: str) -> str | None:
+    """The lookup part of a text that is a key's start, with any more of the key."""
+    found = _START.fullmatch(text)
+    return found[1] if found else None
 
 
 def imported_lookup(organization_id: str, sha256_hex: str) -> str:

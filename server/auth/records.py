@@ -49,6 +49,13 @@ class Record:
         return document
 
 
+class PolicyStep(TypedDict):
+    """A key policy's value, and when it became that tight."""
+
+    days: int
+    since: datetime
+
+
 @dataclass(slots=True, kw_only=True)
 class OrganizationRecord(Record):
     name: str
@@ -61,6 +68,13 @@ class OrganizationRecord(Record):
     reveal_auth_reasons: bool = True
     monthly_message_limit: int | None = None
     require_second_factor: bool = False
+    max_key_lifetime_days: int | None = None
+    max_secret_age_days: int | None = None
+    disable_unused_after_days: int | None = None
+    # What those three are enforced by. Looser values stay in force while a tighter one gives notice.
+    lifetime_steps: list[PolicyStep] = field(default_factory=list)
+    secret_age_steps: list[PolicyStep] = field(default_factory=list)
+    unused_steps: list[PolicyStep] = field(default_factory=list)
     suspended: bool = False
     has_imported_keys: bool = False
     # Revoked ones too. While it is under `max_keys`, nobody needs to count.
@@ -84,6 +98,8 @@ class OrganizationRecord(Record):
         return self
 
 
+WITHOUT_POLICIES = OrganizationRecord(id="", name="")
+"""For judging a key by its own settings alone."""
 OPERATOR_ORGANIZATION = OrganizationRecord(id=OPERATOR_ID, name="Operator", require_organization_header=False)
 
 
@@ -143,11 +159,18 @@ class KeyRecord(Record):
     previous_lookup: str | None = None
     previous_hash: str | None = field(default=None, repr=False)
     previous_expires_at: datetime | None = None
+    # Outlasts the grace, so that a search still finds the key by a secret that has leaked.
+    previous_start: str | None = None
+    previous_issued_at: datetime | None = None
     rotated_at: datetime | None = None
+    # Written when the policy that ended the secret changes, so that the secret stays ended.
+    secret_ended_at: datetime | None = None
     rotation_idempotency_key: str | None = None
     owner_id: str | None = None
     persona_id: str | None = None
     enabled: bool = True
+    # When an admin last enabled it again, which counts as a use.
+    enabled_at: datetime | None = None
     rate_limit_enabled: bool = True
     rate_limit_max: int = 1000
     rate_limit_time_window: int = 3_600_000
@@ -172,9 +195,6 @@ class KeyRecord(Record):
     @property
     def is_operators(self) -> bool:
         return self.organization_id == OPERATOR_ID
-
-    def is_expired(self) -> bool:
-        return self.expires_at is not None and self.expires_at <= now()
 
     def in_grace(self) -> bool:
         return self.previous_expires_at is not None and now() < self.previous_expires_at

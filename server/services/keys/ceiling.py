@@ -1,11 +1,13 @@
 """A caller cannot make, change or take over a key that is wider than itself."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
 
 from schemas.errors import ApiError
 from schemas.scopes import ROLE_RANK
 from server.auth.addresses import covers, parse_networks
 from server.auth.caller import Caller
+from server.auth.key_ends import expiry_of
 from server.auth.limits import windows_of
 from server.auth.records import KeyRecord
 from server.ratelimit.windows import Window
@@ -16,9 +18,19 @@ class CeilingExceeded(ApiError):
         super().__init__("CEILING_EXCEEDED", message, field=field)
 
 
+def bounding_expiry(caller: Caller, key: KeyRecord) -> datetime | None:
+    """The expiry of `key` that the caller's ceiling goes by.
+
+    Below admin, the longest lifetime counts, so that a key cannot escape it by making its own successor.
+    An admin key can, or an organization that works without the dashboard would be locked out in time.
+    """
+    return key.expires_at if caller.role == "admin" else expiry_of(key, caller.organization)
+
+
 def require_within(caller: Caller, key: KeyRecord) -> None:
     """Refuse if `key` could do anything that the caller cannot."""
-    own = caller.key
+    own_expiry = bounding_expiry(caller, caller.key) if caller.key else None
+    expiry = bounding_expiry(caller, key)
     missing = [scope for scope in key.scopes if not caller.holds(scope)]
     if ROLE_RANK[key.role] > ROLE_RANK[caller.role]:
         field, how = "role", f"has a role above the caller's, which is {caller.role}"
@@ -28,7 +40,7 @@ def require_within(caller: Caller, key: KeyRecord) -> None:
         field, how = "environment", "is live, and the caller is a test key"
     elif caller.persona_id and key.persona_id != caller.persona_id:
         field, how = "personaId", "is not bound to the caller's persona"
-    elif own and own.expires_at and (key.expires_at is None or key.expires_at > own.expires_at):
+    elif own_expiry and (expiry is None or expiry > own_expiry):
         field, how = "expiresAt", "outlives the caller"
     elif caller.networks and not (
         key.allowed_ips and covers(caller.networks, parse_networks(key.allowed_ips))

@@ -2,18 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.keys import ApiKey, IssuedKey, KeyUpdate, NewKey
 from server.auth import key_format
 from server.auth.hashing import hash_key
+from server.auth.key_ends import is_past
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.fresh_proof import require_fresh_proof, throttle_new_secrets, widens
 from server.services.keys.access import require_changeable_key, require_key
-from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps, with_settings
-from server.services.keys.views import audited_fields, describe, issued
+from server.services.keys.ceiling import CeilingExceeded
+from server.services.keys.rules import (
+    KeyChecker,
+    draft_key,
+    require_allowed_expiry,
+    require_under_key_caps,
+    with_settings,
+)
+from server.services.keys.views import audited_fields, describe, disable_at, issued, usage_of
 from server.store.database import Document
 from server.store.ids import now
 from server.usage.store import KeyUsage
@@ -62,37 +71,64 @@ async def revoke_all(change: Change, where: Document) -> None:
     await change.keys.update_all(live, {"$set": {"revoked_at": moment}})
 
 
-async def create(ctx: Context, request: NewKey) -> IssuedKey:
-    if request.expires_at and request.expires_at <= now():
+def require_future(expires_at: datetime | None) -> None:
+    if is_past(expires_at):
         raise invalid_field("expiresAt", "This time is in the past. Give a later one, or null for never")
+
+
+async def create(ctx: Context, request: NewKey) -> IssuedKey:
+    require_future(request.expires_at)
     await throttle_new_secrets(ctx)
 
     async def work(change: Change) -> IssuedKey:
         key = draft_key(ctx, request)
+        if "expires_at" in request.model_fields_set:
+            require_allowed_expiry(key, change.organization)
         await KeyChecker(ctx, change.session).check(key)
         await require_under_key_caps(change, [key])
         key, text = await with_new_secret(key, change.organization.key_prefix)
         await add_keys(change, [key], "key.created")
-        return issued(key, text, KeyUsage())
+        return await issued(ctx, change, key, text, KeyUsage())
 
     return await make_change(ctx, work)
 
 
 async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
+    usage = await usage_of(ctx, request.id) if request.enabled else KeyUsage()
+
     async def work(change: Change) -> KeyRecord:
         before = await require_changeable_key(ctx, request.id, change.session)
         after = with_settings(before, request.given())
+        if "expires_at" in request.model_fields_set and after.expires_at is None:
+            require_allowed_expiry(after, change.organization)
         if after == before:
             # The same change may have been made a moment ago, and not have reached every process yet.
             change.invalidated += before.lookups
             return before
-        await KeyChecker(ctx, change.session).check(after, before)
-        if ctx.caller.session and widens(before, after):
-            require_fresh_proof(ctx)
-        await require_under_key_caps(change, [after], before)
+        await check_update(ctx, change, before, after)
+        if after.enabled and not before.enabled:
+            after = _enabled_again(ctx, after, usage)
         return await save_key(change, before, after, "key.updated")
 
     return await describe(ctx, await make_change(ctx, work))
+
+
+async def check_update(ctx: Context, change: Change, before: KeyRecord, after: KeyRecord) -> None:
+    await KeyChecker(ctx, change.session).check(after, before)
+    if ctx.caller.session and widens(before, after):
+        require_fresh_proof(ctx)
+    await require_under_key_caps(change, [after], before)
+
+
+def _enabled_again(ctx: Context, key: KeyRecord, usage: KeyUsage) -> KeyRecord:
+    """Only an admin starts a key's unused days afresh, or anyone could by turning it off and on."""
+    if ctx.role == "admin":
+        return replace(key, enabled_at=now())
+    if is_past(disable_at(key, ctx.caller.organization, usage)):
+        raise CeilingExceeded(
+            "enabled", "This key has gone unused for longer than the organization allows. Ask an admin."
+        )
+    return key
 
 
 async def revoke(ctx: Context, key_id: str) -> None:

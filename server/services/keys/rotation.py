@@ -1,16 +1,18 @@
 """Giving a key a new secret while the old one still works."""
 
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from schemas.errors import invalid_field
 from schemas.keys import ApiKey, IssuedKey, Rotation
+from server.auth.key_ends import grace_ends_at, is_past, policy_end, secret_ends_at
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.fresh_proof import throttle_new_secrets
 from server.services.keys.access import require_changeable_key
-from server.services.keys.lifecycle import save_key, with_new_secret
+from server.services.keys.lifecycle import check_update, require_future, save_key, with_new_secret
+from server.services.keys.rules import require_allowed_expiry
 from server.services.keys.views import describe, issued, usage_of
 from server.store.ids import now
 
@@ -23,36 +25,64 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
             "With no grace, a key that rotates itself could not repeat a lost call. Give a grace, and call "
             "apiKeys.finishRotation with the new secret",
         )
+    require_future(request.expires_at)
     await throttle_new_secrets(ctx)
     # Read first: nothing may fail between storing the secret and delivering it.
     usage = await usage_of(ctx, request.id)
 
     async def work(change: Change) -> IssuedKey:
-        before = key = await require_changeable_key(ctx, request.id, change.session)
+        organization, rotated_at = change.organization, now()
+        before = await require_changeable_key(ctx, request.id, change.session)
+        key = await _with_new_expiry(ctx, change, before, request)
         # A caller that signs with the new secret did receive it.
         delivered = rotates_itself and not ctx.caller.uses_previous_secret
         same_call = request.idempotency_key and request.idempotency_key == key.rotation_idempotency_key
-        rotated_at = now()
         grace_ends = rotated_at + timedelta(seconds=request.grace_period_seconds)
-        if same_call and key.in_grace() and key.previous_expires_at and not delivered:
-            key = replace(key, previous_expires_at=min(key.previous_expires_at, grace_ends))
+        if same_call and not delivered and (running_until := grace_ends_at(before, organization)):
+            grace_ends = min(grace_ends, running_until)
         else:
-            key = replace(
-                key,
-                previous_lookup=key.lookup,
-                previous_hash=key.hash,
-                previous_expires_at=grace_ends,
-                rotated_at=rotated_at,
-                rotation_idempotency_key=request.idempotency_key,
-            )
+            # Neither a new expiry nor a grace brings back a secret that has ended.
+            if (ended_at := secret_ends_at(before, organization, False)) and ended_at <= rotated_at:
+                grace_ends = ended_at
+            key = _with_secret_set_aside(key, rotated_at, request.idempotency_key)
+        key = replace(key, previous_expires_at=grace_ends)
+        grace_ends = secret_ends_at(key, organization, True) or grace_ends
+        key = replace(key, previous_expires_at=grace_ends)
         if not key.in_grace():
-            key = _without_previous(key)
-        key, text = await with_new_secret(key, change.organization.key_prefix)
+            key = without_previous(key)
+        key, text = await with_new_secret(key, organization.key_prefix)
         await save_key(change, before, key, "key.rotated")
-        grace_ends = key.previous_expires_at or rotated_at
-        return issued(key, text, usage).model_copy(update={"previous_expires_at": grace_ends})
+        result = await issued(ctx, change, key, text, usage)
+        return result.model_copy(update={"previous_expires_at": grace_ends})
 
     return await make_change(ctx, work)
+
+
+async def _with_new_expiry(ctx: Context, change: Change, key: KeyRecord, request: Rotation) -> KeyRecord:
+    if "expires_at" in request.model_fields_set:
+        extended = replace(key, expires_at=request.expires_at)
+        require_allowed_expiry(extended, change.organization)
+        await check_update(ctx, change, key, extended)
+        return extended
+    # A key past its own expiry may be rotated first and extended afterwards. This one cannot be extended.
+    if is_past(policy_end(change.organization.lifetime_steps, key.created_at)):
+        raise invalid_field(
+            "id", "This key is past maxKeyLifetimeDays, so a new secret would not work. Create a new key"
+        )
+    return key
+
+
+def _with_secret_set_aside(key: KeyRecord, rotated_at: datetime, idempotency_key: str | None) -> KeyRecord:
+    return replace(
+        key,
+        previous_lookup=key.lookup,
+        previous_hash=key.hash,
+        previous_start=key.start,
+        previous_issued_at=key.rotated_at or key.created_at,
+        rotated_at=rotated_at,
+        secret_ended_at=None,
+        rotation_idempotency_key=idempotency_key,
+    )
 
 
 async def finish(ctx: Context, key_id: str) -> ApiKey:
@@ -61,12 +91,12 @@ async def finish(ctx: Context, key_id: str) -> ApiKey:
         if key.previous_lookup is None:
             change.invalidated += key.lookups
             return key
-        return await save_key(change, key, _without_previous(key), "key.rotationFinished")
+        return await save_key(change, key, without_previous(key), "key.rotationFinished")
 
     return await describe(ctx, await make_change(ctx, work))
 
 
-def _without_previous(key: KeyRecord) -> KeyRecord:
+def without_previous(key: KeyRecord) -> KeyRecord:
     """Return the key without its old secret.
 
     The old secret is dropped, not timed out, so that no host's clock decides when it ends.

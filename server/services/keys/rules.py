@@ -7,14 +7,23 @@ from typing import Any
 
 import orjson
 
+from schemas.base import format_time
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.key_settings import KeySettings
 from schemas.scopes import ROLE_RANK, role_may_hold
+from server.auth.key_ends import earliest, has_expired, policy_end
 from server.auth.limits import key_allowance, windows_of
-from server.auth.records import MEMBERS, PERSONAS, KeyRecord
+from server.auth.records import MEMBERS, PERSONAS, WITHOUT_POLICIES, KeyRecord, OrganizationRecord
 from server.rpc.context import Context
 from server.services.change import Change
-from server.services.keys.ceiling import CeilingExceeded, as_tight, require_no_looser, require_within
+from server.services.keys.ceiling import (
+    CeilingExceeded,
+    as_tight,
+    bounding_expiry,
+    require_no_looser,
+    require_within,
+)
+from server.services.keys.deadlines import expired_by
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.tenant import TenantCollection
@@ -50,12 +59,24 @@ def draft_key(ctx: Context, settings: KeySettings) -> KeyRecord:
         ],
         owner_id=caller.owner_id,
         persona_id=caller.persona_id,
-        expires_at=own.expires_at if own else None,
         allowed_ips=own.allowed_ips if own else [],
     )
+    if own and (inherited := bounding_expiry(caller, own)):
+        key.expires_at = earliest(inherited, policy_end(caller.organization.lifetime_steps, key.created_at))
     if own and caller.role != "admin" and not as_tight(windows_of(key), caller.windows):
         key = replace(key, **{name: getattr(own, name) for name in _LIMITS})
     return with_settings(key, given)
+
+
+def require_allowed_expiry(key: KeyRecord, organization: OrganizationRecord) -> None:
+    """Refuse an expiry that the longest lifetime would cut short, such as never."""
+    latest = policy_end(organization.lifetime_steps, key.created_at)
+    if latest and (key.expires_at is None or key.expires_at > latest):
+        days = organization.max_key_lifetime_days
+        advice = f"Give {format_time(latest)} or earlier" if latest > now() else "Create a new key"
+        raise invalid_field(
+            "expiresAt", f"This organization's maxKeyLifetimeDays lets a key live {days} days. {advice}"
+        )
 
 
 class KeyChecker:
@@ -89,6 +110,8 @@ class KeyChecker:
         if before is None and caller.role != "admin" and caller.owner_id is None:
             raise CeilingExceeded("ownerId", "A key with no owner manages only itself. Use an admin key.")
         self._ctx.runtime.api.require_scopes(key.scopes, ["scopes"], before.scopes if before else ())
+        if key.expires_at and changed("expires_at"):
+            require_allowed_expiry(key, caller.organization)
         require_within(caller, key)
         if changed(*_LIMITS):
             # A session has no key of its own to measure by, so the key is held to what it was.
@@ -133,9 +156,9 @@ class KeyChecker:
         self._ctx.runtime.api.require_targets(targets, shared=False, kept=kept)
 
 
-def counted_keys() -> Document:
+def counted_keys(organization: OrganizationRecord = WITHOUT_POLICIES) -> Document:
     """The filter for the keys that count against a cap."""
-    return {"revoked_at": None, "$or": [{"expires_at": None}, {"expires_at": {"$gt": now()}}]}
+    return {"revoked_at": None, "$nor": expired_by(organization, now())}
 
 
 async def require_under_key_caps(
@@ -143,8 +166,8 @@ async def require_under_key_caps(
 ) -> None:
     """Refuse if storing `keys` would pass a cap. With `before`, the one key replaces that one."""
     organization = change.organization
-    adding = [key for key in keys if not key.is_expired()]
-    if before and before.is_expired():
+    adding = [key for key in keys if not has_expired(key, organization)]
+    if before and has_expired(before, organization):
         before = None
 
     def refusal(setting: str, cap: int, whose: str, advice: str) -> ApiError:
@@ -156,7 +179,7 @@ async def require_under_key_caps(
     if (limits := organization.limits) and limits.max_keys and limits.max_keys <= most:
         most, advice = limits.max_keys, "move to a larger plan"
     might_pass_it = adding and not before and organization.keys_ever_made + len(adding) > most
-    if might_pass_it and await change.keys.count(counted_keys()) + len(adding) > most:
+    if might_pass_it and await change.keys.count(counted_keys(organization)) + len(adding) > most:
         raise refusal("maxKeys", most, "The organization", advice)
 
     for field, setting, cap, whose in (
@@ -166,7 +189,7 @@ async def require_under_key_caps(
         unchanged = (None, getattr(before, field, None))
         counts = Counter(holder for key in adding if (holder := getattr(key, field)) not in unchanged)
         if counts:
-            where = counted_keys() | {field: {"$in": list(counts)}}
+            where = counted_keys(organization) | {field: {"$in": list(counts)}}
             rows = await change.keys.aggregate(where, [{"$sortByCount": f"${field}"}])
             counts.update({row["_id"]: row["count"] for row in rows})
             if max(counts.values()) > cap:

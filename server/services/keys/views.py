@@ -1,101 +1,130 @@
 """Keys as clients see them."""
 
 import asyncio
-import re
-from collections.abc import AsyncIterator
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 import orjson
 
 from schemas.errors import not_found
-from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyListRequest, KeyState, WindowState
+from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyState, WindowState
+from server.auth.key_ends import expiry_of, grace_ends_at, is_past, policy_end, rotate_by, secret_ends_at
 from server.auth.limits import key_allowance
-from server.auth.records import KeyRecord
+from server.auth.records import MEMBERS, WITHOUT_POLICIES, KeyRecord, MemberRecord, OrganizationRecord
 from server.ratelimit.limiter import Limiter
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import UNLIMITED, Credits
 from server.rpc.context import Context
+from server.services.change import Change
 from server.services.keys.access import visible_keys
-from server.store.database import Document
+from server.store.database import Document, Session
 from server.store.ids import now
+from server.store.tenant import TenantCollection
 from server.usage.store import KeyUsage
 
 _VIEWS_WITHOUT_A_TURN = 32
+_NOT_AUDITED = {"id", "created_at", "total_requests", "state", "owner_name", "rotate_by", "rotated_at"}
 
 
-def _view(key: KeyRecord, usage: KeyUsage) -> ApiKey:
-    in_grace = key.in_grace() and not key.revoked_at
+def state_of(key: KeyRecord, organization: OrganizationRecord, owner: MemberRecord | None) -> KeyState:
+    if key.revoked_at:
+        return "revoked"
+    if is_past(secret_ends_at(key, organization, False)):
+        return "expired"
+    if not key.enabled:
+        return "disabled"
+    if key.owner_id and not (owner and owner.active and not owner.anonymous):
+        return "blocked"
+    return "rotating" if grace_ends_at(key, organization) else "active"
+
+
+def idle_since(key: KeyRecord, usage: KeyUsage) -> datetime:
+    return max(filter(None, [key.created_at, key.enabled_at, usage.last_used_at]))
+
+
+def disable_at(key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage) -> datetime | None:
+    """When the key will have gone unused for longer than the policy allows."""
+    return policy_end(organization.unused_steps, idle_since(key, usage))
+
+
+def _previous_start(key: KeyRecord) -> str | None:
+    if key.previous_start is not None:
+        return key.previous_start or None
+    # Stored before starts were kept. The prefix may have changed, and an imported key's lookup is its hash.
+    return f"…{key.previous_lookup}" if key.previous_lookup and ":" not in key.previous_lookup else None
+
+
+def _view(
+    key: KeyRecord, organization: OrganizationRecord, owner: MemberRecord | None, usage: KeyUsage
+) -> ApiKey:
+    state, grace_ends = state_of(key, organization, owner), grace_ends_at(key, organization)
     old_use = usage.previous_last_used_at
     # Uses from before the latest rotation were of a secret that is older still.
-    used_since_rotation = in_grace and old_use and key.rotated_at and old_use >= key.rotated_at
+    used_since_rotation = grace_ends and old_use and key.rotated_at and old_use >= key.rotated_at
+    is_watched = organization.unused_steps and state in ("active", "rotating", "blocked")
     return ApiKey.model_validate(
         key.fields()
         | usage._asdict()
         | {
             "metadata": orjson.loads(key.metadata),
-            "previous_expires_at": key.previous_expires_at if in_grace else None,
+            "state": state,
+            "owner_name": owner.name if owner else None,
+            "expires_at": key.expires_at if key.revoked_at else expiry_of(key, organization),
+            "rotate_by": None if key.revoked_at else rotate_by(key, organization),
+            "disable_at": disable_at(key, organization, usage) if is_watched else None,
+            "previous_start": _previous_start(key) if grace_ends else None,
+            "previous_expires_at": grace_ends,
             "previous_last_used_at": old_use if used_since_rotation else None,
         }
     )
 
 
 def audited_fields(key: KeyRecord) -> dict[str, Any]:
-    """What an audit event may say about a key: its settings, and nothing of its secrets."""
-    return _view(key, KeyUsage()).model_dump(by_alias=True, exclude={"id", "created_at", "total_requests"})
+    """What an audit event may say about a key: its own settings, and nothing of its secrets."""
+    return _view(key, WITHOUT_POLICIES, None, KeyUsage()).model_dump(by_alias=True, exclude=_NOT_AUDITED)
 
 
-def issued(key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
-    return IssuedKey(**dict(_view(key, usage)), key=text)
+async def issued(ctx: Context, change: Change, key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
+    owners = await owners_of(ctx, [key], change.session)
+    return IssuedKey(**dict(_view(key, change.organization, owners.get(key.owner_id), usage)), key=text)
 
 
-async def _totals(ctx: Context, key_ids: list[str]) -> dict[str, KeyUsage]:
+async def owners_of(
+    ctx: Context, keys: Iterable[KeyRecord], session: Session | None = None
+) -> Mapping[str | None, MemberRecord]:
+    """The keys' owners by id. One who was removed is missing."""
+    ids = list({key.owner_id for key in keys if key.owner_id})
+    tenant = {"organization_id": ctx.organization_id}
+    members = TenantCollection(ctx.runtime.database[MEMBERS], tenant, session=session)
+    found = await members.find({"_id": {"$in": ids}}, without=["limits"]) if ids else []
+    return {each["_id"]: MemberRecord.from_document(each) for each in found}
+
+
+async def usage_of_all(ctx: Context, key_ids: list[str]) -> dict[str, KeyUsage]:
     async with ctx.share.queries:
-        return await ctx.runtime.usage.totals(key_ids)
+        totals = await ctx.runtime.usage.totals(key_ids)
+    return dict.fromkeys(key_ids, KeyUsage()) | totals
 
 
 async def usage_of(ctx: Context, key_id: str) -> KeyUsage:
-    return (await _totals(ctx, [key_id])).get(key_id, KeyUsage())
+    return (await usage_of_all(ctx, [key_id]))[key_id]
 
 
 async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
-    return _view(key, await usage_of(ctx, key.id))
+    owners = await owners_of(ctx, [key])
+    return _view(key, ctx.caller.organization, owners.get(key.owner_id), await usage_of(ctx, key.id))
 
 
-def _in_state(state: KeyState) -> Document:
-    moment = now()
-    alive = {"revoked_at": None, "expires_at": {"$not": {"$lte": moment}}}
-    filters: dict[KeyState, Document] = {
-        "active": alive | {"enabled": True},
-        "rotating": alive | {"enabled": True, "previous_expires_at": {"$gt": moment}},
-        "disabled": alive | {"enabled": False},
-        "expired": {"revoked_at": None, "expires_at": {"$lte": moment}},
-        "revoked": {"revoked_at": {"$ne": None}},
-    }
-    return filters[state]
-
-
-async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list[ApiKey]]:
-    """Yield the keys in slices, since there may be any number of them."""
-    where: Document = {} if request.include_revoked else {"revoked_at": None}
-    if request.state:
-        where |= _in_state(request.state)
-    if request.environment:
-        where["environment"] = request.environment
-    if request.search:
-        holds = {"$regex": re.escape(request.search), "$options": "i"}
-        where["$or"] = [{field: holds} for field in ("name", "start", "_id")]
-    if request.after:
-        where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
-    found = visible_keys(ctx).slices(where, limit=request.limit, newest_first=request.newest_first)
-    async for documents, _ in found:
-        totals = await _totals(ctx, [document["_id"] for document in documents])
-        if len(documents) > _VIEWS_WITHOUT_A_TURN:
-            await ctx.share.take_turn()
-        yield [
-            _view(KeyRecord.from_document(each), totals.get(each["_id"], KeyUsage()))
-            async for each in ctx.share.paced(documents)
-        ]
+async def describe_all(ctx: Context, documents: Sequence[Document]) -> list[ApiKey]:
+    keys = [KeyRecord.from_document(each) async for each in ctx.share.paced(documents)]
+    usage, owners = await usage_of_all(ctx, [key.id for key in keys]), await owners_of(ctx, keys)
+    if len(keys) > _VIEWS_WITHOUT_A_TURN:
+        await ctx.share.take_turn()
+    return [
+        _view(key, ctx.caller.organization, owners.get(key.owner_id), usage[key.id])
+        async for key in ctx.share.paced(keys)
+    ]
 
 
 async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:

@@ -4,6 +4,7 @@ from typing import Any
 
 from schemas.errors import ApiError
 from schemas.organizations import Organization, OrganizationUpdate
+from server.auth.key_policies import steps_after
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.fresh_proof import require_fresh_proof
@@ -13,7 +14,7 @@ async def change_settings(change: Change, action: str, fields: dict[str, Any]) -
     before = {name: getattr(change.organization, name) for name in fields}
     change.invalidated.append(change.organization.id)
     if fields != before:
-        await change.update_organization(**fields)
+        await change.update_organization(**fields, **steps_after(change.organization, fields))
         change.record(action, change.organization, before, fields)
 
 

@@ -40,6 +40,12 @@ async def test_a_new_key_has_the_documented_defaults(admin):
         "lastUsedAt": None,
         "totalRequests": 0,
         "createdAt": made["createdAt"],
+        "state": "active",
+        "ownerName": None,
+        "previousStart": None,
+        "rotatedAt": None,
+        "rotateBy": None,
+        "disableAt": None,
     }
     assert await admin.call("apiKeys.get", id=made["id"]) == made
 

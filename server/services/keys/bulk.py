@@ -1,0 +1,58 @@
+"""Disabling or revoking several keys in one change."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from schemas.errors import ApiError, not_found
+from schemas.keys import ChangedKeys
+from server.auth.records import KeyRecord
+from server.rpc.context import Context
+from server.services.change import Change, make_change
+from server.services.keys.access import visible_keys
+from server.services.keys.ceiling import require_within
+from server.store.ids import now
+
+
+async def disable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
+    async def work(change: Change) -> ChangedKeys:
+        keys = [key for key in await _not_revoked(ctx, change, key_ids) if key.enabled]
+        async for key in ctx.share.paced(keys):
+            try:
+                require_within(ctx.caller, key)
+            except ApiError as error:
+                raise ApiError(
+                    error.reason, f"{key.id}: {error.message}", **error.details, id=key.id
+                ) from None
+        return await set_on_all(change, keys, "key.updated", enabled=False)
+
+    return await make_change(ctx, work)
+
+
+async def revoke(ctx: Context, key_ids: list[str]) -> ChangedKeys:
+    async def work(change: Change) -> ChangedKeys:
+        keys = await _not_revoked(ctx, change, key_ids)
+        return await set_on_all(change, keys, "key.revoked", revoked_at=now())
+
+    return await make_change(ctx, work)
+
+
+async def set_on_all(change: Change, keys: Sequence[KeyRecord], action: str, **fields: Any) -> ChangedKeys:
+    """Give the keys the same values in one write, with an audit event for each."""
+    for key in keys:
+        change.invalidated += key.lookups
+        change.record(action, key, {name: getattr(key, name) for name in fields}, fields)
+    ids = [key.id for key in keys]
+    await change.keys.update_all({"_id": {"$in": ids}}, {"$set": fields})
+    return ChangedKeys(ids=ids)
+
+
+async def _not_revoked(ctx: Context, change: Change, key_ids: list[str]) -> list[KeyRecord]:
+    found = await visible_keys(ctx, change.session).find({"_id": {"$in": key_ids}}, without=["metadata"])
+    if missing := set(key_ids) - {each["_id"] for each in found}:
+        raise not_found("key", field="ids", index=min(map(key_ids.index, missing)))
+    keys = [KeyRecord.from_document(each) for each in found]
+    # A key may have got there a moment ago, in a change that has not reached every process yet.
+    change.invalidated += [
+        lookup for key in keys if key.revoked_at or not key.enabled for lookup in key.lookups
+    ]
+    return [key for key in keys if not key.revoked_at]
