@@ -87,7 +87,7 @@ async def sign_in(page, email, password=PASSWORD, landing="API keys"):
 
 async def copied(page, label):
     await press(page, f"Copy {label}")
-    await expect(page.get_by_role("button", name=f"Copy {label}")).to_have_text("Copied")
+    await expect(page.get_by_role("button", name=f"Copied {label}")).to_have_text("Copied")
     return await page.evaluate("navigator.clipboard.readText()")
 
 

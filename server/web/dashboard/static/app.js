@@ -14,6 +14,7 @@ import { membersPage } from "./pages/members.js";
 import { personaPage } from "./pages/persona.js";
 import { personasPage } from "./pages/personas.js";
 import { planLabel, planPage } from "./pages/plan.js";
+import { policiesPage } from "./pages/policies.js";
 import { portalEndedPage, portalPage } from "./pages/portal.js";
 import { securityPage } from "./pages/security.js";
 import { settingsPage } from "./pages/settings.js";
@@ -42,6 +43,7 @@ const sections = () => [
   },
   { path: "audit", label: "Audit log", needs: "audit", scope: "audit:read", page: auditPage },
   { path: "members", label: "Members", needs: "members", scope: "members:read", page: membersPage },
+  { path: "policies", label: "Policies", needs: "organization", scope: "org:write", page: policiesPage },
   { path: "settings", label: "Settings", needs: "organization", scope: "org:write", page: settingsPage },
   { path: "security", label: "Your security", hidden: Boolean(session.me.portal), page: securityPage },
 ];

@@ -117,6 +117,8 @@ async def test_what_is_left_out_is_neither_shown_nor_called(serve, tmp_path, kep
         owner = await visitor(admin).follow(await portal_link(operator, admin))
         await admin.new_key(name="Till", scopes=[], ownerId=owner.id)
     labels = [label for name, label in PAGES.items() if name in kept] + ["Your security"]
+    if "organization" in kept:
+        labels.insert(labels.index("Settings"), "Policies")
     labels.insert(len({"apiKeys", "usage"} & {*kept}), "Plan")
 
     calls, seen = set(), []

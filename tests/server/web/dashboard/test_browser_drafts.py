@@ -64,7 +64,7 @@ async def test_every_way_out_of_a_dialog_but_cancel_keeps_its_draft(server, admi
         (made,) = await admin.call("apiKeys.list", search=MARKUP)
         assert (made["role"], made["scopes"], made["expiresAt"][:7]) == (
             "admin",
-            ["chat", "audit:read"],
+            ["audit:read", "chat"],
             "2099-01",
         )
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from playwright.async_api import expect
 
 from server.services.operator import access
-from server.store.ids import new_id
+from tests.support.accessibility import assert_accessible
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
 from tests.support.people import PASSWORD, new_email
 from tests.support.processes import require_program
@@ -53,6 +53,8 @@ async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
         await page.keyboard.press("Enter")
         old = admin.but(key=await copied(page, "secret key"))
         key_id = (await run_in_shell(await copied(page, "curl command")))["result"]["keyId"]
+        assert await copied(page, "organization id") == admin.org
+        await assert_accessible(page)
         for _ in range(3):
             await page.keyboard.press("Escape")
         await press(page, "Done")
@@ -142,35 +144,3 @@ async def test_the_audit_log_is_filtered_and_exported_as_text(server, admin, per
         await page.keyboard.press("Escape")
         await page.get_by_label("To", exact=True).fill("2020-01-01")
         await expect(page.get_by_text("No events match")).to_be_visible()
-
-
-async def test_ten_thousand_keys_come_a_page_at_a_time_and_a_failure_can_be_retried(server, admin, person):
-    keys = server.runtime.database["keys"]
-    model = await keys.find_one({"_id": admin.id})
-    ids = sorted(new_id("key") for _ in range(10_000))
-    await keys.insert_many(
-        model | {"_id": each, "name": f"Customer {n}", "start": "", "lookups": [each]}
-        for n, each in enumerate(ids)
-    )
-    async with open_page(server.url) as page:
-        sent = []
-        page.on("request", lambda request: sent.append(request.post_data or ""))
-        await sign_in(page, person.email)
-        names = page.locator("tbody a")
-        await expect(names).to_have_text([f"Customer {n}" for n in range(9999, 9974, -1)])
-        await press(page, "Next")
-        await expect(names.first).to_have_text("Customer 9974")
-        await page.get_by_label("Search keys").fill("customer 4321")
-        await expect(names).to_have_text(["Customer 4321"])
-        await page.get_by_label("Search keys").fill(admin.key)
-        await expect(names).to_have_text(["Admin key"])
-        assert not [body for body in sent if admin.key in body]
-        assert {json.loads(body)["params"]["limit"] for body in sent if "apiKeys.list" in body} == {26}
-
-        await page.context.set_offline(True)
-        await page.get_by_label("State").select_option("Revoked")
-        await expect(page.get_by_role("alert")).to_contain_text("The server could not be reached")
-        await page.context.set_offline(False)
-        await press(page, "Try again")
-        await expect(page.get_by_text("No keys match")).to_be_visible()
-    await keys.delete_many({"_id": {"$in": ids}})

@@ -3,13 +3,15 @@
 import { call, callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { capitalized, localInput } from "../lib/format.js";
+import { capitalized, counted } from "../lib/format.js";
 import { isAdmin, session } from "../lib/session.js";
 import { quotaField, quotaOf, windowControls } from "../limits/controls.js";
 import { formDialog } from "../ui/dialog.js";
 import { changedFields, countInput, field, fieldError, input, reference, row, select } from "../ui/form.js";
+import { expiryField, fetchPolicies } from "./expiry-field.js";
 import { personaField } from "./persona-field.js";
 import { scopePicker } from "./scope-picker.js";
+import { ownerOf } from "./status.js";
 
 const NEW_KEY = {
   role: "member",
@@ -22,13 +24,6 @@ const NEW_KEY = {
 const ENVIRONMENTS = [
   ["live", "Live"],
   ["test", "Test"],
-];
-const EXPIRIES = [
-  ["", "Never"],
-  [7, "In 7 days"],
-  [30, "In 30 days"],
-  [90, "In 90 days"],
-  ["at", "On a date…"],
 ];
 const STRATEGIES = [
   ["fixed-window", "Fixed window"],
@@ -47,24 +42,13 @@ function limitFields(key) {
   );
 }
 
-function expiryField({ expiresAt }) {
-  const moment = input("expiresOn", {
-    type: "datetime-local",
-    value: expiresAt && localInput(expiresAt),
-    "aria-label": "Expiry date",
-  });
-  const follow = () => {
-    moment.required = choice.value === "at";
-    moment.hidden = moment.disabled = !moment.required;
-  };
-  const choice = select("expiresAt", EXPIRIES, { value: expiresAt ? "at" : "", onchange: follow });
-  follow();
-  return field("Expires", h("div.stack", choice, moment));
-}
-
-function expiryOf({ expiresAt: { value }, expiresOn }) {
-  if (value === "at") return new Date(expiresOn.value);
-  return value ? new Date(Date.now() + value * 86400e3) : null;
+/** What the policies will ask of a new key, beyond its expiry. */
+function policyHint({ maxSecretAgeDays: age, disableUnusedAfterDays: idle }) {
+  const rules = [
+    age && `must be rotated every ${counted(age, "day")}`,
+    idle && `is disabled after ${counted(idle, "day")} without a call`,
+  ].filter(Boolean);
+  return rules.length > 0 && h("p.hint", `By policy, the key ${rules.join(", and ")}.`);
 }
 
 function metadataOf(text) {
@@ -75,14 +59,14 @@ function metadataOf(text) {
   }
 }
 
-function settingsOf(controls, key, scopes) {
+function settingsOf(controls, key, scopes, expiry) {
   const limit = controls.rateLimitMax.valueAsNumber;
   return {
     name: controls.name.value,
     scopes: scopes.value(),
     ownerId: controls.ownerId ? controls.ownerId.value || null : session.me.memberId,
     personaId: controls.personaId && (controls.personaId.value || null),
-    expiresAt: expiryOf(controls),
+    expiresAt: expiry.value(),
     rateLimitEnabled: Boolean(limit),
     rateLimitMax: limit || key.rateLimitMax,
     rateLimitTimeWindow: controls.rateLimitTimeWindow.value * controls.unit.value * 1000,
@@ -93,16 +77,21 @@ function settingsOf(controls, key, scopes) {
   };
 }
 
-const possibleOwners = () =>
-  keeps("members") ? callAll("members.list") : [{ id: session.me.memberId, name: session.me.name }];
+async function possibleOwners() {
+  if (!keeps("members")) return [{ id: session.me.memberId, name: session.me.name }];
+  const members = await callAll("members.list");
+  return members.map(({ id, name, active }) => ({ id, name: active ? name : `${name} (deactivated)` }));
+}
 
 /** Resolves to the new or changed key, or to undefined. */
 export async function keyForm(existing) {
   const key = existing ?? NEW_KEY;
-  const [members, persona] = await Promise.all([
+  const [members, persona, policies] = await Promise.all([
     isAdmin() && possibleOwners(),
     keeps("persona") && personaField(key.personaId),
+    fetchPolicies(),
   ]);
+  const expiry = expiryField(key, policies);
   const scopes = scopePicker(key.scopes);
   scopes.offerFor(key.role);
   const roles = Object.keys(session.me.scopesByRole).map((role) => [role, capitalized(role)]);
@@ -119,9 +108,10 @@ export async function keyForm(existing) {
     scopes.element,
     limitFields(key),
     row(
-      expiryField(key),
-      members && field("Owner", reference("ownerId", "The organization", members, key.ownerId)),
+      expiry.element,
+      members && field("Owner", reference("ownerId", "The organization", members, key.ownerId, ownerOf(key))),
     ),
+    !existing && policyHint(policies),
     h(
       "details",
       h("summary", "More settings"),
@@ -147,7 +137,7 @@ export async function keyForm(existing) {
       ),
     ),
   );
-  const read = () => settingsOf(fields.elements, key, scopes);
+  const read = () => settingsOf(fields.elements, key, scopes, expiry);
   if (!existing) {
     return formDialog(
       { title: "Create a key", action: "Create key", wide: true, draft: "new key" },

@@ -35,7 +35,11 @@ export function rotationPanel(key, changed, signal) {
     "section.card.rotation",
     { "aria-label": "Rotation in progress" },
     h("div.stat", h("div.muted", "The old secret stops working in"), clock),
-    h("div.stat", h("div.muted", "Old secret"), use),
+    h(
+      "div.stat",
+      h("div.muted", "Old secret ", key.previousStart && h("code", `${key.previousStart}…`)),
+      use,
+    ),
     button("Finish now", () => finishRotation(key, changed)),
   );
 }

@@ -6,7 +6,7 @@ const BUILT_IN = {
   "personas:write": "Create, edit and delete personas",
   "sources:read": "Read the texts that answers come from",
   "sources:write": "Add and delete those texts",
-  chat: "Start chats, send messages and read them",
+  chat: "Start, continue and read chats",
   "keys:read": "See keys, but never their secrets",
   "keys:write": "Create, edit, rotate and revoke keys",
   "keys:verify": "Check other keys for a service of yours",

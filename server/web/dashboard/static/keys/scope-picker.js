@@ -52,7 +52,12 @@ export function scopePicker(held) {
       // A demoted member may still own a key of a higher role.
       const ofRole = scopesByRole[role] ?? [...chosen].filter((scope) => builtIn.has(scope));
       offered = [
-        ...new Set([...own, ...(role === "admin" ? ["*"] : []), ...ofRole, ...(app.scopes ? others : [])]),
+        ...new Set([
+          ...own,
+          ...(role === "admin" ? ["*"] : []),
+          ...ofRole.toSorted(),
+          ...(app.scopes ? others : []),
+        ]),
       ];
       fill(boxes, offered.map(box));
     },

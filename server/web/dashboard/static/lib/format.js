@@ -14,6 +14,7 @@ const moments = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeSt
 
 export const number = (value) => numbers.format(value);
 export const compact = (value) => compactNumbers.format(value);
+export const date = (iso) => dates.format(new Date(iso));
 export const dateTime = (iso) => moments.format(new Date(iso));
 export const capitalized = (text) => text[0].toUpperCase() + text.slice(1);
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;

@@ -29,6 +29,8 @@ const REWORDINGS = [
   [/^List should have at (least|most) (\d+).*/, "Give at $1 $2"],
   [/^String should match pattern.*/, "This has a character that is not allowed, or is too long"],
   [/^Give an ISO 8601 time.*/, "Give a date and a time"],
+  [/^This organization's maxKeyLifetimeDays lets a key live (\d+ days)/, "By policy, a key lives $1 at most"],
+  [/^key_\w+: The key\b/, "One of the keys"],
   [/^Too many calls\. Wait for the time in Retry-After/, "Too many calls. Wait a moment"],
   [/^There is no such (.+?)\. Check the id/, "There is no such $1. It may have been removed"],
   [/^(This call needs|The caller lacks) .*scope.*/, "Your role does not allow this. Ask an admin"],

@@ -1,103 +1,111 @@
-import { createKey, editKey, finishRotation, otherActions, rotateKey } from "../keys/actions.js";
-import { keyStart, STATES, stateBadge, stateOf } from "../keys/status.js";
+import { createKey, editKey, otherActions, rotateKey } from "../keys/actions.js";
+import { listFilters } from "../keys/list-filters.js";
+import { noSuchKey, pastedKeyNotice } from "../keys/pasted-key.js";
+import { selection } from "../keys/selection.js";
+import { endCell, keyStart, lastUse, ownerOf, stateCell, works } from "../keys/status.js";
 import { call } from "../lib/api.js";
-import { h } from "../lib/dom.js";
-import { capitalized, timeAgo } from "../lib/format.js";
+import { fill, h } from "../lib/dom.js";
+import { counted } from "../lib/format.js";
 import { isAdmin } from "../lib/session.js";
+import { slot } from "../lib/tab-memory.js";
 import { meter } from "../limits/meters.js";
-import { input, select } from "../ui/form.js";
-import { icon } from "../ui/icons.js";
 import { menu } from "../ui/menu.js";
 import { button, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { PAGE_SIZE, pagedTable } from "../ui/table.js";
+import { PAGE_SIZE, pagedTable, sortable } from "../ui/table.js";
 
-const STATE_CHOICES = [
-  ["", "Not revoked"],
-  ...Object.entries(STATES).map(([state, [label]]) => [state, label]),
-];
-const ENVIRONMENT_CHOICES = [
-  ["", "Live and test"],
-  ["live", "Live"],
-  ["test", "Test"],
-];
+// { address, cursors }: the address has the page's number, and this the way to it.
+const lastList = () => slot("list of keys");
 
-/** A whole key that is pasted in is cut down to its start, which finds it and is no secret. */
-const searchText = (text) => text.match(/^\w+_(?:live|test)_[0-9A-Za-z]{8}/)?.[0] ?? text;
+/** The list as it was last seen, with its search, filters, order and page. */
+export const keysAddress = () => lastList().read()?.address ?? "#/keys";
 
-async function fetchKeys(filters, after) {
-  const found = await call("apiKeys.list", { ...filters, after, newestFirst: true, limit: PAGE_SIZE + 1 });
-  const keys = found.slice(0, PAGE_SIZE);
-  const allowances = keys.length ? await call("apiKeys.allowances", { ids: keys.map(({ id }) => id) }) : [];
-  return {
-    items: keys.map((key, index) => ({ ...key, tightest: allowances[index].windows[0] })),
-    nextCursor: found.length > PAGE_SIZE ? keys.at(-1).id : null,
-  };
+async function fetchKeys(params, cursor) {
+  const page = await call("apiKeys.search", { ...params, cursor, limit: PAGE_SIZE });
+  const ids = page.items.filter(works).map(({ id }) => id);
+  const allowances = ids.length ? await call("apiKeys.allowances", { ids }) : [];
+  const tightest = new Map(allowances.map(({ keyId, windows }) => [keyId, windows[0]]));
+  return { ...page, items: page.items.map((key) => ({ ...key, tightest: tightest.get(key.id) })) };
 }
 
 function allowance(key) {
-  if (["revoked", "expired"].includes(stateOf(key))) return muted("–");
+  if (!works(key)) return muted("–");
   return key.tightest ? meter(key.tightest) : muted("No limit");
 }
 
-export function keysPage() {
-  const restart = () => list.restart();
-  const changed = () => list.reload();
-  let typing;
-  const typed = () => {
-    clearTimeout(typing);
-    typing = setTimeout(restart, 200);
+function columns(filters, changed) {
+  const name = (key) => twoLines(h("a", { href: `#/keys/${key.id}` }, key.name), keyStart(key));
+  const owner = (key) => {
+    if (!key.ownerId) return muted("Organization");
+    const show = () => filters.showOwner(key.ownerId, ownerOf(key));
+    return h("button.link", { type: "button", title: "Show only their keys", onclick: show }, ownerOf(key));
   };
-  const search = input("search", {
-    type: "search",
-    maxlength: 200,
-    placeholder: "Search by name, key or id",
-    "aria-label": "Search keys",
-    oninput: typed,
-  });
-  const state = select("state", STATE_CHOICES, { "aria-label": "State", onchange: restart });
-  const environment = select("environment", ENVIRONMENT_CHOICES, {
-    "aria-label": "Environment",
-    onchange: restart,
-  });
-  const filters = () => ({
-    search: searchText(search.value.trim()) || null,
-    state: state.value || null,
-    environment: environment.value || null,
-  });
-
   const actions = (key) =>
     !key.revokedAt &&
     menu(`Actions for ${key.name}`, [
       ["Edit…", () => editKey(key, changed)],
       ["Rotate…", () => rotateKey(key, changed)],
-      key.previousExpiresAt && ["Finish rotation…", () => finishRotation(key, changed)],
       ...otherActions(key, changed),
     ]);
-  const name = (key) =>
-    twoLines(
-      h("a", { href: `#/keys/${key.id}` }, key.name),
-      `${capitalized(key.role)} · ${capitalized(key.environment)}`,
-    );
-  const columns = [
-    ["Name", name, "lead"],
-    ["Key", keyStart],
-    ["State", stateBadge],
+  const by = (first) => sortable(first.replace("-", ""), filters.order, () => filters.sortBy(first));
+  return [
+    ["Name", name, "lead", by("name")],
+    isAdmin() && ["Owner", owner, "owner"],
+    ["State", stateCell],
     ["Allowance left", allowance],
-    ["Last used", (key) => (key.lastUsedAt ? timeAgo(key.lastUsedAt) : muted("Never"))],
-    ["Expires", (key) => (key.expiresAt ? timeAgo(key.expiresAt) : muted("Never"))],
+    ["Last used", lastUse, null, by("-lastUsedAt")],
+    ["Expires", endCell, null, by("expiresAt")],
     ["", actions, "row-actions"],
-  ];
-  const whenEmpty = () =>
-    Object.values(filters()).some(Boolean)
-      ? emptyState("search", "No keys match", "Try other words, or another state.")
-      : emptyState(
-          "keys",
-          "No keys yet",
-          "A key lets a program call the API.",
-          button("Create your first key", () => createKey(restart)),
-        );
-  const list = pagedTable(columns, (after) => fetchKeys(filters(), after), whenEmpty);
+  ].filter(Boolean);
+}
+
+export function keysPage({ query, signal }) {
+  const memory = lastList();
+  const changed = () => list.reload();
+  const restart = () => {
+    ticked.clear();
+    return list.restart();
+  };
+  const filters = listFilters(query, signal, restart);
+  const ticked = selection(filters.params, changed);
+  const total = h("span.muted.total", { role: "status" });
+  const verdict = h("div.verdict.live", { role: "status" });
+
+  const onTurn = (cursors) => {
+    if (signal.aborted) return;
+    const kept = filters.query();
+    if (cursors.length > 1) kept.set("page", cursors.length);
+    const address = `#/keys?${kept}`.replace(/\?$/, "");
+    history.replaceState(null, "", address);
+    memory.write({ address, cursors });
+  };
+  const onPage = (page) => {
+    ticked.show(page);
+    fill(total, counted(page.total, "key"), filters.note());
+    fill(verdict, filters.pasted() && pastedKeyNotice(filters.pasted(), page.items, changed));
+  };
+  const whenEmpty = () => {
+    if (filters.pasted()) return noSuchKey(filters.pasted());
+    if (filters.isNarrowed()) {
+      const all = h("a.button.plain", { href: "#/keys" }, "Show all keys");
+      return emptyState("search", "No keys match", "Try other words, or other filters.", all);
+    }
+    const create = button("Create your first key", () => createKey(restart));
+    return emptyState("keys", "No keys yet", "A key lets a program call the API.", create);
+  };
+  const fetchPage = (cursor) => {
+    // Neither may outlast the search that it was about, should this one fail.
+    fill(verdict);
+    return fetchKeys(filters.params(), cursor).catch((error) => {
+      fill(total);
+      throw error;
+    });
+  };
+  const list = pagedTable([ticked.column, ...columns(filters, changed)], fetchPage, whenEmpty, {
+    cursors: keysAddress() === location.hash ? memory.read()?.cursors : undefined,
+    onTurn,
+    onPage,
+  });
 
   return [
     pageHeader(
@@ -105,6 +113,13 @@ export function keysPage() {
       isAdmin() ? "Every key that can call the API for this organization." : "The keys that you own.",
       button("Create key", () => createKey(restart), { kind: "primary", symbol: "plus" }),
     ),
-    h("section.card", h("div.toolbar", h("div.search", icon("search"), search), state, environment), list),
+    h(
+      "section.card.keys",
+      filters.toolbar,
+      h("div.toolbar.summary", filters.views, total, filters.sort),
+      verdict,
+      list,
+      ticked.bar,
+    ),
   ];
 }

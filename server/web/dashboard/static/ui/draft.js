@@ -1,9 +1,8 @@
 // Keeps what is typed into a form until it is sent or discarded, and puts it back when the form returns.
-import { fill, h } from "../lib/dom.js";
 import { holdsCredential } from "../lib/secrets.js";
 import { session } from "../lib/session.js";
 import { slot } from "../lib/tab-memory.js";
-import { button, notice } from "./parts.js";
+import { actionNotice } from "./parts.js";
 
 const SECRET_NAME = /(password|secret|token|code|^key)$/i;
 // A page that is drawn again while its form is being sent must not take the draft for unsaved.
@@ -54,7 +53,7 @@ export function keepDraft(form, name) {
   const heading = form.closest("dialog")?.querySelector("header").textContent;
   const traits = [location.hash.split("?")[0], heading, heading ? [...initial] : [...initial.keys()]];
   const kept = slot(`draft ${name ?? JSON.stringify(traits)}`);
-  const note = h("div.draft-note");
+  let note;
 
   const save = () => {
     const changes = [...snapshot(form)].filter(([id, state]) => state !== initial.get(id));
@@ -65,7 +64,7 @@ export function keepDraft(form, name) {
   const discard = () => {
     kept.write();
     form.removeAttribute("data-unsaved");
-    note.remove();
+    note?.remove();
   };
   const startOver = () => {
     apply(form, initial);
@@ -78,8 +77,9 @@ export function keepDraft(form, name) {
     save();
   }
   if (form.hasAttribute("data-unsaved")) {
-    const undo = button("Discard", startOver, { kind: "plain.small" });
-    fill(note, notice("info", h("span", "This is what you typed earlier. It is not saved yet."), undo));
+    note = actionNotice("info", "Not saved yet.", "This is what you typed earlier.", [
+      ["Discard", startOver],
+    ]);
     form.querySelector(".fields").prepend(note);
   }
   for (const type of ["input", "change"]) form.addEventListener(type, save);

@@ -18,9 +18,9 @@ export const select = (name, choices, attributes = {}) =>
   );
 
 /** Keeps the present value among the choices, even if what it names is gone or out of sight. */
-export function reference(name, none, things, value) {
+export function reference(name, none, things, value, nameIfGone = value) {
   const choices = [["", none], ...things.map((thing) => [thing.id, thing.name])];
-  if (value && !things.some(({ id }) => id === value)) choices.push([value, value]);
+  if (value && !things.some(({ id }) => id === value)) choices.push([value, nameIfGone]);
   return select(name, choices, { value: value ?? "" });
 }
 

@@ -27,9 +27,24 @@ export const badge = (text, tone = "neutral") => h(`span.badge.${tone}`, text);
 export const muted = (text) => h("span.muted", text);
 export const twoLines = (first, second) =>
   h("div.two-lines", h("div.strong", first), h("div.muted.small", second));
-export const notice = (tone, ...text) => h(`div.notice.${tone}`, icon("alert"), h("div", text));
+export const notice = (tone, ...text) =>
+  h(`div.notice.${tone}`, icon(tone.startsWith("good") ? "check" : "alert"), h("div", text));
+
+/** A notice with a headline, and buttons of [label, action, kind]. Falsy ones are skipped. */
+export function actionNotice(tone, headline, text, actions) {
+  const buttons = actions
+    .filter(Boolean)
+    .map(([label, action, kind = "plain"]) => button(label, action, { kind: `${kind}.small` }));
+  return notice(
+    `${tone}.with-actions`,
+    h("p", h("span.strong", headline), " ", text),
+    h("div.actions", buttons),
+  );
+}
+
 export const backLink = (href, label) => h("a.back", { href }, icon("back"), label);
 
+export const referenceLink = () => h("a", { href: "/docs", target: "_blank" }, "API reference");
 export const planLink = (label = "See your plan") => h("a", { href: "#/plan" }, label);
 
 export const chips = (texts, none) =>
@@ -74,8 +89,11 @@ export function copyable(label, text) {
     getSelection().selectAllChildren(code);
     // Plain HTTP pages have no navigator.clipboard.
     await (navigator.clipboard?.writeText(text) ?? document.execCommand("copy"));
-    fill(control, icon("check"), "Copied");
-    setTimeout(() => fill(control, icon("copy"), "Copy"), 2000);
+    say("check", "Copied");
+    setTimeout(() => say("copy", "Copy"), 2000);
+  };
+  const say = (symbol, word) => {
+    fill(control, icon(symbol), word).ariaLabel = `${word} ${label}`;
   };
   const control = button("Copy", copy, {
     kind: "plain.small",

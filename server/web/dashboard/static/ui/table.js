@@ -1,12 +1,23 @@
 import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
+import { number } from "../lib/format.js";
+import { icon } from "./icons.js";
 import { button } from "./parts.js";
 import { loaded } from "./states.js";
 
-/** `columns` are [heading, cell of an item, class]. On a phone each row stacks, labelled by its headings. */
+export const PAGE_SIZE = 25;
+
+/**
+ * `columns` are [heading, cell of an item, class, extras]. On a phone each row stacks, labelled by its headings.
+ * Extras may have `heading(text)`, to draw the heading otherwise, and `sorted()`, for its aria-sort.
+ */
 export function table(columns, items) {
-  const heading = ([text, , kind]) =>
-    h("th", { scope: "col", class: kind }, text || h("span.unseen", "Actions"));
+  const heading = ([text, , kind, extras = {}]) =>
+    h(
+      "th",
+      { scope: "col", class: kind, "aria-sort": extras.sorted?.() },
+      extras.heading?.(text) ?? (text || h("span.unseen", "Actions")),
+    );
   const row = (item) =>
     h(
       "tr",
@@ -15,33 +26,56 @@ export function table(columns, items) {
   return h("div.table", h("table", h("thead", h("tr", columns.map(heading))), h("tbody", items.map(row))));
 }
 
+/** The extras of a column that sorts by `name`. `order()` gives the present { sort, descending }. */
+export const sortable = (name, order, onclick) => ({
+  heading: (text) => h("button.sorter", { type: "button", onclick }, text, icon("up")),
+  sorted: () => order().sort === name && (order().descending ? "descending" : "ascending"),
+});
+
 /**
  * One page at a time, so that a list of any length is as quick as a short one.
- * `fetchPage(cursor)` gives { items, nextCursor }. `restart()` goes back to the first page.
+ * `fetchPage(cursor)` gives { items, nextCursor, total? }. `restart()` goes back to the first page.
+ * To come back to a page, keep the `cursors` that `onTurn` is given. `onPage` sees each page before it is drawn.
  */
-export function pagedTable(columns, fetchPage, whenEmpty) {
-  let cursors = [null];
-  const turnTo = (next) => {
+export function pagedTable(columns, fetchPage, whenEmpty, options = {}) {
+  const { onTurn, onPage, pageSize = PAGE_SIZE } = options;
+  let { cursors = [null] } = options;
+  const turnTo = async (next) => {
     cursors = next;
-    return view.reload();
+    await view.reload();
+    if (view.getBoundingClientRect().top < 0) view.parentElement?.scrollIntoView();
   };
-  const render = ({ items, nextCursor }) => {
-    const first = cursors.length === 1;
+  const load = async () => {
+    const asked = cursors;
+    onTurn?.(asked);
+    const page = await fetchPage(asked.at(-1));
+    if (page.items.length || asked.length === 1 || asked !== cursors) return page;
+    // All that was on this page has gone.
+    cursors = asked.slice(0, -1);
+    return load();
+  };
+  const render = (page) => {
+    const { items, nextCursor, total } = page;
+    const shown = cursors;
+    const first = shown.length === 1;
+    onPage?.(page);
     if (first && !items.length) return whenEmpty();
+    const last = nextCursor ? Math.max(Math.ceil(total / pageSize), shown.length + 1) : shown.length;
     const pager = h(
       "div.pager",
-      h("span.muted", `Page ${cursors.length}`),
-      button("Previous", () => turnTo(cursors.slice(0, -1)), { kind: "plain.small", disabled: first }),
-      button("Next", () => turnTo([...cursors, nextCursor]), { kind: "plain.small", disabled: !nextCursor }),
+      h("span.muted", `Page ${number(shown.length)}`, total > 0 && ` of ${number(last)}`),
+      button("Previous", () => turnTo(shown.slice(0, -1)), { kind: "plain.small", disabled: first }),
+      button("Next", () => shown === cursors && turnTo([...shown, nextCursor]), {
+        kind: "plain.small",
+        disabled: !nextCursor,
+      }),
     );
     return [table(columns, items), (nextCursor || !first) && pager];
   };
-  const view = loaded(() => fetchPage(cursors.at(-1)), render);
+  const view = loaded(load, render);
   view.restart = () => turnTo([null]);
   return view;
 }
-
-export const PAGE_SIZE = 25;
 
 export const pagesOf =
   (method, params = {}) =>

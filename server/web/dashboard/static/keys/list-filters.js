@@ -1,0 +1,161 @@
+// The controls above the list of keys. What they are set to is kept in the address.
+import { call } from "../lib/api.js";
+import { keeps } from "../lib/app.js";
+import { h } from "../lib/dom.js";
+import { isKeyStart, secretStart } from "../lib/secrets.js";
+import { isAdmin } from "../lib/session.js";
+import { input, select } from "../ui/form.js";
+import { icon } from "../ui/icons.js";
+import { segments } from "../ui/parts.js";
+import { SOON_DAYS, STATES } from "./status.js";
+
+const UNUSED_DAYS = 30;
+const MOST_OWNERS = 1000;
+const VIEWS = [
+  ["", "All"],
+  ["expiring", "Expiring soon"],
+  ["unused", "Unused"],
+];
+const VIEW_NOTES = {
+  expiring: ` stopping within ${SOON_DAYS} days`,
+  unused: ` with no call in ${UNUSED_DAYS} days`,
+};
+const STATE_CHOICES = [
+  ["", "Not revoked"],
+  ...Object.entries(STATES).map(([state, [label]]) => [state, label]),
+  ["any", "Any state"],
+];
+const ENVIRONMENTS = [
+  ["", "Live and test"],
+  ["live", "Live"],
+  ["test", "Test"],
+];
+const OWNERS = [
+  ["", "Any owner"],
+  ["none", "The organization"],
+];
+// A minus reverses the order.
+const SORTS = [
+  ["", "Newest first"],
+  ["createdAt", "Oldest first"],
+  ["name", "Name, A to Z"],
+  ["-name", "Name, Z to A"],
+  ["expiresAt", "Expiring first"],
+  ["-expiresAt", "Expiring last"],
+  ["-lastUsedAt", "Recently used"],
+  ["lastUsedAt", "Longest unused"],
+];
+
+/** `key` is the start of a pasted secret, which is all of it that may be sent or kept. `search` is other text. */
+function searchFor(text) {
+  const key = text.match(/^sha256:[0-9a-f]{16}/i) ? null : secretStart(text);
+  return key ? { key } : { search: text.replace(/^(sha256:[0-9a-f]{16}).*/i, "$1").slice(0, 200) };
+}
+
+function ownerPicker(chosen) {
+  const picker = select("owner", OWNERS, { "aria-label": "Owner" });
+  picker.offer = (id, name) => {
+    const known = [...picker.options].find(({ value }) => value === id);
+    if (known) known.text = name;
+    else picker.append(h("option", { value: id }, name));
+  };
+  if (chosen && chosen !== "none") picker.offer(chosen, "One member");
+  picker.value = chosen ?? "";
+  // The list does not wait for this, and an owner's name in it sets the filter too.
+  const fillIn = ({ items }) => {
+    const { value } = picker;
+    const rest = [...picker.options].filter((option) => !items.some(({ id }) => id === option.value));
+    items.sort((a, b) => a.name.localeCompare(b.name));
+    picker.replaceChildren(...rest, ...items.map(({ id, name }) => h("option", { value: id }, name)));
+    picker.value = value;
+  };
+  if (keeps("members")) call("members.list", { limit: MOST_OWNERS }).then(fillIn, () => null);
+  return picker;
+}
+
+/** Starts as `query` says, and calls `changed` after each change. */
+export function listFilters(query, signal, changed) {
+  const known = (name, choices) => choices.find(([value]) => value === query.get(name))?.[0] ?? "";
+  const picker = (name, label, choices) =>
+    select(name, choices, { "aria-label": label, value: known(name, choices) });
+  const state = picker("state", "State", STATE_CHOICES);
+  const environment = picker("environment", "Environment", ENVIRONMENTS);
+  const sort = picker("sort", "Sort", SORTS);
+  const owner = isAdmin() ? ownerPicker(query.get("owner")) : null;
+  let view = known("view", VIEWS);
+  let sought = searchFor(query.get("key") ?? query.get("search") ?? "");
+  if (query.get("key") && sought.search) sought = { key: sought.search };
+
+  const views = segments("Show", VIEWS, view, (chosen) => {
+    view = chosen;
+    changed();
+  });
+  const narrowing = [state, owner, environment].filter(Boolean);
+  const follow = () => {
+    for (const control of [...narrowing, ...views.children]) control.disabled = Boolean(sought.key);
+  };
+  let typing;
+  const typed = () => {
+    sought = searchFor(search.value.trim());
+    if (sought.key && isKeyStart(sought.key)) search.value = sought.key;
+    follow();
+    clearTimeout(typing);
+    typing = setTimeout(() => signal.aborted || changed(), 200);
+  };
+  const search = input("search", {
+    type: "search",
+    value: sought.key ?? sought.search,
+    placeholder: "Search, or paste a key",
+    "aria-label": "Search keys",
+    // A spelling service would be sent what is pasted.
+    spellcheck: "false",
+    oninput: typed,
+  });
+  for (const control of [...narrowing, sort]) control.addEventListener("change", changed);
+  follow();
+
+  const order = () => ({
+    sort: sort.value.replace("-", "") || "createdAt",
+    descending: !/^\w/.test(sort.value),
+  });
+  return {
+    toolbar: h("div.toolbar", h("div.search", icon("search"), search), narrowing),
+    views,
+    sort,
+    order,
+    pasted: () => sought.key,
+    note: () => (!sought.key && VIEW_NOTES[view]) || "",
+    isNarrowed: () => Boolean(sought.key || sought.search || view || narrowing.some(({ value }) => value)),
+    query() {
+      const chosen = [...narrowing, sort].map(({ name, value }) => [name, value]);
+      return new URLSearchParams(
+        [...Object.entries(sought), ["view", view], ...chosen].filter(([, value]) => value),
+      );
+    },
+    /** For apiKeys.search. A pasted key is found whatever the filters are. */
+    params() {
+      if (sought.key) return { search: sought.key, includeRevoked: true, ...order() };
+      return {
+        search: sought.search || null,
+        state: state.value in STATES ? state.value : null,
+        includeRevoked: state.value === "any",
+        environment: environment.value || null,
+        ownerId: owner?.value || null,
+        expiringSoon: view === "expiring",
+        unusedForDays: view === "unused" ? UNUSED_DAYS : null,
+        ...order(),
+      };
+    },
+    /** Sorts by `first`, or if the list is sorted so already, the other way. */
+    sortBy(first) {
+      const reversed = first.startsWith("-") ? first.slice(1) : `-${first}`;
+      sort.value = sort.value === first ? reversed : first;
+      changed();
+    },
+    showOwner(id, name) {
+      owner.offer(id, name);
+      owner.value = id;
+      changed();
+    },
+  };
+}
