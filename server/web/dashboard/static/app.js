@@ -22,7 +22,8 @@ import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
-import { closeDialogs, setDraftAside } from "./ui/dialog.js";
+import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
+import { keptNote } from "./ui/draft.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
@@ -149,6 +150,7 @@ async function route() {
     page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
   show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
+  remindOfDraft();
 }
 
 async function signOut() {
@@ -178,8 +180,8 @@ hooks.refused = (error) => {
 session.redraw = route;
 session.signOut = signOut;
 addEventListener("hashchange", () => {
-  if (document.querySelector("main form[data-unsaved]"))
-    toast("Not saved yet. What you typed is kept on the page that you left.");
+  const unsaved = document.querySelector("main form[data-unsaved]");
+  if (unsaved) toast(keptNote(unsaved, "What you typed is kept on the page that you left."));
   route();
 });
 route();

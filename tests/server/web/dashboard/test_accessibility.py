@@ -9,7 +9,8 @@ from tests.support.pages import LONG_TITLE, open_page, press, sign_in
 # Controls too narrow to read, and whatever reaches past the screen's edge with nothing to scroll it.
 MISFITS = """() => [...document.querySelectorAll("main *, dialog *")].filter((each) => {
   const { width, right } = each.getBoundingClientRect();
-  const least = each.matches("select") ? 90 : each.matches("input:not([type=checkbox], [type=radio])") ? 60 : 0;
+  const isTyped = each.matches("input:not([type=checkbox], [type=radio])");
+  const least = each.matches("select") ? 90 : isTyped ? 60 : 0;
   return each.checkVisibility() && (width < least || (right > innerWidth && !each.closest("pre, .unseen")));
 }).map((each) => each.outerHTML.slice(0, 120))"""
 OPENERS = {"API keys": "Create key", "Personas": "Create persona", "Members": "Add member"}

@@ -108,6 +108,7 @@ async def test_a_page_keeps_its_draft_and_a_dialog_its_added_rows(server, admin,
             await page.keyboard.type(most)
         await page.get_by_role("button", name="Remove rate limit").first.click()
         await page.reload()
+        await expect(page.get_by_text("Open “Member's limits” again")).to_be_visible()
         await choose(page, "Actions for Ada", "Limits…")
         await press(page, "Save limits")
         await expect(page.get_by_text("2 per minute · 3 per minute")).to_be_visible()

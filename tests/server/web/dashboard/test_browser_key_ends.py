@@ -142,3 +142,19 @@ async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(s
         await expect(page.locator("form[aria-busy], form[data-unsaved]")).to_have_count(0)
     saved = await admin.call("organization.get")
     assert (saved["maxKeyLifetimeDays"], saved["maxSecretAgeDays"]) == (None, 20)
+
+
+async def test_requiring_a_second_factor_first_names_who_has_none(server, admin, person):
+    await admin.call("members.update", id=person.id, name="Signs in")
+    await admin.new_member(name="Only owns keys")
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await go_to(page, "Policies")
+        await page.get_by_label("Require a second factor").check()
+        await press(page, "Save changes")
+        await expect(page.get_by_text("1 member must set up a second factor: Signs in.")).to_be_visible()
+        await expect(page.get_by_text("You have none yourself")).to_be_visible()
+        assert not (await admin.call("organization.get"))["requireSecondFactor"]
+        await press(page, "Apply policies")
+        await expect(page.get_by_text("Policies saved")).to_be_visible()
+    assert (await admin.call("organization.get"))["requireSecondFactor"]

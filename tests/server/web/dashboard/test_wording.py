@@ -45,13 +45,13 @@ async def test_no_error_of_the_servers_reaches_a_form_in_the_apis_words():
 
 async def test_a_reworded_error_keeps_its_cause_and_what_the_person_typed():
     pairs = {
-        "This time is in the past. Give a later one, or null for never": "This time is in the past. Give a later one.",
+        "It is in the past. Give a later one, or null for never": "It is in the past. Give a later one.",
         "An owner may have 5 keys. Revoke one, or raise maxKeysPerOwner.": (
             "An owner may have 5 keys. Revoke one, or raise “Keys for each member” in Settings."
         ),
         "No set-up is under way. Start again with session.beginTotp": "No set-up is under way. Start again.",
-        "The key has scopes that the caller does not hold: a:readAll. Narrow `scopes`, or call with a wider key.": (
-            "The key has scopes that you do not hold: a:readAll. Ask an admin."
+        "It has what the caller does not hold: a:readAll. Narrow `scopes`, or call with a wider key.": (
+            "It has what you do not hold: a:readAll. Ask an admin."
         ),
         "Input should be less than or equal to 365": "Give 365 or less.",
         "The host auth.example.com has no IPv4 address.": "The host auth.example.com has no IPv4 address.",

@@ -3,6 +3,7 @@ import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { enter } from "../lib/session.js";
 import { affectedKeys, outlook, preview } from "../policies/affected-keys.js";
+import { secondFactorOutlook } from "../policies/second-factor.js";
 import { formDialog } from "../ui/dialog.js";
 import { changedFields, checkbox, countInput, form, submitButton } from "../ui/form.js";
 import { card, pageHeader } from "../ui/parts.js";
@@ -48,17 +49,21 @@ const daysIn = (controls) =>
     keyPolicies.map((name) => [name, controls[name].disabled ? null : controls[name].valueAsNumber]),
   );
 
-/** Shows what `days` would do, and runs `update` if the admin agrees. */
-async function review(days, update) {
-  const first = await preview(days);
+/** Shows what the changes would do, and runs `update` if the admin agrees. Turning a policy off needs no review. */
+async function review(days, signIn, update) {
+  const [keys, people] = await Promise.all([
+    Object.values(days).some(Boolean) && preview(days),
+    signIn.requireSecondFactor && secondFactorOutlook(),
+  ]);
+  if (!keys && !people) return update();
   const agreed = await formDialog(
     {
       title: "Apply these policies?",
-      description: "A new or shorter limit leaves every existing key at least 7 days.",
+      description: keys && "A new or shorter limit leaves every existing key at least 7 days.",
       action: "Apply policies",
-      wide: true,
+      wide: Boolean(keys),
     },
-    [outlook(first), first.total > 0 && h("div.framed", affectedKeys(days, first))],
+    [people, keys && outlook(keys), keys.total > 0 && h("div.framed", affectedKeys(days, keys))],
     update,
   );
   if (!agreed) throw new Cancelled();
@@ -68,8 +73,7 @@ function policiesForm(organization) {
   const save = async (controls) => {
     const days = changedFields(organization, daysIn(controls));
     const signIn = changedFields(organization, { requireSecondFactor: controls.requireSecondFactor.checked });
-    const update = () => call("organization.update", { ...days, ...signIn });
-    await (Object.values(days).some(Boolean) ? review(days, update) : update());
+    await review(days, signIn, () => call("organization.update", { ...days, ...signIn }));
     toast("Policies saved");
     await enter(await call("session.me"));
   };

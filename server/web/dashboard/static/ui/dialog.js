@@ -1,4 +1,6 @@
 import { h, uniqueId } from "../lib/dom.js";
+import { slot } from "../lib/tab-memory.js";
+import { keptNote } from "./draft.js";
 import { form, submitButton } from "./form.js";
 import { button, iconButton } from "./parts.js";
 import { toast } from "./toast.js";
@@ -41,6 +43,19 @@ export function closeDialogs() {
   for (const dialog of document.querySelectorAll("dialog:not([data-secret])")) dialog.close();
 }
 
+const openDraft = () => slot("title of the open form");
+addEventListener("pagehide", () => {
+  const heading = document.querySelector("dialog:has(form[data-unsaved]) h2");
+  if (heading) openDraft().write(heading.textContent);
+});
+
+/** A reload closes a dialog with no word of its draft, so the next page says where that is. */
+export function remindOfDraft() {
+  const title = openDraft().read();
+  if (title) toast(`Not saved yet. Open “${title}” again to go on where you left off.`);
+  openDraft().write();
+}
+
 /** Takes the dialog that has a draft off the page, still open. Returns a function that puts it back, or null. */
 export function setDraftAside() {
   const dialog = document.querySelector("dialog:has(form[data-unsaved])");
@@ -75,7 +90,7 @@ export async function formDialog({ action, danger = false, draft, ...options }, 
     return element;
   });
   if (element.matches("[data-unsaved]:not([aria-busy])"))
-    toast("Not saved yet. Open the form again to go on where you left off.");
+    toast(keptNote(element, "Open the form again to go on where you left off."));
   // Closing the dialog does not recall a call that is on its way, and its result may hold a secret.
   return result ?? Promise.resolve(sending).catch(() => undefined);
 }

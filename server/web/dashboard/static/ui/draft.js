@@ -1,5 +1,5 @@
 // Keeps what is typed into a form until it is sent or discarded, and puts it back when the form returns.
-import { holdsCredential } from "../lib/secrets.js";
+import { holdsCredential, secretStart } from "../lib/secrets.js";
 import { session } from "../lib/session.js";
 import { slot } from "../lib/tab-memory.js";
 import { actionNotice } from "./parts.js";
@@ -39,27 +39,40 @@ function apply(form, states) {
   }
 }
 
+/** The values that a form opens with tell it from others, but may be secret, so only this is stored. */
+const digest = (text) =>
+  [...text].reduce((sum, letter) => Math.imul(sum ^ letter.codePointAt(0), 16777619), 1);
+
+// A URL is often its own password.
+const mayKeep = ({ type, value }) => !(holdsCredential(value) || (type === "url" && secretStart(value)));
+
 const NO_DRAFT = { discard: () => {}, sending: (send) => send() };
+
+/** What to tell someone who leaves a form with changes. */
+export const keptNote = (form, wayBack) =>
+  `Not saved yet. ${wayBack}${form.dataset.unsaved ? " What looked like a secret was not kept." : ""}`;
 
 /**
  * `name` says which form this is, and what it edits. Without one, it is known by its page and its controls,
  * and in a dialog also by the dialog's heading and the values that it opens with.
  * Only what was changed is kept, so a draft never undoes what someone else has saved to another field.
- * The form has `data-unsaved` while there is a draft.
+ * The form has `data-unsaved` while it has changes.
  */
 export function keepDraft(form, name) {
   if (name === false || !session.me || form.querySelector("[type=password]")) return NO_DRAFT;
   let initial = snapshot(form);
   const heading = form.closest("dialog")?.querySelector("header").textContent;
   const traits = [location.hash.split("?")[0], heading, heading ? [...initial] : [...initial.keys()]];
-  const kept = slot(`draft ${name ?? JSON.stringify(traits)}`);
+  const kept = slot(`draft ${name ?? digest(JSON.stringify(traits))}`);
   let note;
 
   const save = () => {
     const changes = [...snapshot(form)].filter(([id, state]) => state !== initial.get(id));
-    const harmless = changes.filter(([, state]) => !holdsCredential(String(state)));
+    const controls = controlsOf(form);
+    const harmless = changes.filter(([id]) => mayKeep(controls.get(id)));
     kept.write(harmless.length ? harmless : undefined);
-    form.toggleAttribute("data-unsaved", harmless.length > 0);
+    if (changes.length) form.dataset.unsaved = harmless.length < changes.length ? "with secrets" : "";
+    else form.removeAttribute("data-unsaved");
   };
   const discard = () => {
     kept.write();
