@@ -14,16 +14,29 @@ from schemas.keys import (
     KeyReferences,
     KeySearch,
     KeyUpdate,
+    LeakReport,
+    LeakReported,
     NewKey,
     Revoked,
     Rotation,
+    RotationEnd,
     Verification,
     VerifyRequest,
 )
 from server.rpc.context import Context
 from server.rpc.procedure import Slices
 from server.rpc.router import Router
-from server.services.keys import bulk, importing, lifecycle, listing, preview, rotation, verification, views
+from server.services.keys import (
+    bulk,
+    importing,
+    leaks,
+    lifecycle,
+    listing,
+    preview,
+    rotation,
+    verification,
+    views,
+)
 from server.services.keys.access import require_key
 
 api_keys = Router("apiKeys", manages_keys=True, metered=False)
@@ -32,7 +45,7 @@ _OF_A_CHANGE = ("NOT_FOUND", "KEY_REVOKED", "CEILING_EXCEEDED")
 _OF_A_WIDENING = (*_OF_A_CHANGE, "STEP_UP_REQUIRED")
 
 
-@api_keys.query("list", scope="keys:read", heavy=True)
+@api_keys.query("list", scope="keys:read", heavy=True, errors=["NOT_FOUND"])
 async def list_keys(ctx: Context, params: KeyListRequest) -> Slices[ApiKey]:
     """The keys that the caller manages, oldest first unless `newestFirst` is set.
 
@@ -41,7 +54,13 @@ async def list_keys(ctx: Context, params: KeyListRequest) -> Slices[ApiKey]:
     return Slices(listing.list_keys(ctx, params))
 
 
-@api_keys.query("search", scope="keys:read", heavy=True, example={"expiringSoon": True, "sort": "expiresAt"})
+@api_keys.query(
+    "search",
+    scope="keys:read",
+    heavy=True,
+    errors=["NOT_FOUND"],
+    example={"expiringSoon": True, "sort": "expiresAt"},
+)
 async def search_keys(ctx: Context, params: KeySearch) -> KeyPage:
     """One page of the keys that the caller manages, filtered and sorted, and how many match in all."""
     return await listing.search(ctx, params)
@@ -118,9 +137,19 @@ async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
 
 
 @api_keys.mutation("finishRotation", scope="keys:write", errors=_OF_A_CHANGE)
-async def finish_rotation(ctx: Context, params: KeyReference) -> ApiKey:
-    """End a rotation's grace period now. Does nothing if there is none."""
-    return await rotation.finish(ctx, params.id)
+async def finish_rotation(ctx: Context, params: RotationEnd) -> ApiKey:
+    """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none."""
+    return await rotation.finish(ctx, params)
+
+
+@api_keys.mutation("reportLeak", scope=None, public=True, manages_keys=False, address_limit=(60, 60))
+async def report_leak(ctx: Context, params: LeakReport) -> LeakReported:
+    """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+    A key's current secret revokes the key. An old secret in its grace period ends alone.
+    """
+    await leaks.report(ctx, params.key)
+    return LeakReported()
 
 
 @api_keys.mutation("resetLimits", scope="keys:write", errors=_OF_A_WIDENING)

@@ -16,6 +16,7 @@ from server.rpc.context import Context
 from server.rpc.router import Router
 from server.services.accounts import invites
 from server.services.activity import allowance
+from server.services.keys import policy_change
 from server.services.organizations import members, settings
 
 organization_router = Router("organization", metered=False)
@@ -41,7 +42,7 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
 )
 async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organization:
     """Change the organization's name or settings. An absent field stays."""
-    return await settings.update(ctx, params)
+    return await settings.update(ctx, params, before_storing=policy_change.keep_ended)
 
 
 members_router = Router("members", metered=False)

@@ -227,6 +227,24 @@ class Rotation(KeyReference):
     """Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced."""
     expires_at: Time | None = absent()
     """A new expiry for the key; null is never. Left out, the expiry stays, and an expired key stays so."""
+    if_start: Annotated[str, Field(max_length=200, examples=[_EXAMPLE_START])] | None = None
+    """Refuse unless this is the key's `start`, so that a late call cannot undo a newer rotation."""
+    repeat_only: bool = False
+    """Refuse unless `idempotencyKey` makes this a repeat, so that the old secret is sure to keep working."""
+
+
+class RotationEnd(KeyReference):
+    grace_period_seconds: int = Field(default=0, ge=0, le=30 * 86_400)
+    """How much longer the old secret keeps working, at most. A grace period is never lengthened."""
+
+
+class LeakReport(Input):
+    key: str = Field(examples=[_EXAMPLE_START + "…"])
+    """The whole secret that was found."""
+
+
+class LeakReported(Output):
+    """Empty, whatever the text was."""
 
 
 def _address(text: str) -> str:

@@ -19,11 +19,15 @@ _MOST_STEPS = 8
 
 def steps_after(organization: OrganizationRecord, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The steps of each policy that `settings` changes, by field."""
-    return {
+    steps = {
         field: _changed(getattr(organization, field), settings[name])
         for name, field in POLICIES.items()
         if name in settings and settings[name] != getattr(organization, name)
     }
+    if organization.suspended and settings.get("suspended") is False and organization.unused_steps:
+        # No key could be used meanwhile, so each gets notice again.
+        steps["unused_steps"] = _changed([], organization.disable_unused_after_days)
+    return steps
 
 
 def _changed(steps: list[PolicyStep], days: int | None) -> list[PolicyStep]:

@@ -2,6 +2,7 @@
 
 import re
 
+from schemas.errors import not_found
 from schemas.keys import KeyListRequest, KeySearch, KeyState
 from server.auth import key_format
 from server.auth.records import MEMBERS
@@ -31,17 +32,29 @@ def _found_by(ctx: Context, search: str) -> Document:
     return {"$or": ways}
 
 
+def _members(ctx: Context) -> TenantCollection:
+    return TenantCollection(ctx.runtime.database[MEMBERS], {"organization_id": ctx.organization_id})
+
+
+async def _owned_by(ctx: Context, owner_id: str) -> Document:
+    if owner_id == "none":
+        return {"owner_id": None}
+    where = {"owner_id": owner_id}
+    if not (await _members(ctx).get(owner_id) or await visible_keys(ctx).find(where, limit=1)):
+        raise not_found("member", field="ownerId")
+    return where
+
+
 async def _blocked_owners(ctx: Context) -> list[str]:
     """Those who own a key and may not use it. A removed member is known only from their keys."""
     owned = {"revoked_at": None, "owner_id": {"$ne": None}}
     owners = [
         row["_id"] for row in await visible_keys(ctx).aggregate(owned, [{"$group": {"_id": "$owner_id"}}])
     ]
-    members = TenantCollection(ctx.runtime.database[MEMBERS], {"organization_id": ctx.organization_id})
     blocked = set(owners)
     for start in range(0, len(owners), _OWNERS_A_QUERY):
         able = {"_id": {"$in": owners[start : start + _OWNERS_A_QUERY]}, "active": True, "anonymous": False}
-        blocked -= {row["_id"] for row in await members.aggregate(able, [{"$project": {"_id": True}}])}
+        blocked -= {row["_id"] for row in await _members(ctx).aggregate(able, [{"$project": {"_id": True}}])}
     return list(blocked)
 
 
@@ -67,7 +80,7 @@ async def matching(ctx: Context, request: KeyListRequest | KeySearch, *, include
     if request.environment:
         parts.append({"environment": request.environment})
     if request.owner_id:
-        parts.append({"owner_id": None if request.owner_id == "none" else request.owner_id})
+        parts.append(await _owned_by(ctx, request.owner_id))
     if request.search:
         parts.append(_found_by(ctx, request.search))
     return {"$and": parts}

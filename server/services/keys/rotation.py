@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from schemas.errors import invalid_field
-from schemas.keys import ApiKey, IssuedKey, Rotation
+from schemas.keys import ApiKey, IssuedKey, Rotation, RotationEnd
 from server.auth.key_ends import grace_ends_at, is_past, policy_end, secret_ends_at
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
@@ -33,6 +33,8 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
     async def work(change: Change) -> IssuedKey:
         organization, rotated_at = change.organization, now()
         before = await require_changeable_key(ctx, request.id, change.session)
+        if request.if_start not in (None, before.start):
+            raise invalid_field("ifStart", "The key has another secret by now. Read it again")
         key = await _with_new_expiry(ctx, change, before, request)
         # A caller that signs with the new secret did receive it.
         delivered = rotates_itself and not ctx.caller.uses_previous_secret
@@ -40,6 +42,10 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
         grace_ends = rotated_at + timedelta(seconds=request.grace_period_seconds)
         if same_call and not delivered and (running_until := grace_ends_at(before, organization)):
             grace_ends = min(grace_ends, running_until)
+        elif request.repeat_only:
+            raise invalid_field(
+                "repeatOnly", "The key is not in the grace of a rotation with this idempotencyKey"
+            )
         else:
             # Neither a new expiry nor a grace brings back a secret that has ended.
             if (ended_at := secret_ends_at(before, organization, False)) and ended_at <= rotated_at:
@@ -85,12 +91,18 @@ def _with_secret_set_aside(key: KeyRecord, rotated_at: datetime, idempotency_key
     )
 
 
-async def finish(ctx: Context, key_id: str) -> ApiKey:
+async def finish(ctx: Context, request: RotationEnd) -> ApiKey:
     async def work(change: Change) -> KeyRecord:
-        key = await require_changeable_key(ctx, key_id, change.session)
-        if key.previous_lookup is None:
+        key = await require_changeable_key(ctx, request.id, change.session)
+        ends_at = now() + timedelta(seconds=request.grace_period_seconds)
+        is_later = (
+            request.grace_period_seconds and key.previous_expires_at and key.previous_expires_at <= ends_at
+        )
+        if key.previous_lookup is None or is_later:
             change.invalidated += key.lookups
             return key
+        if request.grace_period_seconds:
+            return await save_key(change, key, replace(key, previous_expires_at=ends_at), "key.updated")
         return await save_key(change, key, without_previous(key), "key.rotationFinished")
 
     return await describe(ctx, await make_change(ctx, work))

@@ -1,10 +1,11 @@
 """An organization's own settings."""
 
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from schemas.errors import ApiError
 from schemas.organizations import Organization, OrganizationUpdate
-from server.auth.key_policies import steps_after
+from server.auth.key_policies import POLICIES, steps_after
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.fresh_proof import require_fresh_proof
@@ -18,7 +19,13 @@ async def change_settings(change: Change, action: str, fields: dict[str, Any]) -
         change.record(action, change.organization, before, fields)
 
 
-async def update(ctx: Context, request: OrganizationUpdate) -> Organization:
+async def update(
+    ctx: Context,
+    request: OrganizationUpdate,
+    *,
+    before_storing: Callable[[Change, set[str]], Awaitable[None]],
+) -> Organization:
+    """Change the settings. `before_storing` runs in the same change, with the names of those that differ."""
     require_fresh_proof(ctx)
 
     async def work(change: Change) -> Organization:
@@ -27,7 +34,14 @@ async def update(ctx: Context, request: OrganizationUpdate) -> Organization:
             raise ApiError(
                 "SESSION_REQUIRED", "A key cannot turn keysMayManageKeys back on. Use the dashboard."
             )
-        await change_settings(change, "organization.updated", request.given())
+        given = request.given()
+        differing = {name for name, value in given.items() if value != getattr(change.organization, name)}
+        if differing & POLICIES.keys() and is_tenants_key and not change.organization.keys_may_manage_keys:
+            raise ApiError(
+                "SESSION_REQUIRED", "This organization manages keys and their policies in the dashboard only."
+            )
+        await before_storing(change, differing)
+        await change_settings(change, "organization.updated", given)
         return Organization.model_validate(change.organization)
 
     return await make_change(ctx, work)

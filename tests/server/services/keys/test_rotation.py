@@ -1,9 +1,6 @@
 import asyncio
 
-
-async def rotate(caller, key, **params):
-    rotated = await caller.call("apiKeys.rotate", id=key.id, **params)
-    return key.but(key=rotated["key"], record=rotated)
+from tests.support.key_times import DAY, get_key, in_days, rotate
 
 
 async def test_rotation_keeps_the_key_and_both_secrets_share_one_allowance(admin):
@@ -100,3 +97,70 @@ async def test_a_repeat_may_shorten_the_grace(admin):
     await rotate(admin, key, idempotencyKey="once")
     delivered = await rotate(admin, key, idempotencyKey="once", gracePeriodSeconds=0)
     assert [await key.outcome(), await delivered.outcome()] == ["AUTH_INVALID_KEY", "OK"]
+
+
+async def test_the_grace_is_cut_to_the_expiry_and_stays_as_promised(admin, clock):
+    expiry = in_days(0.25)
+    old = await admin.new_key(expiresAt=expiry)
+    new = await rotate(admin, old, gracePeriodSeconds=7 * DAY)
+    assert new.record["previousExpiresAt"] == (await get_key(admin, old))["previousExpiresAt"] == expiry
+    sooner = await admin.call("apiKeys.update", id=old.id, expiresAt=in_days(0.125))
+    assert sooner["previousExpiresAt"] == in_days(0.125)
+    await admin.call("apiKeys.update", id=old.id, expiresAt=None)
+    clock.shift(DAY / 4)
+    assert [await old.outcome(), await new.outcome()] == ["AUTH_KEY_EXPIRED", "OK"]
+
+
+async def test_a_new_expiry_makes_room_for_the_grace(admin, clock):
+    old = await admin.new_key(expiresAt=in_days(0.25))
+    new = await rotate(admin, old, gracePeriodSeconds=7 * DAY, expiresAt=in_days(90))
+    assert [new.record["expiresAt"], new.record["previousExpiresAt"]] == [in_days(90), in_days(7)]
+    assert (await rotate(admin, old, expiresAt=None)).record["expiresAt"] is None
+    assert (await admin.refused("apiKeys.rotate", id=old.id, expiresAt=in_days(0))).paths == [["expiresAt"]]
+
+
+async def test_rotating_an_expired_key_says_so_and_never_brings_its_old_secret_back(admin, clock):
+    expiry = in_days(1)
+    first, second = await admin.new_key(expiresAt=expiry), await admin.new_key(expiresAt=expiry)
+    clock.shift(2 * DAY)
+    dead, alive = await rotate(admin, first), await rotate(admin, second, expiresAt=in_days(30))
+    assert [dead.record["state"], alive.record["state"]] == ["expired", "active"]
+    assert dead.record["previousExpiresAt"] == alive.record["previousExpiresAt"] == expiry
+    await admin.call("apiKeys.update", id=first.id, expiresAt=None)
+    outcomes = [await key.outcome() for key in (first, second, dead, alive)]
+    assert outcomes == ["AUTH_INVALID_KEY", "AUTH_INVALID_KEY", "OK", "OK"]
+
+
+async def test_a_new_expiry_obeys_the_ceiling_and_the_caps(admin, clock):
+    owner = await admin.new_member()
+    await admin.call("organization.update", maxKeysPerOwner=1)
+    key = await admin.new_key(ownerId=owner, scopes=["keys:write"], expiresAt=in_days(1))
+    for later in (None, in_days(2)):
+        assert await key.outcome("apiKeys.rotate", id=key.id, expiresAt=later) == "CEILING_EXCEEDED"
+    clock.shift(DAY)
+    await admin.new_key(ownerId=owner)
+    assert await admin.outcome("apiKeys.rotate", id=key.id, expiresAt=None) == "KEY_LIMIT_REACHED"
+
+
+async def test_a_conditional_rotation_ends_no_secret_that_its_caller_does_not_know_of(admin):
+    old = await admin.new_key()
+    new = await rotate(admin, old, idempotencyKey="mine", ifStart=old.record["start"])
+    late = await admin.refused(
+        "apiKeys.rotate", id=old.id, idempotencyKey="mine", ifStart=old.record["start"]
+    )
+    foreign = await admin.refused("apiKeys.rotate", id=old.id, idempotencyKey="other", repeatOnly=True)
+    assert (late.paths, foreign.paths) == ([["ifStart"]], [["repeatOnly"]])
+    assert await old.outcome() == await new.outcome() == "OK"
+    again = await rotate(admin, old, idempotencyKey="mine", repeatOnly=True)
+    assert await old.outcome() == await again.outcome() == "OK"
+
+
+async def test_a_grace_can_be_shortened_but_not_lengthened(admin, clock):
+    old = await admin.new_key()
+    await rotate(admin, old, gracePeriodSeconds=7 * DAY)
+    for days in (2, 5):
+        key = await admin.call("apiKeys.finishRotation", id=old.id, gracePeriodSeconds=days * DAY)
+        assert key["previousExpiresAt"] == in_days(2)
+    assert await old.outcome() == "OK"
+    clock.shift(2 * DAY)
+    assert await old.outcome() == "AUTH_KEY_EXPIRED"

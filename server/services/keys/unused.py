@@ -1,0 +1,100 @@
+"""Disabling the keys that an organization's `disableUnusedAfterDays` finds unused.
+
+Uses are counted in memory and written later, so no authenticator can know that a key is unused. Each
+organization is looked at once an hour, by whichever process claims it.
+"""
+
+import contextlib
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from schemas.base import PageRequest
+from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
+from server.services.change import Author, Change, make_command_change
+from server.services.keys.bulk import set_on_all
+from server.services.keys.deadlines import secret_ended_by
+from server.services.keys.views import disable_at
+from server.store.database import Database, Document
+from server.store.ids import now
+from server.store.indexes import declare_index
+from server.store.tenant import TenantCollection
+from server.tasks import repeating
+from server.usage.recorder import UsageRecorder
+from server.usage.store import PARKED_USAGE, KeyUsage
+
+_POLICY = Author({"type": "policy", "id": None, "name": "Unused keys policy"})
+_POLL_SECONDS = 5
+_BETWEEN_LOOKS = timedelta(hours=1)
+# A look that a crash or a fault cuts short is taken up again after this long.
+_CLAIM = timedelta(minutes=5)
+# A use made just in time may still be in another process's memory.
+_COUNTS_LAG = timedelta(minutes=15)
+_KEYS_A_CHANGE = 200
+_IS_ON = {"disable_unused_after_days": {"$gt": 0}}
+
+declare_index(ORGANIZATIONS, "unused_look_at", partialFilterExpression=_IS_ON)
+
+
+def disabling_unused(
+    database: Database, usage: UsageRecorder
+) -> contextlib.AbstractAsyncContextManager[None]:
+    """Disable unused keys while this process serves."""
+    return repeating(partial(run_due, database, usage), _POLL_SECONDS, "disable unused keys", finish=False)
+
+
+async def run_due(database: Database, usage: UsageRecorder) -> None:
+    organizations = database[ORGANIZATIONS]
+    while found := await organizations.find_one_and_update(
+        _IS_ON | {"unused_look_at": {"$not": {"$gt": now()}}}, {"$set": {"unused_look_at": now() + _CLAIM}}
+    ):
+        await _look_at(database, usage, OrganizationRecord.from_document(found))
+        await organizations.update_one(
+            {"_id": found["_id"]}, {"$set": {"unused_look_at": now() + _BETWEEN_LOOKS}}
+        )
+
+
+def _enabled(organization: OrganizationRecord) -> Document:
+    return {"revoked_at": None, "enabled": True, "$nor": secret_ended_by(organization, now())}
+
+
+def _is_unused(key: KeyRecord, organization: OrganizationRecord, usage: Mapping[str, KeyUsage]) -> bool:
+    due = disable_at(key, organization, usage.get(key.id, KeyUsage()))
+    # The keys of a suspended organization cannot be used.
+    return due is not None and due + _COUNTS_LAG <= now() and not organization.suspended
+
+
+async def _look_at(database: Database, recorder: UsageRecorder, organization: OrganizationRecord) -> None:
+    keys = TenantCollection(database[KEYS], {"organization_id": organization.id})
+    old_enough = {"created_at": {"$lte": now() - timedelta(days=organization.disable_unused_after_days or 0)}}
+    request = PageRequest(limit=_KEYS_A_CHANGE)
+    while True:
+        found, cursor = await keys.page(request, _enabled(organization) | old_enough, without=["metadata"])
+        usage = await recorder.totals([each["_id"] for each in found])
+        await keys.share.take_turn()
+        if ids := [
+            each["_id"] for each in found if _is_unused(KeyRecord.from_document(each), organization, usage)
+        ]:
+            await _add_parked_uses(database, ids, usage)
+            await make_command_change(database, organization.id, partial(_disable, ids, usage))
+        if cursor is None:
+            return
+        request.cursor = cursor
+
+
+async def _add_parked_uses(database: Database, key_ids: list[str], usage: dict[str, KeyUsage]) -> None:
+    """Count the uses that a stopped server set aside. They are written only when the next one starts."""
+    among: Document = {"$match": {"tallies.key_id": {"$in": key_ids}}}
+    latest: Document = {"$group": {"_id": "$tallies.key_id", "at": {"$max": "$tallies.last_used_at"}}}
+    async for row in database[PARKED_USAGE].aggregate([among, {"$unwind": "$tallies"}, among, latest]):
+        written = usage.get(row["_id"], KeyUsage()).last_used_at
+        usage[row["_id"]] = KeyUsage(0, max(filter(None, [written, datetime.fromtimestamp(row["at"], UTC)])))
+
+
+async def _disable(key_ids: list[str], usage: Mapping[str, KeyUsage], change: Change) -> None:
+    """Judge the keys again under the organization's lock, since they or the policy may have changed."""
+    change.author = _POLICY
+    where = _enabled(change.organization) | {"_id": {"$in": key_ids}}
+    keys = map(KeyRecord.from_document, await change.keys.find(where, without=["metadata"]))
+    unused = [key for key in keys if _is_unused(key, change.organization, usage)]
+    await set_on_all(change, unused, "key.updated", enabled=False)
