@@ -1,6 +1,5 @@
 """Keys, as a table for people."""
 
-from datetime import UTC, datetime
 from typing import Any
 
 from tenantrpc.cli.text import table
@@ -10,7 +9,8 @@ Key = dict[str, Any]
 
 
 def key_table(keys: list[Key]) -> str:
-    """The column of quotas is there only if a key has one."""
+    """The columns of quotas and of due rotations are there only if a key has one."""
+    rotations = any(key["rotateBy"] for key in keys)
     quotas = any(key["quota"] for key in keys)
     headings = [
         "ID",
@@ -20,31 +20,23 @@ def key_table(keys: list[Key]) -> str:
         *(["QUOTA"] if quotas else []),
         "LAST USED",
         "EXPIRES",
+        *(["ROTATE BY"] if rotations else []),
         "NAME",
     ]
-    return table(headings, (_cells(key, quotas) for key in keys))
+    return table(headings, (_cells(key, quotas, rotations) for key in keys))
 
 
-def _cells(key: Key, quotas: bool) -> list[str]:
+def _cells(key: Key, quotas: bool, rotations: bool) -> list[str]:
     limit = format_window({"max": key["rateLimitMax"], "timeWindow": key["rateLimitTimeWindow"]})
     quota = format_quota(key["quota"]) if key["quota"] else "none"
     return [
         key["id"],
         key["start"] or "-",
-        _state(key),
+        key["state"],
         limit if key["rateLimitEnabled"] else "none",
         *([quota] if quotas else []),
         (key["lastUsedAt"] or "never")[:10],
         (key["expiresAt"] or "never")[:10],
+        *([(key["rotateBy"] or "never")[:10]] if rotations else []),
         key["name"],
     ]
-
-
-def _state(key: Key) -> str:
-    if key["revokedAt"]:
-        return "revoked"
-    if key["expiresAt"] and datetime.fromisoformat(key["expiresAt"]) <= datetime.now(UTC):
-        return "expired"
-    if not key["enabled"]:
-        return "disabled"
-    return "rotating" if key["previousExpiresAt"] else "active"

@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 from typing import Any
 
@@ -84,6 +85,20 @@ def disable(key_id: str, as_json: bool) -> None:
 def enable(key_id: str, as_json: bool) -> None:
     """Let a disabled key work again."""
     _show(connect().call("apiKeys.update", {"id": key_id, "enabled": True}), as_json, "is enabled")
+
+
+@keys.command("report-leak")
+def report_leak() -> None:
+    """End a leaked secret, which is read from standard input. It needs no key of your own."""
+    text = (
+        click.prompt("The leaked secret", hide_input=True, err=True)
+        if sys.stdin.isatty()
+        else sys.stdin.read()
+    )
+    if len(text.strip().splitlines()) != 1:
+        raise click.UsageError("Give one secret on standard input.")
+    dataclasses.replace(connect(), key="", organization_id="").call("apiKeys.reportLeak", {"key": text})
+    click.echo("Reported. If that was a secret of this server's, it no longer works.")
 
 
 @keys.command()

@@ -121,3 +121,18 @@ async def test_a_lost_create_is_not_repeated(cli, admin, lossy_proxy):
     done = await cli("keys", "create", "CI", TENANTRPC_URL=await lossy_proxy("apiKeys.create", 1), code=4)
     assert "may have run" in done.stderr
     assert len(await admin.call("apiKeys.list")) == 2
+
+
+async def test_rotating_an_expired_key_warns_unless_it_gets_a_new_expiry(cli, admin):
+    key = await admin.new_key()
+    await admin.call("apiKeys.update", id=key.id, expiresAt="2001-01-01T00:00:00Z")
+    dead = await cli("keys", "rotate", key.id)
+    assert "does not work" in dead.stderr
+    assert "no longer works" in dead.stderr
+    alive = await cli("keys", "rotate", key.id, "--expires", "30d")
+    assert ("Warning" in alive.stderr, await key.but(key=alive.stdout.strip()).outcome()) == (False, "OK")
+
+
+async def test_a_leak_is_reported_from_standard_input(cli, admin):
+    await cli("keys", "report-leak", input=admin.key + "\n", TENANTRPC_API_KEY="")
+    assert await admin.outcome() == "AUTH_KEY_REVOKED"
