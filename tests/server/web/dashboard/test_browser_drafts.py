@@ -175,3 +175,31 @@ async def test_after_an_ended_session_the_form_is_back_for_that_member_alone(ser
         await press(page, "Sign out")
         await expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
         assert await page.evaluate("sessionStorage.length") == 0
+
+
+async def test_a_call_that_a_switch_of_organization_overtook_disturbs_nothing(
+    server, admin, stranger, person
+):
+    await join(stranger, email=person.email)
+    async with open_page(server.url) as page:
+        held = []
+
+        async def hold_the_first_search(route):
+            if "apiKeys.search" in route.request.post_data and not held:
+                held.append((route, await route.request.all_headers()))
+            else:
+                await route.continue_()
+
+        await page.route("**/rpc?*", hold_the_first_search)
+        await sign_in(page, person.email)
+        await page.get_by_label("Organization", exact=True).select_option(admin.org)
+        await expect(page.get_by_text(admin.key[:23])).to_be_visible()
+        await press(page, "Create key")
+        await name_of(page).fill("Undisturbed")
+        ((route, headers),) = held
+        refusal = await route.fetch(headers=headers)
+        assert "error" in await refusal.json()
+        await route.fulfill(response=refusal)
+        await press(dialog(page, "Create a key"), "Create key")
+        await press(page, "Done")
+        await expect(page.get_by_role("link", name="Undisturbed")).to_be_visible()

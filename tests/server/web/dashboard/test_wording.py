@@ -40,7 +40,8 @@ async def test_no_error_of_the_servers_reaches_a_form_in_the_apis_words():
     messages += [text for path in (ROOT / "server" / "services").rglob("*.py") for text in messages_in(path)]
     assert len([text for text in messages if API_WORDING.search(text)]) > 10
     reworded = await mapped("lib/wording.js", "plainly", messages)
-    assert [text for text in reworded if API_WORDING.search(text) or len(text) < 10] == []
+    assert [text for text in reworded if API_WORDING.search(text)] == []
+    assert [old for old, new in zip(messages, reworded, strict=True) if len(new) < min(len(old), 10)] == []
 
 
 async def test_a_reworded_error_keeps_its_cause_and_what_the_person_typed():

@@ -37,12 +37,20 @@ async function send(method, params, organizationId) {
   return reply.result;
 }
 
+// Switching organization replaces the session, so a call that it overtakes is refused as signed out.
+let switchEndedAt = 0;
+
 export async function call(method, params = {}, organizationId = hooks.organizationId) {
+  const sentAt = performance.now();
+  const isSwitch = method === "session.switchOrganization";
+  if (isSwitch) switchEndedAt = Infinity;
   try {
-    return await send(method, params, organizationId);
+    return await send(method, params, organizationId).finally(() => {
+      if (isSwitch) switchEndedAt = performance.now();
+    });
   } catch (error) {
     if (error.reason !== "STEP_UP_REQUIRED") {
-      hooks.refused(error);
+      if (isSwitch || sentAt >= switchEndedAt) hooks.refused(error);
       throw error;
     }
     if (!(await hooks.stepUp())) throw new Cancelled();
