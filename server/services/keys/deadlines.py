@@ -1,25 +1,32 @@
 """Finding keys by when they end: what `server.auth.key_ends` works out for one key, as queries."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Literal, NamedTuple
 
 from server.auth.directory import Directory
-from server.auth.key_ends import NOTICE, expiry_of, rotate_by
+from server.auth.key_ends import NOTICE, expiry_of, policy_end, rotate_by
 from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord, PolicyStep
 from server.store.database import Database, Document
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection
 
 Cause = Literal["expiry", "rotation"]
+_Index = list[tuple[str, int]]
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
+_DAY_MS = 86_400_000
 _IS_SET = {"$gt": 0}
-_ORGANIZATIONS_A_QUERY = 50
+_ORGANIZATIONS_A_QUERY = 1000
+_INDEX_OF: dict[Cause, _Index] = {
+    "expiry": [("organization_id", 1), ("created_at", 1)],
+    "rotation": [("organization_id", 1), ("rotated_at", 1), ("created_at", 1)],
+}
 
 declare_index(KEYS, "expires_at", partialFilterExpression={"expires_at": {"$gt": _EPOCH}})
-declare_index(KEYS, "organization_id", "created_at")
-declare_index(KEYS, "organization_id", "rotated_at", "created_at")
+declare_index(KEYS, *_INDEX_OF["expiry"])
+declare_index(KEYS, *_INDEX_OF["rotation"])
 declare_index(
     ORGANIZATIONS, "max_key_lifetime_days", partialFilterExpression={"max_key_lifetime_days": _IS_SET}
 )
@@ -51,55 +58,79 @@ async def deadlines_between(database: Database, after: datetime, until: datetime
     """Yield each deadline with `after < at <= until` once, over all organizations and in no order.
 
     Revoked keys are left out; disabled and blocked ones, and those of suspended organizations, are not.
-    It takes one indexed query for the keys' own expiries, and one for every 50 organizations with a policy.
+    It takes one indexed query for the keys' own expiries. Organizations with a policy are read 1,000 at a
+    time, and take up to two more for each number of days that they use.
     A deadline moves when its key or the policy changes, so `(key.id, cause, at)` is what names it.
     """
-    keys, in_range = TenantCollection(database[KEYS], {}), {"$gt": after, "$lte": until}
-    own = keys.slices({"expires_at": in_range, "revoked_at": None}, sort=[("expires_at", 1)])
-    async for documents, _ in own:
-        organizations = await Directory(database).organizations(
-            list({document["organization_id"] for document in documents})
-        )
-        async for key in keys.share.paced(map(KeyRecord.from_document, documents)):
+    own = {"expires_at": {"$gt": after, "$lte": until}}
+    async for keys in _keys(database, own, [("expires_at", 1)]):
+        organizations = await Directory(database).organizations(list({key.organization_id for key in keys}))
+        for key in keys:
             organization = organizations.get(key.organization_id)
             if organization and key.expires_at and expiry_of(key, organization) == key.expires_at:
                 yield Deadline(key, organization, "expiry", key.expires_at)
 
     async for organizations in _with_policies(database):
-        ranges = [each for one in organizations.values() for each in _candidates(one, after, until)]
-        async for documents, _ in keys.slices({"$or": ranges, "revoked_at": None}, sort=[("created_at", 1)]):
-            async for key in keys.share.paced(map(KeyRecord.from_document, documents)):
-                for deadline in deadlines_of(key, organizations[key.organization_id]):
-                    is_own = deadline.cause == "expiry" and deadline.at == key.expires_at
-                    if after < deadline.at <= until and not is_own:
-                        yield deadline
+        for cause in _INDEX_OF:
+            async for deadline in _by_policy(database, organizations, cause, after, until):
+                yield deadline
+
+
+async def _keys(database: Database, where: Document, index: _Index) -> AsyncIterator[list[KeyRecord]]:
+    """Yield the matching keys that are not revoked. Sorting by the index keeps MongoDB to that index."""
+    keys = TenantCollection(database[KEYS], {})
+    async for documents, _ in keys.slices(where | {"revoked_at": None}, sort=index):
+        yield [key async for key in keys.share.paced(map(KeyRecord.from_document, documents))]
 
 
 async def _with_policies(database: Database) -> AsyncIterator[dict[str, OrganizationRecord]]:
+    organizations = TenantCollection(database[ORGANIZATIONS], {})
     where = {"$or": [{"max_key_lifetime_days": _IS_SET}, {"max_secret_age_days": _IS_SET}]}
-    rows = await TenantCollection(database[ORGANIZATIONS], {}).aggregate(where, [{"$project": {"_id": True}}])
-    for start in range(0, len(rows), _ORGANIZATIONS_A_QUERY):
-        ids = [row["_id"] for row in rows[start : start + _ORGANIZATIONS_A_QUERY]]
-        found = (await Directory(database).organizations(ids)).values()
-        if current := {each.id: each for each in found if each.lifetime_steps or each.secret_age_steps}:
-            yield current
+    ids = [row["_id"] for row in await organizations.aggregate(where, [{"$project": {"_id": True}}])]
+    async for part in organizations.share.slices(ids, _ORGANIZATIONS_A_QUERY):
+        yield await Directory(database).organizations(list(part))
 
 
-def _candidates(organization: OrganizationRecord, after: datetime, until: datetime) -> Iterator[Document]:
-    """Index ranges that hold every key which the organization's policies end in the period, and few more."""
+async def _by_policy(
+    database: Database,
+    organizations: dict[str, OrganizationRecord],
+    cause: Cause,
+    after: datetime,
+    until: datetime,
+) -> AsyncIterator[Deadline]:
+    def steps_of(organization: OrganizationRecord) -> list[PolicyStep]:
+        return organization.lifetime_steps if cause == "expiry" else organization.secret_age_steps
 
-    def began(step: PolicyStep) -> Document:
-        days = timedelta(days=step["days"])
+    alike: defaultdict[tuple[int, bool], list[str]] = defaultdict(list)
+    for organization in organizations.values():
+        for step in steps_of(organization):
+            alike[step["days"], after < step["since"] + NOTICE <= until].append(organization.id)
+
+    for (days, notice_ends), ids in alike.items():
         # All that is overdue ends together, when the notice does.
-        notice_ends = after < step["since"] + NOTICE <= until
-        return {"$gt": _EPOCH if notice_ends else after - days, "$lte": until - days}
+        began = {"$gt": _EPOCH if notice_ends else after - timedelta(days), "$lte": until - timedelta(days)}
+        ranges: list[Document] = [{"created_at": began}]
+        if cause == "rotation":
+            ranges = [{"rotated_at": began}, {"rotated_at": None, "created_at": began}]
+        for each in ranges:
+            async for keys in _keys(database, {"organization_id": {"$in": ids}, **each}, _INDEX_OF[cause]):
+                for key in keys:
+                    organization = organizations[key.organization_id]
+                    found = _set_by_step(key, organization, cause, steps_of(organization), days)
+                    if found and after < found.at <= until:
+                        yield found
 
-    tenant = {"organization_id": organization.id}
-    for step in organization.lifetime_steps:
-        yield tenant | {"created_at": began(step)}
-    for step in organization.secret_age_steps:
-        yield tenant | {"rotated_at": began(step)}
-        yield tenant | {"rotated_at": None, "created_at": began(step)}
+
+def _set_by_step(
+    key: KeyRecord, organization: OrganizationRecord, cause: Cause, steps: list[PolicyStep], days: int
+) -> Deadline | None:
+    """The key's deadline for `cause`, if it is the step of so many days that sets it."""
+    began_at = (key.rotated_at if cause == "rotation" else None) or key.created_at
+    for deadline in deadlines_of(key, organization):
+        if deadline.cause == cause and deadline.at != key.expires_at:
+            setting = (step["days"] for step in steps if policy_end([step], began_at) == deadline.at)
+            return deadline if next(setting, None) == days else None
+    return None
 
 
 def _ended(steps: Sequence[PolicyStep], moment: datetime, field: str) -> list[Document]:
@@ -130,3 +161,21 @@ def in_grace_at(organization: OrganizationRecord, moment: datetime) -> Document:
     """The filter for keys whose old secret works at `moment`, provided that the current one does."""
     too_old = _ended(organization.secret_age_steps, moment, "previous_issued_at")
     return {"previous_expires_at": {"$gt": moment}} | ({"$nor": too_old} if too_old else {})
+
+
+def policy_end_expression(steps: Sequence[PolicyStep], field: str) -> Document:
+    """`policy_end` for a pipeline, counted from `field` or else from creation."""
+    began_at = {"$ifNull": [f"${field}", "$created_at"]}
+
+    def by(step: PolicyStep) -> Document:
+        notice = {"$cond": [{"$lte": [began_at, step["since"]]}, step["since"] + NOTICE, None]}
+        return {"$max": [{"$add": [began_at, step["days"] * _DAY_MS]}, notice]}
+
+    return {"$min": [by(step) for step in steps]}
+
+
+def secret_end_expression(organization: OrganizationRecord) -> Document:
+    """`secret_ends_at` of the current secret, for a pipeline."""
+    lifetime = policy_end_expression(organization.lifetime_steps, "created_at")
+    age = policy_end_expression(organization.secret_age_steps, "rotated_at")
+    return {"$min": ["$expires_at", "$secret_ended_at", lifetime, age]}

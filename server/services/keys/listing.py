@@ -9,7 +9,7 @@ from server.auth.key_ends import SOON, earliest, secret_ends_at
 from server.auth.records import KeyRecord, OrganizationRecord
 from server.rpc.context import Context
 from server.services.keys.access import visible_keys
-from server.services.keys.deadlines import secret_ended_by
+from server.services.keys.deadlines import secret_end_expression, secret_ended_by
 from server.services.keys.filters import in_state, lookup_named_by, matching
 from server.services.keys.ranking import Ranking, scan
 from server.services.keys.views import describe_all, disable_at
@@ -36,10 +36,14 @@ async def search(ctx: Context, request: KeySearch) -> KeyPage:
     ranking: Ranking[str] = Ranking(
         request.sort, request.cursor, request.limit, descending=request.descending
     )
-    if request.sort == "createdAt" and not (request.expiring_soon or request.unused_for_days):
-        await _rank_in_database(ctx, request, where, ranking)
-    else:
-        await _rank_here(ctx, request, where, ranking)
+    organization, parts = ctx.caller.organization, [where]
+    may_be_disabled = request.expiring_soon and bool(organization.unused_steps)
+    if request.expiring_soon:
+        parts.append(await in_state(ctx, "active"))
+        if not may_be_disabled:
+            parts.append({"$or": secret_ended_by(organization, now() + SOON)})
+    goes_by_use = may_be_disabled or request.unused_for_days or request.sort == "lastUsedAt"
+    await (_rank_by_use if goes_by_use else _rank_in_database)(ctx, request, {"$and": parts}, ranking)
     ids, cursor = ranking.page()
     found = await visible_keys(ctx).find({"_id": {"$in": ids}})
     found.sort(key=lambda document: ids.index(document["_id"]))
@@ -47,34 +51,36 @@ async def search(ctx: Context, request: KeySearch) -> KeyPage:
 
 
 async def _rank_in_database(ctx: Context, request: KeySearch, where: Document, ranking: Ranking[str]) -> None:
-    keys = visible_keys(ctx)
-    beyond = {"_id": {"$lt" if request.descending else "$gt": ranking.after[1]}} if ranking.after else {}
+    """Count and sort in one pass. Each key gets the place that `_sorts_as` would give it."""
+    end = {"date": secret_end_expression(ctx.caller.organization), "onNull": _AFTER_EVERY_TIME}
+    value = {"name": {"$toLower": "$name"}, "expiresAt": {"$dateToString": end}}.get(
+        request.sort, {"$literal": ""}
+    )
+    direction, beyond = (-1, "$lt") if request.descending else (1, "$gt")
+    page: list[Document] = [{"$sort": {"value": direction, "_id": direction}}, {"$limit": request.limit + 1}]
+    if ranking.after:
+        last, last_id = ranking.after
+        page.insert(
+            0, {"$match": {"$or": [{"value": {beyond: last}}, {"value": last, "_id": {beyond: last_id}}]}}
+        )
     stages: list[Document] = [
-        {"$sort": {"_id": -1 if request.descending else 1}},
-        {"$limit": request.limit + 1},
-        {"$project": {"_id": True}},
+        {"$project": {"value": value}},
+        {"$facet": {"page": page, "all": [{"$count": "keys"}]}},
     ]
-    for row in await keys.aggregate(where | beyond, stages):
-        ranking.add(("", row["_id"]), row["_id"])
-    ranking.total = await keys.count(where)
+    (found,) = await visible_keys(ctx).aggregate(where, stages)
+    for row in found["page"]:
+        ranking.add((row["value"], row["_id"]), row["_id"])
+    ranking.total = sum(row["keys"] for row in found["all"])
 
 
-async def _rank_here(ctx: Context, request: KeySearch, where: Document, ranking: Ranking[str]) -> None:
-    organization, moment = ctx.caller.organization, now()
-    soon, idle_from = moment + SOON, moment - timedelta(days=request.unused_for_days or 0)
-    may_be_disabled = request.expiring_soon and bool(organization.unused_steps)
-    parts = [where]
-    if request.expiring_soon:
-        parts.append(await in_state(ctx, "active"))
-        if not may_be_disabled:
-            parts.append({"$or": secret_ended_by(organization, soon)})
-    if request.unused_for_days:
-        parts.append({"created_at": {"$lte": idle_from}})
-    with_usage = may_be_disabled or bool(request.unused_for_days) or request.sort == "lastUsedAt"
-    async for key, usage in scan(ctx, {"$and": parts}, with_usage=with_usage):
-        if request.unused_for_days and usage.last_used_at and usage.last_used_at > idle_from:
+async def _rank_by_use(ctx: Context, request: KeySearch, where: Document, ranking: Ranking[str]) -> None:
+    organization, soon = ctx.caller.organization, now() + SOON
+    idle_from = now() - timedelta(days=request.unused_for_days) if request.unused_for_days else None
+    old_enough = {"created_at": {"$lte": idle_from}} if idle_from else {}
+    async for key, usage in scan(ctx, where | old_enough, with_usage=True):
+        if idle_from and usage.last_used_at and usage.last_used_at > idle_from:
             continue
-        if may_be_disabled:
+        if request.expiring_soon:
             stops_at = earliest(
                 secret_ends_at(key, organization, False), disable_at(key, organization, usage)
             )
@@ -89,7 +95,8 @@ def _sorts_as(sort: KeySort, key: KeyRecord, organization: OrganizationRecord, u
 
     match sort:
         case "name":
-            return key.name.casefold()
+            # As MongoDB does it, for ASCII letters alone.
+            return key.name.encode().lower().decode()
         case "expiresAt":
             return text(secret_ends_at(key, organization, False), _AFTER_EVERY_TIME)
         case "lastUsedAt":

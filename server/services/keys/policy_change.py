@@ -7,13 +7,11 @@ however long ago and whoever holds it by now. So those ends are written down fir
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from server.auth.key_ends import NOTICE
 from server.auth.records import PolicyStep
 from server.services.change import Change
+from server.services.keys.deadlines import policy_end_expression
 from server.store.database import Document
 from server.store.ids import now
-
-_DAY_MS = 86_400_000
 
 
 async def keep_ended(change: Change, settings: Collection[str]) -> None:
@@ -32,20 +30,10 @@ async def _write_ends(
 ) -> None:
     if not steps:
         return
-    end = _policy_end(steps, {"$ifNull": [f"${counted_from}", "$created_at"]})
+    end = policy_end_expression(steps, counted_from)
     is_unwritten = {"$or": [{"$not": [f"${field}"]}, {"$gt": [f"${field}", end]}]}
     where = among | {"revoked_at": None, "$expr": {"$and": [{"$lte": [end, now()]}, is_unwritten]}}
     for row in await change.keys.aggregate(where, [{"$project": {"lookups": True}}]):
         change.invalidated += row["lookups"]
     pipeline: Any = [{"$set": {field: end}}]
     await change.keys.update_all(where, pipeline)
-
-
-def _policy_end(steps: Sequence[PolicyStep], began_at: Document) -> Document:
-    """`key_ends.policy_end`, as an expression for MongoDB."""
-
-    def by(step: PolicyStep) -> Document:
-        notice = {"$cond": [{"$lte": [began_at, step["since"]]}, step["since"] + NOTICE, None]}
-        return {"$max": [{"$add": [began_at, step["days"] * _DAY_MS]}, notice]}
-
-    return {"$min": [by(step) for step in steps]}

@@ -1,7 +1,7 @@
 """Paging through keys in an order that the database does not hold.
 
-When a key ends depends on the policies, and its last use is stored apart from it. So the few fields that
-decide the order are read for every key, and only the best page is kept in memory.
+A key's last use is stored apart from it, and the newest uses are in memory. So the few fields that decide
+the order are read for every key, and only the best page is kept.
 """
 
 import base64

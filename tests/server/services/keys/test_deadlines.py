@@ -89,6 +89,9 @@ async def test_queries_agree_with_each_keys_own_dates_through_any_history(server
         for state in ("expired", "rotating"):
             expected = [key["id"] for key in listed if key["state"] == state]
             assert [key["id"] for key in await boss.call("apiKeys.list", state=state)] == expected
+        by_end = sorted(listed, key=lambda key: min(key["expiresAt"] or "never", key["rotateBy"] or "never"))
+        page = await boss.call("apiKeys.search", sort="expiresAt", limit=200)
+        assert [key["id"] for key in page["items"]] == [key["id"] for key in by_end]
         expired = {key["id"] for key in listed if key["state"] == "expired"}
         assert ended <= expired
         ended = expired
