@@ -44,7 +44,13 @@ async def test_an_apps_nested_names_and_own_reasons(cli, serve):
 async def test_events_are_printed_as_they_come_until_ctrl_c(variables, tmp_path):
     arguments = ("call", "oddOnes.count", '{"to": 1, "then": "wait"}')
     process = await asyncio.create_subprocess_exec(
-        *COMMAND, *arguments, cwd=tmp_path, env=clean_environment(variables), stdout=subprocess.PIPE
+        *COMMAND,
+        *arguments,
+        cwd=tmp_path,
+        env=clean_environment(variables),
+        stdout=subprocess.PIPE,
+        # A shell starts a background job with Ctrl-C ignored, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     assert await process.stdout.readline() == b"0\n"
     await asyncio.sleep(0.5)
