@@ -26,6 +26,8 @@ class ChatSession(Output):
     persona_id: PersonaId
     title: Name | None
     created_at: datetime
+    subject: str | None = None
+    """That of the token which started it."""
 
 
 class NewChatSession(Input):

@@ -28,7 +28,8 @@ ERRORS: dict[str, ErrorKind] = {
     **_group("BAD_REQUEST", 400, -32600, "fix_request",
         INVALID_REQUEST="The request is not a valid call. Fix it and send it again."),
     **_group("BAD_REQUEST", 400, -32602, "fix_request",
-        INVALID_INPUT="The input is not valid. Fix the fields that `issues` lists."),
+        INVALID_INPUT="The input is not valid. Fix the fields that `issues` lists.",
+        IDEMPOTENCY_MISMATCH="This Idempotency-Key was used for another call. Send a new one."),
     **_group("UNAUTHORIZED", 401, -32001, "no_retry",
         AUTH_MISSING_KEY="Send your API key in the X-API-Key header.",
         AUTH_INVALID_KEY="The API key is not valid. Check that it was copied whole, or ask for a new one.",
@@ -62,7 +63,11 @@ ERRORS: dict[str, ErrorKind] = {
         MEMBER_LIMIT_REACHED="The plan allows no more members. Remove one, or move to a larger plan.",
         PLAN_IN_USE="Organizations are on this plan. Move them to another one first.",
         LAST_ADMIN="This is the last active admin. Make another member an admin first.",
-        ALREADY_EXISTS="That exists already. Use the existing one, or another name."),
+        ALREADY_EXISTS="That exists already. Use the existing one, or another name.",
+        IDEMPOTENCY_INTERRUPTED="The first call with this Idempotency-Key was cut off, and may have taken "
+        "effect. Check whether it did, and if not, send the call with a new Idempotency-Key."),
+    **_group("CONFLICT", 409, -32009, "backoff",
+        IDEMPOTENCY_IN_PROGRESS="The first call with this Idempotency-Key still runs. Repeat it shortly."),
     **_group("PAYLOAD_TOO_LARGE", 413, -32013, "fix_request",
         BODY_TOO_LARGE="The request is too large. Send less at a time.",
         BATCH_TOO_LARGE="The batch has too many calls. Split it."),
@@ -167,6 +172,13 @@ class ApiError(Exception):
         self.message = message or self.kind.message
         self.details = details
         super().__init__(self.message)
+
+    @classmethod
+    def restored(cls, reason: str, kind: ErrorKind, message: str, details: dict[str, Any]) -> Self:
+        """An error as it was once raised, whose reason may be an app's own."""
+        error = cls("INTERNAL", message)
+        error.reason, error.kind, error.details = reason, kind, details
+        return error
 
     def data(self, request_id: str) -> dict[str, Any]:
         return {

@@ -47,6 +47,8 @@ class Identity(Output):
     """The role in force: the key's, or its owner's if that is lower."""
     scopes: list[Scope]
     environment: Environment
+    subject: str | None
+    """Who a token was made for. Null for any other caller."""
 
 
 class _Named(Input):
@@ -190,6 +192,8 @@ class Verification(Output):
     """How long to wait, when a limit refused the key."""
     limited_by: Literal["key", "owner", "organization"] | None = None
     """Whose limit that was."""
+    subject: str | None = None
+    """For a token: who it was made for."""
 
 
 class AllowanceRequest(Input):

@@ -3,7 +3,7 @@
 import re
 
 _SECRETS = re.compile(
-    r"\w{0,16}_(?:admin|partner|member|operator)_(?:live|test)_[0-9A-Za-z]{9,}"  # a key, past its start
+    r"\w{0,16}_(?:admin|partner|member|operator|token)_(?:live|test)_[0-9A-Za-z]{9,}"  # a key, past its start
     r"|\$argon2\S+"
     r"|(?<=://)[^/\s]*(?=@)"  # the user and password of a URL
 )

@@ -19,6 +19,9 @@ ROLE_RANK: dict[Role, int] = {"member": 0, "partner": 1, "admin": 2}
 # Members and settings have no test copy, so a test key never reaches them.
 LIVE_ONLY_SCOPES = frozenset({"members:read", "members:write", "org:write"})
 
+# The built-in scopes that manage nothing, and so may reach a web page.
+TOKEN_SCOPES = ("personas:read", "sources:read", "chat")
+
 SCOPE_PATTERN = r"^(\*|[A-Za-z0-9][A-Za-z0-9_.:/-]{0,99})$"
 Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["personas:read"])]
 
@@ -34,6 +37,10 @@ def role_may_hold(role: Role, scope: str) -> bool:
     A scope that is not built in is the operator's own, and open to every role.
     """
     return role == "admin" or scope in BUILT_IN_SCOPES[role] or is_own_scope(scope)
+
+
+def token_may_hold(scope: str) -> bool:
+    return scope in TOKEN_SCOPES or is_own_scope(scope)
 
 
 def lower_role(first: Role, second: Role) -> Role:

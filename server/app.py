@@ -15,6 +15,7 @@ from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
+from server.rpc.claims import open_claims
 from server.rpc.lifespan import open_state
 from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
@@ -66,6 +67,7 @@ async def open_runtime(
         usage.running(),
         billing.running(),
         lease.running(),
+        open_claims(database, lease.cancel_on_outage) as claims,
         sweeping(database),
         open_own_storage(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
@@ -84,6 +86,7 @@ async def open_runtime(
             usage=usage,
             billing=billing,
             admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing)),
+            claims=claims,
             own_storage=own_storage,
             resources=[model],
             app_state=app_state,

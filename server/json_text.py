@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import orjson
@@ -35,9 +37,14 @@ def dumps(value: Any) -> bytes:
     return orjson.dumps(value, default=_plain, option=_DUMP_OPTIONS)
 
 
-def _plain(value: Any) -> Any:
+def dumps_with(value: Any, write_time: Callable[[datetime], str]) -> bytes:
+    """`dumps`, with another way to write times."""
+    return orjson.dumps(value, default=partial(_plain, write_time=write_time), option=_DUMP_OPTIONS)
+
+
+def _plain(value: Any, write_time: Callable[[datetime], str] = format_time) -> Any:
     if isinstance(value, datetime):
-        return format_time(value)
+        return write_time(value)
     return value.text if isinstance(value, Spliced) else to_jsonable_python(value)
 
 

@@ -13,6 +13,7 @@ from server.store.embedded import EmbeddedDatabase
 from server.store.mongo_faults import explain
 from server.store.redis_connection import open_redis
 from server.transports import metrics
+from server.transports.cors import allowed_origins
 from tenantrpc.listening import listen, local_url
 from tenantrpc.process import serve_until_stopped
 from tenantrpc.registry import load_api
@@ -28,6 +29,7 @@ def serve(settings: Settings) -> None:
     exit_on_stop_signals()
     # What can fail does so before the first start makes a key that it can show only once.
     public_origin(settings.public_url)
+    allowed_origins(settings)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(listen(settings))
         if settings.metrics_port:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from schemas.errors import ApiError
 from server.auth import key_format
+from server.auth.account_records import token_hash
 from server.auth.addresses import is_within
 from server.auth.cache import Cache
 from server.auth.caller import Caller
@@ -14,6 +15,7 @@ from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verif
 from server.auth.key_ends import inactive_error
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.tokens import TokenRecord, is_token
 from server.tasks import Coalescer
 
 _KEYS_CACHED = 150_000
@@ -57,6 +59,10 @@ class Authenticator:
         self._secrets: Cache[_Secret] = Cache(self._fetch_secrets, capacity=_KEYS_CACHED, weigh=_weight)
         self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
         self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
+        # A token's record never changes, so no change drops one.
+        self._tokens: Cache[TokenRecord] = Cache(
+            directory.tokens, capacity=50_000, weigh=lambda token: 1 + len(token.scopes) // 10
+        )
         self._hash_checks = Coalescer(verify_keys, batch=64)
         lease.on_change(self._forget)
 
@@ -87,7 +93,9 @@ class Authenticator:
         return _require_usable(secret.key, caller, organization_id, address)
 
     async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
-        """Return the caller that the key `text` stands for, or raise ApiError."""
+        """Return the caller that the key or token `text` stands for, or raise ApiError."""
+        if is_token(text) and key_format.checksum_matches(text):
+            return await self._check_token(token_hash(text), organization_id, address)
         ours = key_format.has_our_shape(text)
         if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
             raise ApiError("AUTH_INVALID_KEY")
@@ -119,6 +127,23 @@ class Authenticator:
                 raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
             else:
                 return _require_usable(secret.key, caller, organization_id, address)
+
+    async def _check_token(self, hashed: str, organization_id: str | None, address: str | None) -> Caller:
+        while True:
+            await self._lease.renew()
+            token = self._tokens.known.get(hashed)
+            if hashed in self._tokens.unknown or (token and token.lookup in self._secrets.unknown):
+                raise ApiError("AUTH_INVALID_KEY", "The token is not valid. Get a new one.")
+            if token is None:
+                await self._tokens.load(hashed)
+            elif (secret := self._secrets.known.get(token.lookup)) is None:
+                await self._secrets.load(token.lookup)
+            elif caller := await self._caller_of(secret):
+                break
+        _require_usable(secret.key, caller := caller.through(token), organization_id, address)
+        if ended := token.ended_error(secret.key, caller.role):
+            raise ended if caller.organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
+        return caller
 
     async def check_in_organization(
         self, text: str, organization_id: str | None, address: str | None

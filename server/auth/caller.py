@@ -7,12 +7,21 @@ from datetime import datetime
 from schemas.base import Environment, Role
 from schemas.errors import ApiError
 from schemas.keys import Identity
-from schemas.scopes import ALL, BUILT_IN_SCOPES, LIVE_ONLY_SCOPES, is_own_scope, lower_role, role_may_hold
+from schemas.scopes import (
+    ALL,
+    BUILT_IN_SCOPES,
+    LIVE_ONLY_SCOPES,
+    is_own_scope,
+    lower_role,
+    role_may_hold,
+    token_may_hold,
+)
 from server.auth.account_records import SessionRecord
 from server.auth.addresses import Network, parse_networks
 from server.auth.key_ends import secret_ends_at
 from server.auth.limits import key_allowance, organization_allowance, owner_allowance, windows_of
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.tokens import TokenRecord
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 
@@ -43,6 +52,8 @@ class Caller:
     secret_ends_at: datetime | None = None
     """When the secret in use stops working."""
     session: SessionRecord | None = None
+    token: TokenRecord | None = None
+    """Set when a token stands in for the key."""
     is_operator: bool = False
 
     @classmethod
@@ -97,6 +108,14 @@ class Caller:
         """
         assert self.is_operator and self.key is not None
         return replace(self, organization=organization, key=replace(self.key, allowed_ips=[]), networks=())
+
+    def through(self, token: TokenRecord) -> "Caller":
+        """This key's caller, cut down to one of its tokens."""
+        return replace(self, token=token, granted=[scope for scope in token.scopes if self.holds(scope)])
+
+    @property
+    def subject(self) -> str | None:
+        return self.token.subject if self.token else None
 
     @property
     def key_id(self) -> str | None:
@@ -155,6 +174,7 @@ class Caller:
             role=self.role,
             scopes=self.scopes,
             environment=self.environment,
+            subject=self.subject,
         )
 
     def holds(self, scope: str) -> bool:
@@ -169,6 +189,8 @@ class Caller:
     def require_scope(self, scope: str) -> None:
         if not self.may_use(scope):
             advice = "Use a key that holds it" if self.key else "Your role lacks it, so ask an admin"
+            if self.token:
+                advice = "Use a token that holds it" if token_may_hold(scope) else "No token can hold it"
             if self.holds(scope):
                 advice = "The organization's plan does not include it"
             raise ApiError("SCOPE_MISSING", f"This call needs the scope {scope}. {advice}.")

@@ -12,6 +12,7 @@ from server.auth.records import (
     OrganizationRecord,
     PlanRecord,
 )
+from server.auth.tokens import TOKENS, TokenRecord
 from server.store.database import Database, Document, Session
 
 _OFTEN_ALIKE = ("organization_id", "role", "environment", "rate_limit_strategy", "metadata")
@@ -45,7 +46,7 @@ async def with_plans(
 
 
 class Directory:
-    """Finds keys, members and organizations across all tenants."""
+    """Finds keys, tokens, members and organizations across all tenants."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -69,6 +70,12 @@ class Directory:
     async def members(self, ids: list[str]) -> dict[str, MemberRecord]:
         documents = await self._find(MEMBERS, "_id", ids)
         return {found["_id"]: MemberRecord.from_document(found) for found in documents}
+
+    async def tokens(self, hashes: list[str]) -> dict[str, TokenRecord]:
+        return {
+            found["_id"]: TokenRecord.from_document(found)
+            for found in await self._find(TOKENS, "_id", hashes)
+        }
 
     async def replace_hash(self, key_id: str, old: str, new: str) -> None:
         """Swap an imported key's SHA-256 hash for an Argon2 one.

@@ -156,6 +156,8 @@ class KeyRecord(Record):
     quota: StoredQuota | None = None
     # Part of the counters' name: raising it refills them, in the same transaction as its audit event.
     limits_epoch: int = 0
+    # Raising it ends the key's tokens.
+    token_epoch: int = 0
     allowed_ips: list[str] = field(default_factory=list)
     # JSON text, so that `$` and `.` in its names mean nothing to MongoDB.
     metadata: str = "{}"

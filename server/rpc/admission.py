@@ -37,8 +37,13 @@ class Admission:
         self.in_flight: Counter[str] = Counter()
         """Each organization's requests that have not been answered in full."""
 
-    async def admit(self, state: RequestState, procedure: Procedure) -> Charge | None:
-        """Check the caller and the scope, and charge the call. A public one has no charge."""
+    async def admit(
+        self, state: RequestState, procedure: Procedure, *, charges: bool = True
+    ) -> Charge | None:
+        """Check the caller and the scope, and charge the call. A public one has no charge.
+
+        Without `charges`, a call that turns out to need running must be admitted again.
+        """
         try:
             if procedure.public:
                 if procedure.session_only:
@@ -52,6 +57,8 @@ class Admission:
             _authorize(caller, procedure)
             if caller.session:
                 await self._lease.cancel_on_outage(self.sessions.note_use(caller.session))
+            if not charges:
+                return None
             if procedure.metered and caller.shared:
                 self.meter.take_place(state, caller)
             return await self.meter.charge(
@@ -206,6 +213,8 @@ def _authorize(caller: Caller, procedure: Procedure) -> None:
             raise ApiError("AUTH_MISSING_KEY", f"{procedure.name} is for services. Call it with a key.")
     elif procedure.session_only:
         raise ApiError("SESSION_REQUIRED")
+    elif caller.token and procedure.is_management:
+        raise ApiError("SCOPE_MISSING", f"A token cannot call {procedure.name}. Use a key, on your server.")
     if procedure.scope:
         caller.require_scope(procedure.scope)
     is_tenants_key = caller.key and not caller.is_operator

@@ -9,6 +9,7 @@ from schemas.base import Environment, Role
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
+from server.rpc.claims import Claim
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
@@ -29,7 +30,16 @@ class Context:
     The rest serves the built-in procedures and may change.
     """
 
-    __slots__ = ("_own_store", "_spent_by_run", "charge", "procedure", "request_state", "runtime")
+    __slots__ = (
+        "_own_store",
+        "_spent_by_run",
+        "charge",
+        "claim",
+        "has_started",
+        "procedure",
+        "request_state",
+        "runtime",
+    )
 
     def __init__(
         self, runtime: Runtime, state: RequestState, procedure: Procedure, charge: Charge | None = None
@@ -38,6 +48,8 @@ class Context:
         self.request_state = state
         self.procedure = procedure
         self.charge = charge
+        self.claim: Claim | None = None
+        self.has_started = False
         self._own_store: OwnStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None
 
@@ -63,6 +75,11 @@ class Context:
     def persona_id(self) -> str | None:
         """The persona that the key is bound to, if any."""
         return self.caller.persona_id
+
+    @property
+    def subject(self) -> str | None:
+        """Who the calling token was made for. None for a key, a session, or a token that names nobody."""
+        return self.caller.subject
 
     @property
     def role(self) -> Role:

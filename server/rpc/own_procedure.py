@@ -20,7 +20,7 @@ class OwnProcedure(Procedure):
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
         if issubclass(self.input, RootModel):
-            arguments: tuple[BaseModel, ...] = (self._checked({} if params is None else params),)
+            arguments: tuple[BaseModel, ...] = (self._checked(self.named(params)),)
         else:
             arguments = super().parse(params)
         if issues := [issue for argument in arguments for issue in unusable_times(argument, [])]:

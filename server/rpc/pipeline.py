@@ -1,6 +1,6 @@
 """The two steps that every call goes through, whatever its transport."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
 from typing import Any
 
 from schemas.errors import ApiError
@@ -8,6 +8,7 @@ from schemas.redaction import excerpt
 from server.current_call import enter_call
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
+from server.rpc.idempotency import run_once, runs_once
 from server.rpc.procedure import Procedure, Slices
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
@@ -38,6 +39,19 @@ class Pipeline:
         if self._tracer:
             state.trace = RequestTrace(self._tracer, headers, state)
 
+    def note_idempotency_key(self, state: RequestState, key: str) -> None:
+        """Keep the request's Idempotency-Key, and say in the reply that this server honors it."""
+        state.idempotency_key = key
+        state.more_headers["Idempotency-Window"] = str(self._runtime.claims.window_seconds)
+
+    def check_batch(self, state: RequestState, names: Iterable[str]) -> None:
+        """Refuse a batch as a whole, before any of its calls runs."""
+        if state.idempotency_key and sum(runs_once(self.find(state, name)) for name in names) > 1:
+            raise ApiError(
+                "INVALID_REQUEST",
+                "An Idempotency-Key covers one mutation. Send each in a request of its own.",
+            )
+
     def find(self, state: RequestState, name: str) -> Procedure | None:
         """The procedure of that name, among those of the route that the request came to."""
         api = self._runtime.operator_api if state.for_operator else self._runtime.api
@@ -54,13 +68,18 @@ class Pipeline:
 
         A long list in the result is handed to `splice` in parts, and replaced by what that returns.
         """
-        trace, running = ctx.request_state.trace, self._run_and_count(ctx, params, splice)
-        return trace.run(ctx, running) if trace else running
+        state = ctx.request_state
+        is_keyed = state.idempotency_key and runs_once(ctx.procedure)
+        running = (self._run_once if is_keyed else self._run_and_count)(ctx, params, splice)
+        return state.trace.run(ctx, running) if state.trace else running
 
     async def _admit(self, state: RequestState, name: str, procedure: Procedure | None) -> Context:
         enter_call((state.request_id, name if procedure else UNKNOWN))
         if procedure:
-            return Context(self._runtime, state, procedure, await self.admission.admit(state, procedure))
+            # It may be a repeat, which gets its answer even if the first call used up a limit.
+            is_keyed = state.idempotency_key and runs_once(procedure)
+            charge = await self.admission.admit(state, procedure, charges=not is_keyed)
+            return Context(self._runtime, state, procedure, charge)
         listing = "/operator/openrpc.json" if state.for_operator else "/openrpc.json"
         try:
             await self.admission.authenticate(state)
@@ -69,6 +88,12 @@ class Pipeline:
             )
         except ApiError as error:
             raise self.admission.refuse(state, UNKNOWN, error) from None
+
+    async def _run_once(self, ctx: Context, params: Any, splice: Splice) -> Any:
+        dumped = await run_once(ctx, params, lambda: self._run_and_count(ctx, params, _joined))
+        if type(dumped) is list and len(dumped) > SLICE:
+            return await splice(ctx.share.slices(dumped), None)
+        return await _splice_fields(ctx, dumped, splice) if type(dumped) is dict else dumped
 
     async def _run_and_count(self, ctx: Context, params: Any, splice: Splice) -> Any:
         procedure, state = ctx.procedure, ctx.request_state
@@ -93,18 +118,28 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     procedure = ctx.procedure
     if ctx.request_state.parsed_bytes:
         await ctx.share.take_turn()
-    result = await procedure.call(ctx, *procedure.parse(params))
+    arguments = procedure.parse(params)
+    ctx.has_started = True
+    result = await procedure.call(ctx, *arguments)
     if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:
         result = Slices(ctx.share.slices(result))
     if isinstance(result, Slices):
         return await splice((procedure.dump(part) async for part in result.parts), None)
     dumped = procedure.dump(result)
-    if type(dumped) is dict:
-        for field, value in dumped.items():
-            # The items of a heavy call's page may each be large.
-            if type(value) is list and len(value) > (size := SLICE // 4 if procedure.heavy else SLICE):
-                dumped[field] = await splice(ctx.share.slices(value, size), field)
+    return await _splice_fields(ctx, dumped, splice) if type(dumped) is dict else dumped
+
+
+async def _splice_fields(ctx: Context, dumped: dict[str, Any], splice: Splice) -> Any:
+    for field, value in dumped.items():
+        # The items of a heavy call's page may each be large.
+        if type(value) is list and len(value) > (size := SLICE // 4 if ctx.procedure.heavy else SLICE):
+            dumped[field] = await splice(ctx.share.slices(value, size), field)
     return dumped
+
+
+async def _joined(parts: AsyncIterator[Sequence[Any]], _: str | None) -> list[Any]:
+    """The Splice for a result that is needed whole."""
+    return [item async for part in parts for item in part]
 
 
 async def _run_heavy(ctx: Context, params: Any, splice: Splice) -> Any:

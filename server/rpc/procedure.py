@@ -8,7 +8,7 @@ from types import GenericAlias
 from typing import Any, Generic, Literal, TypeVar
 
 import orjson
-from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
+from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 
 from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of, sent_name, unstorable_values
@@ -45,6 +45,7 @@ class Procedure:
     cost: int
     metered: bool
     heavy: bool
+    atomic: bool
     returns_secret: bool
     returns_list: bool
     """Whether the result is a plain list, of which any part can be dumped alone."""
@@ -67,6 +68,11 @@ class Procedure:
         return self.name.rpartition(".")[0]
 
     @property
+    def is_management(self) -> bool:
+        """Whether it is about keys, members, settings or reports: the built-ins that no plan counts."""
+        return self.is_built_in and not self.metered
+
+    @property
     def description(self) -> str:
         return inspect.getdoc(self.handler) or ""
 
@@ -74,13 +80,15 @@ class Procedure:
         """The handler's arguments after `ctx`. `params` are by name, by position, or None."""
         if self.input is NoInput and params in (None, {}, []):
             return ()
-        if isinstance(params, list):
-            params = self._by_name(params)
-        elif params is None:
-            params = {}
-        elif not isinstance(params, dict):
+        if type(params) is not dict and not isinstance(params := self.named(params), dict):
             raise invalid_field([], "Send the input as a JSON object")
         return (self._checked(params),)
+
+    def named(self, params: Any) -> Any:
+        """The params in one form, however they were sent."""
+        if isinstance(params, list) and not issubclass(self.input, RootModel):
+            return self._by_name(params)
+        return {} if params is None else params
 
     def _checked(self, params: Any) -> BaseModel:
         try:

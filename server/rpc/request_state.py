@@ -98,6 +98,10 @@ class RequestState:
     parsed_bytes: int = 0
     """What a large input holds of its share's budget. 0 for a small one."""
     spool: Spool | None = None
+    idempotency_key: str | None = None
+    """The header as it was sent."""
+    more_headers: dict[str, str] = field(default_factory=dict)
+    """For the reply, beside those that `headers` works out."""
     cookie: str | None = None
     """A Set-Cookie value for the reply."""
     trace: RequestTrace | None = None
@@ -162,7 +166,7 @@ class RequestState:
         return failure
 
     def headers(self) -> dict[str, str]:
-        headers = {"X-Request-ID": self.request_id}
+        headers = {"X-Request-ID": self.request_id, **self.more_headers}
         if status := self.rate_limit:
             headers["X-RateLimit-Limit"] = str(status.window.amount)
             headers["X-RateLimit-Remaining"] = str(max(status.remaining, 0))
@@ -170,7 +174,9 @@ class RequestState:
                 headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
         if self.retry_after:
             headers["Retry-After"] = str(self.retry_after)
-        if self.caller and (ends_at := self.caller.secret_ends_at) and ends_at - now() < _WARNED_AHEAD:
+        # A token's holder can do nothing about its key.
+        ends_at = self.caller and not self.caller.token and self.caller.secret_ends_at
+        if ends_at and ends_at - now() < _WARNED_AHEAD:
             headers["X-Key-Expires-At"] = format_time(ends_at)
         if self.cookie:
             headers["Set-Cookie"] = self.cookie

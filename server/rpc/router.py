@@ -120,6 +120,7 @@ class Router:
             # One that writes must not be a way around a window on mutations.
             kinds = (kind, "mutation") if resumable else (kind,)
             namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
+            is_atomic = can_be_atomic and options.get("atomic", False)
             procedure = Procedure(
                 name=full_name,
                 kind=kind,
@@ -131,6 +132,7 @@ class Router:
                 cost=cost,
                 metered=options.get("metered", True) and not options.get("public"),
                 heavy=options.get("heavy", False),
+                atomic=is_atomic,
                 returns_secret=options.get("returns_secret", False),
                 returns_list=returns_list,
                 resumable=resumable,
@@ -138,7 +140,7 @@ class Router:
                 example=options.get("example"),
                 address_limit=options.get("address_limit"),
                 handler=handler,
-                call=atomically(handler) if can_be_atomic and options.get("atomic") else handler,
+                call=atomically(handler) if is_atomic else handler,
                 input=model,
                 output=output,
                 targets=frozenset({None, *kinds, *namespaces, full_name}),

@@ -11,6 +11,7 @@ from server.auth.lease import CacheLease
 from server.ratelimit.limiter import Limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
+from server.rpc.claims import Claims
 from server.settings import Settings
 from server.store.database import Database
 from server.store.own_store import OwnStorage
@@ -39,6 +40,7 @@ class Runtime:
     usage: UsageRecorder
     billing: Billing
     admission: Admission
+    claims: Claims
     own_storage: OwnStorage
     resources: list[object]
     app_state: Any

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import re
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from datetime import timedelta
 from time import monotonic
 from typing import Any, NoReturn
@@ -70,7 +70,7 @@ class Streams:
         self._runtime = runtime
         self._admission = runtime.admission
         self._meter = runtime.admission.meter
-        self._open: dict[str | None, set[StreamContext]] = {}
+        self._open: dict[Hashable, set[StreamContext]] = {}
         self._changes = 0
         runtime.lease.on_change(self._note_change)
 
@@ -108,7 +108,8 @@ class Streams:
     ) -> AsyncIterator[StreamContext]:
         """Holds one of the caller's streams. Raises ApiError if the caller may not have it."""
         ctx = StreamContext(await self._check_caller(state, procedure), is_connected)
-        holder = state.credentials.address if procedure.public else ctx.key_id or ctx.owner_id
+        # The tokens of one key may serve thousands of people, so each subject counts by itself.
+        holder = state.credentials.address if procedure.public else (ctx.key_id or ctx.owner_id, ctx.subject)
         limit = self._runtime.settings.max_streams_per_key
         try:
             if procedure.resumable and last_event_id:

@@ -15,6 +15,7 @@ from server.rpc.request_state import RequestState, as_api_error
 from server.rpc.streams import Streams
 from server.settings import Settings
 from server.transports.bodies import CONTINUE
+from server.transports.cors import Cors, allowed_origins
 from server.transports.http import REQUEST_STATE, error_object, json_response, read_credentials
 from server.transports.jsonrpc import JsonRpc
 from server.transports.metrics import Metrics
@@ -57,12 +58,14 @@ class Dispatcher:
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
         self._admission = pipeline.admission
         self._trace = pipeline.trace
+        self._note_idempotency_key = pipeline.note_idempotency_key
         self._settings = settings
         self._proxies = parse_networks(settings.proxy_ranges)
         self._jsonrpc = JsonRpc(pipeline, streams, settings)
         self._superjson_trpc = Trpc(pipeline, streams, settings, transformed=True)
         self._plain_trpc = Trpc(pipeline, streams, settings, transformed=False)
         self._other_routes = _OtherRoutes(route)
+        self._cors = Cors(allowed_origins(settings)) if settings.cors_origins else None
         self._in_flight = 0
         self._metrics = Metrics() if settings.metrics_port else None
 
@@ -79,6 +82,8 @@ class Dispatcher:
         state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
         self._trace(state, request.headers)
+        if idempotency_key := request.headers.get("Idempotency-Key"):
+            self._note_idempotency_key(state, idempotency_key)
         self._in_flight += 1
         try:
             if metrics:
@@ -113,6 +118,9 @@ class Dispatcher:
         """Return the response, and the reason if the request is refused as a whole."""
         settings, transport = self._settings, self._transport_for(path)
         try:
+            is_call = transport is not self._other_routes
+            if self._cors and is_call and (preflight := self._cors.check(request, state)) is not None:
+                return preflight, None
             if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
                 await self._shed_unless_quiet(state)
             if len(request.raw_path) > settings.max_url_bytes:

@@ -12,6 +12,7 @@ from server.auth.browser import read_browser_request
 from server.json_text import dumps
 from server.rpc.request_state import Credentials, RequestState
 from server.settings import Settings
+from server.transports.cors import token_in_url
 
 REQUEST_STATE = web.RequestKey("request_state", RequestState)
 
@@ -31,6 +32,8 @@ def read_credentials(
     keys = _distinct(sent)
     # Two different ids, joined, match no organization.
     organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
+    if not keys and (found := token_in_url(request)):
+        keys, organization_id = (found[0],), organization_id or found[1] or ""
     browser = None if keys else read_browser_request(request, public_url, proxies)
     return Credentials(keys, organization_id or None, address, headers.get("Host"), browser)
 

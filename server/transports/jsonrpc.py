@@ -69,6 +69,7 @@ class _Methods(dict[str, Method]):
 
 class JsonRpc:
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings) -> None:
+        self._pipeline = pipeline
         self._admission = pipeline.admission
         self._settings = settings
         self._bodies = BodyReader(pipeline.admission, settings)
@@ -100,6 +101,7 @@ class JsonRpc:
         if not entries:
             raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
         require_batch_size(len(entries), self._settings)
+        self._pipeline.check_batch(state, (each["method"] for each in entries if not _envelope_fault(each)))
         await self._admission.identify(state)
         kept: list[list[Piece]] = []
         # In order, so that each call sees what those before it did.

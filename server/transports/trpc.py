@@ -80,6 +80,7 @@ class Trpc:
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], names: list[str]
     ) -> web.StreamResponse:
         require_batch_size(len(names), self._settings)
+        self._pipeline.check_batch(state, names)
         await self._admission.identify(state)
         payload = await self._read_payload(request, state, query)
         if query.get("batch") != b"1":

@@ -51,7 +51,10 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path, atomic):
         server = await serve(mongo_url=mongo.url, routes=collect([router]))
         admin = await server.new_organization()
         other = await server.new_organization()
-        jobs = asyncio.gather(admin.outcome("job.run", reads=False), other.outcome("job.run", reads=True))
+        once = {"Idempotency-Key": "job-1"}
+        jobs = asyncio.gather(
+            admin.outcome("job.run", reads=False, headers=once), other.outcome("job.run", reads=True)
+        )
         await eventually(both_have_begun)
         process.send_signal(signal.SIGSTOP)
         try:
@@ -65,6 +68,10 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path, atomic):
             process.send_signal(signal.SIGCONT)
         await eventually(lambda: is_served(admin))
         assert await other.call("job.run", reads=True) == "second"
+        # The outcome that the store could not take is stored now: a result, or leave to run again.
+        await server.runtime.claims.tend()
+        assert await admin.call("job.run", reads=False, headers=once) == "second"
+        assert steps.count("first") == (4 if atomic else 3)
         await server.stop()
     finally:
         mongo.stop()

@@ -1,4 +1,4 @@
-"""Chat sessions. A member sees only its own, and a key that is bound to a persona only that persona's."""
+"""Chat sessions. A caller sees only those of its member, its persona and its subject, where it has one."""
 
 from schemas.base import Page
 from schemas.chat import ChatSession, ChatSessionFilter, NewChatSession
@@ -22,6 +22,7 @@ from server.store.tenant import TenantCollection, with_id
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "_id")
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "persona_id", "_id")
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "started_by", "_id")
+declare_index(CHAT_SESSIONS, "organization_id", "environment", "subject", "_id")
 
 
 def _starter(ctx: Context) -> str | None:
@@ -33,6 +34,8 @@ def _sessions(ctx: Context, session: Session | None = None) -> TenantCollection:
     visible: Document = {"persona_id": ctx.persona_id} if ctx.persona_id else {}
     if ctx.role == "member":
         visible["started_by"] = _starter(ctx)
+    if ctx.subject:
+        visible["subject"] = ctx.subject
     return ctx.tenant_data(CHAT_SESSIONS, visible=visible, session=session)
 
 
@@ -48,7 +51,8 @@ def belonging_to(chat: ChatSession) -> Document:
 
 
 async def create(ctx: Context, request: NewChatSession) -> ChatSession:
-    document = {"_id": new_id("ses"), **dict(request), "started_by": _starter(ctx), "created_at": now()}
+    origin = {"started_by": _starter(ctx), "subject": ctx.subject, "created_at": now()}
+    document = {"_id": new_id("ses"), **dict(request), **origin}
 
     async def work(session: Session) -> None:
         await personas.lock(ctx, request.persona_id, session)

@@ -8,6 +8,7 @@ from schemas.keys import ApiKey, IssuedKey, KeyUpdate, NewKey
 from server.auth import key_format
 from server.auth.hashing import hash_key
 from server.auth.records import KeyRecord
+from server.auth.tokens import ends_tokens
 from server.rpc.context import Context
 from server.services.change import Change, make_change
 from server.services.fresh_proof import require_fresh_proof, throttle_new_secrets, widens
@@ -41,6 +42,8 @@ async def insert_keys(change: Change, keys: Sequence[KeyRecord], action: str) ->
 
 
 async def save_key(change: Change, before: KeyRecord, after: KeyRecord, action: str) -> KeyRecord:
+    if ends_tokens(before, after):
+        after = replace(after, token_epoch=before.token_epoch + 1)
     await change.keys.set(after.id, after.to_document())
     change.invalidated += before.lookups
     change.record(action, after, audited_fields(before), audited_fields(after))

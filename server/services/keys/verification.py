@@ -60,6 +60,7 @@ async def verify_and_charge(
         role=caller.role,
         environment=caller.environment,
         scopes=caller.scopes,
+        subject=caller.subject,
         metadata=orjson.loads(caller.key.metadata),
         remaining=max(state.rate_limit.remaining, 0) if state.rate_limit else None,
     ), caller

@@ -9,7 +9,9 @@ from typing import NamedTuple
 from server.audit import AUDIT
 from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, PERSONAS, PLANS
+from server.auth.tokens import TOKENS
 from server.ratelimit.checkpoints import CHECKPOINTS
+from server.rpc.claims import CLAIMS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.operator.credits import CREDIT_GRANTS
@@ -81,7 +83,7 @@ HOLDINGS = (
     Holding(
         CHAT_SESSIONS,
         "chatSession",
-        "_id environment persona_id title started_by created_at",
+        "_id environment persona_id title started_by subject created_at",
         "environment _id",
     ),
     Holding(
@@ -103,6 +105,9 @@ HOLDINGS = (
     Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),
     # Nothing but credentials, and the address that each member has too.
     Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
+    # Credentials too, and replies that only their callers can unseal.
+    Holding(TOKENS, None),
+    Holding(CLAIMS, None),
     # Working state: the sources cut up for search, and answers, counts and deletions that are under way.
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),

@@ -1,0 +1,68 @@
+"""Tokens: short-lived stand-ins for a key, for web pages to hold.
+
+Only a token's hash is stored, so a stolen database forges none. Its record names a secret of its key, and
+each call checks that key as if the secret had been sent.
+"""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+
+from schemas.base import Role
+from schemas.errors import ApiError
+from server.auth import key_format
+from server.auth.records import KeyRecord, Record
+from server.store.ids import now
+from server.store.indexes import declare_index
+
+TOKENS = "tokens"
+
+declare_index(TOKENS, "organization_id", "_id")
+# Kept a while longer, so that a page is told that its token has expired, not that it is wrong.
+declare_index(TOKENS, "expires_at", expireAfterSeconds=900)
+
+_SHAPE = re.compile(r"[A-Za-z][A-Za-z0-9]{0,15}_token_(?:live|test)_[0-9A-Za-z]{54}")
+
+
+@dataclass(slots=True, kw_only=True)
+class TokenRecord(Record):
+    """Its id is its hash."""
+
+    organization_id: str
+    key_id: str
+    lookup: str
+    """That of the secret which made it."""
+    epoch: int
+    role: Role
+    scopes: list[str]
+    subject: str | None
+    expires_at: datetime
+
+    def ended_error(self, key: KeyRecord, role: Role) -> ApiError | None:
+        """Why the token no longer works, though its key does. `role` is the one in force for the key."""
+        if self.expires_at <= now():
+            return ApiError("AUTH_KEY_EXPIRED", "This token has expired. Get a new one.")
+        if (self.key_id, self.epoch, self.role) != (key.id, key.token_epoch, role):
+            return ApiError("AUTH_KEY_EXPIRED", "This token ended when its key changed. Get a new one.")
+        return None
+
+
+def new_token(prefix: str, environment: str) -> str:
+    return key_format.generate(prefix, "token", environment).whole
+
+
+def is_token(text: str) -> bool:
+    """Whether the text claims to be a token. It may still be wrong."""
+    return "_token_" in text and _SHAPE.fullmatch(text) is not None
+
+
+def ends_tokens(before: KeyRecord, after: KeyRecord) -> bool:
+    """Whether a change to a key ends its tokens for good: it is disabled, or has lost or swapped a right."""
+    return (
+        not after.enabled
+        or not set(after.scopes) >= set(before.scopes)
+        or any(
+            getattr(before, name) != getattr(after, name)
+            for name in ("owner_id", "persona_id", "allowed_ips")
+        )
+    )

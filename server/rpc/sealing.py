@@ -1,0 +1,55 @@
+"""What is stored of a call with an Idempotency-Key, in a form that a stolen database cannot read.
+
+Both the digest of its input and its reply are keyed by the caller's own secret, which is never stored.
+"""
+
+import hmac
+import json
+import os
+import secrets
+import zlib
+from datetime import datetime
+from typing import Any
+
+import orjson
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from schemas.base import format_time
+from server.json_text import dumps_with
+
+_NONCE_BYTES = 12
+
+
+class Seal:
+    """The keys of one call: of one secret, Idempotency-Key, procedure and input."""
+
+    def __init__(self, secret: str, idempotency_key: str, name: str, params: Any) -> None:
+        root = hmac.digest(secret.encode(errors="replace"), idempotency_key.encode(), "sha256")
+        call = json.dumps([name, params], sort_keys=True, default=str).encode()
+        self.secret_digest = hmac.digest(root, b"secret", "sha256").hex()[:32]
+        self.call_digest = hmac.digest(root, b"call" + call, "sha256").hex()
+        self._cipher = AESGCM(hmac.digest(root, b"reply" + call, "sha256"))
+
+    def close(self, value: Any) -> bytes:
+        """Encrypt a value as the transports take it: JSON's own values, and datetimes."""
+        # Times are marked, since tRPC sends one differently from a string that looks like it.
+        mark = secrets.token_hex(8)
+        text = dumps_with(value, lambda moment: mark + format_time(moment))
+        nonce = os.urandom(_NONCE_BYTES)
+        return nonce + self._cipher.encrypt(nonce, zlib.compress(mark.encode() + b" " + text, 1), None)
+
+    def open(self, sealed: bytes) -> Any:
+        packed = self._cipher.decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None)
+        mark, _, text = zlib.decompress(packed).partition(b" ")
+        value = orjson.loads(text)
+        return _with_times(value, mark.decode()) if mark in text else value
+
+
+def _with_times(value: Any, mark: str) -> Any:
+    if isinstance(value, dict):
+        return {name: _with_times(item, mark) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_with_times(item, mark) for item in value]
+    if isinstance(value, str) and value.startswith(mark):
+        return datetime.fromisoformat(value.removeprefix(mark))
+    return value

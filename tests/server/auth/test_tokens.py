@@ -1,0 +1,176 @@
+from datetime import datetime, timedelta
+
+import bson
+import pytest
+
+from schemas.redaction import redact
+from server.auth import key_format
+from server.auth.tokens import TOKENS, new_token
+from server.ratelimit.windows import Window
+from server.services.keys import tokens
+from server.store.ids import now
+from tenantrpc.registry import load_procedures
+from tests.support import payments
+from tests.support.people import BEHIND_PROXY, join
+from tests.support.streams import subscribe
+
+
+@pytest.fixture
+async def server(serve):
+    return await serve(procedures=payments.__file__, max_streams_per_key=1, **BEHIND_PROXY)
+
+
+async def token_of(key, **params):
+    return key.but(key=(await key.call("auth.createToken", **params))["token"])
+
+
+async def test_a_token_stands_in_for_its_key_until_it_expires(admin, stranger, clock):
+    key = await admin.new_key(scopes=["chat", "keys:read", "payments:read"], environment="test")
+    made = await key.call("auth.createToken", subject="user-1")
+    page = key.but(key=made["token"])
+    assert datetime.fromisoformat(made["expiresAt"]) == now() + timedelta(minutes=10)
+    narrowed = {"scopes": ["chat", "payments:read"], "subject": "user-1"}
+    assert await page.call("auth.whoami") == await key.call("auth.whoami") | narrowed
+    assert (await page.call("payments.subject"), await key.call("payments.subject")) == ("user-1", None)
+    assert await page.outcome(headers={"X-API-Key": None, "Authorization": f"Bearer {page.key}"}) == "OK"
+    assert await page.but(org=stranger.org).outcome() == "ORG_MISMATCH"
+    assert await page.but(org=None).outcome() == "ORG_MISSING"
+    clock.shift(600)
+    assert (await page.refused("auth.whoami")).message == "This token has expired. Get a new one."
+    assert await key.outcome("auth.createToken", ttlSeconds=3601) == "INVALID_INPUT"
+
+
+async def test_a_token_is_no_wider_than_its_key(admin, clock):
+    ends = now() + timedelta(minutes=1)
+    persona, other = await admin.new_persona(), await admin.new_persona()
+    key = await admin.new_key(personaId=persona, allowedIps=["127.0.0.1"], expiresAt=ends.isoformat())
+    for scope in ("sources:read", "payments:read"):
+        assert await key.outcome("auth.createToken", scopes=[scope]) == "CEILING_EXCEEDED"
+    assert datetime.fromisoformat((await key.call("auth.createToken"))["expiresAt"]) == ends
+    page = await token_of(key, scopes=["personas:read"])
+    assert await page.outcome("persona.get", id=persona) == "OK"
+    assert await page.outcome("persona.get", id=other) == "NOT_FOUND"
+    assert await page.outcome("chat.listSessions") == "SCOPE_MISSING"
+    assert await page.outcome(headers={"X-Forwarded-For": "10.1.2.3"}) == "IP_NOT_ALLOWED"
+    assert await (await token_of(key, scopes=[])).outcome("persona.get", id=persona) == "SCOPE_MISSING"
+
+
+async def test_an_admins_token_manages_nothing_and_makes_no_token(admin, operator):
+    assert await admin.outcome("auth.createToken", scopes=["keys:write"]) == "CEILING_EXCEEDED"
+    page = await token_of(admin, scopes=["*"])
+    scopes = (await page.call("auth.whoami"))["scopes"]
+    assert scopes == ["personas:read", "sources:read", "chat", "payments:read"]
+    guarded = {name for name, each in load_procedures().items() if not each.public}
+    let_in = {
+        name for name in guarded if await page.outcome(name) not in ("SCOPE_MISSING", "SESSION_REQUIRED")
+    }
+    reads = {"auth.whoami", "persona.list", "persona.get", "sources.list", "sources.get"}
+    assert let_in == reads | {name for name in guarded if name.startswith("chat.")}
+    assert await page.but(path="/operator/rpc", org=None).outcome("orgs.list") == "AUTH_INVALID_KEY"
+    assert await operator.acting_in(admin).outcome("auth.createToken") == "CEILING_EXCEEDED"
+    assert await (await join(admin)).outcome("auth.createToken") == "AUTH_MISSING_KEY"
+
+
+async def test_a_token_spends_its_keys_limits_and_the_plan(operator):
+    tenant = await operator.tenant_on(quota={"max": 100, "period": "month"})
+    key = await tenant.new_key(rateLimitMax=4)
+    pages = [await token_of(key), await token_of(key)]
+    outcomes = [await each.outcome() for each in (*pages, *pages, key)]
+    assert outcomes == ["OK", "OK"] + ["RATE_LIMIT_EXCEEDED"] * 3
+    assert await operator.billed(tenant) == 2
+
+
+async def test_a_subject_sees_only_its_own_chats(admin):
+    persona = await admin.new_persona()
+    first, second = await token_of(admin, subject="first"), await token_of(admin, subject="second")
+    own, others, keys = [
+        await each.call("chat.createSession", personaId=persona) for each in (first, second, admin)
+    ]
+    later = await token_of(admin, subject="first")
+    assert (await later.call("chat.listSessions"))["items"] == [own]
+    assert await later.outcome("chat.sendMessage", sessionId=own["id"], message="Hello") == "OK"
+    for chat in (others, keys):
+        for name in ("getSession", "listMessages", "deleteSession"):
+            assert await later.outcome(f"chat.{name}", sessionId=chat["id"]) == "NOT_FOUND"
+        message = {"sessionId": chat["id"], "message": "Hello"}
+        assert await later.outcome("chat.sendMessage", **message) == "NOT_FOUND"
+        assert (await (await subscribe(later, "chat.streamMessage", message)).finish()).outcome == "NOT_FOUND"
+    listed = (await admin.call("chat.listSessions"))["items"]
+    assert [chat["subject"] for chat in listed] == [None, "second", "first"]
+
+
+@pytest.mark.parametrize(
+    ("change", "undo"),
+    [
+        ({"enabled": False}, {"enabled": True}),
+        ({"scopes": ["chat"]}, {"scopes": ["chat", "personas:read"]}),
+        ({"allowedIps": ["127.0.0.0/8"]}, {"allowedIps": None}),
+    ],
+)
+async def test_a_token_ends_for_good_when_its_key_is_disabled_or_narrowed(admin, change, undo):
+    key = await admin.new_key(role="partner", scopes=["chat", "personas:read"])
+    page = await token_of(key, scopes=["chat"])
+    for settings in (change, undo):
+        await admin.call("apiKeys.update", id=key.id, **settings)
+        assert (await page.refused("auth.whoami")).status == 401
+    assert await (await token_of(key)).outcome() == "OK"
+
+
+async def test_a_token_outlives_a_harmless_change_and_gains_nothing_by_it(admin):
+    key = await admin.new_key(scopes=["chat"])
+    page = await token_of(key)
+    await admin.call("apiKeys.update", id=key.id, name="renamed", scopes=["chat", "personas:read"])
+    assert (await page.call("auth.whoami"))["scopes"] == ["chat"]
+
+
+async def test_a_token_ends_with_its_secret_and_its_owners_rights(admin):
+    owner = await admin.new_member(role="partner")
+    key = await admin.new_key(role="partner", ownerId=owner)
+    page = await token_of(key)
+    rotated = key.but(key=(await admin.call("apiKeys.rotate", id=key.id, gracePeriodSeconds=60))["key"])
+    pages = [page, await token_of(key), await token_of(rotated)]
+    assert [await each.outcome() for each in pages] == ["OK"] * 3
+    await admin.call("apiKeys.finishRotation", id=key.id)
+    assert [await each.outcome() for each in pages] == ["AUTH_INVALID_KEY", "AUTH_INVALID_KEY", "OK"]
+    await admin.call("members.update", id=owner, role="member")
+    assert await pages[2].outcome() == "AUTH_KEY_EXPIRED"
+    page = await token_of(rotated)
+    await admin.call("members.update", id=owner, active=False)
+    assert await page.outcome() == "AUTH_OWNER_INACTIVE"
+
+
+async def test_each_subject_has_its_own_streams_which_end_with_the_token(admin):
+    key = await admin.new_key()
+    first, second = await token_of(key, subject="first"), await token_of(key, subject="second")
+    streams = [await subscribe(each, "payments.watch") for each in (first, second, first)]
+    assert (await streams.pop().finish()).outcome == "RATE_LIMIT_EXCEEDED"
+    await admin.call("apiKeys.update", id=key.id, scopes=["chat"])
+    assert [(await each.finish()).outcome for each in streams] == ["AUTH_KEY_EXPIRED"] * 2
+
+
+async def test_a_stolen_database_forges_none(server, admin):
+    page = await token_of(admin)
+    (stored,) = await server.runtime.database[TOKENS].find({"organization_id": admin.org}).to_list(None)
+    assert not [
+        at for at in range(15, len(page.key) - 8) if page.key[at : at + 8].encode() in bson.encode(stored)
+    ]
+    body = page.key[:-7] + ("a" if page.key[-7] != "a" else "b")
+    for forged in (stored["_id"], new_token("trk", "live"), body + key_format.checksum(body)):
+        assert await admin.but(key=forged).outcome() == "AUTH_INVALID_KEY"
+    assert redact(f"got {page.key}") == "got [redacted]"
+
+
+async def test_another_service_learns_the_tokens_scopes_and_subject(admin):
+    page = await token_of(admin, scopes=["orders:read"], subject="user-1")
+    verdict = await admin.call("apiKeys.verify", key=page.key, scopes=["orders:read"])
+    assert (verdict["valid"], verdict["subject"]) == (True, "user-1")
+    verdict = await admin.call("apiKeys.verify", key=page.key, scopes=["orders:write"])
+    assert verdict["reason"] == "SCOPE_MISSING"
+
+
+async def test_an_organization_makes_only_so_many_tokens_a_minute(admin, stranger, clock, monkeypatch):
+    monkeypatch.setattr(tokens, "_OF_AN_ORGANIZATION", (Window(2, 60, "fixed-window", None),))
+    outcomes = [
+        await each.outcome("auth.createToken") for each in (admin, admin, await admin.new_key(), stranger)
+    ]
+    assert outcomes == ["OK", "OK", "RATE_LIMIT_EXCEEDED", "OK"]
