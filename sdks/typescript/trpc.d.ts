@@ -92,6 +92,13 @@ type Procedures = {
   auth: {
     /** Who is calling, and with what rights. */
     whoami: trpc.TRPCQueryProcedure<{ input: void; output: types.Identity; meta: object }>;
+    /**
+     * Trade the calling key for a short-lived token that a web page may hold.
+     *
+     * It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+     * revoked, disabled or narrowed.
+     */
+    createToken: trpc.TRPCMutationProcedure<{ input: types.AuthCreateTokenParams | void; output: types.IssuedToken; meta: object }>;
   };
   chat: {
     /**

@@ -14,10 +14,11 @@ from ._senders import AsyncSender, Sender
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 
 
-class _Patience(TypedDict, total=False):
+class _Changes(TypedDict, total=False):
     timeout: float
     max_retries: int
     max_retry_wait: float
+    idempotency_key: str | None
 
 
 class _Configured(Generic[Http]):
@@ -45,8 +46,11 @@ class _Configured(Generic[Http]):
     def _connect(self) -> Http:
         raise NotImplementedError
 
-    def with_options(self, **changes: Unpack[_Patience]) -> Self:
-        """A client with other time-outs or retries, on the same connections."""
+    def with_options(self, **changes: Unpack[_Changes]) -> Self:
+        """A client with other time-outs or retries, on the same connections.
+
+        Give an `idempotency_key` for one mutation that another process may repeat.
+        """
         changed = copy.copy(self)
         changed._options = replace(self._options, **changes)
         changed._owns_http = False

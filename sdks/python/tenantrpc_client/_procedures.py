@@ -91,6 +91,11 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "since", "local": "since"},
         {"name": "until", "local": "until"},
     ],
+    "AuthCreateTokenParams": [
+        {"name": "scopes", "local": "scopes"},
+        {"name": "ttlSeconds", "local": "ttl_seconds"},
+        {"name": "subject", "local": "subject"},
+    ],
     "ChatCreateSessionParams": [
         {"name": "personaId", "local": "persona_id", "required": True},
         {"name": "title", "local": "title"},
@@ -256,6 +261,7 @@ _ApiKeysImportResult: _t.TypeAlias = _models.ImportResult
 _ApiKeysVerifyResult: _t.TypeAlias = _models.Verification
 _AuditListResult: _t.TypeAlias = _models.AuditEventPage
 _AuthWhoamiResult: _t.TypeAlias = _models.Identity
+_AuthCreateTokenResult: _t.TypeAlias = _models.IssuedToken
 _ChatCreateSessionResult: _t.TypeAlias = _models.ChatSession
 _ChatListSessionsResult: _t.TypeAlias = _models.ChatSessionPage
 _ChatGetSessionResult: _t.TypeAlias = _models.ChatSession
@@ -297,6 +303,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.verify": _calls.Procedure("apiKeys.verify", "mutation", _ENCODER.following({"records": ["ApiKeysVerifyParams"]}), _ApiKeysVerifyResult),
     "audit.list": _calls.Procedure("audit.list", "query", _ENCODER.following({"records": ["AuditListParams"]}), _AuditListResult, "nextCursor"),
     "auth.whoami": _calls.Procedure("auth.whoami", "query", _ENCODER.following(None), _AuthWhoamiResult),
+    "auth.createToken": _calls.Procedure("auth.createToken", "mutation", _ENCODER.following({"records": ["AuthCreateTokenParams"]}), _AuthCreateTokenResult),
     "chat.createSession": _calls.Procedure("chat.createSession", "mutation", _ENCODER.following({"records": ["ChatCreateSessionParams"]}), _ChatCreateSessionResult),
     "chat.listSessions": _calls.Procedure("chat.listSessions", "query", _ENCODER.following({"records": ["ChatListSessionsParams"]}), _ChatListSessionsResult, "nextCursor"),
     "chat.getSession": _calls.Procedure("chat.getSession", "query", _ENCODER.following({"records": ["ChatGetSessionParams"]}), _ChatGetSessionResult),

@@ -10,9 +10,10 @@ from typing import Any
 
 import httpx
 
-from ._calls import Exchange, Pending, Procedure, next_page
+from ._calls import Pending, Procedure, next_page
 from ._errors import TenantRpcError, TransportError
-from ._http import network_failure, request_arguments
+from ._exchange import Exchange
+from ._http import network_failure, note_key_expiry
 from ._options import Options
 from ._streams import Subscription, is_event_stream
 
@@ -27,9 +28,7 @@ class Sender:
         while exchange.unsettled:
             outcome: httpx.Response | TransportError
             try:
-                outcome = self.http.request(
-                    **request_arguments(self.options, self.options.rpc_path, exchange.body(), {})
-                )
+                outcome = self.http.request(**exchange.request())
             except httpx.RequestError as cause:
                 outcome = network_failure(cause, self.options)
             if wait := exchange.settle(outcome):
@@ -56,6 +55,7 @@ class Sender:
     def _listen(self, subscription: Subscription) -> Generator[Any, None, None]:
         try:
             with self.http.stream(**subscription.request()) as response:
+                note_key_expiry(response, self.options)
                 if not is_event_stream(response):
                     response.read()
                     raise subscription.refusal(response)
@@ -78,9 +78,7 @@ class AsyncSender:
         while exchange.unsettled:
             outcome: httpx.Response | TransportError
             try:
-                outcome = await self.http.request(
-                    **request_arguments(self.options, self.options.rpc_path, exchange.body(), {})
-                )
+                outcome = await self.http.request(**exchange.request())
             except httpx.RequestError as cause:
                 outcome = network_failure(cause, self.options)
             if wait := exchange.settle(outcome):
@@ -110,6 +108,7 @@ class AsyncSender:
     async def _listen(self, subscription: Subscription) -> AsyncGenerator[Any, None]:
         try:
             async with self.http.stream(**subscription.request()) as response:
+                note_key_expiry(response, self.options)
                 if not is_event_stream(response):
                     await response.aread()
                     raise subscription.refusal(response)

@@ -125,6 +125,14 @@ class _Auth_Sync:
         """Who is calling, and with what rights."""
         return _t.cast('_models.Identity', self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
 
+    def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _models.IssuedToken:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_models.IssuedToken', self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
+
 
 class _Chat_Sync:
     def __init__(self, sender: _senders.Sender) -> None:
@@ -506,6 +514,14 @@ class _Auth_Async:
         """Who is calling, and with what rights."""
         return _t.cast('_models.Identity', await self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
 
+    async def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _models.IssuedToken:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_models.IssuedToken', await self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
+
 
 class _Chat_Async:
     def __init__(self, sender: _senders.AsyncSender) -> None:
@@ -882,6 +898,14 @@ class _Auth_Batch:
     def whoami(self) -> _calls.Pending[_models.Identity]:
         """Who is calling, and with what rights."""
         return _t.cast('_calls.Pending[_models.Identity]', self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
+
+    def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _calls.Pending[_models.IssuedToken]:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedToken]', self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
 
 
 class _Chat_Batch:

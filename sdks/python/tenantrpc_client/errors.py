@@ -11,11 +11,13 @@ class BadGatewayError(_errors.ApiError, code="BAD_GATEWAY"):
 
 
 class BadRequestError(_errors.ApiError, code="BAD_REQUEST"):
-    """Known reasons: INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR."""
+    """Known reasons: IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR."""
 
 
 class ConflictError(_errors.ApiError, code="CONFLICT"):
-    """Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED."""
+    """Known reasons: ALREADY_EXISTS, IDEMPOTENCY_INTERRUPTED, IDEMPOTENCY_IN_PROGRESS, KEY_LIMIT_REACHED,
+    KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED.
+    """
 
 
 class ForbiddenError(_errors.ApiError, code="FORBIDDEN"):

@@ -174,6 +174,16 @@ class AuditListParams(_t.TypedDict):
     """Only events before this time."""
 
 
+class AuthCreateTokenParams(_t.TypedDict):
+    """The input of `auth.createToken`."""
+    scopes: _t.NotRequired[list[str] | None]
+    """What the token may do. By default, all of the key's scopes that a token can hold."""
+    ttl_seconds: _t.NotRequired[int]
+    """How long it lasts, unless its key ends first."""
+    subject: _t.NotRequired[str | None]
+    """Your own id for the person who gets it. The token then sees only that subject's chats."""
+
+
 class ChatCreateSessionParams(_t.TypedDict):
     """The input of `chat.createSession`."""
     persona_id: str

@@ -123,6 +123,8 @@ class ChatSession(_results.Model):
     persona_id: str = _pydantic.Field(alias="personaId")
     title: str | None
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    subject: str | None
+    """That of the token which started it."""
 
 
 class ChatSessionPage(_results.Model):
@@ -157,6 +159,8 @@ class Identity(_results.Model):
     """The role in force: the key's, or its owner's if that is lower."""
     scopes: list[str]
     environment: _results.Open[_t.Literal["live", "test"]]
+    subject: str | None
+    """Who a token was made for. Null for any other caller."""
 
 
 class ImportResult(_results.Model):
@@ -205,6 +209,12 @@ class IssuedKey(_results.Model):
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
     key: str
     """The whole key. Store it now: the server keeps only a hash."""
+
+
+class IssuedToken(_results.Model):
+    token: str
+    """Send it as you would a key. It is in this result and nowhere else."""
+    expires_at: _dt.datetime = _pydantic.Field(alias="expiresAt")
 
 
 class KeyAllowance(_results.Model):
@@ -379,6 +389,8 @@ class Verification(_results.Model):
     """How long to wait, when a limit refused the key."""
     limited_by: _results.Open[_t.Literal["key", "owner", "organization"]] | None = _pydantic.Field(alias="limitedBy")
     """Whose limit that was."""
+    subject: str | None
+    """For a token: who it was made for."""
 
 
 class WindowState(_results.Model):

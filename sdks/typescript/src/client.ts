@@ -107,6 +107,14 @@ const BATCH = {
     /** Who is calling, and with what rights. */
     whoami: (): Call<types.Identity> =>
       new Call(PROCEDURES["auth.whoami"], undefined, PLANS),
+    /**
+     * Trade the calling key for a short-lived token that a web page may hold.
+     *
+     * It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+     * revoked, disabled or narrowed.
+     */
+    createToken: (params?: types.AuthCreateTokenParams): Call<types.IssuedToken> =>
+      new Call(PROCEDURES["auth.createToken"], params, PLANS),
   },
   chat: {
     /**
@@ -409,6 +417,14 @@ export class Client {
     /** Who is calling, and with what rights. */
     whoami: (options?: CallOptions): Promise<types.Identity> =>
       this.#sender.call(PROCEDURES["auth.whoami"], undefined, options),
+    /**
+     * Trade the calling key for a short-lived token that a web page may hold.
+     *
+     * It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+     * revoked, disabled or narrowed.
+     */
+    createToken: (params?: types.AuthCreateTokenParams, options?: CallOptions): Promise<types.IssuedToken> =>
+      this.#sender.call(PROCEDURES["auth.createToken"], params, options),
   };
 
   readonly chat = {

@@ -6,12 +6,15 @@ export class BadGatewayError extends ApiError {
   override name = "BadGatewayError";
 }
 
-/** Known reasons: INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
+/** Known reasons: IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
 export class BadRequestError extends ApiError {
   override name = "BadRequestError";
 }
 
-/** Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED. */
+/**
+ * Known reasons: ALREADY_EXISTS, IDEMPOTENCY_INTERRUPTED, IDEMPOTENCY_IN_PROGRESS, KEY_LIMIT_REACHED,
+ * KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED.
+ */
 export class ConflictError extends ApiError {
   override name = "ConflictError";
 }

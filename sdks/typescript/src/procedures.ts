@@ -66,6 +66,7 @@ export const PLANS: Plans = {
       {"name": "personaId", "required": true},
       {"name": "title", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+      {"name": "subject", "required": true},
     ],
     ChatSessionPage: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["ChatSession"]}}},
@@ -101,6 +102,10 @@ export const PLANS: Plans = {
       {"name": "totalRequests", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
       {"name": "key", "required": true},
+    ],
+    IssuedToken: [
+      {"name": "token", "required": true},
+      {"name": "expiresAt", "required": true, "plan": {"time": true}},
     ],
     KeyAllowance: [
       {"name": "keyId", "required": true},
@@ -216,6 +221,7 @@ export const PROCEDURES = {
   "apiKeys.verify": {"name": "apiKeys.verify", "kind": "mutation", "plan": null},
   "audit.list": {"name": "audit.list", "kind": "query", "plan": {"records": ["AuditEventPage"]}, "nextCursor": "nextCursor"},
   "auth.whoami": {"name": "auth.whoami", "kind": "query", "plan": null},
+  "auth.createToken": {"name": "auth.createToken", "kind": "mutation", "plan": {"records": ["IssuedToken"]}},
   "chat.createSession": {"name": "chat.createSession", "kind": "mutation", "plan": {"records": ["ChatSession"]}},
   "chat.listSessions": {"name": "chat.listSessions", "kind": "query", "plan": {"records": ["ChatSessionPage"]}, "nextCursor": "nextCursor"},
   "chat.getSession": {"name": "chat.getSession", "kind": "query", "plan": {"records": ["ChatSession"]}},

@@ -254,6 +254,16 @@ export interface AuditListParams {
   until?: Date | null | undefined;
 }
 
+/** The input of `auth.createToken`. */
+export interface AuthCreateTokenParams {
+  /** What the token may do. By default, all of the key's scopes that a token can hold. */
+  scopes?: string[] | null | undefined;
+  /** How long it lasts, unless its key ends first. */
+  ttlSeconds?: number | undefined;
+  /** Your own id for the person who gets it. The token then sees only that subject's chats. */
+  subject?: string | null | undefined;
+}
+
 /** The input of `chat.createSession`. */
 export interface ChatCreateSessionParams {
   /** The persona to talk to. */
@@ -326,6 +336,8 @@ export interface ChatSession {
   personaId: string;
   title: string | null;
   createdAt: Date;
+  /** That of the token which started it. */
+  subject: string | null;
 }
 
 export interface ChatSessionPage {
@@ -384,6 +396,8 @@ export interface Identity {
   role: "admin" | "partner" | "member";
   scopes: string[];
   environment: "live" | "test";
+  /** Who a token was made for. Null for any other caller. */
+  subject: string | null;
 }
 
 export interface ImportResult {
@@ -478,6 +492,12 @@ export interface IssuedKey {
   createdAt: Date;
   /** The whole key. Store it now: the server keeps only a hash. */
   key: string;
+}
+
+export interface IssuedToken {
+  /** Send it as you would a key. It is in this result and nowhere else. */
+  token: string;
+  expiresAt: Date;
 }
 
 export interface KeyAllowance {
@@ -977,6 +997,8 @@ export interface Verification {
   retryAfterSeconds: number | null;
   /** Whose limit that was. */
   limitedBy: "key" | "owner" | "organization" | null;
+  /** For a token: who it was made for. */
+  subject: string | null;
 }
 
 export interface WindowState {

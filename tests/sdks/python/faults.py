@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import logging
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from logging.handlers import BufferingHandler
 
 import httpx
 import tenantrpc_client as sdk
@@ -47,8 +49,10 @@ async def run(case):
 
 
 async def main():
-    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(40))
-    print(json.dumps(await asyncio.gather(*map(run, json.loads(sys.argv[2])))))
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(60))
+    logging.getLogger("tenantrpc_client").addHandler(logged := BufferingHandler(100))
+    results = await asyncio.gather(*map(run, json.loads(sys.argv[2])))
+    print(json.dumps([results, [record.getMessage() for record in logged.buffer]]))
 
 
 asyncio.run(main())

@@ -27,4 +27,6 @@ async function run({ url, timeout, calls, session }) {
   }
 }
 
-console.log(JSON.stringify(await Promise.all(JSON.parse(process.argv[2]).map(run))));
+const warnings = [];
+console.warn = (line) => warnings.push(line);
+console.log(JSON.stringify([await Promise.all(JSON.parse(process.argv[2]).map(run)), warnings]));

@@ -15,12 +15,14 @@ export interface Patience {
 export interface CallOptions extends Patience {
   /** Aborting it ends the call, which throws the signal's reason. */
   signal?: AbortSignal | undefined;
+  /** For one mutation that another process may repeat. Each gets a random one by default. */
+  idempotencyKey?: string | undefined;
 }
 
 export interface ClientOptions extends Patience {
   /** TENANTRPC_URL by default, else http://127.0.0.1:8080. */
   url?: string | undefined;
-  /** TENANTRPC_API_KEY by default. */
+  /** A key, or in a web page a token. TENANTRPC_API_KEY by default. */
   apiKey?: string | undefined;
   /** TENANTRPC_ORG_ID by default. */
   organizationId?: string | undefined;
@@ -113,7 +115,7 @@ export function waitBeforeRetry(
   return asked <= limits.maxRetryWaitMs ? asked + 10 + 240 * Math.random() : undefined;
 }
 
-function didNotRun(error: TenantRpcError): boolean {
+export function didNotRun(error: TenantRpcError): boolean {
   if (error instanceof ApiError) return NOT_RUN.includes(error.reason);
   return error instanceof TransportError && !error.sent;
 }

@@ -10,8 +10,7 @@ import httpx
 from pydantic import TypeAdapter, ValidationError
 
 from ._errors import TenantRpcError, TransportError
-from ._http import read_json, refusal
-from ._options import Options
+from ._http import refusal
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -94,53 +93,6 @@ class Queue:
     def take(self) -> list[Pending[Any]]:
         calls, self._calls = self._calls, []
         return calls
-
-
-class Exchange:
-    """Sending some calls, as often as it takes and as is safe."""
-
-    def __init__(self, calls: list[Pending[Any]], options: Options) -> None:
-        self.unsettled = calls
-        self._options = options
-        self._retries = 0
-
-    def body(self) -> bytes:
-        entries = [
-            b'{"jsonrpc":"2.0","id":%d,"method":%b,"params":%b}'
-            % (at, dumps(call._procedure.name), call._params)
-            for at, call in enumerate(self.unsettled)
-        ]
-        return entries[0] if len(entries) == 1 else b"[%b]" % b",".join(entries)
-
-    def settle(self, outcome: httpx.Response | TransportError) -> float:
-        """Returns the seconds to wait before sending what is still `unsettled`."""
-        if isinstance(outcome, TransportError):
-            for call in self.unsettled:
-                call.error = outcome
-        else:
-            for call, reply in zip(self.unsettled, self._replies(read_json(outcome)), strict=True):
-                call._accept(reply, outcome)
-        # Only a failed tail is sent again, so that no call runs after one that was meant to follow it.
-        waits = []
-        for call in reversed(self.unsettled):
-            repeatable = call._procedure.kind == "query"
-            wait = call.error and self._options.wait_before_retry(
-                call.error, self._retries, repeatable=repeatable
-            )
-            if wait is None:
-                break
-            waits.append(wait)
-        self.unsettled = self.unsettled[len(self.unsettled) - len(waits) :]
-        self._retries += 1
-        return max(waits, default=0.0)
-
-    def _replies(self, body: Any) -> list[Any]:
-        count = len(self.unsettled)
-        if not isinstance(body, list):
-            # An error may refuse the request as a whole, but a result answers one call.
-            return [body if count == 1 or (isinstance(body, dict) and "result" not in body) else None] * count
-        by_id = {str(reply.get("id")): reply for reply in body if isinstance(reply, dict)}
-        return [by_id.get(str(at)) for at in range(count)]
 
 
 def next_page(call: Pending[Any], params: Mapping[str, Any]) -> Mapping[str, Any] | None:

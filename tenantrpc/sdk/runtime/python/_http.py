@@ -1,6 +1,7 @@
 """What went wrong at the level of HTTP."""
 
 import contextlib
+import logging
 import time
 from email.utils import parsedate_to_datetime
 from typing import Any
@@ -9,6 +10,8 @@ import httpx
 
 from ._errors import RequestTimeoutError, TenantRpcError, TransportError, read_error
 from ._options import Options
+
+log = logging.getLogger(__package__)
 
 _BEFORE_SENDING = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 
@@ -35,6 +38,12 @@ def network_failure(cause: httpx.RequestError, options: Options) -> TransportErr
         error = TransportError(f"{what} {options.url}: {str(cause) or type(cause).__name__}", sent=sent)
     error.__cause__ = cause
     return error
+
+
+def note_key_expiry(response: httpx.Response, options: Options) -> None:
+    if (moment := response.headers.get("X-Key-Expires-At")) and not options.expiries_logged:
+        options.expiries_logged.add(moment)
+        log.warning("The API key for %s stops working at %s. Replace it before then.", options.url, moment)
 
 
 def read_json(response: httpx.Response) -> Any:

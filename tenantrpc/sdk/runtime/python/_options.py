@@ -3,6 +3,7 @@
 import math
 import os
 import random
+import re
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
@@ -22,16 +23,20 @@ class Options:
     timeout: float
     max_retries: int
     max_retry_wait: float
+    idempotency_key: str | None = None
+    expiries_logged: set[str] = field(default_factory=set, repr=False)
 
     def __post_init__(self) -> None:
         if not 0 < self.timeout < math.inf:
             raise ValueError("timeout must be a finite number of seconds above 0.")
         if not (self.max_retries >= 0 and self.max_retry_wait >= 0):
             raise ValueError("max_retries and max_retry_wait may not be negative.")
+        if self.idempotency_key is not None and not re.fullmatch(r"[!-~]{1,255}", self.idempotency_key):
+            raise ValueError("idempotency_key takes 1 to 255 ASCII characters, with no space.")
 
     def wait_before_retry(self, error: TenantRpcError, retries: int, *, repeatable: bool) -> float | None:
         """Seconds, or None to give up. A call is `repeatable` if running it twice does no harm."""
-        if retries >= self.max_retries or not (_did_not_run(error) or (repeatable and _may_pass(error))):
+        if retries >= self.max_retries or not (did_not_run(error) or (repeatable and _may_pass(error))):
             return None
         if (asked := error.retry_after_seconds) is not None:
             # The jitter keeps clients that were refused together from returning together.
@@ -39,7 +44,7 @@ class Options:
         return min(0.5 * 2.0 ** min(retries, 4) * random.uniform(0.5, 1), self.max_retry_wait)
 
 
-def _did_not_run(error: TenantRpcError) -> bool:
+def did_not_run(error: TenantRpcError) -> bool:
     if isinstance(error, ApiError):
         return error.reason in _NOT_RUN
     return isinstance(error, TransportError) and not error.sent

@@ -5,6 +5,7 @@ import { Attempt, type ErrorClasses, refusal, sleep } from "./http.js";
 import { isObject, parse, type Plan, type Plans, revive, stringify } from "./json.js";
 import type { CallOptions, ClientOptions, Limits } from "./options.js";
 import { readHeaders, readLimits, readUrl, ROUTE, waitBeforeRetry } from "./options.js";
+import { Retries } from "./retries.js";
 
 export interface Procedure {
   name: string;
@@ -40,6 +41,7 @@ export class Sender {
   readonly #fetch: typeof fetch | undefined;
   readonly #plans: Plans;
   readonly #errors: ErrorClasses;
+  #hasLoggedExpiry = false;
 
   constructor(options: ClientOptions, plans: Plans, errors: ErrorClasses, route = ROUTE) {
     this.#url = readUrl(options, route);
@@ -60,20 +62,32 @@ export class Sender {
   async batch<Calls extends readonly Call<unknown>[]>(calls: Calls, options: CallOptions = {}): Promise<Outcomes<Calls>> {
     const limits = readLimits(options, this.#limits);
     const settled: Outcome<unknown>[] = [];
-    for (let retries = 0; settled.length < calls.length; retries++) {
+    const retries = new Retries(limits, options.idempotencyKey);
+    const attempt = () => new Attempt(this.#url, limits.timeoutMs, options.signal);
+    while (settled.length < calls.length) {
       const sent = calls.slice(settled.length);
-      const outcomes = await this.#send(sent, new Attempt(this.#url, limits.timeoutMs, options.signal));
+      const mutations = sent.filter(({ procedure }) => procedure.kind === "mutation");
+      const keyed = mutations.length === 1 ? mutations[0] : undefined;
+      const headers = keyed || options.idempotencyKey ? { "Idempotency-Key": retries.idempotencyKey } : {};
+      const outcomes = await this.#send(sent, attempt(), headers, retries);
       // Only a failed tail is sent again, so that no call runs after one that was meant to follow it.
+      const errors: TenantRpcError[] = [];
       let longest = 0;
-      for (let last = outcomes.at(-1); last?.status === "rejected"; last = outcomes.at(-1)) {
-        const repeatable = sent[outcomes.length - 1]?.procedure.kind === "query";
-        const wait = waitBeforeRetry(last.reason, retries, repeatable, limits);
+      for (const [at, call] of [...sent.entries()].reverse()) {
+        const outcome = outcomes[at];
+        if (outcome?.status !== "rejected") break;
+        const wait = retries.waitToRepeat(outcome.reason, call.procedure.kind, call === keyed);
         if (wait === undefined) break;
         longest = Math.max(longest, wait);
-        outcomes.pop();
+        errors.push(outcome.reason);
       }
-      settled.push(...outcomes);
+      retries.count(errors);
       if (longest) await sleep(longest, options.signal);
+      let done = sent.length - errors.length;
+      if (keyed && sent.indexOf(keyed) >= done && !(await this.#isRepeatKnown(attempt, headers, retries, options.signal))) {
+        done = sent.indexOf(keyed) + 1;
+      }
+      settled.push(...outcomes.slice(0, done));
     }
     return settled as Outcomes<Calls>;
   }
@@ -134,20 +148,41 @@ export class Sender {
 
   async #open(procedure: Procedure, body: string, lastId: string, attempt: Attempt) {
     const headers = { Accept: "text/event-stream", ...(lastId && { "Last-Event-ID": lastId }) };
-    const response = await attempt.step(() => this.#post(`/trpc/${procedure.name}`, body, attempt, headers));
+    const response = await attempt.step(() => this.#request(`/trpc/${procedure.name}`, body, attempt, headers));
     if (!response.ok || !response.body || !response.headers.get("Content-Type")?.includes(headers.Accept)) {
       throw this.#refusal(parse(await attempt.step(() => response.text())), response);
     }
     return [response, response.body] as const;
   }
 
-  async #send(calls: Call<unknown>[], attempt: Attempt): Promise<Outcome<unknown>[]> {
+  async #isRepeatKnown(newAttempt: () => Attempt, headers: object, retries: Retries, signal: AbortSignal | undefined) {
+    while (retries.mustAsk) {
+      const attempt = newAttempt();
+      try {
+        const response = await attempt.step(() => this.#request(this.#rpcPath, undefined, attempt, headers));
+        retries.noteReply(response);
+        if (!retries.mustAsk || response.status < 500) break;
+      } catch (error) {
+        if (!(error instanceof TransportError)) throw error;
+      } finally {
+        attempt.end();
+      }
+      const wait = retries.waitToAskAgain();
+      if (wait === undefined) break;
+      await sleep(wait, signal);
+    }
+    return !retries.mustAsk;
+  }
+
+  async #send(calls: Call<unknown>[], attempt: Attempt, headers: object, retries: Retries): Promise<Outcome<unknown>[]> {
     const entries = calls.map(
       ({ procedure, params }, id) => `{"jsonrpc":"2.0","id":${id},"method":"${procedure.name}","params":${params}}`,
     );
     try {
       const [response, body] = await attempt.step(async () => {
-        const response = await this.#post(this.#rpcPath, calls.length === 1 ? entries.join() : `[${entries.join()}]`, attempt);
+        const text = calls.length === 1 ? entries.join() : `[${entries.join()}]`;
+        const response = await this.#request(this.#rpcPath, text, attempt, headers);
+        retries.noteReply(response);
         return [response, parse(await response.text())] as const;
       });
       return calls.map(({ procedure }, id) => {
@@ -156,23 +191,29 @@ export class Sender {
           ? { status: "fulfilled", value: revive(reply["result"], procedure.plan, this.#plans) }
           : { status: "rejected", reason: this.#refusal(reply, response) };
       });
-    } catch (reason) {
-      if (!(reason instanceof TransportError)) throw reason;
+    } catch (error) {
+      if (!(error instanceof TransportError)) throw error;
+      const reason = retries.mayHaveRun && !error.sent ? new TransportError(error.message, { cause: error.cause }) : error;
       return calls.map(() => ({ status: "rejected", reason }));
     } finally {
       attempt.end();
     }
   }
 
-  #post(path: string, body: string, attempt: Attempt, headers = {}): Promise<Response> {
-    return (this.#fetch ?? fetch)(this.#url + path, {
-      method: "POST",
+  async #request(path: string, body: string | undefined, attempt: Attempt, headers: object): Promise<Response> {
+    const response = await (this.#fetch ?? fetch)(this.#url + path, {
+      ...(body !== undefined && { method: "POST", body }),
       headers: { ...this.#headers, ...headers },
-      body,
       signal: attempt.signal,
       // A redirect would hand the key to wherever it points.
       redirect: "manual",
     });
+    const expiry = response.headers.get("X-Key-Expires-At");
+    if (expiry && !this.#hasLoggedExpiry) {
+      this.#hasLoggedExpiry = true;
+      console.warn(`The API key for ${this.#url} stops working at ${expiry}. Replace it before then.`);
+    }
+    return response;
   }
 
   #refusal(reply: unknown, response: Response): TenantRpcError {
