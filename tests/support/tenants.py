@@ -42,6 +42,7 @@ class Filled:
             await filled.operator.grant(each, 100, "payment-7731")
             await each.call("parcels.list")
             await each.call("usage.get")
+            await each.call("auth.createToken", headers={"Idempotency-Key": "first"})
             store = OwnStore(server.runtime.own_storage, each.org, "live")
             await store.atomically(partial(store.next_number, "parcels"))
         await server.runtime.billing.flush()

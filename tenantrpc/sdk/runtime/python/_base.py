@@ -13,10 +13,13 @@ from ._senders import AsyncSender, Sender
 Http = TypeVar("Http", httpx.Client, httpx.AsyncClient)
 
 
-class _Changes(TypedDict, total=False):
+class _Patience(TypedDict, total=False):
     timeout: float
     max_retries: int
     max_retry_wait: float
+
+
+class _Changes(_Patience, total=False):
     idempotency_key: str | None
 
 

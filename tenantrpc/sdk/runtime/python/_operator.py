@@ -22,7 +22,7 @@ class Client(_Route, _base.Client):
         api_key: str | None = None,
         *,
         http_client: httpx.Client | None = None,
-        **patience: Unpack[_base._Changes],
+        **patience: Unpack[_base._Patience],
     ) -> None:
         """Times are in seconds. An `http_client` that you pass is yours to close."""
         super().__init__(url, api_key, _NO_ORGANIZATION, http_client=http_client, **patience)
@@ -35,7 +35,7 @@ class AsyncClient(_Route, _base.AsyncClient):
         api_key: str | None = None,
         *,
         http_client: httpx.AsyncClient | None = None,
-        **patience: Unpack[_base._Changes],
+        **patience: Unpack[_base._Patience],
     ) -> None:
         """Times are in seconds. An `http_client` that you pass is yours to close."""
         super().__init__(url, api_key, _NO_ORGANIZATION, http_client=http_client, **patience)
