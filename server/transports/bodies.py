@@ -21,6 +21,7 @@ _SMALL_BYTES = 8 * 1024
 _BYTES_A_VALUE = 80
 _ENCODINGS = ("gzip", "deflate", "br", "zstd")
 _BROKEN = "The body is cut short or wrongly encoded. Send it again."
+_UNSUPPORTED_TYPES = {"multipart/form-data": "FormData", "application/octet-stream": "Binary input"}
 
 
 class BodyReader:
@@ -33,12 +34,19 @@ class BodyReader:
     ) -> Any:
         """Return the parsed body. `if_blank` is the text to parse in place of a blank one; b"" gives None."""
         body = b""
-        if request.method == "POST":
-            body = await self._read(request, b"", min(_SMALL_BYTES, self._settings.max_body_bytes))
-            encoding = request.headers.get("Content-Encoding", "").lower() if body else ""
-            if len(body) > _SMALL_BYTES or not request.content.at_eof() or encoding in _ENCODINGS:
-                return await self._read_large(request, state, body, encoding, if_blank)
-        return await self._parse(state, body, if_blank)
+        try:
+            if request.method == "POST":
+                body = await self._read(request, b"", min(_SMALL_BYTES, self._settings.max_body_bytes))
+                encoding = request.headers.get("Content-Encoding", "").lower() if body else ""
+                if len(body) > _SMALL_BYTES or not request.content.at_eof() or encoding in _ENCODINGS:
+                    return await self._read_large(request, state, body, encoding, if_blank)
+            return await self._parse(state, body, if_blank)
+        except ApiError as error:
+            # Only now, since many clients send good JSON under whatever type is their default.
+            declared = request.headers.get("Content-Type", "").partition(";")[0].strip().lower()
+            if error.reason in ("PARSE_ERROR", "BODY_TOO_LARGE") and declared in _UNSUPPORTED_TYPES:
+                error.message = f"{_UNSUPPORTED_TYPES[declared]} is not supported, only JSON. {error.message}"
+            raise
 
     async def _read_large(
         self,

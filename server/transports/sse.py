@@ -26,6 +26,8 @@ _RESUME_AFTER_MS = 250
 _BACK_OFF_MS = 3000
 # The stock client reconnects after -32603, and gives up after this.
 _FINAL_CODE = -32009
+# What EventSource polyfills put in the query in place of the header, in lower case.
+_LAST_ID_PARAMETERS = ("lasteventid", "last-event-id", "evs_last_event_id")
 
 
 def _frame(data: bytes = b"", **fields: object) -> bytes:
@@ -59,9 +61,10 @@ async def serve(
     def is_connected() -> bool:
         return request.transport is not None and not request.transport.is_closing()
 
-    last_event_id: object = request.headers.get("Last-Event-ID")
+    in_query = (value for name, value in request.query.items() if name.lower() in _LAST_ID_PARAMETERS)
+    last_event_id: object = request.headers.get("Last-Event-ID") or next(in_query, None)
     if procedure.resumable and isinstance(params, dict):
-        # Where the stock client puts it when it makes a new EventSource.
+        # Where the stock client puts it when it makes a new EventSource, whose own id is then newer.
         in_input = params.pop("lastEventId", None)
         last_event_id = last_event_id or in_input
     with state.observing(procedure.name):

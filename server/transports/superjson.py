@@ -79,12 +79,36 @@ def deserialize(payload: Any) -> Any:
         return payload
     root = [payload["json"]]
     try:
-        _restore(root, 0, (payload.get("meta") or {}).get("values"))
+        meta = payload.get("meta") or {}
+        if repeats := meta.get("referentialEqualities"):
+            _require_written_out(root, repeats)
+        _restore(root, 0, meta.get("values"))
     except (AttributeError, LookupError, TypeError, ValueError):
         raise ApiError(
             "INVALID_REQUEST", "The superjson `meta` does not fit its `json`. Send what superjson makes."
         ) from None
     return root[0]
+
+
+def _require_written_out(root: list[Any], repeats: Any) -> None:
+    """Refuse an object that superjson left out as a repeat, since the null in its place would clear a field.
+
+    Filling repeats in would let a small request grow without bound.
+    """
+    # An array in place of the table says that the input contains itself.
+    if isinstance(repeats, list) or any(_is_null(root, path) for paths in repeats.values() for path in paths):
+        raise ApiError(
+            "INVALID_REQUEST",
+            "superjson's `dedupe` and circular input are not supported. Send each value in full.",
+        )
+
+
+def _is_null(root: list[Any], path: str) -> bool:
+    try:
+        holder, place = _locate(root, 0, path)
+        return holder[place] is None
+    except (LookupError, TypeError, ValueError):
+        return False
 
 
 def _restore(parent: Any, slot: Any, annotation: Any) -> None:
@@ -98,11 +122,15 @@ def _restore(parent: Any, slot: Any, annotation: Any) -> None:
         _convert(parent, slot, annotation[0])
     elif annotation is not None:
         for path, branch in annotation.items():
-            holder, place = parent, slot
-            for step in _steps(path):
-                holder = holder[place]
-                place = int(step) if isinstance(holder, list) else step
-            _restore(holder, place, branch)
+            _restore(*_locate(parent, slot, path), branch)
+
+
+def _locate(holder: Any, place: Any, path: str) -> tuple[Any, Any]:
+    """Follow `path` from `holder[place]`, and return the container and the slot at its end."""
+    for step in _steps(path):
+        holder = holder[place]
+        place = int(step) if isinstance(holder, list) else step
+    return holder, place
 
 
 def _steps(path: str) -> Iterator[str]:

@@ -17,6 +17,7 @@ from server.settings import Settings
 from server.spool import Piece
 from server.transports import replies, sse, superjson
 from server.transports.bodies import BodyReader
+from server.transports.client_habits import without_direction
 from server.transports.http import json_response, require_batch_size
 from server.transports.trpc_encoder import RESULT_IN_A_LINE, TrpcEncoder
 
@@ -25,6 +26,10 @@ PLAIN_PREFIX = "/trpc/"
 
 # A refused batch gets an error for each call, up to so many: anyone can send one.
 _MOST_REFUSED_LINES = 1000
+_LINES = "application/jsonl"
+_STREAM_HEADERS = {"Content-Type": "application/json", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+# What a link's `pathSeparator` may put for the dots. The underscore is last, since a name may hold one.
+_SEPARATORS = "~-_"
 
 
 def _wants_events(request: web.BaseRequest) -> bool:
@@ -32,7 +37,16 @@ def _wants_events(request: web.BaseRequest) -> bool:
 
 
 def _wants_lines(request: web.BaseRequest) -> bool:
-    return request.headers.get("trpc-accept") == "application/jsonl"
+    """Whether httpBatchStreamLink sent the request, with either `streamHeader`."""
+    headers = request.headers
+    if headers.get("trpc-accept") == _LINES:
+        return True
+    accepted = headers.get("Accept", "")
+    return _LINES in accepted and _LINES in map(str.strip, accepted.split(",")) and _is_batch(request)
+
+
+def _is_batch(request: web.BaseRequest) -> bool:
+    return _parse_query(request.rel_url.raw_query_string).get("batch") == b"1"
 
 
 class Trpc:
@@ -61,8 +75,10 @@ class Trpc:
         if request.method not in ("GET", "POST"):
             raise web.HTTPMethodNotAllowed(request.method, ["GET", "POST"])
         query = _parse_query(request.rel_url.raw_query_string)
-        path = request.path.removeprefix(self._prefix)
+        path = request.path.removeprefix(self._prefix).strip("/")
         is_batch = query.get("batch") == b"1"
+        if "." not in path and not is_batch:
+            path = self._dotted(state, path)
         procedure = self._pipeline.find(state, path)
         if _wants_events(request) or (procedure and procedure.kind == "subscription" and not is_batch):
             return await self._subscribe(request, state, query, path)
@@ -80,6 +96,7 @@ class Trpc:
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], names: list[str]
     ) -> web.StreamResponse:
         require_batch_size(len(names), self._settings)
+        names = [name if "." in name else self._dotted(state, name) for name in names]
         await self._admission.identify(state)
         payload = await self._read_payload(request, state, query)
         if query.get("batch") != b"1":
@@ -119,6 +136,11 @@ class Trpc:
             await self._admission.prepare_reply(state)
             return sse.refuse(encoder, error, name)
 
+    def _dotted(self, state: RequestState, name: str) -> str:
+        """The procedure that `name` stands for, if it is written with another separator."""
+        spellings = (name.replace(separator, ".") for separator in _SEPARATORS)
+        return next((each for each in spellings if self._pipeline.find(state, each)), name)
+
     def _read_payload(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes]
     ) -> Awaitable[Any]:
@@ -145,6 +167,7 @@ class Trpc:
         if isinstance(admitted, ApiError):
             return admitted
         dates_under = (RESULT_IN_A_LINE if as_line else "") if self._transformed else None
+        params = without_direction(admitted.procedure, params)
         try:
             splice = partial(replies.splice, admitted.request_state, dates_under)
             return await self._pipeline.run(admitted, params, splice)
@@ -189,7 +212,7 @@ class Trpc:
             return await answer(index, ctx)
 
         await self._admission.prepare_reply(state)
-        response = web.StreamResponse(headers={**state.headers(), "Content-Type": "application/json"})
+        response = web.StreamResponse(headers={**state.headers(), **_STREAM_HEADERS})
         await response.prepare(request)
         await response.write(encoder.head(len(names)))
         running = []

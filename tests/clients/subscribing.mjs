@@ -8,7 +8,7 @@ import superjson from "superjson";
 const { TENANTRPC_URL, TENANTRPC_API_KEY, TENANTRPC_ORG_ID } = process.env;
 
 // With `cutAfter`, the first connection dies at the end of the first frame that holds that text.
-async function relay(cutAfter) {
+export async function relay(cutAfter) {
   const { hostname, port } = new URL(TENANTRPC_URL);
   const server = net.createServer((client) => {
     const upstream = net.connect(port, hostname);

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from schemas.errors import ApiError
 from server.transports import superjson
+from tests.support.chat import QUESTION, new_chat
 from tests.support.strategies import json_values
 
 
@@ -65,6 +66,28 @@ async def test_a_streamed_batch_has_the_rate_headers(admin):
     response = await admin.request("GET", path, headers={"trpc-accept": "application/jsonl"})
     assert response.headers["X-RateLimit-Remaining"] == "998"
     assert "X-Request-ID" in response.headers
+    assert response.headers["Cache-Control"] == "no-store"
+
+
+async def test_accept_asks_for_lines_only_in_a_batch(admin):
+    response = await admin.request("GET", "/trpc/auth.whoami/", headers={"Accept": "application/jsonl"})
+    assert (await response.json())["result"]["data"]["keyId"] == admin.id
+
+
+async def test_a_name_with_another_separator_is_limited_as_its_procedure(admin):
+    key = await admin.new_key(quota={"max": 2, "period": "month", "appliesTo": "persona.list"})
+    names = ["persona~list", "persona-list", "persona_list", "members~list", "no~such"]
+    assert [(await key.request("GET", f"/trpc/{name}")).status for name in names] == [200, 200, 429, 403, 404]
+
+
+@pytest.mark.parametrize("parameter", ["lastEventId", "Last-Event-Id", "evs_last_event_id"])
+async def test_a_last_event_id_in_the_query_resumes_and_is_newer_than_the_inputs(admin, parameter):
+    chat = await new_chat(admin)
+    first = await chat.streamed()
+    sent = {"sessionId": chat.id, "message": QUESTION, "lastEventId": first.last_id.split("-")[0] + "-0"}
+    response = await admin.post(sent, f"/trpc/chat.streamMessage?{parameter}={first.last_id}")
+    assert (await response.text()).endswith("data: {}\n\nevent: return\ndata: \n\n")
+    assert len(await chat.said()) == 2
 
 
 def test_superjson_restores_what_lies_within_sets_and_maps():
@@ -96,5 +119,13 @@ def test_superjson_paths_unescape_dots_and_backslashes():
 def test_any_meta_is_read_or_refused_as_a_bad_request(value, annotations):
     try:
         superjson.deserialize({"json": value, "meta": {"values": annotations}})
+    except ApiError as error:
+        assert error.kind.http_status == 400
+
+
+@given(json_values, json_values | st.dictionaries(st.just("a"), st.lists(st.sampled_from(["0", "a", "a.0"]))))
+def test_any_table_of_repeats_is_read_or_refused_as_a_bad_request(value, repeats):
+    try:
+        assert superjson.deserialize({"json": value, "meta": {"referentialEqualities": repeats}}) == value
     except ApiError as error:
         assert error.kind.http_status == 400
