@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from functools import partial
+from types import NoneType
 from typing import Any
 
 from aiohttp import web
@@ -17,6 +18,7 @@ from server.settings import Settings
 from server.spool import Piece
 from server.transports import replies
 from server.transports.bodies import BodyReader
+from server.transports.client_habits import without_wrapping
 from server.transports.http import error_object, json_response, require_batch_size
 
 # Its import warns, which would show in an app's tests, and fail them under `-W error`.
@@ -29,6 +31,7 @@ with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     from jsonrpcserver.response import to_serializable_one
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
+_LOOSE_VERSIONS = (None, 2, "2")
 
 
 class _Unchecked(inspect.Signature):
@@ -51,11 +54,9 @@ class _Methods(dict[str, Method]):
                 if procedure and procedure.kind == "subscription":
                     with state.observing(name):
                         await streams.refuse_as_call(state, procedure)
-                return Success(
-                    await pipeline.run(
-                        await pipeline.admit(state, name), params, partial(replies.splice, state, None)
-                    )
-                )
+                ctx = await pipeline.admit(state, name)
+                params = without_wrapping(ctx.procedure, params)
+                return Success(await pipeline.run(ctx, params, partial(replies.splice, state, None)))
             except ApiError as error:
                 return Error(**error_object(error, state.request_id))
 
@@ -137,11 +138,13 @@ class JsonRpc:
 def _envelope_fault(entry: Any) -> str | None:
     if not isinstance(entry, dict):
         return 'A call is a JSON object, such as {"jsonrpc": "2.0", "id": 1, "method": "auth.whoami"}.'
-    if entry.get("jsonrpc") != "2.0":
+    # With neither the version nor an id, it is unclear whether the client waits for a reply.
+    version = entry.get("jsonrpc")
+    if version != "2.0" and (version not in _LOOSE_VERSIONS or entry.get("id") is None):
         return 'A call needs the member "jsonrpc": "2.0". Add it.'
     if not isinstance(entry.get("method"), str):
         return "A call needs a `method` that is a string. Name the procedure there."
-    if "params" in entry and not isinstance(entry["params"], (dict, list)):
+    if not isinstance(entry.get("params"), (dict, list, NoneType)):
         return "`params` must be an object or an array. Leave it out if there are none."
     if not _is_id(entry.get("id")):
         return "`id` must be a string, a number of up to 64 bits, or null."

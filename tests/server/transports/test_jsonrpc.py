@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from aiohttp import FormData
 from pydantic import BaseModel
 
 from server.rpc.router import Router
@@ -114,6 +115,20 @@ def codes_only(reply):
         (call("subtract", [1, 2, 3], id=1), error(-32602, 1)),
         (call("subtract", [1], id=1), error(-32602, 1)),
         (call("get_data", {"surplus": 1}, id=1), error(-32602, 1)),
+        (call("sum", id=1) | {"params": None}, result(0, 1)),
+        (call("sum", id=1) | {"params": ""}, error(-32600, 1)),
+        (call("sum", [None], id=1), result(0, 1)),
+        (call("get_data", [None], id=1), result(["hello", 5], 1)),
+        (call("get_data", [{}], id=1), result(["hello", 5], 1)),
+        (call("get_data", [{"surplus": 1}], id=1), error(-32602, 1)),
+        (call("subtract", [{"subtrahend": 23, "minuend": 42}], id=1), result(19, 1)),
+        (call("sum", [{"a": 1, "surplus": 1}], id=1), error(-32602, 1)),
+        (call("sum", [{"a": 1}, 2], id=1), error(-32602, 1)),
+        ({"method": "sum", "params": [1], "id": 0}, result(1, 0)),
+        ({"method": "sum", "id": None}, error(-32600)),
+        ({"method": "sum"}, error(-32600)),
+        *((call("sum", id=1) | {"jsonrpc": each}, result(0, 1)) for each in (2, 2.0, "2")),
+        *((call("sum", id=1) | {"jsonrpc": each}, error(-32600, 1)) for each in (1, True, "3.0", [], {})),
         ("", error(-32700)),
         ("null", error(-32600)),
     ],
@@ -174,3 +189,30 @@ async def test_a_body_is_json_whatever_its_content_type_says(admin, encoding):
         "POST", "/rpc", data=body, headers={"Content-Type": "application/x-www-form-urlencoded"}
     )
     assert (await response.json())["result"]["name"] == "Café 😀"
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Content-Type": "application/json-rpc", "Accept": "application/json-rpc"},
+        {"Content-Type": "application/octet-stream"},
+        {"Content-Type": "multipart/form-data"},
+        {"Content-Encoding": "UTF-8"},
+        {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AAEAAEAA"},
+    ],
+)
+async def test_odd_headers_and_a_trailing_slash_change_nothing(admin, headers):
+    for path in ("/rpc", "/rpc/"):
+        response = await admin.request("POST", path, data=json.dumps(call("sum", [1], id=1)), headers=headers)
+        assert await response.json() == result(1, 1)
+
+
+async def test_what_is_not_supported_says_so(admin):
+    form = FormData({"method": "sum"}, default_to_multipart=True)
+    upgrade = {"Connection": "Upgrade", "Upgrade": "WebSocket"}
+    for response, words in [
+        (await admin.request("POST", "/rpc", data=form), "FormData is not supported"),
+        (await admin.request("POST", "/rpc", data=b"\x89PNG"), "Binary input is not supported"),
+        (await admin.request("GET", "/rpc", headers=upgrade), "WebSocket is not supported"),
+    ]:
+        assert (await response.json())["error"]["message"].startswith(words)
