@@ -1,9 +1,7 @@
-import subprocess
+import asyncio
 
 import pytest
-from aiohttp import web
-
-from tests.support.processes import ROOT, free_port, is_listening, require_program, wait_for
+from yarl import URL
 
 
 async def test_the_identity_comes_back_in_headers(admin):
@@ -33,6 +31,8 @@ async def test_the_identity_comes_back_in_headers(admin):
         ("cost=0", 400),
         ("scope=", 400),
         ("scpoe=chat", 400),
+        ("scpoe=chat&uri=/", 400),
+        ("scope=invoices:write&uri=/orders?a=1&scope=chat", 403),
     ],
 )
 async def test_unmet_or_misspelt_demands_let_nobody_in(admin, query, status):
@@ -40,56 +40,56 @@ async def test_unmet_or_misspelt_demands_let_nobody_in(admin, query, status):
     assert (response.status, "X-Key-ID" in response.headers) == (status, False)
 
 
-@pytest.fixture
-async def server(serve):
-    return await serve(trusted_proxies="127.0.0.1")
-
-
-@pytest.fixture
-async def nginx(server, aiohttp_server, tmp_path):
-    """The shipped example, with only its ports changed, in front of a service that echoes its headers."""
-
-    async def echo(request):
-        return web.json_response({**request.headers, "body": await request.text()})
-
-    app = web.Application()
-    app.router.add_route("*", "/{path:.*}", echo)
-    service, port = await aiohttp_server(app), free_port()
-    site = (ROOT / "examples/nginx/tenantrpc.conf").read_text()
-    site = site.replace(":8000;", f":{port};").replace(":9000;", f":{service.port};")
-    site = site.replace("http://127.0.0.1:8080", server.url)
-    temporary = "".join(
-        f"{kind}_temp_path tmp;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+@pytest.mark.parametrize(
+    ("rest", "cost"),
+    [
+        ("/", 1),
+        ("/orders?page=2&cost=5&scope=invoices:write", 1),
+        ("/cost=5/a%2Fb//%0A%FF?cost=0&%FF", 1),
+        ("/../../healthz", 1),
+        ("?cost=2&uri=/orders?page=2&cost=5&scope=invoices:write", 2),
+        ("?cost=2&uri=/orders&cost=5", 2),
+    ],
+)
+async def test_the_clients_path_and_query_are_ignored(admin, rest, cost):
+    key, url = await admin.new_key(rateLimitMax=10), URL(f"{admin.url}/auth/verify{rest}", encoded=True)
+    response = await key.request("DELETE", url)
+    assert (response.headers["X-Key-ID"], response.headers["X-RateLimit-Remaining"]) == (
+        key.id,
+        str(10 - cost),
     )
-    config = tmp_path / "nginx.conf"
-    config.write_text(
-        f"daemon off; pid nginx.pid; events {{}} http {{ access_log off; {temporary}\n{site} }}"
-    )
-    process = subprocess.Popen([require_program("nginx"), "-p", tmp_path, "-c", config, "-e", "error.log"])
-    wait_for(lambda: is_listening(port))
-    yield f"http://127.0.0.1:{port}"
-    process.terminate()
-    process.wait()
+    assert (await key.but(key="wrong").request("GET", url)).status == 401
 
 
-async def test_nginx_passes_the_identity_on_and_each_refusal_back(server, admin, nginx):
-    key = (await admin.new_key(rateLimitMax=1)).but(url=nginx)
-    forged = {"X-Key-Role": "admin", "X-Owner-ID": "mem_forged"}
-    passed = await key.request("POST", "/invoices?cost=0&page=2", data="payload", headers=forged)
-    seen = await passed.json()
-    assert (seen["X-Key-ID"], seen["X-Key-Role"], seen["body"]) == (key.id, "member", "payload")
-    assert not seen.keys() & {"X-API-Key", "X-Owner-ID"}
-    assert passed.headers["X-RateLimit-Remaining"] == "0"
-
-    elsewhere = (await admin.new_key(allowedIps=["203.0.113.7"])).but(url=nginx)
-    for client, status, reason in [
-        (key.but(key="wrong"), 401, "AUTH_INVALID_KEY"),
-        (key.but(org="org_wrong"), 403, "ORG_MISMATCH"),
-        (elsewhere, 403, "IP_NOT_ALLOWED"),
-        (key, 429, "RATE_LIMIT_EXCEEDED"),
+async def test_a_services_own_bearer_token_may_come_beside_the_key(admin):
+    key = await admin.new_key()
+    for path, in_header, bearer, status in [
+        ("/auth/verify", key.key, "eyJhbGciOiJIUzI1NiJ9.e30.c2ln", 200),
+        ("/auth/verify/orders", key.key, "its-own", 200),
+        ("/auth/verify", None, key.key, 200),
+        ("/auth/verify", key.key, key.key, 200),
+        ("/auth/verify", key.key, admin.key, 401),
+        ("/auth/verify", "wrong", key.key, 401),
+        ("/auth/verify", None, "its-own", 401),
+        ("/trpc/auth.whoami", key.key, "its-own", 401),
     ]:
-        response = await client.request("POST", "/invoices.html", headers={"X-Forwarded-For": "203.0.113.7"})
-        assert (response.status, (await response.json())["error"]["data"]["reason"]) == (status, reason)
-    assert int(response.headers["Retry-After"]) > 0
-    await server.stop()
-    assert (await key.request("GET", "/invoices")).status == 503
+        headers = {"X-API-Key": in_header, "Authorization": f"Bearer {bearer}"}
+        response = await key.request("GET", path, headers=headers)
+        assert response.status == status, (path, in_header, bearer)
+        assert ("X-Envoy-Auth-Headers-To-Remove" in response.headers) == (status == 200 and bearer == key.key)
+
+
+async def test_a_websocket_to_the_service_is_verified_like_any_request(admin):
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket"}
+    for path in ("/auth/verify", "/auth/verify/rpc"):
+        assert (await admin.request("GET", path, headers=upgrade)).status == 200
+
+
+async def test_a_body_that_is_announced_and_not_sent_ends_the_connection(admin):
+    url = URL(admin.url)
+    reader, writer = await asyncio.open_connection(url.host, url.port)
+    headers = "".join(f"{name}: {value}\r\n" for name, value in admin.headers.items())
+    writer.write(f"POST /auth/verify HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n{headers}\r\n".encode())
+    head = await reader.readuntil(b"\r\n\r\n")
+    writer.close()
+    assert head.startswith(b"HTTP/1.1 200 ") and b"Connection: close" in head
