@@ -21,6 +21,7 @@ from server.transports.jsonrpc import JsonRpc
 from server.transports.metrics import Metrics
 from server.transports.replies import SpooledResponse
 from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
+from server.transports.upgrades import refuse_websocket
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -70,7 +71,7 @@ class Dispatcher:
         self._metrics = Metrics() if settings.metrics_port else None
 
     def _transport_for(self, path: str) -> Transport:
-        if path in ("/rpc", "/operator/rpc"):
+        if path in ("/rpc", "/operator/rpc", "/rpc/", "/operator/rpc/"):
             return self._jsonrpc
         if path.startswith(SUPERJSON_PREFIX):
             return self._superjson_trpc
@@ -125,6 +126,8 @@ class Dispatcher:
                 await self._shed_unless_quiet(state)
             if len(request.raw_path) > settings.max_url_bytes:
                 raise url_too_long(settings.max_url_bytes)
+            if "Upgrade" in request.headers:
+                refuse_websocket(request)
             return await transport.handle(request, state), None
         except ConnectionError:
             raise
