@@ -52,6 +52,7 @@ static_resources:
                               - exact: x-key-role
                               - exact: x-key-scopes
                               - exact: x-key-environment
+                              - exact: x-token-subject
                           allowed_client_headers_on_success:
                             patterns:
                               - prefix: x-ratelimit-

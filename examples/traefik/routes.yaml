@@ -28,6 +28,7 @@ http:
           - X-Key-Role
           - X-Key-Scopes
           - X-Key-Environment
+          - X-Token-Subject
           # Traefik cannot add these to the service's reply, so the service gets them to send back.
           - X-RateLimit-Limit
           - X-RateLimit-Remaining

@@ -2,6 +2,7 @@
 
 import json
 import re
+from urllib.parse import quote
 
 from aiohttp import web
 
@@ -45,6 +46,7 @@ class ForwardAuth:
                     "X-Key-Role": identity.role,
                     "X-Key-Scopes": " ".join(identity.scopes),
                     "X-Key-Environment": identity.environment,
+                    "X-Token-Subject": quote(identity.subject or "", safe=""),
                 }
             )
             if any(state.credentials.keys[0] in each for each in request.headers.getall("Authorization", ())):

@@ -21,6 +21,7 @@ IDENTITY = [
     "Key-Role",
     "Key-Scopes",
     "Key-Environment",
+    "Token-Subject",
 ]
 CLIENTS_URLS = [
     "/",
@@ -126,6 +127,10 @@ async def test_the_service_gets_the_true_identity_and_no_key(admin, front):
     bound = await new_key(admin, front, personaId=persona, ownerId=owner)
     seen = await seen_by_service(bound, headers={"Connection": "X-Persona-ID, X-Owner-ID"})
     assert (seen["x-persona-id"], seen["x-owner-id"]) == ([persona], [owner])
+
+    token = (await key.but(url=admin.url).call("auth.createToken", subject="é\r\nX: 1"))["token"]
+    seen = await seen_by_service(key.but(key=token), headers=forged)
+    assert seen["x-token-subject"] == ["%C3%A9%0D%0AX%3A%201"]
 
     own_token = "Bearer " + "e" * 5000
     seen = await seen_by_service(key, headers={"Authorization": own_token})
