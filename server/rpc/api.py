@@ -9,8 +9,9 @@ from schemas.errors import invalid_field
 from schemas.redaction import excerpt
 from schemas.scopes import ALL, BUILT_IN_SCOPES, DEFAULT_SCOPES
 from server.auth.browser import BrowserRequest
+from server.rpc.api_schemas import ApiSchemas
 from server.rpc.app import App
-from server.rpc.openrpc import build_document
+from server.rpc.openrpc import describe
 from server.rpc.procedure import Procedure
 from server.store.declarations import Collection
 
@@ -47,8 +48,12 @@ class Api:
         return self.procedures.get(name)
 
     @cached_property
+    def schemas(self) -> ApiSchemas:
+        return ApiSchemas(self.procedures.values(), self.app)
+
+    @cached_property
     def document(self) -> dict[str, Any]:
-        return build_document(self.procedures.values(), self.app, for_operator=self.for_operator)
+        return describe(self.schemas, self.app, for_operator=self.for_operator)
 
     @cached_property
     def built_in_namespaces(self) -> list[str]:

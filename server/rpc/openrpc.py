@@ -1,25 +1,15 @@
 """The OpenRPC document, made from the declarations."""
 
 import json
-import math
-import re
 from collections.abc import Iterable
 from typing import Any
 
-from pydantic import PydanticInvalidForJsonSchema, TypeAdapter
-from pydantic.alias_generators import to_pascal
-from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
-from pydantic_core.core_schema import ModelSchema
-
 from schemas.errors import ERRORS, LISTED_REASONS, ErrorKind, kind_of
+from server.rpc.api_schemas import ApiSchemas
 from server.rpc.app import App
 from server.rpc.examples import Schema, example_of
 from server.rpc.procedure import Procedure
 
-_REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
-# "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
-_PREFIX = __name__.partition("server.")[0].replace(".", "__")
-_OF_CHAT = ("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount")
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 _OF_AN_OPERATORS_CALL = ("AUTH_INVALID_KEY", "IP_NOT_ALLOWED")
@@ -41,91 +31,28 @@ _ERROR_ENTRIES = {
 }
 
 
-class _Generator(GenerateJsonSchema):
-    def field_title_should_be_set(self, schema: object) -> bool:
-        # SDK generators turn property titles into type names, which then collide.
-        return False
-
-    def function_plain_schema(self, schema: Any) -> Schema:
-        try:
-            return super().function_plain_schema(schema)
-        except PydanticInvalidForJsonSchema:
-            return {}  # A plain validator, whose serializer has no return annotation, may give any JSON.
-
-    def model_fields_schema(self, schema: Any) -> Schema:
-        try:
-            return super().model_fields_schema(schema)
-        except PydanticInvalidForJsonSchema:
-            # pydantic names the type that it cannot describe, but not the field.
-            for name, field in schema["fields"].items():
-                try:
-                    self.generate_inner(field)
-                except PydanticInvalidForJsonSchema as error:
-                    place = f"{schema.get('model_name')}.{name}"
-                    raise PydanticInvalidForJsonSchema(f"{place}: {error.message}") from None
-            raise
-
-    def normalize_name(self, name: str) -> str:
-        return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
-
-
-class _ChatlessGenerator(_Generator):
-    """Leaves the fields that only chat uses out of the built-in models. The server still takes them."""
-
-    def model_schema(self, schema: ModelSchema) -> Schema:
-        described = super().model_schema(schema)
-        if schema["cls"].__module__.replace(".", "__").startswith(f"{_PREFIX}schemas__"):
-            fields = described.get("properties", {})
-            described["properties"] = {name: each for name, each in fields.items() if name not in _OF_CHAT}
-            if "required" in described:
-                described["required"] = [name for name in described["required"] if name not in _OF_CHAT]
-        return described
-
-
 def build_document(
     procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
 ) -> dict[str, Any]:
-    has_chat = not app or app.builtins is None or bool({"chat", "persona", "sources"} & {*app.builtins})
-    listed = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
-    shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
-    for procedure in listed:
-        shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
-        shapes.append((procedure.name, "serialization", procedure.output))
-    schemas, hoisted = TypeAdapter.json_schemas(
-        shapes,
-        ref_template="#/components/schemas/{model}",
-        schema_generator=_Generator if has_chat else _ChatlessGenerator,
-    )
-    names = _plain_names(hoisted["$defs"])
-    schemas = {shape: _renamed(schema, names) for shape, schema in schemas.items()}
-    definitions: dict[str, Schema] = {
-        names[name]: {**_renamed(body, names), "title": names[name]}
-        for name, body in hoisted["$defs"].items()
-    }
-    for body in definitions.values():
-        _require_discriminators(body, definitions)
-    methods = [
-        _method(
-            each,
-            schemas[each.name, "validation"],
-            schemas[each.name, "serialization"],
-            definitions,
-            _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL,
-        )
-        for each in listed
-    ]
+    return describe(ApiSchemas(procedures, app), app or App(), for_operator=for_operator)
+
+
+def describe(schemas: ApiSchemas, app: App, *, for_operator: bool) -> dict[str, Any]:
+    listed = schemas.procedures
+    of_admission = _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL
+    methods = [_method(each, schemas, of_admission) for each in listed]
     raised = {str(reason): kind_of(reason) for each in listed for reason in each.errors}
     reasons = {
         name: kind for name, kind in ERRORS.items() if name in raised or name not in LISTED_REASONS
     } | raised
     return {
         "openrpc": "1.3.2",
-        "info": _info(app or App(), for_operator),
+        "info": _info(app, for_operator),
         "servers": [
             {"name": "local", "url": f"http://127.0.0.1:8080{'/operator' if for_operator else ''}/rpc"}
         ],
         "methods": methods,
-        "components": {"schemas": _referenced(methods, definitions), "errors": _error_components(reasons)},
+        "components": {"schemas": schemas.referenced_by(methods), "errors": _error_components(reasons)},
     }
 
 
@@ -146,93 +73,17 @@ def _info(app: App, for_operator: bool) -> dict[str, Any]:
     return info
 
 
-def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
-    """Give each model a readable name that no other has.
-
-    pydantic tells two models of one name apart by module path. A built-in one keeps its own name.
-    """
-    names = {name: name for name in definitions}
-    for name in names:
-        *modules, model = name.split("__")
-        if modules:
-            plain = model if name.startswith(f"{_PREFIX}schemas__") else to_pascal(modules[-1]) + model
-            names[name] = name.removeprefix(_PREFIX) if plain in names.values() else plain
-    return names
-
-
-def _renamed(schema: Schema, names: dict[str, str]) -> Schema:
-    text = _REFERENCE.sub(
-        lambda found: f'"#/components/schemas/{names.get(found[1], found[1])}"', json.dumps(schema)
-    )
-    renamed: Schema = json.loads(text, object_hook=_without_infinities)
-    return renamed
-
-
-def _without_infinities(schema: Schema) -> Schema:
-    """Drop a default or a bound that JSON has no number for."""
-    return {name: value for name, value in schema.items() if _is_finite(value)}
-
-
-def _is_finite(value: Any) -> bool:
-    if isinstance(value, list):
-        return all(map(_is_finite, value))
-    return not isinstance(value, float) or math.isfinite(value)
-
-
-def _require_discriminators(schema: Any, definitions: dict[str, Schema]) -> None:
-    """Say that a tagged union needs its tag, even where a member gives the tag a default.
-
-    It is said on the union, since the member may also be used alone, where the default does apply.
-    """
-    children = schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ()
-    for child in children:
-        _require_discriminators(child, definitions)
-    match schema:
-        case {"discriminator": {"propertyName": str(tag)}, "oneOf": list(members)} if isinstance(
-            schema, dict
-        ):
-            if any(tag not in _resolved(each, definitions).get("required", ()) for each in members):
-                schema["required"] = [tag]
-
-
-def _resolved(schema: Schema, definitions: dict[str, Schema]) -> Schema:
-    while "$ref" in schema:
-        schema = definitions[schema["$ref"].rpartition("/")[2]]
-    return schema
-
-
-def _params_of(taken: Schema, definitions: dict[str, Schema]) -> Schema:
-    """The input as one object. For a RootModel of a union, that has the fields of all its members."""
-    schema = _resolved(taken, definitions)
-    members = [_params_of(each, definitions) for each in schema.get("oneOf") or schema.get("anyOf", ())]
-    if not members:
-        return schema
-    choices: dict[str, list[Schema]] = {}
-    for name, field in (item for member in members for item in member.get("properties", {}).items()):
-        if field not in choices.setdefault(name, []):
-            choices[name].append(field)
-    common = [name for name in choices if all(name in member.get("required", ()) for member in members)]
-    return {
-        "type": "object",
-        "properties": {
-            name: each[0] if len(each) == 1 else {"anyOf": each} for name, each in choices.items()
-        },
-        "required": list(dict.fromkeys([*schema.get("required", ()), *common])),
-    }
+def summary_of(procedure: Procedure) -> str:
+    return procedure.description.partition("\n\n")[0].replace("\n", " ")
 
 
 def render(document: dict[str, Any]) -> str:
     return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
 
-def _method(
-    procedure: Procedure,
-    taken: Schema,
-    result: Schema,
-    definitions: dict[str, Schema],
-    of_admission: tuple[str, ...],
-) -> Schema:
-    fields = _params_of(taken, definitions)
+def _method(procedure: Procedure, schemas: ApiSchemas, of_admission: tuple[str, ...]) -> Schema:
+    taken, result = schemas.inputs[procedure.name], schemas.results[procedure.name]
+    fields, definitions = schemas.as_one_object(taken), schemas.definitions
     example = procedure.example or example_of(taken, definitions)
     example = example if isinstance(example, dict) else {}
     reasons = (*_OF_ANY_CALL, *(() if procedure.public else of_admission), *procedure.errors)
@@ -242,7 +93,7 @@ def _method(
     codes = {kind_of(reason).rpc_code for reason in reasons}
     return {
         "name": procedure.name,
-        "summary": procedure.description.partition("\n\n")[0].replace("\n", " "),
+        "summary": summary_of(procedure),
         "description": procedure.description,
         "tags": [{"name": procedure.namespace}],
         "x-kind": procedure.kind,
@@ -279,21 +130,6 @@ def _method(
             }
         ],
     }
-
-
-def _referenced(methods: list[Schema], definitions: dict[str, Schema]) -> dict[str, Schema]:
-    """Return the definitions that the methods refer to.
-
-    Input models are spread into params, so most of them are referred to by nothing.
-    """
-    found: dict[str, Schema] = {}
-    unread: list[Any] = [methods]
-    while unread:
-        for name in _REFERENCE.findall(json.dumps(unread.pop())):
-            if name not in found:
-                found[name] = definitions[name]
-                unread.append(found[name])
-    return dict(sorted(found.items()))
 
 
 def _error_components(reasons: dict[str, ErrorKind]) -> dict[str, Schema]:
