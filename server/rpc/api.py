@@ -11,7 +11,7 @@ from schemas.scopes import ALL, BUILT_IN_SCOPES, DEFAULT_SCOPES
 from server.auth.browser import BrowserRequest
 from server.rpc.api_schemas import ApiSchemas
 from server.rpc.app import App
-from server.rpc.openrpc import describe
+from server.rpc.openrpc import build_document
 from server.rpc.procedure import Procedure
 from server.store.declarations import Collection
 
@@ -49,11 +49,12 @@ class Api:
 
     @cached_property
     def schemas(self) -> ApiSchemas:
-        return ApiSchemas(self.procedures.values(), self.app)
+        """For OpenAPI and MCP, whose clients may check each result against its schema."""
+        return ApiSchemas(self.procedures.values(), self.app, cautious=True)
 
     @cached_property
     def document(self) -> dict[str, Any]:
-        return describe(self.schemas, self.app, for_operator=self.for_operator)
+        return build_document(self.procedures.values(), self.app, for_operator=self.for_operator)
 
     @cached_property
     def built_in_namespaces(self) -> list[str]:

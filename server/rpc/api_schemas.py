@@ -6,66 +6,23 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from pydantic import PydanticInvalidForJsonSchema, TypeAdapter
+from pydantic import TypeAdapter
 from pydantic.alias_generators import to_pascal
-from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
-from pydantic_core.core_schema import ModelSchema
+from pydantic.json_schema import JsonSchemaMode
 
 from server.rpc.app import App
 from server.rpc.examples import Schema
 from server.rpc.procedure import Procedure
+from server.rpc.schema_generators import PACKAGE_PREFIX, generator_for
 
 _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
-# "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
-_PREFIX = __name__.partition("server.")[0].replace(".", "__")
-_OF_CHAT = ("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount")
-
-
-class _Generator(GenerateJsonSchema):
-    def field_title_should_be_set(self, schema: object) -> bool:
-        # SDK generators turn property titles into type names, which then collide.
-        return False
-
-    def function_plain_schema(self, schema: Any) -> Schema:
-        try:
-            return super().function_plain_schema(schema)
-        except PydanticInvalidForJsonSchema:
-            return {}  # A plain validator, whose serializer has no return annotation, may give any JSON.
-
-    def model_fields_schema(self, schema: Any) -> Schema:
-        try:
-            return super().model_fields_schema(schema)
-        except PydanticInvalidForJsonSchema:
-            # pydantic names the type that it cannot describe, but not the field.
-            for name, field in schema["fields"].items():
-                try:
-                    self.generate_inner(field)
-                except PydanticInvalidForJsonSchema as error:
-                    place = f"{schema.get('model_name')}.{name}"
-                    raise PydanticInvalidForJsonSchema(f"{place}: {error.message}") from None
-            raise
-
-    def normalize_name(self, name: str) -> str:
-        return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
-
-
-class _ChatlessGenerator(_Generator):
-    """Leaves the fields that only chat uses out of the built-in models. The server still takes them."""
-
-    def model_schema(self, schema: ModelSchema) -> Schema:
-        described = super().model_schema(schema)
-        if schema["cls"].__module__.replace(".", "__").startswith(f"{_PREFIX}schemas__"):
-            fields = described.get("properties", {})
-            described["properties"] = {name: each for name, each in fields.items() if name not in _OF_CHAT}
-            if "required" in described:
-                described["required"] = [name for name in described["required"] if name not in _OF_CHAT]
-        return described
 
 
 class ApiSchemas:
     """Each procedure's input and result by its name, and the definitions that those refer to."""
 
-    def __init__(self, procedures: Iterable[Procedure], app: App | None = None) -> None:
+    def __init__(self, procedures: Iterable[Procedure], app: App | None, *, cautious: bool = False) -> None:
+        """`cautious` leaves out what a result could break: its bounds, and types that are only assumed."""
         has_chat = not app or app.builtins is None or bool({"chat", "persona", "sources"} & {*app.builtins})
         self.procedures = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
         shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
@@ -75,7 +32,7 @@ class ApiSchemas:
         schemas, hoisted = TypeAdapter.json_schemas(
             shapes,
             ref_template="#/components/schemas/{model}",
-            schema_generator=_Generator if has_chat else _ChatlessGenerator,
+            schema_generator=generator_for(has_chat=has_chat, cautious=cautious),
         )
         names = _plain_names(hoisted["$defs"])
         self.inputs: dict[str, Schema] = {}
@@ -123,7 +80,7 @@ class ApiSchemas:
         found: dict[str, Schema] = {}
         unread = [part]
         while unread:
-            for name in _REFERENCE.findall(json.dumps(unread.pop())):
+            for name in references_in(unread.pop()):
                 if name not in found:
                     found[name] = self.definitions[name]
                     unread.append(found[name])
@@ -152,6 +109,11 @@ class ApiSchemas:
                     schema["required"] = [tag]
 
 
+def references_in(part: Any) -> list[str]:
+    """The names of the definitions that part of a document refers to."""
+    return _REFERENCE.findall(json.dumps(part))
+
+
 def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
     """Give each model a readable name that no other has.
 
@@ -161,8 +123,8 @@ def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
     for name in names:
         *modules, model = name.split("__")
         if modules:
-            plain = model if name.startswith(f"{_PREFIX}schemas__") else to_pascal(modules[-1]) + model
-            names[name] = name.removeprefix(_PREFIX) if plain in names.values() else plain
+            plain = model if name.startswith(f"{PACKAGE_PREFIX}schemas__") else to_pascal(modules[-1]) + model
+            names[name] = name.removeprefix(PACKAGE_PREFIX) if plain in names.values() else plain
     return names
 
 

@@ -34,10 +34,7 @@ _ERROR_ENTRIES = {
 def build_document(
     procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
 ) -> dict[str, Any]:
-    return describe(ApiSchemas(procedures, app), app or App(), for_operator=for_operator)
-
-
-def describe(schemas: ApiSchemas, app: App, *, for_operator: bool) -> dict[str, Any]:
+    schemas = ApiSchemas(procedures, app)
     listed = schemas.procedures
     of_admission = _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL
     methods = [_method(each, schemas, of_admission) for each in listed]
@@ -47,7 +44,7 @@ def describe(schemas: ApiSchemas, app: App, *, for_operator: bool) -> dict[str, 
     } | raised
     return {
         "openrpc": "1.3.2",
-        "info": _info(app, for_operator),
+        "info": _info(app or App(), for_operator),
         "servers": [
             {"name": "local", "url": f"http://127.0.0.1:8080{'/operator' if for_operator else ''}/rpc"}
         ],
@@ -73,10 +70,6 @@ def _info(app: App, for_operator: bool) -> dict[str, Any]:
     return info
 
 
-def summary_of(procedure: Procedure) -> str:
-    return procedure.description.partition("\n\n")[0].replace("\n", " ")
-
-
 def render(document: dict[str, Any]) -> str:
     return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
@@ -93,7 +86,7 @@ def _method(procedure: Procedure, schemas: ApiSchemas, of_admission: tuple[str, 
     codes = {kind_of(reason).rpc_code for reason in reasons}
     return {
         "name": procedure.name,
-        "summary": summary_of(procedure),
+        "summary": procedure.description.partition("\n\n")[0].replace("\n", " "),
         "description": procedure.description,
         "tags": [{"name": procedure.namespace}],
         "x-kind": procedure.kind,

@@ -1,7 +1,9 @@
-"""The routes that need no key: health, readiness and the API's description."""
+"""The routes that need no key: health, readiness and the API's descriptions."""
 
 import asyncio
 import functools
+from collections.abc import Callable
+from typing import Any
 
 from aiohttp import web
 
@@ -9,16 +11,13 @@ from schemas.errors import ApiError
 from server.auth.lease import CacheLease
 from server.ratelimit.limiter import Limiter
 from server.rpc.api import Api
+from server.rpc.openapi import build_openapi
 from server.rpc.openrpc import render
 from server.settings import Settings
 from server.transports.http import json_response
 
 
 def status_routes(api: Api, lease: CacheLease, limiter: Limiter, settings: Settings) -> list[web.RouteDef]:
-    @functools.cache
-    def description() -> bytes:
-        return render(api.document).encode()
-
     async def alive(request: web.Request) -> web.Response:
         return json_response({"status": "ok"})
 
@@ -32,11 +31,19 @@ def status_routes(api: Api, lease: CacheLease, limiter: Limiter, settings: Setti
             raise ApiError("STORE_UNAVAILABLE", f"The server cannot reach {store}. Try again shortly.")
         return json_response({"status": "ok"})
 
-    async def openrpc(request: web.Request) -> web.Response:
-        return web.Response(body=description(), content_type="application/json", charset="utf-8")
-
     return [
         web.get("/healthz", alive),
         web.get("/readyz", ready),
-        web.get("/openrpc.json", openrpc),
+        _document_route("/openrpc.json", lambda: api.document),
+        _document_route("/openapi.json", lambda: build_openapi(api)),
     ]
+
+
+def _document_route(path: str, build: Callable[[], dict[str, Any]]) -> web.RouteDef:
+    """Serve a document that is built and encoded once, when it is first asked for."""
+    text = functools.cache(lambda: render(build()).encode())
+
+    async def send(request: web.Request) -> web.Response:
+        return web.Response(body=text(), content_type="application/json", charset="utf-8")
+
+    return web.get(path, send)
