@@ -17,6 +17,7 @@ from tests.server.test_tracing import spans as spans
 from tests.server.transports.test_long_replies import long
 from tests.support import awkward_shapes, metered, model_table, shop
 from tests.support.agents import HANDSHAKE, STATELESS, agent_of, ask, refusal_in
+from tests.support.people import BEHIND_PROXY, new_address
 from tests.support.processes import ROOT
 from tests.support.waiting import eventually
 
@@ -98,6 +99,27 @@ async def test_a_revoked_key_ends_a_connected_agent(admin, revision):
             assert refused.value.data["httpStatus"] == 401
             # The client takes our own -32001 for a time-out.
             assert refused.value.code == -32600
+
+
+async def test_usage_shows_tool_calls_and_a_dead_key_that_connects(admin):
+    key = await admin.new_key()
+    await ask(key, "tools/list")
+    await ask(key, "tools/call", {"name": "auth.whoami"})
+    await admin.call("apiKeys.revoke", id=key.id)
+    await ask(key, "initialize")
+
+    async def counted():
+        items = (await admin.call("usage.get", keyId=key.id))["items"]
+        return len(items) > 1 and {(item["procedure"], item["outcome"]) for item in items}
+
+    assert await eventually(counted) == {("auth.whoami", "OK"), ("(mcp)", "AUTH_KEY_REVOKED")}
+
+
+async def test_a_public_tool_keeps_its_limit_for_each_address(serve, clock):
+    admin = await (await serve(procedures=shop.__file__, **BEHIND_PROXY)).new_organization()
+    headers = {"X-Forwarded-For": new_address()}
+    replies = [await ask(admin, "tools/call", {"name": "chat.hours"}, headers=headers) for _ in range(3)]
+    assert [reply["result"]["isError"] for reply in replies] == [False, False, True]
 
 
 async def test_another_organizations_record_is_not_found(admin, stranger):
