@@ -207,6 +207,17 @@ def _admit_signed_out_browser(state: RequestState) -> None:
     state.credentials.browser.require_same_origin()
 
 
+def may_call(caller: Caller, procedure: Procedure) -> bool:
+    """Whether `admit` would let a caller with a key in, its limits aside."""
+    if procedure.public:
+        return not procedure.session_only
+    try:
+        _authorize(caller, procedure)
+    except ApiError:
+        return False
+    return True
+
+
 def _authorize(caller: Caller, procedure: Procedure) -> None:
     if caller.key is None:
         if procedure.key_only:

@@ -8,7 +8,7 @@ from schemas.redaction import excerpt
 from server.current_call import enter_call
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
-from server.rpc.idempotency import run_once, runs_once
+from server.rpc.idempotency import run_once
 from server.rpc.procedure import Procedure, Slices
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
@@ -30,6 +30,7 @@ class Pipeline:
 
     def __init__(self, runtime: Runtime) -> None:
         self.admission = runtime.admission
+        self.api = runtime.api
         self._meter = runtime.admission.meter
         self._runtime = runtime
         self._tracer = find_tracer()
@@ -46,7 +47,8 @@ class Pipeline:
 
     def check_batch(self, state: RequestState, names: Iterable[str]) -> None:
         """Refuse a batch as a whole, before any of its calls runs."""
-        if state.idempotency_key and sum(runs_once(self.find(state, name)) for name in names) > 1:
+        found = (self.find(state, name) for name in names)
+        if state.idempotency_key and sum(each.takes_idempotency_key for each in found if each) > 1:
             raise ApiError(
                 "INVALID_REQUEST",
                 "An Idempotency-Key covers one mutation. Send each in a request of its own.",
@@ -69,7 +71,7 @@ class Pipeline:
         A long list in the result is handed to `splice` in parts, and replaced by what that returns.
         """
         state = ctx.request_state
-        is_keyed = state.idempotency_key and runs_once(ctx.procedure)
+        is_keyed = state.idempotency_key and ctx.procedure.takes_idempotency_key
         running = (self._run_once if is_keyed else self._run_and_count)(ctx, params, splice)
         return state.trace.run(ctx, running) if state.trace else running
 
@@ -77,7 +79,7 @@ class Pipeline:
         enter_call((state.request_id, name if procedure else UNKNOWN))
         if procedure:
             # It may be a repeat, which gets its answer even if the first call used up a limit.
-            is_keyed = state.idempotency_key and runs_once(procedure)
+            is_keyed = state.idempotency_key and procedure.takes_idempotency_key
             charge = await self.admission.admit(state, procedure, charges=not is_keyed)
             return Context(self._runtime, state, procedure, charge)
         listing = "/operator/openrpc.json" if state.for_operator else "/openrpc.json"

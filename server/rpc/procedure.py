@@ -73,6 +73,11 @@ class Procedure:
         return self.is_built_in and not self.metered
 
     @property
+    def takes_idempotency_key(self) -> bool:
+        """Any mutation but a sign-in, which has no secret yet by which to seal its password."""
+        return self.kind == "mutation" and not (self.public and self.session_only)
+
+    @property
     def description(self) -> str:
         return inspect.getdoc(self.handler) or ""
 

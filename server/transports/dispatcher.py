@@ -18,6 +18,7 @@ from server.transports.bodies import CONTINUE
 from server.transports.cors import Cors, allowed_origins
 from server.transports.http import REQUEST_STATE, error_object, json_response, read_credentials
 from server.transports.jsonrpc import JsonRpc
+from server.transports.mcp import Mcp
 from server.transports.metrics import Metrics
 from server.transports.replies import SpooledResponse
 from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
@@ -65,6 +66,7 @@ class Dispatcher:
         self._jsonrpc = JsonRpc(pipeline, streams, settings)
         self._superjson_trpc = Trpc(pipeline, streams, settings, transformed=True)
         self._plain_trpc = Trpc(pipeline, streams, settings, transformed=False)
+        self._mcp = Mcp(pipeline, settings)
         self._other_routes = _OtherRoutes(route)
         self._cors = Cors(allowed_origins(settings)) if settings.cors_origins else None
         self._in_flight = 0
@@ -75,7 +77,9 @@ class Dispatcher:
             return self._jsonrpc
         if path.startswith(SUPERJSON_PREFIX):
             return self._superjson_trpc
-        return self._plain_trpc if path.startswith(PLAIN_PREFIX) else self._other_routes
+        if path.startswith(PLAIN_PREFIX):
+            return self._plain_trpc
+        return self._mcp if path in ("/mcp", "/mcp/") else self._other_routes
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         started = time()
@@ -119,8 +123,8 @@ class Dispatcher:
         """Return the response, and the reason if the request is refused as a whole."""
         settings, transport = self._settings, self._transport_for(path)
         try:
-            is_call = transport is not self._other_routes
-            if self._cors and is_call and (preflight := self._cors.check(request, state)) is not None:
+            cors = self._cors if isinstance(transport, (JsonRpc, Trpc)) else None
+            if cors and (preflight := cors.check(request, state)) is not None:
                 return preflight, None
             if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
                 await self._shed_unless_quiet(state)

@@ -12,7 +12,7 @@ from tenantrpc.cli.completion import completion
 from tenantrpc.cli.credits import credits
 from tenantrpc.cli.env_file import load_env_file
 from tenantrpc.cli.keys import keys
-from tenantrpc.cli.openrpc import openrpc
+from tenantrpc.cli.openrpc import openapi, openrpc
 from tenantrpc.cli.operator_keys import operator_keys
 from tenantrpc.cli.orgs import orgs
 from tenantrpc.cli.plans import plans
@@ -34,6 +34,7 @@ from tenantrpc.cli.usage import usage
         keys,
         call,
         openrpc,
+        openapi,
         sdk,
         completion,
     ],
