@@ -15,6 +15,7 @@ _EXAMPLE_PASSWORD = "correct horse battery staple"
 Password = Annotated[str, Field(min_length=1, max_length=256, examples=[_EXAMPLE_PASSWORD])]
 NewPassword = Annotated[str, Field(min_length=12, max_length=256, examples=[_EXAMPLE_PASSWORD])]
 Code = Annotated[str, Field(pattern=r"^[0-9]{6}$", examples=["492039"])]
+RecoveryCode = Annotated[str, Field(min_length=1, max_length=64, examples=["7kq2-m9xd-4hvt-0bce"])]
 SessionId = Annotated[str, Field(min_length=1, max_length=128, examples=["web_0663f1c2a4b5d07c1e9a52f3b8"])]
 PasskeyId = Annotated[str, Field(min_length=1, max_length=128, examples=["psk_0663f1c2a4b5d07c1e9a52f3b8"])]
 
@@ -37,17 +38,41 @@ ReturnUrl = Annotated[
 ]
 
 
+def _require_exactly_one(proof: Input, names: str) -> None:
+    if sum(value is not None for _, value in proof) != 1:
+        raise ValueError(f"Give exactly one of {names}")
+
+
+class SecondFactor(Input):
+    """What is given beside the password. Exactly one field is set."""
+
+    code: Code | None = None
+    """A code from the authenticator app. Each is accepted once."""
+    passkey: dict[str, Any] | None = None
+    """The browser's answer to the `passkeyOptions` of SECOND_FACTOR_REQUIRED, as WebAuthn JSON."""
+    recovery_code: RecoveryCode | None = None
+    """One of the account's recovery codes, which this uses up."""
+
+    @model_validator(mode="after")
+    def _exactly_one(self) -> Self:
+        _require_exactly_one(self, "code, passkey and recoveryCode")
+        return self
+
+
 class Login(Input):
     email: Email
     """The address that the invitation was for."""
     password: Password
     """The password that it was accepted with."""
+    second_factor: SecondFactor | None = None
+    """Needed once the account has turned its second factor on."""
 
 
 class Membership(Output):
     organization_id: OrganizationId
     organization_name: Name
     role: Role
+    requires_second_factor: bool
 
 
 class Passkey(Output):
@@ -82,6 +107,11 @@ class Me(Output):
     """From then on, sensitive calls need `session.stepUp`, or in a portal session a new link."""
     portal: Portal | None
     """Set if a portal link opened the session. It then has no account, and this one organization."""
+    second_factor_enabled: bool
+    """Whether signing in takes a code or a passkey as well as the password."""
+    recovery_codes_left: int
+    must_enable_second_factor: bool
+    """The organization requires a second factor. Until it is on, the session can only set it up, or leave."""
 
 
 class OrganizationChoice(Input):
@@ -120,6 +150,8 @@ class InviteDetails(Output):
     """Null for the link that sets up the first admin."""
     role: Role
     expires_at: datetime
+    is_reset: bool
+    """Whether the member has a password already, which the link replaces."""
 
 
 class InviteAcceptance(InviteToken):
@@ -129,6 +161,8 @@ class InviteAcceptance(InviteToken):
     """The first admin's address. Only the set-up link takes it."""
     name: Name | None = None
     """The first admin's name. Only the set-up link takes it."""
+    second_factor: SecondFactor | None = None
+    """Needed with the password of an account whose second factor is on. Ignored with a new password."""
 
 
 class PortalEntry(InviteToken):
@@ -138,16 +172,17 @@ class PortalEntry(InviteToken):
 
 class Proof(Input):
     password: Password | None = None
-    """The account's password."""
+    """The account's password. It is refused while the second factor is on."""
     code: Code | None = None
     """A code from the authenticator app. Each is accepted once."""
     passkey: dict[str, Any] | None = None
     """The browser's answer to `session.challengePasskey`, as WebAuthn JSON."""
+    recovery_code: RecoveryCode | None = None
+    """One of the account's recovery codes, which this uses up."""
 
     @model_validator(mode="after")
     def _exactly_one(self) -> Self:
-        if sum(proof is not None for proof in (self.password, self.code, self.passkey)) != 1:
-            raise ValueError("Give exactly one of password, code and passkey")
+        _require_exactly_one(self, "password, code, passkey and recoveryCode")
         return self
 
 
@@ -166,6 +201,11 @@ class TotpEnrolment(Output):
 class TotpConfirmation(Input):
     code: Code
     """The code that the authenticator app shows now."""
+
+
+class RecoveryCodes(Output):
+    recovery_codes: list[RecoveryCode]
+    """Each stands in for a code or a passkey once. They cannot be shown again."""
 
 
 class PasskeyOptions(Output):

@@ -57,6 +57,11 @@ class StoredPasskey(TypedDict):
     created_at: datetime
 
 
+class SignInChallenge(TypedDict):
+    value: bytes
+    until: datetime
+
+
 @dataclass(slots=True, kw_only=True)
 class AccountRecord(Record):
     email: str
@@ -66,6 +71,14 @@ class AccountRecord(Record):
     totp_step: int = 0
     passkeys: list[StoredPasskey] = field(default_factory=list)
     last_member_id: str | None = None
+    second_factor_enabled: bool = False
+    recovery_code_hashes: list[str] = field(default_factory=list, repr=False)
+    # What a passkey may sign to sign in. There is no session yet to keep them with.
+    sign_in_challenges: list[SignInChallenge] = field(default_factory=list, repr=False)
+
+    @property
+    def factor_count(self) -> int:
+        return bool(self.totp_secret) + len(self.passkeys)
 
 
 class PortalGrant(TypedDict):
@@ -104,6 +117,10 @@ class SessionRecord(Record):
     ip: str | None
     user_agent: str | None
     portal: PortalGrant | None = None
+    has_second_factor: bool = False
+    """Whether the account's second factor is on, and so was given to open this session."""
+    factor_proved_at: datetime | None = None
+    """When a code, a passkey or a recovery code was last given in it."""
 
 
 def session_end(signed_in_at: datetime, last_seen_at: datetime) -> datetime:

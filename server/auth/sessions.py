@@ -25,6 +25,17 @@ def may_sign_in(member: MemberRecord) -> bool:
     return member.active and not member.anonymous
 
 
+def lacks_second_factor(caller: Caller) -> bool:
+    """Whether the caller is signed in without the second factor that their organization requires.
+
+    A portal session has no account to hold one. The operator's site answers for who it is.
+    """
+    session = caller.session
+    if session is None or session.portal:
+        return False
+    return caller.organization.require_second_factor and not session.has_second_factor
+
+
 async def portal_key_is_live(database: Database, grant: PortalGrant, session: Session | None = None) -> bool:
     """Whether the operator key behind a portal link still stands.
 

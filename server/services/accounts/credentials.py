@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import Any
 
 from schemas.accounts import Me
-from schemas.errors import invalid_field
+from schemas.errors import ApiError, invalid_field
 from server.auth.account_records import ACCOUNTS, SESSIONS, AccountRecord
 from server.rpc.context import Context
 from server.services.accounts.passwords import hash_password
@@ -19,9 +19,9 @@ from server.services.accounts.sign_in import (
     throttle_email,
 )
 from server.services.change import Change, make_change
-from server.services.fresh_proof import require_fresh_proof
-from server.services.organizations.memberships import delete_invites_of, end_sessions
-from server.store.database import Document
+from server.services.fresh_proof import PROOF_LIFE, require_fresh_proof
+from server.services.organizations.memberships import delete_invites_of, end_sessions, members_of_account
+from server.store.database import Document, Session
 from server.store.ids import now
 
 
@@ -29,6 +29,57 @@ def require_proved_account(ctx: Context) -> None:
     """Require an account, and then a fresh proof. In the other order, a portal session is asked in vain."""
     account_id_of(ctx)
     require_fresh_proof(ctx)
+
+
+def require_fresh_factor(ctx: Context) -> None:
+    proved_at = session_of(ctx).factor_proved_at
+    if proved_at is None or now() >= proved_at + PROOF_LIFE:
+        raise ApiError(
+            "STEP_UP_REQUIRED",
+            "Give session.stepUp a code or a passkey, then repeat the call. A password is not enough.",
+            needsSecondFactor=True,
+        )
+
+
+async def account_for_factor_change(ctx: Context, session: Session | None = None) -> AccountRecord:
+    """Return the caller's account, if they may change its factors.
+
+    Factors that guard anything are changed only with one of them. That includes those that any of the
+    account's organizations is waiting for, or a password could swap them by way of another organization.
+    """
+    account = await account_of(ctx, session)
+    if account.factor_count and (account.second_factor_enabled or await _who_insists(ctx, account)):
+        require_fresh_factor(ctx)
+    require_fresh_proof(ctx)
+    return account
+
+
+async def _who_insists(ctx: Context, account: AccountRecord) -> list[str]:
+    """The names of the account's organizations that require a second factor."""
+    choices = await members_of_account(ctx.runtime.database, account.id)
+    return [organization.name for _, organization in choices if organization.require_second_factor]
+
+
+async def require_no_organization_insists(ctx: Context, account: AccountRecord) -> None:
+    if names := await _who_insists(ctx, account):
+        raise ApiError(
+            "SECOND_FACTOR_IN_USE",
+            f"{names[0]} requires a second factor, so you must keep one, and keep it on.",
+        )
+
+
+async def require_spare_factor(ctx: Context, account: AccountRecord) -> None:
+    """Refuse to remove a factor if it is the last, and one is needed."""
+    if account.factor_count == 1:
+        await require_no_organization_insists(ctx, account)
+        if account.second_factor_enabled:
+            raise ApiError("SECOND_FACTOR_IN_USE")
+
+
+async def add_factor(ctx: Context, change: Change, action: str, operators: Document) -> None:
+    """Store a new factor. Enrolling it proved it, so the second factor can be turned on at once."""
+    await update_account(ctx, change, action, operators)
+    await change.collection(SESSIONS).set(session_of(ctx).id, {"factor_proved_at": now()})
 
 
 async def update_account(ctx: Context, change: Change, action: str, operators: Document) -> None:

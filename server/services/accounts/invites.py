@@ -2,6 +2,7 @@
 
 Accepting a link ties one member to the account with that email and password, which is made if there is
 none. It never alters an account's credentials, so whoever issues it gains nothing in another organization.
+A new password makes an account with no second factor, which is the way back for someone who lost theirs.
 """
 
 import secrets
@@ -10,17 +11,24 @@ from datetime import timedelta
 from schemas.accounts import InviteAcceptance, InviteDetails, Me
 from schemas.errors import ApiError, invalid_field
 from schemas.organizations import Invite, NewMember
-from server.auth.account_records import ACCOUNTS, INVITES, AccountRecord, InviteRecord, token_hash
+from server.auth.account_records import (
+    ACCOUNTS,
+    INVITES,
+    MEMBERSHIPS,
+    AccountRecord,
+    InviteRecord,
+    token_hash,
+)
 from server.auth.browser import origin_of, public_origin
 from server.auth.caller import Caller
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
 from server.auth.sessions import may_sign_in
 from server.rpc.context import Context
+from server.services.accounts.factor_checks import check_at_sign_in, open_checked_session
 from server.services.accounts.passwords import hash_password
 from server.services.accounts.sign_in import (
     OpenedSession,
     finish_sign_in,
-    open_session,
     throttle_address,
     throttle_email,
 )
@@ -140,11 +148,13 @@ async def _issuer_still_may(
 async def inspect(ctx: Context, token: str) -> InviteDetails:
     await throttle_address(ctx)
     link, organization, member = await _read(ctx.runtime.database, token)
+    tied = member and await ctx.runtime.database[MEMBERSHIPS].find_one({"_id": member.id})
     return InviteDetails(
         organization_name=organization.name,
         email=member.email if member else None,
         role=member.role if member else "admin",
         expires_at=link.expires_at,
+        is_reset=bool(tied),
     )
 
 
@@ -161,6 +171,9 @@ async def accept(ctx: Context, request: InviteAcceptance) -> Me:
     if link.issuer_type != "operator":
         await throttle_email(ctx, email)
     password_hash = await hash_password(ctx, email, request.password)
+    known = await database[ACCOUNTS].find_one({"email": email, "password_hash": password_hash})
+    if known:
+        await check_at_sign_in(ctx, AccountRecord.from_document(known), request.second_factor)
 
     async def work(change: Change) -> OpenedSession:
         # A change of email ends the link, so if it still stands, it is still for `email`.
@@ -172,9 +185,17 @@ async def accept(ctx: Context, request: InviteAcceptance) -> Me:
             # The set-up link has done its job, or is no longer needed.
             await change.collection(INVITES).delete({"member_id": None})
         account_id = await _account_for(change, email, password_hash)
+        had_factor = member.id in await memberships.with_second_factor(database, [member.id], change.session)
         await memberships.link_account(change, member.id, account_id)
-        opened = await open_session(ctx, change, account_id, member)
-        change.record("member.inviteAccepted", member)
+        checked = request.second_factor if known and known["_id"] == account_id else None
+        opened = await open_checked_session(ctx, change, account_id, member, checked)
+        has_factor = bool(opened.caller.session and opened.caller.session.has_second_factor)
+        change.record(
+            "member.inviteAccepted",
+            member,
+            {"second_factor_enabled": had_factor},
+            {"second_factor_enabled": has_factor},
+        )
         return opened
 
     return await finish_sign_in(ctx, await make_change_in(ctx, link.organization_id, work))

@@ -11,19 +11,23 @@ from yarl import URL
 
 from schemas.accounts import NewPasskey, PasskeyOptions
 from schemas.errors import ApiError, invalid_field, not_found
-from server.auth.account_records import ACCOUNTS, AccountRecord, StoredPasskey
+from server.auth.account_records import ACCOUNTS, AccountRecord, SignInChallenge, StoredPasskey
 from server.rpc.context import Context
 from server.services.accounts.credentials import (
+    account_for_factor_change,
+    add_factor,
     pop_pending,
-    require_proved_account,
+    require_spare_factor,
     save_pending,
     update_account,
 )
 from server.services.accounts.sign_in import account_of, browser_of
 from server.services.change import Change, make_change
+from server.store.ids import now
 
 _CHALLENGE_LIFE = timedelta(minutes=5)
 _MOST_PASSKEYS = 20
+_SIGN_IN_CHALLENGES_KEPT = 10
 
 
 async def _load_library() -> None:
@@ -31,8 +35,12 @@ async def _load_library() -> None:
     await asyncio.to_thread(importlib.import_module, f"{__package__}.webauthn_checks")
 
 
+def _addressed_host(ctx: Context) -> str:
+    return URL(browser_of(ctx).origin).raw_host or ""
+
+
 def _host(ctx: Context) -> str:
-    host = URL(browser_of(ctx).origin).raw_host or ""
+    host = _addressed_host(ctx)
     try:
         ipaddress.ip_address(host)
     except ValueError:
@@ -53,18 +61,18 @@ async def _new_challenge(ctx: Context, purpose: str) -> bytes:
 
 
 async def begin(ctx: Context) -> PasskeyOptions:
-    require_proved_account(ctx)
+    account = await account_for_factor_change(ctx)
     host = _host(ctx)
     await _load_library()
     from server.services.accounts.webauthn_checks import creation_options
 
     challenge = await _new_challenge(ctx, "new_passkey")
     title = ctx.runtime.api.app.title
-    return PasskeyOptions(options=creation_options(await account_of(ctx), title, host, challenge))
+    return PasskeyOptions(options=creation_options(account, title, host, challenge))
 
 
 async def add(ctx: Context, request: NewPasskey) -> None:
-    require_proved_account(ctx)
+    await account_for_factor_change(ctx)
     host, origin = _host(ctx), browser_of(ctx).origin
     await _load_library()
     from server.services.accounts.webauthn_checks import registered
@@ -77,22 +85,22 @@ async def add(ctx: Context, request: NewPasskey) -> None:
         raise invalid_field("credential", "This does not answer the latest session.beginPasskey. Start again")
 
     async def work(change: Change) -> None:
-        present = (await account_of(ctx, change.session)).passkeys
+        present = (await account_for_factor_change(ctx, change.session)).passkeys
         if any(each["credential_id"] == passkey["credential_id"] for each in present):
             raise ApiError("ALREADY_EXISTS", "This passkey is added already. Use it, or add another.")
         if len(present) >= _MOST_PASSKEYS:
             raise invalid_field("credential", f"An account has {_MOST_PASSKEYS} passkeys at most. Remove one")
-        await update_account(ctx, change, "member.passkeyAdded", {"$push": {"passkeys": passkey}})
+        await add_factor(ctx, change, "member.passkeyAdded", {"$push": {"passkeys": passkey}})
 
     await make_change(ctx, work)
 
 
 async def remove(ctx: Context, passkey_id: str) -> None:
-    require_proved_account(ctx)
-
     async def work(change: Change) -> None:
-        if all(each["id"] != passkey_id for each in (await account_of(ctx, change.session)).passkeys):
+        account = await account_for_factor_change(ctx, change.session)
+        if all(each["id"] != passkey_id for each in account.passkeys):
             raise not_found("passkey")
+        await require_spare_factor(ctx, account)
         await update_account(
             ctx, change, "member.passkeyRemoved", {"$pull": {"passkeys": {"id": passkey_id}}}
         )
@@ -104,7 +112,7 @@ async def challenge(ctx: Context) -> PasskeyOptions:
     account, host = await account_of(ctx), _host(ctx)
     passkeys = _usable(account, host)
     if not passkeys:
-        raise ApiError("NOT_FOUND", "You have no passkey for this host. Confirm with your password.")
+        raise ApiError("NOT_FOUND", "You have no passkey for this host. Confirm in another way.")
     await _load_library()
     from server.services.accounts.webauthn_checks import request_options
 
@@ -113,8 +121,40 @@ async def challenge(ctx: Context) -> PasskeyOptions:
 
 async def use_answer(ctx: Context, account: AccountRecord, credential: dict[str, Any]) -> bool:
     asked = await pop_pending(ctx, "step_up")
+    return asked is not None and await _is_signed(ctx, account, credential, asked)
+
+
+async def sign_in_challenge(ctx: Context, account: AccountRecord) -> dict[str, Any] | None:
+    """Return WebAuthn options for signing in, or None if the account has no passkey for this host."""
+    host = _addressed_host(ctx)
+    passkeys = _usable(account, host)
+    if not passkeys:
+        return None
+    await _load_library()
+    from server.services.accounts.webauthn_checks import request_options
+
+    asked = SignInChallenge(value=secrets.token_bytes(32), until=now() + _CHALLENGE_LIFE)
+    newest = {"sign_in_challenges": {"$each": [asked], "$slice": -_SIGN_IN_CHALLENGES_KEPT}}
+    await ctx.runtime.database[ACCOUNTS].update_one({"_id": account.id}, {"$push": newest})
+    return request_options(passkeys, host, asked["value"])
+
+
+async def use_sign_in_answer(ctx: Context, account: AccountRecord, credential: dict[str, Any]) -> bool:
+    await _load_library()
+    from server.services.accounts.webauthn_checks import challenge_of
+
+    asked = challenge_of(credential)
     if asked is None:
         return False
+    alive = {"value": asked, "until": {"$gt": now()}}
+    taken = await ctx.runtime.database[ACCOUNTS].update_one(
+        {"_id": account.id, "sign_in_challenges": {"$elemMatch": alive}},
+        {"$pull": {"sign_in_challenges": {"value": asked}}},
+    )
+    return taken.modified_count == 1 and await _is_signed(ctx, account, credential, asked)
+
+
+async def _is_signed(ctx: Context, account: AccountRecord, credential: dict[str, Any], asked: bytes) -> bool:
     host = _host(ctx)
     await _load_library()
     from server.services.accounts.webauthn_checks import asserted

@@ -3,7 +3,7 @@
 import secrets
 from typing import NamedTuple
 
-from schemas.accounts import Login, Me, Membership, Passkey, Portal, SessionInfo
+from schemas.accounts import Me, Membership, Passkey, Portal, SessionInfo
 from schemas.errors import ApiError, not_found
 from schemas.scopes import BUILT_IN_SCOPES, ROLE_RANK
 from server.auth import throttles
@@ -20,9 +20,8 @@ from server.auth.account_records import (
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
 from server.auth.records import MemberRecord
-from server.auth.sessions import may_sign_in
+from server.auth.sessions import lacks_second_factor, may_sign_in
 from server.rpc.context import Context
-from server.services.accounts.passwords import hash_password
 from server.services.change import Change, author_of, make_change, make_change_in
 from server.services.fresh_proof import PROOF_LIFE
 from server.services.organizations.memberships import end_sessions, members_of_account
@@ -91,8 +90,12 @@ async def open_session(
     after: SessionRecord | None = None,
     *,
     portal: PortalGrant | None = None,
+    with_factor: bool = False,
 ) -> OpenedSession:
-    """Replace the browser's session. One that goes on from `after` is no younger and no better proved."""
+    """Replace the browser's session. One that goes on from `after` is no younger and no better proved.
+
+    Every way in ends here, so this is what keeps a password alone from an account whose second factor is on.
+    """
     assert (account_id is None) != (portal is None)
     browser, moment, token = browser_of(ctx), now(), secrets.token_hex(32)
     signed_in_at = after.created_at if after else moment
@@ -109,14 +112,19 @@ async def open_session(
         ip=ctx.request_state.credentials.address,
         user_agent=browser.user_agent,
         portal=portal,
+        factor_proved_at=after.factor_proved_at if after else moment if with_factor else None,
     )
     if account_id:
-        # A write, so that this conflicts with a change of password that would miss the new session.
-        await change.database[ACCOUNTS].update_one(
+        # A write, so that this conflicts with a change of credentials that would miss the new session.
+        account = await change.database[ACCOUNTS].find_one_and_update(
             {"_id": account_id},
             {"$set": {"last_member_id": member.id}, "$inc": {"revision": 1}},
             session=change.session,
         )
+        if account and AccountRecord.from_document(account).second_factor_enabled:
+            if not (with_factor or (after and after.has_second_factor)):
+                raise ApiError("AUTH_SESSION_EXPIRED", "A second factor was just turned on. Sign in again.")
+            session.has_second_factor = True
     sessions = change.database[SESSIONS]
     if browser.token:
         await end_sessions(change, {"token_hash": token_hash(browser.token)})
@@ -138,41 +146,10 @@ async def finish_sign_in(ctx: Context, opened: OpenedSession) -> Me:
     return await describe(ctx, opened.caller)
 
 
-async def _member_to_open(change: Change, member_id: str, account_id: str) -> MemberRecord | None:
+async def member_to_open(change: Change, member_id: str, account_id: str) -> MemberRecord | None:
     tied = await change.collection(MEMBERSHIPS).count({"_id": member_id, "account_id": account_id})
     found = await change.members.get(member_id) if tied else None
     return member if found and may_sign_in(member := MemberRecord.from_document(found)) else None
-
-
-async def login(ctx: Context, request: Login) -> Me:
-    database = ctx.runtime.database
-    wrong = ApiError("AUTH_INVALID_CREDENTIALS", "The email or the password is wrong. Check both.")
-    await throttle_address(ctx)
-    await throttle_email(ctx, request.email)
-    password_hash = await hash_password(ctx, request.email, request.password)
-    credentials = {"email": request.email, "password_hash": password_hash}
-    found = await database[ACCOUNTS].find_one(credentials)
-    if found is None or not (choices := await members_of_account(database, found["_id"])):
-        raise wrong
-    account = AccountRecord.from_document(found)
-    chosen, organization = min(
-        choices, key=lambda pair: (pair[1].suspended, pair[0].id != account.last_member_id)
-    )
-    if organization.suspended:
-        raise ApiError("ORG_SUSPENDED")
-
-    async def work(change: Change) -> OpenedSession:
-        unchanged = await database[ACCOUNTS].find_one(
-            credentials | {"_id": account.id}, session=change.session
-        )
-        member = await _member_to_open(change, chosen.id, account.id)
-        if not (unchanged and member):
-            raise wrong
-        opened = await open_session(ctx, change, account.id, member)
-        change.record("member.signedIn", member)
-        return opened
-
-    return await finish_sign_in(ctx, await make_change_in(ctx, organization.id, work))
 
 
 async def switch(ctx: Context, organization_id: str) -> Me:
@@ -184,7 +161,7 @@ async def switch(ctx: Context, organization_id: str) -> Me:
 
     async def work(change: Change) -> OpenedSession:
         await ctx.recheck_caller()
-        member = await _member_to_open(change, chosen.id, account_id)
+        member = await member_to_open(change, chosen.id, account_id)
         if member is None:
             raise not_found("organization")
         if change.organization.suspended:
@@ -233,7 +210,12 @@ async def describe(ctx: Context, caller: Caller) -> Me:
             if ROLE_RANK[role] <= ROLE_RANK[caller.role]
         },
         memberships=[
-            Membership(organization_id=organization.id, organization_name=organization.name, role=role)
+            Membership(
+                organization_id=organization.id,
+                organization_name=organization.name,
+                role=role,
+                requires_second_factor=organization.require_second_factor,
+            )
             for organization, role in roles
             if not organization.suspended
         ],
@@ -241,6 +223,9 @@ async def describe(ctx: Context, caller: Caller) -> Me:
         passkeys=[Passkey.model_validate(passkey) for passkey in account.passkeys] if account else [],
         step_up_expires_at=session.proved_at + PROOF_LIFE,
         portal=Portal(return_url=session.portal["return_url"]) if session.portal else None,
+        second_factor_enabled=account is not None and account.second_factor_enabled,
+        recovery_codes_left=len(account.recovery_code_hashes) if account else 0,
+        must_enable_second_factor=lacks_second_factor(caller),
     )
 
 

@@ -11,12 +11,13 @@ from schemas.errors import invalid_field
 from server.auth.account_records import ACCOUNTS, AccountRecord
 from server.rpc.context import Context
 from server.services.accounts.credentials import (
+    account_for_factor_change,
+    add_factor,
     pop_pending,
-    require_proved_account,
+    require_spare_factor,
     save_pending,
     update_account,
 )
-from server.services.accounts.sign_in import account_of
 from server.services.change import Change, make_change
 
 _STEP_SECONDS = 30
@@ -42,12 +43,12 @@ async def use_code(ctx: Context, account: AccountRecord, code: str) -> bool:
 async def begin(ctx: Context) -> TotpEnrolment:
     import segno  # Slow to import, and seldom needed.
 
-    require_proved_account(ctx)
+    account = await account_for_factor_change(ctx)
     secret = pyotp.random_base32()
     title = ctx.runtime.api.app.title
     # In an authenticator's label, a colon ends the issuer.
     issuer = " ".join(title.replace(":", " ").split()) or title
-    uri = pyotp.TOTP(secret).provisioning_uri((await account_of(ctx)).email, issuer_name=issuer)
+    uri = pyotp.TOTP(secret).provisioning_uri(account.email, issuer_name=issuer)
     try:
         image = segno.make(uri, micro=False).svg_data_uri(scale=4, light="#fff")
     except segno.DataOverflowError:
@@ -59,7 +60,7 @@ async def begin(ctx: Context) -> TotpEnrolment:
 
 
 async def confirm(ctx: Context, code: str) -> None:
-    require_proved_account(ctx)
+    await account_for_factor_change(ctx)
     secret = await pop_pending(ctx, "totp", keep=True)
     step = _step_of(secret, code) if secret else None
     if secret and step is None:
@@ -67,14 +68,19 @@ async def confirm(ctx: Context, code: str) -> None:
     if secret is None or await pop_pending(ctx, "totp") != secret:
         raise invalid_field("code", "No set-up is under way. Start again with session.beginTotp")
     enrolled = {"$set": {"totp_secret": secret, "totp_step": step}}
-    await make_change(ctx, lambda change: update_account(ctx, change, "member.totpAdded", enrolled))
+
+    async def work(change: Change) -> None:
+        await account_for_factor_change(ctx, change.session)
+        await add_factor(ctx, change, "member.totpAdded", enrolled)
+
+    await make_change(ctx, work)
 
 
 async def remove(ctx: Context) -> None:
-    require_proved_account(ctx)
-
     async def work(change: Change) -> None:
-        if (await account_of(ctx, change.session)).totp_secret:
+        account = await account_for_factor_change(ctx, change.session)
+        if account.totp_secret:
+            await require_spare_factor(ctx, account)
             await update_account(ctx, change, "member.totpRemoved", {"$set": {"totp_secret": None}})
 
     await make_change(ctx, work)

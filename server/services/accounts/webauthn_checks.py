@@ -5,6 +5,7 @@ from typing import Any
 
 import orjson
 import webauthn
+from webauthn.helpers import parse_client_data_json
 from webauthn.helpers.structs import (
     AuthenticatorSelectionCriteria,
     PublicKeyCredentialDescriptor,
@@ -70,6 +71,15 @@ def registered(credential: Json, name: str, origin: str, host: str, challenge: b
         sign_count=verified.sign_count,
         created_at=now(),
     )
+
+
+def challenge_of(credential: Json) -> bytes | None:
+    """The challenge that an answer claims to be for."""
+    try:
+        client_data = webauthn.base64url_to_bytes(credential["response"]["clientDataJSON"])
+        return parse_client_data_json(client_data).challenge
+    except Exception:
+        return None
 
 
 def asserted(

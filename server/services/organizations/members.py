@@ -26,7 +26,10 @@ async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
     found, cursor = await members.page(request)
     ids = [each["_id"] for each in found]
     states = await memberships.sign_in_states(ctx.runtime.database, ctx.organization_id, ids)
-    items = [_view(MemberRecord.from_document(each), states[each["_id"]]) for each in found]
+    guarded = await memberships.with_second_factor(ctx.runtime.database, ids)
+    items = [
+        _view(MemberRecord.from_document(each), states[each["_id"]], each["_id"] in guarded) for each in found
+    ]
     return Page[Member](items=items, next_cursor=cursor)
 
 
@@ -73,7 +76,8 @@ async def update(ctx: Context, request: MemberUpdate) -> Member:
                 await _require_another_admin(change, before)
             await _update_sign_in(ctx.caller, change, before, after)
             await save_member(change, before, after)
-        return _view(after, await _sign_in_state(change, after))
+        guarded = await memberships.with_second_factor(change.database, [after.id], change.session)
+        return _view(after, await _sign_in_state(change, after), bool(guarded))
 
     return await make_change(ctx, work)
 
@@ -143,12 +147,13 @@ async def remove(ctx: Context, member_id: str) -> None:
     await make_change(ctx, work)
 
 
-def _view(member: MemberRecord, sign_in: SignInState) -> Member:
-    return Member.model_validate(member.fields() | {"sign_in": sign_in})
+def _view(member: MemberRecord, sign_in: SignInState, has_factor: bool = False) -> Member:
+    return Member.model_validate(member.fields() | {"sign_in": sign_in, "second_factor_enabled": has_factor})
 
 
 def _audited(member: MemberRecord) -> dict[str, Any]:
-    return _view(member, "none").model_dump(by_alias=True, exclude={"id", "created_at", "sign_in"})
+    left_out = {"id", "created_at", "sign_in", "second_factor_enabled"}
+    return _view(member, "none").model_dump(by_alias=True, exclude=left_out)
 
 
 def _is_active_admin(member: MemberRecord) -> bool:

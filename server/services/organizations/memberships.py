@@ -40,6 +40,16 @@ async def sign_in_states(
     }
 
 
+async def with_second_factor(
+    database: Database, member_ids: Sequence[str], session: Session | None = None
+) -> set[str]:
+    """Those of the members whose account has its second factor on."""
+    tied = await database[MEMBERSHIPS].find({"_id": {"$in": member_ids}}, session=session).to_list(None)
+    enabled = {"_id": {"$in": [each["account_id"] for each in tied]}, "second_factor_enabled": True}
+    accounts = set(await database[ACCOUNTS].distinct("_id", enabled, session=session))
+    return {each["_id"] for each in tied if each["account_id"] in accounts}
+
+
 async def end_sessions(change: Change, where: Document) -> int:
     sessions = change.database[SESSIONS]
     ended = await sessions.distinct("_id", where, session=change.session)
@@ -54,13 +64,21 @@ async def delete_invites_of(change: Change, account_id: str) -> None:
 
     Whoever had the account's old password may have kept a link for it, or made one for someone else.
     """
-    database, session = change.database, change.session
-    members = {
-        "$in": await database[MEMBERSHIPS].distinct("_id", {"account_id": account_id}, session=session)
-    }
-    await database[INVITES].delete_many(
-        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=session
+    members = await _tied_to(change, account_id)
+    await change.database[INVITES].delete_many(
+        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=change.session
     )
+
+
+async def delete_invites_for(change: Change, account_id: str) -> None:
+    """Delete the links for an account's members, any of which would lead around its second factor."""
+    members = await _tied_to(change, account_id)
+    await change.database[INVITES].delete_many({"member_id": members}, session=change.session)
+
+
+async def _tied_to(change: Change, account_id: str) -> Document:
+    tied = {"account_id": account_id}
+    return {"$in": await change.database[MEMBERSHIPS].distinct("_id", tied, session=change.session)}
 
 
 async def end_access(change: Change, member_id: str) -> None:
