@@ -23,7 +23,13 @@ async def check_code(ctx: Context, account: AccountRecord, code: str, *, is_sign
     subject = [account.id, str(account.totp_step)]
     if account.second_factor_enabled:
         subject.append("signed in" if is_signed_in else account.password_hash)
-    await WRONG_CODES.spend(ctx.runtime.limiter, *subject)
+    try:
+        await WRONG_CODES.spend(ctx.runtime.limiter, *subject)
+    except ApiError as error:
+        if error.reason != "RATE_LIMIT_EXCEEDED" or not account.second_factor_enabled:
+            raise
+        advice = "Or use a passkey or a recovery code. If the guesses were not yours, change your password."
+        raise ApiError(error.reason, f"{error.message} {advice}", **error.details) from None
     if not await totp.use_code(ctx, account, code):
         raise ApiError(_WRONG, "The code is wrong, or was used already. Enter the next one.")
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from server.auth.throttles import WRONG_CODES
-from server.services.accounts import recovery_codes
+from server.services.accounts import login, recovery_codes
 from tests.releases.passkey import AT_LOCALHOST, Passkey
 from tests.support.factors import add_app, log_in, next_code, turn_on, wrong_code
 from tests.support.people import BEHIND_PROXY, PASSWORD, invite, join, new_email, token_of, visitor
@@ -50,7 +50,10 @@ async def test_enrolling_changes_nothing_until_the_factor_is_turned_on(admin, pe
     assert await person.outcome("session.enableSecondFactor") == "ALREADY_EXISTS"
     assert [await each.outcome() for each in (by_password, copied_cookie)] == ["AUTH_SESSION_EXPIRED"] * 2
     links = [token_of(url) for url in (kept_link, colleagues_link)]
-    assert [await visitor(admin).outcome("session.inspectInvite", token=each) for each in links] == [WRONG, "OK"]
+    assert [await visitor(admin).outcome("session.inspectInvite", token=each) for each in links] == [
+        WRONG,
+        "OK",
+    ]
     assert (await what_login_asks(person))["methods"] == ["code", "recoveryCode"]
     laptop = person.elsewhere()
     assert (await log_in(laptop, code=wrong_code(app)), laptop.cookie) == (WRONG, None)
@@ -64,6 +67,19 @@ async def test_enrolling_changes_nothing_until_the_factor_is_turned_on(admin, pe
     assert await person.login_outcome() == "OK"
     for action in ("secondFactorEnabled", "secondFactorDisabled"):
         assert [each["targetId"] for each in await events(admin, action)] == [person.id]
+
+
+async def test_a_sign_in_that_is_under_way_when_it_is_turned_on_gets_no_session(person, monkeypatch):
+    await add_app(person)
+    check = login.check_at_sign_in
+
+    async def check_and_turn_on(*arguments):
+        await check(*arguments)
+        await person.call("session.enableSecondFactor")
+
+    monkeypatch.setattr(login, "check_at_sign_in", check_and_turn_on)
+    assert await person.login_outcome() == "AUTH_SESSION_EXPIRED"
+    assert len(await person.call("session.list")) == 1
 
 
 async def test_a_wrong_password_reads_like_an_unknown_email_and_spends_nothing(person):
@@ -134,7 +150,10 @@ async def test_recovery_codes_are_hashed_audited_and_replaced_as_a_set(server, a
     ]
 
     fresh = (await person.call("session.replaceRecoveryCodes"))["recoveryCodes"]
-    assert [await log_in(person.elsewhere(), recoveryCode=each) for each in (codes[2], fresh[0])] == [WRONG, "OK"]
+    assert [await log_in(person.elsewhere(), recoveryCode=each) for each in (codes[2], fresh[0])] == [
+        WRONG,
+        "OK",
+    ]
     assert len(await events(admin, "recoveryCodesReplaced")) == 1
     account = await server.runtime.database["accounts"].find_one({"email": person.email})
     kept = str([account, await admin.call("audit.list"), await person.call("session.me")]).replace("-", "")
@@ -165,9 +184,14 @@ async def test_guesses_run_out_but_the_owner_keeps_a_way_in(person, clock):
     # A stranger's guesses never reach the count.
     assert await log_in(person.elsewhere(), "not the password", code=wrong_code(app)) == WRONG
     guesses = [log_in(person.elsewhere(), code=wrong_code(app)) for _ in range(WRONG_CODES.amount + 2)]
-    assert sorted(await asyncio.gather(*guesses)) == [WRONG] * WRONG_CODES.amount + ["RATE_LIMIT_EXCEEDED"] * 2
+    assert (
+        sorted(await asyncio.gather(*guesses)) == [WRONG] * WRONG_CODES.amount + ["RATE_LIMIT_EXCEEDED"] * 2
+    )
     clock.shift(3600)
-    assert await log_in(person.elsewhere(), code=next_code(app)) == "RATE_LIMIT_EXCEEDED"
+    right = {"email": person.email, "password": PASSWORD, "secondFactor": {"code": next_code(app)}}
+    refusal = await person.elsewhere().refused("session.login", **right)
+    assert refusal.reason == "RATE_LIMIT_EXCEEDED"
+    assert "a recovery code" in refusal.message
 
     owner = person.elsewhere()
     assert await log_in(owner, recoveryCode=codes[0]) == "OK"
@@ -212,7 +236,9 @@ async def test_a_reset_link_gives_back_its_own_organization_and_no_other(admin, 
     url = (await stranger.call("members.invite", id=there.id))["url"]
     assert (await visitor(admin).call("session.inspectInvite", token=token_of(url)))["isReset"]
     # The old password leaves the link unused.
-    assert await visitor(admin).outcome("session.acceptInvite", token=token_of(url), password=PASSWORD) == NEEDED
+    assert (
+        await visitor(admin).outcome("session.acceptInvite", token=token_of(url), password=PASSWORD) == NEEDED
+    )
     reset = await visitor(admin).accept(url, NEW_PASSWORD)
     assert await reset.organizations() == [stranger.org]
     newest = (await events(stranger, "inviteAccepted"))[0]
