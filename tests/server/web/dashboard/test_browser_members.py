@@ -1,5 +1,7 @@
 from playwright.async_api import expect
 
+from tests.support.accessibility import assert_accessible
+from tests.support.factors import turn_on
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
 from tests.support.people import PASSWORD, join, new_email
 
@@ -55,6 +57,78 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Deactivated")
         await theirs.locator("tbody a").click()
         await expect(theirs.get_by_text("Your session has ended")).to_be_visible()
+
+
+async def test_the_keys_that_a_change_to_a_member_touches_are_named_first(server, admin, person):
+    member = await admin.new_member(name="Integrations", role="admin", email=new_email())
+    deploys = await admin.new_key(name=MARKUP, ownerId=member, role="admin", scopes=["members:read", "chat"])
+    await admin.call("apiKeys.rotate", id=(await admin.new_key(name="Rotating", ownerId=member)).id)
+    await admin.call("apiKeys.update", id=(await admin.new_key(ownerId=member)).id, enabled=False)
+    await admin.call("apiKeys.revoke", id=(await admin.new_key(name="Revoked", ownerId=member)).id)
+    await admin.new_key(name="Someone else's", ownerId=person.id)
+    await deploys.outcome()
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await go_to(page, "Members")
+        asked = page.get_by_role("dialog")
+        await choose(page, "Actions for Integrations", "Edit")
+        await asked.get_by_label("Role").select_option("partner")
+        await expect(asked.get_by_role("listitem")).to_contain_text([MARKUP])
+        await expect(asked.get_by_role("listitem")).to_contain_text("Loses members:read")
+        await assert_accessible(page)
+        await asked.get_by_label("Role").select_option("admin")
+        await expect(asked.get_by_role("listitem")).to_have_count(0)
+        await press(asked, "Cancel")
+
+        for item in ("Deactivate", "Remove", "Make anonymous"):
+            await page.keyboard.press("Escape")
+            await choose(page, "Actions for Integrations", item)
+            await expect(asked).to_contain_text("2 keys will stop working")
+            await expect(asked.locator("li .strong")).to_have_text([MARKUP, "Rotating"])
+        await assert_accessible(page)
+        assert await deploys.outcome() == "OK"
+        await press(asked, "Make anonymous")
+        await expect(page.get_by_role("row").filter(has_text="Integrations")).to_contain_text("Anonymous")
+        assert await deploys.outcome() == "AUTH_ANONYMOUS_MEMBER"
+        await choose(page, "Actions for Integrations", "Remove")
+        await expect(asked).to_contain_text("none will stop")
+
+
+async def test_a_reset_link_says_what_it_is_on_both_sides(server, admin, person):
+    forgetful = await join(admin, "member")
+    await admin.call("members.update", id=forgetful.id, name="Forgetful")
+    await turn_on(forgetful)
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await go_to(page, "Members")
+        await expect(page.get_by_role("row").filter(has_text="Forgetful").locator(".badge")).to_have_text(
+            ["Can sign in", "On"]
+        )
+        await assert_accessible(page)
+        await choose(page, "Actions for Forgetful", "Reset password")
+        await expect(page.get_by_role("dialog")).to_contain_text("they will need a new link from each")
+        await expect(page.get_by_role("dialog")).to_contain_text("gets around two-factor authentication")
+        await assert_accessible(page)
+        await press(page, "Create reset link")
+        link = await copied(page, "reset link")
+        await press(page, "Done")
+
+        await page.goto(link)
+        await expect(page.get_by_role("heading", level=1)).to_have_text("Reset your password")
+        await expect(page.get_by_role("main")).to_contain_text("ask each for a new link")
+        await assert_accessible(page)
+
+        async def reset_to(password):
+            await page.get_by_label("New password").fill(password)
+            await page.get_by_label("Type it again").fill(password)
+            await press(page, "Reset password")
+
+        await reset_to(PASSWORD)
+        await expect(page.get_by_text("Go back and choose a different password")).to_be_visible()
+        await press(page, "Back")
+        await reset_to("a much better password")
+        await expect(page.get_by_text("No keys yet")).to_be_visible()
+    assert await forgetful.login_outcome("a much better password") == "OK"
 
 
 async def test_settings_are_saved_in_the_organization_that_the_tab_shows(server, admin, stranger, person):

@@ -3,23 +3,14 @@ import time
 import pyotp
 from playwright.async_api import expect
 
+from tests.support.factors import add_virtual_authenticator
 from tests.support.pages import by_name, copied, dialog, go_to, let_proof_lapse, open_page, press, sign_in
 from tests.support.people import PASSWORD
-
-AUTHENTICATOR = {
-    "protocol": "ctap2",
-    "transport": "internal",
-    "hasResidentKey": True,
-    "hasUserVerification": True,
-    "isUserVerified": True,
-}
 
 
 async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(server, admin, person):
     async with open_page(by_name(server.url)) as page:
-        devtools = await page.context.new_cdp_session(page)
-        await devtools.send("WebAuthn.enable")
-        await devtools.send("WebAuthn.addVirtualAuthenticator", {"options": AUTHENTICATOR})
+        await add_virtual_authenticator(page)
         prompt = dialog(page, "Confirm that it is you")
 
         async def start_creating(name):
@@ -55,7 +46,8 @@ async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(se
         assert await page.get_by_alt_text("QR code").evaluate("image => image.naturalWidth") > 100
         first_code = app.now()
         await page.get_by_label("Six-digit code").fill(first_code)
-        await press(page, "Turn on")
+        await press(page, "Add app")
+        await press(dialog(page, "Turn on two-factor authentication?"), "Cancel")
         await expect(page.get_by_role("button", name="Remove app")).to_be_visible()
         await start_creating("by code")
         await page.get_by_label("Six-digit code").fill(first_code)
@@ -66,6 +58,7 @@ async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(se
 
         await press(page, "Add passkey")
         await press(page, "Continue")
+        await press(dialog(page, "Turn on two-factor authentication?"), "Cancel")
         await expect(page.get_by_role("button", name="Remove", exact=True)).to_be_visible()
         await start_creating("by passkey")
         async with page.expect_request(

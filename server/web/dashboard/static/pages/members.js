@@ -1,13 +1,15 @@
 import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { capitalized, dateTime, timeAgo } from "../lib/format.js";
+import { capitalized, timeAgo } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
 import { limitsSummary, memberLimitsForm } from "../limits/member-form.js";
-import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
+import { keysThatStop, loweredRoleNote } from "../members/affected-keys.js";
+import { invite, resetPassword } from "../members/sign-in-link.js";
+import { formDialog } from "../ui/dialog.js";
 import { changedFields, field, input, select } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
-import { badge, button, copyable, notice, pageHeader, twoLines } from "../ui/parts.js";
+import { badge, button, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { avatar } from "../ui/shell.js";
 import { emptyState } from "../ui/states.js";
 import { pagedTable, pagesOf } from "../ui/table.js";
@@ -37,32 +39,25 @@ const SIGN_IN = {
 
 const isSelf = (member) => member.id === session.me.memberId;
 
-const memberFields = (member, emailHint) => [
-  field("Name", input("name", { value: member.name, required: true, maxlength: 200 })),
-  field(
-    "Email",
-    input("email", { value: member.email, inputmode: "email", readonly: isSelf(member) }),
-    emailHint,
-  ),
-  field("Role", select("role", ROLES, { value: member.role })),
-];
+function memberFields(member, emailHint) {
+  const role = select("role", ROLES, { value: member.role });
+  return [
+    field("Name", input("name", { value: member.name, required: true, maxlength: 200 })),
+    field(
+      "Email",
+      input("email", { value: member.email, inputmode: "email", readonly: isSelf(member) }),
+      emailHint,
+    ),
+    field("Role", role),
+    member.id && loweredRoleNote(member, role),
+  ];
+}
 
 const valuesOf = ({ name, email, role }) => ({
   name: name.value,
   email: email.value.trim() || null,
   role: role.value,
 });
-
-async function issueLink(member, changed) {
-  const { url, expiresAt } = await call("members.invite", { id: member.id });
-  changed();
-  await secretDialog(
-    "Sign-in link",
-    h("p", `Send this link to ${member.email}. It works once, until ${dateTime(expiresAt)}.`),
-    copyable("sign-in link", url),
-    notice("warning", `Whoever opens it can sign in as ${member.name}. It cannot be shown again.`),
-  );
-}
 
 async function add(changed) {
   const member = await formDialog(
@@ -75,11 +70,15 @@ async function add(changed) {
   );
   if (!member) return;
   changed();
-  if (member.email) await issueLink(member, changed);
+  if (member.email) await invite(member, changed);
 }
 
+/** Asks before shutting a member out, and names the keys that stop with them. */
+const confirmShutOut = async (member, { title, action, effect }, submit) =>
+  formDialog({ title, action, danger: true }, [h("p", effect), await keysThatStop(member)], submit);
+
 function actions(member, changed) {
-  const { id, name, active } = member;
+  const { id, name, active, anonymous } = member;
   const finish = async (outcome, message) => {
     if (!(await outcome)) return;
     toast(message);
@@ -97,31 +96,53 @@ function actions(member, changed) {
       (controls) => call("members.update", { id, ...changedFields(member, valuesOf(controls)) }),
     );
   const deactivate = () =>
-    confirmDialog(
-      "Deactivate this member?",
-      `${name} is signed out, and their keys are refused until you reactivate them.`,
-      "Deactivate",
+    confirmShutOut(
+      member,
+      {
+        title: "Deactivate this member?",
+        action: "Deactivate",
+        effect: `${name} is signed out, and cannot sign in until you reactivate them.`,
+      },
       () => call("members.update", { id, active: false }),
     );
+  const makeAnonymous = () =>
+    confirmShutOut(
+      member,
+      {
+        title: "Make this member anonymous?",
+        action: "Make anonymous",
+        effect: `${name} is signed out, and cannot sign in or use keys while anonymous. Their name and email are not erased.`,
+      },
+      () => call("members.update", { id, anonymous: true }),
+    );
   const remove = () =>
-    confirmDialog(
-      "Remove this member?",
-      `${name} loses their sign-in, and their keys are refused. This cannot be undone.`,
-      "Remove member",
+    confirmShutOut(
+      member,
+      {
+        title: "Remove this member?",
+        action: "Remove member",
+        effect: `${name} loses their sign-in. This cannot be undone.`,
+      },
       () => call("members.remove", { id }),
     );
+  const link =
+    member.signIn === "ready"
+      ? ["Reset password…", () => resetPassword(member)]
+      : ["New sign-in link", () => invite(member, changed)];
   const other = !isSelf(member);
   return menu(`Actions for ${name}`, [
     ["Edit…", () => finish(edit(), "Member saved")],
     ["Limits…", () => finish(memberLimitsForm(member), "Limits saved")],
-    other &&
-      active &&
-      member.email &&
-      !member.anonymous && ["New sign-in link", () => issueLink(member, changed)],
+    other && active && member.email && !anonymous && link,
     other && active && ["Deactivate…", () => finish(deactivate(), "Member deactivated")],
     !active && [
       "Reactivate",
       () => finish(call("members.update", { id, active: true }), "Member reactivated"),
+    ],
+    other && !anonymous && ["Make anonymous…", () => finish(makeAnonymous(), "Member made anonymous")],
+    anonymous && [
+      "End anonymity",
+      () => finish(call("members.update", { id, anonymous: false }), "Member is no longer anonymous"),
     ],
     other && ["Remove…", () => finish(remove(), "Member removed"), "danger"],
   ]);
@@ -130,6 +151,11 @@ function actions(member, changed) {
 function state({ active, anonymous, signIn }) {
   if (!active) return badge("Deactivated", "warning");
   return anonymous ? badge("Anonymous") : badge(...SIGN_IN[signIn]);
+}
+
+function secondFactor({ signIn, secondFactorEnabled }) {
+  if (signIn !== "ready") return muted("–");
+  return secondFactorEnabled ? badge("On", "good") : badge("Off");
 }
 
 const roleAndLimits = ({ role, limits }) =>
@@ -147,6 +173,7 @@ export function membersPage() {
     ["Member", person, "lead"],
     ["Role", roleAndLimits, "text"],
     ["State", state],
+    ["Two-factor", secondFactor],
     ["Added", ({ createdAt }) => timeAgo(createdAt)],
     ["", (member) => actions(member, changed), "row-actions"],
   ];

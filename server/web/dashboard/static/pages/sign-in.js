@@ -1,16 +1,26 @@
-import { call } from "../lib/api.js";
-import { app, keeps } from "../lib/app.js";
+import { signInBy } from "../factors/second-step.js";
+import { app } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { enter } from "../lib/session.js";
+import { whoSendsLinks } from "../members/sign-in-link.js";
 import { field, form, input, submitButton } from "../ui/form.js";
 import { notice } from "../ui/parts.js";
 import { doorway } from "../ui/shell.js";
 
-const signIn = async ({ email, password }) =>
-  enter(await call("session.login", { email: email.value, password: password.value }));
+const askForLink = (problem) => [
+  `${problem} Ask ${whoSendsLinks()} for a sign-in link.`,
+  // An app's customers have no use for the operator's command.
+  !app.isNamed && [" The server's operator can print one with ", h("code", "tenantrpc orgs invite"), "."],
+];
 
-export const signInPage = (why) =>
-  doorway(
+export function signInPage(why) {
+  const signIn = ({ email, password }) =>
+    signInBy(
+      "session.login",
+      { email: email.value, password: password.value },
+      { stage, ifLost: askForLink("Lost your device and your recovery codes?") },
+    );
+  const stage = h(
+    "div.stage",
     h("h1", "Sign in"),
     form(
       signIn,
@@ -33,10 +43,7 @@ export const signInPage = (why) =>
       ],
       submitButton("Sign in"),
     ),
-    h(
-      "p.hint",
-      `No password, or forgot it? Ask ${keeps("members") ? "an admin" : "whoever runs this service"} for a sign-in link.`,
-      // An app's customers have no use for the operator's command.
-      !app.isNamed && [" The server's operator can print one with ", h("code", "tenantrpc orgs invite"), "."],
-    ),
+    h("p.hint", askForLink("No password, or forgot it?")),
   );
+  return doorway(stage);
+}
