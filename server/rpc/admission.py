@@ -11,7 +11,7 @@ from server.auth.authenticator import Authenticator, KeyRefused
 from server.auth.caller import Caller
 from server.auth.key_format import is_operator_key
 from server.auth.lease import CacheLease
-from server.auth.sessions import SessionAuthenticator
+from server.auth.sessions import SessionAuthenticator, lacks_second_factor
 from server.rpc.meter import Meter
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
@@ -222,6 +222,8 @@ def _authorize(caller: Caller, procedure: Procedure) -> None:
     if caller.key is None:
         if procedure.key_only:
             raise ApiError("AUTH_MISSING_KEY", f"{procedure.name} is for services. Call it with a key.")
+        if lacks_second_factor(caller) and not procedure.before_second_factor:
+            raise ApiError("SECOND_FACTOR_REQUIRED")
     elif procedure.session_only:
         raise ApiError("SESSION_REQUIRED")
     elif caller.token and procedure.is_management:

@@ -37,6 +37,8 @@ class Options(TypedDict, total=False):
     """Functions that run around it, the first outermost. The router's run outside these."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
+    before_second_factor: bool
+    """Let in a session that has yet to turn on the second factor that its organization requires."""
     key_only: bool
     """Refuse dashboard sessions: only a key may call it."""
     manages_keys: bool
@@ -127,6 +129,7 @@ class Router:
                 scope=scope,
                 public=options.get("public", False),
                 session_only=options.get("session_only", False),
+                before_second_factor=options.get("before_second_factor", False),
                 key_only=options.get("key_only", False),
                 manages_keys=options.get("manages_keys", False),
                 cost=cost,
