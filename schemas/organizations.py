@@ -82,6 +82,8 @@ class Member(Output):
     created_at: datetime
     limits: SharedLimits | None
     """What all of the member's keys and sessions share."""
+    second_factor_enabled: bool
+    """Whether the member signs in with a code or a passkey as well as a password."""
 
 
 class NewMember(Input):

@@ -15,11 +15,14 @@ from server.rpc.request_state import RequestState, as_api_error
 from server.rpc.streams import Streams
 from server.settings import Settings
 from server.transports.bodies import CONTINUE
+from server.transports.cors import Cors, allowed_origins
 from server.transports.http import REQUEST_STATE, error_object, json_response, read_credentials
 from server.transports.jsonrpc import JsonRpc
+from server.transports.mcp import Mcp
 from server.transports.metrics import Metrics
 from server.transports.replies import SpooledResponse
 from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
+from server.transports.upgrades import refuse_websocket
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -57,21 +60,26 @@ class Dispatcher:
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
         self._admission = pipeline.admission
         self._trace = pipeline.trace
+        self._note_idempotency_key = pipeline.note_idempotency_key
         self._settings = settings
         self._proxies = parse_networks(settings.proxy_ranges)
         self._jsonrpc = JsonRpc(pipeline, streams, settings)
         self._superjson_trpc = Trpc(pipeline, streams, settings, transformed=True)
         self._plain_trpc = Trpc(pipeline, streams, settings, transformed=False)
+        self._mcp = Mcp(pipeline, settings)
         self._other_routes = _OtherRoutes(route)
+        self._cors = Cors(allowed_origins(settings)) if settings.cors_origins else None
         self._in_flight = 0
         self._metrics = Metrics() if settings.metrics_port else None
 
     def _transport_for(self, path: str) -> Transport:
-        if path in ("/rpc", "/operator/rpc"):
+        if path in ("/rpc", "/operator/rpc", "/rpc/", "/operator/rpc/"):
             return self._jsonrpc
         if path.startswith(SUPERJSON_PREFIX):
             return self._superjson_trpc
-        return self._plain_trpc if path.startswith(PLAIN_PREFIX) else self._other_routes
+        if path.startswith(PLAIN_PREFIX):
+            return self._plain_trpc
+        return self._mcp if path in ("/mcp", "/mcp/") else self._other_routes
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         started = time()
@@ -79,6 +87,8 @@ class Dispatcher:
         state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
         self._trace(state, request.headers)
+        if idempotency_key := request.headers.get("Idempotency-Key"):
+            self._note_idempotency_key(state, idempotency_key)
         self._in_flight += 1
         try:
             if metrics:
@@ -113,10 +123,15 @@ class Dispatcher:
         """Return the response, and the reason if the request is refused as a whole."""
         settings, transport = self._settings, self._transport_for(path)
         try:
+            cors = self._cors if isinstance(transport, (JsonRpc, Trpc)) else None
+            if cors and (preflight := cors.check(request, state)) is not None:
+                return preflight, None
             if self._in_flight > settings.max_requests_in_flight and path != "/healthz":
                 await self._shed_unless_quiet(state)
             if len(request.raw_path) > settings.max_url_bytes:
                 raise url_too_long(settings.max_url_bytes)
+            if "Upgrade" in request.headers:
+                refuse_websocket(request)
             return await transport.handle(request, state), None
         except ConnectionError:
             raise

@@ -29,6 +29,9 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "role", "local": "role"},
         {"name": "environment", "local": "environment"},
     ],
+    "ApiKeysDisableManyParams": [
+        {"name": "ids", "local": "ids", "required": True},
+    ],
     "ApiKeysFinishRotationParams": [
         {"name": "id", "local": "id", "required": True},
     ],
@@ -47,9 +50,20 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "search", "local": "search"},
         {"name": "state", "local": "state"},
         {"name": "environment", "local": "environment"},
+        {"name": "ownerId", "local": "owner_id"},
+    ],
+    "ApiKeysPreviewPoliciesParams": [
+        {"name": "maxKeyLifetimeDays", "local": "max_key_lifetime_days"},
+        {"name": "maxSecretAgeDays", "local": "max_secret_age_days"},
+        {"name": "disableUnusedAfterDays", "local": "disable_unused_after_days"},
+        {"name": "cursor", "local": "cursor"},
+        {"name": "limit", "local": "limit"},
     ],
     "ApiKeysResetLimitsParams": [
         {"name": "id", "local": "id", "required": True},
+    ],
+    "ApiKeysRevokeManyParams": [
+        {"name": "ids", "local": "ids", "required": True},
     ],
     "ApiKeysRevokeParams": [
         {"name": "id", "local": "id", "required": True},
@@ -58,6 +72,20 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "id", "local": "id", "required": True},
         {"name": "gracePeriodSeconds", "local": "grace_period_seconds"},
         {"name": "idempotencyKey", "local": "idempotency_key"},
+        {"name": "expiresAt", "local": "expires_at"},
+    ],
+    "ApiKeysSearchParams": [
+        {"name": "search", "local": "search"},
+        {"name": "state", "local": "state"},
+        {"name": "environment", "local": "environment"},
+        {"name": "ownerId", "local": "owner_id"},
+        {"name": "expiringSoon", "local": "expiring_soon"},
+        {"name": "unusedForDays", "local": "unused_for_days"},
+        {"name": "includeRevoked", "local": "include_revoked"},
+        {"name": "sort", "local": "sort"},
+        {"name": "descending", "local": "descending"},
+        {"name": "cursor", "local": "cursor"},
+        {"name": "limit", "local": "limit"},
     ],
     "ApiKeysUpdateParams": [
         {"name": "id", "local": "id", "required": True},
@@ -90,6 +118,11 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "actorId", "local": "actor_id"},
         {"name": "since", "local": "since"},
         {"name": "until", "local": "until"},
+    ],
+    "AuthCreateTokenParams": [
+        {"name": "scopes", "local": "scopes"},
+        {"name": "ttlSeconds", "local": "ttl_seconds"},
+        {"name": "subject", "local": "subject"},
     ],
     "ChatCreateSessionParams": [
         {"name": "personaId", "local": "persona_id", "required": True},
@@ -184,6 +217,9 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "revealAuthReasons", "local": "reveal_auth_reasons"},
         {"name": "monthlyMessageLimit", "local": "monthly_message_limit"},
         {"name": "requireSecondFactor", "local": "require_second_factor"},
+        {"name": "maxKeyLifetimeDays", "local": "max_key_lifetime_days"},
+        {"name": "maxSecretAgeDays", "local": "max_secret_age_days"},
+        {"name": "disableUnusedAfterDays", "local": "disable_unused_after_days"},
     ],
     "PersonaCreateParams": [
         {"name": "name", "local": "name", "required": True},
@@ -244,11 +280,15 @@ _ENCODER = _encoding.Encoder(_RECORDS, {})
 
 
 _ApiKeysListResult: _t.TypeAlias = list[_models.ApiKey]
+_ApiKeysSearchResult: _t.TypeAlias = _models.KeyPage
+_ApiKeysPreviewPoliciesResult: _t.TypeAlias = _models.PolicyPreview
 _ApiKeysGetResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysAllowancesResult: _t.TypeAlias = list[_models.KeyAllowance]
 _ApiKeysCreateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysUpdateResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysRevokeResult: _t.TypeAlias = _models.Revoked
+_ApiKeysDisableManyResult: _t.TypeAlias = _models.ChangedKeys
+_ApiKeysRevokeManyResult: _t.TypeAlias = _models.ChangedKeys
 _ApiKeysRotateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysFinishRotationResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysResetLimitsResult: _t.TypeAlias = _models.ApiKey
@@ -256,6 +296,7 @@ _ApiKeysImportResult: _t.TypeAlias = _models.ImportResult
 _ApiKeysVerifyResult: _t.TypeAlias = _models.Verification
 _AuditListResult: _t.TypeAlias = _models.AuditEventPage
 _AuthWhoamiResult: _t.TypeAlias = _models.Identity
+_AuthCreateTokenResult: _t.TypeAlias = _models.IssuedToken
 _ChatCreateSessionResult: _t.TypeAlias = _models.ChatSession
 _ChatListSessionsResult: _t.TypeAlias = _models.ChatSessionPage
 _ChatGetSessionResult: _t.TypeAlias = _models.ChatSession
@@ -285,11 +326,15 @@ _UsageGetResult: _t.TypeAlias = _models.Usage
 
 PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.list": _calls.Procedure("apiKeys.list", "query", _ENCODER.following({"records": ["ApiKeysListParams"]}), _ApiKeysListResult),
+    "apiKeys.search": _calls.Procedure("apiKeys.search", "query", _ENCODER.following({"records": ["ApiKeysSearchParams"]}), _ApiKeysSearchResult, "nextCursor"),
+    "apiKeys.previewPolicies": _calls.Procedure("apiKeys.previewPolicies", "query", _ENCODER.following({"records": ["ApiKeysPreviewPoliciesParams"]}), _ApiKeysPreviewPoliciesResult, "nextCursor"),
     "apiKeys.get": _calls.Procedure("apiKeys.get", "query", _ENCODER.following({"records": ["ApiKeysGetParams"]}), _ApiKeysGetResult),
     "apiKeys.allowances": _calls.Procedure("apiKeys.allowances", "query", _ENCODER.following({"records": ["ApiKeysAllowancesParams"]}), _ApiKeysAllowancesResult),
     "apiKeys.create": _calls.Procedure("apiKeys.create", "mutation", _ENCODER.following({"records": ["ApiKeysCreateParams"]}), _ApiKeysCreateResult),
     "apiKeys.update": _calls.Procedure("apiKeys.update", "mutation", _ENCODER.following({"records": ["ApiKeysUpdateParams"]}), _ApiKeysUpdateResult),
     "apiKeys.revoke": _calls.Procedure("apiKeys.revoke", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeParams"]}), _ApiKeysRevokeResult),
+    "apiKeys.disableMany": _calls.Procedure("apiKeys.disableMany", "mutation", _ENCODER.following({"records": ["ApiKeysDisableManyParams"]}), _ApiKeysDisableManyResult),
+    "apiKeys.revokeMany": _calls.Procedure("apiKeys.revokeMany", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeManyParams"]}), _ApiKeysRevokeManyResult),
     "apiKeys.rotate": _calls.Procedure("apiKeys.rotate", "mutation", _ENCODER.following({"records": ["ApiKeysRotateParams"]}), _ApiKeysRotateResult),
     "apiKeys.finishRotation": _calls.Procedure("apiKeys.finishRotation", "mutation", _ENCODER.following({"records": ["ApiKeysFinishRotationParams"]}), _ApiKeysFinishRotationResult),
     "apiKeys.resetLimits": _calls.Procedure("apiKeys.resetLimits", "mutation", _ENCODER.following({"records": ["ApiKeysResetLimitsParams"]}), _ApiKeysResetLimitsResult),
@@ -297,6 +342,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.verify": _calls.Procedure("apiKeys.verify", "mutation", _ENCODER.following({"records": ["ApiKeysVerifyParams"]}), _ApiKeysVerifyResult),
     "audit.list": _calls.Procedure("audit.list", "query", _ENCODER.following({"records": ["AuditListParams"]}), _AuditListResult, "nextCursor"),
     "auth.whoami": _calls.Procedure("auth.whoami", "query", _ENCODER.following(None), _AuthWhoamiResult),
+    "auth.createToken": _calls.Procedure("auth.createToken", "mutation", _ENCODER.following({"records": ["AuthCreateTokenParams"]}), _AuthCreateTokenResult),
     "chat.createSession": _calls.Procedure("chat.createSession", "mutation", _ENCODER.following({"records": ["ChatCreateSessionParams"]}), _ChatCreateSessionResult),
     "chat.listSessions": _calls.Procedure("chat.listSessions", "query", _ENCODER.following({"records": ["ChatListSessionsParams"]}), _ChatListSessionsResult, "nextCursor"),
     "chat.getSession": _calls.Procedure("chat.getSession", "query", _ENCODER.following({"records": ["ChatGetSessionParams"]}), _ChatGetSessionResult),

@@ -23,6 +23,31 @@ class _ApiKeys_Sync:
         """
         return _t.cast('_builtins.list[_models.ApiKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.list"], params))
 
+    def search(self, /, **params: _t.Unpack[_inputs.ApiKeysSearchParams]) -> _models.KeyPage:
+        """One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_models.KeyPage', self._sender.call(_procedures.PROCEDURES["apiKeys.search"], params))
+
+    def iterate_search(self, /, **params: _t.Unpack[_inputs.ApiKeysSearchParams]) -> _abc.Generator[_models.ApiKey, None, None]:
+        """Every item of `search`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.Generator[_models.ApiKey, None, None]', self._sender.iterate(_procedures.PROCEDURES["apiKeys.search"], params))
+
+    def preview_policies(self, /, **params: _t.Unpack[_inputs.ApiKeysPreviewPoliciesParams]) -> _models.PolicyPreview:
+        """Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+        now.
+
+        An absent policy stays as it is. Nothing is changed.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_models.PolicyPreview', self._sender.call(_procedures.PROCEDURES["apiKeys.previewPolicies"], params))
+
+    def iterate_preview_policies(self, /, **params: _t.Unpack[_inputs.ApiKeysPreviewPoliciesParams]) -> _abc.Generator[_models.AffectedKey, None, None]:
+        """Every item of `preview_policies`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.Generator[_models.AffectedKey, None, None]', self._sender.iterate(_procedures.PROCEDURES["apiKeys.previewPolicies"], params))
+
     def get(self, /, **params: _t.Unpack[_inputs.ApiKeysGetParams]) -> _models.ApiKey:
         """One key, revoked or not.
 
@@ -58,11 +83,27 @@ class _ApiKeys_Sync:
         """
         return _t.cast('_models.Revoked', self._sender.call(_procedures.PROCEDURES["apiKeys.revoke"], params))
 
+    def disable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysDisableManyParams]) -> _models.ChangedKeys:
+        """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _models.ChangedKeys:
+        """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', self._sender.call(_procedures.PROCEDURES["apiKeys.revokeMany"], params))
+
     def rotate(self, /, **params: _t.Unpack[_inputs.ApiKeysRotateParams]) -> _models.IssuedKey:
         """Give a key a new secret, while the old one works through a grace period.
 
         The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-        grace period ends the oldest.
+        grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+        and
+        `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
 
         Needs the scope `keys:write`.
         """
@@ -124,6 +165,14 @@ class _Auth_Sync:
     def whoami(self) -> _models.Identity:
         """Who is calling, and with what rights."""
         return _t.cast('_models.Identity', self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
+
+    def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _models.IssuedToken:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_models.IssuedToken', self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
 
 
 class _Chat_Sync:
@@ -404,6 +453,31 @@ class _ApiKeys_Async:
         """
         return _t.cast('_builtins.list[_models.ApiKey]', await self._sender.call(_procedures.PROCEDURES["apiKeys.list"], params))
 
+    async def search(self, /, **params: _t.Unpack[_inputs.ApiKeysSearchParams]) -> _models.KeyPage:
+        """One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_models.KeyPage', await self._sender.call(_procedures.PROCEDURES["apiKeys.search"], params))
+
+    def iterate_search(self, /, **params: _t.Unpack[_inputs.ApiKeysSearchParams]) -> _abc.AsyncGenerator[_models.ApiKey, None]:
+        """Every item of `search`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.AsyncGenerator[_models.ApiKey, None]', self._sender.iterate(_procedures.PROCEDURES["apiKeys.search"], params))
+
+    async def preview_policies(self, /, **params: _t.Unpack[_inputs.ApiKeysPreviewPoliciesParams]) -> _models.PolicyPreview:
+        """Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+        now.
+
+        An absent policy stays as it is. Nothing is changed.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_models.PolicyPreview', await self._sender.call(_procedures.PROCEDURES["apiKeys.previewPolicies"], params))
+
+    def iterate_preview_policies(self, /, **params: _t.Unpack[_inputs.ApiKeysPreviewPoliciesParams]) -> _abc.AsyncGenerator[_models.AffectedKey, None]:
+        """Every item of `preview_policies`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.AsyncGenerator[_models.AffectedKey, None]', self._sender.iterate(_procedures.PROCEDURES["apiKeys.previewPolicies"], params))
+
     async def get(self, /, **params: _t.Unpack[_inputs.ApiKeysGetParams]) -> _models.ApiKey:
         """One key, revoked or not.
 
@@ -439,11 +513,27 @@ class _ApiKeys_Async:
         """
         return _t.cast('_models.Revoked', await self._sender.call(_procedures.PROCEDURES["apiKeys.revoke"], params))
 
+    async def disable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysDisableManyParams]) -> _models.ChangedKeys:
+        """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', await self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    async def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _models.ChangedKeys:
+        """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', await self._sender.call(_procedures.PROCEDURES["apiKeys.revokeMany"], params))
+
     async def rotate(self, /, **params: _t.Unpack[_inputs.ApiKeysRotateParams]) -> _models.IssuedKey:
         """Give a key a new secret, while the old one works through a grace period.
 
         The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-        grace period ends the oldest.
+        grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+        and
+        `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
 
         Needs the scope `keys:write`.
         """
@@ -505,6 +595,14 @@ class _Auth_Async:
     async def whoami(self) -> _models.Identity:
         """Who is calling, and with what rights."""
         return _t.cast('_models.Identity', await self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
+
+    async def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _models.IssuedToken:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_models.IssuedToken', await self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
 
 
 class _Chat_Async:
@@ -785,6 +883,23 @@ class _ApiKeys_Batch:
         """
         return _t.cast('_calls.Pending[_builtins.list[_models.ApiKey]]', self._sender.call(_procedures.PROCEDURES["apiKeys.list"], params))
 
+    def search(self, /, **params: _t.Unpack[_inputs.ApiKeysSearchParams]) -> _calls.Pending[_models.KeyPage]:
+        """One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_calls.Pending[_models.KeyPage]', self._sender.call(_procedures.PROCEDURES["apiKeys.search"], params))
+
+    def preview_policies(self, /, **params: _t.Unpack[_inputs.ApiKeysPreviewPoliciesParams]) -> _calls.Pending[_models.PolicyPreview]:
+        """Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+        now.
+
+        An absent policy stays as it is. Nothing is changed.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_calls.Pending[_models.PolicyPreview]', self._sender.call(_procedures.PROCEDURES["apiKeys.previewPolicies"], params))
+
     def get(self, /, **params: _t.Unpack[_inputs.ApiKeysGetParams]) -> _calls.Pending[_models.ApiKey]:
         """One key, revoked or not.
 
@@ -820,11 +935,27 @@ class _ApiKeys_Batch:
         """
         return _t.cast('_calls.Pending[_models.Revoked]', self._sender.call(_procedures.PROCEDURES["apiKeys.revoke"], params))
 
+    def disable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysDisableManyParams]) -> _calls.Pending[_models.ChangedKeys]:
+        """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_calls.Pending[_models.ChangedKeys]', self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _calls.Pending[_models.ChangedKeys]:
+        """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_calls.Pending[_models.ChangedKeys]', self._sender.call(_procedures.PROCEDURES["apiKeys.revokeMany"], params))
+
     def rotate(self, /, **params: _t.Unpack[_inputs.ApiKeysRotateParams]) -> _calls.Pending[_models.IssuedKey]:
         """Give a key a new secret, while the old one works through a grace period.
 
         The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-        grace period ends the oldest.
+        grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+        and
+        `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
 
         Needs the scope `keys:write`.
         """
@@ -882,6 +1013,14 @@ class _Auth_Batch:
     def whoami(self) -> _calls.Pending[_models.Identity]:
         """Who is calling, and with what rights."""
         return _t.cast('_calls.Pending[_models.Identity]', self._sender.call(_procedures.PROCEDURES["auth.whoami"], {}))
+
+    def create_token(self, /, **params: _t.Unpack[_inputs.AuthCreateTokenParams]) -> _calls.Pending[_models.IssuedToken]:
+        """Trade the calling key for a short-lived token that a web page may hold.
+
+        It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+        revoked, disabled or narrowed.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedToken]', self._sender.call(_procedures.PROCEDURES["auth.createToken"], params))
 
 
 class _Chat_Batch:

@@ -18,6 +18,15 @@ class Actor(_results.Model):
     """Its name at the time."""
 
 
+class AffectedKey(_results.Model):
+    key: ApiKey
+    """The key as it is now."""
+    ends_at: _dt.datetime = _pydantic.Field(alias="endsAt")
+    """When it would stop working, if nobody acts."""
+    effect: _results.Open[_t.Literal["expires", "rotationDue", "disabled"]]
+    """How: it `expires` for good, its secret ends unless it is rotated, or it is `disabled` unless used."""
+
+
 class Answer(_results.Model):
     id: str
     content: str
@@ -65,6 +74,7 @@ class ApiKey(_results.Model):
     allowed_ips: list[str] = _pydantic.Field(alias="allowedIps")
     metadata: dict[str, _t.Any]
     expires_at: _dt.datetime | None = _pydantic.Field(alias="expiresAt")
+    """The key's own expiry, or the end of the organization's `maxKeyLifetimeDays` if that is sooner."""
     revoked_at: _dt.datetime | None = _pydantic.Field(alias="revokedAt")
     previous_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousExpiresAt")
     """When the secret from before a rotation stops working. Null outside a grace period."""
@@ -74,6 +84,22 @@ class ApiKey(_results.Model):
     total_requests: int = _pydantic.Field(alias="totalRequests")
     """Calls that passed the key's limits."""
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    state: _results.Open[_t.Literal["active", "rotating", "disabled", "expired", "revoked", "blocked"]]
+    """The first that holds of `revoked`, `expired`, `disabled`, `blocked`, `rotating` and `active`.
+
+    A key is `expired` past `expiresAt` or `rotateBy`, and `blocked` while its owner is deactivated,
+    anonymous or removed. Only `active` and `rotating` keys work.
+    """
+    owner_name: str | None = _pydantic.Field(alias="ownerName")
+    """Null for a key with no owner, and for one whose owner was removed."""
+    previous_start: str | None = _pydantic.Field(alias="previousStart")
+    """The `start` of the old secret in a grace period. An unknown beginning reads `…`."""
+    rotated_at: _dt.datetime | None = _pydantic.Field(alias="rotatedAt")
+    """When the key was last rotated."""
+    rotate_by: _dt.datetime | None = _pydantic.Field(alias="rotateBy")
+    """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
+    disable_at: _dt.datetime | None = _pydantic.Field(alias="disableAt")
+    """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
 
 
 class AuditEvent(_results.Model):
@@ -101,6 +127,11 @@ class AuditEventPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class ChangedKeys(_results.Model):
+    ids: list[str]
+    """The keys that this call changed. The others needed no change."""
+
+
 class ChatMessage(_results.Model):
     id: str
     session_id: str = _pydantic.Field(alias="sessionId")
@@ -123,6 +154,8 @@ class ChatSession(_results.Model):
     persona_id: str = _pydantic.Field(alias="personaId")
     title: str | None
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    subject: str | None
+    """That of the token which started it."""
 
 
 class ChatSessionPage(_results.Model):
@@ -157,6 +190,8 @@ class Identity(_results.Model):
     """The role in force: the key's, or its owner's if that is lower."""
     scopes: list[str]
     environment: _results.Open[_t.Literal["live", "test"]]
+    subject: str | None
+    """Who a token was made for. Null for any other caller."""
 
 
 class ImportResult(_results.Model):
@@ -194,6 +229,7 @@ class IssuedKey(_results.Model):
     allowed_ips: list[str] = _pydantic.Field(alias="allowedIps")
     metadata: dict[str, _t.Any]
     expires_at: _dt.datetime | None = _pydantic.Field(alias="expiresAt")
+    """The key's own expiry, or the end of the organization's `maxKeyLifetimeDays` if that is sooner."""
     revoked_at: _dt.datetime | None = _pydantic.Field(alias="revokedAt")
     previous_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousExpiresAt")
     """When the secret from before a rotation stops working. Null outside a grace period."""
@@ -203,14 +239,44 @@ class IssuedKey(_results.Model):
     total_requests: int = _pydantic.Field(alias="totalRequests")
     """Calls that passed the key's limits."""
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    state: _results.Open[_t.Literal["active", "rotating", "disabled", "expired", "revoked", "blocked"]]
+    """The first that holds of `revoked`, `expired`, `disabled`, `blocked`, `rotating` and `active`.
+
+    A key is `expired` past `expiresAt` or `rotateBy`, and `blocked` while its owner is deactivated,
+    anonymous or removed. Only `active` and `rotating` keys work.
+    """
+    owner_name: str | None = _pydantic.Field(alias="ownerName")
+    """Null for a key with no owner, and for one whose owner was removed."""
+    previous_start: str | None = _pydantic.Field(alias="previousStart")
+    """The `start` of the old secret in a grace period. An unknown beginning reads `…`."""
+    rotated_at: _dt.datetime | None = _pydantic.Field(alias="rotatedAt")
+    """When the key was last rotated."""
+    rotate_by: _dt.datetime | None = _pydantic.Field(alias="rotateBy")
+    """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
+    disable_at: _dt.datetime | None = _pydantic.Field(alias="disableAt")
+    """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
     key: str
     """The whole key. Store it now: the server keeps only a hash."""
+
+
+class IssuedToken(_results.Model):
+    token: str
+    """Send it as you would a key. It is in this result and nowhere else."""
+    expires_at: _dt.datetime = _pydantic.Field(alias="expiresAt")
 
 
 class KeyAllowance(_results.Model):
     key_id: str = _pydantic.Field(alias="keyId")
     windows: list[WindowState]
     """Every window and quota of the key, the tightest first."""
+
+
+class KeyPage(_results.Model):
+    items: list[ApiKey]
+    next_cursor: str | None = _pydantic.Field(alias="nextCursor")
+    """Pass it as `cursor` to get the next page. Null on the last one."""
+    total: int
+    """How many keys match, on all pages."""
 
 
 class KeyQuota(_results.Model):
@@ -237,6 +303,8 @@ class Member(_results.Model):
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
     limits: SharedLimits | None
     """What all of the member's keys and sessions share."""
+    second_factor_enabled: bool = _pydantic.Field(alias="secondFactorEnabled")
+    """Whether the member signs in with a code or a passkey as well as a password."""
 
 
 class MemberPage(_results.Model):
@@ -258,6 +326,9 @@ class Organization(_results.Model):
     monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
     require_second_factor: bool = _pydantic.Field(alias="requireSecondFactor")
+    max_key_lifetime_days: int | None = _pydantic.Field(alias="maxKeyLifetimeDays")
+    max_secret_age_days: int | None = _pydantic.Field(alias="maxSecretAgeDays")
+    disable_unused_after_days: int | None = _pydantic.Field(alias="disableUnusedAfterDays")
 
 
 class OrganizationAllowance(_results.Model):
@@ -301,6 +372,19 @@ class PlanLimits(_results.Model):
     max_concurrent_calls: int | None = _pydantic.Field(alias="maxConcurrentCalls")
     monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
     scopes: list[str] | None
+
+
+class PolicyPreview(_results.Model):
+    items: list[AffectedKey]
+    """The working keys that the policies would stop before their own expiry, the soonest first."""
+    next_cursor: str | None = _pydantic.Field(alias="nextCursor")
+    """Pass it as `cursor` to get the next page. Null on the last one."""
+    total: int
+    """How many such keys there are, on all pages."""
+    ending_soon: int = _pydantic.Field(alias="endingSoon")
+    """How many of them would stop within 14 days."""
+    last_admin_key_ends_at: _dt.datetime | None = _pydantic.Field(alias="lastAdminKeyEndsAt")
+    """When the last live admin key would stop. Null if one never would, or if there is none."""
 
 
 class Removed(_results.Model):
@@ -379,6 +463,8 @@ class Verification(_results.Model):
     """How long to wait, when a limit refused the key."""
     limited_by: _results.Open[_t.Literal["key", "owner", "organization"]] | None = _pydantic.Field(alias="limitedBy")
     """Whose limit that was."""
+    subject: str | None
+    """For a token: who it was made for."""
 
 
 class WindowState(_results.Model):

@@ -17,6 +17,23 @@ const BATCH = {
     list: (params?: types.ApiKeysListParams): Call<types.ApiKey[]> =>
       new Call(PROCEDURES["apiKeys.list"], params, PLANS),
     /**
+     * One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+     *
+     * Needs the scope `keys:read`.
+     */
+    search: (params?: types.ApiKeysSearchParams): Call<types.KeyPage> =>
+      new Call(PROCEDURES["apiKeys.search"], params, PLANS),
+    /**
+     * Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+     * now.
+     *
+     * An absent policy stays as it is. Nothing is changed.
+     *
+     * Needs the scope `keys:read`.
+     */
+    previewPolicies: (params?: types.ApiKeysPreviewPoliciesParams): Call<types.PolicyPreview> =>
+      new Call(PROCEDURES["apiKeys.previewPolicies"], params, PLANS),
+    /**
      * One key, revoked or not.
      *
      * Needs the scope `keys:read`.
@@ -52,10 +69,26 @@ const BATCH = {
     revoke: (params: types.ApiKeysRevokeParams): Call<types.Revoked> =>
       new Call(PROCEDURES["apiKeys.revoke"], params, PLANS),
     /**
+     * Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    disableMany: (params: types.ApiKeysDisableManyParams): Call<types.ChangedKeys> =>
+      new Call(PROCEDURES["apiKeys.disableMany"], params, PLANS),
+    /**
+     * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    revokeMany: (params: types.ApiKeysRevokeManyParams): Call<types.ChangedKeys> =>
+      new Call(PROCEDURES["apiKeys.revokeMany"], params, PLANS),
+    /**
      * Give a key a new secret, while the old one works through a grace period.
      *
      * The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-     * grace period ends the oldest.
+     * grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+     * and
+     * `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
      *
      * Needs the scope `keys:write`.
      */
@@ -107,6 +140,14 @@ const BATCH = {
     /** Who is calling, and with what rights. */
     whoami: (): Call<types.Identity> =>
       new Call(PROCEDURES["auth.whoami"], undefined, PLANS),
+    /**
+     * Trade the calling key for a short-lived token that a web page may hold.
+     *
+     * It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+     * revoked, disabled or narrowed.
+     */
+    createToken: (params?: types.AuthCreateTokenParams): Call<types.IssuedToken> =>
+      new Call(PROCEDURES["auth.createToken"], params, PLANS),
   },
   chat: {
     /**
@@ -314,6 +355,29 @@ export class Client {
     list: (params?: types.ApiKeysListParams, options?: CallOptions): Promise<types.ApiKey[]> =>
       this.#sender.call(PROCEDURES["apiKeys.list"], params, options),
     /**
+     * One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+     *
+     * Needs the scope `keys:read`.
+     */
+    search: (params?: types.ApiKeysSearchParams, options?: CallOptions): Promise<types.KeyPage> =>
+      this.#sender.call(PROCEDURES["apiKeys.search"], params, options),
+    /** Every item of `search`. Pages are fetched as they are needed. */
+    iterateSearch: (params?: types.ApiKeysSearchParams, options?: CallOptions): AsyncGenerator<types.ApiKey, void> =>
+      this.#sender.iterate(PROCEDURES["apiKeys.search"], params, options),
+    /**
+     * Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+     * now.
+     *
+     * An absent policy stays as it is. Nothing is changed.
+     *
+     * Needs the scope `keys:read`.
+     */
+    previewPolicies: (params?: types.ApiKeysPreviewPoliciesParams, options?: CallOptions): Promise<types.PolicyPreview> =>
+      this.#sender.call(PROCEDURES["apiKeys.previewPolicies"], params, options),
+    /** Every item of `previewPolicies`. Pages are fetched as they are needed. */
+    iteratePreviewPolicies: (params?: types.ApiKeysPreviewPoliciesParams, options?: CallOptions): AsyncGenerator<types.AffectedKey, void> =>
+      this.#sender.iterate(PROCEDURES["apiKeys.previewPolicies"], params, options),
+    /**
      * One key, revoked or not.
      *
      * Needs the scope `keys:read`.
@@ -349,10 +413,26 @@ export class Client {
     revoke: (params: types.ApiKeysRevokeParams, options?: CallOptions): Promise<types.Revoked> =>
       this.#sender.call(PROCEDURES["apiKeys.revoke"], params, options),
     /**
+     * Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    disableMany: (params: types.ApiKeysDisableManyParams, options?: CallOptions): Promise<types.ChangedKeys> =>
+      this.#sender.call(PROCEDURES["apiKeys.disableMany"], params, options),
+    /**
+     * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    revokeMany: (params: types.ApiKeysRevokeManyParams, options?: CallOptions): Promise<types.ChangedKeys> =>
+      this.#sender.call(PROCEDURES["apiKeys.revokeMany"], params, options),
+    /**
      * Give a key a new secret, while the old one works through a grace period.
      *
      * The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-     * grace period ends the oldest.
+     * grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+     * and
+     * `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
      *
      * Needs the scope `keys:write`.
      */
@@ -409,6 +489,14 @@ export class Client {
     /** Who is calling, and with what rights. */
     whoami: (options?: CallOptions): Promise<types.Identity> =>
       this.#sender.call(PROCEDURES["auth.whoami"], undefined, options),
+    /**
+     * Trade the calling key for a short-lived token that a web page may hold.
+     *
+     * It is no wider than the key, spends the key's limits and manages nothing. It ends when the key is
+     * revoked, disabled or narrowed.
+     */
+    createToken: (params?: types.AuthCreateTokenParams, options?: CallOptions): Promise<types.IssuedToken> =>
+      this.#sender.call(PROCEDURES["auth.createToken"], params, options),
   };
 
   readonly chat = {

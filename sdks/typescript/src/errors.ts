@@ -6,20 +6,23 @@ export class BadGatewayError extends ApiError {
   override name = "BadGatewayError";
 }
 
-/** Known reasons: INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
+/** Known reasons: IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
 export class BadRequestError extends ApiError {
   override name = "BadRequestError";
 }
 
-/** Known reasons: ALREADY_EXISTS, KEY_LIMIT_REACHED, KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED. */
+/**
+ * Known reasons: ALREADY_EXISTS, IDEMPOTENCY_INTERRUPTED, IDEMPOTENCY_IN_PROGRESS, KEY_LIMIT_REACHED,
+ * KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED, SECOND_FACTOR_IN_USE.
+ */
 export class ConflictError extends ApiError {
   override name = "ConflictError";
 }
 
 /**
  * Known reasons: AUTH_ANONYMOUS_MEMBER, AUTH_OWNER_INACTIVE, CEILING_EXCEEDED, IP_NOT_ALLOWED,
- * ORG_MISMATCH, ORG_MISSING, ORG_SUSPENDED, ORIGIN_NOT_ALLOWED, SCOPE_MISSING, SESSION_REQUIRED,
- * STEP_UP_REQUIRED.
+ * ORG_MISMATCH, ORG_MISSING, ORG_SUSPENDED, ORIGIN_NOT_ALLOWED, SCOPE_MISSING, SECOND_FACTOR_REQUIRED,
+ * SESSION_REQUIRED, STEP_UP_REQUIRED.
  */
 export class ForbiddenError extends ApiError {
   override name = "ForbiddenError";

@@ -1,12 +1,17 @@
 // Calls go to /rpc with the session cookie.
+import { plainly } from "./wording.js";
 
 const OF_A_PLAN = ["MEMBER_LIMIT_REACHED", "CREDITS_EXHAUSTED", "TOO_MANY_CONCURRENT_CALLS"];
 
 export class ApiError extends Error {
   constructor({ message, data = {} }) {
-    super(message);
+    const given = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    const issues = given.map((issue) => ({ ...issue, message: plainly(issue.message) }));
+    // The server's own summary of the issues names each field as the API does.
+    super([...new Set(issues.map((issue) => issue.message))].slice(0, 3).join(" ") || plainly(message));
     this.reason = data.reason;
-    this.issues = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
+    this.data = data;
+    this.issues = issues;
     this.isOfPlan = OF_A_PLAN.includes(data.reason);
     this.requestId = data.httpStatus >= 500 ? data.requestId : null;
   }
@@ -41,7 +46,7 @@ export async function call(method, params = {}, organizationId = hooks.organizat
       hooks.refused(error);
       throw error;
     }
-    if (!(await hooks.stepUp())) throw new Cancelled();
+    if (!(await hooks.stepUp(error))) throw new Cancelled();
     return call(method, params, organizationId);
   }
 }
