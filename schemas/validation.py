@@ -17,10 +17,8 @@ MOST_ISSUES = 100
 _MOST_FAULTS_READ = 20_000
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
-_PLAINER = {
-    "extra_forbidden": "This field is unknown. Remove it, or check its spelling",
-    "missing": "This field is required",
-}
+UNKNOWN_FIELD = "This field is unknown. Remove it, or check its spelling"
+_PLAINER = {"extra_forbidden": UNKNOWN_FIELD, "missing": "This field is required"}
 
 
 def issue_at(path: Path, message: str) -> Issue:

@@ -11,7 +11,7 @@ from server.auth.authenticator import Authenticator, KeyRefused
 from server.auth.caller import Caller
 from server.auth.key_format import is_operator_key
 from server.auth.lease import CacheLease
-from server.auth.sessions import SessionAuthenticator
+from server.auth.sessions import SessionAuthenticator, lacks_second_factor
 from server.rpc.meter import Meter
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
@@ -37,8 +37,13 @@ class Admission:
         self.in_flight: Counter[str] = Counter()
         """Each organization's requests that have not been answered in full."""
 
-    async def admit(self, state: RequestState, procedure: Procedure) -> Charge | None:
-        """Check the caller and the scope, and charge the call. A public one has no charge."""
+    async def admit(
+        self, state: RequestState, procedure: Procedure, *, charges: bool = True
+    ) -> Charge | None:
+        """Check the caller and the scope, and charge the call. A public one has no charge.
+
+        Without `charges`, a call that turns out to need running must be admitted again.
+        """
         try:
             if procedure.public:
                 if procedure.session_only:
@@ -52,6 +57,8 @@ class Admission:
             _authorize(caller, procedure)
             if caller.session:
                 await self._lease.cancel_on_outage(self.sessions.note_use(caller.session))
+            if not charges:
+                return None
             if procedure.metered and caller.shared:
                 self.meter.take_place(state, caller)
             return await self.meter.charge(
@@ -200,12 +207,27 @@ def _admit_signed_out_browser(state: RequestState) -> None:
     state.credentials.browser.require_same_origin()
 
 
+def may_call(caller: Caller, procedure: Procedure) -> bool:
+    """Whether `admit` would let a caller with a key in, its limits aside."""
+    if procedure.public:
+        return not procedure.session_only
+    try:
+        _authorize(caller, procedure)
+    except ApiError:
+        return False
+    return True
+
+
 def _authorize(caller: Caller, procedure: Procedure) -> None:
     if caller.key is None:
         if procedure.key_only:
             raise ApiError("AUTH_MISSING_KEY", f"{procedure.name} is for services. Call it with a key.")
+        if lacks_second_factor(caller) and not procedure.before_second_factor:
+            raise ApiError("SECOND_FACTOR_REQUIRED")
     elif procedure.session_only:
         raise ApiError("SESSION_REQUIRED")
+    elif caller.token and procedure.is_management:
+        raise ApiError("SCOPE_MISSING", f"A token cannot call {procedure.name}. Use a key, on your server.")
     if procedure.scope:
         caller.require_scope(procedure.scope)
     is_tenants_key = caller.key and not caller.is_operator

@@ -9,6 +9,7 @@ from schemas.errors import invalid_field
 from schemas.redaction import excerpt
 from schemas.scopes import ALL, BUILT_IN_SCOPES, DEFAULT_SCOPES
 from server.auth.browser import BrowserRequest
+from server.rpc.api_schemas import ApiSchemas
 from server.rpc.app import App
 from server.rpc.openrpc import build_document
 from server.rpc.procedure import Procedure
@@ -45,6 +46,11 @@ class Api:
         if browser and name in self.for_dashboard and (browser.is_dashboard or name not in self.procedures):
             return self.for_dashboard[name]
         return self.procedures.get(name)
+
+    @cached_property
+    def schemas(self) -> ApiSchemas:
+        """For OpenAPI and MCP, whose clients may check each result against its schema."""
+        return ApiSchemas(self.procedures.values(), self.app, cautious=True)
 
     @cached_property
     def document(self) -> dict[str, Any]:

@@ -37,6 +37,8 @@ class Options(TypedDict, total=False):
     """Functions that run around it, the first outermost. The router's run outside these."""
     session_only: bool
     """Refuse keys: only someone signed in to the dashboard may call it."""
+    before_second_factor: bool
+    """Let in a session that has yet to turn on the second factor that its organization requires."""
     key_only: bool
     """Refuse dashboard sessions: only a key may call it."""
     manages_keys: bool
@@ -120,17 +122,20 @@ class Router:
             # One that writes must not be a way around a window on mutations.
             kinds = (kind, "mutation") if resumable else (kind,)
             namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
+            is_atomic = can_be_atomic and options.get("atomic", False)
             procedure = Procedure(
                 name=full_name,
                 kind=kind,
                 scope=scope,
                 public=options.get("public", False),
                 session_only=options.get("session_only", False),
+                before_second_factor=options.get("before_second_factor", False),
                 key_only=options.get("key_only", False),
                 manages_keys=options.get("manages_keys", False),
                 cost=cost,
                 metered=options.get("metered", True) and not options.get("public"),
                 heavy=options.get("heavy", False),
+                atomic=is_atomic,
                 returns_secret=options.get("returns_secret", False),
                 returns_list=returns_list,
                 resumable=resumable,
@@ -138,7 +143,7 @@ class Router:
                 example=options.get("example"),
                 address_limit=options.get("address_limit"),
                 handler=handler,
-                call=atomically(handler) if can_be_atomic and options.get("atomic") else handler,
+                call=atomically(handler) if is_atomic else handler,
                 input=model,
                 output=output,
                 targets=frozenset({None, *kinds, *namespaces, full_name}),

@@ -20,6 +20,10 @@ class _Patience(TypedDict, total=False):
     max_retry_wait: float
 
 
+class _Changes(_Patience, total=False):
+    idempotency_key: str | None
+
+
 class _Configured(Generic[Http]):
     _rpc_path = "/rpc"
     _key_setting = "API_KEY"
@@ -45,8 +49,11 @@ class _Configured(Generic[Http]):
     def _connect(self) -> Http:
         raise NotImplementedError
 
-    def with_options(self, **changes: Unpack[_Patience]) -> Self:
-        """A client with other time-outs or retries, on the same connections."""
+    def with_options(self, **changes: Unpack[_Changes]) -> Self:
+        """A client with other time-outs or retries, on the same connections.
+
+        Give an `idempotency_key` for one mutation that another process may repeat.
+        """
         changed = copy.copy(self)
         changed._options = replace(self._options, **changes)
         changed._owns_http = False
