@@ -2,7 +2,7 @@
 
 import base64
 import re
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import (
     AfterValidator,
@@ -10,8 +10,10 @@ from pydantic import (
     WrapValidator,
 )
 
-from schemas.base import Input, KeyId, Name, Output
-from schemas.key_settings import KeySettings
+from schemas.base import Input, KeyId, Name, Output, absent
+from schemas.key_settings import MAX_CALLS, KeySettings
+
+TOKEN_ID_PATTERN = r"^[A-Za-z0-9_-]{1,64}$"
 
 
 def _sha256_hex(text: str) -> str:
@@ -34,6 +36,15 @@ class _HashedKey(Input):
 
 class ImportedKey(KeySettings, _HashedKey):
     """A key that another system issued, with its settings."""
+
+    remaining: Annotated[int, Field(ge=0, le=MAX_CALLS)] | None = absent()
+    """The calls that the key has left for now. Its quota and extra windows start with no more room."""
+    token_id: Annotated[str, Field(pattern=TOKEN_ID_PATTERN, examples=["17"])] | None = absent()
+    """For a key that is sent as `<id>|<secret>`, as Laravel Sanctum's are. `hash` is then the secret's."""
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were sent. `remaining` is a count, and no setting."""
+        return self.model_dump(include=self.model_fields_set - {"remaining"})
 
 
 class ImportRequest(Input):

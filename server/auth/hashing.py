@@ -3,10 +3,13 @@
 import asyncio
 import hashlib
 import hmac
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 from argon2 import PasswordHasher
 from argon2.exceptions import VerificationError
+
+from schemas.key_import import TOKEN_ID_PATTERN
 
 IMPORTED = "sha256:"
 
@@ -24,6 +27,12 @@ def digest_of(key: str) -> bytes:
 def sha256_hex(key: str) -> str:
     """Hash a key as other systems store it."""
     return hashlib.sha256(key.encode()).hexdigest()
+
+
+def split_token_id(key: str) -> tuple[str, str] | None:
+    """Split a key of the form `<id>|<secret>`. Laravel Sanctum issues these, and hashes only the secret."""
+    token_id, _, secret = key.partition("|")
+    return (token_id, secret) if secret and re.fullmatch(TOKEN_ID_PATTERN, token_id) else None
 
 
 async def hash_key(key: str) -> str:

@@ -5,6 +5,7 @@ transaction that does not lock the organization. Only its commit is made under t
 that the organization's newest state could fail.
 """
 
+import asyncio
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from schemas.validation import issues_of
 from server.auth.caller import Caller
 from server.auth.hashing import IMPORTED
 from server.auth.key_format import imported_lookup
+from server.auth.limits import key_allowance, windows_of
 from server.auth.records import KEYS, KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change, author_of, make_change, make_change_in
@@ -44,7 +46,7 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         )
     async with ctx.runtime.lock(f"{ctx.organization_id}/import"):
         checked_for = ctx.caller
-        keys = await _checked(ctx, request.keys)
+        keys, remaining = await _checked(ctx, request.keys)
 
         async def prepare(change: Change) -> None:
             await require_under_key_caps(change, keys)
@@ -56,8 +58,27 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         await make_change(ctx, prepare)
         if request.dry_run:
             return ImportResult(imported=len(keys), dry_run=True, ids=[])
+        await _charge_used_calls(ctx, keys, remaining)
         await _store(ctx, keys, checked_for)
     return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
+
+
+async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
+    """Leave each key's quota and extra windows with no more room than the key has remaining.
+
+    This comes before the keys are stored, so that none is ever usable with a full allowance.
+    """
+    async for part in ctx.share.slices([key for key in keys if key.id in remaining]):
+        charges = []
+        for key in part:
+            allowance, left = key_allowance(key), remaining[key.id]
+            names = {window.name for window in windows_of(replace(key, rate_limit_enabled=False))}
+            charges += [
+                ctx.runtime.limiter.overdraw([allowance._replace(windows=[window])], window.amount - left)
+                for window in allowance.windows
+                if window.name in names and window.amount > left
+            ]
+        await asyncio.gather(*charges)
 
 
 async def _store(ctx: Context, keys: list[KeyRecord], checked_for: Caller) -> None:
@@ -107,8 +128,9 @@ async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], chec
     await require_under_key_caps(change, keys)
 
 
-async def _checked(ctx: Context, rows: Sequence[object]) -> list[KeyRecord]:
-    """Turn the rows into keys, or refuse with the faults of every row."""
+async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord], dict[str, int]]:
+    """Turn the rows into keys and their remaining calls by id, or refuse with the faults of every row."""
+    remaining: dict[str, int] = {}
     drafts: dict[int, KeyRecord] = {}
     issues: list[Issue] = []
     async for index, raw in ctx.share.paced(enumerate(rows)):
@@ -118,7 +140,12 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> list[KeyRecord]:
             issues += issues_of(error, ("keys", index))[:_ISSUES_A_ROW]
             continue
         lookup = imported_lookup(ctx.organization_id, row.hash)
-        drafts[index] = replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash)
+        key = drafts[index] = replace(draft_key(ctx, row), lookup=lookup, hash=IMPORTED + row.hash)
+        if row.remaining is not None:
+            remaining[key.id] = row.remaining
+            if not (key.quota or key.extra_windows):
+                message = "This counts in a quota or in extra windows. Give the key one of them"
+                issues.append(Issue(path=["keys", index, "remaining"], message=message))
 
     keys, checker = list(drafts.values()), KeyChecker(ctx, None)
     taken = await _taken(ctx, (key.lookup for key in keys), None)
@@ -133,7 +160,7 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> list[KeyRecord]:
             issues += _as_issues(error, index)
     if issues:
         raise invalid_input(sorted(issues, key=lambda issue: issue["path"][1]))
-    return keys
+    return keys, remaining
 
 
 async def _taken(ctx: Context, lookups: Iterable[str], session: Session | None) -> dict[str, str]:

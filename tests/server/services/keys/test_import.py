@@ -105,3 +105,58 @@ async def test_only_an_admin_imports_more_than_an_owner_may_have(admin):
     rows = [row(f"dead-{number}", expiresAt="2001-01-01T00:00:00Z") for number in range(6)]
     assert await member.outcome("apiKeys.import", keys=rows) == "KEY_LIMIT_REACHED"
     assert await admin.outcome("apiKeys.import", keys=rows) == "OK"
+
+
+async def test_a_token_id_may_come_before_the_secret_and_must_be_the_keys_own(serve):
+    server = await serve()
+    admin, stranger = await server.new_organization(), await server.new_organization()
+    rows = [row("sanctum", tokenId="17"), row("plain"), row("5|whole"), row("whole", tokenId="5")]
+    sanctum, _, whole, _ = (await admin.call("apiKeys.import", keys=rows))["ids"]
+    await stranger.call("apiKeys.import", keys=[row("theirs")])
+
+    async def check(url):
+        for text, key_id in (("17|sanctum", sanctum), ("sanctum", sanctum), ("5|whole", whole)):
+            assert (await admin.but(key=text, url=url).call("auth.whoami"))["keyId"] == key_id
+        for text in ("18|sanctum", "|sanctum", "1|17|sanctum", "17|", "17|plain", f"1|{admin.key}"):
+            assert await admin.but(key=text, url=url).outcome() == "AUTH_INVALID_KEY"
+        assert await stranger.but(key="17|sanctum", url=url).outcome() == "AUTH_INVALID_KEY"
+
+    await check(server.url)
+    await server.stop()
+    admin = admin.but(url=(await serve()).url)
+    await check(admin.url)
+    await admin.call("apiKeys.rotate", id=sanctum)
+    assert (await admin.call("apiKeys.verify", key="17|sanctum"))["valid"]
+    await admin.call("apiKeys.revoke", id=sanctum)
+    assert await admin.but(key="17|sanctum").outcome() == "AUTH_KEY_REVOKED"
+
+
+@pytest.mark.parametrize("store", ["memory", "mongo", "redis"])
+async def test_remaining_calls_are_counted_from_the_start(serve, mongo_url, request, store, clock):
+    options = {} if store == "memory" else {"mongo_url": mongo_url}
+    if store == "redis":
+        options["redis_url"] = request.getfixturevalue("redis_url")
+    server = await serve(**options)
+    admin = await server.new_organization()
+    hourly = [{"max": 50, "timeWindow": 3_600_000}]
+    rows = [
+        row("quota", quota={"max": 50, "period": "month"}, remaining=2),
+        row("lifetime", quota={"max": 50, "period": "lifetime"}, remaining=0),
+        row("window", extraWindows=hourly, remaining=1),
+        # The main window is as long, so the two share a counter.
+        row("shared", extraWindows=hourly, rateLimitMax=3, remaining=2),
+        row("surplus", quota={"max": 1, "period": "day"}, remaining=9),
+    ]
+    await admin.call("apiKeys.import", keys=rows)
+    await server.stop()
+    admin = admin.but(url=(await serve(**options)).url)
+    passed = {
+        text: [await admin.but(key=text).outcome() for _ in range(3)].count("OK")
+        for text in ("quota", "lifetime", "window", "shared", "surplus")
+    }
+    assert passed == {"quota": 2, "lifetime": 0, "window": 1, "shared": 2, "surplus": 1}
+
+
+async def test_remaining_calls_need_a_limit_to_count_in(admin):
+    error = await admin.refused("apiKeys.import", keys=[row("unlimited", remaining=5)])
+    assert error.paths == [["keys", 0, "remaining"]]
