@@ -9,7 +9,7 @@ from tenantrpc.cli.text import trim
 from tenantrpc.cli.values import parse_duration
 
 _NULLS = ("", "NULL", "null", "\\N")
-_BOOLEANS = {
+BOOLEANS = {
     **dict.fromkeys(("true", "t", "yes", "y", "on", "1", "1.0"), True),
     **dict.fromkeys(("false", "f", "no", "n", "off", "0", "0.0"), False),
 }
@@ -25,8 +25,23 @@ def unwrapped(cell: Any) -> Any:
     return cell
 
 
+def is_empty(cell: Any) -> bool:
+    return cell in (None, [], {}, "[]", "{}")
+
+
+def digest(cell: Any) -> Any:
+    """A hash, without the mark that PostgreSQL or MySQL puts before binary data."""
+    found = re.fullmatch(r"(?:\\x|0x)([0-9A-Fa-f]{64})", cell) if isinstance(cell, str) else None
+    return found[1] if found else text(cell)
+
+
 def text(cell: Any) -> Any:
     return str(cell) if type(cell) is int else cell
+
+
+def row_id(cell: Any) -> Any:
+    """An id as text. A data frame writes 7 as 7.0."""
+    return str(cell).removesuffix(".0") if type(cell) in (int, float, str) else cell
 
 
 def word(cell: Any) -> Any:
@@ -34,7 +49,7 @@ def word(cell: Any) -> Any:
 
 
 def boolean(cell: Any) -> bool:
-    if (value := _BOOLEANS.get(str(cell).lower())) is None:
+    if (value := BOOLEANS.get(str(cell).lower())) is None:
         raise ValueError("Give true or false")
     return value
 
@@ -50,6 +65,22 @@ def integer(cell: Any) -> int:
     if not (found := re.fullmatch(r"([0-9]{1,18})([.,]00?)?", written)):
         raise ValueError("Give a whole number, in plain digits")
     return int(found[1])
+
+
+def signed_integer(cell: Any) -> int:
+    written = str(cell)
+    return -integer(written[1:]) if written.startswith(("-", "\u2212")) else integer(cell)
+
+
+def amount(cell: Any) -> float:
+    """A sum of money, or any other number that may have a fraction."""
+    written = str(cell)
+    if re.fullmatch(r"-?[1-9][0-9]{0,2},[0-9]{3}", written):
+        raise ValueError(f"{written} could be a decimal or thousands. Write it with a point, or no separator")
+    if not re.fullmatch(r"-?[0-9]{1,18}([.,][0-9]{1,30})?([Ee][+-]?[0-9]{1,2})?", written):
+        raise ValueError("Give a number, such as 12.5")
+    number = float(written.replace(",", "."))
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def milliseconds(cell: Any) -> int:
@@ -69,7 +100,10 @@ def structure(cell: Any) -> Any:
 
 def words(cell: Any) -> Any:
     if isinstance(cell, str) and not re.match(r'\[|"|\{\s*"[^"]*"\s*:', cell):
-        # Braces are how PostgreSQL writes an array.
+        if cell.startswith("{") and cell.endswith("}"):
+            # PostgreSQL's array, which quotes an item that holds a space or a comma.
+            items = re.findall(r'"((?:[^"\\]|\\.)*)"|([^\s,;|"]+)', cell[1:-1])
+            return [bare or re.sub(r"\\(.)", r"\1", quoted) for quoted, bare in items if quoted or bare]
         return re.findall(r'[^\s,;|"]+', cell.removeprefix("{").removesuffix("}"))
     listed = structure(cell)
     return (

@@ -1,8 +1,10 @@
-"""What a column means, by its name. Case, spaces, hyphens and underscores do not count."""
+"""What a column means in any file, by its name. Case, spaces, hyphens and underscores do not count."""
 
 import re
+from functools import lru_cache
 
 
+@lru_cache(maxsize=1024)
 def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
@@ -26,14 +28,18 @@ _OTHER_NAMES = {
     "extraWindows": "",
     "quota": "",
     "metadata": "meta",
+    "remaining": "remainingrequests remainingcalls remaininguses",
 }
 FIELDS = {name: field for field, others in _OTHER_NAMES.items() for name in (plain(field), *others.split())}
 """The field of `apiKeys.import` that each column fills."""
 
+HASH_OR_SECRET = {"key", "token"}
+"""Some systems keep the hash under these names, and others the secret itself."""
+
 HOLDERS = {plain(name): name for name in ("userId", "referenceId", "externalId", "identityId")}
 """The other system's id of the key's holder. It is kept in the key's metadata."""
 
-ENDED = {"deletedat", "deletedatm", "revokedat"}
+DELETED_AT = {"deletedat", "deletedatm", "revokedat"}
 """A row with a value in one of these is left out."""
 
 BOOKKEEPING = {
@@ -41,7 +47,4 @@ BOOKKEEPING = {
     *("createdat", "createdatm", "updatedat", "updatedatm", "lastusedat", "lastrequest", "lastrefillat"),
     *("requestcount", "totalrequests", "ratelimitasync"),
 }
-"""These say nothing of what a key may do, so they are dropped without a word."""
-
-BETTER_AUTH = {"requestcount", "refillinterval", "lastrefillat", "lastrequest"}
-"""Beside one of these, `key` is Better Auth's hash. Anywhere else it could be the secret itself."""
+"""These say nothing of what a key may do, so they are dropped."""

@@ -1,8 +1,9 @@
 """Rows as the keys that `apiKeys.import` takes. No message repeats a hash, or what may be a secret."""
 
+import contextlib
 import json
-from collections.abc import Callable, Sequence
-from datetime import tzinfo
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 from pydantic import ValidationError
@@ -10,115 +11,121 @@ from pydantic import ValidationError
 from schemas.base import format_time
 from schemas.errors import Issue
 from schemas.key_import import ImportedKey
-from schemas.redaction import excerpt
 from schemas.validation import issues_of, unstorable_values
-from tenantrpc.cli.key_file import cells
-from tenantrpc.cli.key_file.columns import BETTER_AUTH, BOOKKEEPING, ENDED, FIELDS, HOLDERS, plain
+from tenantrpc.cli.key_file import limits, quirks, rights
+from tenantrpc.cli.key_file.draft import Draft, Key
+from tenantrpc.cli.key_file.drafter import Drafter
+from tenantrpc.cli.key_file.layout import Layout
+from tenantrpc.cli.key_file.options import Options
 from tenantrpc.cli.key_file.rows import Fault, Row
-from tenantrpc.cli.key_file.times import read_time
+from tenantrpc.cli.key_file.states import read_state
+from tenantrpc.cli.key_file.summary import Summary, shown
+from tenantrpc.cli.key_file.systems import LITELLM, SANCTUM, UNKEY
 
-Key = dict[str, Any]
-
-_READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("enabled", "rateLimitEnabled"), cells.boolean),
-    **dict.fromkeys(("role", "environment", "rateLimitStrategy"), cells.word),
-    **dict.fromkeys(("extraWindows", "quota", "metadata"), cells.structure),
-    "scopes": cells.scopes,
-    "allowedIps": cells.words,
-    "rateLimitMax": cells.integer,
-    "rateLimitTimeWindow": cells.milliseconds,
-}
+_LONGEST_LABELS = {"name": 200, "start": 24}
 
 
 class KeyReader:
-    """Reads row after row, and gathers every fault, so that one run names them all."""
+    """Reads a file's rows one by one, and gathers every fault, so that one run names them all."""
 
-    def __init__(
-        self,
-        *,
-        scopes: Sequence[str] = (),
-        owner: str | None = None,
-        ignored: Sequence[str] = (),
-        zone: tzinfo | None = None,
-        date_order: str | None = None,
-    ) -> None:
-        self._defaults: Key = {"scopes": list(scopes)} if scopes else {}
-        if owner:
-            self._defaults["ownerId"] = None if owner == "none" else owner
-        self._ignored = BOOKKEEPING | set(map(plain, ignored))
-        self._readers = _READERS | {"expiresAt": lambda cell: format_time(read_time(cell, zone, date_order))}
+    def __init__(self, rows: Sequence[Row], options: Options) -> None:
+        self._options = options
+        self._layout = Layout(rows, options.ignored)
+        self._system = self._layout.system
+        self._scope_map: dict[str, list[str]] = {}
+        for permission, scopes in options.scope_map:
+            self._scope_map.setdefault(permission, []).extend(scopes)
         self._line_of_hash: dict[str, int] = {}
         self._headings: list[dict[str, str]] = []
         self.keys: list[Key] = []
         self.lines: list[int] = []
         self.skipped_lines: list[int] = []
         self.faults: list[Fault] = []
+        self.summary = Summary(self._system.name if self._system else None)
+        self._layout.summarize(self.summary)
+        self._drafter = Drafter(self._layout, options, self.summary)
 
     def read(self, row: Row) -> None:
-        named = [(plain(heading), heading, cells.unwrapped(cell)) for heading, cell in row.cells]
-        if any(name in ENDED and name not in self._ignored and cell for name, _, cell in named):
+        named = row.named()
+        if cause := self._why_left_out(named):
             self.skipped_lines.append(row.line)
+            self.summary.add("leftOut", cause, row.line)
             return
-        key, headings = self._fields(row.line, named)
-        if not key.get("name"):
-            key["name"] = key.get("start", "Imported key")
-        self.keys.append(self._defaults | key)
+        draft, faults = self._drafter.draft(row)
+        self._translate(draft, dict(named))
+        self.keys.append(self._finished(draft))
         self.lines.append(row.line)
-        self._headings.append(headings)
-        blamed = {fault.column for fault in self.faults[-len(named) :] if fault.line == row.line}
+        self._headings.append(draft.headings)
+        for kind, message in draft.notes:
+            self.summary.add(kind, message, row.line)
+        blamed = {fault.column for fault in faults}
         found = [self.fault_of(issue) for issue in self._issues(len(self.keys) - 1)]
-        self.faults += [fault for fault in found if fault.column not in blamed]
+        self.faults += faults + [fault for fault in found if fault.column not in blamed]
 
     def fault_of(self, issue: Issue) -> Fault:
         """An issue of `apiKeys.import`, by the file's own line and heading."""
         _, index, *path = issue["path"]
         steps = [self._headings[int(index)].get(str(path[0]), path[0]), *path[1:]] if path else []
-        return Fault(self.lines[int(index)], ".".join(map(str, steps)) or None, issue["message"])
+        return Fault(self.lines[int(index)], shown(".".join(map(str, steps))) or None, issue["message"])
 
-    def _fields(self, line: int, named: list[tuple[str, str, Any]]) -> tuple[Key, dict[str, str]]:
-        from_better_auth = any(name in BETTER_AUTH for name, _, _ in named)
-        key: Key = {}
-        holders: Key = {}
-        headings: dict[str, str] = {}
-        for name, heading, cell in named:
-            if name in self._ignored and name:
-                continue
-            field = "hash" if name == "key" and from_better_auth else FIELDS.get(name)
-            try:
-                if cell is None:
-                    if field == "expiresAt":  # Blank is never, and not the importing key's own expiry.
-                        key.setdefault(field, None)
-                elif name in HOLDERS or (field == "ownerId" and not str(cell).startswith("mem_")):
-                    holders[HOLDERS.get(name, "ownerId")] = cells.text(cell)
-                elif field is None:
-                    self._refuse_column(name, heading, cell)
-                elif field in headings:
-                    raise ValueError(f"The column {headings[field]} gives {field} too. Remove one of them")
-                else:
-                    headings[field] = excerpt(heading)
-                    key[field] = self._readers.get(field, cells.text)(cell)
-            except ValueError as error:
-                self.faults.append(Fault(line, excerpt(heading) or None, str(error)))
-        if holders and isinstance(key.get("metadata") or {}, dict):
-            key["metadata"] = holders | (key.get("metadata") or {})
-        return key, headings
+    def _why_left_out(self, named: list[tuple[str, Any]]) -> str | None:
+        for name, cell in named:
+            column = self._layout.columns[name]
+            with contextlib.suppress(ValueError):
+                if column.part == "state" and not column.is_ignored and read_state(name, cell) == "deleted":
+                    return "It is marked as deleted or revoked."
+        return quirks.why_no_customers_key(self._system, dict(named))
 
-    def _refuse_column(self, name: str, heading: str, cell: Any) -> None:
-        """Report a column that is not understood.
+    def _translate(self, draft: Draft, row: quirks.Cells) -> None:
+        system, options = self._system, self._options
+        if system is UNKEY:
+            quirks.apply_unkey_rules(draft, row)
+        elif system is LITELLM:
+            quirks.apply_litellm_rules(draft, row)
+        elif system is SANCTUM:
+            quirks.apply_sanctum_rules(draft)
+        if system:
+            limits.carry_rate_limit(draft)
+            _shorten_labels(draft)
+            if not options.allow_built_in:
+                rights.withhold_role(draft)
+        limits.carry_credits(draft)
+        rights.translate_scopes(draft, self._scope_map, built_in=options.allow_built_in)
+        for name in draft.unenforced:
+            if options.disable_unenforced:
+                draft.disable(f"Its {name} cannot be enforced")
+            else:
+                draft.note("unenforced", f"Its {name}, which is kept in metadata.unenforced.")
 
-        Dropping a column unasked could drop an expiry or a limit, and leave a key wider than it was.
-        """
-        if cell in ([], {}, "[]", "{}"):
-            return
-        if not name:
-            raise ValueError("A cell is under no heading. Name its column, or quote a value with a delimiter")
-        self._ignored.add(name)  # Once is enough to say so.
-        if name == "key":
-            raise ValueError("This may be the secret. If it is its SHA-256 hash, rename the column to hash")
-        raise ValueError(
-            "A key has no such setting here. Rename the column, or drop it with "
-            f"--ignore-column {excerpt(name)}"
-        )
+    def _finished(self, draft: Draft) -> Key:
+        """The key, with the defaults filled in or noted."""
+        key, options = draft.key, self._options
+        if key.get("enabled") is False:
+            draft.note("disabled", "It was disabled, and stays so.")
+        if draft.is_disabled:
+            key["enabled"] = False
+        if expiry := key.get("expiresAt"):
+            key["expiresAt"] = format_time(expiry)
+            if expiry <= datetime.now(UTC):
+                draft.note("disabled", "It has expired.")
+        kept = draft.kept | ({"unenforced": draft.unenforced} if draft.unenforced else {})
+        if kept and isinstance(key.get("metadata") or {}, dict):
+            key["metadata"] = kept | (key.get("metadata") or {})
+        if not key.get("name"):
+            key["name"] = key.get("start", "Imported key")
+        if options.owner:
+            key.setdefault("ownerId", None if options.owner == "none" else options.owner)
+        if "scopes" not in key and options.scopes:
+            key["scopes"] = list(options.scopes)
+            draft.note("defaulted", "It names no scopes, so it gets those of --scope.")
+        elif "scopes" not in key:
+            draft.note("defaulted", "It names no scopes, so it gets a new key's. --scope sets others.")
+        if key.get("rateLimitEnabled", True):
+            if "rateLimitMax" not in key:
+                draft.note("defaulted", "It has no rate limit, so it gets the default: 1,000 calls an hour.")
+            elif "rateLimitTimeWindow" not in key:
+                draft.note("defaulted", "Its rate limit has no window, so it gets the default: an hour.")
+        return key
 
     def _issues(self, index: int) -> list[Issue]:
         """Validate a row as the server would.
@@ -140,3 +147,10 @@ class KeyReader:
             self._line_of_hash[digest] = self.lines[index]
             return []
         return [Issue(path=[*path, "hash"], message=message)]
+
+
+def _shorten_labels(draft: Draft) -> None:
+    for field, longest in _LONGEST_LABELS.items():
+        if isinstance(label := draft.key.get(field), str) and len(label) > longest:
+            draft.key[field] = label[:longest]
+            draft.note("changed", f"Its {field} was cut to {longest} characters.")

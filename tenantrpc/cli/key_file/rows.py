@@ -9,7 +9,9 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from tenantrpc.cli.key_file.columns import FIELDS, plain
+from tenantrpc.cli.key_file.cells import unwrapped
+from tenantrpc.cli.key_file.columns import FIELDS, HASH_OR_SECRET, plain
+from tenantrpc.cli.key_file.systems import recognize
 from tenantrpc.cli.text import decode, trim, undecoded_at
 
 _DELIMITERS = ",;\t|"
@@ -19,6 +21,12 @@ _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _JSON_START = re.compile(r'\s*(\{|\[\s*([]{"]|$))')
 # Opening comments, and the Markdown fence that comes along with a paste.
 _FRAME = re.compile(r"\A(?:(?:```|//).*\n)+|(?<=\n)```\s*\Z")
+# What psql, mysql and sqlite3 print around a table.
+_RULE_OR_FOOTER = re.compile(r"[-+|]{3,}|\(\d+ rows?\)|\d+ rows? in set.*")
+_DUMPED_NULL = re.compile(r"(?m)(?:^|\t)(?:NULL|\\N)(?:\t|$)")
+_QUOTED_AS_CSV = re.compile(r'(?m)(?:^|\t)"(?:[^\t"\\]*"(?:\t|$)|[^\t\n\\]*"")')
+_ESCAPE = re.compile(r"\\(.?)")
+_ESCAPED = {"\\": "\\", "t": "\t", "n": "\n", "r": "\r", "b": "\b", "f": "\f", "v": "\v", "N": "\\N"}
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
@@ -26,6 +34,10 @@ class Row(NamedTuple):
     line: int
     cells: list[tuple[str, Any]]
     """By column name, which is empty for a cell that is under no heading."""
+
+    def named(self) -> list[tuple[str, Any]]:
+        """The cells by their columns' plain names, with None for a blank."""
+        return [(plain(heading), unwrapped(cell)) for heading, cell in self.cells]
 
 
 class Fault(NamedTuple):
@@ -61,16 +73,26 @@ def read_rows(raw: bytes, encoding: str | None = None) -> list[Row]:
 def _csv_rows(text: str) -> Iterator[Row]:
     lines = [line + "\n" for line in text.split("\n")]
     start, delimiter = _find_header(lines)
-    # Strict, or an open quote would swallow the rows below it.
-    reader = csv.reader(
-        _unpadded(lines[start:], delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
+    table = lines[start:]
+    is_dump = delimiter == "\t" and _is_dump(table)
+    # A dump made with --raw has backslashes that escape nothing.
+    is_escaped = is_dump and set(_ESCAPE.findall("".join(table))) <= _ESCAPED.keys()
+    if is_dump:
+        reader = csv.reader(table, delimiter=delimiter, quoting=csv.QUOTE_NONE)
+    else:
+        # Strict, or an open quote would swallow the rows below it.
+        reader = csv.reader(
+            _unpadded(table, delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
     line = start + 1
     try:
         header = list(map(trim, next(reader)))
         line = start + reader.line_num + 1
         for cells in reader:
-            if any(map(trim, cells)) and list(map(trim, cells)) != header:
+            if is_escaped:
+                cells[:] = [_ESCAPE.sub(lambda found: _ESCAPED[found[1]], cell) for cell in cells]
+            is_frame = _RULE_OR_FOOTER.fullmatch(trim("".join(cells))) is not None
+            if any(map(trim, cells)) and list(map(trim, cells)) != header and not is_frame:
                 if len(cells) < len(header) and start + reader.line_num == len(lines):
                     # What was lost may be the key's expiry.
                     raise BadFile(line, "The file ends inside this row. If it is whole, add a line break")
@@ -79,6 +101,13 @@ def _csv_rows(text: str) -> Iterator[Row]:
             line = start + reader.line_num + 1
     except csv.Error as error:
         raise BadFile(line, f"This row is not valid CSV ({error}). Check its quotes") from None
+
+
+def _is_dump(table: list[str]) -> bool:
+    """Whether a known table is as `mysql --batch` or PostgreSQL's COPY writes it: escaped, and not quoted."""
+    text = "".join(table)
+    is_known = recognize(set(map(plain, table[0].split("\t")))) is not None
+    return is_known and _DUMPED_NULL.search(text) is not None and not _QUOTED_AS_CSV.search(text)
 
 
 def _unpadded(lines: list[str], delimiter: str) -> Iterator[str]:
@@ -98,7 +127,8 @@ def _find_header(lines: list[str]) -> tuple[int, str]:
     best, found = 0, None
     for index, line in enumerate(lines[:_LINES_BEFORE_THE_HEADER]):
         for delimiter in _DELIMITERS:
-            fields = {FIELDS.get(name) or name == "key" for name in map(plain, line.split(delimiter))}
+            names = map(plain, line.split(delimiter))
+            fields = {FIELDS.get(name) or name in HASH_OR_SECRET for name in names}
             if fields & {"hash", True} and len(fields - {False}) > best:
                 best, found = len(fields - {False}), (index, delimiter)
     if found is None:
@@ -149,7 +179,14 @@ def _json_rows(text: str) -> Iterator[Row]:
 
 def _items(value: Any) -> list[Any]:
     if isinstance(value, dict) and not any(FIELDS.get(plain(name)) == "hash" for name in value):
-        lists = [item for name, item in value.items() if plain(name) in _WRAPPERS and isinstance(item, list)]
+        # Database tools put the rows under the table's name, or the query's text.
+        names = [name for name in value if plain(name) in _WRAPPERS or len(value) == 1]
+        lists = [value[name] for name in names if isinstance(value[name], list)]
         if len(lists) == 1:
-            return lists[0]
+            return list(lists[0])
+    if isinstance(value, list) and value and isinstance(value[0], dict) and value[0].get("type") == "header":
+        # phpMyAdmin lists a header, the database, and then its tables.
+        tables = [item for item in value if isinstance(item, dict) and item.get("type") == "table"]
+        if len(tables) == 1:
+            return _items(tables[0])
     return value if isinstance(value, list) else [value]

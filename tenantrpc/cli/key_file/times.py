@@ -5,7 +5,7 @@ import re
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Any
 
-from schemas.redaction import excerpt
+from tenantrpc.cli.key_file.summary import shown
 
 _CLOCK = re.compile(
     r"(?:T|,? (?:at )?)(?P<hour>\d{1,2})(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?P<half>[AP]M)?"
@@ -21,7 +21,7 @@ def read_time(cell: Any, zone: tzinfo | None, date_order: str | None) -> datetim
     try:
         return _in_zone(_as_written(written, date_order), zone).astimezone(UTC)
     except _Unclear as error:
-        raise ValueError(f"'{excerpt(written)}' {error}") from None
+        raise ValueError(f"'{shown(written)}' {error}") from None
     except (ValueError, OverflowError):
         raise ValueError(
             "This is not a time that exists or can be read. Write 2030-01-31T09:00:00Z"

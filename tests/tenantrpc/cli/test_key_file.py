@@ -8,8 +8,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tenantrpc.cli.key_file.keys import KeyReader
-from tenantrpc.cli.key_file.rows import BadFile, read_rows
+from tenantrpc.cli.key_file.rows import read_rows
+from tests.support.key_tables import read
 
 A, B = "a1" * 32, "b2" * 32
 KEYS = [
@@ -18,16 +18,6 @@ KEYS = [
 ]
 CSV = f"hash,name,rateLimitMax,enabled\n{A},Café,1500,false\n{B},Two,20,true\n"
 JSON_LINES = "\n".join(json.dumps(key, ensure_ascii=False) for key in KEYS)
-
-
-def read(content, encoding=None, **options):
-    reader = KeyReader(**options)
-    try:
-        for row in read_rows(content if type(content) is bytes else content.encode(), encoding):
-            reader.read(row)
-    except BadFile as error:
-        reader.faults.append(error.fault)
-    return reader
 
 
 def read_cell(column, cell, **options):
@@ -48,6 +38,10 @@ def read_cell(column, cell, **options):
         (f"```csv\n{CSV}```\n", [3, 4]),
         (JSON_LINES.replace("\n", "\r\n\r\n").encode("utf-16"), [1, 3]),
         ("// exported\n" + json.dumps(KEYS, indent=2), [3, 9]),
+        (json.dumps({"api_key_table": KEYS}), [1, 1]),
+        (json.dumps([{"type": "header"}, {"type": "database"}, {"type": "table", "data": KEYS}]), [1, 1]),
+        (CSV.replace(",", " | ").replace("\n", "\n-----+---\n", 1) + "(2 rows)\n\n", [3, 4]),
+        (CSV.replace(A, "\\x" + A).replace(B, "0x" + B), [2, 3]),
         (json.dumps({"meta": {}, "data": KEYS}, indent=2), [4, 10]),
     ],
 )
@@ -90,6 +84,8 @@ def test_an_unkey_export():
         *(("scopes", cell, ["a:b", "a:c"]) for cell in ("a:b a:c", "a:b, a:c", "{a:b,a:c}", '["a:b","a:c"]')),
         ("scopes", {"a": ["b", "c"]}, ["a:b", "a:c"]),
         ("scopes", "[]", []),
+        ("allowedIps", '{"10.0.0.0/8",::1}', ["10.0.0.0/8", "::1"]),
+        ("expiresAt", "infinity", None),
         *(("rateLimitTimeWindow", cell, 3_600_000) for cell in ("1h", "3,600,000", "3 600 000", 3.6e6)),
         ("metadata", json.dumps('{"a": 1}'), {"a": 1}),
         ("environment", " LIVE ", "live"),
@@ -136,8 +132,11 @@ def test_times(cell, options):
         ("rateLimitTimeWindow", "60", {}, "milliseconds"),
         ("enabled", "maybe", {}, "true or false"),
         ("metadata", "{plan: pro}", {}, "valid JSON"),
-        ("remaining", 0, {}, "--ignore-column remaining"),
-        ("Valid until", "2030-01-31", {}, "--ignore-column validuntil"),
+        ("remaining", "some", {}, "whole number"),
+        ("status", "pending", {}, "whether the key works"),
+        ("Valid until", "2030-01-31", {}, "may end or narrow"),
+        ("Created by", "Billing", {}, "--ignore-column createdby"),
+        ("token", A, {}, "may be the secret"),
         ("key", "s" * 43, {}, "may be the secret"),
         ("keyHash", B, {}, "gives hash too"),
     ],
