@@ -156,6 +156,8 @@ class KeyRecord(Record):
     start: str = ""
     lookup: str = ""
     hash: str = field(default="", repr=False)
+    # An imported secret may be sent as `<token_id>|<secret>`.
+    token_id: str | None = None
     previous_lookup: str | None = None
     previous_hash: str | None = field(default=None, repr=False)
     previous_expires_at: datetime | None = None

@@ -178,6 +178,8 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "metadata", "local": "metadata"},
         {"name": "role", "local": "role"},
         {"name": "environment", "local": "environment"},
+        {"name": "remaining", "local": "remaining"},
+        {"name": "tokenId", "local": "token_id"},
     ],
     "MembersCreateParams": [
         {"name": "name", "local": "name", "required": True},

@@ -351,6 +351,10 @@ class ImportedKey(_t.TypedDict):
     """Bounds the scopes that the key may hold. It cannot change later."""
     environment: _t.NotRequired[_t.Literal["live", "test"]]
     """A test key sees only test data. The caller's by default; it cannot change later."""
+    remaining: _t.NotRequired[int | None]
+    """The calls that the key has left for now. Its quota and extra windows start with no more room."""
+    token_id: _t.NotRequired[str | None]
+    """For a key that is sent as `<id>|<secret>`, as Laravel Sanctum's are. `hash` is then the secret's."""
 
 
 class MembersCreateParams(_t.TypedDict):
