@@ -11,7 +11,7 @@ from server.auth.addresses import is_within
 from server.auth.cache import Cache
 from server.auth.caller import Caller
 from server.auth.directory import Directory
-from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, verify_keys
+from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, split_token_id, verify_keys
 from server.auth.key_ends import inactive_error
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
@@ -99,7 +99,7 @@ class Authenticator:
         ours = key_format.has_our_shape(text)
         if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
             raise ApiError("AUTH_INVALID_KEY")
-        digest = digest_of(text)
+        digest, token_id = digest_of(text), None
         # Every wait starts the loop again, so that the verdict rests on one trusted view of the cache.
         while True:
             await self._lease.renew()
@@ -112,12 +112,18 @@ class Authenticator:
                     await self._organizations.load(organization_id)
                     continue
                 lookup = key_format.imported_lookup(organization_id, sha256_hex(text))
+                if lookup in self._secrets.unknown and not token_id and (parts := split_token_id(text)):
+                    token_id, text = parts
+                    digest = digest_of(text)
+                    continue
                 if claimed is None or not claimed.has_imported_keys or lookup in self._secrets.unknown:
                     raise ApiError("AUTH_INVALID_KEY")
 
             secret = self._secrets.known.get(lookup)
             if secret is None:
                 await self._secrets.load(lookup)
+            elif token_id and token_id != secret.key.token_id:
+                raise ApiError("AUTH_INVALID_KEY")
             # Before the secret, so that no refusal is counted against a deleted organization's key.
             elif (caller := await self._caller_of(secret)) is None:
                 continue

@@ -538,6 +538,10 @@ export interface ImportedKey {
   role?: "admin" | "partner" | "member" | undefined;
   /** A test key sees only test data. The caller's by default; it cannot change later. */
   environment?: "live" | "test" | undefined;
+  /** The calls that the key has left for now. Its quota and extra windows start with no more room. */
+  remaining?: number | null | undefined;
+  /** For a key that is sent as `<id>|<secret>`, as Laravel Sanctum's are. `hash` is then the secret's. */
+  tokenId?: string | null | undefined;
 }
 
 export interface Invite {
