@@ -24,7 +24,7 @@ import { usagePage } from "./pages/usage.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
 import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
-import { keptNote } from "./ui/draft.js";
+import { announceDraft } from "./ui/draft.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
@@ -188,7 +188,7 @@ session.redraw = route;
 session.signOut = signOut;
 addEventListener("hashchange", () => {
   const unsaved = document.querySelector("main form[data-unsaved]");
-  if (unsaved) toast(keptNote(unsaved, "What you typed is kept on the page that you left."));
+  if (unsaved) announceDraft("What you typed is kept on the page that you left.", unsaved);
   route();
 });
 route();

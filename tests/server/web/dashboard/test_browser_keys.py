@@ -88,6 +88,8 @@ async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
         await press(page, "7 days")
         await expect(page.locator(".stats .figure")).to_have_text(["4", "1", "20.0%"])
         await expect(page.locator(".bar")).to_have_count(7)
+        # A pointer that rests on the chart would choose a bar too.
+        await page.mouse.move(0, 0)
         await page.get_by_role("group", name="Calls over time").press("ArrowLeft")
         await expect(page.locator(".readout")).to_contain_text("served, 1 refused")
 

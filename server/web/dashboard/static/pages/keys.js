@@ -52,7 +52,7 @@ function columns(filters, changed) {
     ["Name", name, "lead", by("name")],
     isAdmin() && ["Owner", owner, "owner"],
     ["State", stateCell],
-    ["Allowance left", allowance],
+    ["Allowance left", allowance, "allowance"],
     ["Last used", lastUse, null, by("-lastUsedAt")],
     ["Expires", endCell, null, by("expiresAt")],
     ["", actions, "row-actions"],

@@ -1,9 +1,8 @@
 import { h, uniqueId } from "../lib/dom.js";
 import { slot } from "../lib/tab-memory.js";
-import { keptNote } from "./draft.js";
+import { announceDraft } from "./draft.js";
 import { form, submitButton } from "./form.js";
 import { button, iconButton } from "./parts.js";
-import { toast } from "./toast.js";
 
 /** `content` gets a function that closes the dialog with a result. Resolves to that result. */
 export function openDialog({ title, description, wide = false, holdsSecret = false }, content) {
@@ -52,7 +51,7 @@ addEventListener("pagehide", () => {
 /** A reload closes a dialog with no word of its draft, so the next page says where that is. */
 export function remindOfDraft() {
   const title = openDraft().read();
-  if (title) toast(`Not saved yet. Open “${title}” again to go on where you left off.`);
+  if (title) announceDraft(`Open “${title}” again to go on where you left off.`);
   openDraft().write();
 }
 
@@ -90,7 +89,7 @@ export async function formDialog({ action, danger = false, draft, ...options }, 
     return element;
   });
   if (element.matches("[data-unsaved]:not([aria-busy])"))
-    toast(keptNote(element, "Open the form again to go on where you left off."));
+    announceDraft("Open the form again to go on where you left off.", element);
   // Closing the dialog does not recall a call that is on its way, and its result may hold a secret.
   return result ?? Promise.resolve(sending).catch(() => undefined);
 }

@@ -3,6 +3,7 @@ import { holdsCredential, secretStart } from "../lib/secrets.js";
 import { session } from "../lib/session.js";
 import { slot } from "../lib/tab-memory.js";
 import { actionNotice } from "./parts.js";
+import { toast } from "./toast.js";
 
 const SECRET_NAME = /(password|secret|token|code|^key)$/i;
 // A page that is drawn again while its form is being sent must not take the draft for unsaved.
@@ -48,9 +49,11 @@ const mayKeep = ({ type, value }) => !(holdsCredential(value) || (type === "url"
 
 const NO_DRAFT = { discard: () => {}, sending: (send) => send() };
 
-/** What to tell someone who leaves a form with changes. */
-export const keptNote = (form, wayBack) =>
-  `Not saved yet. ${wayBack}${form.dataset.unsaved ? " What looked like a secret was not kept." : ""}`;
+/** Tells someone who has left a form with changes how to get back to them. */
+export function announceDraft(wayBack, form) {
+  const omission = form?.dataset.unsaved ? " What looked like a secret was not kept." : "";
+  toast(`Not saved yet. ${wayBack}${omission}`, { symbol: "alert" });
+}
 
 /**
  * `name` says which form this is, and what it edits. Without one, it is known by its page and its controls,

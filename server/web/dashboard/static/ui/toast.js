@@ -2,8 +2,8 @@ import { Cancelled } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { icon } from "./icons.js";
 
-export function toast(text, { failed = false } = {}) {
-  const note = h(failed ? "div.toast.failed" : "div.toast", icon(failed ? "alert" : "check"), text);
+export function toast(text, { failed = false, symbol = failed ? "alert" : "check" } = {}) {
+  const note = h(failed ? "div.toast.failed" : "div.toast", icon(symbol), text);
   document.getElementById("toasts").append(note);
   setTimeout(() => note.remove(), failed ? 9000 : 4000);
 }
