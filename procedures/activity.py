@@ -1,10 +1,23 @@
-"""The `audit` and `usage` namespaces."""
+"""The `audit` and `usage` namespaces, and `apiKeys.failures`."""
 
-from schemas.activity import AuditEvent, AuditFilter, Usage, UsageRequest
+from schemas.activity import (
+    AuditEvent,
+    AuditFilter,
+    AuditValue,
+    AuditValuesRequest,
+    FailedCall,
+    FailuresRequest,
+    TopKeys,
+    TopKeysRequest,
+    Usage,
+    UsageRequest,
+    UsageSummary,
+    UsageSummaryRequest,
+)
 from schemas.base import Page
 from server.rpc.context import Context
 from server.rpc.router import Router
-from server.services.activity import reports
+from server.services.activity import reports, usage
 
 audit_router = Router("audit", metered=False, heavy=True)
 
@@ -15,10 +28,41 @@ async def list_events(ctx: Context, params: AuditFilter) -> Page[AuditEvent]:
     return await reports.list_events(ctx, params)
 
 
+@audit_router.query("values", scope="audit:read")
+async def list_values(ctx: Context, params: AuditValuesRequest) -> list[AuditValue]:
+    """The actions, targets or actors that occur in the audit log, found by name.
+
+    An exact match comes first, and then those with the latest events. Removed members are among them.
+    """
+    return await reports.list_values(ctx, params)
+
+
 usage_router = Router("usage", metered=False, heavy=True)
 
 
 @usage_router.query("get", scope="usage:read", errors=["NOT_FOUND"])
 async def get_usage(ctx: Context, params: UsageRequest) -> Usage:
     """Calls by key, procedure and outcome, for each hour or day."""
-    return await reports.get_usage(ctx, params)
+    return await usage.get_usage(ctx, params)
+
+
+@usage_router.query("summary", scope="usage:read", errors=["NOT_FOUND"])
+async def summarize(ctx: Context, params: UsageSummaryRequest) -> UsageSummary:
+    """A period's calls, added up three ways: by hour or day, by procedure, and by outcome."""
+    return await usage.summarize(ctx, params)
+
+
+@usage_router.query("topKeys", scope="usage:read")
+async def top_keys(ctx: Context, params: TopKeysRequest) -> TopKeys:
+    """The keys with the most calls in a period, or with the most errors."""
+    return await usage.top_keys(ctx, params)
+
+
+# Beside the keys, since whoever may see a key may see why it fails.
+failures_router = Router("apiKeys", manages_keys=True, metered=False, heavy=True)
+
+
+@failures_router.query("failures", scope="keys:read", errors=["NOT_FOUND"])
+async def list_failures(ctx: Context, params: FailuresRequest) -> list[FailedCall]:
+    """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason."""
+    return await usage.list_failures(ctx, params.id)

@@ -1,4 +1,4 @@
-"""Inputs and results of the `audit` and `usage` namespaces."""
+"""Inputs and results of the `audit` and `usage` namespaces, and of `apiKeys.failures`."""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal
@@ -57,7 +57,22 @@ class AuditFilter(PageRequest):
     """Only events before this time."""
 
 
-class UsageRequest(Input):
+class AuditValuesRequest(Input):
+    field: Literal["action", "targetId", "actorId"]
+    """The filter of `audit.list` whose values to list."""
+    search: Label | None = None
+    """Only values whose name holds this text, in any case, or that are this text."""
+    limit: int = Field(default=20, ge=1, le=200)
+    """The most values to return."""
+
+
+class AuditValue(Output):
+    value: str = Field(examples=["key_0663f1c2a4b5d07c1e9a52f3b8"])
+    name: str
+    """Its name in its latest event. An action is its own name."""
+
+
+class UsageSummaryRequest(Input):
     interval: Interval = "hour"
     """The length of one bucket."""
     since: Time | None = None
@@ -68,8 +83,24 @@ class UsageRequest(Input):
     """Only this key's calls."""
     procedure: Label | None = None
     """Only calls of this procedure."""
+
+
+class UsageRequest(UsageSummaryRequest):
     group_by: list[Dimension] = Field(default=["key", "procedure", "outcome"], max_length=3)
     """What to keep apart within a bucket. The rest is summed, and null in the result."""
+
+
+class TopKeysRequest(Input):
+    since: Time | None = None
+    """Rounded down to an hour. By default 24 hours before `until`."""
+    until: Time | None = None
+    """Hours that start before this time count. Now by default."""
+    procedure: Label | None = None
+    """Only calls of this procedure."""
+    by: Literal["calls", "errors"] = "calls"
+    """What to rank by. `errors` is refused and failed calls together, and leaves out keys with none."""
+    limit: int = Field(default=10, ge=1, le=100)
+    """The most keys to return."""
 
 
 class UsageBucket(Output):
@@ -81,6 +112,8 @@ class UsageBucket(Output):
     count: int
     refused: int
     """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
 
 
 class Usage(Output):
@@ -89,5 +122,73 @@ class Usage(Output):
     until: datetime
     total: int
     refused: int
+    failed: int
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
+
+
+class CallCounts(Output):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+
+
+class BucketCounts(CallCounts):
+    start: datetime
+
+
+class ProcedureCounts(CallCounts):
+    procedure: str = Field(examples=["auth.whoami"])
+
+
+class OutcomeCounts(CallCounts):
+    outcome: str = Field(examples=["OK"])
+    """`OK`, or the error's reason."""
+
+
+class KeyCounts(CallCounts):
+    key_id: KeyId
+    name: str | None
+    """The key's name now. Null for a caller who may not call `apiKeys.get`."""
+    environment: Environment
+
+
+class UsageSummary(CallCounts):
+    interval: Interval
+    since: datetime
+    until: datetime
+    retention_days: int
+    """How long this server keeps counts. Older calls are in none of the sums."""
+    buckets: list[BucketCounts]
+    """Oldest first. Buckets with no calls are left out."""
+    procedures: list[ProcedureCounts]
+    """The most called first."""
+    outcomes: list[OutcomeCounts]
+    """The most common first."""
+
+
+class TopKeys(Output):
+    since: datetime
+    until: datetime
+    key_count: int
+    """How many keys there are to rank, of which `items` has the first."""
+    items: list[KeyCounts]
+
+
+class FailuresRequest(Input):
+    id: KeyId
+    """The key's id."""
+
+
+class FailedCall(Output):
+    at: datetime
+    procedure: str = Field(examples=["auth.whoami"])
+    reason: str = Field(examples=["RATE_LIMIT_EXCEEDED"])
+    """The true reason, also where `revealAuthReasons` hid it from the client."""
+    refused: bool
+    """Whether it was turned away before it ran."""
+    ip: str | None
+    request_id: str
+    """The reply's `X-Request-ID`, which the server's log has too."""

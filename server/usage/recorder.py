@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 
 from server.auth.records import KeyRecord
 from server.tasks import detach, repeating
+from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
 from server.usage.tally import HOUR, Tally
 
@@ -37,11 +38,18 @@ class UsageRecorder:
     def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
         self._add(key, (int(time.time()) // HOUR * HOUR, procedure, reason, True)).last_refused_from = address
 
+    def keep_failure(self, key: KeyRecord, reason: str, failure: Failure, *, refused: bool) -> None:
+        """Put a call among the key's latest failed ones. This does not count it."""
+        if not key.is_operators:
+            (self._tallies.get(key.id) or self._new_tally(key)).keep_failure(reason, refused, failure)
+
     def _add(self, key: KeyRecord, call: tuple[int, str, str, bool]) -> Tally:
-        tally = self._tallies.get(key.id)
-        if tally is None:
-            tally = self._tallies[key.id] = Tally(key.id, key.name, key.organization_id, key.environment)
+        tally = self._tallies.get(key.id) or self._new_tally(key)
         tally.calls[call] = tally.calls.get(call, 0) + 1
+        return tally
+
+    def _new_tally(self, key: KeyRecord) -> Tally:
+        tally = self._tallies[key.id] = Tally(key.id, key.name, key.organization_id, key.environment)
         return tally
 
     async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
@@ -61,7 +69,10 @@ class UsageRecorder:
     async def flush(self, organization_id: str) -> None:
         """Write an organization's counts now, so that a report includes them."""
         own = (tally.key_id for tally in self._tallies.values() if tally.organization_id == organization_id)
-        await asyncio.shield(detach(self._write(list(itertools.islice(own, _KEYS_A_FLUSH)))))
+        await self.flush_keys(list(itertools.islice(own, _KEYS_A_FLUSH)))
+
+    async def flush_keys(self, key_ids: Sequence[str]) -> None:
+        await asyncio.shield(detach(self._write(key_ids)))
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

@@ -1,16 +1,18 @@
-"""Stored usage: totals for each key, counts by the hour, and refusals in the audit log."""
+"""Stored usage: totals for each key, counts by the hour, failed calls, and refusals in the audit log."""
 
 import asyncio
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
+from operator import attrgetter
 from typing import NamedTuple
 
 from server.audit import AUDIT, audit_event
 from server.store.bulk import Update, write_once
 from server.store.database import Database, Document
 from server.store.indexes import declare_index
+from server.usage.failures import FAILURES, KEPT_FOR_EACH_REASON, Failure
 from server.usage.tally import Tally
 
 USAGE = "usage"
@@ -21,7 +23,7 @@ declare_index(USAGE, "organization_id", "hour")
 declare_index(USAGE, "key_id", "hour")
 
 _BATCHES_REMEMBERED = 16
-_PARKED_TOGETHER = 1000
+_PARKED_TOGETHER = 250
 
 
 class KeyUsage(NamedTuple):
@@ -53,13 +55,17 @@ class UsageStore:
             write_once(
                 self._database[AUDIT], [write for tally in tallies for write in _refusals(batch, tally)]
             ),
+            write_once(
+                self._database[FAILURES], [write for tally in tallies for write in _failures(batch, tally)]
+            ),
         )
 
     async def park(self, tallies: Sequence[Tally]) -> None:
         """Set aside, in a few writes, what a stopping server has no time to write key by key."""
         for start in range(0, len(tallies), _PARKED_TOGETHER):
             rows = [
-                asdict(replace(tally, calls={})) | {"calls": list(tally.calls.items())}
+                asdict(replace(tally, calls={}, failures={}))
+                | {"calls": list(tally.calls.items()), "failures": list(tally.failures.items())}
                 for tally in tallies[start : start + _PARKED_TOGETHER]
             ]
             await self._parked.insert_one({"tallies": rows})
@@ -74,21 +80,23 @@ class UsageStore:
         tallies: dict[str, Tally] = {}
         while parked := await self._parked.find_one_and_delete({}):
             for row in parked["tallies"]:
-                calls = row.pop("calls")
+                calls, failures = row.pop("calls"), row.pop("failures", [])
                 tally = tallies.setdefault(row["key_id"], Tally(**row))
                 tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
                 tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
                 for call, count in calls:
                     tally.calls[tuple(call)] = tally.calls.get(tuple(call), 0) + count
+                for (reason, refused), latest in failures:
+                    both = [*tally.failures.get((reason, refused), []), *map(Failure._make, latest)]
+                    tally.failures[reason, refused] = sorted(both, key=attrgetter("at"))[
+                        -KEPT_FOR_EACH_REASON:
+                    ]
         return tallies
 
 
 def _once(batch: str, where: Document, operators: Document) -> Update:
-    return Update(
-        {**where, "batches": {"$ne": batch}},
-        {**operators, "$push": {"batches": {"$each": [batch], "$slice": -_BATCHES_REMEMBERED}}},
-        upsert=True,
-    )
+    pushes = operators.get("$push", {}) | {"batches": {"$each": [batch], "$slice": -_BATCHES_REMEMBERED}}
+    return Update({**where, "batches": {"$ne": batch}}, {**operators, "$push": pushes}, upsert=True)
 
 
 def _total(batch: str, tally: Tally) -> Update:
@@ -110,6 +118,24 @@ def _hours(batch: str, tally: Tally) -> Iterator[Update]:
         }
         name = f"{tally.key_id}/{hour}/{procedure}/{outcome}/{refused:d}"
         yield _once(batch, {"_id": name}, {"$inc": {"count": count}, "$setOnInsert": labels})
+
+
+def _failures(batch: str, tally: Tally) -> Iterator[Update]:
+    for (reason, refused), latest in tally.failures.items():
+        labels = {
+            "organization_id": tally.organization_id,
+            "key_id": tally.key_id,
+            "reason": reason,
+            "refused": refused,
+        }
+        # Sorted, since another process may have written later calls first.
+        calls = {
+            "$each": [failure.to_document() for failure in latest],
+            "$sort": {"at": 1, "request_id": 1},
+            "$slice": -KEPT_FOR_EACH_REASON,
+        }
+        name = f"{tally.key_id}/{reason}/{refused:d}"
+        yield _once(batch, {"_id": name}, {"$push": {"calls": calls}, "$setOnInsert": labels})
 
 
 def _refusals(batch: str, tally: Tally) -> Iterator[Update]:

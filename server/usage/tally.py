@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from server.usage.failures import KEPT_FOR_EACH_REASON, Failure
+
 HOUR = 3600
+# The outcomes of calls that did not fail. A client may end its own subscription.
+SUCCESSES = ("OK", "CLIENT_LEFT")
 
 
 @dataclass(slots=True)
@@ -16,7 +20,14 @@ class Tally:
     last_used_at: float = 0.0
     previous_last_used_at: float = 0.0
     last_refused_from: str | None = None
+    # Oldest first, by reason and whether the call was turned away.
+    failures: dict[tuple[str, bool], list[Failure]] = field(default_factory=dict)
 
     @property
     def admitted(self) -> int:
         return sum(count for (*_, refused), count in self.calls.items() if not refused)
+
+    def keep_failure(self, reason: str, refused: bool, failure: Failure) -> None:
+        latest = self.failures.setdefault((reason, refused), [])
+        latest.append(failure)
+        del latest[:-KEPT_FOR_EACH_REASON]

@@ -1,24 +1,25 @@
-"""Reading the audit log and the usage counts."""
+"""Reading the audit log."""
 
-from datetime import timedelta
+import re
 
-from schemas.activity import AuditEvent, AuditFilter, Usage, UsageBucket, UsageRequest
+from schemas.activity import AuditEvent, AuditFilter, AuditValue, AuditValuesRequest
 from schemas.base import Page
-from schemas.errors import invalid_field
 from server.audit import AUDIT
 from server.rpc.context import Context
 from server.services.change import changes_of
-from server.services.keys.access import require_key, visible_keys
 from server.store.database import Document
-from server.store.ids import first_id_at, now
+from server.store.ids import first_id_at
 from server.store.tenant import TenantCollection, with_id
-from server.usage.store import USAGE
 
-_MOST_BUCKETS = 20_000
-_DIMENSIONS = {"key": "key_id", "procedure": "procedure", "outcome": "outcome"}
+# Where an event has each filter's value, and that value's name.
+_FILTERS = {
+    "action": ("action", "action"),
+    "targetId": ("target_id", "target_name"),
+    "actorId": ("actor.id", "actor.name"),
+}
 
 
-async def _history(ctx: Context, collection: str) -> TenantCollection:
+async def history(ctx: Context, collection: str) -> TenantCollection:
     """Return the caller's part of the audit log or the usage counts.
 
     A live caller sees both environments' history, as it sees both environments' keys.
@@ -47,50 +48,30 @@ def event_fields(event: Document) -> Document:
 
 async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
     where = event_filter(request) | {"operator_only": None}
-    found, cursor = await (await _history(ctx, AUDIT)).page(request, where, newest_first=True)
+    found, cursor = await (await history(ctx, AUDIT)).page(request, where, newest_first=True)
     events = [AuditEvent.model_validate(event_fields(each)) async for each in ctx.share.paced(found)]
     return Page[AuditEvent](items=events, next_cursor=cursor)
 
 
-async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
-    until = request.until or now() + timedelta(milliseconds=1)
-    since = request.since or until - timedelta(days=1 if request.interval == "hour" else 30)
-    if since > until:
-        raise invalid_field("since", "Give a time before `until`")
-    since = since.replace(
-        hour=since.hour if request.interval == "hour" else 0, minute=0, second=0, microsecond=0
-    )
-
-    where: Document = {"hour": {"$gte": since, "$lt": until}}
-    if request.procedure:
-        where["procedure"] = request.procedure
-    if request.key_id:
-        where["key_id"] = (await require_key(ctx, request.key_id)).id
-    elif ctx.role != "admin":
-        where["key_id"] = {"$in": [key["_id"] for key in await visible_keys(ctx).find()]}
-
-    group: Document = {"start": {"$dateTrunc": {"date": "$hour", "unit": request.interval}}}
-    group |= {field: f"${field}" for name, field in _DIMENSIONS.items() if name in request.group_by}
-    sums = {"count": {"$sum": "$count"}, "refused": {"$sum": {"$cond": ["$refused", "$count", 0]}}}
+async def list_values(ctx: Context, request: AuditValuesRequest) -> list[AuditValue]:
+    """Find what a filter can be set to. It reads one event for each value, however long the log is."""
+    field, name = _FILTERS[request.field]
+    latest = {"name": f"${name}", "event": "$_id", "operator_only": "$operator_only"}
+    search = request.search or ""
+    holds = {"$regex": re.escape(search), "$options": "i"}
+    is_exact = {"$eq": [{"$strcasecmp": ["$name", {"$literal": search}]}, 0]}
     stages: list[Document] = [
-        {"$group": {"_id": group, **sums}},
-        {"$sort": {"_id": 1}},
-        {"$limit": _MOST_BUCKETS + 1},
+        # In an index's order and with no further filter, MongoDB skips from one value to the next.
+        {"$sort": {"organization_id": -1, field: -1, "_id": -1}},
+        {"$group": {"_id": f"${field}", **{label: {"$first": path} for label, path in latest.items()}}},
+        {"$match": {"_id": {"$ne": None}, "$or": [{"name": holds}, {"_id": search}]}},
+        {"$set": {"is_exact": is_exact}},
+        {"$sort": {"is_exact": -1, "event": -1}},
+        {"$limit": request.limit},
     ]
-    rows = await (await _history(ctx, USAGE)).aggregate(where, stages)
-    if len(rows) > _MOST_BUCKETS:
-        raise invalid_field(
-            "groupBy", f"That is over {_MOST_BUCKETS} buckets. Group by less, or ask for less time"
-        )
-    items = [
-        UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row)
-        async for row in ctx.share.paced(rows)
+    events = await history(ctx, AUDIT)
+    return [
+        AuditValue(value=row["_id"], name=row["name"])
+        for row in await events.aggregate({}, stages)
+        if not row["operator_only"] or await events.find({field: row["_id"], "operator_only": None}, limit=1)
     ]
-    return Usage(
-        interval=request.interval,
-        since=since,
-        until=until,
-        total=sum(item.count for item in items),
-        refused=sum(item.refused for item in items),
-        items=items,
-    )

@@ -1,0 +1,182 @@
+"""Reading the usage counts, and a key's failed calls."""
+
+from datetime import datetime, timedelta
+
+from schemas.activity import (
+    CallCounts,
+    FailedCall,
+    Interval,
+    KeyCounts,
+    TopKeys,
+    TopKeysRequest,
+    Usage,
+    UsageBucket,
+    UsageRequest,
+    UsageSummary,
+    UsageSummaryRequest,
+)
+from schemas.errors import ApiError, invalid_field
+from server.auth.caller import Caller
+from server.rpc.context import Context
+from server.services.activity.reports import history
+from server.services.keys.access import require_key, visible_keys
+from server.store.database import Document
+from server.store.ids import now
+from server.store.tenant import TenantCollection
+from server.usage.failures import FAILURES
+from server.usage.store import USAGE
+from server.usage.tally import SUCCESSES
+
+_MOST_BUCKETS = 20_000
+_DIMENSIONS = {"key": "key_id", "procedure": "procedure", "outcome": "outcome"}
+_HAS_FAILED = {"$not": {"$or": ["$refused", {"$in": ["$outcome", SUCCESSES]}]}}
+_SUMS = {
+    "count": {"$sum": "$count"},
+    "refused": {"$sum": {"$cond": ["$refused", "$count", 0]}},
+    "failed": {"$sum": {"$cond": [_HAS_FAILED, "$count", 0]}},
+}
+
+
+async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
+    since, until = _period(request.since, request.until, request.interval)
+    where = await _visible_rows(ctx, since, until, request.procedure, request.key_id)
+    group: Document = {"start": _bucket_start(request.interval)}
+    group |= {field: f"${field}" for name, field in _DIMENSIONS.items() if name in request.group_by}
+    stages: list[Document] = [
+        {"$group": {"_id": group, **_SUMS}},
+        {"$sort": {"_id": 1}},
+        {"$limit": _MOST_BUCKETS + 1},
+    ]
+    rows = await (await history(ctx, USAGE)).aggregate(where, stages)
+    if len(rows) > _MOST_BUCKETS:
+        raise _too_many_buckets("groupBy", "Group by less")
+    items = [
+        UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row)
+        async for row in ctx.share.paced(rows)
+    ]
+    return Usage(
+        interval=request.interval,
+        since=since,
+        until=until,
+        total=sum(item.count for item in items),
+        refused=sum(item.refused for item in items),
+        failed=sum(item.failed for item in items),
+        items=items,
+    )
+
+
+async def summarize(ctx: Context, request: UsageSummaryRequest) -> UsageSummary:
+    """Add the period up three ways, in one pass over its rows."""
+    since, until = _period(request.since, request.until, request.interval)
+    where = await _visible_rows(ctx, since, until, request.procedure, request.key_id)
+    labels = {name: f"${name}" for name in ("hour", "procedure", "outcome", "refused")}
+
+    def by(name: str, value: object, order: Document) -> list[Document]:
+        return [
+            {"$group": {"_id": value, **_SUMS}},
+            {"$sort": order},
+            {"$limit": _MOST_BUCKETS + 1},
+            {"$set": {name: "$_id"}},
+        ]
+
+    ways = {
+        "buckets": by("start", _bucket_start(request.interval), {"_id": 1}),
+        "procedures": by("procedure", "$procedure", {"count": -1, "_id": 1}),
+        "outcomes": by("outcome", "$outcome", {"count": -1, "_id": 1}),
+    }
+    stages: list[Document] = [
+        # The keys are summed first, which leaves the slower stages few rows.
+        {"$group": {"_id": labels, "count": _SUMS["count"]}},
+        {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count"}]}},
+        {"$facet": ways},
+    ]
+    (found,) = await (await history(ctx, USAGE)).aggregate(where, stages)
+    if len(found["buckets"]) > _MOST_BUCKETS:
+        raise _too_many_buckets("interval", "Count by the day")
+    totals = {name: sum(row[name] for row in found["outcomes"]) for name in CallCounts.model_fields}
+    await ctx.share.take_turn()
+    days = ctx.runtime.settings.usage_retention_days
+    return UsageSummary(interval=request.interval, since=since, until=until, retention_days=days, **totals, **found)
+
+
+async def top_keys(ctx: Context, request: TopKeysRequest) -> TopKeys:
+    since, until = _period(request.since, request.until, "hour")
+    where = await _visible_rows(ctx, since, until, request.procedure)
+    usage = await history(ctx, USAGE)
+    ranked = where | ({"outcome": {"$nin": SUCCESSES}} if request.by == "errors" else {})
+    first = [{"$sort": {"count": -1, "_id": 1}}, {"$limit": request.limit}]
+    stages: list[Document] = [
+        {"$group": {"_id": "$key_id", "count": _SUMS["count"]}},
+        {"$facet": {"first": first, "all": [{"$count": "keys"}]}},
+    ]
+    (ranking,) = await usage.aggregate(ranked, stages)
+
+    # Only the keys that are shown have their calls told apart, and their names read.
+    ids = [row["_id"] for row in ranking["first"]]
+    rows = await usage.aggregate(where | {"key_id": {"$in": ids}}, [{"$group": {"_id": "$key_id", **_SUMS}}])
+    counts = {row.pop("_id"): row for row in rows}
+    keys = {key["_id"]: key for key in await visible_keys(ctx).find({"_id": {"$in": ids}})}
+    items = [
+        KeyCounts(
+            key_id=each,
+            name=keys[each]["name"] if _may_read_keys(ctx.caller) else None,
+            environment=keys[each]["environment"],
+            **counts[each],
+        )
+        for each in ids
+        if each in keys and each in counts
+    ]
+    return TopKeys(
+        since=since, until=until, key_count=sum(row["keys"] for row in ranking["all"]), items=items
+    )
+
+
+async def list_failures(ctx: Context, key_id: str) -> list[FailedCall]:
+    key = await require_key(ctx, key_id)
+    await ctx.runtime.usage.flush_keys([key.id])
+    failures = TenantCollection(ctx.runtime.database[FAILURES], {"organization_id": ctx.organization_id})
+    calls = [
+        FailedCall(reason=row["reason"], refused=row["refused"], **call)
+        for row in await failures.aggregate({"key_id": key.id}, [])
+        for call in row["calls"]
+    ]
+    return sorted(calls, key=lambda call: (call.at, call.request_id), reverse=True)
+
+
+def _may_read_keys(caller: Caller) -> bool:
+    is_tenants_key = caller.key and not caller.is_operator
+    return caller.holds("keys:read") and (caller.organization.keys_may_manage_keys or not is_tenants_key)
+
+
+def _period(since: datetime | None, until: datetime | None, interval: Interval) -> tuple[datetime, datetime]:
+    """Fill in the defaults, and round the start down to a bucket."""
+    until = until or now() + timedelta(milliseconds=1)
+    since = since or until - timedelta(days=1 if interval == "hour" else 30)
+    if since > until:
+        raise invalid_field("since", "Give a time before `until`")
+    return since.replace(
+        hour=since.hour if interval == "hour" else 0, minute=0, second=0, microsecond=0
+    ), until
+
+
+async def _visible_rows(
+    ctx: Context, since: datetime, until: datetime, procedure: str | None, key_id: str | None = None
+) -> Document:
+    """A filter for the rows that were asked for, of the keys that the caller may see."""
+    where: Document = {"hour": {"$gte": since, "$lt": until}}
+    if procedure:
+        where["procedure"] = procedure
+    if key_id:
+        where["key_id"] = (await require_key(ctx, key_id)).id
+    elif ctx.role != "admin":
+        own = await visible_keys(ctx).aggregate({}, [{"$project": {"_id": True}}])
+        where["key_id"] = {"$in": [key["_id"] for key in own]}
+    return where
+
+
+def _bucket_start(interval: Interval) -> Document:
+    return {"$dateTrunc": {"date": "$hour", "unit": interval}}
+
+
+def _too_many_buckets(field: str, advice: str) -> ApiError:
+    return invalid_field(field, f"That is over {_MOST_BUCKETS} buckets. {advice}, or ask for less time")
