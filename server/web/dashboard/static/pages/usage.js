@@ -3,6 +3,6 @@ import { pageHeader } from "../ui/parts.js";
 import { usageReport } from "../ui/usage-report.js";
 
 export const usagePage = () => [
-  pageHeader("Usage", `Calls made with ${isAdmin() ? "the organization's" : "your"} keys. Days run by UTC.`),
+  pageHeader("Usage", `Calls made with ${isAdmin() ? "the organization's" : "your"} keys.`),
   usageReport("Calls"),
 ];

@@ -1,4 +1,4 @@
-// Stacked bars of served and refused calls. The arrow keys, like the pointer, read out one bar.
+// Stacked bars of calls. The arrow keys, like the pointer, read out one bar.
 import { fill, h } from "../lib/dom.js";
 import { compact, number } from "../lib/format.js";
 
@@ -8,9 +8,9 @@ function axisTop(most) {
   return [1, 2, 4, 6, 8, 10].map((step) => step * magnitude).find((top) => top >= Math.max(most, 2));
 }
 
-/** `buckets` are { label, served, refused }. */
-export function barChart(buckets) {
-  const top = axisTop(Math.max(...buckets.map(({ served, refused }) => served + refused)));
+/** `buckets` have a `label` and a `count`. `kinds` are { label, tone, of(bucket) }, from the bottom up. */
+export function barChart(buckets, kinds) {
+  const top = axisTop(Math.max(...buckets.map(({ count }) => count)));
   const part = (kind, count) =>
     count > 0 && h(`div.${kind}`, { style: { height: `${(100 * count) / top}%` } });
   const readout = h("span.readout", { "aria-live": "polite" });
@@ -19,13 +19,15 @@ export function barChart(buckets) {
     current = index;
     for (const [at, bar] of bars.entries()) bar.classList.toggle("current", at === index);
     const bucket = buckets[index];
-    fill(
-      readout,
-      bucket && `${bucket.label}: ${number(bucket.served)} served, ${number(bucket.refused)} refused`,
-    );
+    const amount = ({ label, of }) => `${number(of(bucket))} ${label.toLowerCase()}`;
+    fill(readout, bucket && `${bucket.label}: ${kinds.map(amount).join(", ")}`);
   };
-  const bars = buckets.map(({ served, refused }, index) =>
-    h("div.bar", { onpointerenter: () => point(index) }, part("refused", refused), part("served", served)),
+  const bars = buckets.map((bucket, index) =>
+    h(
+      "div.bar",
+      { onpointerenter: () => point(index) },
+      kinds.map(({ tone, of }) => part(tone, of(bucket))).reverse(),
+    ),
   );
   const step = ({ key }) => {
     const by = { ArrowLeft: -1, ArrowRight: 1 }[key];
@@ -34,7 +36,11 @@ export function barChart(buckets) {
   const labels = (texts) => texts.map((text) => h("span", text));
   return h(
     "div.chart",
-    h("div.legend", h("span.served", "Served"), h("span.refused", "Refused"), readout),
+    h(
+      "div.legend",
+      kinds.map(({ label, tone }) => h(`span.${tone}`, label)),
+      readout,
+    ),
     h("div.y-axis", labels([top, top / 2, 0].map(compact))),
     h(
       "div.bars",

@@ -1,90 +1,97 @@
-// Totals, a chart and two breakdowns, for the organization or for one key.
+// Totals, a chart and the breakdowns, for the organization or for one key.
 import { call } from "../lib/api.js";
-import { h } from "../lib/dom.js";
-import { number } from "../lib/format.js";
+import { fill, h } from "../lib/dom.js";
+import { counted, number } from "../lib/format.js";
+import { readQuery, writeQuery } from "../lib/query.js";
+import { keysCard, proceduresCard, reasons } from "../usage/breakdowns.js";
+import { errorRate, errorsOf, KINDS } from "../usage/counts.js";
+import { currentPeriod, periodControls } from "../usage/period.js";
 import { barChart } from "./chart.js";
-import { card, segments } from "./parts.js";
+import { button, card, muted } from "./parts.js";
 import { emptyState, loaded } from "./states.js";
 
-const hours = new Intl.DateTimeFormat(undefined, { weekday: "short", hour: "numeric", minute: "2-digit" });
-const days = new Intl.DateTimeFormat(undefined, { month: "short", day: "numeric", timeZone: "UTC" });
-const RANGES = [
-  { label: "24 hours", interval: "hour", length: 3600e3, count: 24, names: hours },
-  { label: "7 days", interval: "day", length: 86400e3, count: 7, names: days },
-  { label: "30 days", interval: "day", length: 86400e3, count: 30, names: days },
-];
+const NO_CALLS = { count: 0, failed: 0, refused: 0 };
 
-/** [value of `field`, sum of `amount`] for each value, the largest first. */
-function sums(items, field, amount) {
-  const totals = new Map();
-  for (const item of items) totals.set(item[field], (totals.get(item[field]) ?? 0) + amount(item));
-  return [...totals].filter(([, total]) => total > 0).sort((a, b) => b[1] - a[1]);
-}
-
-const servedOf = ({ count, refused }) => count - refused;
-const refusedOf = ({ refused }) => refused;
-
-function bucketsOf({ since, items }, { length, count, names }) {
-  const [served, refused] = [servedOf, refusedOf].map((amount) => new Map(sums(items, "start", amount)));
-  return Array.from({ length: count }, (_, index) => {
-    const start = new Date(Date.parse(since) + index * length);
-    const at = start.toISOString();
-    return { label: names.format(start), served: served.get(at) ?? 0, refused: refused.get(at) ?? 0 };
-  });
-}
-
-function ranking(title, kind, entries) {
-  const line = ([name, total]) =>
-    h(
-      "li",
-      h(`span.share.${kind}`, { style: { width: `${(100 * total) / entries[0][1]}%` } }),
-      h("code", name),
-      h("span", number(total)),
-    );
-  return h(
-    "div.ranking",
-    h("h3", title),
-    entries.length ? h("ol", entries.slice(0, 8).map(line)) : h("p.muted", "None."),
-  );
-}
-
-function report({ usage, range }) {
-  const { total, refused, items } = usage;
-  if (!total)
+function overview(summary, period) {
+  const { retentionDays } = summary;
+  const isPastRetention = Date.now() - period.bounds.since > retentionDays * 86400e3;
+  const kept = isPastRetention && `This server keeps counts for ${counted(retentionDays, "day")}.`;
+  if (!summary.count)
     return emptyState(
       "usage",
-      `No calls in the last ${range.label}`,
-      "Calls made with a key show up here within seconds.",
+      "No calls in this period",
+      kept || "Calls made with a key show up here within seconds.",
     );
+
   const stat = (label, value) => h("div.stat", h("div.muted", label), h("div.figure", value));
+  const byStart = new Map(summary.buckets.map((bucket) => [bucket.start, bucket]));
   return [
     h(
       "div.stats",
-      stat("Served", number(total - refused)),
-      stat("Refused", number(refused)),
-      stat("Refusal rate", `${((100 * refused) / total).toFixed(1)}%`),
+      KINDS.map(({ label, of }) => stat(label, number(of(summary)))),
+      stat("Error rate", errorRate(summary)),
     ),
-    barChart(bucketsOf(usage, range)),
+    barChart(
+      period.buckets.map(({ start, label }) => ({ label, ...(byStart.get(start) ?? NO_CALLS) })),
+      KINDS,
+    ),
     h(
-      "div.rankings",
-      ranking("Served, by procedure", "served", sums(items, "procedure", servedOf)),
-      ranking("Refused, by reason", "refused", sums(items, "outcome", refusedOf)),
+      "p.footnote",
+      "A failed call ran and ended in an error. A refused one was turned away before it ran. ",
+      kept,
     ),
+    errorsOf(summary) > 0 && reasons(summary.outcomes),
   ];
 }
 
+/** The period and the chosen procedure are in the page's address. */
 export function usageReport(title, keyId = null) {
-  let chosen = RANGES[0];
-  const view = loaded(async () => {
-    const range = chosen;
-    const since = new Date(Date.now() - (range.count - 1) * range.length);
-    const groupBy = ["procedure", "outcome"];
-    return { range, usage: await call("usage.get", { keyId, interval: range.interval, since, groupBy }) };
-  }, report);
-  const choose = (range) => {
-    chosen = range;
+  const periodText = h("span");
+  const narrowing = h("div.narrowing");
+  let period, filters, summary;
+
+  function ask() {
+    const procedure = readQuery().get("procedure")?.slice(0, 200) || null;
+    period = currentPeriod();
+    filters = { ...period.bounds, procedure };
+    fill(periodText, period.text);
+    fill(
+      narrowing,
+      procedure && [
+        h("span", muted("Only calls of "), h("code", procedure)),
+        button("Show all procedures", () => narrowTo(null), { kind: "plain.small" }),
+      ],
+    );
+    summary = call("usage.summary", { ...filters, interval: period.interval, keyId });
+    return summary;
+  }
+
+  function narrowTo(procedure) {
+    writeQuery({ procedure });
     view.reload();
-  };
-  const ranges = RANGES.map((range) => [range, range.label]);
-  return card({ title, actions: segments("Period", ranges, chosen, choose) }, view);
+    view.focus({ preventScroll: true });
+    narrowing.closest(".card").scrollIntoView({ block: "nearest" });
+  }
+
+  // The keys are asked for beside the summary, but shown only once that has come and has calls.
+  const breakdowns = h("div.breakdowns", { hidden: true });
+  const view = loaded(
+    async () => {
+      const asked = ask();
+      for (const each of breakdowns.children) each.reload();
+      const found = await asked.catch(() => NO_CALLS);
+      if (asked === summary) breakdowns.hidden = !found.count;
+      return asked;
+    },
+    (found) => overview(found, period),
+  );
+  fill(
+    breakdowns,
+    !keyId && keysCard((params) => call("usage.topKeys", { ...filters, ...params })),
+    proceduresCard(() => summary, narrowTo),
+  );
+  const [periods, dates] = periodControls(view.reload);
+  const main = card({ title, description: periodText, actions: periods }, dates, narrowing, view);
+  main.classList.add("usage");
+  return [main, breakdowns];
 }

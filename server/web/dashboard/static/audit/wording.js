@@ -1,0 +1,108 @@
+// An audit event in words. An action or a field that is not listed here is spelled out from its name.
+import { capitalized, counted } from "../lib/format.js";
+import { changedFields } from "../ui/form.js";
+
+const ACTIONS = {
+  "key.created": "Key created",
+  "key.updated": "Key changed",
+  "key.rotated": "Key rotated",
+  "key.rotationFinished": "Rotation finished",
+  "key.limitsReset": "Allowance refilled",
+  "key.imported": "Key imported",
+  "key.revoked": "Key revoked",
+  "key.refused": "Calls refused",
+  "member.created": "Member added",
+  "member.updated": "Member changed",
+  "member.removed": "Member removed",
+  "member.invited": "Sign-in link issued",
+  "member.inviteAccepted": "Sign-in link used",
+  "member.portalLinkIssued": "Portal link issued",
+  "member.portalLinkUsed": "Signed in by portal link",
+  "member.signedIn": "Signed in",
+  "member.passwordChanged": "Password changed",
+  "member.totpAdded": "Authenticator added",
+  "member.totpRemoved": "Authenticator removed",
+  "member.passkeyAdded": "Passkey added",
+  "member.passkeyRemoved": "Passkey removed",
+  "organization.created": "Organization created",
+  "organization.updated": "Settings changed",
+  "organization.suspended": "Organization suspended",
+  "organization.resumed": "Organization resumed",
+  "organization.planChanged": "Plan changed",
+  "credits.granted": "Credits added",
+};
+const GROUPS = { key: "API keys", member: "Members", organization: "Organization", webhook: "Webhooks" };
+const ACTORS = { key: "API key", session: "Dashboard", operator: "Command line" };
+const KINDS = { key: "API key", mem: "Member", org: "Organization" };
+const FIELDS = {
+  allowedIps: "Allowed addresses",
+  ownerId: "Owner",
+  personaId: "Persona",
+  rateLimitMax: "Rate limit",
+  rateLimitTimeWindow: "Rate limit window, in ms",
+  previousExpiresAt: "Old secret ends at",
+  url: "URL",
+};
+
+/** "webhook.secretRotated" reads "Webhook secret rotated". */
+const spelled = (name) =>
+  capitalized(
+    name
+      .replace(/([a-z0-9])([A-Z])/g, "$1 $2")
+      .replace(/[._\s-]+/g, " ")
+      .trim()
+      .toLowerCase() || "?",
+  );
+const listed = (table, name) => (Object.hasOwn(table, name) ? table[name] : null);
+
+export const actionLabel = (action) => listed(ACTIONS, action) ?? spelled(action);
+export const fieldLabel = (name) => listed(FIELDS, name) ?? spelled(name);
+export const actorKind = ({ type, id }) =>
+  type === "operator" && id ? "Operator key" : (listed(ACTORS, type) ?? spelled(type));
+
+export function groupLabel(action) {
+  const [prefix] = action.split(".");
+  return listed(GROUPS, prefix) ?? spelled(prefix);
+}
+
+/** What an id stands for, if its prefix tells. */
+export const kindOfId = (id) => listed(KINDS, id.split("_")[0]);
+
+/** [field, change] for each changed field. Of a plan's limits, only those that differ are listed. */
+export function changesOf({ action, changes }) {
+  if (action !== "organization.planChanged" || !changes.limits) return Object.entries(changes);
+  const { limits, ...others } = changes;
+  const differing = Object.entries(changedFields(limits.before, limits.after));
+  return [
+    ...Object.entries(others),
+    ...differing.map(([name, after]) => [name, { before: limits.before[name] ?? null, after }]),
+  ];
+}
+
+const fieldList = (names) => names.map(fieldLabel).join(" · ");
+
+function planSummary(event) {
+  const { plan } = event.changes;
+  if (plan) return `From ${plan.before ?? "no plan"} to ${plan.after ?? "no plan"}`;
+  return fieldList(
+    changesOf(event)
+      .map(([name]) => name)
+      .filter((name) => name !== "overridden"),
+  );
+}
+
+const roleSummary = ({ changes }) => `As ${changes.role.after}`;
+const SUMMARIES = {
+  "organization.planChanged": planSummary,
+  "credits.granted": ({ changes: { creditsGranted } }) =>
+    counted(creditsGranted.after - creditsGranted.before, "credit"),
+  "member.portalLinkIssued": roleSummary,
+  "member.portalLinkUsed": roleSummary,
+};
+
+export function summaryOf(event) {
+  const { action, reason, count, changes } = event;
+  if (listed(SUMMARIES, action)) return SUMMARIES[action](event);
+  if (reason) return action === "key.refused" ? `${counted(count, "call")} · ${reason}` : reason;
+  return action.endsWith(".updated") || !listed(ACTIONS, action) ? fieldList(Object.keys(changes)) : null;
+}
