@@ -2,6 +2,7 @@
 
 import time
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,7 +15,9 @@ from schemas.base import format_time
 from server.audit import AUDIT, audit_event
 from server.auth.records import KEYS
 from server.store.ids import new_id, now
+from server.usage.rollups import roll_up
 from server.usage.store import USAGE
+from tenantrpc.operating import on_database
 
 _KEYS = 10_000
 _DAYS = 90
@@ -39,10 +42,21 @@ def activity(folder: Path, rounds: int, _: int) -> None:
                 print(f"| `{method}`, {title} | {median(times) * 1000:,.0f} |", flush=True)
 
             print("\n| Call | ms |\n|---|---|")
+            show("before the rollups", "usage.topKeys", since=format_time(now() - timedelta(days=_DAYS)))
+            started = time.perf_counter()
+            rolling = partial(roll_up, organization_id=admin.split()[1], retention_days=_DAYS)
+            on_database(rolling, data_dir=str(folder), mongo_url=url)
+            print(f"| Making every rollup | {(time.perf_counter() - started) * 1000:,.0f} |")
             for days in (1, 30, _DAYS):
                 since = format_time(now() - timedelta(days=days))
                 show(f"{days} d", "usage.summary", since=since, interval="day" if days > 1 else "hour")
                 show(f"{days} d", "usage.topKeys", since=since)
+            show(
+                "7 d, one procedure",
+                "usage.topKeys",
+                since=format_time(now() - timedelta(days=7)),
+                procedure="orders.call1",
+            )
             show("one name", "audit.values", field="targetId", search="customer 4321")
             show("the actions", "audit.values", field="action")
 

@@ -1,6 +1,7 @@
 """Stored usage: totals for each key, counts by the hour, failed calls, and refusals in the audit log."""
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
@@ -13,9 +14,10 @@ from server.store.bulk import Update, write_once
 from server.store.database import Database, Document
 from server.store.indexes import declare_index
 from server.usage.failures import FAILURES, KEPT_FOR_EACH_REASON, Failure
-from server.usage.tally import Tally
+from server.usage.tally import DAY, Tally
 
 USAGE = "usage"
+ROLLUPS = "usage_rollups"
 KEY_USAGE = "key_usage"
 PARKED_USAGE = "parked_usage"
 
@@ -59,6 +61,18 @@ class UsageStore:
                 self._database[FAILURES], [write for tally in tallies for write in _failures(batch, tally)]
             ),
         )
+        await self._drop_rollups(tallies)
+
+    async def _drop_rollups(self, written: Sequence[Tally]) -> None:
+        """Drop the sums of past days that these counts came too late for."""
+        today = int(time.time()) // DAY * DAY
+        late = {(each.organization_id, hour) for each in written for hour, *_ in each.calls if hour < today}
+        if holding := [
+            {"organization_id": organization_id, "hour": {"$lte": at}, "until": {"$gt": at}}
+            for organization_id, hour in late
+            for at in [datetime.fromtimestamp(hour, UTC)]
+        ]:
+            await self._database[ROLLUPS].delete_many({"$or": holding})
 
     async def park(self, tallies: Sequence[Tally]) -> None:
         """Set aside, in a few writes, what a stopping server has no time to write key by key."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from server.usage.failures import KEPT_FOR_EACH_REASON, Failure
 
 HOUR = 3600
+DAY = 24 * HOUR
 # The outcomes of calls that did not fail. A client may end its own subscription.
 SUCCESSES = ("OK", "CLIENT_LEFT")
 

@@ -24,6 +24,7 @@ from server.store.database import Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
 from server.usage.failures import FAILURES
+from server.usage.rollups import Kind, aggregate_usage
 from server.usage.store import USAGE
 from server.usage.tally import SUCCESSES
 
@@ -39,7 +40,6 @@ _SUMS = {
 
 async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
     since, until = _period(request.since, request.until, request.interval)
-    where = await _visible_rows(ctx, since, until, request.procedure, request.key_id)
     group: Document = {"start": _bucket_start(request.interval)}
     group |= {field: f"${field}" for name, field in _DIMENSIONS.items() if name in request.group_by}
     stages: list[Document] = [
@@ -47,7 +47,8 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
         {"$sort": {"_id": 1}},
         {"$limit": _MOST_BUCKETS + 1},
     ]
-    rows = await (await history(ctx, USAGE)).aggregate(where, stages)
+    kind: Kind | None = "procedures" if request.interval == "day" and "key" not in request.group_by else None
+    rows = await _aggregate(ctx, (since, until), stages, kind, request.procedure, request.key_id)
     if len(rows) > _MOST_BUCKETS:
         raise _too_many_buckets("groupBy", "Group by less")
     items = [
@@ -68,7 +69,6 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
 async def summarize(ctx: Context, request: UsageSummaryRequest) -> UsageSummary:
     """Add the period up three ways, in one pass over its rows."""
     since, until = _period(request.since, request.until, request.interval)
-    where = await _visible_rows(ctx, since, until, request.procedure, request.key_id)
     labels = {name: f"${name}" for name in ("hour", "procedure", "outcome", "refused")}
 
     def by(name: str, value: object, order: Document) -> list[Document]:
@@ -90,45 +90,41 @@ async def summarize(ctx: Context, request: UsageSummaryRequest) -> UsageSummary:
         {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count"}]}},
         {"$facet": ways},
     ]
-    (found,) = await (await history(ctx, USAGE)).aggregate(where, stages)
+    kind: Kind | None = "procedures" if request.interval == "day" else None
+    (found,) = await _aggregate(ctx, (since, until), stages, kind, request.procedure, request.key_id)
     if len(found["buckets"]) > _MOST_BUCKETS:
         raise _too_many_buckets("interval", "Count by the day")
     totals = {name: sum(row[name] for row in found["outcomes"]) for name in CallCounts.model_fields}
     await ctx.share.take_turn()
     days = ctx.runtime.settings.usage_retention_days
-    return UsageSummary(interval=request.interval, since=since, until=until, retention_days=days, **totals, **found)
+    return UsageSummary(
+        interval=request.interval, since=since, until=until, retention_days=days, **totals, **found
+    )
 
 
 async def top_keys(ctx: Context, request: TopKeysRequest) -> TopKeys:
     since, until = _period(request.since, request.until, "hour")
-    where = await _visible_rows(ctx, since, until, request.procedure)
-    usage = await history(ctx, USAGE)
-    ranked = where | ({"outcome": {"$nin": SUCCESSES}} if request.by == "errors" else {})
-    first = [{"$sort": {"count": -1, "_id": 1}}, {"$limit": request.limit}]
+    score = "$count" if request.by == "calls" else {"$add": ["$refused", "$failed"]}
+    first = [{"$sort": {"score": -1, "_id": 1}}, {"$limit": request.limit}]
     stages: list[Document] = [
-        {"$group": {"_id": "$key_id", "count": _SUMS["count"]}},
+        {"$group": {"_id": "$key_id", **_SUMS}},
+        {"$set": {"score": score}},
+        {"$match": {"score": {"$gt": 0}}},
         {"$facet": {"first": first, "all": [{"$count": "keys"}]}},
     ]
-    (ranking,) = await usage.aggregate(ranked, stages)
+    kind: Kind | None = None if request.procedure else "keys"
+    (ranking,) = await _aggregate(ctx, (since, until), stages, kind, request.procedure)
 
-    # Only the keys that are shown have their calls told apart, and their names read.
-    ids = [row["_id"] for row in ranking["first"]]
-    rows = await usage.aggregate(where | {"key_id": {"$in": ids}}, [{"$group": {"_id": "$key_id", **_SUMS}}])
-    counts = {row.pop("_id"): row for row in rows}
-    keys = {key["_id"]: key for key in await visible_keys(ctx).find({"_id": {"$in": ids}})}
+    counts = {row["_id"]: row for row in ranking["first"]}
+    keys = {key["_id"]: key for key in await visible_keys(ctx).find({"_id": {"$in": list(counts)}})}
+    hidden = {} if _may_read_keys(ctx.caller) else {"name": None}
     items = [
-        KeyCounts(
-            key_id=each,
-            name=keys[each]["name"] if _may_read_keys(ctx.caller) else None,
-            environment=keys[each]["environment"],
-            **counts[each],
-        )
-        for each in ids
-        if each in keys and each in counts
+        KeyCounts.model_validate(keys[each] | row | hidden | {"key_id": each})
+        for each, row in counts.items()
+        if each in keys
     ]
-    return TopKeys(
-        since=since, until=until, key_count=sum(row["keys"] for row in ranking["all"]), items=items
-    )
+    key_count = sum(row["keys"] for row in ranking["all"])
+    return TopKeys(since=since, until=until, key_count=key_count, items=items)
 
 
 async def list_failures(ctx: Context, key_id: str) -> list[FailedCall]:
@@ -159,19 +155,27 @@ def _period(since: datetime | None, until: datetime | None, interval: Interval) 
     ), until
 
 
-async def _visible_rows(
-    ctx: Context, since: datetime, until: datetime, procedure: str | None, key_id: str | None = None
-) -> Document:
-    """A filter for the rows that were asked for, of the keys that the caller may see."""
-    where: Document = {"hour": {"$gte": since, "$lt": until}}
-    if procedure:
-        where["procedure"] = procedure
+async def _aggregate(
+    ctx: Context,
+    period: tuple[datetime, datetime],
+    stages: list[Document],
+    kind: Kind | None,
+    procedure: str | None,
+    key_id: str | None = None,
+) -> list[Document]:
+    """Run `stages` on the rows that the caller may see. `kind` names the rollups that have all they read."""
+    usage = await history(ctx, USAGE)
+    where: Document = {"procedure": procedure} if procedure else {}
     if key_id:
         where["key_id"] = (await require_key(ctx, key_id)).id
     elif ctx.role != "admin":
         own = await visible_keys(ctx).aggregate({}, [{"$project": {"_id": True}}])
         where["key_id"] = {"$in": [key["_id"] for key in own]}
-    return where
+    elif kind and ctx.environment == "live":
+        # Only for who sees every key, as a rollup mixes them.
+        database, stages = ctx.runtime.database, [{"$match": where}, *stages]
+        return await aggregate_usage(database, ctx.organization_id, kind, period, stages)
+    return await usage.aggregate(where | {"hour": {"$gte": period[0], "$lt": period[1]}}, stages)
 
 
 def _bucket_start(interval: Interval) -> Document:

@@ -6,12 +6,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from server.usage.rollups import roll_up
 from server.usage.store import UsageStore
 from server.usage.tally import Tally
 from tests.support import metered
 from tests.support.people import join
 
 START = datetime(2099, 3, 1, tzinfo=UTC)
+HOURS = 35 * 24 + 5
 OUTCOMES = [
     ("OK", False),
     ("CLIENT_LEFT", False),
@@ -54,17 +56,21 @@ async def test_calls_that_failed_are_apart_from_those_that_succeeded_or_were_ref
     ]
 
 
-async def test_every_breakdown_of_any_period_equals_a_count_by_hand(server, admin):
+@pytest.mark.parametrize("rolled_up", [False, True])
+async def test_every_breakdown_of_any_period_equals_a_count_by_hand(server, admin, clock, rolled_up):
+    clock.move_to(START + timedelta(hours=HOURS))
     chance = random.Random(7)
     tallies = [Tally((await admin.new_key()).id, "k", admin.org, "live") for _ in range(6)]
     for _ in range(300):
-        hour = int(START.timestamp()) + 3600 * chance.randrange(96)
+        hour = int(START.timestamp()) + 3600 * chance.randrange(HOURS)
         call = hour, chance.choice(["a.one", "a.two", "b.one"]), *chance.choice(OUTCOMES)
         chance.choice(tallies).calls[call] = chance.randint(1, 50)
     await UsageStore(server.runtime.database).add("batch", tallies)
+    if rolled_up:
+        await roll_up(server.runtime.database, admin.org, 33)
 
     for _ in range(12):
-        first, last = sorted(chance.sample(range(97), 2))
+        first, last = sorted(chance.sample(range(HOURS + 1), 2))
         interval, only = chance.choice(["hour", "day"]), chance.choice([None, "a.one"])
         since = START + timedelta(hours=first if interval == "hour" else first // 24 * 24)
         until = START + timedelta(hours=last)
@@ -81,6 +87,8 @@ async def test_every_breakdown_of_any_period_equals_a_count_by_hand(server, admi
         period = {"since": since.isoformat(), "until": until.isoformat(), "procedure": only}
         summary = await admin.call("usage.summary", interval=interval, **period)
         keys = await admin.call("usage.topKeys", **period)
+        plain = await admin.call("usage.get", interval=interval, groupBy=[], **period)
+        assert list(map(counts, plain["items"])) == list(map(counts, summary["buckets"]))
         found = {
             row[label]: counts(row)
             for rows, label in [
