@@ -43,8 +43,8 @@ function byNamespace(methods) {
 function link({ name, "x-kind": kind }) {
   return h(
     "a",
-    { href: `#${name}`, "aria-label": name },
-    name.split(".").at(-1),
+    { href: `#${name}`, "aria-label": `${name} ${kind}` },
+    `${name.split(".").at(-1)} `,
     h("span", { class: kind }, kind),
   );
 }

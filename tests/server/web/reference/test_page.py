@@ -230,7 +230,7 @@ async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(serve):
         assert set(namespaces[:-4]) == {"apiKeys", "auth", "members", "usage"}
 
         link = page.get_by_role("link", name="orders.lines.add")
-        await expect(link).to_have_text("addmutation")
+        await expect(link).to_have_text("add mutation")
         await link.click()
         await expect(region(page, "Scope")).to_contain_text("Place and cancel orders")
         await expect(region(page, "Errors")).to_contain_text("SOLD_OUT409 · no_retryThat is sold out.")
