@@ -2,6 +2,7 @@
 import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { readQuery, validDate, writeQuery } from "../lib/query.js";
+import { secretStart } from "../lib/secrets.js";
 import { field, input, select } from "../ui/form.js";
 import { picker } from "../ui/picker.js";
 import { actionLabel, groupLabel, kindOfId } from "./wording.js";
@@ -43,7 +44,7 @@ function actionSelect(chosen, onchange) {
 function namePicker(name, filter, options) {
   const search = async (text, limit) => {
     // Of a key that is pasted in, nothing that is secret leaves the browser.
-    const safe = text.replace(/(_(?:live|test)_[0-9A-Za-z]{8}).*/, "$1");
+    const safe = secretStart(text) ?? text;
     const found = await call("audit.values", { field: filter, search: safe || null, limit });
     return found.map((each) => ({
       ...each,

@@ -10,6 +10,7 @@ const ACTIONS = {
   "key.limitsReset": "Allowance refilled",
   "key.imported": "Key imported",
   "key.revoked": "Key revoked",
+  "key.leaked": "Secret reported as leaked",
   "key.refused": "Calls refused",
   "member.created": "Member added",
   "member.updated": "Member changed",
@@ -24,16 +25,26 @@ const ACTIONS = {
   "member.totpRemoved": "Authenticator removed",
   "member.passkeyAdded": "Passkey added",
   "member.passkeyRemoved": "Passkey removed",
+  "member.secondFactorEnabled": "Second factor turned on",
+  "member.secondFactorDisabled": "Second factor turned off",
+  "member.recoveryCodeUsed": "Recovery code used",
+  "member.recoveryCodesReplaced": "Recovery codes replaced",
+  "organization.exported": "Data exported",
   "organization.created": "Organization created",
   "organization.updated": "Settings changed",
   "organization.suspended": "Organization suspended",
   "organization.resumed": "Organization resumed",
   "organization.planChanged": "Plan changed",
   "credits.granted": "Credits added",
+  "webhook.created": "Webhook added",
+  "webhook.updated": "Webhook changed",
+  "webhook.secretRotated": "Webhook secret rotated",
+  "webhook.disabled": "Webhook turned off by the server",
+  "webhook.deleted": "Webhook deleted",
 };
 const GROUPS = { key: "API keys", member: "Members", organization: "Organization", webhook: "Webhooks" };
-const ACTORS = { key: "API key", session: "Dashboard", operator: "Command line" };
-const KINDS = { key: "API key", mem: "Member", org: "Organization" };
+const ACTORS = { key: "API key", session: "Dashboard" };
+const KINDS = { key: "API key", mem: "Member", org: "Organization", whk: "Webhook" };
 const FIELDS = {
   allowedIps: "Allowed addresses",
   ownerId: "Owner",
@@ -41,6 +52,15 @@ const FIELDS = {
   rateLimitMax: "Rate limit",
   rateLimitTimeWindow: "Rate limit window, in ms",
   previousExpiresAt: "Old secret ends at",
+  previousSecretExpiresAt: "Old secret ends at",
+  maxKeys: "Keys in total",
+  maxKeysPerOwner: "Keys for each member",
+  maxKeysPerPersona: "Keys for each persona",
+  maxKeyLifetimeDays: "Longest lifetime of a key, in days",
+  maxSecretAgeDays: "Longest age of a secret, in days",
+  disableUnusedAfterDays: "Days until an unused key is disabled",
+  secondFactorEnabled: "Second factor",
+  disabledReason: "Why it is off",
   url: "URL",
 };
 
@@ -57,8 +77,12 @@ const listed = (table, name) => (Object.hasOwn(table, name) ? table[name] : null
 
 export const actionLabel = (action) => listed(ACTIONS, action) ?? spelled(action);
 export const fieldLabel = (name) => listed(FIELDS, name) ?? spelled(name);
-export const actorKind = ({ type, id }) =>
-  type === "operator" && id ? "Operator key" : (listed(ACTORS, type) ?? spelled(type));
+
+export function actorKind({ type, id, name }) {
+  if (type !== "operator") return listed(ACTORS, type) ?? spelled(type);
+  // What the server does by itself is also the operator's, under another name.
+  return id ? "Operator key" : name === "Operator" && "Command line";
+}
 
 export function groupLabel(action) {
   const [prefix] = action.split(".");
@@ -93,6 +117,8 @@ function planSummary(event) {
 
 const roleSummary = ({ changes }) => `As ${changes.role.after}`;
 const SUMMARIES = {
+  "member.recoveryCodeUsed": ({ changes }) => `${counted(changes.recoveryCodesLeft.after, "code")} left`,
+  "webhook.disabled": ({ changes }) => changes.disabledReason && spelled(changes.disabledReason.after),
   "organization.planChanged": planSummary,
   "credits.granted": ({ changes: { creditsGranted } }) =>
     counted(creditsGranted.after - creditsGranted.before, "credit"),
