@@ -61,7 +61,7 @@ const FIELDS = {
   disableUnusedAfterDays: "Days until an unused key is disabled",
   secondFactorEnabled: "Second factor",
   disabledReason: "Why it is off",
-  url: "URL",
+  origin: "Host",
 };
 
 /** "webhook.secretRotated" reads "Webhook secret rotated". */

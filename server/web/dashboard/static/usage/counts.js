@@ -2,7 +2,7 @@
 
 export const KINDS = [
   { label: "Succeeded", tone: "served", of: ({ count, failed, refused }) => count - failed - refused },
-  { label: "Failed", tone: "failed", of: ({ failed }) => failed },
+  { label: "Failed", tone: "errored", of: ({ failed }) => failed },
   { label: "Refused", tone: "refused", of: ({ refused }) => refused },
 ];
 
