@@ -1,12 +1,10 @@
-"""The `audit` and `usage` namespaces, and `apiKeys.failures`."""
+"""The `audit` and `usage` namespaces."""
 
 from schemas.activity import (
     AuditEvent,
     AuditFilter,
     AuditValue,
     AuditValuesRequest,
-    FailedCall,
-    FailuresRequest,
     TopKeys,
     TopKeysRequest,
     Usage,
@@ -56,13 +54,3 @@ async def summarize(ctx: Context, params: UsageSummaryRequest) -> UsageSummary:
 async def top_keys(ctx: Context, params: TopKeysRequest) -> TopKeys:
     """The keys with the most calls in a period, or with the most errors."""
     return await usage.top_keys(ctx, params)
-
-
-# Beside the keys, since whoever may see a key may see why it fails.
-failures_router = Router("apiKeys", manages_keys=True, metered=False, heavy=True)
-
-
-@failures_router.query("failures", scope="keys:read", errors=["NOT_FOUND"])
-async def list_failures(ctx: Context, params: FailuresRequest) -> list[FailedCall]:
-    """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason."""
-    return await usage.list_failures(ctx, params.id)

@@ -13,9 +13,10 @@ Dimension = Literal["key", "procedure", "outcome"]
 
 
 class Actor(Output):
-    type: Literal["key", "session", "operator"]
+    type: Literal["key", "session", "operator", "reporter", "policy"]
+    """`reporter` is whoever reported a leaked secret, and `policy` is one of the organization's policies."""
     id: str | None
-    """The key's id, or the signed-in member's. Null for the operator's command line."""
+    """The key's id, or the signed-in member's. Null for an actor that is neither."""
     name: str
     """Its name at the time."""
 
@@ -175,11 +176,6 @@ class TopKeys(Output):
     key_count: int
     """How many keys there are to rank, of which `items` has the first."""
     items: list[KeyCounts]
-
-
-class FailuresRequest(Input):
-    id: KeyId
-    """The key's id."""
 
 
 class FailedCall(Output):

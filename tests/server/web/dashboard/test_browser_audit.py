@@ -82,3 +82,9 @@ async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(
         await press(page, "Gadget secret rotated")
         await expect(dialog(page, "Gadget secret rotated")).to_contain_text("Max spin ratemaxSpinRate12")
         await assert_accessible(page)
+
+        await admin.call("apiKeys.reportLeak", key=(await admin.new_key(name="Till")).key)
+        await page.goto("/dashboard#/audit?action=key.leaked")
+        await expect(page.locator("tbody tr")).to_contain_text(
+            ["Secret reported as leakedThe current secretTillAPI keyLeak report"]
+        )

@@ -43,7 +43,12 @@ const ACTIONS = {
   "webhook.deleted": "Webhook deleted",
 };
 const GROUPS = { key: "API keys", member: "Members", organization: "Organization", webhook: "Webhooks" };
-const ACTORS = { key: "API key", session: "Dashboard" };
+const ACTORS = {
+  key: "API key",
+  session: "Dashboard",
+  reporter: "Someone with the secret",
+  policy: "Automatic",
+};
 const KINDS = { key: "API key", mem: "Member", org: "Organization", whk: "Webhook" };
 const FIELDS = {
   allowedIps: "Allowed addresses",
@@ -53,6 +58,7 @@ const FIELDS = {
   rateLimitTimeWindow: "Rate limit window, in ms",
   previousExpiresAt: "Old secret ends at",
   previousSecretExpiresAt: "Old secret ends at",
+  start: "Start of the key",
   maxKeys: "Keys in total",
   maxKeysPerOwner: "Keys for each member",
   maxKeysPerPersona: "Keys for each persona",
@@ -117,6 +123,8 @@ function planSummary(event) {
 
 const roleSummary = ({ changes }) => `As ${changes.role.after}`;
 const SUMMARIES = {
+  "key.leaked": ({ changes }) =>
+    changes.secret.after === "previous" ? "The old secret" : "The current secret",
   "member.recoveryCodeUsed": ({ changes }) => `${counted(changes.recoveryCodesLeft.after, "code")} left`,
   "webhook.disabled": ({ changes }) => changes.disabledReason && spelled(changes.disabledReason.after),
   "organization.planChanged": planSummary,
