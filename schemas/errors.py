@@ -42,7 +42,8 @@ ERRORS: dict[str, ErrorKind] = {
         ORG_MISSING="Send your organization's id in the X-Organization-ID header.",
         ORG_MISMATCH="X-Organization-ID is not the caller's organization. Send the id it belongs to.",
         CEILING_EXCEEDED="That would reach further than the caller may. Ask for less, or ask an admin.",
-        STEP_UP_REQUIRED="Confirm that it is you with session.stepUp, then repeat the call."),
+        STEP_UP_REQUIRED="Confirm that it is you with session.stepUp, then repeat the call.",
+        SECOND_FACTOR_REQUIRED="This organization requires a second factor. Turn yours on first."),
     **_group("FORBIDDEN", 403, -32003, "no_retry",
         ORG_SUSPENDED="This organization is suspended. Contact the server's operator.",
         SCOPE_MISSING="The caller lacks a scope that this call needs. Use a key that holds it.",
@@ -63,6 +64,7 @@ ERRORS: dict[str, ErrorKind] = {
         MEMBER_LIMIT_REACHED="The plan allows no more members. Remove one, or move to a larger plan.",
         PLAN_IN_USE="Organizations are on this plan. Move them to another one first.",
         LAST_ADMIN="This is the last active admin. Make another member an admin first.",
+        SECOND_FACTOR_IN_USE="This is your last second factor. Add another, or turn it off first.",
         ALREADY_EXISTS="That exists already. Use the existing one, or another name.",
         IDEMPOTENCY_INTERRUPTED="The first call with this Idempotency-Key was cut off, and may have taken "
         "effect. Check whether it did, and if not, send the call with a new Idempotency-Key."),
@@ -95,6 +97,7 @@ LISTED_REASONS = (
     "MEMBER_LIMIT_REACHED",
     "MODEL_FAILED",
     "PLAN_IN_USE",
+    "SECOND_FACTOR_IN_USE",
 )
 
 # Usage counts these beside the reasons.

@@ -106,7 +106,7 @@ def build_runner(runtime: Runtime) -> Runner:
 
     app = web.Application()
     app.on_shutdown.append(end_streams)
-    app.router.add_route("*", "/auth/verify", ForwardAuth(runtime.admission).handle)
+    app.add_routes(ForwardAuth(runtime.admission).routes())
     app.router.add_get("/operator/export/{id}", Export(runtime).handle, allow_head=False)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
     app.add_routes(operator_page_routes(runtime, reference_routes()))

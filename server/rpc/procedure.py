@@ -40,6 +40,7 @@ class Procedure:
     scope: str | None
     public: bool
     session_only: bool
+    before_second_factor: bool
     key_only: bool
     manages_keys: bool
     cost: int
@@ -71,6 +72,11 @@ class Procedure:
     def is_management(self) -> bool:
         """Whether it is about keys, members, settings or reports: the built-ins that no plan counts."""
         return self.is_built_in and not self.metered
+
+    @property
+    def takes_idempotency_key(self) -> bool:
+        """Any mutation but a sign-in, which has no secret yet by which to seal its password."""
+        return self.kind == "mutation" and not (self.public and self.session_only)
 
     @property
     def description(self) -> str:

@@ -1,7 +1,9 @@
 // tRPC's own client, typed by AppRouter. It must pass strict tsc and run.
 import assert from "node:assert/strict";
+import { QueryClient } from "@tanstack/react-query";
 import { createTRPCClient, httpBatchLink, httpSubscriptionLink, isTRPCClientError } from "@trpc/client";
 import type { inferRouterOutputs } from "@trpc/server";
+import { createTRPCOptionsProxy } from "@trpc/tanstack-react-query";
 import { EventSource, type FetchLike } from "eventsource";
 import superjson from "superjson";
 import type { AppRouter, PlainAppRouter } from "tenantrpc-client/trpc";
@@ -41,7 +43,14 @@ const mode = await new Promise<"model" | "retrieval">((resolve, onError) =>
 assert.equal(mode, "retrieval");
 await assert.rejects(trpc.session.me.query(), /dashboard/);
 
+const queryClient = new QueryClient();
+const options = createTRPCOptionsProxy<AppRouter>({ client: trpc, queryClient });
+const paged = options.persona.list.infiniteQueryOptions({ limit: 1 }, { getNextPageParam: (page) => page.nextCursor });
+assert.equal((await queryClient.fetchInfiniteQuery(paged)).pages[0]?.items[0]?.name, "Support");
+
 export async function mistakes() {
+  // @ts-expect-error: a limit is a number
+  options.persona.list.infiniteQueryOptions({ limit: "1" }, { getNextPageParam: () => null });
   // @ts-expect-error: a name is text
   await trpc.apiKeys.create.mutate({ name: 5 });
   // @ts-expect-error: it needs an input
