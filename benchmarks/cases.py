@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import stage
+from benchmarks.activity import activity
 from benchmarks.load import Sample, Target, run_wrk, warm
 from benchmarks.neighbours import neighbours
 from benchmarks.records import records
@@ -157,5 +158,6 @@ CASES = {
     "flood": flood,
     "waits": waits,
     "records": records,
+    "activity": activity,
     "neighbours": neighbours,
 }

@@ -37,8 +37,10 @@ from server.transports.forward_auth import ForwardAuth
 from server.transports.operator_pages import operator_page_routes
 from server.transports.status import status_routes
 from server.usage.billing import Billing
+from server.usage.failures import expiring_failures
 from server.usage.recorder import UsageRecorder
-from server.usage.store import USAGE, UsageStore
+from server.usage.rollups import rolling_up
+from server.usage.store import ROLLUPS, USAGE, UsageStore
 from server.web.dashboard.routes import dashboard_routes
 from server.web.reference.routes import reference_routes
 
@@ -50,6 +52,7 @@ async def prepare_database(database: Database, settings: Settings) -> None:
     await run_scheduled_deletions(database)
     await expire_after(database, AUDIT, "at", settings.audit_retention_days)
     await expire_after(database, USAGE, "hour", settings.usage_retention_days)
+    await expire_after(database, ROLLUPS, "hour", settings.usage_retention_days)
 
 
 @contextlib.asynccontextmanager
@@ -65,6 +68,8 @@ async def open_runtime(
     async with (
         open_limiter(settings, database) as limiter,
         usage.running(),
+        expiring_failures(database, settings.usage_retention_days),
+        rolling_up(database, settings.usage_retention_days),
         billing.running(),
         lease.running(),
         open_claims(database, lease.cancel_on_outage) as claims,

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import Counter
 from collections.abc import Collection
 
@@ -15,7 +16,9 @@ from server.ratelimit.windows import Window
 from server.rpc.request_state import Charge, RequestState
 from server.tasks import detach
 from server.usage.billing import Billing
+from server.usage.failures import Failure
 from server.usage.recorder import UsageRecorder
+from server.usage.tally import SUCCESSES
 
 Targets = Collection[str | None]
 
@@ -118,6 +121,8 @@ class Meter:
             self._bill(caller, name, 1, units)
             if caller.key:
                 self._usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
+                if outcome not in SUCCESSES:
+                    self._usage.keep_failure(caller.key, outcome, _failure(state, name), refused=False)
 
     async def count_failure(
         self, state: RequestState, name: str, failure: ApiError, charge: Charge | None
@@ -138,9 +143,13 @@ class Meter:
         if isinstance(failure, KeyRefused):
             key = failure.key
             self._usage.count_refusal(key, name, failure.cause, address)
+            self._usage.keep_failure(key, failure.cause, _failure(state, name), refused=True)
             if not key.is_operators:
                 self._billing.add(key.organization_id, key.environment, name, 1, 1, 0)
-        elif caller and failure.kind.http_status < 500:
+            return
+        if caller and caller.key:
+            self._usage.keep_failure(caller.key, failure.reason, _failure(state, name), refused=True)
+        if caller and failure.kind.http_status < 500:
             if caller.key:
                 self._usage.count_refusal(caller.key, name, failure.reason, address)
             if not caller.is_operator:
@@ -166,3 +175,7 @@ class Meter:
                     await self._limiter.refund(allowances, units)
 
         await asyncio.gather(*(refund(allowances, units) for allowances, units, _ in charge.spent))
+
+
+def _failure(state: RequestState, name: str) -> Failure:
+    return Failure(time.time(), name, state.credentials.address, state.request_id)

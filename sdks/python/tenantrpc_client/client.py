@@ -62,6 +62,13 @@ class _ApiKeys_Sync:
         """
         return _t.cast('_builtins.list[_models.KeyAllowance]', self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
 
+    def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _builtins.list[_models.FailedCall]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_builtins.list[_models.FailedCall]', self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
+
     def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _models.IssuedKey:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
 
@@ -110,11 +117,18 @@ class _ApiKeys_Sync:
         return _t.cast('_models.IssuedKey', self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _models.ApiKey:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ApiKey', self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _models.LeakReported:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_models.LeakReported', self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _models.ApiKey:
         """Refill a key's windows and quota. For admins only.
@@ -156,6 +170,15 @@ class _Audit_Sync:
     def iterate(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _abc.Generator[_models.AuditEvent, None, None]:
         """Every item of `list`. Pages are fetched as they are needed."""
         return _t.cast('_abc.Generator[_models.AuditEvent, None, None]', self._sender.iterate(_procedures.PROCEDURES["audit.list"], params))
+
+    def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _builtins.list[_models.AuditValue]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_builtins.list[_models.AuditValue]', self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Sync:
@@ -395,6 +418,20 @@ class _Usage_Sync:
         """
         return _t.cast('_models.Usage', self._sender.call(_procedures.PROCEDURES["usage.get"], params))
 
+    def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _models.UsageSummary:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.UsageSummary', self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _models.TopKeys:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.TopKeys', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
 
 class Client(_base.Client):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
@@ -492,6 +529,13 @@ class _ApiKeys_Async:
         """
         return _t.cast('_builtins.list[_models.KeyAllowance]', await self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
 
+    async def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _builtins.list[_models.FailedCall]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_builtins.list[_models.FailedCall]', await self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
+
     async def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _models.IssuedKey:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
 
@@ -540,11 +584,18 @@ class _ApiKeys_Async:
         return _t.cast('_models.IssuedKey', await self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     async def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _models.ApiKey:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ApiKey', await self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    async def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _models.LeakReported:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_models.LeakReported', await self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     async def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _models.ApiKey:
         """Refill a key's windows and quota. For admins only.
@@ -586,6 +637,15 @@ class _Audit_Async:
     def iterate(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _abc.AsyncGenerator[_models.AuditEvent, None]:
         """Every item of `list`. Pages are fetched as they are needed."""
         return _t.cast('_abc.AsyncGenerator[_models.AuditEvent, None]', self._sender.iterate(_procedures.PROCEDURES["audit.list"], params))
+
+    async def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _builtins.list[_models.AuditValue]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_builtins.list[_models.AuditValue]', await self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Async:
@@ -825,6 +885,20 @@ class _Usage_Async:
         """
         return _t.cast('_models.Usage', await self._sender.call(_procedures.PROCEDURES["usage.get"], params))
 
+    async def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _models.UsageSummary:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.UsageSummary', await self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    async def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _models.TopKeys:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.TopKeys', await self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
 
 class AsyncClient(_base.AsyncClient):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
@@ -914,6 +988,13 @@ class _ApiKeys_Batch:
         """
         return _t.cast('_calls.Pending[_builtins.list[_models.KeyAllowance]]', self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
 
+    def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _calls.Pending[_builtins.list[_models.FailedCall]]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.FailedCall]]', self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
+
     def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _calls.Pending[_models.IssuedKey]:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
 
@@ -962,11 +1043,18 @@ class _ApiKeys_Batch:
         return _t.cast('_calls.Pending[_models.IssuedKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _calls.Pending[_models.ApiKey]:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_calls.Pending[_models.ApiKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _calls.Pending[_models.LeakReported]:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_calls.Pending[_models.LeakReported]', self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _calls.Pending[_models.ApiKey]:
         """Refill a key's windows and quota. For admins only.
@@ -1004,6 +1092,15 @@ class _Audit_Batch:
         Needs the scope `audit:read`.
         """
         return _t.cast('_calls.Pending[_models.AuditEventPage]', self._sender.call(_procedures.PROCEDURES["audit.list"], params))
+
+    def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _calls.Pending[_builtins.list[_models.AuditValue]]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.AuditValue]]', self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Batch:
@@ -1215,6 +1312,20 @@ class _Usage_Batch:
         Needs the scope `usage:read`.
         """
         return _t.cast('_calls.Pending[_models.Usage]', self._sender.call(_procedures.PROCEDURES["usage.get"], params))
+
+    def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _calls.Pending[_models.UsageSummary]:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_calls.Pending[_models.UsageSummary]', self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _calls.Pending[_models.TopKeys]:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_calls.Pending[_models.TopKeys]', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
 
 class _Batch:

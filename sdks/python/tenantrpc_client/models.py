@@ -11,9 +11,10 @@ from . import _results
 
 
 class Actor(_results.Model):
-    type: _results.Open[_t.Literal["key", "session", "operator"]]
+    type: _results.Open[_t.Literal["key", "session", "operator", "reporter", "policy"]]
+    """`reporter` is whoever reported a leaked secret, and `policy` is one of the organization's policies."""
     id: str | None
-    """The key's id, or the signed-in member's. Null for the operator's command line."""
+    """The key's id, or the signed-in member's. Null for an actor that is neither."""
     name: str
     """Its name at the time."""
 
@@ -127,6 +128,21 @@ class AuditEventPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class AuditValue(_results.Model):
+    value: str
+    name: str
+    """Its name in its latest event. An action is its own name."""
+
+
+class BucketCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    start: _dt.datetime
+
+
 class ChangedKeys(_results.Model):
     ids: list[str]
     """The keys that this call changed. The others needed no change."""
@@ -173,6 +189,18 @@ class Citation(_results.Model):
 
 class Deleted(_results.Model):
     deleted: _results.Open[_t.Literal[True]]
+
+
+class FailedCall(_results.Model):
+    at: _dt.datetime
+    procedure: str
+    reason: str
+    """The true reason, also where `revealAuthReasons` hid it from the client."""
+    refused: bool
+    """Whether it was turned away before it ran."""
+    ip: str | None
+    request_id: str = _pydantic.Field(alias="requestId")
+    """The reply's `X-Request-ID`, which the server's log has too."""
 
 
 class FieldChange(_results.Model):
@@ -271,6 +299,18 @@ class KeyAllowance(_results.Model):
     """Every window and quota of the key, the tightest first."""
 
 
+class KeyCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    key_id: str = _pydantic.Field(alias="keyId")
+    name: str | None
+    """The key's name now. Null for a caller who may not call `apiKeys.get`."""
+    environment: _results.Open[_t.Literal["live", "test"]]
+
+
 class KeyPage(_results.Model):
     items: list[ApiKey]
     next_cursor: str | None = _pydantic.Field(alias="nextCursor")
@@ -289,6 +329,10 @@ class KeyWindow(_results.Model):
     max: int
     time_window: int = _pydantic.Field(alias="timeWindow")
     applies_to: str | None = _pydantic.Field(alias="appliesTo")
+
+
+class LeakReported(_results.Model):
+    """Empty, whatever the text was."""
 
 
 class Member(_results.Model):
@@ -349,6 +393,16 @@ class OrganizationAllowance(_results.Model):
     """What is left in the limits of the member behind the call, the tightest first."""
 
 
+class OutcomeCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    outcome: str
+    """`OK`, or the error's reason."""
+
+
 class Persona(_results.Model):
     id: str
     name: str
@@ -385,6 +439,15 @@ class PolicyPreview(_results.Model):
     """How many of them would stop within 14 days."""
     last_admin_key_ends_at: _dt.datetime | None = _pydantic.Field(alias="lastAdminKeyEndsAt")
     """When the last live admin key would stop. Null if one never would, or if there is none."""
+
+
+class ProcedureCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    procedure: str
 
 
 class Removed(_results.Model):
@@ -425,12 +488,21 @@ class SourceSummaryPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class TopKeys(_results.Model):
+    since: _dt.datetime
+    until: _dt.datetime
+    key_count: int = _pydantic.Field(alias="keyCount")
+    """How many keys there are to rank, of which `items` has the first."""
+    items: list[KeyCounts]
+
+
 class Usage(_results.Model):
     interval: _results.Open[_t.Literal["hour", "day"]]
     since: _dt.datetime
     until: _dt.datetime
     total: int
     refused: int
+    failed: int
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
 
@@ -444,6 +516,27 @@ class UsageBucket(_results.Model):
     count: int
     refused: int
     """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+
+
+class UsageSummary(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    interval: _results.Open[_t.Literal["hour", "day"]]
+    since: _dt.datetime
+    until: _dt.datetime
+    retention_days: int = _pydantic.Field(alias="retentionDays")
+    """How long this server keeps counts. Older calls are in none of the sums."""
+    buckets: list[BucketCounts]
+    """Oldest first. Buckets with no calls are left out."""
+    procedures: list[ProcedureCounts]
+    """The most called first."""
+    outcomes: list[OutcomeCounts]
+    """The most common first."""
 
 
 class Verification(_results.Model):

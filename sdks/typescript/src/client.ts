@@ -48,6 +48,13 @@ const BATCH = {
     allowances: (params: types.ApiKeysAllowancesParams): Call<types.KeyAllowance[]> =>
       new Call(PROCEDURES["apiKeys.allowances"], params, PLANS),
     /**
+     * A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+     *
+     * Needs the scope `keys:read`.
+     */
+    failures: (params: types.ApiKeysFailuresParams): Call<types.FailedCall[]> =>
+      new Call(PROCEDURES["apiKeys.failures"], params, PLANS),
+    /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
@@ -95,12 +102,19 @@ const BATCH = {
     rotate: (params: types.ApiKeysRotateParams): Call<types.IssuedKey> =>
       new Call(PROCEDURES["apiKeys.rotate"], params, PLANS),
     /**
-     * End a rotation's grace period now. Does nothing if there is none.
+     * End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: (params: types.ApiKeysFinishRotationParams): Call<types.ApiKey> =>
       new Call(PROCEDURES["apiKeys.finishRotation"], params, PLANS),
+    /**
+     * End a secret that has leaked. It needs no other credential, and answers alike for any text.
+     *
+     * A key's current secret revokes the key. An old secret in its grace period ends alone.
+     */
+    reportLeak: (params: types.ApiKeysReportLeakParams): Call<types.LeakReported> =>
+      new Call(PROCEDURES["apiKeys.reportLeak"], params, PLANS),
     /**
      * Refill a key's windows and quota. For admins only.
      *
@@ -135,6 +149,15 @@ const BATCH = {
      */
     list: (params?: types.AuditListParams): Call<types.AuditEventPage> =>
       new Call(PROCEDURES["audit.list"], params, PLANS),
+    /**
+     * The actions, targets or actors that occur in the audit log, found by name.
+     *
+     * An exact match comes first, and then those with the latest events. Removed members are among them.
+     *
+     * Needs the scope `audit:read`.
+     */
+    values: (params: types.AuditValuesParams): Call<types.AuditValue[]> =>
+      new Call(PROCEDURES["audit.values"], params, PLANS),
   },
   auth: {
     /** Who is calling, and with what rights. */
@@ -322,6 +345,20 @@ const BATCH = {
      */
     get: (params?: types.UsageGetParams): Call<types.Usage> =>
       new Call(PROCEDURES["usage.get"], params, PLANS),
+    /**
+     * A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+     *
+     * Needs the scope `usage:read`.
+     */
+    summary: (params?: types.UsageSummaryParams): Call<types.UsageSummary> =>
+      new Call(PROCEDURES["usage.summary"], params, PLANS),
+    /**
+     * The keys with the most calls in a period, or with the most errors.
+     *
+     * Needs the scope `usage:read`.
+     */
+    topKeys: (params?: types.UsageTopKeysParams): Call<types.TopKeys> =>
+      new Call(PROCEDURES["usage.topKeys"], params, PLANS),
   },
 };
 
@@ -392,6 +429,13 @@ export class Client {
     allowances: (params: types.ApiKeysAllowancesParams, options?: CallOptions): Promise<types.KeyAllowance[]> =>
       this.#sender.call(PROCEDURES["apiKeys.allowances"], params, options),
     /**
+     * A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+     *
+     * Needs the scope `keys:read`.
+     */
+    failures: (params: types.ApiKeysFailuresParams, options?: CallOptions): Promise<types.FailedCall[]> =>
+      this.#sender.call(PROCEDURES["apiKeys.failures"], params, options),
+    /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
@@ -439,12 +483,19 @@ export class Client {
     rotate: (params: types.ApiKeysRotateParams, options?: CallOptions): Promise<types.IssuedKey> =>
       this.#sender.call(PROCEDURES["apiKeys.rotate"], params, options),
     /**
-     * End a rotation's grace period now. Does nothing if there is none.
+     * End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: (params: types.ApiKeysFinishRotationParams, options?: CallOptions): Promise<types.ApiKey> =>
       this.#sender.call(PROCEDURES["apiKeys.finishRotation"], params, options),
+    /**
+     * End a secret that has leaked. It needs no other credential, and answers alike for any text.
+     *
+     * A key's current secret revokes the key. An old secret in its grace period ends alone.
+     */
+    reportLeak: (params: types.ApiKeysReportLeakParams, options?: CallOptions): Promise<types.LeakReported> =>
+      this.#sender.call(PROCEDURES["apiKeys.reportLeak"], params, options),
     /**
      * Refill a key's windows and quota. For admins only.
      *
@@ -483,6 +534,15 @@ export class Client {
     /** Every item of `list`. Pages are fetched as they are needed. */
     iterate: (params?: types.AuditListParams, options?: CallOptions): AsyncGenerator<types.AuditEvent, void> =>
       this.#sender.iterate(PROCEDURES["audit.list"], params, options),
+    /**
+     * The actions, targets or actors that occur in the audit log, found by name.
+     *
+     * An exact match comes first, and then those with the latest events. Removed members are among them.
+     *
+     * Needs the scope `audit:read`.
+     */
+    values: (params: types.AuditValuesParams, options?: CallOptions): Promise<types.AuditValue[]> =>
+      this.#sender.call(PROCEDURES["audit.values"], params, options),
   };
 
   readonly auth = {
@@ -699,5 +759,19 @@ export class Client {
      */
     get: (params?: types.UsageGetParams, options?: CallOptions): Promise<types.Usage> =>
       this.#sender.call(PROCEDURES["usage.get"], params, options),
+    /**
+     * A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+     *
+     * Needs the scope `usage:read`.
+     */
+    summary: (params?: types.UsageSummaryParams, options?: CallOptions): Promise<types.UsageSummary> =>
+      this.#sender.call(PROCEDURES["usage.summary"], params, options),
+    /**
+     * The keys with the most calls in a period, or with the most errors.
+     *
+     * Needs the scope `usage:read`.
+     */
+    topKeys: (params?: types.UsageTopKeysParams, options?: CallOptions): Promise<types.TopKeys> =>
+      this.#sender.call(PROCEDURES["usage.topKeys"], params, options),
   };
 }

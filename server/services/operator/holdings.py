@@ -22,7 +22,8 @@ from server.store.mongo_ledgers import COUNTERS
 from server.store.own_store import OWN_NUMBERS
 from server.store.own_transactions import OWN_LOCKS
 from server.usage.billing import BILLING
-from server.usage.store import KEY_USAGE, PARKED_USAGE, USAGE
+from server.usage.failures import FAILURES
+from server.usage.store import KEY_USAGE, PARKED_USAGE, ROLLUPS, USAGE
 
 declare_index(MEMBERSHIPS, "organization_id", "_id")
 declare_index(SESSIONS, "organization_id", "_id")
@@ -99,12 +100,15 @@ HOLDINGS = (
         "_id at action actor target_id target_name environment changes ip request_id reason count",
     ),
     Holding(USAGE, "usage", "hour environment key_id procedure outcome refused count", "hour"),
+    Holding(FAILURES, "failedCalls", "key_id reason refused calls", "key_id"),
     Holding(BILLING, "billing", "hour count refused units calls", "hour"),
     # A grant's idempotency key is the operator's, and often names a payment.
     Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
     Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),
     # Nothing but credentials, and the address that each member has too.
     Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
+    # Sums of the usage rows.
+    Holding(ROLLUPS, None),
     # Credentials too, and replies that only their callers can unseal.
     Holding(TOKENS, None),
     Holding(CLAIMS, None),

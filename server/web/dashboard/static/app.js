@@ -14,6 +14,7 @@ import { membersPage } from "./pages/members.js";
 import { personaPage } from "./pages/persona.js";
 import { personasPage } from "./pages/personas.js";
 import { planLabel, planPage } from "./pages/plan.js";
+import { policiesPage } from "./pages/policies.js";
 import { portalEndedPage, portalPage } from "./pages/portal.js";
 import { secondFactorRequiredPage } from "./pages/second-factor-required.js";
 import { securityPage } from "./pages/security.js";
@@ -22,7 +23,8 @@ import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
-import { closeDialogs, setDraftAside } from "./ui/dialog.js";
+import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
+import { keptNote } from "./ui/draft.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
@@ -43,6 +45,7 @@ const sections = () => [
   },
   { path: "audit", label: "Audit log", needs: "audit", scope: "audit:read", page: auditPage },
   { path: "members", label: "Members", needs: "members", scope: "members:read", page: membersPage },
+  { path: "policies", label: "Policies", needs: "organization", scope: "org:write", page: policiesPage },
   { path: "settings", label: "Settings", needs: "organization", scope: "org:write", page: settingsPage },
   { path: "security", label: "Your security", hidden: Boolean(session.me.portal), page: securityPage },
 ];
@@ -150,6 +153,7 @@ async function route() {
     page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
   show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
+  remindOfDraft();
 }
 
 async function signOut() {
@@ -183,8 +187,8 @@ hooks.refused = (error) => {
 session.redraw = route;
 session.signOut = signOut;
 addEventListener("hashchange", () => {
-  if (document.querySelector("main form[data-unsaved]"))
-    toast("Not saved yet. What you typed is kept on the page that you left.");
+  const unsaved = document.querySelector("main form[data-unsaved]");
+  if (unsaved) toast(keptNote(unsaved, "What you typed is kept on the page that you left."));
   route();
 });
 route();
