@@ -25,7 +25,7 @@ async def create(ctx: Context, request: TokenRequest) -> IssuedToken:
     if caller.is_operator:
         raise ApiError("CEILING_EXCEEDED", "An operator key makes no tokens. Use a key of the organization.")
     scopes = _scopes(ctx, [ALL] if request.scopes is None else request.scopes)
-    made = Allowance(f"tokens/{ctx.organization_id}", _OF_AN_ORGANIZATION, "organization")
+    made = Allowance(f"{ctx.organization_id}/tokens", _OF_AN_ORGANIZATION, "organization")
     if not (status := await ctx.runtime.limiter.spend([made], 1)).allowed:
         raise too_many("new tokens", status)
 
