@@ -3,6 +3,7 @@
 import asyncio
 from typing import Any
 
+from procedures.webhooks import webhooks_router
 from schemas.base import Deleted, Page
 from schemas.operator import (
     AnyKeyVerification,
@@ -38,6 +39,7 @@ credits_router = Router("credits", metered=False)
 usage_router = Router("usage", metered=False)
 keys_router = Router("keys", metered=False)
 audit_router = Router("audit", metered=False)
+operators_webhooks_router = webhooks_router(for_operator=True)
 rpc_router = Router("rpc", metered=False)
 
 _EXAMPLE_ID = "org_0663f1c2a4b5d07c1e9a52f3b8"
@@ -130,10 +132,11 @@ async def delete_plan(ctx: Context, params: PlanReference) -> Deleted:
 @credits_router.mutation("grant", scope=None, errors=["NOT_FOUND"])
 async def grant_credits(ctx: Context, params: CreditGrant) -> CreditBalance:
     """Add to an organization's credits. The grant is durable when this returns, and is safe to repeat."""
+    limiter = ctx.runtime.limiter
     organization = await make_change(
-        ctx, lambda change: credits.grant(change, params), organization_id=params.organization_id
+        ctx, lambda change: credits.grant(change, params, limiter), organization_id=params.organization_id
     )
-    return CreditBalance(balance=await credits.balance(ctx.runtime.limiter, organization))
+    return CreditBalance(balance=await credits.balance(limiter, organization))
 
 
 @usage_router.query("get", scope=None)

@@ -1,5 +1,6 @@
 """The procedures that a server offers: the built-in ones that its app keeps, and the app's own."""
 
+import logging
 from dataclasses import replace
 
 from procedures import OPERATOR_ROUTERS, ROUTERS
@@ -10,7 +11,11 @@ from server.rpc.router import Router, collect
 from server.settings import SetupError
 from tenantrpc.own_procedures import check_scopes, load_own_procedures, read_file
 
+log = logging.getLogger(__name__)
+
 _ALWAYS_KEPT = {"auth", "rpc"}
+# Built in later than apps could take these names, so an app's own namespace wins.
+_STEPPING_ASIDE = {"webhooks"}
 # What every page of the dashboard needs, whatever the app has left out: to sign in, and to show the plan.
 _OF_THE_DASHBOARD = ("session.", "organization.get", "organization.allowance")
 
@@ -29,6 +34,9 @@ def load_api(path: str | None = None) -> Api:
         return Api(built_in)
     app, declared, collections = read_file(path)
     namespaces = _kept_namespaces(app)
+    for taken in namespaces & _STEPPING_ASIDE & {each.name.partition(".")[0] for each in declared}:
+        log.warning("the app has its own namespace %r, so the built-in one is not served", taken)
+        namespaces.remove(taken)
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
     own = load_own_procedures(declared, app, namespaces)
     left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}

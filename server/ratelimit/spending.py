@@ -41,9 +41,11 @@ def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatu
         STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
             if not window.limiter.test(window, cost=cost):
-                refusals.append(_refused(window, holder, cost))
+                refusals.append((ledger_id, _refused(window, holder, cost)))
     if refusals:
-        return max(refusals, key=lambda refused: refused.reset_at)
+        low = tuple(each for each in refusals if each[1].remaining <= each[1].window.low_at)
+        longest = max((refused for _, refused in refusals), key=lambda refused: refused.reset_at)
+        return longest._replace(running_low=low) if low else longest
     if cost:
         for ledger_id, windows, _, _ in allowances:
             STORAGE.ledger = ledgers[ledger_id]
@@ -81,14 +83,17 @@ def has_balance(allowances: Allowances) -> bool:
 
 def _tightest(ledgers: Ledgers, allowances: Allowances) -> RateLimitStatus:
     tightest = None
+    low: tuple[tuple[str, RateLimitStatus], ...] = ()
     for ledger_id, windows, holder, _ in allowances:
         STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
             status = _status(window, holder)
+            if status.remaining <= window.low_at:
+                low += ((ledger_id, status),)
             if tightest is None or status.is_tighter_than(tightest):
                 tightest = status
     assert tightest is not None
-    return tightest
+    return tightest._replace(running_low=low) if low else tightest
 
 
 def _status(window: Window, holder: Holder | None) -> RateLimitStatus:

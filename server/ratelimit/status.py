@@ -27,6 +27,8 @@ class RateLimitStatus(NamedTuple):
     window: Window
     holder: Holder | None
     allowed: bool = True
+    running_low: tuple[tuple[str, "RateLimitStatus"], ...] = ()
+    """Each of the call's quotas that is running low, tightest or not, after the id of its ledger."""
 
     def is_tighter_than(self, other: "RateLimitStatus") -> bool:
         return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)

@@ -12,6 +12,7 @@ from server.ratelimit.storage import NEVER, STORAGE
 UNLIMITED = 10**18
 
 _DAY = 86_400
+_LOW_FRACTION = 5
 
 
 class Strategy(Protocol):
@@ -45,7 +46,7 @@ _STRATEGIES["balance"] = _BalanceStrategy()
 class Window(RateLimitItemPerSecond):
     """So many units in so many seconds, for the procedures that `applies_to` names, or for all."""
 
-    __slots__ = ("applies_to", "is_durable", "limiter", "name", "strategy")
+    __slots__ = ("applies_to", "is_durable", "limiter", "low_at", "name", "strategy")
 
     is_quota = False
 
@@ -58,6 +59,8 @@ class Window(RateLimitItemPerSecond):
         self.name = f"{strategy}/{seconds}/{applies_to or ''}"
         self.is_durable = False
         """Whether its count is also saved to MongoDB, to outlast the counters' store."""
+        self.low_at = amount // _LOW_FRACTION if self.is_quota else -1
+        """With this much or less left, it is running low. Only a quota ever is."""
 
     def key_for(self, *identifiers: bytes | str | int | float) -> str:
         return self.name
@@ -117,9 +120,11 @@ class Credits(Balance):
 
     __slots__ = ()
 
-    def __init__(self, granted: int) -> None:
+    def __init__(self, granted: int, after_last_grant: int | None = None) -> None:
         super().__init__(granted, None)
         self.name = "credits"
+        if after_last_grant is not None:
+            self.low_at = max(after_last_grant, 0) // _LOW_FRACTION
 
 
 def period_around(period: str, moment: float) -> tuple[int, int]:

@@ -4,13 +4,16 @@ import asyncio
 import contextlib
 from collections import Counter
 from collections.abc import Collection
+from typing import Protocol
 
 from schemas.errors import ApiError
 from server.auth.authenticator import KeyRefused
 from server.auth.caller import Caller
+from server.auth.records import KeyRecord
 from server.auth.throttles import network_of, too_many
 from server.ratelimit.limiter import Limiter
 from server.ratelimit.spending import Allowance, Allowances, has_balance
+from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.windows import Window
 from server.rpc.request_state import Charge, RequestState
 from server.tasks import detach
@@ -22,10 +25,19 @@ Targets = Collection[str | None]
 _REFUND_SECONDS = 0.25
 
 
+class Watcher(Protocol):
+    """Is told what an admin may want notice of, at each call that shows it. It must not wait or fail."""
+
+    def note_low(self, caller: Caller, ledger_id: str, status: RateLimitStatus) -> None: ...
+
+    def note_refusal(self, key: KeyRecord, reason: str, address: str | None) -> None: ...
+
+
 class Meter:
     """Keeps the books of a call, so that what is billed is what was charged and not refunded."""
 
-    def __init__(self, limiter: Limiter, usage: UsageRecorder, billing: Billing) -> None:
+    def __init__(self, limiter: Limiter, usage: UsageRecorder, billing: Billing, watcher: Watcher) -> None:
+        self._watcher = watcher
         self._limiter = limiter
         self._usage = usage
         self._billing = billing
@@ -38,6 +50,8 @@ class Meter:
         if allowances := caller.allowances(targets, metered=metered):
             status = await self._limiter.spend(allowances, cost)
             state.note_rate_limit(status)
+            if status.running_low:
+                self._note_low(caller, status)
             if not status.allowed:
                 is_plain = caller.session and status.holder == "owner" and not status.window.is_quota
                 raise too_many("calls", status) if is_plain else status.refusal(cost)
@@ -89,6 +103,7 @@ class Meter:
             if allowances := (state.caller or charge.caller).allowances(targets, metered=True):
                 status = await self._limiter.overdraw(allowances, units)
                 state.note_rate_limit(status)
+                self._note_low(state.caller or charge.caller, status)
                 had_nothing, charge.has_nothing_left = charge.has_nothing_left, status.remaining <= 0
                 charge.refusal = status.refusal() if had_nothing and charge.has_nothing_left else None
             if charge in state.charges:
@@ -137,12 +152,14 @@ class Meter:
         caller, address = state.caller, state.credentials.address
         if isinstance(failure, KeyRefused):
             key = failure.key
+            self._watcher.note_refusal(key, failure.cause, address)
             self._usage.count_refusal(key, name, failure.cause, address)
             if not key.is_operators:
                 self._billing.add(key.organization_id, key.environment, name, 1, 1, 0)
         elif caller and failure.kind.http_status < 500:
             if caller.key:
                 self._usage.count_refusal(caller.key, name, failure.reason, address)
+                self._watcher.note_refusal(caller.key, failure.reason, address)
             if not caller.is_operator:
                 self._billing.add(caller.organization.id, caller.environment, name, 1, 1, 0)
 
@@ -154,6 +171,10 @@ class Meter:
             self._running[organization_id] -= 1
             if not self._running[organization_id]:
                 del self._running[organization_id]
+
+    def _note_low(self, caller: Caller, status: RateLimitStatus) -> None:
+        for ledger_id, low in status.running_low:
+            self._watcher.note_low(caller, ledger_id, low)
 
     def _bill(self, caller: Caller, name: str, calls: int, units: int) -> None:
         if not caller.is_operator:

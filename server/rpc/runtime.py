@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 
 from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
+from server.events.outbox import Outbox
 from server.ratelimit.limiter import Limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
@@ -40,6 +41,7 @@ class Runtime:
     billing: Billing
     admission: Admission
     own_storage: OwnStorage
+    outbox: Outbox
     resources: list[object]
     app_state: Any
     """What the app's lifespan yielded."""

@@ -1,4 +1,4 @@
-"""A change to an organization: one transaction with its audit events and its entry in the change log."""
+"""A change to an organization: one transaction with its events and its entry in the change log."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -23,11 +23,15 @@ from server.auth.records import (
     OrganizationRecord,
     PlanRecord,
 )
+from server.events.endpoints import WebhookRecord, read_endpoints
+from server.events.event import from_audit
+from server.events.outbox import enqueue
+from server.events.rechecks import RECHECKS, recheck_after, wants_deadlines
 from server.json_text import dumps
 from server.rpc.context import Context
 from server.store import change_log
 from server.store.database import Database, Document, Session
-from server.store.tenant import TenantCollection
+from server.store.tenant import Filter, TenantCollection
 
 T = TypeVar("T")
 Work = Callable[["Change"], Awaitable[T]]
@@ -43,6 +47,7 @@ class Author(NamedTuple):
 
 
 OPERATOR = Author({"type": "operator", "id": None, "name": "Operator"})
+SERVER = Author({"type": "operator", "id": None, "name": "The server"})
 
 
 @dataclass
@@ -60,6 +65,8 @@ class Change:
     events: list[Document] = field(default_factory=list)
     invalidated: list[str] = field(default_factory=list)
     """What caches must forget: the ids of organizations and members, and the lookups of keys."""
+    has_queued_events: bool = False
+    _endpoints: list[WebhookRecord] | None = None
 
     @property
     def keys(self) -> TenantCollection:
@@ -70,7 +77,9 @@ class Change:
         return self.collection(MEMBERS)
 
     def collection(self, name: str) -> TenantCollection:
-        tenant = {"organization_id": self.organization.id}
+        return self._collection_of(name, {"organization_id": self.organization.id})
+
+    def _collection_of(self, name: str, tenant: Filter) -> TenantCollection:
         return TenantCollection(self.database[name], tenant, session=self.session)
 
     async def update_organization(self, **fields: Any) -> None:
@@ -83,7 +92,7 @@ class Change:
     def record(
         self,
         action: str,
-        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord,
+        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord | WebhookRecord,
         before: Mapping[str, Any] | None = None,
         after: Mapping[str, Any] | None = None,
         *,
@@ -115,7 +124,18 @@ class Change:
     async def write_events(self) -> None:
         if self.events:
             await self.collection(AUDIT).insert(*self.events)
+            await self._queue_for_webhooks()
             self.events.clear()
+
+    async def _queue_for_webhooks(self) -> None:
+        source = self.organization.id
+        if self._endpoints is None:
+            self._endpoints = await read_endpoints(self.database, [source, OPERATOR_ID], self.session)
+        if self._endpoints:
+            events = [from_audit(source, each) for each in self.events]
+            self.has_queued_events |= await enqueue(self._collection_of, source, events, self._endpoints)
+        if wants_deadlines(self._endpoints) and (recheck := recheck_after(self.events)):
+            await self.collection(RECHECKS).insert(recheck)
 
     async def finish(self) -> None:
         await self.write_events()
@@ -177,34 +197,36 @@ async def make_change_in(
     runtime = ctx.runtime
     author = OPERATOR._replace(ip=ctx.request_state.credentials.address, request_id=ctx.request_id)
     async with runtime.lock(organization_id):
-        result, invalidates_caches = await _commit(
-            runtime.database, organization_id, author, work, lock_first
-        )
-        if invalidates_caches:
+        result, change = await _commit(runtime.database, organization_id, author, work, lock_first)
+        if change.has_queued_events:
+            runtime.outbox.has_work.set()
+        if change.invalidated:
             ctx.request_state.propagated_at = await runtime.lease.apply_own_change()
     return result
 
 
-async def make_command_change(database: Database, organization_id: str, work: Work[T]) -> T:
+async def make_command_change(
+    database: Database, organization_id: str, work: Work[T], *, author: Author = OPERATOR
+) -> T:
     """Run `work` for a command of the operator's, outside any server, and wait until every server has it."""
-    result, invalidates_caches = await _commit(database, organization_id, OPERATOR, work, None)
-    if invalidates_caches:
+    result, change = await _commit(database, organization_id, author, work, None)
+    if change.invalidated:
         await asyncio.sleep(PROPAGATION_SECONDS)
     return result
 
 
 async def _commit(
     database: Database, organization_id: str, author: Author, work: Work[T], lock_first: LockFirst | None
-) -> tuple[T, bool]:
-    """Return the result of `work`, and whether caches have to hear of the change."""
+) -> tuple[T, Change]:
+    """Return the result of `work`, and the change that committed."""
 
-    async def attempt(session: Session) -> tuple[T, bool]:
+    async def attempt(session: Session) -> tuple[T, Change]:
         if lock_first:
             await lock_first(session)
         change = await begin_change(database, session, organization_id, author)
         result = await work(change)
         await change.finish()
-        return result, bool(change.invalidated)
+        return result, change
 
     return await database.transaction(attempt)
 

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import aiohttp
+from aiohttp import web
 from pydantic.alias_generators import to_camel
 from pydantic_core import to_json
 from yarl import URL
@@ -80,6 +81,24 @@ class Subscription:
         return dict(line.partition(b": ")[::2] for line in frame.split(b"\n"))
 
 
+class WebhookEvents:
+    """The bodies that an endpoint was sent. Read them with `await anext(events)` or `async for`."""
+
+    def __init__(self, timeout: float) -> None:
+        self._bodies: asyncio.Queue[Any] = asyncio.Queue()
+        self._timeout = timeout
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Any:
+        return await asyncio.wait_for(self._bodies.get(), self._timeout)
+
+    async def receive(self, request: web.BaseRequest) -> web.Response:
+        self._bodies.put_nowait(await request.json())
+        return web.Response(status=204)
+
+
 class Client:
     """Calls with one set of `headers`, which other HTTP clients can use too."""
 
@@ -124,6 +143,22 @@ class Tenant(Client):
         chosen = {} if scopes is None else {"scopes": scopes}
         made = await self.call(f"{BUILT_IN}apiKeys.create", params | chosen)
         return Tenant(self._endpoint, self.organization_id, made["id"], made["key"])
+
+    @contextlib.asynccontextmanager
+    async def webhook(self, *events: str, timeout: float = 10) -> AsyncIterator[WebhookEvents]:
+        """Receive these types of event, or all. Reading raises TimeoutError after `timeout` seconds."""
+        received = WebhookEvents(timeout)
+        runner = web.ServerRunner(web.Server(received.receive, access_log=None))
+        await runner.setup()
+        try:
+            await web.TCPSite(runner, "127.0.0.1", 0).start()
+            url = f"http://127.0.0.1:{runner.addresses[0][1]}/"
+            wanted = {"url": url, "events": list(events) or None, "includeTestEvents": True}
+            made = await self.call(f"{BUILT_IN}webhooks.create", wanted)
+            yield received
+            await self.call(f"{BUILT_IN}webhooks.delete", {"id": made["id"]})
+        finally:
+            await runner.cleanup()
 
 
 class Server:

@@ -42,7 +42,7 @@ async def serve(app: str | os.PathLike[str]) -> AsyncIterator[Server]:
     It reads no TENANTRPC_* variable and no `.env`, so a test cannot reach real data.
     """
     path = Path(app).expanduser().absolute()
-    settings = Settings(port=0, procedures=str(path))
+    settings = Settings(port=0, procedures=str(path), webhook_allow_networks="127.0.0.1/32")
     api = _ApiWithBuiltIns(load_api(settings.procedures))
     async with empty_database(path) as database:
         await prepare_database(database, settings)

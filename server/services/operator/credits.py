@@ -4,7 +4,9 @@ The balance is all that was granted, which the organization's document holds, le
 which its ledger counts.
 """
 
-from schemas.errors import invalid_field
+import contextlib
+
+from schemas.errors import ApiError, invalid_field
 from schemas.operator import CreditGrant
 from server.auth.limits import credits_allowance
 from server.auth.records import OrganizationRecord
@@ -21,7 +23,7 @@ CREDIT_GRANTS = "credit_grants"
 declare_index(CREDIT_GRANTS, "organization_id", "idempotency_key", unique=True)
 
 
-async def grant(change: Change, request: CreditGrant) -> OrganizationRecord:
+async def grant(change: Change, request: CreditGrant, limiter: Limiter | None = None) -> OrganizationRecord:
     """Add credits, unless this grant was made before. Its record commits with it, so it counts once."""
     organization, grants = change.organization, change.collection(CREDIT_GRANTS)
     change.invalidated.append(organization.id)
@@ -33,9 +35,18 @@ async def grant(change: Change, request: CreditGrant) -> OrganizationRecord:
     await grants.insert({"_id": new_id("grt"), **named, "amount": request.amount, "created_at": now()})
     before = {"credits_granted": organization.credits_granted}
     after = {"credits_granted": organization.credits_granted + request.amount}
-    await change.update_organization(**after)
+    left = await _best_known_balance(change, limiter)
+    await change.update_organization(**after, credits_after_grant=left + request.amount)
     change.record("credits.granted", organization, before, after)
     return organization
+
+
+async def _best_known_balance(change: Change, limiter: Limiter | None) -> int:
+    """The balance that `credits.low` is measured from. A grant must not fail for want of it."""
+    if limiter:
+        with contextlib.suppress(ApiError):
+            return await balance(limiter, change.organization)
+    return await saved_balance(change.database, change.organization)
 
 
 async def balance(limiter: Limiter, organization: OrganizationRecord) -> int:

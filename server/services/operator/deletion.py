@@ -12,10 +12,12 @@ from schemas.errors import ApiError, not_found
 from server.audit import AUDIT
 from server.auth.account_records import ACCOUNTS, MEMBERSHIPS
 from server.auth.records import KEYS, MEMBERS, OPERATOR_ID, OPERATOR_ORGANIZATION, ORGANIZATIONS
+from server.events.endpoints import WEBHOOKS, change_log_name
 from server.rpc.context import Context
 from server.services.change import Change, Work, make_change, make_command_change
 from server.services.operator.holdings import Tie, collections_tied_by
 from server.services.organizations.memberships import delete_unused_accounts
+from server.services.webhooks.deliveries import sweep_operators_log
 from server.store import deletions
 from server.store.database import Database, Document, Session
 from server.tasks import repeating
@@ -62,10 +64,13 @@ async def _end(change: Change) -> None:
     if organization.id == OPERATOR_ID:
         raise not_found("organization")
     await database[ORGANIZATIONS].delete_one({"_id": organization.id}, session=session)
-    change.invalidated.append(organization.id)
+    # At once, so that nothing more is sent to them.
+    await change.collection(WEBHOOKS).delete({})
+    change.invalidated += [organization.id, change_log_name(organization.id)]
     swept, tenant = collections_tied_by(Tie.FIELD, Tie.ENTRY), {"organization_id": organization.id}
     await deletions.schedule_sweep(database, organization.id, swept, tenant, session)
     await _sweep_names(database, organization.id, [organization.id], session)
+    await sweep_operators_log(database, organization.id, session)
 
     # In the organization's own log, the event would be swept with the rest.
     operator = Change(database, session, OPERATOR_ORGANIZATION, change.author)

@@ -1,0 +1,160 @@
+"""Making the deliveries that are due, in every process, with a bounded share for each organization."""
+
+import asyncio
+import contextlib
+import logging
+import random
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from time import monotonic
+
+from schemas.errors import ApiError
+from server.events.endpoints import WebhookRecord
+from server.events.outbox import Outbox
+from server.services.webhooks.deliveries import Deliveries, Queue
+from server.services.webhooks.endpoints import disable
+from server.services.webhooks.sender import Sender
+from server.services.webhooks.signing import signed_headers
+from server.store.database import Database, Document, StoreError
+from server.store.ids import now
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 1.0
+# An attempt keeps its place at least this long, which bounds what a tenant can aim at an address.
+SECONDS_A_SUCCESS = 0.04
+SECONDS_A_FAILURE = 1.0
+
+_PLACES_AN_ENDPOINT = 4
+_PLACES_AN_ORGANIZATION = 8
+_PLACES = 256
+_TURN_SECONDS = 1
+_GATHERING_SECONDS = 0.05
+_RELEASE_SECONDS = 1
+
+
+class Courier:
+    """Finds the queues that are due, and has a task take a turn at each for which there is a place."""
+
+    def __init__(self, database: Database, outbox: Outbox, sender: Sender) -> None:
+        self._database = database
+        self._outbox = outbox
+        self._sender = sender
+        self._deliveries = Deliveries(database)
+        self._turns: set[asyncio.Task[None]] = set()
+        self._taken: Counter[str] = Counter()
+        """The places that each endpoint, and each endpoint's owner, holds."""
+        self._waiting: set[str] = set()
+        """The owners that have a queue with no place."""
+        self._claimed: dict[str, Document] = {}
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        polling = asyncio.create_task(self._poll())
+        try:
+            yield
+        finally:
+            tasks = [polling, *self._turns]
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            with contextlib.suppress(StoreError, TimeoutError):
+                await asyncio.wait_for(self._deliveries.release(self._claimed.values()), _RELEASE_SECONDS)
+
+    async def _poll(self) -> None:
+        has_work = self._outbox.has_work
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(POLL_SECONDS):
+                    await has_work.wait()
+            await asyncio.sleep(_GATHERING_SECONDS)
+            has_work.clear()
+            if not self._outbox.endpoints.is_reachable:
+                continue
+            with _tried_again_later("look for webhook deliveries"):
+                if await self._deliveries.drain_outbox():
+                    has_work.set()
+                queues = await self._deliveries.due_queues()
+                random.shuffle(queues)
+                self._waiting = {queue.owner_id for queue in queues if not self._start_turn(queue)}
+
+    def _has_place(self, queue: Queue) -> bool:
+        """An organization's first attempt never waits for others, nor an endpoint's for its siblings."""
+        by_endpoint, by_owner = self._taken[queue.webhook_id], self._taken[queue.owner_id]
+        is_within_share = by_endpoint < _PLACES_AN_ENDPOINT and by_owner < _PLACES_AN_ORGANIZATION
+        return not by_owner or (len(self._turns) < _PLACES and (not by_endpoint or is_within_share))
+
+    def _start_turn(self, queue: Queue) -> bool:
+        if not self._has_place(queue):
+            return False
+        places = Counter([queue.webhook_id, queue.owner_id])
+        task = asyncio.create_task(self._take_turn(queue))
+        self._turns.add(task)
+        self._taken += places
+
+        def end_turn(_: object) -> None:
+            self._turns.discard(task)
+            self._taken -= places
+            if queue.owner_id in self._waiting:
+                self._outbox.has_work.set()
+
+        task.add_done_callback(end_turn)
+        return True
+
+    async def _take_turn(self, queue: Queue) -> None:
+        ends_at = monotonic() + _TURN_SECONDS
+        with _tried_again_later("deliver to a webhook"):
+            while delivery := await self._deliveries.claim(queue):
+                if queue.owner_id not in self._waiting:
+                    self._start_turn(queue)
+                started = monotonic()
+                self._claimed[delivery["_id"]] = delivery
+                try:
+                    has_succeeded = await self._deliver(queue, delivery)
+                finally:
+                    # One that a shutdown cut off stays, to be released.
+                    if not _is_cancelled():
+                        self._claimed.pop(delivery["_id"], None)
+                least = SECONDS_A_SUCCESS if has_succeeded else SECONDS_A_FAILURE
+                await asyncio.sleep(max(0, started + least - monotonic()))
+                if monotonic() > ends_at:
+                    self._outbox.has_work.set()
+                    return
+
+    async def _deliver(self, queue: Queue, delivery: Document) -> bool:
+        endpoint = await self._outbox.endpoints.find(queue.owner_id, queue.webhook_id)
+        if endpoint is None:
+            await self._deliveries.discard(queue)
+        elif not (endpoint.enabled or delivery["is_requested"]):
+            await self._deliveries.give_up(queue, "Not sent: the endpoint was disabled.")
+        else:
+            return await self._attempt(queue, endpoint, delivery)
+        return False
+
+    async def _attempt(self, queue: Queue, endpoint: WebhookRecord, delivery: Document) -> bool:
+        at, started, body = now(), monotonic(), delivery["body"].encode()
+        outcome = await self._sender.post(
+            endpoint.url, signed_headers(endpoint, delivery["event_id"], body), body
+        )
+        if await self._deliveries.record(delivery, outcome, at, monotonic() - started):
+            if outcome.status == 410:
+                await disable(self._database, endpoint, "gone")
+            elif not await self._deliveries.has_succeeded_since(queue, delivery["created_at"]):
+                await disable(self._database, endpoint, "failing")
+        return outcome.error is None
+
+
+def _is_cancelled() -> bool:
+    task = asyncio.current_task()
+    return bool(task and task.cancelling())
+
+
+@contextlib.contextmanager
+def _tried_again_later(what: str) -> Iterator[None]:
+    """Swallow a failure: all of the work is in the store, where the next poll finds it."""
+    try:
+        yield
+    except (StoreError, ApiError):
+        log.debug("could not %s", what, exc_info=True)  # The lease reports an outage, once.
+    except Exception:
+        log.exception("could not %s", what)

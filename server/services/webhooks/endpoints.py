@@ -1,0 +1,169 @@
+"""Making, changing and deleting endpoints. The operator's are those of the organization OPERATOR_ID."""
+
+import difflib
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+from schemas.errors import ApiError, invalid_field, not_found
+from schemas.event_types import EVENT_TYPES, TENANT_EVENT_TYPES, TEST_EVENT
+from schemas.webhooks import (
+    DisabledReason,
+    EventType,
+    IssuedWebhook,
+    NewWebhook,
+    SecretRotation,
+    Webhook,
+    WebhookUpdate,
+)
+from server.auth.records import OPERATOR_ID
+from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name, matches
+from server.rpc.context import Context
+from server.services.change import SERVER, Change, make_change, make_command_change
+from server.services.fresh_proof import require_fresh_proof
+from server.services.webhooks.deliveries import DELIVERIES
+from server.services.webhooks.destinations import AddressGuard, masked, parse_url
+from server.services.webhooks.signing import is_rotating, new_secret
+from server.store.database import Database
+from server.store.deletions import schedule_sweep
+from server.store.ids import new_id, now
+from server.store.tenant import TenantCollection
+
+MOST_ENDPOINTS = 10
+
+_AUDITED = ("origin", "events", "description", "include_test_events", "enabled", "disabled_reason")
+
+
+def view(endpoint: WebhookRecord) -> Webhook:
+    grace_ends_at = endpoint.previous_secret_expires_at if is_rotating(endpoint) else None
+    shown = {"url": masked(endpoint.url), "previous_secret_expires_at": grace_ends_at}
+    return Webhook.model_validate(endpoint.fields() | shown)
+
+
+async def require(endpoints: TenantCollection, webhook_id: str) -> WebhookRecord:
+    if found := await endpoints.get(webhook_id):
+        return WebhookRecord.from_document(found)
+    raise not_found("webhook")
+
+
+def event_types(ctx: Context) -> list[EventType]:
+    known = EVENT_TYPES if ctx.organization_id == OPERATOR_ID else TENANT_EVENT_TYPES
+    return [EventType(type=name, description=text) for name, text in known.items()]
+
+
+async def create(ctx: Context, request: NewWebhook) -> IssuedWebhook:
+    require_fresh_proof(ctx)
+    _check_filters(ctx, request.events, kept=None)
+    endpoint = WebhookRecord(
+        id=new_id("whk"),
+        organization_id=ctx.organization_id,
+        secret=new_secret(),
+        **request.model_dump() | _destination(ctx, request.url),
+    )
+
+    async def work(change: Change) -> None:
+        endpoints = change.collection(WEBHOOKS)
+        if await endpoints.count() >= MOST_ENDPOINTS:
+            raise ApiError("WEBHOOK_LIMIT_REACHED", limit=MOST_ENDPOINTS)
+        await endpoints.insert(endpoint.to_document())
+        _record(change, "webhook.created", endpoint, {}, _audited(endpoint))
+
+    await make_change(ctx, work)
+    return IssuedWebhook(**dict(view(endpoint)), secret=endpoint.secret)
+
+
+async def update(ctx: Context, request: WebhookUpdate) -> Webhook:
+    async def work(change: Change) -> WebhookRecord:
+        before, fields = await require(change.collection(WEBHOOKS), request.id), request.given()
+        _check_filters(ctx, request.events, kept=before.events)
+        # A URL that is sent back as it was shown keeps its user and password.
+        if fields.pop("url", None) not in (None, masked(before.url)):
+            require_fresh_proof(ctx)
+            fields |= _destination(ctx, request.url)
+        after = replace(before, **fields)
+        if after.enabled:
+            after.disabled_reason = None
+        if after != before:
+            moved = {"url_changed": True} if after.url != before.url else {}
+            await _save(change, "webhook.updated", before, after, **moved)
+        return after
+
+    return view(await make_change(ctx, work))
+
+
+async def rotate_secret(ctx: Context, request: SecretRotation) -> IssuedWebhook:
+    require_fresh_proof(ctx)
+
+    async def work(change: Change) -> WebhookRecord:
+        before = await require(change.collection(WEBHOOKS), request.id)
+        ends_at = now() + timedelta(seconds=request.grace_seconds) if request.grace_seconds else None
+        previous = before.secret if ends_at else None
+        after = replace(
+            before, secret=new_secret(), previous_secret=previous, previous_secret_expires_at=ends_at
+        )
+        await _save(change, "webhook.secretRotated", before, after, previous_secret_expires_at=ends_at)
+        return after
+
+    endpoint = await make_change(ctx, work)
+    return IssuedWebhook(**dict(view(endpoint)), secret=endpoint.secret)
+
+
+async def delete(ctx: Context, webhook_id: str) -> None:
+    async def work(change: Change) -> None:
+        endpoints, owner_id = change.collection(WEBHOOKS), change.organization.id
+        endpoint = await require(endpoints, webhook_id)
+        await endpoints.take(webhook_id)
+        own = {"organization_id": owner_id, "webhook_id": webhook_id}
+        await schedule_sweep(change.database, owner_id, [DELIVERIES], own, change.session)
+        _record(change, "webhook.deleted", endpoint, _audited(endpoint), {})
+
+    await make_change(ctx, work)
+
+
+async def disable(database: Database, endpoint: WebhookRecord, reason: DisabledReason) -> None:
+    """Give up on an endpoint, unless it has been pointed elsewhere since the attempt that failed."""
+
+    async def work(change: Change) -> None:
+        before = await require(change.collection(WEBHOOKS), endpoint.id)
+        if before.enabled and before.url == endpoint.url:
+            await _save(
+                change, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason)
+            )
+
+    await make_command_change(database, endpoint.organization_id, work, author=SERVER)
+
+
+def _destination(ctx: Context, text: str) -> dict[str, Any]:
+    url = parse_url(text, AddressGuard(ctx.runtime.settings.webhook_ranges))
+    return {"url": text, "origin": str(url.origin())}
+
+
+def _check_filters(ctx: Context, filters: list[str] | None, kept: list[str] | None) -> None:
+    """Refuse a filter that would silently match nothing. An app's types are not declared, so may be any."""
+    known = [TEST_EVENT, *(each.type for each in event_types(ctx))]
+    has_app = ctx.runtime.api.has_own_procedures
+    for index, name in enumerate(filters or ()):
+        if name in (kept or ()) or any(matches(name, each) for each in known):
+            continue
+        close = difflib.get_close_matches(name, known, 1, cutoff=0.92 if has_app else 0.7)
+        if close or not has_app:
+            advice = f"Did you mean {close[0]}?" if close else "webhooks.eventTypes lists them"
+            raise invalid_field(["events", index], f"There is no such event type. {advice}")
+
+
+def _audited(endpoint: WebhookRecord) -> dict[str, Any]:
+    return {name: getattr(endpoint, name) for name in _AUDITED}
+
+
+async def _save(
+    change: Change, action: str, before: WebhookRecord, after: WebhookRecord, **noted: Any
+) -> None:
+    await change.collection(WEBHOOKS).set(after.id, after.to_document())
+    _record(change, action, after, _audited(before), _audited(after) | noted)
+
+
+def _record(
+    change: Change, action: str, endpoint: WebhookRecord, before: dict[str, Any], after: dict[str, Any]
+) -> None:
+    change.invalidated.append(change_log_name(endpoint.organization_id))
+    change.record(action, endpoint, before, after)

@@ -1,0 +1,84 @@
+"""What an admin sees of an endpoint's deliveries, and the deliveries that an admin asks for."""
+
+import orjson
+
+from schemas.base import Page
+from schemas.errors import not_found
+from schemas.event_types import TEST_EVENT
+from schemas.webhooks import Delivery, DeliveryFilter, ListedWebhook, Redelivered, Redelivery
+from server.auth.throttles import Throttle
+from server.events.endpoints import WEBHOOKS, WebhookRecord
+from server.events.event import Event
+from server.events.outbox import entry
+from server.rpc.context import Context
+from server.services.webhooks.deliveries import DELIVERIES, Deliveries, Queue, new_delivery, pending_again
+from server.services.webhooks.endpoints import require, view
+from server.store.database import Document
+from server.store.tenant import TenantCollection, with_id
+
+REQUESTED = Throttle("webhook-requests", "tests and redeliveries", 30, 60)
+
+
+def _endpoints(ctx: Context) -> TenantCollection:
+    return TenantCollection(ctx.runtime.database[WEBHOOKS], {"organization_id": ctx.organization_id})
+
+
+def _log(ctx: Context, endpoint: WebhookRecord) -> TenantCollection:
+    own = {"organization_id": ctx.organization_id, "webhook_id": endpoint.id}
+    return TenantCollection(ctx.runtime.database[DELIVERIES], own)
+
+
+def _delivery(row: Document) -> Delivery:
+    shown = {"body": orjson.loads(row["body"]), "next_attempt_at": row["due_at"]}
+    return Delivery.model_validate(with_id(row) | shown)
+
+
+async def list_endpoints(ctx: Context) -> list[ListedWebhook]:
+    return [
+        await _with_health(ctx, WebhookRecord.from_document(each)) for each in await _endpoints(ctx).find()
+    ]
+
+
+async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
+    log = _log(ctx, endpoint)
+    tried = await log.find({"attempts": {"$ne": []}}, limit=1, newest_first=True, without=["body"])
+    return ListedWebhook(
+        **dict(view(endpoint)),
+        pending=await log.count({"state": "pending"}),
+        failed=await log.count({"state": "failed"}),
+        dropped=endpoint.dropped,
+        last_attempt=tried[0]["attempts"][-1] if tried else None,
+    )
+
+
+async def list_deliveries(ctx: Context, request: DeliveryFilter) -> Page[Delivery]:
+    log = _log(ctx, await require(_endpoints(ctx), request.id))
+    found, cursor = await log.page(
+        request, {"state": request.state} if request.state else {}, newest_first=True
+    )
+    return Page[Delivery](items=[_delivery(row) async for row in ctx.share.paced(found)], next_cursor=cursor)
+
+
+async def send_test(ctx: Context, webhook_id: str) -> Delivery:
+    endpoint, owner_id = await require(_endpoints(ctx), webhook_id), ctx.organization_id
+    await REQUESTED.spend(ctx.runtime.limiter, owner_id)
+    queue, event = (
+        Queue(owner_id, endpoint.id, owner_id),
+        Event(TEST_EVENT, owner_id, {"webhookId": endpoint.id}),
+    )
+    row = new_delivery(queue, entry(event, [endpoint.id])) | pending_again(is_requested=True)
+    await Deliveries(ctx.runtime.database).add(queue, [row])
+    ctx.runtime.outbox.has_work.set()
+    return _delivery(row)
+
+
+async def redeliver(ctx: Context, request: Redelivery) -> Redelivered:
+    log = _log(ctx, await require(_endpoints(ctx), request.id))
+    where = {"_id": request.delivery_id} if request.delivery_id else {"state": "failed"}
+    count = await log.count(where)
+    if request.delivery_id and not count:
+        raise not_found("delivery")
+    await REQUESTED.spend(ctx.runtime.limiter, ctx.organization_id)
+    await log.update_all(where, {"$set": pending_again(is_requested=True)})
+    ctx.runtime.outbox.has_work.set()
+    return Redelivered(queued=count)
