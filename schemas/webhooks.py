@@ -98,7 +98,6 @@ class ListedWebhook(Webhook):
     dropped: int
     """How many events were ever dropped unsent, because too many were pending."""
     last_attempt: Attempt | None
-    """The last attempt at its newest delivery that has had one."""
 
 
 class DeliveryFilter(PageRequest):

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import AsyncIterator, Iterator
 from time import monotonic
 
-from schemas.errors import ApiError
 from server.events.endpoints import WebhookRecord
 from server.events.outbox import Outbox
 from server.services.webhooks.deliveries import Deliveries, Queue
@@ -28,6 +27,7 @@ SECONDS_A_FAILURE = 1.0
 _PLACES_AN_ENDPOINT = 4
 _PLACES_AN_ORGANIZATION = 8
 _PLACES = 256
+_FAN_OUTS = 4
 _TURN_SECONDS = 1
 _GATHERING_SECONDS = 0.05
 _RELEASE_SECONDS = 1
@@ -47,6 +47,8 @@ class Courier:
         self._waiting: set[str] = set()
         """The owners that have a queue with no place."""
         self._claimed: dict[str, Document] = {}
+        self._fanning_out: dict[str, asyncio.Task[None]] = {}
+        self._fan_out_places = asyncio.Semaphore(_FAN_OUTS)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -54,7 +56,7 @@ class Courier:
         try:
             yield
         finally:
-            tasks = [polling, *self._turns]
+            tasks = [polling, *self._turns, *self._fanning_out.values()]
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
@@ -71,12 +73,30 @@ class Courier:
             has_work.clear()
             if not self._outbox.endpoints.is_reachable:
                 continue
-            with _tried_again_later("look for webhook deliveries"):
-                if await self._deliveries.drain_outbox():
-                    has_work.set()
+            with self._tried_again_later("look for webhook deliveries"):
+                for source in await self._deliveries.outbox_sources():
+                    if source not in self._fanning_out:
+                        self._fanning_out[source] = asyncio.create_task(self._fan_out(source))
                 queues = await self._deliveries.due_queues()
                 random.shuffle(queues)
                 self._waiting = {queue.owner_id for queue in queues if not self._start_turn(queue)}
+
+    async def _fan_out(self, source: str) -> None:
+        with self._tried_again_later("queue events for webhooks"):
+            async with self._fan_out_places:
+                await self._deliveries.fan_out(source)
+            self._outbox.has_work.set()
+        del self._fanning_out[source]
+
+    @contextlib.contextmanager
+    def _tried_again_later(self, what: str) -> Iterator[None]:
+        """Swallow a failure: all of the work is in the store, where a later poll finds it."""
+        try:
+            yield
+        except Exception:
+            # The lease reports an outage, once.
+            if self._outbox.endpoints.is_reachable:
+                log.warning("could not %s", what, exc_info=True)
 
     def _has_place(self, queue: Queue) -> bool:
         """An organization's first attempt never waits for others, nor an endpoint's for its siblings."""
@@ -103,7 +123,7 @@ class Courier:
 
     async def _take_turn(self, queue: Queue) -> None:
         ends_at = monotonic() + _TURN_SECONDS
-        with _tried_again_later("deliver to a webhook"):
+        with self._tried_again_later("deliver to a webhook"):
             while delivery := await self._deliveries.claim(queue):
                 if queue.owner_id not in self._waiting:
                     self._start_turn(queue)
@@ -147,14 +167,3 @@ class Courier:
 def _is_cancelled() -> bool:
     task = asyncio.current_task()
     return bool(task and task.cancelling())
-
-
-@contextlib.contextmanager
-def _tried_again_later(what: str) -> Iterator[None]:
-    """Swallow a failure: all of the work is in the store, where the next poll finds it."""
-    try:
-        yield
-    except (StoreError, ApiError):
-        log.debug("could not %s", what, exc_info=True)  # The lease reports an outage, once.
-    except Exception:
-        log.exception("could not %s", what)

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 DELIVERIES = "webhook_deliveries"
 
 declare_index(DELIVERIES, "state", "queue", "due_at")
-declare_index(DELIVERIES, "organization_id", "webhook_id", "_id")
+declare_index(DELIVERIES, "organization_id", "webhook_id", "attempted_at")
 declare_index(DELIVERIES, "organization_id", "webhook_id", "state", "_id")
 declare_index(DELIVERIES, "expires_at", expireAfterSeconds=0)
 
@@ -41,7 +41,7 @@ CLAIM_SECONDS = 2 * TIMEOUT_SECONDS
 PLACES: dict[DeliveryState, int] = {"pending": 25_000, "failed": 25_000, "succeeded": 1000}
 
 _BYTES_A_PLACE = 2048
-_TRIMS_WHILE_FILLING = 50
+_TRIMS_WHILE_FILLING = 20
 _ATTEMPTS_KEPT = 20
 _LOG_LIFE = timedelta(days=7)
 _OUTBOX_ROWS_A_TURN = 100
@@ -90,31 +90,32 @@ class Deliveries:
         self._database = database
         self._rows = database[DELIVERIES]
 
-    async def drain_outbox(self) -> bool:
-        """Make deliveries of some events of each organization, and return whether there were any.
+    async def outbox_sources(self) -> list[str]:
+        """The organizations that have events in the outbox."""
+        return await self._database[OUTBOX].distinct("source")
+
+    async def fan_out(self, source: str) -> None:
+        """Make deliveries of an organization's oldest events in the outbox.
 
         Each step is safe to repeat, so it needs no lock, and a crash half-way loses nothing.
         """
         outbox = self._database[OUTBOX]
-        sources = await outbox.distinct("source")
-        for source in sources:
-            taken, size = [], 0
-            found: defaultdict[Queue, list[Document]] = defaultdict(list)
-            cursor = outbox.find({"source": source}, limit=_OUTBOX_ROWS_A_TURN, batch_size=10).sort("_id")
-            async for row in cursor:
-                taken.append(row["_id"])
-                for event in row["events"]:
-                    size += len(event["body"])
-                    for webhook_id in event["to"]:
-                        found[Queue(row["organization_id"], webhook_id, source)].append(event)
-                if size > _OUTBOX_BYTES_A_TURN:
-                    await cursor.close()
-                    break
-            for queue, events in found.items():
-                await share_of(source).take_turn()
-                await self.add(queue, [new_delivery(queue, event) for event in events])
-            await outbox.delete_many({"_id": {"$in": taken}})
-        return bool(sources)
+        taken, size = [], 0
+        found: defaultdict[Queue, list[Document]] = defaultdict(list)
+        cursor = outbox.find({"source": source}, limit=_OUTBOX_ROWS_A_TURN, batch_size=10).sort("_id")
+        async for row in cursor:
+            taken.append(row["_id"])
+            for event in row["events"]:
+                size += len(event["body"])
+                for webhook_id in event["to"]:
+                    found[Queue(row["organization_id"], webhook_id, source)].append(event)
+            if size > _OUTBOX_BYTES_A_TURN:
+                await cursor.close()
+                break
+        for queue, events in found.items():
+            await share_of(source).take_turn()
+            await self.add(queue, [new_delivery(queue, event) for event in events])
+        await outbox.delete_many({"_id": {"$in": taken}})
 
     async def add(self, queue: Queue, deliveries: list[Document]) -> None:
         inserts = [Update({"_id": each["_id"]}, {"$setOnInsert": each}, upsert=True) for each in deliveries]
@@ -172,11 +173,11 @@ class Deliveries:
             fields = {"due_at": due_at, "failures": failures + 1, "claim": None, "is_requested": False}
         else:
             fields = _ended("failed" if is_given_up else "succeeded")
-        attempt = _logged(outcome, at, seconds)
-        done = await self._rows.update_one(_mine(delivery), {"$set": fields, "$push": attempt})
+        attempt = {"$push": _logged(outcome, at, seconds), "$max": {"attempted_at": at}}
+        done = await self._rows.update_one(_mine(delivery), {"$set": fields, **attempt})
         if not done.matched_count:
             # It was asked for again meanwhile, or the claim lapsed. Its state is the later attempt's to set.
-            await self._rows.update_one({"_id": delivery["_id"]}, {"$push": attempt})
+            await self._rows.update_one({"_id": delivery["_id"]}, attempt)
         return is_given_up
 
     async def give_up(self, queue: Queue, why: str) -> None:

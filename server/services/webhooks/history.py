@@ -11,7 +11,14 @@ from server.events.endpoints import WEBHOOKS, WebhookRecord
 from server.events.event import Event
 from server.events.outbox import entry
 from server.rpc.context import Context
-from server.services.webhooks.deliveries import DELIVERIES, Deliveries, Queue, new_delivery, pending_again
+from server.services.webhooks.deliveries import (
+    DELIVERIES,
+    PLACES,
+    Deliveries,
+    Queue,
+    new_delivery,
+    pending_again,
+)
 from server.services.webhooks.endpoints import require, view
 from server.store.database import Document
 from server.store.tenant import TenantCollection, with_id
@@ -41,7 +48,8 @@ async def list_endpoints(ctx: Context) -> list[ListedWebhook]:
 
 async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
     log = _log(ctx, endpoint)
-    tried = await log.find({"attempts": {"$ne": []}}, limit=1, newest_first=True, without=["body"])
+    latest: list[Document] = [{"$sort": {"attempted_at": -1}}, {"$limit": 1}]
+    tried = await log.aggregate({"attempted_at": {"$type": "date"}}, latest)
     return ListedWebhook(
         **dict(view(endpoint)),
         pending=await log.count({"state": "pending"}),
@@ -53,9 +61,9 @@ async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
 
 async def list_deliveries(ctx: Context, request: DeliveryFilter) -> Page[Delivery]:
     log = _log(ctx, await require(_endpoints(ctx), request.id))
-    found, cursor = await log.page(
-        request, {"state": request.state} if request.state else {}, newest_first=True
-    )
+    # With every state named, the index on states serves too.
+    states = [request.state] if request.state else list(PLACES)
+    found, cursor = await log.page(request, {"state": {"$in": states}}, newest_first=True)
     return Page[Delivery](items=[_delivery(row) async for row in ctx.share.paced(found)], next_cursor=cursor)
 
 
