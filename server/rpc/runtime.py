@@ -12,6 +12,7 @@ from server.events.outbox import Outbox
 from server.ratelimit.limiter import Limiter
 from server.rpc.admission import Admission
 from server.rpc.api import Api
+from server.rpc.claims import Claims
 from server.settings import Settings
 from server.store.database import Database
 from server.store.own_store import OwnStorage
@@ -40,6 +41,7 @@ class Runtime:
     usage: UsageRecorder
     billing: Billing
     admission: Admission
+    claims: Claims
     own_storage: OwnStorage
     outbox: Outbox
     resources: list[object]
