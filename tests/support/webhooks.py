@@ -116,7 +116,7 @@ def mongo_url(mongo_url):
 
 @pytest.fixture(autouse=True)
 async def names(mongo_url, monkeypatch):
-    """Starts with no endpoint and with short pauses. Only the names in this dict resolve, to its addresses."""
+    """Starts with no endpoint and with short pauses. Only the names in this dict resolve."""
     async with connect(mongo_url) as database:
         await asyncio.gather(
             *(database[each].delete_many({}) for each in (WEBHOOKS, OUTBOX, DELIVERIES, RECHECKS))
