@@ -13,7 +13,6 @@ from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.claims import Claim, is_running
 from server.rpc.context import Context
-from server.rpc.procedure import Procedure
 from server.rpc.sealing import Seal
 from server.shares import ANONYMOUS
 from server.store.database import Document
@@ -23,13 +22,6 @@ _FREE_REPEATS = (Window(600, 60, "fixed-window", None),)
 _LARGEST_REPLY_BYTES = 4 * 1024 * 1024
 # The server raises these wherever a call happens to be, so it may have done part of its work.
 _CUT_OFF_BY = ("STORE_UNAVAILABLE", "OVERLOADED")
-
-
-def runs_once(procedure: Procedure | None) -> bool:
-    """Whether an Idempotency-Key applies to it. A sign-in has no secret yet by which to seal its password."""
-    if procedure is None or procedure.kind != "mutation":
-        return False
-    return not (procedure.public and procedure.session_only)
 
 
 async def run_once(ctx: Context, params: Any, call: Callable[[], Awaitable[Any]]) -> Any:

@@ -46,7 +46,8 @@ def _distinct(values: list[str]) -> tuple[str, ...]:
 
 def require_batch_size(calls: int, settings: Settings) -> None:
     if calls > settings.max_batch_calls:
-        raise ApiError("BATCH_TOO_LARGE", f"A batch may hold {settings.max_batch_calls} calls. Split it.")
+        advice = "Split it; a tRPC link does so if it has maxItems."
+        raise ApiError("BATCH_TOO_LARGE", f"A batch may hold {settings.max_batch_calls} calls. {advice}")
 
 
 def error_object(error: ApiError, request_id: str) -> dict[str, Any]:

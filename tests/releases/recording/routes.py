@@ -34,4 +34,6 @@ def routes(contents):
 
     yield _request("GET", "/auth/verify?scope=parcels:read&cost=2")
     yield _request("POST", "/auth/verify?scopes=parcels:read,chat", 403)
+    yield _request("GET", "/auth/verify/parcels?page=2")
+    yield _request("GET", "/auth/verify?scope=parcels:read&uri=/parcels?page=2")
     yield _request("GET", "/auth/verify", 401, by=None)

@@ -44,7 +44,7 @@ async def test_only_a_token_is_granted_and_only_on_the_routes_of_calls(serve, or
         assert (reply.status, reply.headers[GRANT]) == (204, SHOP)
         assert reply.headers["Access-Control-Allow-Headers"] == "x-api-key,traceparent"
         assert "Access-Control-Allow-Credentials" not in reply.headers
-    for path in ("/operator/rpc", "/dashboard/", "/auth/verify"):
+    for path in ("/operator/rpc", "/dashboard/", "/mcp", "/auth/verify"):
         assert GRANT not in (await preflight(admin, path)).headers
 
     async def is_granted(client, origin=SHOP, **headers):
