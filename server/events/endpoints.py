@@ -40,7 +40,9 @@ class WebhookRecord(Record):
         return self.origin
 
     def wants(self, event_type: str) -> bool:
-        return self.enabled and any(matches(each, event_type) for each in self.events or ["*"])
+        return self.enabled and (
+            self.events is None or any(matches(each, event_type) for each in self.events)
+        )
 
 
 def matches(event_filter: str, event_type: str) -> bool:

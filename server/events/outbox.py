@@ -1,11 +1,16 @@
 """The outbox: events that were stored with their cause, and are still to be made into deliveries.
 
 One row holds many events and names their endpoints. So a transaction only inserts, and the number of
-endpoints adds next to nothing to it.
+endpoints adds next to nothing to it. They are compressed, since the largest import is already about as
+much as one transaction of the embedded MongoDB can hold.
 """
 
 import asyncio
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
+
+import orjson
 
 from server.events.endpoints import EndpointCache, WebhookRecord
 from server.events.event import Event
@@ -33,7 +38,9 @@ async def enqueue(
     is_wanted = False
     for owner_id in {endpoint.organization_id for endpoint in endpoints}:
         own = [endpoint for endpoint in endpoints if endpoint.organization_id == owner_id]
-        rows = [{"_id": new_id("out"), "source": source, "events": part} for part in _parts(events, own)]
+        rows = [
+            {"_id": new_id("out"), "source": source, "events": _pack(part)} for part in _parts(events, own)
+        ]
         if rows:
             await collection(OUTBOX, {"organization_id": owner_id}).insert(*rows)
             is_wanted = True
@@ -42,6 +49,15 @@ async def enqueue(
 
 def entry(event: Event, webhook_ids: list[str]) -> Document:
     return {"id": event.id, "type": event.type, "at": event.at, "body": event.body(), "to": webhook_ids}
+
+
+def entries_of(row: Document) -> list[Document]:
+    stored = orjson.loads(zlib.decompress(row["events"]))
+    return [each | {"at": datetime.fromisoformat(each["at"])} for each in stored]
+
+
+def _pack(entries: list[Document]) -> bytes:
+    return zlib.compress(orjson.dumps(entries), 1)
 
 
 def _parts(events: Iterable[Event], endpoints: Sequence[WebhookRecord]) -> Iterator[list[Document]]:

@@ -17,6 +17,7 @@ DEADLINE_EVENTS = ("key.expiring", "key.expired", "key.rotationDue")
 
 _OF_ONE_KEY = ("key.created", "key.imported", "key.updated", "key.rotated")
 _OF_LISTENERS = ("webhook.created", "webhook.updated")
+_MOST_KEYS_NAMED = 20
 _POLICIES = {"maxKeyLifetimeDays", "maxSecretAgeDays"}
 
 
@@ -27,7 +28,7 @@ def wants_deadlines(endpoints: Sequence[WebhookRecord]) -> bool:
 def recheck_after(audit_events: Sequence[Document]) -> Document | None:
     """The recheck that some audit events call for. Its `key_ids` is None for all of the organization's."""
     key_ids = [event["target_id"] for event in audit_events if event["action"] in _OF_ONE_KEY]
-    is_for_all = any(
+    is_for_all = len(key_ids) > _MOST_KEYS_NAMED or any(
         event["action"] in _OF_LISTENERS
         or (event["action"] == "organization.updated" and _POLICIES & orjson.loads(event["changes"]).keys())
         for event in audit_events

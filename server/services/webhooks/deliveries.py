@@ -15,7 +15,7 @@ from typing import NamedTuple
 from schemas.webhooks import DeliveryState
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WEBHOOKS, read_endpoints
-from server.events.outbox import OUTBOX
+from server.events.outbox import OUTBOX, entries_of
 from server.services.webhooks.sender import TIMEOUT_SECONDS, Outcome
 from server.shares import share_of
 from server.store.bulk import Update, write_all
@@ -105,7 +105,7 @@ class Deliveries:
         cursor = outbox.find({"source": source}, limit=_OUTBOX_ROWS_A_TURN, batch_size=10).sort("_id")
         async for row in cursor:
             taken.append(row["_id"])
-            for event in row["events"]:
+            for event in entries_of(row):
                 size += len(event["body"])
                 for webhook_id in event["to"]:
                     found[Queue(row["organization_id"], webhook_id, source)].append(event)

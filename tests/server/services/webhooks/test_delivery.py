@@ -7,11 +7,16 @@ import signal
 from datetime import UTC, datetime
 from urllib.parse import unquote, urlsplit
 
+import bson
 import pytest
 
+from server.audit import AUDIT
+from server.auth.records import KeyRecord
 from server.events.outbox import OUTBOX
 from server.services.change import make_command_change
+from server.services.keys.lifecycle import insert_keys
 from server.services.webhooks import deliveries as stored
+from server.store.ids import new_id
 from tests.support.api import set_suspended
 from tests.support.proxy import Proxy
 from tests.support.waiting import eventually, is_served
@@ -90,6 +95,26 @@ async def test_a_change_that_fails_sends_nothing_and_one_with_no_listener_stores
             await make_command_change(database, client.org, work)
     await settled(server)
     assert not receiver.requests
+
+
+async def test_many_events_for_many_endpoints_add_little_to_their_transaction(server, admin, receiver):
+    for _ in range(10):
+        await receiver.subscribe(admin, "key.imported")
+
+    async def work(change):
+        await insert_keys(change, keys, "key.imported")
+        sizes = [
+            sum(len(bson.encode(row)) for row in await change.collection(name).find())
+            for name in (OUTBOX, AUDIT)
+        ]
+        raise LookupError(*sizes)
+
+    fields = {"organization_id": admin.org, "name": "Imported", "role": "member", "environment": "live"}
+    keys = [KeyRecord(id=new_id("key"), lookup=secrets.token_hex(), scopes=[], **fields) for _ in range(500)]
+    with pytest.raises(LookupError) as undone:
+        await make_command_change(server.runtime.database, admin.org, work)
+    queued, audited = undone.value.args
+    assert 0 < queued < audited / 10
 
 
 async def test_retries_back_off_with_one_id_and_end_by_disabling_the_endpoint(admin, receiver, clock):
