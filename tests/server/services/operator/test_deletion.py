@@ -1,8 +1,10 @@
 import asyncio
+from datetime import timedelta
 
 import pytest
 from pydantic import BaseModel
 
+from schemas.base import format_time
 from server.auth import key_format
 from server.rpc.router import collect
 from server.services.operator.holdings import HOLDINGS
@@ -22,6 +24,7 @@ from tests.support.people import (
 )
 from tests.support.streams import subscribe
 from tests.support.tenants import documents, ids_of, make_later_passes, swept, traces
+from tests.support.waiting import eventually
 
 
 class Note(BaseModel):
@@ -38,9 +41,13 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     await (await join(admin, "member")).call("auth.whoami")
     await (await new_chat(admin)).send()
     await admin.call("usage.get")
+    await admin.call("webhooks.create", url="https://example.com/", events=["key.expiring"])
+    await admin.new_key(expiresAt=format_time(now() + timedelta(days=1)))
+    await eventually(lambda: database["webhook_deliveries"].find_one())
     ids = await ids_of(database, admin.org)
-    # A server takes the other two in as it starts. The command's test has them.
-    assert await traces(database, ids) == {each.collection for each in HOLDINGS} - {"parked_usage", "sweeps"}
+    # A server empties these by itself. The command's test has the first two.
+    passing = {"parked_usage", "sweeps", "webhook_outbox", "webhook_rechecks"}
+    assert await traces(database, ids) - passing == {each.collection for each in HOLDINGS} - passing
     others = [
         (name, row)
         for name, row in await documents(database)

@@ -35,6 +35,7 @@ async def exported(operator, tenant):
 
 async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(filled):
     admin, database = filled.admin, filled.database
+    await admin.call("webhooks.create", url="https://example.com/", events=["key.revoked"])
     found = await exported(filled.operator, admin)
     own_keys = await admin.call("apiKeys.list", includeRevoked=True)
 
