@@ -14,6 +14,21 @@ type Procedures = {
      */
     list: trpc.TRPCQueryProcedure<{ input: types.ApiKeysListParams | void; output: types.ApiKey[]; meta: object }>;
     /**
+     * One page of the keys that the caller manages, filtered and sorted, and how many match in all.
+     *
+     * Needs the scope `keys:read`.
+     */
+    search: trpc.TRPCQueryProcedure<{ input: types.ApiKeysSearchParams | void; output: types.KeyPage; meta: object }>;
+    /**
+     * Which of the caller's keys would stop, when and how, if `organization.update` set these policies
+     * now.
+     *
+     * An absent policy stays as it is. Nothing is changed.
+     *
+     * Needs the scope `keys:read`.
+     */
+    previewPolicies: trpc.TRPCQueryProcedure<{ input: types.ApiKeysPreviewPoliciesParams | void; output: types.PolicyPreview; meta: object }>;
+    /**
      * One key, revoked or not.
      *
      * Needs the scope `keys:read`.
@@ -44,10 +59,24 @@ type Procedures = {
      */
     revoke: trpc.TRPCMutationProcedure<{ input: types.ApiKeysRevokeParams; output: types.Revoked; meta: object }>;
     /**
+     * Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    disableMany: trpc.TRPCMutationProcedure<{ input: types.ApiKeysDisableManyParams; output: types.ChangedKeys; meta: object }>;
+    /**
+     * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    revokeMany: trpc.TRPCMutationProcedure<{ input: types.ApiKeysRevokeManyParams; output: types.ChangedKeys; meta: object }>;
+    /**
      * Give a key a new secret, while the old one works through a grace period.
      *
      * The id, settings, counters and history stay. A key has two secrets at most, so rotating during a
-     * grace period ends the oldest.
+     * grace period ends the oldest. `previousExpiresAt` in the result is when the old secret really ends,
+     * and
+     * `state` says whether the new one works: that of an expired key does only with a new `expiresAt`.
      *
      * Needs the scope `keys:write`.
      */
@@ -223,7 +252,12 @@ type Procedures = {
     delete: trpc.TRPCMutationProcedure<{ input: types.PersonaDeleteParams; output: types.Deleted; meta: object }>;
   };
   session: {
-    /** Sign in to the organization that was used last, and set the session cookie. */
+    /**
+     * Sign in to the organization that was used last, and set the session cookie.
+     *
+     * If the account's second factor is on, the right password alone gets SECOND_FACTOR_REQUIRED, with the
+     * `methods` that will do and any `passkeyOptions`. Repeat the call with `secondFactor`.
+     */
     login: trpc.TRPCMutationProcedure<{ input: types.SessionLoginParams; output: types.Me; meta: object }>;
     /** End the cookie's session, if it has one, and clear the cookie. */
     logout: trpc.TRPCMutationProcedure<{ input: void; output: types.Ended; meta: object }>;
@@ -245,7 +279,7 @@ type Procedures = {
     list: trpc.TRPCQueryProcedure<{ input: void; output: types.SessionInfo[]; meta: object }>;
     /** End one of the account's sessions. */
     end: trpc.TRPCMutationProcedure<{ input: types.SessionEndParams; output: types.Ended; meta: object }>;
-    /** Prove who you are with a password, a code or a passkey. Sensitive calls then pass for five minutes. */
+    /** Prove who you are with a password or a second factor. Sensitive calls then pass for five minutes. */
     stepUp: trpc.TRPCMutationProcedure<{ input: types.SessionStepUpParams | void; output: types.Me; meta: object }>;
     /** A challenge for a passkey to sign. The answer goes to `session.stepUp`. */
     challengePasskey: trpc.TRPCMutationProcedure<{ input: void; output: types.PasskeyOptions; meta: object }>;
@@ -263,6 +297,18 @@ type Procedures = {
     addPasskey: trpc.TRPCMutationProcedure<{ input: types.SessionAddPasskeyParams; output: types.Me; meta: object }>;
     /** Stop accepting a passkey. */
     removePasskey: trpc.TRPCMutationProcedure<{ input: types.SessionRemovePasskeyParams; output: types.Me; meta: object }>;
+    /**
+     * From now on, ask for a code or a passkey at sign-in. Every session ends, and the caller gets a new
+     * one.
+     *
+     * One of the account's factors must have been added, or given to `session.stepUp`, in the last five
+     * minutes.
+     */
+    enableSecondFactor: trpc.TRPCMutationProcedure<{ input: void; output: types.RecoveryCodes; meta: object }>;
+    /** Let the password alone sign in again. The recovery codes end; the app and the passkeys stay. */
+    disableSecondFactor: trpc.TRPCMutationProcedure<{ input: void; output: types.Me; meta: object }>;
+    /** A new set of recovery codes. The earlier ones stop working. */
+    replaceRecoveryCodes: trpc.TRPCMutationProcedure<{ input: void; output: types.RecoveryCodes; meta: object }>;
   };
   sources: {
     /**

@@ -40,6 +40,7 @@ class Procedure:
     scope: str | None
     public: bool
     session_only: bool
+    before_second_factor: bool
     key_only: bool
     manages_keys: bool
     cost: int

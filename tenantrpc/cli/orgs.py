@@ -226,7 +226,8 @@ def invite(
 ) -> None:
     """Print a one-time dashboard link for a new or locked-out member.
 
-    A member who has this email keeps their name and role, and is made active again.
+    A member who has this email keeps their name and role, and is made active again. A new password chosen
+    at the link resets their password and their second factor, for this organization only.
     """
     from pydantic import ValidationError
 

@@ -50,6 +50,12 @@ class ApiKeysCreateParams(_t.TypedDict):
     """A test key sees only test data. The caller's by default; it cannot change later."""
 
 
+class ApiKeysDisableManyParams(_t.TypedDict):
+    """The input of `apiKeys.disableMany`."""
+    ids: list[str]
+    """The keys' ids."""
+
+
 class ApiKeysFinishRotationParams(_t.TypedDict):
     """The input of `apiKeys.finishRotation`."""
     id: str
@@ -81,17 +87,39 @@ class ApiKeysListParams(_t.TypedDict):
     newest_first: _t.NotRequired[bool]
     """Whether to list the newest key first."""
     search: _t.NotRequired[str | None]
-    """Only keys whose name, `start` or id holds this text, in any case."""
-    state: _t.NotRequired[_t.Literal["active", "rotating", "disabled", "expired", "revoked"] | None]
+    """Only keys whose name, id, `start` or old secret's start holds this text, in any case."""
+    state: _t.NotRequired[_t.Literal["active", "rotating", "disabled", "expired", "revoked", "blocked"] | None]
     """Only keys in this state. `rotating` keys are the `active` ones that are in a grace period."""
     environment: _t.NotRequired[_t.Literal["live", "test"] | None]
     """Only live keys, or only test keys."""
+    owner_id: _t.NotRequired[str | None]
+    """Only this member's keys, even after their removal. `none` gives those with no owner."""
+
+
+class ApiKeysPreviewPoliciesParams(_t.TypedDict):
+    """The input of `apiKeys.previewPolicies`."""
+    max_key_lifetime_days: _t.NotRequired[int | None]
+    """No key lives longer than this after its creation. Null is off. Existing keys get 7 days at least."""
+    max_secret_age_days: _t.NotRequired[int | None]
+    """A secret ends at this age, its key's `rotateBy`. Null is off. Existing secrets get 7 days at least."""
+    disable_unused_after_days: _t.NotRequired[int | None]
+    """A key is disabled after this long without a call. Null is off. Existing keys get 7 days at least."""
+    cursor: _t.NotRequired[str | None]
+    """The `nextCursor` of the page before."""
+    limit: _t.NotRequired[int]
+    """The most keys to return."""
 
 
 class ApiKeysResetLimitsParams(_t.TypedDict):
     """The input of `apiKeys.resetLimits`."""
     id: str
     """The key's id."""
+
+
+class ApiKeysRevokeManyParams(_t.TypedDict):
+    """The input of `apiKeys.revokeMany`."""
+    ids: list[str]
+    """The keys' ids."""
 
 
 class ApiKeysRevokeParams(_t.TypedDict):
@@ -105,9 +133,42 @@ class ApiKeysRotateParams(_t.TypedDict):
     id: str
     """The key's id."""
     grace_period_seconds: _t.NotRequired[int]
-    """How long the old secret keeps working, up to 30 days."""
+    """How long the old secret keeps working, up to 30 days. It never outlasts the key or `rotateBy`."""
     idempotency_key: _t.NotRequired[str | None]
     """Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced."""
+    expires_at: _t.NotRequired[_dt.datetime | None]
+    """A new expiry for the key; null is never. Left out, the expiry stays, and an expired key stays so."""
+
+
+class ApiKeysSearchParams(_t.TypedDict):
+    """The input of `apiKeys.search`."""
+    search: _t.NotRequired[str | None]
+    """Only keys whose name, id, `start` or old secret's start holds this text, in any case.
+
+    A whole `start` finds its key even if that is revoked. So does, for an imported key, `sha256:` and
+    the
+    first 16 hexadecimal digits of its SHA-256. Never send more of a secret than that.
+    """
+    state: _t.NotRequired[_t.Literal["active", "rotating", "disabled", "expired", "revoked", "blocked"] | None]
+    """Only keys in this state. `active` takes in the `rotating` ones."""
+    environment: _t.NotRequired[_t.Literal["live", "test"] | None]
+    """Only live keys, or only test keys."""
+    owner_id: _t.NotRequired[str | None]
+    """Only this member's keys, even after their removal. `none` gives those with no owner."""
+    expiring_soon: _t.NotRequired[bool]
+    """Only keys that work now, and whose `expiresAt`, `rotateBy` or `disableAt` is within 14 days."""
+    unused_for_days: _t.NotRequired[int | None]
+    """Only keys that are at least this many days old, and have made no call in that time."""
+    include_revoked: _t.NotRequired[bool]
+    """Whether to list revoked keys too."""
+    sort: _t.NotRequired[_t.Literal["createdAt", "name", "expiresAt", "lastUsedAt"]]
+    """`expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first."""
+    descending: _t.NotRequired[bool]
+    """Whether to reverse the order."""
+    cursor: _t.NotRequired[str | None]
+    """The `nextCursor` of the page before, which had the same order."""
+    limit: _t.NotRequired[int]
+    """The most keys to return."""
 
 
 class ApiKeysUpdateParams(_t.TypedDict):
@@ -368,6 +429,12 @@ class OrganizationUpdateParams(_t.TypedDict):
     """The most chat messages in a UTC month. Null is no limit. A plan's limit holds as well."""
     require_second_factor: _t.NotRequired[bool]
     """On: members sign in with an authenticator code or a passkey, besides their password."""
+    max_key_lifetime_days: _t.NotRequired[int | None]
+    """No key lives longer than this after its creation. Null is off. Existing keys get 7 days at least."""
+    max_secret_age_days: _t.NotRequired[int | None]
+    """A secret ends at this age, its key's `rotateBy`. Null is off. Existing secrets get 7 days at least."""
+    disable_unused_after_days: _t.NotRequired[int | None]
+    """A key is disabled after this long without a call. Null is off. Existing keys get 7 days at least."""
 
 
 class PersonaCreateParams(_t.TypedDict):

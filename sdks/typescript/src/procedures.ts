@@ -4,6 +4,11 @@ import type { Procedure } from "./runtime/sender.js";
 
 export const PLANS: Plans = {
   records: {
+    AffectedKey: [
+      {"name": "key", "required": true, "plan": {"records": ["ApiKey"]}},
+      {"name": "endsAt", "required": true, "plan": {"time": true}},
+      {"name": "effect", "required": true},
+    ],
     ApiKey: [
       {"name": "id", "required": true},
       {"name": "name", "required": true},
@@ -29,6 +34,12 @@ export const PLANS: Plans = {
       {"name": "lastUsedAt", "required": true, "plan": {"time": true}},
       {"name": "totalRequests", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+      {"name": "state", "required": true},
+      {"name": "ownerName", "required": true},
+      {"name": "previousStart", "required": true},
+      {"name": "rotatedAt", "required": true, "plan": {"time": true}},
+      {"name": "rotateBy", "required": true, "plan": {"time": true}},
+      {"name": "disableAt", "required": true, "plan": {"time": true}},
     ],
     AuditEvent: [
       {"name": "id", "required": true},
@@ -101,6 +112,12 @@ export const PLANS: Plans = {
       {"name": "lastUsedAt", "required": true, "plan": {"time": true}},
       {"name": "totalRequests", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
+      {"name": "state", "required": true},
+      {"name": "ownerName", "required": true},
+      {"name": "previousStart", "required": true},
+      {"name": "rotatedAt", "required": true, "plan": {"time": true}},
+      {"name": "rotateBy", "required": true, "plan": {"time": true}},
+      {"name": "disableAt", "required": true, "plan": {"time": true}},
       {"name": "key", "required": true},
     ],
     IssuedToken: [
@@ -110,6 +127,11 @@ export const PLANS: Plans = {
     KeyAllowance: [
       {"name": "keyId", "required": true},
       {"name": "windows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
+    ],
+    KeyPage: [
+      {"name": "items", "required": true, "plan": {"items": {"records": ["ApiKey"]}}},
+      {"name": "nextCursor", "required": true},
+      {"name": "total", "required": true},
     ],
     Member: [
       {"name": "id", "required": true},
@@ -121,6 +143,7 @@ export const PLANS: Plans = {
       {"name": "signIn", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
       {"name": "limits", "required": true},
+      {"name": "secondFactorEnabled", "required": true},
     ],
     MemberPage: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["Member"]}}},
@@ -139,6 +162,9 @@ export const PLANS: Plans = {
       {"name": "monthlyMessageLimit", "required": true},
       {"name": "createdAt", "required": true, "plan": {"time": true}},
       {"name": "requireSecondFactor", "required": true},
+      {"name": "maxKeyLifetimeDays", "required": true},
+      {"name": "maxSecretAgeDays", "required": true},
+      {"name": "disableUnusedAfterDays", "required": true},
     ],
     OrganizationAllowance: [
       {"name": "plan", "required": true},
@@ -159,6 +185,13 @@ export const PLANS: Plans = {
     PersonaPage: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["Persona"]}}},
       {"name": "nextCursor", "required": true},
+    ],
+    PolicyPreview: [
+      {"name": "items", "required": true, "plan": {"items": {"records": ["AffectedKey"]}}},
+      {"name": "nextCursor", "required": true},
+      {"name": "total", "required": true},
+      {"name": "endingSoon", "required": true},
+      {"name": "lastAdminKeyEndsAt", "required": true, "plan": {"time": true}},
     ],
     Source: [
       {"name": "id", "required": true},
@@ -209,11 +242,15 @@ export const PLANS: Plans = {
 
 export const PROCEDURES = {
   "apiKeys.list": {"name": "apiKeys.list", "kind": "query", "plan": {"items": {"records": ["ApiKey"]}}},
+  "apiKeys.search": {"name": "apiKeys.search", "kind": "query", "plan": {"records": ["KeyPage"]}, "nextCursor": "nextCursor"},
+  "apiKeys.previewPolicies": {"name": "apiKeys.previewPolicies", "kind": "query", "plan": {"records": ["PolicyPreview"]}, "nextCursor": "nextCursor"},
   "apiKeys.get": {"name": "apiKeys.get", "kind": "query", "plan": {"records": ["ApiKey"]}},
   "apiKeys.allowances": {"name": "apiKeys.allowances", "kind": "query", "plan": {"items": {"records": ["KeyAllowance"]}}},
   "apiKeys.create": {"name": "apiKeys.create", "kind": "mutation", "plan": {"records": ["IssuedKey"]}},
   "apiKeys.update": {"name": "apiKeys.update", "kind": "mutation", "plan": {"records": ["ApiKey"]}},
   "apiKeys.revoke": {"name": "apiKeys.revoke", "kind": "mutation", "plan": null},
+  "apiKeys.disableMany": {"name": "apiKeys.disableMany", "kind": "mutation", "plan": null},
+  "apiKeys.revokeMany": {"name": "apiKeys.revokeMany", "kind": "mutation", "plan": null},
   "apiKeys.rotate": {"name": "apiKeys.rotate", "kind": "mutation", "plan": {"records": ["IssuedKey"]}},
   "apiKeys.finishRotation": {"name": "apiKeys.finishRotation", "kind": "mutation", "plan": {"records": ["ApiKey"]}},
   "apiKeys.resetLimits": {"name": "apiKeys.resetLimits", "kind": "mutation", "plan": {"records": ["ApiKey"]}},

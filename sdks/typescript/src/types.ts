@@ -7,6 +7,15 @@ export interface Actor {
   name: string;
 }
 
+export interface AffectedKey {
+  /** The key as it is now. */
+  key: ApiKey;
+  /** When it would stop working, if nobody acts. */
+  endsAt: Date;
+  /** How: it `expires` for good, its secret ends unless it is rotated, or it is `disabled` unless used. */
+  effect: "expires" | "rotationDue" | "disabled";
+}
+
 export interface Answer {
   id: string;
   content: string;
@@ -53,6 +62,7 @@ export interface ApiKey {
   quota: KeyQuota | null;
   allowedIps: string[];
   metadata: { [key: string]: unknown };
+  /** The key's own expiry, or the end of the organization's `maxKeyLifetimeDays` if that is sooner. */
   expiresAt: Date | null;
   revokedAt: Date | null;
   /** When the secret from before a rotation stops working. Null outside a grace period. */
@@ -63,6 +73,23 @@ export interface ApiKey {
   /** Calls that passed the key's limits. */
   totalRequests: number;
   createdAt: Date;
+  /**
+   * The first that holds of `revoked`, `expired`, `disabled`, `blocked`, `rotating` and `active`.
+   *
+   * A key is `expired` past `expiresAt` or `rotateBy`, and `blocked` while its owner is deactivated,
+   * anonymous or removed. Only `active` and `rotating` keys work.
+   */
+  state: "active" | "rotating" | "disabled" | "expired" | "revoked" | "blocked";
+  /** Null for a key with no owner, and for one whose owner was removed. */
+  ownerName: string | null;
+  /** The `start` of the old secret in a grace period. An unknown beginning reads `…`. */
+  previousStart: string | null;
+  /** When the key was last rotated. */
+  rotatedAt: Date | null;
+  /** When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`. */
+  rotateBy: Date | null;
+  /** When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`. */
+  disableAt: Date | null;
 }
 
 /** The input of `apiKeys.allowances`. */
@@ -105,6 +132,12 @@ export interface ApiKeysCreateParams {
   environment?: "live" | "test" | undefined;
 }
 
+/** The input of `apiKeys.disableMany`. */
+export interface ApiKeysDisableManyParams {
+  /** The keys' ids. */
+  ids: string[];
+}
+
 /** The input of `apiKeys.finishRotation`. */
 export interface ApiKeysFinishRotationParams {
   /** The key's id. */
@@ -135,18 +168,40 @@ export interface ApiKeysListParams {
   after?: string | null | undefined;
   /** Whether to list the newest key first. */
   newestFirst?: boolean | undefined;
-  /** Only keys whose name, `start` or id holds this text, in any case. */
+  /** Only keys whose name, id, `start` or old secret's start holds this text, in any case. */
   search?: string | null | undefined;
   /** Only keys in this state. `rotating` keys are the `active` ones that are in a grace period. */
-  state?: "active" | "rotating" | "disabled" | "expired" | "revoked" | null | undefined;
+  state?: "active" | "rotating" | "disabled" | "expired" | "revoked" | "blocked" | null | undefined;
   /** Only live keys, or only test keys. */
   environment?: "live" | "test" | null | undefined;
+  /** Only this member's keys, even after their removal. `none` gives those with no owner. */
+  ownerId?: string | null | undefined;
+}
+
+/** The input of `apiKeys.previewPolicies`. */
+export interface ApiKeysPreviewPoliciesParams {
+  /** No key lives longer than this after its creation. Null is off. Existing keys get 7 days at least. */
+  maxKeyLifetimeDays?: number | null | undefined;
+  /** A secret ends at this age, its key's `rotateBy`. Null is off. Existing secrets get 7 days at least. */
+  maxSecretAgeDays?: number | null | undefined;
+  /** A key is disabled after this long without a call. Null is off. Existing keys get 7 days at least. */
+  disableUnusedAfterDays?: number | null | undefined;
+  /** The `nextCursor` of the page before. */
+  cursor?: string | null | undefined;
+  /** The most keys to return. */
+  limit?: number | undefined;
 }
 
 /** The input of `apiKeys.resetLimits`. */
 export interface ApiKeysResetLimitsParams {
   /** The key's id. */
   id: string;
+}
+
+/** The input of `apiKeys.revokeMany`. */
+export interface ApiKeysRevokeManyParams {
+  /** The keys' ids. */
+  ids: string[];
 }
 
 /** The input of `apiKeys.revoke`. */
@@ -159,10 +214,44 @@ export interface ApiKeysRevokeParams {
 export interface ApiKeysRotateParams {
   /** The key's id. */
   id: string;
-  /** How long the old secret keeps working, up to 30 days. */
+  /** How long the old secret keeps working, up to 30 days. It never outlasts the key or `rotateBy`. */
   gracePeriodSeconds?: number | undefined;
   /** Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced. */
   idempotencyKey?: string | null | undefined;
+  /** A new expiry for the key; null is never. Left out, the expiry stays, and an expired key stays so. */
+  expiresAt?: Date | null | undefined;
+}
+
+/** The input of `apiKeys.search`. */
+export interface ApiKeysSearchParams {
+  /**
+   * Only keys whose name, id, `start` or old secret's start holds this text, in any case.
+   *
+   * A whole `start` finds its key even if that is revoked. So does, for an imported key, `sha256:` and
+   * the
+   * first 16 hexadecimal digits of its SHA-256. Never send more of a secret than that.
+   */
+  search?: string | null | undefined;
+  /** Only keys in this state. `active` takes in the `rotating` ones. */
+  state?: "active" | "rotating" | "disabled" | "expired" | "revoked" | "blocked" | null | undefined;
+  /** Only live keys, or only test keys. */
+  environment?: "live" | "test" | null | undefined;
+  /** Only this member's keys, even after their removal. `none` gives those with no owner. */
+  ownerId?: string | null | undefined;
+  /** Only keys that work now, and whose `expiresAt`, `rotateBy` or `disableAt` is within 14 days. */
+  expiringSoon?: boolean | undefined;
+  /** Only keys that are at least this many days old, and have made no call in that time. */
+  unusedForDays?: number | null | undefined;
+  /** Whether to list revoked keys too. */
+  includeRevoked?: boolean | undefined;
+  /** `expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first. */
+  sort?: "createdAt" | "name" | "expiresAt" | "lastUsedAt" | undefined;
+  /** Whether to reverse the order. */
+  descending?: boolean | undefined;
+  /** The `nextCursor` of the page before, which had the same order. */
+  cursor?: string | null | undefined;
+  /** The most keys to return. */
+  limit?: number | undefined;
 }
 
 /** The input of `apiKeys.update`. */
@@ -262,6 +351,11 @@ export interface AuthCreateTokenParams {
   ttlSeconds?: number | undefined;
   /** Your own id for the person who gets it. The token then sees only that subject's chats. */
   subject?: string | null | undefined;
+}
+
+export interface ChangedKeys {
+  /** The keys that this call changed. The others needed no change. */
+  ids: string[];
 }
 
 /** The input of `chat.createSession`. */
@@ -458,6 +552,8 @@ export interface InviteDetails {
   email: string | null;
   role: "admin" | "partner" | "member";
   expiresAt: Date;
+  /** Whether the member has a password already, which the link replaces. */
+  isReset: boolean;
 }
 
 /** A key with its secret, which is shown this once. */
@@ -480,6 +576,7 @@ export interface IssuedKey {
   quota: KeyQuota | null;
   allowedIps: string[];
   metadata: { [key: string]: unknown };
+  /** The key's own expiry, or the end of the organization's `maxKeyLifetimeDays` if that is sooner. */
   expiresAt: Date | null;
   revokedAt: Date | null;
   /** When the secret from before a rotation stops working. Null outside a grace period. */
@@ -490,6 +587,23 @@ export interface IssuedKey {
   /** Calls that passed the key's limits. */
   totalRequests: number;
   createdAt: Date;
+  /**
+   * The first that holds of `revoked`, `expired`, `disabled`, `blocked`, `rotating` and `active`.
+   *
+   * A key is `expired` past `expiresAt` or `rotateBy`, and `blocked` while its owner is deactivated,
+   * anonymous or removed. Only `active` and `rotating` keys work.
+   */
+  state: "active" | "rotating" | "disabled" | "expired" | "revoked" | "blocked";
+  /** Null for a key with no owner, and for one whose owner was removed. */
+  ownerName: string | null;
+  /** The `start` of the old secret in a grace period. An unknown beginning reads `…`. */
+  previousStart: string | null;
+  /** When the key was last rotated. */
+  rotatedAt: Date | null;
+  /** When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`. */
+  rotateBy: Date | null;
+  /** When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`. */
+  disableAt: Date | null;
   /** The whole key. Store it now: the server keeps only a hash. */
   key: string;
 }
@@ -504,6 +618,14 @@ export interface KeyAllowance {
   keyId: string;
   /** Every window and quota of the key, the tightest first. */
   windows: WindowState[];
+}
+
+export interface KeyPage {
+  items: ApiKey[];
+  /** Pass it as `cursor` to get the next page. Null on the last one. */
+  nextCursor: string | null;
+  /** How many keys match, on all pages. */
+  total: number;
 }
 
 export interface KeyQuota {
@@ -536,6 +658,11 @@ export interface Me {
   stepUpExpiresAt: Date;
   /** Set if a portal link opened the session. It then has no account, and this one organization. */
   portal: Portal | null;
+  /** Whether signing in takes a code or a passkey as well as the password. */
+  secondFactorEnabled: boolean;
+  recoveryCodesLeft: number;
+  /** The organization requires a second factor. Until it is on, the session can only set it up, or leave. */
+  mustEnableSecondFactor: boolean;
 }
 
 export interface Member {
@@ -550,6 +677,8 @@ export interface Member {
   createdAt: Date;
   /** What all of the member's keys and sessions share. */
   limits: SharedLimits | null;
+  /** Whether the member signs in with a code or a passkey as well as a password. */
+  secondFactorEnabled: boolean;
 }
 
 export interface MemberPage {
@@ -616,6 +745,7 @@ export interface Membership {
   organizationId: string;
   organizationName: string;
   role: "admin" | "partner" | "member";
+  requiresSecondFactor: boolean;
 }
 
 export interface Organization {
@@ -631,6 +761,9 @@ export interface Organization {
   monthlyMessageLimit: number | null;
   createdAt: Date;
   requireSecondFactor: boolean;
+  maxKeyLifetimeDays: number | null;
+  maxSecretAgeDays: number | null;
+  disableUnusedAfterDays: number | null;
 }
 
 export interface OrganizationAllowance {
@@ -673,6 +806,12 @@ export interface OrganizationUpdateParams {
   monthlyMessageLimit?: number | null | undefined;
   /** On: members sign in with an authenticator code or a passkey, besides their password. */
   requireSecondFactor?: boolean | undefined;
+  /** No key lives longer than this after its creation. Null is off. Existing keys get 7 days at least. */
+  maxKeyLifetimeDays?: number | null | undefined;
+  /** A secret ends at this age, its key's `rotateBy`. Null is off. Existing secrets get 7 days at least. */
+  maxSecretAgeDays?: number | null | undefined;
+  /** A key is disabled after this long without a call. Null is off. Existing keys get 7 days at least. */
+  disableUnusedAfterDays?: number | null | undefined;
 }
 
 export interface Passkey {
@@ -751,6 +890,19 @@ export interface PlanLimits {
   scopes: string[] | null;
 }
 
+export interface PolicyPreview {
+  /** The working keys that the policies would stop before their own expiry, the soonest first. */
+  items: AffectedKey[];
+  /** Pass it as `cursor` to get the next page. Null on the last one. */
+  nextCursor: string | null;
+  /** How many such keys there are, on all pages. */
+  total: number;
+  /** How many of them would stop within 14 days. */
+  endingSoon: number;
+  /** When the last live admin key would stop. Null if one never would, or if there is none. */
+  lastAdminKeyEndsAt: Date | null;
+}
+
 export interface Portal {
   /** The page of the operator's site at which to get a new link. */
   returnUrl: string | null;
@@ -765,12 +917,27 @@ export interface Quota {
   appliesTo?: string | null | undefined;
 }
 
+export interface RecoveryCodes {
+  /** Each stands in for a code or a passkey once. They cannot be shown again. */
+  recoveryCodes: string[];
+}
+
 export interface Removed {
   removed: true;
 }
 
 export interface Revoked {
   revoked: true;
+}
+
+/** What is given beside the password. Exactly one field is set. */
+export interface SecondFactor {
+  /** A code from the authenticator app. Each is accepted once. */
+  code?: string | null | undefined;
+  /** The browser's answer to the `passkeyOptions` of SECOND_FACTOR_REQUIRED, as WebAuthn JSON. */
+  passkey?: { [key: string]: unknown } | null | undefined;
+  /** One of the account's recovery codes, which this uses up. */
+  recoveryCode?: string | null | undefined;
 }
 
 /** The input of `session.acceptInvite`. */
@@ -783,6 +950,8 @@ export interface SessionAcceptInviteParams {
   email?: string | null | undefined;
   /** The first admin's name. Only the set-up link takes it. */
   name?: string | null | undefined;
+  /** Needed with the password of an account whose second factor is on. Ignored with a new password. */
+  secondFactor?: SecondFactor | null | undefined;
 }
 
 /** The input of `session.addPasskey`. */
@@ -834,6 +1003,8 @@ export interface SessionLoginParams {
   email: string;
   /** The password that it was accepted with. */
   password: string;
+  /** Needed once the account has turned its second factor on. */
+  secondFactor?: SecondFactor | null | undefined;
 }
 
 /** The input of `session.removePasskey`. */
@@ -844,12 +1015,14 @@ export interface SessionRemovePasskeyParams {
 
 /** The input of `session.stepUp`. */
 export interface SessionStepUpParams {
-  /** The account's password. */
+  /** The account's password. It is refused while the second factor is on. */
   password?: string | null | undefined;
   /** A code from the authenticator app. Each is accepted once. */
   code?: string | null | undefined;
   /** The browser's answer to `session.challengePasskey`, as WebAuthn JSON. */
   passkey?: { [key: string]: unknown } | null | undefined;
+  /** One of the account's recovery codes, which this uses up. */
+  recoveryCode?: string | null | undefined;
 }
 
 /** The input of `session.switchOrganization`. */

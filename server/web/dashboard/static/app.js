@@ -15,6 +15,7 @@ import { personaPage } from "./pages/persona.js";
 import { personasPage } from "./pages/personas.js";
 import { planLabel, planPage } from "./pages/plan.js";
 import { portalEndedPage, portalPage } from "./pages/portal.js";
+import { secondFactorRequiredPage } from "./pages/second-factor-required.js";
 import { securityPage } from "./pages/security.js";
 import { settingsPage } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
@@ -134,6 +135,8 @@ async function route() {
     if (signal.aborted) return;
     return SIGNED_OUT.includes(error.reason) ? showSignIn(error) : show("Error", errorState(error, route));
   }
+  if (!signal.aborted && session.me.mustEnableSecondFactor)
+    return show("Two-factor authentication", secondFactorRequiredPage());
   if (signal.aborted || (interrupted && (await resume())) || signal.aborted) return;
   const isStale = Boolean(session.allowance) && path !== "plan";
   // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
@@ -165,6 +168,10 @@ hooks.refused = (error) => {
     showSignIn(error);
   } else if (error.reason === "ORG_MISMATCH") {
     toast("Another tab switched organization, so this one has followed.");
+    session.me = null;
+    route();
+  } else if (error.reason === "SECOND_FACTOR_REQUIRED" && !error.data.methods) {
+    // The organization has just begun to require one. With `methods`, it is only a step of signing in.
     session.me = null;
     route();
   } else if (error.reason === "SCOPE_MISSING") {

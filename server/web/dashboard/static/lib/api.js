@@ -10,6 +10,7 @@ export class ApiError extends Error {
     // The server's own summary of the issues names each field as the API does.
     super([...new Set(issues.map((issue) => issue.message))].slice(0, 3).join(" ") || plainly(message));
     this.reason = data.reason;
+    this.data = data;
     this.issues = issues;
     this.isOfPlan = OF_A_PLAN.includes(data.reason);
     this.requestId = data.httpStatus >= 500 ? data.requestId : null;
@@ -45,7 +46,7 @@ export async function call(method, params = {}, organizationId = hooks.organizat
       hooks.refused(error);
       throw error;
     }
-    if (!(await hooks.stepUp())) throw new Cancelled();
+    if (!(await hooks.stepUp(error))) throw new Cancelled();
     return call(method, params, organizationId);
   }
 }
