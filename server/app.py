@@ -11,6 +11,8 @@ from server.auth.authenticator import Authenticator
 from server.auth.directory import Directory
 from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator
+from server.events.endpoints import EndpointCache
+from server.events.outbox import Outbox
 from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
 from server.rpc.admission import Admission
@@ -23,6 +25,7 @@ from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.model import open_model
 from server.services.operator.deletion import sweeping
+from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
@@ -65,6 +68,7 @@ async def open_runtime(
     sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
     usage = UsageRecorder(UsageStore(database))
     billing = Billing(database)
+    outbox = Outbox(EndpointCache(database, lease))
     async with (
         open_limiter(settings, database) as limiter,
         usage.running(),
@@ -74,6 +78,7 @@ async def open_runtime(
         lease.running(),
         open_claims(database, lease.cancel_on_outage) as claims,
         sweeping(database),
+        run_webhooks(settings, database, outbox) as notices,
         open_own_storage(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
         ) as own_storage,
@@ -90,9 +95,10 @@ async def open_runtime(
             limiter=limiter,
             usage=usage,
             billing=billing,
-            admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing)),
+            admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing, notices)),
             claims=claims,
             own_storage=own_storage,
+            outbox=outbox,
             resources=[model],
             app_state=app_state,
         )

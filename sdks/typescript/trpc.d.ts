@@ -376,6 +376,64 @@ type Procedures = {
      */
     topKeys: trpc.TRPCQueryProcedure<{ input: types.UsageTopKeysParams | void; output: types.TopKeys; meta: object }>;
   };
+  webhooks: {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: trpc.TRPCMutationProcedure<{ input: types.WebhooksCreateParams; output: types.IssuedWebhook; meta: object }>;
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: trpc.TRPCQueryProcedure<{ input: void; output: types.ListedWebhook[]; meta: object }>;
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: trpc.TRPCMutationProcedure<{ input: types.WebhooksUpdateParams; output: types.Webhook; meta: object }>;
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: trpc.TRPCMutationProcedure<{ input: types.WebhooksDeleteParams; output: types.Deleted; meta: object }>;
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: trpc.TRPCMutationProcedure<{ input: types.WebhooksRotateSecretParams; output: types.IssuedWebhook; meta: object }>;
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: trpc.TRPCMutationProcedure<{ input: types.WebhooksTestParams; output: types.Delivery; meta: object }>;
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: trpc.TRPCQueryProcedure<{ input: types.WebhooksDeliveriesParams; output: types.DeliveryPage; meta: object }>;
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: trpc.TRPCMutationProcedure<{ input: types.WebhooksRedeliverParams; output: types.Redelivered; meta: object }>;
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: trpc.TRPCQueryProcedure<{ input: void; output: types.EventType[]; meta: object }>;
+  };
 };
 
 type Router<Transformer extends boolean> = trpc.TRPCBuiltRouter<

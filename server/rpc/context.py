@@ -1,14 +1,17 @@
 """What a procedure knows about its call."""
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any, overload
 
 import orjson
+from pydantic import BaseModel
 
 from schemas.base import Environment, Role
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
+from server.events.event import from_app
 from server.rpc.claims import Claim
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
@@ -138,6 +141,14 @@ class Context:
     async def next_number(self, name: str) -> int:
         """1, 2, 3 and so on: each `name` counts by itself, in each organization and environment."""
         return await self.own_store.next_number(name)
+
+    async def emit(self, event: str, payload: BaseModel | Mapping[str, Any]) -> None:
+        """Send an event of your own to the webhooks of the caller's organization, and to the operator's.
+
+        It is stored when this returns. In an atomic mutation, it is stored with the other writes or never.
+        """
+        made = from_app(self.organization_id, self.environment, event, payload)
+        await self.runtime.outbox.emit(self.own_store, made)
 
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.

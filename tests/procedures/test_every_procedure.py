@@ -34,7 +34,11 @@ ID_PARAMS = [
 async def make_one_of_each(admin):
     """One id for each prefix. A new kind of id fails the walk until it is made here."""
     persona = await admin.new_persona()
+    # The server never looks up a name that is reserved for examples.
+    webhook = (await admin.call("webhooks.create", url="https://example.com/", events=["webhook.test"]))["id"]
     return {
+        "whk": webhook,
+        "dlv": (await admin.call("webhooks.test", id=webhook))["id"],
         "org": admin.org,
         "key": (await admin.new_key()).id,
         "mem": await admin.new_member(email=f"{admin.org}@example.com"),
@@ -112,7 +116,7 @@ async def test_another_organizations_id_reads_like_an_unknown_one(admin, strange
     assert refusal[0] == "NOT_FOUND"
     assert refusal == await with_id_from(unknown)
     test_key = await admin.new_key(role="admin", scopes=["*"], environment="test")
-    if "mem" not in id_prefixes(
+    if METHODS[name]["x-scope"] != "org:write" and "mem" not in id_prefixes(
         next(each for each in METHODS[name]["params"] if each["name"] == param)["schema"]
     ):
         assert (await with_id_from(own, test_key))[0] == "NOT_FOUND"

@@ -303,6 +303,40 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "by", "local": "by"},
         {"name": "limit", "local": "limit"},
     ],
+    "WebhooksCreateParams": [
+        {"name": "url", "local": "url", "required": True},
+        {"name": "events", "local": "events"},
+        {"name": "description", "local": "description"},
+        {"name": "includeTestEvents", "local": "include_test_events"},
+    ],
+    "WebhooksDeleteParams": [
+        {"name": "id", "local": "id", "required": True},
+    ],
+    "WebhooksDeliveriesParams": [
+        {"name": "cursor", "local": "cursor"},
+        {"name": "limit", "local": "limit"},
+        {"name": "id", "local": "id", "required": True},
+        {"name": "state", "local": "state"},
+    ],
+    "WebhooksRedeliverParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "deliveryId", "local": "delivery_id"},
+    ],
+    "WebhooksRotateSecretParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "graceSeconds", "local": "grace_seconds"},
+    ],
+    "WebhooksTestParams": [
+        {"name": "id", "local": "id", "required": True},
+    ],
+    "WebhooksUpdateParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "url", "local": "url"},
+        {"name": "events", "local": "events"},
+        {"name": "enabled", "local": "enabled"},
+        {"name": "description", "local": "description"},
+        {"name": "includeTestEvents", "local": "include_test_events"},
+    ],
 }
 
 
@@ -357,6 +391,15 @@ _SourcesDeleteResult: _t.TypeAlias = _models.Deleted
 _UsageGetResult: _t.TypeAlias = _models.Usage
 _UsageSummaryResult: _t.TypeAlias = _models.UsageSummary
 _UsageTopKeysResult: _t.TypeAlias = _models.TopKeys
+_WebhooksCreateResult: _t.TypeAlias = _models.IssuedWebhook
+_WebhooksListResult: _t.TypeAlias = list[_models.ListedWebhook]
+_WebhooksUpdateResult: _t.TypeAlias = _models.Webhook
+_WebhooksDeleteResult: _t.TypeAlias = _models.Deleted
+_WebhooksRotateSecretResult: _t.TypeAlias = _models.IssuedWebhook
+_WebhooksTestResult: _t.TypeAlias = _models.Delivery
+_WebhooksDeliveriesResult: _t.TypeAlias = _models.DeliveryPage
+_WebhooksRedeliverResult: _t.TypeAlias = _models.Redelivered
+_WebhooksEventTypesResult: _t.TypeAlias = list[_models.EventType]
 
 
 PROCEDURES: dict[str, _calls.Procedure] = {
@@ -408,4 +451,13 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "usage.get": _calls.Procedure("usage.get", "query", _ENCODER.following({"records": ["UsageGetParams"]}), _UsageGetResult),
     "usage.summary": _calls.Procedure("usage.summary", "query", _ENCODER.following({"records": ["UsageSummaryParams"]}), _UsageSummaryResult),
     "usage.topKeys": _calls.Procedure("usage.topKeys", "query", _ENCODER.following({"records": ["UsageTopKeysParams"]}), _UsageTopKeysResult),
+    "webhooks.create": _calls.Procedure("webhooks.create", "mutation", _ENCODER.following({"records": ["WebhooksCreateParams"]}), _WebhooksCreateResult),
+    "webhooks.list": _calls.Procedure("webhooks.list", "query", _ENCODER.following(None), _WebhooksListResult),
+    "webhooks.update": _calls.Procedure("webhooks.update", "mutation", _ENCODER.following({"records": ["WebhooksUpdateParams"]}), _WebhooksUpdateResult),
+    "webhooks.delete": _calls.Procedure("webhooks.delete", "mutation", _ENCODER.following({"records": ["WebhooksDeleteParams"]}), _WebhooksDeleteResult),
+    "webhooks.rotateSecret": _calls.Procedure("webhooks.rotateSecret", "mutation", _ENCODER.following({"records": ["WebhooksRotateSecretParams"]}), _WebhooksRotateSecretResult),
+    "webhooks.test": _calls.Procedure("webhooks.test", "mutation", _ENCODER.following({"records": ["WebhooksTestParams"]}), _WebhooksTestResult),
+    "webhooks.deliveries": _calls.Procedure("webhooks.deliveries", "query", _ENCODER.following({"records": ["WebhooksDeliveriesParams"]}), _WebhooksDeliveriesResult, "nextCursor"),
+    "webhooks.redeliver": _calls.Procedure("webhooks.redeliver", "mutation", _ENCODER.following({"records": ["WebhooksRedeliverParams"]}), _WebhooksRedeliverResult),
+    "webhooks.eventTypes": _calls.Procedure("webhooks.eventTypes", "query", _ENCODER.following(None), _WebhooksEventTypesResult),
 }

@@ -433,6 +433,80 @@ class _Usage_Sync:
         return _t.cast('_models.TopKeys', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
 
+class _Webhooks_Sync:
+    def __init__(self, sender: _senders.Sender) -> None:
+        self._sender = sender
+
+    def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _models.IssuedWebhook:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    def list(self) -> _builtins.list[_models.ListedWebhook]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.ListedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _models.Webhook:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Webhook', self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _models.Deleted:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Deleted', self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _models.Delivery:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Delivery', self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _models.DeliveryPage:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.DeliveryPage', self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def iterate_deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _abc.Generator[_models.Delivery, None, None]:
+        """Every item of `deliveries`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.Generator[_models.Delivery, None, None]', self._sender.iterate(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Redelivered', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    def event_types(self) -> _builtins.list[_models.EventType]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.EventType]', self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
+
 class Client(_base.Client):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
 
@@ -475,6 +549,10 @@ class Client(_base.Client):
     @property
     def usage(self) -> _Usage_Sync:
         return _Usage_Sync(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Sync:
+        return _Webhooks_Sync(self._sender)
 
 
 class _ApiKeys_Async:
@@ -900,6 +978,80 @@ class _Usage_Async:
         return _t.cast('_models.TopKeys', await self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
 
+class _Webhooks_Async:
+    def __init__(self, sender: _senders.AsyncSender) -> None:
+        self._sender = sender
+
+    async def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _models.IssuedWebhook:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', await self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    async def list(self) -> _builtins.list[_models.ListedWebhook]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.ListedWebhook]', await self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    async def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _models.Webhook:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Webhook', await self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    async def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _models.Deleted:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Deleted', await self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    async def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', await self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    async def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _models.Delivery:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Delivery', await self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    async def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _models.DeliveryPage:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.DeliveryPage', await self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def iterate_deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _abc.AsyncGenerator[_models.Delivery, None]:
+        """Every item of `deliveries`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.AsyncGenerator[_models.Delivery, None]', self._sender.iterate(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    async def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Redelivered', await self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    async def event_types(self) -> _builtins.list[_models.EventType]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.EventType]', await self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
+
 class AsyncClient(_base.AsyncClient):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
 
@@ -942,6 +1094,10 @@ class AsyncClient(_base.AsyncClient):
     @property
     def usage(self) -> _Usage_Async:
         return _Usage_Async(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Async:
+        return _Webhooks_Async(self._sender)
 
 
 class _ApiKeys_Batch:
@@ -1328,6 +1484,76 @@ class _Usage_Batch:
         return _t.cast('_calls.Pending[_models.TopKeys]', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
 
+class _Webhooks_Batch:
+    def __init__(self, sender: _calls.Queue) -> None:
+        self._sender = sender
+
+    def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _calls.Pending[_models.IssuedWebhook]:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    def list(self) -> _calls.Pending[_builtins.list[_models.ListedWebhook]]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.ListedWebhook]]', self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _calls.Pending[_models.Webhook]:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Webhook]', self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _calls.Pending[_models.Deleted]:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Deleted]', self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _calls.Pending[_models.IssuedWebhook]:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _calls.Pending[_models.Delivery]:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Delivery]', self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _calls.Pending[_models.DeliveryPage]:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.DeliveryPage]', self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _calls.Pending[_models.Redelivered]:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Redelivered]', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    def event_types(self) -> _calls.Pending[_builtins.list[_models.EventType]]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.EventType]]', self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
+
 class _Batch:
     _sender: _calls.Queue
 
@@ -1366,6 +1592,10 @@ class _Batch:
     @property
     def usage(self) -> _Usage_Batch:
         return _Usage_Batch(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Batch:
+        return _Webhooks_Batch(self._sender)
 
 
 class Batch(_base.Batch, _Batch):

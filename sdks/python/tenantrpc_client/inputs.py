@@ -598,3 +598,71 @@ class UsageTopKeysParams(_t.TypedDict):
     """What to rank by. `errors` is refused and failed calls together, and leaves out keys with none."""
     limit: _t.NotRequired[int]
     """The most keys to return."""
+
+
+class WebhooksCreateParams(_t.TypedDict):
+    """The input of `webhooks.create`."""
+    url: str
+    """Where events are posted. A user and password in it are sent as Basic authentication."""
+    events: _t.NotRequired[list[str] | None]
+    """Types such as `key.expiring`, or groups such as `key.*`. Null for every event."""
+    description: _t.NotRequired[str]
+    """A note on what it is for."""
+    include_test_events: _t.NotRequired[bool]
+    """Also send the app's own events that calls with test keys cause."""
+
+
+class WebhooksDeleteParams(_t.TypedDict):
+    """The input of `webhooks.delete`."""
+    id: str
+    """The endpoint's id."""
+
+
+class WebhooksDeliveriesParams(_t.TypedDict):
+    """The input of `webhooks.deliveries`."""
+    cursor: _t.NotRequired[str | None]
+    """The `nextCursor` of the page before."""
+    limit: _t.NotRequired[int]
+    """The most items to return."""
+    id: str
+    """The endpoint's id."""
+    state: _t.NotRequired[_t.Literal["pending", "succeeded", "failed"] | None]
+    """Only deliveries in this state."""
+
+
+class WebhooksRedeliverParams(_t.TypedDict):
+    """The input of `webhooks.redeliver`."""
+    id: str
+    """The endpoint's id."""
+    delivery_id: _t.NotRequired[str | None]
+    """The delivery to make again, in whatever state. Null for all that have failed."""
+
+
+class WebhooksRotateSecretParams(_t.TypedDict):
+    """The input of `webhooks.rotateSecret`."""
+    id: str
+    """The endpoint's id."""
+    grace_seconds: _t.NotRequired[int]
+    """For how long events are signed with the old secret too."""
+
+
+class WebhooksTestParams(_t.TypedDict):
+    """The input of `webhooks.test`."""
+    id: str
+    """The endpoint's id."""
+
+
+class WebhooksUpdateParams(_t.TypedDict):
+    """The input of `webhooks.update`."""
+    id: str
+    """The endpoint's id."""
+    url: _t.NotRequired[str]
+    """Where events are posted, those that are still pending included."""
+    events: _t.NotRequired[list[str] | None]
+    """Types such as `key.expiring`, or groups such as `key.*`. Null for every event."""
+    enabled: _t.NotRequired[bool]
+    """While it is off, new events are not kept for it, and its pending deliveries fail."""
+    description: _t.NotRequired[str]
+    """A note on what it is for."""
+    include_test_events: _t.NotRequired[bool]
+    """Also send the app's own events that calls with test keys cause."""

@@ -103,6 +103,15 @@ class ApiKey(_results.Model):
     """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
 
 
+class Attempt(_results.Model):
+    at: _dt.datetime
+    status: int | None
+    """The HTTP status of the reply. Null if there was none."""
+    error: str | None
+    """What went wrong. Null for a success."""
+    duration_ms: int = _pydantic.Field(alias="durationMs")
+
+
 class AuditEvent(_results.Model):
     id: str
     at: _dt.datetime
@@ -189,6 +198,32 @@ class Citation(_results.Model):
 
 class Deleted(_results.Model):
     deleted: _results.Open[_t.Literal[True]]
+
+
+class Delivery(_results.Model):
+    id: str
+    webhook_id: str = _pydantic.Field(alias="webhookId")
+    event_id: str = _pydantic.Field(alias="eventId")
+    """The `webhook-id` header, the same on each attempt."""
+    type: str
+    state: _results.Open[_t.Literal["pending", "succeeded", "failed"]]
+    body: dict[str, _t.Any]
+    """What is posted."""
+    attempts: list[Attempt]
+    """The last 20, oldest first."""
+    next_attempt_at: _dt.datetime | None = _pydantic.Field(alias="nextAttemptAt")
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+
+
+class DeliveryPage(_results.Model):
+    items: list[Delivery]
+    next_cursor: str | None = _pydantic.Field(alias="nextCursor")
+    """Pass it as `cursor` to get the next page. Null on the last one."""
+
+
+class EventType(_results.Model):
+    type: str
+    description: str
 
 
 class FailedCall(_results.Model):
@@ -293,6 +328,24 @@ class IssuedToken(_results.Model):
     expires_at: _dt.datetime = _pydantic.Field(alias="expiresAt")
 
 
+class IssuedWebhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    secret: str
+    """What its events are signed with. It is in this result and nowhere else."""
+
+
 class KeyAllowance(_results.Model):
     key_id: str = _pydantic.Field(alias="keyId")
     windows: list[WindowState]
@@ -333,6 +386,29 @@ class KeyWindow(_results.Model):
 
 class LeakReported(_results.Model):
     """Empty, whatever the text was."""
+
+
+class ListedWebhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    pending: int
+    """How many of its deliveries are still to be made."""
+    failed: int
+    """How many in its log were given up."""
+    dropped: int
+    """How many events were ever dropped unsent, because too many were pending."""
+    last_attempt: Attempt | None = _pydantic.Field(alias="lastAttempt")
 
 
 class Member(_results.Model):
@@ -450,6 +526,11 @@ class ProcedureCounts(_results.Model):
     procedure: str
 
 
+class Redelivered(_results.Model):
+    queued: int
+    """How many deliveries will be made again."""
+
+
 class Removed(_results.Model):
     removed: _results.Open[_t.Literal[True]]
 
@@ -558,6 +639,22 @@ class Verification(_results.Model):
     """Whose limit that was."""
     subject: str | None
     """For a token: who it was made for."""
+
+
+class Webhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
 
 
 class WindowState(_results.Model):

@@ -360,6 +360,73 @@ const BATCH = {
     topKeys: (params?: types.UsageTopKeysParams): Call<types.TopKeys> =>
       new Call(PROCEDURES["usage.topKeys"], params, PLANS),
   },
+  webhooks: {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: (params: types.WebhooksCreateParams): Call<types.IssuedWebhook> =>
+      new Call(PROCEDURES["webhooks.create"], params, PLANS),
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: (): Call<types.ListedWebhook[]> =>
+      new Call(PROCEDURES["webhooks.list"], undefined, PLANS),
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: (params: types.WebhooksUpdateParams): Call<types.Webhook> =>
+      new Call(PROCEDURES["webhooks.update"], params, PLANS),
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: (params: types.WebhooksDeleteParams): Call<types.Deleted> =>
+      new Call(PROCEDURES["webhooks.delete"], params, PLANS),
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: (params: types.WebhooksRotateSecretParams): Call<types.IssuedWebhook> =>
+      new Call(PROCEDURES["webhooks.rotateSecret"], params, PLANS),
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: (params: types.WebhooksTestParams): Call<types.Delivery> =>
+      new Call(PROCEDURES["webhooks.test"], params, PLANS),
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: (params: types.WebhooksDeliveriesParams): Call<types.DeliveryPage> =>
+      new Call(PROCEDURES["webhooks.deliveries"], params, PLANS),
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: (params: types.WebhooksRedeliverParams): Call<types.Redelivered> =>
+      new Call(PROCEDURES["webhooks.redeliver"], params, PLANS),
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: (): Call<types.EventType[]> =>
+      new Call(PROCEDURES["webhooks.eventTypes"], undefined, PLANS),
+  },
 };
 
 /** The procedures that a batch may hold. */
@@ -773,5 +840,76 @@ export class Client {
      */
     topKeys: (params?: types.UsageTopKeysParams, options?: CallOptions): Promise<types.TopKeys> =>
       this.#sender.call(PROCEDURES["usage.topKeys"], params, options),
+  };
+
+  readonly webhooks = {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: (params: types.WebhooksCreateParams, options?: CallOptions): Promise<types.IssuedWebhook> =>
+      this.#sender.call(PROCEDURES["webhooks.create"], params, options),
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: (options?: CallOptions): Promise<types.ListedWebhook[]> =>
+      this.#sender.call(PROCEDURES["webhooks.list"], undefined, options),
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: (params: types.WebhooksUpdateParams, options?: CallOptions): Promise<types.Webhook> =>
+      this.#sender.call(PROCEDURES["webhooks.update"], params, options),
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: (params: types.WebhooksDeleteParams, options?: CallOptions): Promise<types.Deleted> =>
+      this.#sender.call(PROCEDURES["webhooks.delete"], params, options),
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: (params: types.WebhooksRotateSecretParams, options?: CallOptions): Promise<types.IssuedWebhook> =>
+      this.#sender.call(PROCEDURES["webhooks.rotateSecret"], params, options),
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: (params: types.WebhooksTestParams, options?: CallOptions): Promise<types.Delivery> =>
+      this.#sender.call(PROCEDURES["webhooks.test"], params, options),
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: (params: types.WebhooksDeliveriesParams, options?: CallOptions): Promise<types.DeliveryPage> =>
+      this.#sender.call(PROCEDURES["webhooks.deliveries"], params, options),
+    /** Every item of `deliveries`. Pages are fetched as they are needed. */
+    iterateDeliveries: (params: types.WebhooksDeliveriesParams, options?: CallOptions): AsyncGenerator<types.Delivery, void> =>
+      this.#sender.iterate(PROCEDURES["webhooks.deliveries"], params, options),
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: (params: types.WebhooksRedeliverParams, options?: CallOptions): Promise<types.Redelivered> =>
+      this.#sender.call(PROCEDURES["webhooks.redeliver"], params, options),
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: (options?: CallOptions): Promise<types.EventType[]> =>
+      this.#sender.call(PROCEDURES["webhooks.eventTypes"], undefined, options),
   };
 }

@@ -319,6 +319,15 @@ export interface ApiKeysVerifyParams {
   ip?: string | null | undefined;
 }
 
+export interface Attempt {
+  at: Date;
+  /** The HTTP status of the reply. Null if there was none. */
+  status: number | null;
+  /** What went wrong. Null for a success. */
+  error: string | null;
+  durationMs: number;
+}
+
 export interface AuditEvent {
   id: string;
   at: Date;
@@ -505,8 +514,34 @@ export interface Deleted {
   deleted: true;
 }
 
+export interface Delivery {
+  id: string;
+  webhookId: string;
+  /** The `webhook-id` header, the same on each attempt. */
+  eventId: string;
+  type: string;
+  state: "pending" | "succeeded" | "failed";
+  /** What is posted. */
+  body: { [key: string]: unknown };
+  /** The last 20, oldest first. */
+  attempts: Attempt[];
+  nextAttemptAt: Date | null;
+  createdAt: Date;
+}
+
+export interface DeliveryPage {
+  items: Delivery[];
+  /** Pass it as `cursor` to get the next page. Null on the last one. */
+  nextCursor: string | null;
+}
+
 export interface Ended {
   ended: true;
+}
+
+export interface EventType {
+  type: string;
+  description: string;
 }
 
 /** One more limit, beside the key's main window. */
@@ -674,6 +709,24 @@ export interface IssuedToken {
   expiresAt: Date;
 }
 
+export interface IssuedWebhook {
+  id: string;
+  /** With `***` in place of a user and password. */
+  url: string;
+  /** Null for every event. */
+  events: string[] | null;
+  description: string;
+  includeTestEvents: boolean;
+  enabled: boolean;
+  /** Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`). */
+  disabledReason: "gone" | "failing" | null;
+  /** Until then, events are signed with the secret from before the last rotation too. */
+  previousSecretExpiresAt: Date | null;
+  createdAt: Date;
+  /** What its events are signed with. It is in this result and nowhere else. */
+  secret: string;
+}
+
 export interface KeyAllowance {
   keyId: string;
   /** Every window and quota of the key, the tightest first. */
@@ -714,6 +767,29 @@ export interface KeyWindow {
 
 /** Empty, whatever the text was. */
 export interface LeakReported {}
+
+export interface ListedWebhook {
+  id: string;
+  /** With `***` in place of a user and password. */
+  url: string;
+  /** Null for every event. */
+  events: string[] | null;
+  description: string;
+  includeTestEvents: boolean;
+  enabled: boolean;
+  /** Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`). */
+  disabledReason: "gone" | "failing" | null;
+  /** Until then, events are signed with the secret from before the last rotation too. */
+  previousSecretExpiresAt: Date | null;
+  createdAt: Date;
+  /** How many of its deliveries are still to be made. */
+  pending: number;
+  /** How many in its log were given up. */
+  failed: number;
+  /** How many events were ever dropped unsent, because too many were pending. */
+  dropped: number;
+  lastAttempt: Attempt | null;
+}
 
 /** Who is signed in. */
 export interface Me {
@@ -1014,6 +1090,11 @@ export interface Quota {
 export interface RecoveryCodes {
   /** Each stands in for a code or a passkey once. They cannot be shown again. */
   recoveryCodes: string[];
+}
+
+export interface Redelivered {
+  /** How many deliveries will be made again. */
+  queued: number;
 }
 
 export interface Removed {
@@ -1324,6 +1405,90 @@ export interface Verification {
   limitedBy: "key" | "owner" | "organization" | null;
   /** For a token: who it was made for. */
   subject: string | null;
+}
+
+export interface Webhook {
+  id: string;
+  /** With `***` in place of a user and password. */
+  url: string;
+  /** Null for every event. */
+  events: string[] | null;
+  description: string;
+  includeTestEvents: boolean;
+  enabled: boolean;
+  /** Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`). */
+  disabledReason: "gone" | "failing" | null;
+  /** Until then, events are signed with the secret from before the last rotation too. */
+  previousSecretExpiresAt: Date | null;
+  createdAt: Date;
+}
+
+/** The input of `webhooks.create`. */
+export interface WebhooksCreateParams {
+  /** Where events are posted. A user and password in it are sent as Basic authentication. */
+  url: string;
+  /** Types such as `key.expiring`, or groups such as `key.*`. Null for every event. */
+  events?: string[] | null | undefined;
+  /** A note on what it is for. */
+  description?: string | undefined;
+  /** Also send the app's own events that calls with test keys cause. */
+  includeTestEvents?: boolean | undefined;
+}
+
+/** The input of `webhooks.delete`. */
+export interface WebhooksDeleteParams {
+  /** The endpoint's id. */
+  id: string;
+}
+
+/** The input of `webhooks.deliveries`. */
+export interface WebhooksDeliveriesParams {
+  /** The `nextCursor` of the page before. */
+  cursor?: string | null | undefined;
+  /** The most items to return. */
+  limit?: number | undefined;
+  /** The endpoint's id. */
+  id: string;
+  /** Only deliveries in this state. */
+  state?: "pending" | "succeeded" | "failed" | null | undefined;
+}
+
+/** The input of `webhooks.redeliver`. */
+export interface WebhooksRedeliverParams {
+  /** The endpoint's id. */
+  id: string;
+  /** The delivery to make again, in whatever state. Null for all that have failed. */
+  deliveryId?: string | null | undefined;
+}
+
+/** The input of `webhooks.rotateSecret`. */
+export interface WebhooksRotateSecretParams {
+  /** The endpoint's id. */
+  id: string;
+  /** For how long events are signed with the old secret too. */
+  graceSeconds?: number | undefined;
+}
+
+/** The input of `webhooks.test`. */
+export interface WebhooksTestParams {
+  /** The endpoint's id. */
+  id: string;
+}
+
+/** The input of `webhooks.update`. */
+export interface WebhooksUpdateParams {
+  /** The endpoint's id. */
+  id: string;
+  /** Where events are posted, those that are still pending included. */
+  url?: string | undefined;
+  /** Types such as `key.expiring`, or groups such as `key.*`. Null for every event. */
+  events?: string[] | null | undefined;
+  /** While it is off, new events are not kept for it, and its pending deliveries fail. */
+  enabled?: boolean | undefined;
+  /** A note on what it is for. */
+  description?: string | undefined;
+  /** Also send the app's own events that calls with test keys cause. */
+  includeTestEvents?: boolean | undefined;
 }
 
 export interface WindowState {

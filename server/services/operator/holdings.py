@@ -10,11 +10,16 @@ from server.audit import AUDIT
 from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, PERSONAS, PLANS
 from server.auth.tokens import TOKENS
+from server.events.endpoints import WEBHOOKS
+from server.events.outbox import OUTBOX
+from server.events.rechecks import RECHECKS
 from server.ratelimit.checkpoints import CHECKPOINTS
 from server.rpc.claims import CLAIMS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.operator.credits import CREDIT_GRANTS
+from server.services.webhooks.deliveries import DELIVERIES
+from server.services.webhooks.notices import NOTICES
 from server.store.declarations import OWN_RECORDS
 from server.store.deletions import SCHEDULED_DELETIONS
 from server.store.indexes import declare_index
@@ -105,6 +110,8 @@ HOLDINGS = (
     # A grant's idempotency key is the operator's, and often names a payment.
     Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
     Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),
+    # No secret, and no more of the URL than its origin.
+    Holding(WEBHOOKS, "webhook", "_id origin events description include_test_events enabled created_at"),
     # Nothing but credentials, and the address that each member has too.
     Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
     # Sums of the usage rows.
@@ -116,6 +123,10 @@ HOLDINGS = (
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),
     Holding(OWN_LOCKS, None),
+    Holding(OUTBOX, None),
+    Holding(DELIVERIES, None),
+    Holding(NOTICES, None),
+    Holding(RECHECKS, None),
     Holding(COUNTERS, None, tie=Tie.NAME),
     Holding(PARKED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),
