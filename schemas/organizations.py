@@ -54,7 +54,7 @@ class _Settings(Input):
     max_keys: KeyCap = absent()
     """The most such keys in the organization. A plan's lower cap wins."""
     keys_may_manage_keys: bool = absent()
-    """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
+    """Off: managing keys, and changing this setting or a key policy, need a dashboard session."""
     require_organization_header: bool = absent()
     """Off: the key alone names the organization. A wrong header is still refused."""
     reveal_auth_reasons: bool = absent()

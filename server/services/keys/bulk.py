@@ -23,7 +23,7 @@ async def disable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
                 raise ApiError(
                     error.reason, f"{key.id}: {error.message}", **error.details, id=key.id
                 ) from None
-        return await set_on_all(change, keys, "key.updated", enabled=False)
+        return await stop_keys(change, keys, "key.updated", enabled=False)
 
     return await make_change(ctx, work)
 
@@ -31,18 +31,18 @@ async def disable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
 async def revoke(ctx: Context, key_ids: list[str]) -> ChangedKeys:
     async def work(change: Change) -> ChangedKeys:
         keys = await _not_revoked(ctx, change, key_ids)
-        return await set_on_all(change, keys, "key.revoked", revoked_at=now())
+        return await stop_keys(change, keys, "key.revoked", revoked_at=now())
 
     return await make_change(ctx, work)
 
 
-async def set_on_all(change: Change, keys: Sequence[KeyRecord], action: str, **fields: Any) -> ChangedKeys:
-    """Give the keys the same values in one write, with an audit event for each."""
+async def stop_keys(change: Change, keys: Sequence[KeyRecord], action: str, **fields: Any) -> ChangedKeys:
+    """Stop the keys and their tokens in one write of `fields`, with an audit event for each."""
     for key in keys:
         change.invalidated += key.lookups
         change.record(action, key, {name: getattr(key, name) for name in fields}, fields)
     ids = [key.id for key in keys]
-    await change.keys.update_all({"_id": {"$in": ids}}, {"$set": fields})
+    await change.keys.update_all({"_id": {"$in": ids}}, {"$set": fields, "$inc": {"token_epoch": 1}})
     return ChangedKeys(ids=ids)
 
 

@@ -29,15 +29,21 @@ declare_index(ORGANIZATIONS, "has_imported_keys", "_id", partialFilterExpression
 async def report(ctx: Context, text: str) -> None:
     state, reply_at = ctx.request_state, monotonic() + _REPLY_SECONDS
     text = text.strip()
-    async for lookups in _possible_lookups(ctx, text):
+    # Of a key that is sent as `<id>|<secret>`, another system may have hashed only the secret.
+    for secret in filter(None, [text, text.partition("|")[2]]):
+        await _end_wherever_stored(ctx, secret, {secret, text})
+    state.propagated_at = max(state.propagated_at, reply_at)
+
+
+async def _end_wherever_stored(ctx: Context, secret: str, forms: set[str]) -> None:
+    async for lookups in _possible_lookups(ctx, secret):
         async with ctx.share.queries:
             keys = await Directory(ctx.runtime.database).keys(lookups)
         for key in keys:
             lookup = key.lookup if key.lookup in lookups else key.previous_lookup
             stored = key.hash if lookup == key.lookup else key.previous_hash
-            if lookup and stored and _could_work(key, lookup) and await _matches(stored, text):
+            if lookup and stored and _could_work(key, lookup) and await _matches(stored, forms):
                 await _end_secret(ctx, key, lookup)
-    state.propagated_at = max(state.propagated_at, reply_at)
 
 
 async def _possible_lookups(ctx: Context, text: str) -> AsyncIterator[list[str]]:
@@ -66,8 +72,8 @@ async def _possible_lookups(ctx: Context, text: str) -> AsyncIterator[list[str]]
         after = found[-1]["_id"]
 
 
-async def _matches(stored: str, text: str) -> bool:
-    return (await verify_keys([(stored, text)]))[stored, text]
+async def _matches(stored: str, texts: set[str]) -> bool:
+    return any((await verify_keys([(stored, text) for text in texts])).values())
 
 
 def _could_work(key: KeyRecord, lookup: str) -> bool:

@@ -12,7 +12,7 @@ from functools import partial
 from schemas.base import PageRequest
 from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
 from server.services.change import Author, Change, make_command_change
-from server.services.keys.bulk import set_on_all
+from server.services.keys.bulk import stop_keys
 from server.services.keys.deadlines import secret_ended_by
 from server.services.keys.views import disable_at
 from server.store.database import Database, Document
@@ -97,4 +97,4 @@ async def _disable(key_ids: list[str], usage: Mapping[str, KeyUsage], change: Ch
     where = _enabled(change.organization) | {"_id": {"$in": key_ids}}
     keys = map(KeyRecord.from_document, await change.keys.find(where, without=["metadata"]))
     unused = [key for key in keys if _is_unused(key, change.organization, usage)]
-    await set_on_all(change, unused, "key.updated", enabled=False)
+    await stop_keys(change, unused, "key.updated", enabled=False)

@@ -146,3 +146,12 @@ async def test_keys_are_disabled_and_revoked_together_or_not_at_all(admin, stran
         assert sorted((event["targetId"], *event["changes"]) for event in events) == [
             (key_id, field) for key_id in ids
         ]
+
+
+async def test_disabling_several_keys_ends_their_tokens_for_good(admin):
+    key = await admin.new_key()
+    token = key.but(key=(await key.call("auth.createToken"))["token"])
+    assert await token.outcome() == "OK"
+    await admin.call("apiKeys.disableMany", ids=[key.id])
+    await admin.call("apiKeys.update", id=key.id, enabled=True)
+    assert [await key.outcome(), await token.outcome()] == ["OK", "AUTH_KEY_EXPIRED"]

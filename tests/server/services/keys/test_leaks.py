@@ -110,7 +110,7 @@ async def test_an_imported_key_ends_wherever_it_was_imported(monkeypatch, admin,
     await report(admin, leaked, sha256_hex(kept))
     for each in (admin, stranger):
         assert [await each.but(key=text).outcome() for text in (leaked, kept)] == ["AUTH_KEY_REVOKED", "OK"]
-    await report(admin, kept)
+    await report(admin, f"17|{kept}")
     assert await admin.but(key=kept).outcome() == "AUTH_KEY_REVOKED"
 
 

@@ -12,6 +12,10 @@ async def test_settings_have_the_documented_defaults(admin):
         "revealAuthReasons": True,
         "monthlyMessageLimit": None,
         "createdAt": settings["createdAt"],
+        "requireSecondFactor": False,
+        "maxKeyLifetimeDays": None,
+        "maxSecretAgeDays": None,
+        "disableUnusedAfterDays": None,
     }
 
 
@@ -52,7 +56,7 @@ async def test_keys_can_be_shut_out_of_key_management(server, admin):
         for name in server.runtime.api.procedures
         if name.startswith("apiKeys.")
     }
-    del outcomes["apiKeys.verify"]
+    del outcomes["apiKeys.verify"], outcomes["apiKeys.reportLeak"]
     assert set(outcomes.values()) == {"SESSION_REQUIRED"}
     assert (await admin.call("apiKeys.verify", key=admin.key))["valid"]
     assert await admin.outcome("organization.update", keysMayManageKeys=True) == "SESSION_REQUIRED"
