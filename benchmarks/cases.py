@@ -9,6 +9,7 @@ from statistics import median
 
 from benchmarks import stage
 from benchmarks.activity import activity
+from benchmarks.key_list import key_list
 from benchmarks.load import Sample, Target, run_wrk, warm
 from benchmarks.neighbours import neighbours
 from benchmarks.records import records
@@ -159,5 +160,6 @@ CASES = {
     "waits": waits,
     "records": records,
     "activity": activity,
+    "key-list": key_list,
     "neighbours": neighbours,
 }

@@ -24,6 +24,7 @@ from server.rpc.pipeline import Pipeline
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.model import open_model
+from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import sweeping
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
@@ -79,6 +80,7 @@ async def open_runtime(
         open_claims(database, lease.cancel_on_outage) as claims,
         sweeping(database),
         run_webhooks(settings, database, outbox) as notices,
+        disabling_unused(database, usage),
         open_own_storage(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
         ) as own_storage,

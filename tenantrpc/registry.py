@@ -17,7 +17,8 @@ _ALWAYS_KEPT = {"auth", "rpc"}
 # Built in later than apps could take these names, so an app's own namespace wins.
 _STEPPING_ASIDE = {"webhooks"}
 # What every page of the dashboard needs, whatever the app has left out: to sign in, and to show the plan.
-_OF_THE_DASHBOARD = ("session.", "organization.get", "organization.allowance")
+# Keys exist in every app, so a leak can be reported too. That also takes a request with no key.
+_OF_THE_DASHBOARD = ("session.", "organization.get", "organization.allowance", "apiKeys.reportLeak")
 
 
 def _built_in(routers: list[Router]) -> dict[str, Procedure]:

@@ -452,7 +452,7 @@ class OrganizationUpdateParams(_t.TypedDict):
     max_keys: _t.NotRequired[int]
     """The most such keys in the organization. A plan's lower cap wins."""
     keys_may_manage_keys: _t.NotRequired[bool]
-    """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
+    """Off: managing keys, and changing this setting or a key policy, need a dashboard session."""
     require_organization_header: _t.NotRequired[bool]
     """Off: the key alone names the organization. A wrong header is still refused."""
     reveal_auth_reasons: _t.NotRequired[bool]

@@ -947,7 +947,7 @@ export interface OrganizationUpdateParams {
   maxKeysPerPersona?: number | undefined;
   /** The most such keys in the organization. A plan's lower cap wins. */
   maxKeys?: number | undefined;
-  /** Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session. */
+  /** Off: managing keys, and changing this setting or a key policy, need a dashboard session. */
   keysMayManageKeys?: boolean | undefined;
   /** Off: the key alone names the organization. A wrong header is still refused. */
   requireOrganizationHeader?: boolean | undefined;

@@ -66,7 +66,8 @@ HOLDINGS = (
         "organization",
         "_id name key_prefix max_keys_per_owner max_keys_per_persona max_keys keys_may_manage_keys "
         "require_organization_header reveal_auth_reasons monthly_message_limit suspended plan_id "
-        "limit_overrides credits_granted require_second_factor created_at",
+        "limit_overrides credits_granted require_second_factor max_key_lifetime_days max_secret_age_days "
+        "disable_unused_after_days created_at",
         tie=Tie.ITSELF,
     ),
     Holding(MEMBERS, "member", "_id name email role active anonymous limits created_at"),
@@ -79,7 +80,7 @@ HOLDINGS = (
         # No lookups: those of an imported key hold part of its hash.
         "_id name start role environment scopes owner_id persona_id enabled rate_limit_enabled "
         "rate_limit_max rate_limit_time_window rate_limit_strategy extra_windows quota allowed_ips metadata "
-        "expires_at rotated_at previous_expires_at revoked_at created_at",
+        "expires_at rotated_at secret_ended_at previous_expires_at revoked_at created_at",
     ),
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
     Holding(OWN_RECORDS, "record", "_id environment collection data", "environment collection _id"),
