@@ -7,7 +7,7 @@ from time import monotonic
 from schemas.errors import ApiError
 from server.auth import key_format
 from server.auth.directory import Directory
-from server.auth.hashing import sha256_hex, verify_keys
+from server.auth.hashing import sha256_hex, split_token_id, verify_keys
 from server.auth.lease import PROPAGATION_SECONDS
 from server.auth.records import ORGANIZATIONS, KeyRecord
 from server.rpc.context import Context
@@ -29,8 +29,8 @@ declare_index(ORGANIZATIONS, "has_imported_keys", "_id", partialFilterExpression
 async def report(ctx: Context, text: str) -> None:
     state, reply_at = ctx.request_state, monotonic() + _REPLY_SECONDS
     text = text.strip()
-    # Of a key that is sent as `<id>|<secret>`, another system may have hashed only the secret.
-    for secret in filter(None, [text, text.partition("|")[2]]):
+    parts = split_token_id(text)
+    for secret in [text, parts[1]] if parts else [text]:
         await _end_wherever_stored(ctx, secret, {secret, text})
     state.propagated_at = max(state.propagated_at, reply_at)
 
