@@ -1,5 +1,6 @@
 """The `apiKeys` namespace."""
 
+from schemas.activity import FailedCall
 from schemas.key_import import ImportRequest, ImportResult
 from schemas.key_policies import PolicyPreview, PolicyPreviewRequest
 from schemas.keys import (
@@ -26,6 +27,7 @@ from schemas.keys import (
 from server.rpc.context import Context
 from server.rpc.procedure import Slices
 from server.rpc.router import Router
+from server.services.activity import usage
 from server.services.keys import (
     bulk,
     importing,
@@ -85,6 +87,12 @@ async def get_key(ctx: Context, params: KeyReference) -> ApiKey:
 async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllowance]:
     """What is left in the windows and quotas of some keys. Nothing is spent from them."""
     return await views.allowances(ctx, params.ids)
+
+
+@api_keys.query("failures", scope="keys:read", heavy=True, errors=["NOT_FOUND"])
+async def list_failures(ctx: Context, params: KeyReference) -> list[FailedCall]:
+    """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason."""
+    return await usage.list_failures(ctx, params.id)
 
 
 @api_keys.mutation(

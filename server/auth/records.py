@@ -85,6 +85,8 @@ class OrganizationRecord(Record):
     plan_id: str | None = None
     limit_overrides: dict[str, Any] = field(default_factory=dict)
     credits_granted: int = 0
+    # The balance just after the last grant, by which credits count as low.
+    credits_after_grant: int | None = None
     limits: PlanLimits | None = None
     """The plan's limits with the overrides; None with neither. Not stored: `with_plan` works it out."""
 

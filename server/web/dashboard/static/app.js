@@ -21,6 +21,8 @@ import { securityPage } from "./pages/security.js";
 import { settingsPage } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
+import { webhookPage } from "./pages/webhook.js";
+import { webhooksPage } from "./pages/webhooks.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
 import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
@@ -42,6 +44,14 @@ const sections = () => [
     scope: "personas:read",
     page: personasPage,
     detail: personaPage,
+  },
+  {
+    path: "webhooks",
+    label: "Webhooks",
+    needs: "webhooks",
+    scope: "org:write",
+    page: webhooksPage,
+    detail: webhookPage,
   },
   { path: "audit", label: "Audit log", needs: "audit", scope: "audit:read", page: auditPage },
   { path: "members", label: "Members", needs: "members", scope: "members:read", page: membersPage },

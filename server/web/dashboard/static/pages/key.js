@@ -12,6 +12,7 @@ import { menu } from "../ui/menu.js";
 import { backLink, button, card, chips, facts, muted, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
 import { usageReport } from "../ui/usage-report.js";
+import { failuresCard } from "../usage/failures.js";
 import { keysAddress } from "./keys.js";
 
 async function fetchKey(id) {
@@ -73,6 +74,7 @@ export function keyPage({ id, signal }) {
         card({ title: "Details", actions: history }, details(key)),
         card({ title: "Allowance left" }, activity(key, windows)),
       ),
+      failuresCard(key.id),
       keeps("usage") && can("usage:read") && usageReport("Usage", key.id),
     ];
   };
