@@ -12,6 +12,7 @@ EVERY_SECTION = [
     "Webhooks",
     "Audit log",
     "Members",
+    "Policies",
     "Settings",
     "Your security",
 ]
@@ -177,8 +178,8 @@ async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(server, admin, p
     async with open_page(server.url, viewport={"width": 360, "height": 700}, color_scheme="dark") as page:
         await sign_in(page, person.email)
         await expect(page.locator("tbody tr")).to_have_count(2)
-        # Create, search, two filters, the key's name, its menu; then the menu's last item, and its button.
-        for name in [*["Tab"] * 6, "Enter", "ArrowUp", "Enter"]:
+        # Create, search, seven filters, the key's box, name and menu; then the menu's last item.
+        for name in [*["Tab"] * 12, "Enter", "ArrowUp", "Enter"]:
             await page.keyboard.press(name)
         await expect(dialog(page, "Revoke this key?").get_by_role("button", name="Cancel")).to_be_focused()
         await page.keyboard.press("Escape")
