@@ -24,7 +24,8 @@ class Seal:
     """The keys of one call: of one secret, Idempotency-Key, procedure and input."""
 
     def __init__(self, secret: str, idempotency_key: str, name: str, params: Any) -> None:
-        root = hmac.digest(secret.encode(errors="replace"), idempotency_key.encode(), "sha256")
+        # Not keyed by the secret: HMAC would use a long one's SHA-256, which the database may hold.
+        root = hmac.digest(idempotency_key.encode(), b"seal" + secret.encode(errors="replace"), "sha256")
         call = json.dumps([name, params], sort_keys=True, default=str).encode()
         self.secret_digest = hmac.digest(root, b"secret", "sha256").hex()[:32]
         self.call_digest = hmac.digest(root, b"call" + call, "sha256").hex()

@@ -9,6 +9,7 @@ from cryptography.exceptions import InvalidTag
 from hypothesis import given
 from hypothesis import strategies as st
 
+from server.auth.tokens import TOKENS
 from server.ratelimit.windows import Window
 from server.rpc import idempotency
 from server.rpc.claims import CLAIMS
@@ -128,6 +129,23 @@ async def test_the_database_holds_no_secret_input_or_idempotency_key(server, adm
     assert Seal(admin.key, *call).open(stored["reply"])["result"]["key"] == made["key"]
     with pytest.raises(InvalidTag):
         Seal(admin.key[:-46], *call).open(stored["reply"])
+
+
+async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
+    """HMAC puts a long key's SHA-256 in its place, and that is how tokens and imported keys are stored."""
+
+    class Hash(bytes):
+        def encode(self, **_):
+            return self
+
+    page = admin.but(key=(await admin.call("auth.createToken"))["token"])
+    await page.call("payments.make", headers={"Idempotency-Key": "order-42"})
+    database, own = server.runtime.database, {"organization_id": admin.org}
+    stolen, claim = await database[TOKENS].find_one(own), await database[CLAIMS].find_one(own)
+    call = ("order-42", "payments.make", {})
+    assert "code" in Seal(page.key, *call).open(claim["reply"])["result"]
+    with pytest.raises(InvalidTag):
+        Seal(Hash.fromhex(stolen["_id"]), *call).open(claim["reply"])
 
 
 @pytest.mark.parametrize(
