@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 
 from schemas.errors import ApiError, ErrorKind
+from server.auth.caller import Caller
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.claims import Claim, is_running
@@ -69,6 +70,11 @@ async def _charge(ctx: Context) -> None:
         ctx.charge = await ctx.runtime.admission.admit(ctx.request_state, ctx.procedure)
 
 
+def _whose(caller: Caller) -> list[str | None]:
+    """Who an Idempotency-Key belongs to. A page must not be able to use up those of its token's key."""
+    return [caller.key_id or caller.owner_id, *([caller.subject] if caller.token else [])]
+
+
 class _KeyedCall:
     """A call with an Idempotency-Key: the claim that it would take, and the seal of its reply."""
 
@@ -82,7 +88,7 @@ class _KeyedCall:
         self._ctx = ctx
         self._seal = seal = Seal(secret, key, procedure.name, procedure.named(params))
         organization_id = ANONYMOUS if procedure.public else ctx.organization_id
-        whose = seal.secret_digest if procedure.public else (ctx.key_id or ctx.owner_id, ctx.subject)
+        whose = seal.secret_digest if procedure.public else _whose(ctx.caller)
         self.claim = Claim(
             hashlib.sha256(orjson.dumps([organization_id, whose, key])).hexdigest(),
             organization_id,

@@ -97,6 +97,7 @@ async def test_no_other_caller_gets_the_result(admin, stranger, operator):
     callers = [admin, stranger, await admin.new_key(), await join(admin), await join(admin)]
     callers += [admin.but(key=token), admin.but(key=other_token), operator.acting_in(admin)]
     callers.append(operator.acting_in(stranger))
+    callers.append(admin.but(key=(await admin.call("auth.createToken"))["token"]))
     firsts = [await send(each, "payments.make", once) for each in callers]
     assert len({result["code"] for result, _ in firsts}) == len(callers)
     assert [await send(each, "payments.make", once) for each in callers] == [(r, True) for r, _ in firsts]
