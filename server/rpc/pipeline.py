@@ -48,7 +48,7 @@ class Pipeline:
     def check_batch(self, state: RequestState, names: Iterable[str]) -> None:
         """Refuse a batch as a whole, before any of its calls runs."""
         found = (self.find(state, name) for name in names)
-        if state.idempotency_key and sum(each.takes_idempotency_key for each in found if each) > 1:
+        if state.idempotency_key is not None and sum(_is_keyed(state, each) for each in found if each) > 1:
             raise ApiError(
                 "INVALID_REQUEST",
                 "An Idempotency-Key covers one mutation. Send each in a request of its own.",
@@ -71,16 +71,15 @@ class Pipeline:
         A long list in the result is handed to `splice` in parts, and replaced by what that returns.
         """
         state = ctx.request_state
-        is_keyed = state.idempotency_key and ctx.procedure.takes_idempotency_key
-        running = (self._run_once if is_keyed else self._run_and_count)(ctx, params, splice)
+        run = self._run_once if _is_keyed(state, ctx.procedure) else self._run_and_count
+        running = run(ctx, params, splice)
         return state.trace.run(ctx, running) if state.trace else running
 
     async def _admit(self, state: RequestState, name: str, procedure: Procedure | None) -> Context:
         enter_call((state.request_id, name if procedure else UNKNOWN))
         if procedure:
             # It may be a repeat, which gets its answer even if the first call used up a limit.
-            is_keyed = state.idempotency_key and procedure.takes_idempotency_key
-            charge = await self.admission.admit(state, procedure, charges=not is_keyed)
+            charge = await self.admission.admit(state, procedure, charges=not _is_keyed(state, procedure))
             return Context(self._runtime, state, procedure, charge)
         listing = "/operator/openrpc.json" if state.for_operator else "/openrpc.json"
         try:
@@ -114,6 +113,10 @@ class Pipeline:
             raise failure from None
         self._meter.count(state, procedure.name, "OK", ctx.charge)
         return result
+
+
+def _is_keyed(state: RequestState, procedure: Procedure) -> bool:
+    return state.idempotency_key is not None and procedure.takes_idempotency_key
 
 
 async def _run(ctx: Context, params: Any, splice: Splice) -> Any:

@@ -87,7 +87,7 @@ class Dispatcher:
         state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
         self._trace(state, request.headers)
-        if idempotency_key := request.headers.get("Idempotency-Key"):
+        if (idempotency_key := request.headers.get("Idempotency-Key")) is not None:
             self._note_idempotency_key(state, idempotency_key)
         self._in_flight += 1
         try:

@@ -221,7 +221,7 @@ async def test_a_batch_may_hold_one_mutation(admin):
     assert await admin.call("payments.count") == 1
 
 
-@pytest.mark.parametrize("text", ["x" * 256, "clé"])
+@pytest.mark.parametrize("text", ["x" * 256, "clé", ""])
 async def test_a_malformed_key_refuses_a_mutation_and_no_query(admin, text):
     assert await admin.outcome("payments.make", headers={"Idempotency-Key": text}) == "INVALID_REQUEST"
     assert await admin.call("payments.count", headers={"Idempotency-Key": text}) == 0
