@@ -10,6 +10,7 @@ from datetime import datetime
 
 from schemas.base import Role
 from schemas.errors import ApiError
+from schemas.scopes import ALL
 from server.auth import key_format
 from server.auth.records import KeyRecord, Record
 from server.store.ids import now
@@ -60,7 +61,7 @@ def ends_tokens(before: KeyRecord, after: KeyRecord) -> bool:
     """Whether a change to a key ends its tokens for good: it is disabled, or has lost or swapped a right."""
     return (
         not after.enabled
-        or not set(after.scopes) >= set(before.scopes)
+        or not (ALL in after.scopes or set(after.scopes) >= set(before.scopes))
         or any(
             getattr(before, name) != getattr(after, name)
             for name in ("owner_id", "persona_id", "allowed_ips")

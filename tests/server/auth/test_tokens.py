@@ -121,6 +121,10 @@ async def test_a_token_outlives_a_harmless_change_and_gains_nothing_by_it(admin)
     page = await token_of(key)
     await admin.call("apiKeys.update", id=key.id, name="renamed", scopes=["chat", "personas:read"])
     assert (await page.call("auth.whoami"))["scopes"] == ["chat"]
+    key = await admin.new_key(role="admin", scopes=["chat"])
+    page = await token_of(key)
+    await admin.call("apiKeys.update", id=key.id, scopes=["*"])
+    assert (await page.call("auth.whoami"))["scopes"] == ["chat"]
 
 
 async def test_a_token_ends_with_its_secret_and_its_owners_rights(admin):
