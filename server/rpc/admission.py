@@ -226,7 +226,7 @@ def _authorize(caller: Caller, procedure: Procedure) -> None:
             raise ApiError("SECOND_FACTOR_REQUIRED")
     elif procedure.session_only:
         raise ApiError("SESSION_REQUIRED")
-    elif caller.token and procedure.is_management:
+    elif caller.token and procedure.refuses_tokens:
         raise ApiError("SCOPE_MISSING", f"A token cannot call {procedure.name}. Use a key, on your server.")
     if procedure.scope:
         caller.require_scope(procedure.scope)

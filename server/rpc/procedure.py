@@ -69,9 +69,9 @@ class Procedure:
         return self.name.rpartition(".")[0]
 
     @property
-    def is_management(self) -> bool:
-        """Whether it is about keys, members, settings or reports: the built-ins that no plan counts."""
-        return self.is_built_in and not self.metered
+    def refuses_tokens(self) -> bool:
+        """Whether it is for keys, or manages something, as do the built-ins that no plan counts."""
+        return self.key_only or self.manages_keys or (self.is_built_in and not self.metered)
 
     @property
     def takes_idempotency_key(self) -> bool:

@@ -40,9 +40,9 @@ class Options(TypedDict, total=False):
     before_second_factor: bool
     """Let in a session that has yet to turn on the second factor that its organization requires."""
     key_only: bool
-    """Refuse dashboard sessions: only a key may call it."""
+    """Refuse dashboard sessions and tokens: only a key may call it."""
     manages_keys: bool
-    """Refuse keys in an organization that has turned `keysMayManageKeys` off."""
+    """Refuse tokens, and keys in an organization that has turned `keysMayManageKeys` off."""
     cost: int
     """How many units a call spends from every limit and from credits. 1 by default."""
     metered: bool

@@ -7,8 +7,10 @@ from schemas.redaction import redact
 from server.auth import key_format
 from server.auth.tokens import TOKENS, new_token
 from server.ratelimit.windows import Window
+from server.rpc.router import collect
 from server.services.keys import tokens
 from server.store.ids import now
+from tenantrpc import Context, Router
 from tenantrpc.registry import load_procedures
 from tests.support import payments
 from tests.support.people import BEHIND_PROXY, join
@@ -69,6 +71,18 @@ async def test_an_admins_token_manages_nothing_and_makes_no_token(admin, operato
     assert await page.but(path="/operator/rpc", org=None).outcome("orgs.list") == "AUTH_INVALID_KEY"
     assert await operator.acting_in(admin).outcome("auth.createToken") == "CEILING_EXCEEDED"
     assert await (await join(admin)).outcome("auth.createToken") == "AUTH_MISSING_KEY"
+
+
+@pytest.mark.parametrize("option", ["key_only", "manages_keys"])
+async def test_an_apps_procedure_for_keys_refuses_a_token(serve, option):
+    services = Router("services")
+
+    @services.query("ask", scope=None, **{option: True})
+    async def ask(ctx: Context) -> None: ...
+
+    admin = await (await serve(routes=collect([services]))).new_organization()
+    outcomes = [await each.outcome("services.ask") for each in (admin, await token_of(admin))]
+    assert outcomes == ["OK", "SCOPE_MISSING"]
 
 
 async def test_a_token_spends_its_keys_limits_and_the_plan(operator):
