@@ -12,6 +12,7 @@ from server.rpc.request_state import RequestState
 from server.settings import Settings, SetupError
 
 _ANY = "*"
+_TRPC_ROUTES = ("/trpc/", "/api/trpc/")
 _LONGEST_CONNECTION_PARAMS = 2048
 _EXPOSED = (
     "X-Request-ID, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, "
@@ -73,6 +74,8 @@ def token_in_url(request: web.BaseRequest) -> tuple[str, str | None] | None:
 
     A key is never taken from there: URLs end up in logs.
     """
+    if not request.path.startswith(_TRPC_ROUTES):
+        return None
     for pair in request.rel_url.raw_query_string.split("&"):
         name, _, value = pair.partition("=")
         if name == "connectionParams" and len(value) <= _LONGEST_CONNECTION_PARAMS:

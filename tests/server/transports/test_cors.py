@@ -63,12 +63,14 @@ async def test_only_a_token_is_granted_and_only_on_the_routes_of_calls(serve, or
 
 
 async def test_a_url_carries_a_token_but_never_a_key(admin):
-    async def status(params):
-        path = f"/trpc/auth.whoami?connectionParams={quote(params)}"
+    async def status(params, route="/trpc/auth.whoami"):
+        path = f"{route}?connectionParams={quote(params)}"
         return (await admin.but(key=None, org=None).request("GET", path)).status
 
     token = (await token_of(admin)).key
-    assert await status(json.dumps({"token": token, "organizationId": admin.org})) == 200
+    good = json.dumps({"token": token, "organizationId": admin.org})
+    assert await status(good) == await status(good, "/api/trpc/auth.whoami") == 200
+    assert await status(good, "/auth/verify/trpc/orders") == 401
     assert await status(json.dumps({"token": token, "organizationId": 7})) == 403
     for params in (json.dumps({"token": admin.key, "organizationId": admin.org}), "[]", "{", '{"token": 1}'):
         assert await status(params) == 401
