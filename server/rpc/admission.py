@@ -228,8 +228,8 @@ def _authorize(caller: Caller, procedure: Procedure) -> None:
         raise ApiError("SESSION_REQUIRED")
     elif caller.token and procedure.refuses_tokens:
         raise ApiError("SCOPE_MISSING", f"A token cannot call {procedure.name}. Use a key, on your server.")
-    if procedure.scope:
-        caller.require_scope(procedure.scope)
+    for scope in procedure.scopes:
+        caller.require_scope(scope)
     is_tenants_key = caller.key and not caller.is_operator
     if procedure.manages_keys and is_tenants_key and not caller.organization.keys_may_manage_keys:
         raise ApiError("SESSION_REQUIRED", "This organization manages keys in the dashboard only. Sign in.")

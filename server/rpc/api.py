@@ -63,7 +63,7 @@ class Api:
     @cached_property
     def unused_scopes(self) -> frozenset[str]:
         """The built-in scopes that no procedure needs, since the app has left theirs out."""
-        used = {each.scope for each in self.procedures.values()}
+        used = {scope for each in self.procedures.values() for scope in each.scopes}
         return frozenset(BUILT_IN_SCOPES["admin"]) - used - (self.app.scopes or {}).keys()
 
     @cached_property

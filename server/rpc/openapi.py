@@ -59,17 +59,16 @@ def _operation(api: Api, method: Schema, operation_id: str) -> Schema:
         "summary": method["summary"],
         "description": "\n\n".join(filter(None, notes)),
         **{name: value for name, value in method.items() if name.startswith("x-")},
-        "security": _security(method),
+        "security": _security(method, list(procedure.scopes)),
         **({"parameters": [_component("parameters", "IdempotencyKey")]} if is_repeatable else {}),
         **_request_body(api, method),
         "responses": _responses(api, method),
     }
 
 
-def _security(method: Schema) -> list[Schema]:
+def _security(method: Schema, scopes: list[str]) -> list[Schema]:
     if method["x-public"]:
         return []
-    scopes = [method["x-scope"]] if method["x-scope"] else []
     if method["x-session-only"]:
         return [{"Session": scopes}, {"SessionOverHttp": scopes}]
     return [{"ApiKey": scopes, "Organization": []}, {"Bearer": scopes, "Organization": []}]

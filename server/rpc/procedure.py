@@ -38,6 +38,8 @@ class Procedure:
     name: str
     kind: Kind
     scope: str | None
+    scopes: tuple[str, ...]
+    """All that a caller must hold: `scope`, and any that it also needs."""
     public: bool
     session_only: bool
     before_second_factor: bool

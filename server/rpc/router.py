@@ -29,6 +29,8 @@ class Options(TypedDict, total=False):
     """Reasons that the procedure raises itself, for the API's description."""
     example: dict[str, Any]
     """Params to show in the description, where ones made from the schema would mislead."""
+    also_needs: str | None
+    """A second scope that the caller must hold."""
     public: bool
     """Serve it to anyone, with no key, and no limit but `address_limit`."""
     address_limit: tuple[int, int]
@@ -127,6 +129,7 @@ class Router:
                 name=full_name,
                 kind=kind,
                 scope=scope,
+                scopes=tuple(filter(None, (scope, options.get("also_needs")))),
                 public=options.get("public", False),
                 session_only=options.get("session_only", False),
                 before_second_factor=options.get("before_second_factor", False),

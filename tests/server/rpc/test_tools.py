@@ -48,6 +48,17 @@ async def test_a_key_is_offered_exactly_what_it_may_call(serve, procedures):
     assert not [name for name in offers[0] if name.startswith(("session.", "orgs."))]
 
 
+async def test_a_procedure_of_two_scopes_is_offered_only_with_both(serve, tmp_path):
+    # With the audit log left out, webhooks alone keep its scope in use.
+    app = tmp_path / "app.py"
+    app.write_text("from tenantrpc import App\napp = App(builtins=['apiKeys', 'webhooks'], scopes={})")
+    admin = await (await serve(procedures=str(app))).new_organization()
+    for scopes, outcome in [(["org:write"], "SCOPE_MISSING"), (["org:write", "audit:read"], "OK")]:
+        key = await admin.new_key(role="admin", scopes=scopes)
+        assert await key.outcome("webhooks.list") == outcome
+        assert ("webhooks.list" in await tool_names(key)) == (outcome == "OK")
+
+
 async def test_a_tool_that_is_not_offered_is_refused_with_the_cause(admin):
     key = await admin.new_key(scopes=[])
     for name, reason in [("persona.list", "SCOPE_MISSING"), ("session.login", "SESSION_REQUIRED")]:
