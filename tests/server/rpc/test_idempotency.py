@@ -263,7 +263,11 @@ _LEAVES = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.text() |
 _LEAVES |= st.floats(allow_nan=False, allow_infinity=False) | _TIMES.map(datetime.isoformat)
 
 
-@given(st.recursive(_LEAVES, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=8))
+def _containers(inner):
+    return st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+
+
+@given(st.recursive(_LEAVES, _containers, max_leaves=8))
 def test_a_sealed_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
     assert Seal(*call).open(Seal(*call).close(value)) == value

@@ -1,3 +1,4 @@
+import functools
 import importlib
 import json
 import sys
@@ -35,8 +36,8 @@ async def served_to(client):
     return await (await client.but(key=None, org=None).request("GET", "/openapi.json")).json()
 
 
-def own_part_of(path):
-    """The document without the built-ins, and without the table's repeats of each type."""
+@functools.cache
+def _own_part_as_text(path):
     api = load_api(str(ROOT / path))
     repeats = ("Before", "Events", "Stored")
     own = {
@@ -44,7 +45,12 @@ def own_part_of(path):
         for name, each in api.procedures.items()
         if not (each.is_built_in or name.endswith(repeats))
     }
-    return json.loads(render(build_openapi(Api(own, api.app))))
+    return render(build_openapi(Api(own, api.app)))
+
+
+def own_part_of(path):
+    """The document without the built-ins, and without the table's repeats of each type."""
+    return json.loads(_own_part_as_text(path))
 
 
 def read_by_generator(document, folder):
@@ -98,11 +104,14 @@ async def test_the_built_ins_are_valid_and_every_reply_fits(server, admin, tmp_p
     read_by_generator(document, tmp_path)
     assert list(document["paths"]) == [f"/trpc/{name}" for name in METHODS]
     assert json.loads(CliRunner().invoke(tenantrpc, ["openapi"]).output) == document
+    ids = await make_one_of_each(admin)
     for name in KEYED:
-        if METHODS[name]["x-kind"] != "subscription":
-            admin = await server.new_organization()
-            params = params_for(name, await make_one_of_each(admin))
-            assert await described_reply(document, admin, name, params) == 200, name
+        if METHODS[name]["x-kind"] == "query":
+            assert await described_reply(document, admin, name, params_for(name, ids)) == 200, name
+        elif METHODS[name]["x-kind"] == "mutation":
+            other = await server.new_organization()
+            params = params_for(name, await make_one_of_each(other))
+            assert await described_reply(document, other, name, params) == 200, name
 
 
 @pytest.mark.parametrize("path", ODD_APPS)
