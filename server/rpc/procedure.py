@@ -38,6 +38,8 @@ class Procedure:
     name: str
     kind: Kind
     scope: str | None
+    scopes: tuple[str, ...]
+    """All that a caller must hold: `scope`, and any that it also needs."""
     public: bool
     session_only: bool
     before_second_factor: bool
@@ -69,9 +71,9 @@ class Procedure:
         return self.name.rpartition(".")[0]
 
     @property
-    def is_management(self) -> bool:
-        """Whether it is about keys, members, settings or reports: the built-ins that no plan counts."""
-        return self.is_built_in and not self.metered
+    def refuses_tokens(self) -> bool:
+        """Whether it is for keys, or manages something, as do the built-ins that no plan counts."""
+        return self.key_only or self.manages_keys or (self.is_built_in and not self.metered)
 
     @property
     def takes_idempotency_key(self) -> bool:
