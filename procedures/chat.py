@@ -95,7 +95,12 @@ async def get_persona(ctx: Context, params: PersonaReference) -> Persona:
     return await personas.require(ctx, params.id)
 
 
-@persona_router.mutation("create", scope="personas:write", errors=["CEILING_EXCEEDED"])
+@persona_router.mutation(
+    "create",
+    scope="personas:write",
+    useful_to=lambda caller: not caller.persona_id,
+    errors=["CEILING_EXCEEDED"],
+)
 async def create_persona(ctx: Context, params: NewPersona) -> Persona:
     """Make a persona to chat with."""
     return await personas.create(ctx, params)

@@ -160,7 +160,9 @@ async def report_leak(ctx: Context, params: LeakReport) -> LeakReported:
     return LeakReported()
 
 
-@api_keys.mutation("resetLimits", scope="keys:write", errors=_OF_A_WIDENING)
+@api_keys.mutation(
+    "resetLimits", scope="keys:write", useful_to=lambda caller: caller.role == "admin", errors=_OF_A_WIDENING
+)
 async def reset_limits(ctx: Context, params: KeyReference) -> ApiKey:
     """Refill a key's windows and quota. For admins only."""
     return await lifecycle.reset_limits(ctx, params.id)
@@ -175,7 +177,7 @@ async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
     return await importing.import_keys(ctx, params)
 
 
-@api_keys.mutation("verify", scope="keys:verify", key_only=True, manages_keys=False)
+@api_keys.mutation("verify", scope="keys:verify", key_only=True, manages_keys=False, frequent=True)
 async def verify_key(ctx: Context, params: VerifyRequest) -> Verification:
     """Check a key of this organization for another service, and spend from its limits and the plan.
 

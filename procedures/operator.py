@@ -146,7 +146,7 @@ async def get_usage(ctx: Context, params: BillingRequest) -> Page[BillingBucket]
     return await reports.get_usage(ctx.runtime.database, params)
 
 
-@keys_router.mutation("verify", scope=None)
+@keys_router.mutation("verify", scope=None, frequent=True)
 async def verify_key(ctx: Context, params: AnyKeyVerifyRequest) -> AnyKeyVerification:
     """Check a key of any organization for your own service, and spend from its limits and its plan.
 

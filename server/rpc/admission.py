@@ -208,14 +208,14 @@ def _admit_signed_out_browser(state: RequestState) -> None:
 
 
 def may_call(caller: Caller, procedure: Procedure) -> bool:
-    """Whether `admit` would let a caller with a key in, its limits aside."""
+    """Whether a caller with a key could get a result from the procedure, its limits aside."""
     if procedure.public:
         return not procedure.session_only
     try:
         _authorize(caller, procedure)
     except ApiError:
         return False
-    return True
+    return procedure.useful_to is None or procedure.useful_to(caller)
 
 
 def _authorize(caller: Caller, procedure: Procedure) -> None:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, Valid
 
 from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of, sent_name, unstorable_values
+from server.auth.caller import Caller
 from server.settings import SetupError
 
 T = TypeVar("T")
@@ -49,6 +50,8 @@ class Procedure:
     metered: bool
     heavy: bool
     atomic: bool
+    frequent: bool
+    useful_to: Callable[[Caller], bool] | None
     returns_secret: bool
     returns_list: bool
     """Whether the result is a plain list, of which any part can be dumped alone."""

@@ -10,6 +10,7 @@ from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
+from server.auth.caller import Caller
 from server.rpc.atomic import atomically
 from server.rpc.middleware import Middleware, require_middleware, wrap
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
@@ -53,6 +54,10 @@ class Options(TypedDict, total=False):
     """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
     atomic: bool
     """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
+    frequent: bool
+    """For a mutation: it is called too often to store each reply, so the SDKs add no Idempotency-Key."""
+    useful_to: Callable[[Caller], bool]
+    """Tells the callers whom the handler does not always refuse. Only they are offered it at /mcp."""
     returns_secret: bool
     """Its result holds a credential, so it is not offered to agents at /mcp."""
 
@@ -139,6 +144,8 @@ class Router:
                 metered=options.get("metered", True) and not options.get("public"),
                 heavy=options.get("heavy", False),
                 atomic=is_atomic,
+                frequent=options.get("frequent", False),
+                useful_to=options.get("useful_to"),
                 returns_secret=options.get("returns_secret", False),
                 returns_list=returns_list,
                 resumable=resumable,

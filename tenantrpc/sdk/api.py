@@ -36,6 +36,7 @@ class _Method(pydantic.BaseModel):
     scope: str | None = pydantic.Field(None, alias="x-scope")
     session_only: bool = pydantic.Field(False, alias="x-session-only")
     resumable: bool = pydantic.Field(False, alias="x-resumable")
+    frequent: bool = pydantic.Field(False, alias="x-frequent")
 
 
 class _Reason(pydantic.BaseModel):
@@ -76,6 +77,8 @@ class Method:
     for_keys: bool
     resumable: bool
     """Whether a subscription's events have ids."""
+    frequent: bool
+    """Whether a mutation gets no Idempotency-Key unless its caller gives one."""
     params: Named | None
     needs_params: bool
     result: Shape
@@ -196,6 +199,7 @@ def _read_method(method: _Method, reader: SchemaReader, for_operator: bool) -> M
         description=((method.description or method.summary) + scope).strip(),
         for_keys=not method.session_only,
         resumable=method.resumable,
+        frequent=method.frequent,
         params=reader.define(f"{title}Params", params) if fields else None,
         needs_params=any(field.required for field in fields),
         result=result,

@@ -166,6 +166,7 @@ def _procedures_module(methods: list[Method], planner: Planner) -> str:
         traits = [literal(method.full_name), literal(method.kind), f"_ENCODER.following({literal(plan)})"]
         traits.append(result)
         traits += [literal(method.paging.next_cursor)] if method.paging else []
+        traits += ["frequent=True"] if method.frequent else []
         rows.append((method.full_name, f"_calls.Procedure({', '.join(traits)})"))
     records = (
         (name, "".join(["[\n", *(f"        {literal(field)},\n" for field in fields), "    ]"]))

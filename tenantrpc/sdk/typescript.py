@@ -208,11 +208,13 @@ def _procedures_module(api: Api) -> str:
     )
     rows = []
     for method in api.key_methods:
-        traits = {"name": method.full_name, "kind": method.kind, "plan": planner.plan(method.result)}
+        traits: dict[str, object] = {"name": method.full_name, "kind": method.kind}
+        traits["plan"] = planner.plan(method.result)
         # An input's times need no plan, since a Date says what it is.
         if method.params and FLOAT in walk([method.params], api.definitions):
             traits["inputPlan"] = planner.plan(method.params)
         traits |= {"nextCursor": method.paging.next_cursor} if method.paging else {}
+        traits |= {"frequent": True} if method.frequent else {}
         rows.append(f'"{method.full_name}": {json.dumps(traits)},')
     records = [
         "".join([f"{name}: [\n", *(f"  {json.dumps(field)},\n" for field in fields), "],"])

@@ -66,6 +66,7 @@ CASES = [
     Case("mutation", "drop IDEMPOTENCY_INTERRUPTED", "ConflictError", [1, 1], window="real"),
     Case("mutation", "INTERNAL", "InternalServerError", [1], window="real"),
     Case("mutation query", "lose_reply pass", "OK", [2, 2], window="real"),
+    Case("verification", "drop", "TransportError", [1], window="real"),
     Case("mutation mutation", "drop", "TransportError", [2], window="real"),
     Case("mutation", "lose_reply pass", "OK", [1, 1], window="after_a_restart"),
     # Upgraded since the call was sent, so it may have run on a release that kept no record of it.

@@ -419,7 +419,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.reportLeak": _calls.Procedure("apiKeys.reportLeak", "mutation", _ENCODER.following({"records": ["ApiKeysReportLeakParams"]}), _ApiKeysReportLeakResult),
     "apiKeys.resetLimits": _calls.Procedure("apiKeys.resetLimits", "mutation", _ENCODER.following({"records": ["ApiKeysResetLimitsParams"]}), _ApiKeysResetLimitsResult),
     "apiKeys.import": _calls.Procedure("apiKeys.import", "mutation", _ENCODER.following({"records": ["ApiKeysImportParams"]}), _ApiKeysImportResult),
-    "apiKeys.verify": _calls.Procedure("apiKeys.verify", "mutation", _ENCODER.following({"records": ["ApiKeysVerifyParams"]}), _ApiKeysVerifyResult),
+    "apiKeys.verify": _calls.Procedure("apiKeys.verify", "mutation", _ENCODER.following({"records": ["ApiKeysVerifyParams"]}), _ApiKeysVerifyResult, frequent=True),
     "audit.list": _calls.Procedure("audit.list", "query", _ENCODER.following({"records": ["AuditListParams"]}), _AuditListResult, "nextCursor"),
     "audit.values": _calls.Procedure("audit.values", "query", _ENCODER.following({"records": ["AuditValuesParams"]}), _AuditValuesResult),
     "auth.whoami": _calls.Procedure("auth.whoami", "query", _ENCODER.following(None), _AuthWhoamiResult),

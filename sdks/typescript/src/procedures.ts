@@ -350,7 +350,7 @@ export const PROCEDURES = {
   "apiKeys.reportLeak": {"name": "apiKeys.reportLeak", "kind": "mutation", "plan": null},
   "apiKeys.resetLimits": {"name": "apiKeys.resetLimits", "kind": "mutation", "plan": {"records": ["ApiKey"]}},
   "apiKeys.import": {"name": "apiKeys.import", "kind": "mutation", "plan": null},
-  "apiKeys.verify": {"name": "apiKeys.verify", "kind": "mutation", "plan": null},
+  "apiKeys.verify": {"name": "apiKeys.verify", "kind": "mutation", "plan": null, "frequent": true},
   "audit.list": {"name": "audit.list", "kind": "query", "plan": {"records": ["AuditEventPage"]}, "nextCursor": "nextCursor"},
   "audit.values": {"name": "audit.values", "kind": "query", "plan": null},
   "auth.whoami": {"name": "auth.whoami", "kind": "query", "plan": null},

@@ -17,6 +17,7 @@ CLIENT, HTTP = (
 CALLS = {
     "query": lambda client: client.auth.whoami(),
     "mutation": lambda client: client.persona.create(name="made"),
+    "verification": lambda client: client.api_keys.verify(key="unknown"),
 }
 
 

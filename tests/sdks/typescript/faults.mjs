@@ -4,6 +4,7 @@ import { Client, TenantRpcError } from "tenantrpc-client";
 const CALLS = {
   query: (client) => client.auth.whoami(),
   mutation: (client) => client.persona.create({ name: "made" }),
+  verification: (client) => client.apiKeys.verify({ key: "unknown" }),
 };
 
 async function attempt(client, calls, sessionId) {

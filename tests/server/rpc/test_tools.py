@@ -21,7 +21,12 @@ _CREDENTIAL = re.compile(r"(key|secret|token|password|credential|link|codes?)$",
 async def callable_at_rpc(client, api):
     """What admission lets in. The input is one that nothing takes, so no procedure runs."""
     candidates = [each.name for each in api.schemas.procedures if not why_no_tool(each)]
-    return {name for name in candidates if await client.outcome(name, noSuchField=1) not in _FORBIDDEN}
+    let_in = {name for name in candidates if await client.outcome(name, noSuchField=1) not in _FORBIDDEN}
+    # These two refuse some callers whatever the input.
+    for name, params in [("apiKeys.resetLimits", {"id": client.id}), ("persona.create", {"name": "made"})]:
+        if await client.outcome(name, **params) == "CEILING_EXCEEDED":
+            let_in.discard(name)
+    return let_in
 
 
 @pytest.mark.parametrize("procedures", [None, shop.__file__], ids=["built-ins", "an app"])
@@ -41,10 +46,11 @@ async def test_a_key_is_offered_exactly_what_it_may_call(serve, procedures):
     if not procedures:
         clients.append(await operator.new_tenant())
         await clients[-1].call("organization.update", keysMayManageKeys=False)
+        clients.append(await admin.new_key(role="admin", personaId=await admin.new_persona(), **everything))
     offers = [await tool_names(client) for client in clients]
     assert offers == [await callable_at_rpc(client, server.runtime.api) for client in clients]
     # The operator is offered what an admin is, and a plan bounds only an app's scopes.
-    assert len(set(map(frozenset, offers))) == 5
+    assert len(set(map(frozenset, offers))) == (5 if procedures else 6)
     assert not [name for name in offers[0] if name.startswith(("session.", "orgs."))]
 
 

@@ -26,6 +26,7 @@ class Procedure:
     encode: Callable[[Mapping[str, Any]], Any]
     result_type: Any
     next_cursor: str | None = None
+    frequent: bool = False
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:

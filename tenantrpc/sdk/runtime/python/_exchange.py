@@ -34,7 +34,7 @@ class Exchange:
 
     def request(self) -> dict[str, Any]:
         options = self._options
-        is_keyed = options.idempotency_key or self._only_mutation()
+        is_keyed = options.idempotency_key or self._keyed_call()
         headers = {"Idempotency-Key": self._idempotency_key} if is_keyed else {}
         arguments = request_arguments(options, options.rpc_path, self._body(), headers)
         return arguments | {"method": "GET", "content": None} if self._in_doubt else arguments
@@ -70,7 +70,7 @@ class Exchange:
         if _is_still_running(error):
             self._waited_for_first += (pause := error.retry_after_seconds or 1)
             return pause if options.max_retries and self._waited_for_first <= options.max_retry_wait else None
-        if call is not self._only_mutation() or did_not_run(error):
+        if call is not self._keyed_call() or did_not_run(error):
             return options.wait_before_retry(error, self._retries, repeatable=call._procedure.kind == "query")
         self._may_have_run = True
         if isinstance(error, ApiError) and not (self._is_honored and error.http_status == 503):
@@ -90,9 +90,11 @@ class Exchange:
         self._in_doubt = None
         return 0.0
 
-    def _only_mutation(self) -> Pending[Any] | None:
+    def _keyed_call(self) -> Pending[Any] | None:
         mutations = [call for call in self.unsettled if call._procedure.kind == "mutation"]
-        return mutations[0] if len(mutations) == 1 else None
+        if len(mutations) != 1 or (mutations[0]._procedure.frequent and not self._options.idempotency_key):
+            return None
+        return mutations[0]
 
     def _body(self) -> bytes:
         entries = [

@@ -13,6 +13,7 @@ export interface Procedure {
   plan: Plan;
   inputPlan?: Plan;
   nextCursor?: string;
+  frequent?: boolean;
 }
 
 /** One call of a batch, not yet sent. */
@@ -67,7 +68,8 @@ export class Sender {
     while (settled.length < calls.length) {
       const sent = calls.slice(settled.length);
       const mutations = sent.filter(({ procedure }) => procedure.kind === "mutation");
-      const keyed = mutations.length === 1 ? mutations[0] : undefined;
+      const only = mutations.length === 1 ? mutations[0] : undefined;
+      const keyed = only?.procedure.frequent && !options.idempotencyKey ? undefined : only;
       const headers = keyed || options.idempotencyKey ? { "Idempotency-Key": retries.idempotencyKey } : {};
       const outcomes = await this.#send(sent, attempt(), headers, retries);
       // Only a failed tail is sent again, so that no call runs after one that was meant to follow it.
