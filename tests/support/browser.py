@@ -12,13 +12,34 @@ _OFFLINE = [
     "--disable-sync",
     "--disable-quic",
 ]
+_FEATURES_OFF = [
+    # Each window would load these pages of the address bar, at a third of a start's CPU time.
+    "WebUIOmniboxPopup",
+    "WebUIOmniboxAimPopup",
+    "SpareRendererForSitePerProcess",
+    # This list replaces Playwright's, which keeps the browser offline and its navigations predictable.
+    "AimEnabled",
+    "AvoidCorsURLLoaderRestartOnRedirect",
+    "AvoidUnnecessaryBeforeUnloadCheckSync",
+    "DestroyProfileOnBrowserClose",
+    "HttpsFirstBalancedModeAutoEnable",
+    "HttpsUpgrades",
+    "LensOverlay",
+    "MediaRouter",
+    "NetworkTimeServiceQuerying",
+    "OptimizationHints",
+    "PaintHolding",
+    "PreconnectToSearch",
+    "ThirdPartyStoragePartitioning",
+]
+_ARGUMENTS = [*_OFFLINE, f"--disable-features={','.join(_FEATURES_OFF)}"]
 
 
 @contextlib.asynccontextmanager
 async def chromium():
     path = require_program("chromium", "chromium-browser", "google-chrome")
     async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=path, args=_OFFLINE)
+        browser = await playwright.chromium.launch(executable_path=path, args=_ARGUMENTS)
         try:
             yield browser
         finally:
