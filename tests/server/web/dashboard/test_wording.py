@@ -5,6 +5,7 @@ import base64
 import json
 import random
 import re
+import string
 import uuid
 
 from schemas.errors import ERRORS
@@ -95,5 +96,27 @@ async def test_an_imported_secret_is_cut_too_but_not_a_name_or_an_id():
             assert (prefix + body).startswith(start) and len(prefix) < len(start) <= len(prefix) + 12
     names = ["billing-service-production-2", "StagingServerEurope2", "CI_DEPLOY_KEY_2026", "Customer 4321"]
     names += ["k8s-prod-eu-west-1", "s3-backup-nightly-job", "OAuth2ProxyService", "e2e-tests-github-actions"]
+    names += ["CustomerSuccessDashboard", "smtp-relay-production", "marketing-analytics-warehouse-sync"]
     names += [new_id("key"), "trk_member_live_4fQ9"]
     assert await mapped("lib/secrets.js", "secretStart", names) == [None] * len(names)
+
+
+async def test_no_key_of_a_system_that_is_imported_from_passes_for_a_name():
+    chance = random.Random(2)
+    letters, digits = string.ascii_letters, string.digits
+    shapes = [
+        ("", letters, 64),  # Better Auth
+        ("", letters + digits, 32),  # Kong
+        ("sk_", letters + digits, 24),  # Unkey
+        ("sk-", letters + digits + "-_", 22),  # LiteLLM
+        ("", string.ascii_lowercase + digits, 32),
+        ("", letters, 32),
+    ]
+    keys = [prefix + "".join(chance.choices(of, k=size)) for prefix, of, size in shapes for _ in range(300)]
+    starts = await mapped("lib/secrets.js", "secretStart", keys)
+    assert [key for key, start in zip(keys, starts, strict=True) if not start] == []
+
+
+async def test_a_draft_keeps_no_key_or_token():
+    texts = [f"see {key_format.generate('trk', role, 'live').whole}" for role in ("admin", "token")]
+    assert await mapped("lib/secrets.js", "holdsCredential", [*texts, "my_token_test"]) == [True, True, False]

@@ -1,6 +1,7 @@
 // Tells a secret from other text, so that one which is pasted in is neither stored nor sent.
 
 const OUR_KEY = /[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member|operator)_(?:live|test)_[0-9A-Za-z]{8}/;
+const OUR_TOKEN = /_token_(?:live|test)_[0-9A-Za-z]{8}/;
 const OUR_ID = /^[a-z]{3}_[0-9a-f]{1,26}$/;
 const TOKEN = /[\w+/=~-]{16,}/g;
 const UUID = /[0-9a-f]{8}(?:-[0-9a-f]{4}){3}/i;
@@ -8,15 +9,32 @@ const UUID = /[0-9a-f]{8}(?:-[0-9a-f]{4}){3}/i;
 const WORD = /[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+/g;
 const PUBLIC_PREFIX = /^(?:[a-z]{1,8}[_-]){0,2}/;
 const SHOWN_OF_A_TOKEN = 4;
+const LONGEST_NAME = 31;
+const LONG_PART = 12;
+const CONSONANTS = /[^aeiouy\d]{6}/i;
 
-/** Random text falls into many short words, or is one that no language has. */
+/** "EU", "2" or "xq": a name has one or two, and random text has many. */
+const isScrap = (word) => !/^[A-Z]?[a-z]{2,}$|^[A-Z]{4,}$/.test(word) || !/[aeiouy]/i.test(word);
+
+/** `part` has no separator. A name that is taken for a secret is still found by its start, so doubt says yes. */
+function isNoise(part) {
+  const words = part.match(WORD) ?? [];
+  if (part.length > LONGEST_NAME || words.some(({ length }) => length > 15)) return true;
+  if (words.length > 4 && part.length < 3.5 * words.length) return true;
+  if (part.length < LONG_PART) return false;
+  const isOneCase = !/[a-z]/.test(part) || !/[A-Z]/.test(part);
+  return (
+    words.some((word) => CONSONANTS.test(word)) ||
+    words.filter(isScrap).length > 2 ||
+    (isOneCase && words.length > 2)
+  );
+}
+
 function isRandom(token) {
   if (OUR_ID.test(token)) return false;
-  const isNoise = (part) => {
-    const words = part.match(WORD) ?? [];
-    return words.some(({ length }) => length > 20) || (words.length > 4 && part.length < 3.5 * words.length);
-  };
-  return UUID.test(token) || /[0-9a-f]{16}/i.test(token) || token.split(/[_-]/).some(isNoise);
+  // LiteLLM's keys are short, and their dashes can leave parts that pass for words.
+  const hasKnownShape = UUID.test(token) || /[0-9a-f]{16}/i.test(token) || /^sk-[\w-]{22}$/.test(token);
+  return hasKnownShape || token.split(/[_-]/).some(isNoise);
 }
 
 /**
@@ -34,4 +52,5 @@ export const isKeyStart = (text) => text.match(OUR_KEY)?.[0] === text;
 
 /** Narrower than `secretStart`: a long text must not be lost to a hash or a link in it. */
 export const holdsCredential = (text) =>
+  OUR_TOKEN.test(text) ||
   new RegExp(`${OUR_KEY.source}\\w|whsec_\\S|://[^/\\s@]*:[^/\\s@]+@|#/(invite|portal)/\\w`).test(text);
