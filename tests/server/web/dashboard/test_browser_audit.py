@@ -74,7 +74,7 @@ async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(
         await sign_in(page, person.email)
         await go_to(page, "Audit log")
         await page.get_by_label("Event").select_option("Gadget secret rotated")
-        await expect(page.locator("tbody tr")).to_contain_text(["Max spin rate · ConstructorSprocket"])
+        await expect(page.locator("tbody tr")).to_contain_text(["Max spin rate · Constructor: onSprocket"])
         await page.get_by_role("link", name="Sprocket").click()
         await page.reload()
         await expect(page.get_by_label("Event")).to_have_value("gadget.secretRotated")
@@ -87,4 +87,13 @@ async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(
         await page.goto("/dashboard#/audit?action=key.leaked")
         await expect(page.locator("tbody tr")).to_contain_text(
             ["Secret reported as leakedThe current secretTillAPI keyLeak report"]
+        )
+
+        key, member = await admin.new_key(), await admin.new_member()
+        await admin.call("apiKeys.update", id=key.id, enabled=False)
+        await admin.call("members.update", id=member, active=False)
+        await admin.call("organization.update", revealAuthReasons=False)
+        await page.goto("/dashboard#/audit")
+        await expect(page.locator("td.lead")).to_contain_text(
+            ["Reveal auth reasons: off", "Member changedDeactivated", "Key changedDisabled"]
         )

@@ -109,16 +109,26 @@ export function changesOf({ action, changes }) {
   ];
 }
 
-const fieldList = (names) => names.map(fieldLabel).join(" · ");
+// What a switch reads as once it is [off, on]. Its bare name would read as on.
+const SWITCHES = {
+  active: ["Deactivated", "Reactivated"],
+  anonymous: ["No longer anonymous", "Made anonymous"],
+  enabled: ["Disabled", "Enabled"],
+  rateLimitEnabled: ["Rate limit: off", "Rate limit: on"],
+};
+
+function changeLabel([name, { after }]) {
+  const label = fieldLabel(name);
+  if (typeof after !== "boolean") return label;
+  return (listed(SWITCHES, name) ?? [`${label}: off`, `${label}: on`])[Number(after)];
+}
+
+const changeList = (changes) => changes.map(changeLabel).join(" · ");
 
 function planSummary(event) {
   const { plan } = event.changes;
   if (plan) return `From ${plan.before ?? "no plan"} to ${plan.after ?? "no plan"}`;
-  return fieldList(
-    changesOf(event)
-      .map(([name]) => name)
-      .filter((name) => name !== "overridden"),
-  );
+  return changeList(changesOf(event).filter(([name]) => name !== "overridden"));
 }
 
 const roleSummary = ({ changes }) => `As ${changes.role.after}`;
@@ -138,5 +148,5 @@ export function summaryOf(event) {
   const { action, reason, count, changes } = event;
   if (listed(SUMMARIES, action)) return SUMMARIES[action](event);
   if (reason) return action === "key.refused" ? `${counted(count, "call")} · ${reason}` : reason;
-  return action.endsWith(".updated") || !listed(ACTIONS, action) ? fieldList(Object.keys(changes)) : null;
+  return action.endsWith(".updated") || !listed(ACTIONS, action) ? changeList(Object.entries(changes)) : null;
 }
