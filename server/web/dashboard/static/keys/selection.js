@@ -1,11 +1,12 @@
 // Ticking keys in the list, and disabling or revoking them together.
 import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
-import { counted, number, secondsUntil, timeAgo } from "../lib/format.js";
+import { counted, number, secondsUntil } from "../lib/format.js";
 import { formDialog } from "../ui/dialog.js";
-import { button, notice, twoLines } from "../ui/parts.js";
+import { button, notice } from "../ui/parts.js";
 import { toast } from "../ui/toast.js";
-import { keyStart, stateBadge, works } from "./status.js";
+import { namedKeys } from "./named-keys.js";
+import { works } from "./status.js";
 
 // What one call changes, all or none.
 const MOST = 200;
@@ -13,11 +14,6 @@ const DEEDS = {
   Disable: { method: "apiKeys.disableMany", done: "disabled", after: "You can enable a key again later." },
   Revoke: { method: "apiKeys.revokeMany", done: "revoked", after: "This cannot be undone." },
 };
-
-function useOf(key) {
-  if (!works(key)) return stateBadge(key);
-  return h("span.muted.small", key.lastUsedAt ? ["Last call: ", timeAgo(key.lastUsedAt)] : "Never used");
-}
 
 function confirm(verb, keys) {
   const { method, after } = DEEDS[verb];
@@ -34,11 +30,7 @@ function confirm(verb, keys) {
       h("p", `${stopping} ${after}`),
       busy.length > 0 &&
         notice("warning", `${counted(busy.length, "key")} made a call in the last 24 hours.`),
-      h(
-        "ul.key-list",
-        { tabindex: 0, "aria-label": "Selected keys" },
-        listed.map((key) => h("li", twoLines(key.name, keyStart(key)), useOf(key))),
-      ),
+      namedKeys("Selected keys", listed),
     ],
     () => call(method, { ids: keys.map(({ id }) => id) }),
   );

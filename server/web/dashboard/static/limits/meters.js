@@ -10,7 +10,7 @@ function quotaName(limited) {
   return limited.windowSeconds > 86400 ? "Monthly quota" : "Daily quota";
 }
 
-export function windowName(limited) {
+function windowName(limited) {
   const { kind, windowSeconds, appliesTo } = limited;
   const name = kind === "quota" ? quotaName(limited) : `Per ${period(windowSeconds)}`;
   return appliesTo ? `${name}, ${appliesTo}` : name;

@@ -1,11 +1,11 @@
 // What a change to a member does to the keys that they own, said before it is made.
-import { keyStart } from "../keys/status.js";
+import { namedKeys } from "../keys/named-keys.js";
 import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { fill, h } from "../lib/dom.js";
-import { counted, timeAgo } from "../lib/format.js";
+import { counted } from "../lib/format.js";
 import { session } from "../lib/session.js";
-import { badge, notice } from "../ui/parts.js";
+import { muted, notice } from "../ui/parts.js";
 
 const MOST_NAMED = 100;
 const REMEDY = "To keep a key working, give it another owner first.";
@@ -18,23 +18,7 @@ const workingKeys = async (member) =>
     ? call("apiKeys.list", { ownerId: member.id, state: "active", limit: MOST_NAMED + 1 }).catch(() => null)
     : null;
 
-const keyList = (label, keys, detail) =>
-  h(
-    "ul.affected-keys",
-    { "aria-label": label, tabindex: 0 },
-    keys
-      .slice(0, MOST_NAMED)
-      .map((key) =>
-        h(
-          "li",
-          h("div.strong", key.name, key.environment === "test" && [" ", badge("Test")]),
-          h("div.small", keyStart(key)),
-          h("div.muted.small", detail(key)),
-        ),
-      ),
-  );
-
-const lastUse = ({ lastUsedAt }) => (lastUsedAt ? ["Last used: ", timeAgo(lastUsedAt)] : "Never used");
+const keyList = (label, keys, detail) => namedKeys(label, keys.slice(0, MOST_NAMED), detail);
 
 /** Names the keys that stop with the member. */
 export async function keysThatStop(member) {
@@ -48,7 +32,7 @@ export async function keysThatStop(member) {
   return h(
     "div.stack",
     notice("warning", h("strong", `${amount} will stop working at once.`), ` ${REMEDY}`),
-    keyList("Keys that will stop", keys, lastUse),
+    keyList("Keys that will stop", keys),
   );
 }
 
@@ -57,7 +41,7 @@ function loss(key, from, to) {
   const lost = scopesByRole[isAbove(key.role, from) ? from : key.role].filter(
     (scope) => (key.scopes.includes(scope) || key.scopes.includes("*")) && !scopesByRole[to].includes(scope),
   );
-  return lost.length ? `Loses ${lost.join(", ")}` : "Keeps its scopes";
+  return muted(lost.length ? `Loses ${lost.join(", ")}` : "Keeps its scopes");
 }
 
 /** Follows the `picker` of a role, and says what a lower one would do. */
