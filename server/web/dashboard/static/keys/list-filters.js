@@ -2,6 +2,7 @@
 import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
+import { readQuery } from "../lib/query.js";
 import { isKeyStart, secretStart } from "../lib/secrets.js";
 import { isAdmin } from "../lib/session.js";
 import { input, select } from "../ui/form.js";
@@ -73,8 +74,9 @@ function ownerPicker(chosen) {
   return picker;
 }
 
-/** Starts as `query` says, and calls `changed` after each change. */
-export function listFilters(query, signal, changed) {
+/** Starts as the address says, and calls `changed` after each change. */
+export function listFilters(signal, changed) {
+  const query = readQuery();
   const known = (name, choices) => choices.find(([value]) => value === query.get(name))?.[0] ?? "";
   const picker = (name, label, choices) =>
     select(name, choices, { "aria-label": label, value: known(name, choices) });

@@ -6,6 +6,7 @@ import { endCell, keyStart, lastUse, ownerOf, stateCell, works } from "../keys/s
 import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
+import { withQuery } from "../lib/query.js";
 import { isAdmin } from "../lib/session.js";
 import { slot } from "../lib/tab-memory.js";
 import { meter } from "../limits/meters.js";
@@ -59,14 +60,14 @@ function columns(filters, changed) {
   ].filter(Boolean);
 }
 
-export function keysPage({ query, signal }) {
+export function keysPage({ signal }) {
   const memory = lastList();
   const changed = () => list.reload();
   const restart = () => {
     ticked.clear();
     return list.restart();
   };
-  const filters = listFilters(query, signal, restart);
+  const filters = listFilters(signal, restart);
   const ticked = selection(filters.params, changed);
   const total = h("span.muted.total", { role: "status" });
   const verdict = h("div.verdict.live", { role: "status" });
@@ -75,7 +76,7 @@ export function keysPage({ query, signal }) {
     if (signal.aborted) return;
     const kept = filters.query();
     if (cursors.length > 1) kept.set("page", cursors.length);
-    const address = `#/keys?${kept}`.replace(/\?$/, "");
+    const address = withQuery("#/keys", kept);
     history.replaceState(null, "", address);
     memory.write({ address, cursors });
   };
