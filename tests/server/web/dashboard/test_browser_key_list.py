@@ -141,6 +141,7 @@ async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(server, admin, str
 
         await paste(f"Authorization: Bearer {revoked.key}", "This secret is of “Ended”, which is revoked.")
         await paste(stranger.key, "No key of this organization starts like that")
+        await paste((await new.call("auth.createToken"))["token"], "This is a token, not a key")
         await paste(imported, "This looks like a secret.")
         await expect(page.locator("tbody a")).to_have_text(["Imported"])
 

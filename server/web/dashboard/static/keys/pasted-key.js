@@ -46,11 +46,17 @@ export function pastedKeyNotice(start, keys, changed) {
   );
 }
 
-export const noSuchKey = (start) =>
-  emptyState(
+const IF_A_TOKEN =
+  "It ends within an hour. To end it now, disable the key that made it and enable it again, which ends all of that key's tokens.";
+
+export function noSuchKey(start) {
+  if (/_token_(live|test)$/.test(start))
+    return emptyState("search", "This is a token, not a key", IF_A_TOKEN);
+  return emptyState(
     "search",
     isAdmin() ? "No key of this organization starts like that" : "None of your keys starts like that",
     isKeyStart(start)
       ? `It may be ${isAdmin() ? "another organization's" : "someone else's"}, or a secret from two or more rotations ago, which no longer works.`
       : `Only “${start}” was searched for. To find an imported key whose start is not known here, search for sha256: followed by its SHA-256.`,
   );
+}
