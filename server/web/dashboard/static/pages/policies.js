@@ -59,7 +59,9 @@ async function review(days, signIn, update) {
   const agreed = await formDialog(
     {
       title: "Apply these policies?",
-      description: keys && "A new or shorter limit leaves every existing key at least 7 days.",
+      description:
+        keys &&
+        "A new or shorter limit ends no existing key in under 7 days. It also binds disabled and blocked keys, which are not listed.",
       action: "Apply policies",
       wide: Boolean(keys),
     },
