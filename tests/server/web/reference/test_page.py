@@ -223,7 +223,9 @@ async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(serve):
         await expect(region(page, "Scopes").get_by_role("listitem")).to_have_text(
             ["orders:readRead <b>orders</b>", "orders:writePlace and cancel orders"]
         )
-        await expect(region(page, "No key needed").get_by_role("link")).to_have_text(["chat.hours"])
+        await expect(region(page, "No key needed").get_by_role("link")).to_have_text(
+            ["apiKeys.reportLeak", "chat.hours"]
+        )
         await expect(region(page, "SDKs")).to_contain_text("CORNER_SHOP_URL, CORNER_SHOP_API_KEY")
         namespaces = await page.get_by_role("navigation").get_by_role("heading").all_text_contents()
         assert namespaces[-4:] == ["orders", "orders.lines", "chat", "organization"]
