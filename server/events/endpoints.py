@@ -79,6 +79,10 @@ class EndpointCache:
         """Whether the store has answered lately. Background work waits for that, and piles up no queries."""
         return lease_clock() < self._lease.trusted_until
 
+    async def catch_up(self) -> None:
+        """Return once the cache knows of every change that has committed, even one that has not returned."""
+        await self._lease.catch_up()
+
     async def find(self, owner_id: str, webhook_id: str) -> WebhookRecord | None:
         """An endpoint, or None if it was deleted. Only the store can tell that from one that is just made."""
         for endpoint in await self.owned_by(owner_id):

@@ -71,6 +71,8 @@ class DeadlineNotices:
         rechecks = TenantCollection(self._database[RECHECKS], {"organization_id": organization_id})
         if not (rows := await rechecks.find(limit=_RECHECKS_A_TURN)):
             return
+        # The change that left a recheck may be the one that added the endpoint.
+        await self._outbox.endpoints.catch_up()
         after, until = rows[0]["at"] - _MARGIN, now() + _FIRST_WARNING
         if organization_id != OPERATOR_ID:
             await self._send(self._deadlines_in(organization_id, rows, after, until))

@@ -5,7 +5,12 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from schemas.base import format_time
+from server.auth import lease
+from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name
+from server.services.change import make_command_change
 from server.services.webhooks.call_notices import CallNotices
+from server.services.webhooks.signing import new_secret
+from server.store.ids import new_id
 from tests.support.waiting import eventually
 from tests.support.webhooks import LOOPBACK, settled
 
@@ -94,6 +99,48 @@ async def test_a_new_date_and_a_new_endpoint_are_looked_at_once(
     assert await news() == []
     await receiver.subscribe(operator, *DEADLINES)
     assert [each for each in await news("targetId") if key.id in each] == [("key.expiring", key.id)]
+
+
+async def test_a_new_endpoint_is_warned_by_a_server_that_has_not_heard_of_it_yet(
+    serve, receiver, monkeypatch
+):
+    # This draws out the moment between a change's commit and the server's next read of the change log.
+    monkeypatch.setattr(lease, "LEASE_SECONDS", 3600)
+    monkeypatch.setattr(lease, "_POLL_SECONDS", 3600)
+    server = await serve(**LOOPBACK)
+    admin = await server.new_organization()
+    await admin.new_key(expiresAt=in_days(3))
+    assert await server.runtime.outbox.endpoints.listening_to(admin.org) == []
+    # Or the first scan, which looks back, would find the key too.
+    await server.runtime.database["meta"].insert_one(
+        {"_id": "deadline_scan", "due_at": datetime.now(UTC) + timedelta(days=1)}
+    )
+    endpoint = WebhookRecord(
+        id=new_id("whk"), organization_id=admin.org, url=receiver.url, origin="", secret=new_secret()
+    )
+
+    async def add(change):
+        await change.collection(WEBHOOKS).insert(endpoint.to_document())
+        change.invalidated.append(change_log_name(admin.org))
+        change.record("webhook.created", endpoint)
+
+    await make_command_change(server.runtime.database, admin.org, add)
+    await settled(server)
+    assert receiver.types == ["key.expiring"]
+
+
+async def test_a_longest_lifetime_gives_notice_of_the_expiry_that_it_sets(
+    clock, server, admin, receiver, news
+):
+    await receiver.subscribe(admin, *DEADLINES)
+    await admin.call("organization.update", maxKeyLifetimeDays=30)
+    ends_at = (await admin.call("apiKeys.get", id=admin.id))["expiresAt"]
+    await pass_days(server, clock, 22)
+    assert await news() == []
+    await pass_days(server, clock, 2)
+    assert await news("withinDays", "expiresAt") == [("key.expiring", 7, ends_at)]
+    await pass_days(server, clock, 7)
+    assert await news("cause") == [("key.expired", "expiry")]
 
 
 async def test_a_policy_gives_notice_of_a_due_rotation(clock, server, admin, receiver, news):
