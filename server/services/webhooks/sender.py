@@ -13,6 +13,7 @@ import socket
 import threading
 from collections.abc import AsyncIterator
 from typing import Any, NamedTuple
+from urllib.parse import quote, urlsplit
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
@@ -29,6 +30,7 @@ _MOST_ADDRESSES = 8
 _MOST_INTERIM_REPLIES = 5
 _RECEIVE_BUFFER_BYTES = 16 * 1024
 _FOR_EXAMPLES = re.compile(r"(.*\.)?(example(\.com|\.net|\.org)?|invalid)\.*")
+_UNSAFE = re.compile(r"[^A-Za-z0-9._~!$&'()*+,;=:@/?%-]|%(?![0-9A-Fa-f]{2})")
 
 
 class Outcome(NamedTuple):
@@ -92,6 +94,16 @@ class _Reply(aiohttp.ClientResponse):
             del protocol.read
 
 
+def _as_written(text: str) -> URL:
+    """Parse a URL, but keep the escapes in its path and query, which a signature in it may cover."""
+    parts = urlsplit(text)
+    path, query = (_UNSAFE.sub(lambda found: quote(found[0]), each) for each in (parts.path, parts.query))
+    url = URL(text)
+    return URL.build(
+        scheme=url.scheme, authority=url.raw_authority, path=path or "/", query_string=query, encoded=True
+    )
+
+
 class Sender:
     def __init__(self, http: aiohttp.ClientSession) -> None:
         self._http = http
@@ -99,7 +111,7 @@ class Sender:
     async def post(self, url: str, headers: dict[str, str], body: bytes) -> Outcome:
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
-                return await self._post(URL(url), headers, body)
+                return await self._post(_as_written(url), headers, body)
         except TimeoutError:
             error = f"No reply came within {TIMEOUT_SECONDS} s."
         except aiohttp.ClientConnectorCertificateError:

@@ -150,6 +150,15 @@ async def test_no_redirect_and_no_proxy_is_followed(receiver, new_receiver, monk
     assert not elsewhere.requests
 
 
+async def test_a_path_and_query_arrive_as_they_were_written(receiver):
+    signed = "/a%3Ab%7e//c?sp=%2Ftriggers%2Fmanual&at=10%3A00&sig=a%2Bb%3d&x=a+b&&y"
+    for written, sent in [(signed, signed), ("/é?é=<1>#top", "/%C3%A9?%C3%A9=%3C1%3E"), ("/%z%", "/%25z%25")]:
+        await post(receiver.url + written)
+        assert receiver.requests.pop().path == "/hook" + sent
+    await post(f"http://127.0.0.1:{receiver.port}?a=%2F")
+    assert receiver.requests.pop().path == "/?a=%2F"
+
+
 async def test_an_untrusted_certificate_gets_no_event(new_receiver):
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     trustme.CA().issue_cert("127.0.0.1").configure_cert(context)
