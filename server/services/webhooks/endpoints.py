@@ -145,7 +145,10 @@ def _check_filters(ctx: Context, filters: list[str] | None, kept: list[str] | No
     for index, name in enumerate(filters or ()):
         if name in (kept or ()) or any(matches(name, each) for each in known):
             continue
-        close = difflib.get_close_matches(name, known, 1, cutoff=0.92 if has_app else 0.7)
+        # Outside the built-in groups, a likeness is chance: `members.created` may well be the app's.
+        group = f"{name.partition('.')[0]}."
+        meant = [each for each in known if each.startswith(group) or not has_app]
+        close = difflib.get_close_matches(name, meant, 1, cutoff=0.92 if has_app else 0.7)
         if close or not has_app:
             advice = f"Did you mean {close[0]}?" if close else "webhooks.eventTypes lists them"
             raise invalid_field(["events", index], f"There is no such event type. {advice}")

@@ -89,6 +89,12 @@ async def test_a_test_keys_event_goes_only_where_it_was_asked_for(server, admin,
     assert [body["environment"] for body in staging.bodies] == ["test"]
 
 
+async def test_an_apps_type_can_be_asked_for_though_it_looks_like_a_built_in_one(admin, receiver):
+    await receiver.subscribe(admin, "members.created", "credit.granted", "organizations.updated")
+    refusal = await admin.refused("webhooks.create", url=receiver.url, events=["key.revokd"])
+    assert "Did you mean key.revoked?" in refusal.message
+
+
 def test_emit_takes_models_and_refuses_what_it_cannot_send():
     class Ticket(BaseModel):
         at: datetime
