@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import cache
 
 from procedures import OPERATOR_ROUTERS, ROUTERS
 from server.rpc.api import Api
@@ -36,7 +37,7 @@ def load_api(path: str | None = None) -> Api:
     app, declared, collections = read_file(path)
     namespaces = _kept_namespaces(app)
     for taken in namespaces & _STEPPING_ASIDE & {each.name.partition(".")[0] for each in declared}:
-        log.warning("the app has its own namespace %r, so the built-in one is not served", taken)
+        _log_stepping_aside(path, taken)
         namespaces.remove(taken)
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
     own = load_own_procedures(declared, app, namespaces)
@@ -44,6 +45,12 @@ def load_api(path: str | None = None) -> Api:
     api = Api(kept | own, app, for_dashboard=left_out, collections=collections)
     check_scopes(api)
     return api
+
+
+@cache
+def _log_stepping_aside(path: str, namespace: str) -> None:
+    """Log it once, though a start loads the app several times."""
+    log.warning("the app has its own namespace %r, so the built-in one is not served (%s)", namespace, path)
 
 
 def load_procedures(path: str | None = None) -> dict[str, Procedure]:

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 import tenantrpc.testing
 from server.events.event import from_app
+from tenantrpc.registry import load_api
 from tests.support.webhooks import LOOPBACK, settled
 
 APP = """
@@ -122,7 +123,9 @@ async def test_the_built_in_namespace_steps_aside_for_an_apps(serve, tmp_path, c
     assert await admin.outcome("webhooks.list") == "METHOD_NOT_FOUND"
     assert "webhooks" not in server.runtime.api.built_in_namespaces
     assert await (await server.new_operator()).call("webhooks.list") == []
-    assert "the app has its own namespace 'webhooks'" in caplog.text
+    # A start loads the app more than once.
+    load_api(str(tmp_path / "own.py"))
+    assert caplog.text.count("the app has its own namespace 'webhooks'") == 1
 
 
 async def test_an_apps_tests_can_read_its_events(app):
