@@ -4,11 +4,13 @@ import asyncio
 import hashlib
 import secrets
 import signal
+import ssl
 from datetime import UTC, datetime
 from urllib.parse import unquote, urlsplit
 
 import bson
 import pytest
+import trustme
 
 from server.audit import AUDIT
 from server.auth.records import KeyRecord
@@ -58,6 +60,21 @@ async def test_a_change_arrives_signed_with_its_audit_event_as_data(server, admi
         None,
     )
     assert [each["status"] for each in delivery["attempts"]] == [204]
+
+
+async def test_a_leak_arrives_over_https_and_without_its_secret(admin, new_receiver, monkeypatch):
+    authority = trustme.CA()
+    trusting, serving = ssl.create_default_context(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.configure_trust(trusting)
+    authority.issue_cert("127.0.0.1").configure_cert(serving)
+    # aiohttp read SSL_CERT_FILE when it was imported.
+    monkeypatch.setattr("aiohttp.connector._SSL_CONTEXT_VERIFIED", trusting)
+    receiver = await new_receiver(serving)
+    webhook, key = await receiver.subscribe(admin, "key.leaked"), await admin.new_key()
+    await admin.but(key=None, org=None).call("apiKeys.reportLeak", key=key.key)
+    (request,) = await receiver.wait_for()
+    assert request.verify(webhook["secret"])["data"]["targetId"] == key.id
+    assert key.key not in str(request)
 
 
 async def test_each_endpoint_gets_what_it_asked_for_and_may_see(server, admin, operator, new_receiver):
