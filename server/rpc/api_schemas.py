@@ -12,6 +12,7 @@ from pydantic.json_schema import JsonSchemaMode
 
 from server.rpc.app import App
 from server.rpc.examples import Schema
+from server.rpc.model_names import stepping_aside
 from server.rpc.procedure import Procedure
 from server.rpc.schema_generators import PACKAGE_PREFIX, generator_for
 
@@ -29,10 +30,11 @@ class ApiSchemas:
         for procedure in self.procedures:
             shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
             shapes.append((procedure.name, "serialization", procedure.output))
+        aside = stepping_aside([shape.core_schema for _, _, shape in shapes])
         schemas, hoisted = TypeAdapter.json_schemas(
             shapes,
             ref_template="#/components/schemas/{model}",
-            schema_generator=generator_for(has_chat=has_chat, cautious=cautious),
+            schema_generator=generator_for(has_chat=has_chat, cautious=cautious, aside=aside),
         )
         names = _plain_names(hoisted["$defs"])
         self.inputs: dict[str, Schema] = {}
@@ -117,7 +119,8 @@ def references_in(part: Any) -> list[str]:
 def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
     """Give each model a readable name that no other has.
 
-    pydantic tells two models of one name apart by module path. A built-in one keeps its own name.
+    pydantic tells two models of one name apart by module path. A built-in one that has not
+    stepped aside keeps its own name.
     """
     names = {name: name for name in definitions}
     for name in names:
