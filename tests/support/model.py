@@ -9,18 +9,27 @@ PROVIDER_KEY = "sk-provider-0123456789"
 PIECES = ["It takes ", "five days ", "😀\n\ndata: été."]
 ANSWER = "".join(PIECES)
 DONE = b"data: [DONE]\n\n"
+USAGE = {"prompt_tokens": 120, "completion_tokens": 7, "total_tokens": 127}
+TOKENS = {"promptTokens": 120, "completionTokens": 7}
+"""USAGE, as an answer shows it."""
 
 
-def chunk(content=None, finish_reason=None):
-    delta = {} if content is None else {"content": content}
-    choice = {"index": 0, "delta": delta, "finish_reason": finish_reason}
-    body = {"id": "chatcmpl-1", "object": "chat.completion.chunk", "choices": [choice]}
+def event(**body):
     return f"data: {json.dumps(body, ensure_ascii=False)}\n\n".encode()
 
 
-def completion(content):
-    choice = {"index": 0, "message": {"role": "assistant", "content": content}, "finish_reason": "stop"}
-    return web.json_response({"id": "chatcmpl-1", "object": "chat.completion", "choices": [choice]})
+def chunk(content=None, finish_reason=None, **delta):
+    delta |= {} if content is None else {"content": content}
+    choice = {"index": 0, "delta": delta, "finish_reason": finish_reason}
+    return event(id="chatcmpl-1", object="chat.completion.chunk", choices=[choice])
+
+
+def completion(content, finish_reason="stop", usage=None, **message):
+    message |= {"role": "assistant", "content": content}
+    choice = {"index": 0, "message": message, "finish_reason": finish_reason}
+    return web.json_response(
+        {"id": "chatcmpl-1", "object": "chat.completion", "choices": [choice], "usage": usage}
+    )
 
 
 async def begin_events(request, *frames):
@@ -29,6 +38,37 @@ async def begin_events(request, *frames):
     for frame in frames:
         await response.write(frame)
     return response
+
+
+def replying(response):
+    async def reply(request):
+        return response()
+
+    return reply
+
+
+def streaming(*frames, cut=False):
+    async def reply(request):
+        response = await begin_events(request, *frames)
+        if cut:
+            request.transport.close()
+        return response
+
+    return reply
+
+
+def saying(*pieces, finish_reason="stop", usage=USAGE, **fields):
+    """A reply that is streamed or whole, as it is asked for. `fields` go beside the content."""
+
+    async def reply(request):
+        if (await request.json())["stream"]:
+            ending = chunk(None, finish_reason), event(choices=[], usage=usage), DONE
+            return await begin_events(request, chunk(**fields), *map(chunk, pieces), *ending)
+        content = [part for piece in pieces for part in piece]
+        is_text = all(isinstance(piece, str) for piece in pieces)
+        return completion("".join(content) if is_text else content, finish_reason, usage, **fields)
+
+    return reply
 
 
 class FakeModel:
@@ -58,16 +98,18 @@ class FakeModel:
             raise
 
     async def answer(self, request):
-        if not (await request.json())["stream"]:
+        asked = await request.json()
+        if not asked["stream"]:
             if self._held_after is not None:
                 await self._released.wait()
-            return completion(ANSWER)
+            return completion(ANSWER, usage=USAGE)
         response = await begin_events(request, b": a comment\n\n", chunk(""))
         for sent, piece in enumerate(PIECES):
             if sent == self._held_after:
                 await self._released.wait()
             await response.write(chunk(piece))
-        await response.write_eof(chunk(None, "stop") + b'data: {"choices": [], "usage": {}}\n\n' + DONE)
+        usage = USAGE if asked.get("stream_options") == {"include_usage": True} else {}
+        await response.write_eof(chunk(None, "stop") + event(choices=[], usage=usage) + DONE)
         return response
 
 

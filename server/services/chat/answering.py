@@ -2,18 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from time import monotonic
 
 from schemas.chat import Answer, AnswerDone, AnswerText, NewMessage
 from schemas.errors import ApiError
 from server.rpc.context import Context
 from server.rpc.request_state import as_api_error
-from server.rpc.streams import FinalError, StreamContext
+from server.rpc.streams import StreamContext
 from server.services.chat import messages, personas, sessions, sources
 from server.services.chat.model import Model
 from server.services.chat.prompt import build_prompt, retrieval_answer
-from server.services.chat.turns import CUT_OFF, Turn
+from server.services.chat.replies import OnText
+from server.services.chat.turns import CUT_OFF, Turn, failure_of
 from server.store.database import Document, StoreError
 
 RECONNECT_SECONDS = 1.0
@@ -22,8 +23,6 @@ RECONNECT_SECONDS = 1.0
 _RENEW_SECONDS = 1
 _POLL_SECONDS = 0.2
 _CLEAN_UP_SECONDS = 2
-
-OnText = Callable[[str], None] | None
 
 
 async def send(ctx: Context, request: NewMessage) -> Answer:
@@ -53,10 +52,13 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
             left.set()
         stored = running.result()
     stored = stored or await _await_answer(turn)
-    if rest := stored["content"][ctx.position :]:
+    # A thought that was streamed by mistake took up positions, and is no part of the answer.
+    start = stored.get("retracted", 0)
+    ctx.position = max(ctx.position, start)
+    if rest := stored["content"][ctx.position - start :]:
         ctx.position += len(rest)
         yield AnswerText(text=rest)
-    if ctx.position == len(stored["content"]):
+    if ctx.position == start + len(stored["content"]):
         ctx.position += 1
         yield AnswerDone.model_validate(messages.shown(ctx, stored))
 
@@ -70,19 +72,19 @@ async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | N
             return await turn.finish(await _compose_while_wanted(turn, on_text, left))
         except Exception as error:
             failure = as_api_error(error, turn.ctx.request_id)
-            await _release_turn(turn, failure.message if failure.reason == "MODEL_FAILED" else CUT_OFF)
+            await _release_turn(turn, failure if failure.reason == "MODEL_FAILED" else None)
             raise failure from None
     except asyncio.CancelledError:
         # A shutdown may also land in the middle of the giving back above.
-        await _release_turn(turn, CUT_OFF)
+        await _release_turn(turn, None)
         raise
 
 
-async def _release_turn(turn: Turn, message: str) -> None:
+async def _release_turn(turn: Turn, failure: ApiError | None) -> None:
     # Where the store is away, the lease runs out to the same effect.
     with contextlib.suppress(StoreError, TimeoutError):
         async with asyncio.timeout(_CLEAN_UP_SECONDS):
-            await turn.fail(message)
+            await turn.fail(failure or ApiError("MODEL_FAILED", CUT_OFF))
 
 
 async def _compose_while_wanted(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document:
@@ -120,14 +122,25 @@ async def _keep_while_wanted(turn: Turn, left: asyncio.Event) -> None:
 async def _compose(turn: Turn, on_text: OnText) -> Document:
     ctx, model = turn.ctx, turn.ctx.runtime.resource(Model)
     passages = await sources.search(ctx, turn.chat.persona_id, turn.message)
+    citations = [dict(each) for each in passages]
     if model is None:
-        mode, content = "retrieval", retrieval_answer(passages)
-    else:
-        persona = await personas.require(ctx, turn.chat.persona_id)
-        history = await messages.history(ctx, turn.chat)
-        prompt = build_prompt(persona.instructions, passages, history, turn.message)
-        mode, content = "model", await model.complete(prompt, on_text, ctx.request_id)
-    return {"content": content, "mode": mode, "citations": [dict(each) for each in passages]}
+        return {"content": retrieval_answer(passages), "mode": "retrieval", "citations": citations}
+    persona = await personas.require(ctx, turn.chat.persona_id)
+    history = await messages.history(ctx, turn.chat)
+    prompt = build_prompt(persona.instructions, passages, history, turn.message)
+    reply = model.new_reply(on_text)
+    try:
+        content = await model.complete(prompt, reply, ctx.request_id)
+    finally:
+        turn.usage = reply.usage
+    return {
+        "content": content,
+        "mode": "model",
+        "citations": citations,
+        "truncated": reply.truncated,
+        "usage": dict(reply.usage) if reply.usage else None,
+        "retracted": reply.retracted,
+    }
 
 
 async def _await_answer(turn: Turn) -> Document:
@@ -139,7 +152,7 @@ async def _await_answer(turn: Turn) -> Document:
         if found is None and monotonic() > patient_until:
             raise ApiError("NOT_FOUND", "This session has no such message to resume. Send it as a new one.")
         if found and found["state"] == "failed":
-            raise FinalError("MODEL_FAILED", found["failure"])
+            raise failure_of(found)
         await turn.ctx.recheck_caller()
         if found and found["state"] == "done":
             return await messages.require(turn.ctx, turn.chat, found["answer_id"])

@@ -3,25 +3,29 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterable, AsyncIterator, Callable
-from typing import Any, TypedDict
+import math
+from collections.abc import AsyncIterable, AsyncIterator
+from typing import TypedDict
 
 import aiohttp
-import orjson
 from aiohttp.http_exceptions import HttpProcessingError
 from yarl import URL
 
 from schemas.errors import ApiError
+from server.services.chat.endings import Unusable, ending_of_rejection, retry_after
+from server.services.chat.replies import OnText, Reply
 from server.settings import Settings
 
 log = logging.getLogger(__name__)
 
-MAX_ANSWER_CHARACTERS = 100_000
 # A stream spends some hundred bytes on each token.
 MAX_RESPONSE_BYTES = 16 * 1024 * 1024
+COUNTS_SECONDS = 2.0
+"""How long a stream that has failed may take to send its token counts."""
 
 _PATH = "/chat/completions"
-_GARBAGE = "sent something that is not a chat completion"
+_REJECTION_BYTES = 64 * 1024
+_BAD_REQUEST = (400, 422)
 
 
 class PromptMessage(TypedDict):
@@ -29,8 +33,12 @@ class PromptMessage(TypedDict):
     content: str
 
 
-class Unusable(Exception):
-    """What the model did, in our own words. The provider's may quote its key."""
+class _Rejected(Unusable):
+    """The provider did not like the request, and no cause that we know is named."""
+
+    def __init__(self, status: int, body: bytes) -> None:
+        super().__init__(f"answered with HTTP {status}")
+        self.blames_stream_options = b"stream_options" in body or b"include_usage" in body
 
 
 class Model:
@@ -41,45 +49,83 @@ class Model:
         self._name = settings.llm_model
         self._seconds = settings.llm_timeout_seconds
         self._http = http
+        self._thinks_first = settings.llm_thinks_first
+        self._takes_stream_options = True
 
-    async def complete(
-        self, prompt: list[PromptMessage], on_text: Callable[[str], None] | None, request_id: str
-    ) -> str:
-        """The whole answer, or MODEL_FAILED. With `on_text`, it is passed on piece by piece too."""
+    def new_reply(self, on_text: OnText) -> Reply:
+        """With `on_text`, the answer is streamed, and passed on piece by piece."""
+        return Reply(on_text, thinks_first=self._thinks_first)
+
+    async def complete(self, prompt: list[PromptMessage], reply: Reply, request_id: str) -> str:
+        """Fill `reply`, and return the whole answer or raise MODEL_FAILED."""
         try:
-            async with asyncio.timeout(self._seconds):
-                return await self._ask(prompt, on_text)
+            await self._receive(prompt, reply)
+            answer = reply.finish()
+        except Unusable as fault:
+            log.warning("the model %s", str(fault), extra={"request_id": request_id})
+            wait = {"retryAfterSeconds": fault.retry_after} if fault.retry_after else {}
+            raise ApiError("MODEL_FAILED", f"The language model {fault}. {fault.advice}", **wait) from None
+        if reply.retracted:
+            log.warning(
+                "the model's thoughts were streamed, as they had no opening tag: set --llm-thinks-first",
+                extra={"request_id": request_id},
+            )
+        return answer
+
+    async def _receive(self, prompt: list[PromptMessage], reply: Reply) -> None:
+        try:
+            async with asyncio.timeout(self._seconds) as deadline:
+                return await self._ask(prompt, reply, deadline)
         except TimeoutError:
             fault = f"took over {self._seconds} s"
         except aiohttp.ClientConnectorError:
             fault = "could not be reached"
         except (aiohttp.ClientError, HttpProcessingError, OSError):
             fault = "broke off its reply"
-        except Unusable as error:
-            fault = str(error)
-        log.warning("the model %s", fault, extra={"request_id": request_id})
-        raise ApiError(
-            "MODEL_FAILED", f"The language model {fault}. Try again; if it lasts, tell the operator."
-        )
+        if not reply.is_settled:
+            raise Unusable(fault)
 
-    async def _ask(self, prompt: list[PromptMessage], on_text: Callable[[str], None] | None) -> str:
-        body = {"model": self._name, "messages": prompt, "stream": on_text is not None}
+    async def _ask(self, prompt: list[PromptMessage], reply: Reply, deadline: asyncio.Timeout) -> None:
+        """Some providers count a stream's tokens only if asked to, and others refuse to be asked."""
+        body = {"model": self._name, "messages": prompt, "stream": reply.is_streamed}
+        is_blamed = False
+        if reply.is_streamed and self._takes_stream_options:
+            try:
+                return await self._post(body | {"stream_options": {"include_usage": True}}, reply, deadline)
+            except _Rejected as rejection:
+                is_blamed = rejection.blames_stream_options
+        await self._post(body, reply, deadline)
+        # Only now, or a tenant whose message is quoted in a rejection could turn off everyone's counts.
+        if is_blamed:
+            self._takes_stream_options = False
+
+    async def _post(self, body: object, reply: Reply, deadline: asyncio.Timeout) -> None:
+        def hurry() -> None:
+            soon = asyncio.get_running_loop().time() + COUNTS_SECONDS
+            if not deadline.expired() and soon < (deadline.when() or math.inf):
+                deadline.reschedule(soon)
+
         async with self._http.post(
             self._url, json=body, headers=self._headers, allow_redirects=False
         ) as response:
             if response.status != 200:
-                raise Unusable(f"answered with HTTP {response.status}")
-            read = read_stream if response.content_type == "text/event-stream" else read_whole
-            answer = ""
-            async for piece in read(_bounded(response.content.iter_any())):
-                answer += piece
-                if len(answer) > MAX_ANSWER_CHARACTERS:
-                    raise Unusable(f"wrote over {MAX_ANSWER_CHARACTERS} characters")
-                if piece and on_text:
-                    on_text(piece)
-        if not answer.strip():
-            raise Unusable("gave an empty answer")
-        return answer
+                raise await _failure_of(response)
+            chunks = _bounded(response.content.iter_any())
+            if response.content_type == "text/event-stream":
+                await reply.read_stream(chunks, on_failure=hurry)
+            else:
+                await reply.read_whole(chunks)
+
+
+async def _failure_of(response: aiohttp.ClientResponse) -> Unusable:
+    if response.status not in _BAD_REQUEST:
+        return Unusable(f"answered with HTTP {response.status}", retry_after=retry_after(response.headers))
+    try:
+        body = await response.content.readexactly(_REJECTION_BYTES)
+    except asyncio.IncompleteReadError as shorter:
+        body = shorter.partial
+    ending = ending_of_rejection(body)
+    return ending.failure() if ending else _Rejected(response.status, body)
 
 
 @contextlib.asynccontextmanager
@@ -103,53 +149,3 @@ async def _bounded(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
         if size > MAX_RESPONSE_BYTES:
             raise Unusable(f"sent over {MAX_RESPONSE_BYTES} bytes")
         yield chunk
-
-
-async def read_whole(chunks: AsyncIterable[bytes]) -> AsyncIterator[str]:
-    yield _read_choice(b"".join([chunk async for chunk in chunks]), "message")[0]
-
-
-async def read_stream(chunks: AsyncIterable[bytes]) -> AsyncIterator[str]:
-    finished = False
-    async for line in _lines(chunks):
-        field, _, data = line.partition(b":")
-        data = data.strip()
-        if field == b"error":
-            raise Unusable("reported an error")
-        if field == b"data" and data == b"[DONE]":
-            return
-        if field == b"data" and data:
-            text, is_last = _read_choice(data, "delta")
-            finished = finished or is_last
-            yield text
-    if not finished:
-        raise Unusable("stopped in the middle of its answer")
-
-
-async def _lines(chunks: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-    line = bytearray()
-    async for chunk in chunks:
-        first, *rest = chunk.replace(b"\r", b"\n").split(b"\n")
-        line += first
-        for start in rest:
-            yield bytes(line)
-            line = bytearray(start)
-    yield bytes(line)
-
-
-def _read_choice(raw: bytes, part: str) -> tuple[str, bool]:
-    """The text of a completion or of one chunk, and whether the model says that it has finished."""
-    try:
-        body: Any = orjson.loads(raw)
-        if body.get("error"):
-            raise Unusable("reported an error")
-        # A chunk that only reports usage has no choice.
-        choice = body["choices"][0] if body["choices"] else {}
-        text, finish_reason = (choice.get(part) or {}).get("content"), choice.get("finish_reason")
-    except (ValueError, LookupError, TypeError, AttributeError):
-        raise Unusable(_GARBAGE) from None
-    if not isinstance(text, str | None):
-        raise Unusable(_GARBAGE)
-    if finish_reason in ("error", "abort"):
-        raise Unusable("reported an error")
-    return text or "", bool(finish_reason)

@@ -5,14 +5,16 @@ It ends in one transaction that stores both messages and counts them, or it fail
 """
 
 import hashlib
+import math
 import secrets
 from datetime import datetime, timedelta
 
 import orjson
 
-from schemas.chat import ChatSession, NewMessage
+from schemas.chat import ChatSession, NewMessage, TokenUsage
 from schemas.errors import ApiError
 from server.rpc.context import Context
+from server.rpc.streams import FinalError
 from server.services.chat import messages, sessions
 from server.services.chat.cascade import CHAT_TURNS, run_serialized
 from server.services.chat.message_limits import (
@@ -59,6 +61,7 @@ class Turn:
         self._turns = ctx.tenant_data(CHAT_TURNS)
         self._queue = "messages"
         self.has_streamed = False
+        self.usage: TokenUsage | None = None
 
     async def begin(self) -> bool:
         """Hold a message of the allowance. False if this turn is already under way or done."""
@@ -113,17 +116,26 @@ class Turn:
 
         return await run_serialized(ctx, self._queue, work)
 
-    async def fail(self, message: str) -> None:
+    async def fail(self, failure: ApiError) -> None:
         """Give the held message back. Does nothing unless this very attempt is pending."""
         if self.has_streamed:
             self.has_streamed = False
             await count_cut_off_message(self.ctx)
-        await self._turns.update(self._own, {"$set": {"state": "failed", "failure": message}})
+        failed: Document = {"state": "failed", "failure": failure.message}
+        if wait := failure.details.get("retryAfterSeconds"):
+            failed["retry_at"] = now() + timedelta(seconds=wait)
+        await self._turns.update(self._own, {"$set": failed})
 
     async def poll(self) -> Document | None:
         """Return the turn as it stands, and tell the process that runs it that someone still waits."""
         lapsed = await self._turns.update({"_id": self._id, **_lapsed()}, {"$set": _CUT_OFF_FIELDS})
         return lapsed or await self._turns.update({"_id": self._id}, {"$inc": {"looks": 1}})
+
+
+def failure_of(turn: Document) -> FinalError:
+    """The error of a failed turn, with what is left of the wait that the provider asked for."""
+    left = math.ceil((turn["retry_at"] - now()).total_seconds()) if "retry_at" in turn else 0
+    return FinalError("MODEL_FAILED", turn["failure"], **({"retryAfterSeconds": left} if left > 0 else {}))
 
 
 async def _require_room(ctx: Context, limit: MessageLimit, session: Session) -> None:

@@ -8,7 +8,8 @@ from tests.support.chat import QUESTION, SOURCE, new_chat, rows_of
 async def test_with_no_model_the_answer_is_the_passages_and_says_so(server, admin):
     chat = await new_chat(admin)
     answer = await chat.send()
-    assert set(answer) == {"id", "content", "mode", "citations"}
+    assert set(answer) == {"id", "content", "mode", "citations", "truncated", "usage"}
+    assert (answer["truncated"], answer["usage"]) == (False, None)
     assert (answer["mode"], answer["content"]) == ("retrieval", f"[1] Policy\n{SOURCE}")
     stream = await chat.streamed("zeppelin")
     done = stream.events[-1]

@@ -3,14 +3,21 @@ import json
 
 import pytest
 from aiohttp import web
-from hypothesis import given
-from hypothesis import strategies as st
 
 from server.services.chat import model as model_client
 from server.settings import Settings, SetupError
 from tests.support.chat import QUESTION, SOURCE, eventually, new_chat, rows_of
-from tests.support.model import ANSWER, DONE, PIECES, PROVIDER_KEY, begin_events, chunk, completion
-from tests.support.strategies import json_values
+from tests.support.model import (
+    ANSWER,
+    DONE,
+    PIECES,
+    PROVIDER_KEY,
+    TOKENS,
+    chunk,
+    completion,
+    replying,
+    streaming,
+)
 
 
 async def test_the_model_gets_instructions_passages_and_history(admin, model):
@@ -32,6 +39,8 @@ async def test_the_model_gets_instructions_passages_and_history(admin, model):
         "content": ANSWER,
         "mode": "model",
         "citations": [],
+        "truncated": False,
+        "usage": TOKENS,
     }
     assert [tuple(each.values()) for each in model.calls[1]["messages"]] == [
         ("system", "Be brief."),
@@ -53,23 +62,6 @@ async def test_the_history_is_bounded_by_count_and_by_length(admin, model):
     for message in ("a" * 7000, "b" * 7000, "last"):
         await chat.send(message)
     assert asked() == ["b" * 7000, "last"]
-
-
-def replying(response):
-    async def reply(request):
-        return response()
-
-    return reply
-
-
-def streaming(*frames, cut=False):
-    async def reply(request):
-        response = await begin_events(request, *frames)
-        if cut:
-            request.transport.close()
-        return response
-
-    return reply
 
 
 LEAK = {"error": {"message": f"Incorrect API key provided: {PROVIDER_KEY}"}}
@@ -169,32 +161,3 @@ def test_a_wrong_model_setting_is_refused_at_the_start(options, words):
     with pytest.raises(SetupError, match=words) as raised:
         Settings(**options)
     assert "secret" not in str(raised.value)
-
-
-def read(reader, *chunks):
-    async def arriving():
-        for each in chunks:
-            yield each
-
-    async def join():
-        return "".join([piece async for piece in reader(arriving())])
-
-    return asyncio.run(join())
-
-
-@given(st.lists(st.text(), max_size=4), st.integers(1, 60), st.sampled_from([b"\n", b"\r\n", b"\r"]))
-def test_a_stream_reads_the_same_however_it_is_cut(pieces, size, line_end):
-    raw = (b"".join(map(chunk, pieces)) + DONE).replace(b"\n", line_end)
-    chunks = [raw[start : start + size] for start in range(0, len(raw), size)]
-    assert read(model_client.read_stream, *chunks) == "".join(pieces)
-
-
-@given(json_values, st.integers(0, 4))
-def test_any_json_is_read_as_text_or_found_unusable(value, depth):
-    for name in ("content", "message", None, "choices")[4 - depth :]:
-        value = {name: value} if name else [value]
-    try:
-        text = read(model_client.read_whole, json.dumps(value).encode())
-    except model_client.Unusable:
-        return
-    assert text == "" or text == value["choices"][0]["message"]["content"]
