@@ -56,9 +56,14 @@ async def test_the_example_runs_and_fits_the_schema(operator, admin, name):
         "organizationId": admin.org,
         "id": await operator.new_plan() if name.startswith("plans.") else admin.org,
     }
+    if name.startswith("webhooks."):
+        real["id"] = (await operator.call("webhooks.create", **example("webhooks.create")))["id"]
     params |= {field: value for field, value in real.items() if field in params}
     params |= {"idempotencyKey": secrets.token_hex(4)} if "idempotencyKey" in params else {}
     body = await (await operator.post(rpc(name, params))).json()
+    # Left there, they would be sent the events of every later test.
+    for webhook in await operator.call("webhooks.list"):
+        await operator.call("webhooks.delete", id=webhook["id"])
     jsonschema.validate(
         body["result"], {**METHODS[name]["result"]["schema"], "components": DOCUMENT["components"]}
     )

@@ -10,6 +10,7 @@ from server.store.database import connect
 from server.store.deletions import SECONDS_BETWEEN_PASSES
 from server.store.ids import new_id, now
 from server.store.own_store import OwnStore
+from server.usage.rollups import roll_up
 from tests.releases.released import RELEASES
 from tests.support.api import Client
 from tests.support.people import BEHIND_PROXY
@@ -41,8 +42,10 @@ class Filled:
             await filled.operator.call("orgs.update", id=each.org, plan=plan, metadata={"note": NOTE})
             await filled.operator.grant(each, 100, "payment-7731")
             await each.call("parcels.list")
+            await each.refused("no.such")
             await each.call("usage.get")
             await each.call("auth.createToken", headers={"Idempotency-Key": "first"})
+            await roll_up(filled.database, each.org, 3)
             store = OwnStore(server.runtime.own_storage, each.org, "live")
             await store.atomically(partial(store.next_number, "parcels"))
         await server.runtime.billing.flush()

@@ -32,8 +32,12 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
     "ApiKeysDisableManyParams": [
         {"name": "ids", "local": "ids", "required": True},
     ],
+    "ApiKeysFailuresParams": [
+        {"name": "id", "local": "id", "required": True},
+    ],
     "ApiKeysFinishRotationParams": [
         {"name": "id", "local": "id", "required": True},
+        {"name": "gracePeriodSeconds", "local": "grace_period_seconds"},
     ],
     "ApiKeysGetParams": [
         {"name": "id", "local": "id", "required": True},
@@ -59,6 +63,9 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "cursor", "local": "cursor"},
         {"name": "limit", "local": "limit"},
     ],
+    "ApiKeysReportLeakParams": [
+        {"name": "key", "local": "key", "required": True},
+    ],
     "ApiKeysResetLimitsParams": [
         {"name": "id", "local": "id", "required": True},
     ],
@@ -73,6 +80,8 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "gracePeriodSeconds", "local": "grace_period_seconds"},
         {"name": "idempotencyKey", "local": "idempotency_key"},
         {"name": "expiresAt", "local": "expires_at"},
+        {"name": "ifStart", "local": "if_start"},
+        {"name": "repeatOnly", "local": "repeat_only"},
     ],
     "ApiKeysSearchParams": [
         {"name": "search", "local": "search"},
@@ -118,6 +127,11 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "actorId", "local": "actor_id"},
         {"name": "since", "local": "since"},
         {"name": "until", "local": "until"},
+    ],
+    "AuditValuesParams": [
+        {"name": "field", "local": "field", "required": True},
+        {"name": "search", "local": "search"},
+        {"name": "limit", "local": "limit"},
     ],
     "AuthCreateTokenParams": [
         {"name": "scopes", "local": "scopes"},
@@ -275,6 +289,54 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "procedure", "local": "procedure"},
         {"name": "groupBy", "local": "group_by"},
     ],
+    "UsageSummaryParams": [
+        {"name": "interval", "local": "interval"},
+        {"name": "since", "local": "since"},
+        {"name": "until", "local": "until"},
+        {"name": "keyId", "local": "key_id"},
+        {"name": "procedure", "local": "procedure"},
+    ],
+    "UsageTopKeysParams": [
+        {"name": "since", "local": "since"},
+        {"name": "until", "local": "until"},
+        {"name": "procedure", "local": "procedure"},
+        {"name": "by", "local": "by"},
+        {"name": "limit", "local": "limit"},
+    ],
+    "WebhooksCreateParams": [
+        {"name": "url", "local": "url", "required": True},
+        {"name": "events", "local": "events"},
+        {"name": "description", "local": "description"},
+        {"name": "includeTestEvents", "local": "include_test_events"},
+    ],
+    "WebhooksDeleteParams": [
+        {"name": "id", "local": "id", "required": True},
+    ],
+    "WebhooksDeliveriesParams": [
+        {"name": "cursor", "local": "cursor"},
+        {"name": "limit", "local": "limit"},
+        {"name": "id", "local": "id", "required": True},
+        {"name": "state", "local": "state"},
+    ],
+    "WebhooksRedeliverParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "deliveryId", "local": "delivery_id"},
+    ],
+    "WebhooksRotateSecretParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "graceSeconds", "local": "grace_seconds"},
+    ],
+    "WebhooksTestParams": [
+        {"name": "id", "local": "id", "required": True},
+    ],
+    "WebhooksUpdateParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "url", "local": "url"},
+        {"name": "events", "local": "events"},
+        {"name": "enabled", "local": "enabled"},
+        {"name": "description", "local": "description"},
+        {"name": "includeTestEvents", "local": "include_test_events"},
+    ],
 }
 
 
@@ -286,6 +348,7 @@ _ApiKeysSearchResult: _t.TypeAlias = _models.KeyPage
 _ApiKeysPreviewPoliciesResult: _t.TypeAlias = _models.PolicyPreview
 _ApiKeysGetResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysAllowancesResult: _t.TypeAlias = list[_models.KeyAllowance]
+_ApiKeysFailuresResult: _t.TypeAlias = list[_models.FailedCall]
 _ApiKeysCreateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysUpdateResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysRevokeResult: _t.TypeAlias = _models.Revoked
@@ -293,10 +356,12 @@ _ApiKeysDisableManyResult: _t.TypeAlias = _models.ChangedKeys
 _ApiKeysRevokeManyResult: _t.TypeAlias = _models.ChangedKeys
 _ApiKeysRotateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysFinishRotationResult: _t.TypeAlias = _models.ApiKey
+_ApiKeysReportLeakResult: _t.TypeAlias = _models.LeakReported
 _ApiKeysResetLimitsResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysImportResult: _t.TypeAlias = _models.ImportResult
 _ApiKeysVerifyResult: _t.TypeAlias = _models.Verification
 _AuditListResult: _t.TypeAlias = _models.AuditEventPage
+_AuditValuesResult: _t.TypeAlias = list[_models.AuditValue]
 _AuthWhoamiResult: _t.TypeAlias = _models.Identity
 _AuthCreateTokenResult: _t.TypeAlias = _models.IssuedToken
 _ChatCreateSessionResult: _t.TypeAlias = _models.ChatSession
@@ -324,6 +389,17 @@ _SourcesGetResult: _t.TypeAlias = _models.Source
 _SourcesCreateResult: _t.TypeAlias = _models.Source
 _SourcesDeleteResult: _t.TypeAlias = _models.Deleted
 _UsageGetResult: _t.TypeAlias = _models.Usage
+_UsageSummaryResult: _t.TypeAlias = _models.UsageSummary
+_UsageTopKeysResult: _t.TypeAlias = _models.TopKeys
+_WebhooksCreateResult: _t.TypeAlias = _models.IssuedWebhook
+_WebhooksListResult: _t.TypeAlias = list[_models.ListedWebhook]
+_WebhooksUpdateResult: _t.TypeAlias = _models.Webhook
+_WebhooksDeleteResult: _t.TypeAlias = _models.Deleted
+_WebhooksRotateSecretResult: _t.TypeAlias = _models.IssuedWebhook
+_WebhooksTestResult: _t.TypeAlias = _models.Delivery
+_WebhooksDeliveriesResult: _t.TypeAlias = _models.DeliveryPage
+_WebhooksRedeliverResult: _t.TypeAlias = _models.Redelivered
+_WebhooksEventTypesResult: _t.TypeAlias = list[_models.EventType]
 
 
 PROCEDURES: dict[str, _calls.Procedure] = {
@@ -332,6 +408,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.previewPolicies": _calls.Procedure("apiKeys.previewPolicies", "query", _ENCODER.following({"records": ["ApiKeysPreviewPoliciesParams"]}), _ApiKeysPreviewPoliciesResult, "nextCursor"),
     "apiKeys.get": _calls.Procedure("apiKeys.get", "query", _ENCODER.following({"records": ["ApiKeysGetParams"]}), _ApiKeysGetResult),
     "apiKeys.allowances": _calls.Procedure("apiKeys.allowances", "query", _ENCODER.following({"records": ["ApiKeysAllowancesParams"]}), _ApiKeysAllowancesResult),
+    "apiKeys.failures": _calls.Procedure("apiKeys.failures", "query", _ENCODER.following({"records": ["ApiKeysFailuresParams"]}), _ApiKeysFailuresResult),
     "apiKeys.create": _calls.Procedure("apiKeys.create", "mutation", _ENCODER.following({"records": ["ApiKeysCreateParams"]}), _ApiKeysCreateResult),
     "apiKeys.update": _calls.Procedure("apiKeys.update", "mutation", _ENCODER.following({"records": ["ApiKeysUpdateParams"]}), _ApiKeysUpdateResult),
     "apiKeys.revoke": _calls.Procedure("apiKeys.revoke", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeParams"]}), _ApiKeysRevokeResult),
@@ -339,10 +416,12 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.revokeMany": _calls.Procedure("apiKeys.revokeMany", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeManyParams"]}), _ApiKeysRevokeManyResult),
     "apiKeys.rotate": _calls.Procedure("apiKeys.rotate", "mutation", _ENCODER.following({"records": ["ApiKeysRotateParams"]}), _ApiKeysRotateResult),
     "apiKeys.finishRotation": _calls.Procedure("apiKeys.finishRotation", "mutation", _ENCODER.following({"records": ["ApiKeysFinishRotationParams"]}), _ApiKeysFinishRotationResult),
+    "apiKeys.reportLeak": _calls.Procedure("apiKeys.reportLeak", "mutation", _ENCODER.following({"records": ["ApiKeysReportLeakParams"]}), _ApiKeysReportLeakResult),
     "apiKeys.resetLimits": _calls.Procedure("apiKeys.resetLimits", "mutation", _ENCODER.following({"records": ["ApiKeysResetLimitsParams"]}), _ApiKeysResetLimitsResult),
     "apiKeys.import": _calls.Procedure("apiKeys.import", "mutation", _ENCODER.following({"records": ["ApiKeysImportParams"]}), _ApiKeysImportResult),
     "apiKeys.verify": _calls.Procedure("apiKeys.verify", "mutation", _ENCODER.following({"records": ["ApiKeysVerifyParams"]}), _ApiKeysVerifyResult),
     "audit.list": _calls.Procedure("audit.list", "query", _ENCODER.following({"records": ["AuditListParams"]}), _AuditListResult, "nextCursor"),
+    "audit.values": _calls.Procedure("audit.values", "query", _ENCODER.following({"records": ["AuditValuesParams"]}), _AuditValuesResult),
     "auth.whoami": _calls.Procedure("auth.whoami", "query", _ENCODER.following(None), _AuthWhoamiResult),
     "auth.createToken": _calls.Procedure("auth.createToken", "mutation", _ENCODER.following({"records": ["AuthCreateTokenParams"]}), _AuthCreateTokenResult),
     "chat.createSession": _calls.Procedure("chat.createSession", "mutation", _ENCODER.following({"records": ["ChatCreateSessionParams"]}), _ChatCreateSessionResult),
@@ -370,4 +449,15 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "sources.create": _calls.Procedure("sources.create", "mutation", _ENCODER.following({"records": ["SourcesCreateParams"]}), _SourcesCreateResult),
     "sources.delete": _calls.Procedure("sources.delete", "mutation", _ENCODER.following({"records": ["SourcesDeleteParams"]}), _SourcesDeleteResult),
     "usage.get": _calls.Procedure("usage.get", "query", _ENCODER.following({"records": ["UsageGetParams"]}), _UsageGetResult),
+    "usage.summary": _calls.Procedure("usage.summary", "query", _ENCODER.following({"records": ["UsageSummaryParams"]}), _UsageSummaryResult),
+    "usage.topKeys": _calls.Procedure("usage.topKeys", "query", _ENCODER.following({"records": ["UsageTopKeysParams"]}), _UsageTopKeysResult),
+    "webhooks.create": _calls.Procedure("webhooks.create", "mutation", _ENCODER.following({"records": ["WebhooksCreateParams"]}), _WebhooksCreateResult),
+    "webhooks.list": _calls.Procedure("webhooks.list", "query", _ENCODER.following(None), _WebhooksListResult),
+    "webhooks.update": _calls.Procedure("webhooks.update", "mutation", _ENCODER.following({"records": ["WebhooksUpdateParams"]}), _WebhooksUpdateResult),
+    "webhooks.delete": _calls.Procedure("webhooks.delete", "mutation", _ENCODER.following({"records": ["WebhooksDeleteParams"]}), _WebhooksDeleteResult),
+    "webhooks.rotateSecret": _calls.Procedure("webhooks.rotateSecret", "mutation", _ENCODER.following({"records": ["WebhooksRotateSecretParams"]}), _WebhooksRotateSecretResult),
+    "webhooks.test": _calls.Procedure("webhooks.test", "mutation", _ENCODER.following({"records": ["WebhooksTestParams"]}), _WebhooksTestResult),
+    "webhooks.deliveries": _calls.Procedure("webhooks.deliveries", "query", _ENCODER.following({"records": ["WebhooksDeliveriesParams"]}), _WebhooksDeliveriesResult, "nextCursor"),
+    "webhooks.redeliver": _calls.Procedure("webhooks.redeliver", "mutation", _ENCODER.following({"records": ["WebhooksRedeliverParams"]}), _WebhooksRedeliverResult),
+    "webhooks.eventTypes": _calls.Procedure("webhooks.eventTypes", "query", _ENCODER.following(None), _WebhooksEventTypesResult),
 }

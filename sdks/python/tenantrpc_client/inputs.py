@@ -56,10 +56,18 @@ class ApiKeysDisableManyParams(_t.TypedDict):
     """The keys' ids."""
 
 
+class ApiKeysFailuresParams(_t.TypedDict):
+    """The input of `apiKeys.failures`."""
+    id: str
+    """The key's id."""
+
+
 class ApiKeysFinishRotationParams(_t.TypedDict):
     """The input of `apiKeys.finishRotation`."""
     id: str
     """The key's id."""
+    grace_period_seconds: _t.NotRequired[int]
+    """How much longer the old secret keeps working, at most. A grace period is never lengthened."""
 
 
 class ApiKeysGetParams(_t.TypedDict):
@@ -110,6 +118,12 @@ class ApiKeysPreviewPoliciesParams(_t.TypedDict):
     """The most keys to return."""
 
 
+class ApiKeysReportLeakParams(_t.TypedDict):
+    """The input of `apiKeys.reportLeak`."""
+    key: str
+    """The whole secret that was found."""
+
+
 class ApiKeysResetLimitsParams(_t.TypedDict):
     """The input of `apiKeys.resetLimits`."""
     id: str
@@ -138,6 +152,10 @@ class ApiKeysRotateParams(_t.TypedDict):
     """Repeat a call whose reply was lost with the same value: only the undelivered secret is replaced."""
     expires_at: _t.NotRequired[_dt.datetime | None]
     """A new expiry for the key; null is never. Left out, the expiry stays, and an expired key stays so."""
+    if_start: _t.NotRequired[str | None]
+    """Refuse unless this is the key's `start`, so that a late call cannot undo a newer rotation."""
+    repeat_only: _t.NotRequired[bool]
+    """Refuse unless `idempotencyKey` makes this a repeat, so that the old secret is sure to keep working."""
 
 
 class ApiKeysSearchParams(_t.TypedDict):
@@ -233,6 +251,16 @@ class AuditListParams(_t.TypedDict):
     """Only events at or after this time."""
     until: _t.NotRequired[_dt.datetime | None]
     """Only events before this time."""
+
+
+class AuditValuesParams(_t.TypedDict):
+    """The input of `audit.values`."""
+    field: _t.Literal["action", "targetId", "actorId"]
+    """The filter of `audit.list` whose values to list."""
+    search: _t.NotRequired[str | None]
+    """Only values whose name holds this text, in any case, or that are this text."""
+    limit: _t.NotRequired[int]
+    """The most values to return."""
 
 
 class AuthCreateTokenParams(_t.TypedDict):
@@ -424,7 +452,7 @@ class OrganizationUpdateParams(_t.TypedDict):
     max_keys: _t.NotRequired[int]
     """The most such keys in the organization. A plan's lower cap wins."""
     keys_may_manage_keys: _t.NotRequired[bool]
-    """Off: `apiKeys.*`, but for `verify`, and this setting need a dashboard session."""
+    """Off: managing keys, and changing this setting or a key policy, need a dashboard session."""
     require_organization_header: _t.NotRequired[bool]
     """Off: the key alone names the organization. A wrong header is still refused."""
     reveal_auth_reasons: _t.NotRequired[bool]
@@ -542,3 +570,99 @@ class UsageGetParams(_t.TypedDict):
     """Only calls of this procedure."""
     group_by: _t.NotRequired[list[_t.Literal["key", "procedure", "outcome"]]]
     """What to keep apart within a bucket. The rest is summed, and null in the result."""
+
+
+class UsageSummaryParams(_t.TypedDict):
+    """The input of `usage.summary`."""
+    interval: _t.NotRequired[_t.Literal["hour", "day"]]
+    """The length of one bucket."""
+    since: _t.NotRequired[_dt.datetime | None]
+    """Rounded down to a bucket. By default 24 hours or 30 days before `until`."""
+    until: _t.NotRequired[_dt.datetime | None]
+    """Buckets that start before this time count. Now by default."""
+    key_id: _t.NotRequired[str | None]
+    """Only this key's calls."""
+    procedure: _t.NotRequired[str | None]
+    """Only calls of this procedure."""
+
+
+class UsageTopKeysParams(_t.TypedDict):
+    """The input of `usage.topKeys`."""
+    since: _t.NotRequired[_dt.datetime | None]
+    """Rounded down to an hour. By default 24 hours before `until`."""
+    until: _t.NotRequired[_dt.datetime | None]
+    """Hours that start before this time count. Now by default."""
+    procedure: _t.NotRequired[str | None]
+    """Only calls of this procedure."""
+    by: _t.NotRequired[_t.Literal["calls", "errors"]]
+    """What to rank by. `errors` is refused and failed calls together, and leaves out keys with none."""
+    limit: _t.NotRequired[int]
+    """The most keys to return."""
+
+
+class WebhooksCreateParams(_t.TypedDict):
+    """The input of `webhooks.create`."""
+    url: str
+    """Where events are posted. A user and password in it are sent as Basic authentication."""
+    events: _t.NotRequired[list[str] | None]
+    """Types such as `key.expiring`, or groups such as `key.*`. Null for every event."""
+    description: _t.NotRequired[str]
+    """A note on what it is for."""
+    include_test_events: _t.NotRequired[bool]
+    """Also send the app's own events that calls with test keys cause."""
+
+
+class WebhooksDeleteParams(_t.TypedDict):
+    """The input of `webhooks.delete`."""
+    id: str
+    """The endpoint's id."""
+
+
+class WebhooksDeliveriesParams(_t.TypedDict):
+    """The input of `webhooks.deliveries`."""
+    cursor: _t.NotRequired[str | None]
+    """The `nextCursor` of the page before."""
+    limit: _t.NotRequired[int]
+    """The most items to return."""
+    id: str
+    """The endpoint's id."""
+    state: _t.NotRequired[_t.Literal["pending", "succeeded", "failed"] | None]
+    """Only deliveries in this state."""
+
+
+class WebhooksRedeliverParams(_t.TypedDict):
+    """The input of `webhooks.redeliver`."""
+    id: str
+    """The endpoint's id."""
+    delivery_id: _t.NotRequired[str | None]
+    """The delivery to make again, in whatever state. Null for all that have failed."""
+
+
+class WebhooksRotateSecretParams(_t.TypedDict):
+    """The input of `webhooks.rotateSecret`."""
+    id: str
+    """The endpoint's id."""
+    grace_seconds: _t.NotRequired[int]
+    """For how long events are signed with the old secret too."""
+
+
+class WebhooksTestParams(_t.TypedDict):
+    """The input of `webhooks.test`."""
+    id: str
+    """The endpoint's id."""
+
+
+class WebhooksUpdateParams(_t.TypedDict):
+    """The input of `webhooks.update`."""
+    id: str
+    """The endpoint's id."""
+    url: _t.NotRequired[str]
+    """Where events are posted, those that are still pending included."""
+    events: _t.NotRequired[list[str] | None]
+    """Types such as `key.expiring`, or groups such as `key.*`. Null for every event."""
+    enabled: _t.NotRequired[bool]
+    """While it is off, new events are not kept for it, and its pending deliveries fail."""
+    description: _t.NotRequired[str]
+    """A note on what it is for."""
+    include_test_events: _t.NotRequired[bool]
+    """Also send the app's own events that calls with test keys cause."""

@@ -11,9 +11,10 @@ from . import _results
 
 
 class Actor(_results.Model):
-    type: _results.Open[_t.Literal["key", "session", "operator"]]
+    type: _results.Open[_t.Literal["key", "session", "operator", "reporter", "policy"]]
+    """`reporter` is whoever reported a leaked secret, and `policy` is one of the organization's policies."""
     id: str | None
-    """The key's id, or the signed-in member's. Null for the operator's command line."""
+    """The key's id, or the signed-in member's. Null for an actor that is neither."""
     name: str
     """Its name at the time."""
 
@@ -102,6 +103,15 @@ class ApiKey(_results.Model):
     """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
 
 
+class Attempt(_results.Model):
+    at: _dt.datetime
+    status: int | None
+    """The HTTP status of the reply. Null if there was none."""
+    error: str | None
+    """What went wrong. Null for a success."""
+    duration_ms: int = _pydantic.Field(alias="durationMs")
+
+
 class AuditEvent(_results.Model):
     id: str
     at: _dt.datetime
@@ -125,6 +135,21 @@ class AuditEventPage(_results.Model):
     items: list[AuditEvent]
     next_cursor: str | None = _pydantic.Field(alias="nextCursor")
     """Pass it as `cursor` to get the next page. Null on the last one."""
+
+
+class AuditValue(_results.Model):
+    value: str
+    name: str
+    """Its name in its latest event. An action is its own name."""
+
+
+class BucketCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    start: _dt.datetime
 
 
 class ChangedKeys(_results.Model):
@@ -173,6 +198,44 @@ class Citation(_results.Model):
 
 class Deleted(_results.Model):
     deleted: _results.Open[_t.Literal[True]]
+
+
+class Delivery(_results.Model):
+    id: str
+    webhook_id: str = _pydantic.Field(alias="webhookId")
+    event_id: str = _pydantic.Field(alias="eventId")
+    """The `webhook-id` header, the same on each attempt."""
+    type: str
+    state: _results.Open[_t.Literal["pending", "succeeded", "failed"]]
+    body: dict[str, _t.Any]
+    """What is posted."""
+    attempts: list[Attempt]
+    """The last 20, oldest first."""
+    next_attempt_at: _dt.datetime | None = _pydantic.Field(alias="nextAttemptAt")
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+
+
+class DeliveryPage(_results.Model):
+    items: list[Delivery]
+    next_cursor: str | None = _pydantic.Field(alias="nextCursor")
+    """Pass it as `cursor` to get the next page. Null on the last one."""
+
+
+class EventType(_results.Model):
+    type: str
+    description: str
+
+
+class FailedCall(_results.Model):
+    at: _dt.datetime
+    procedure: str
+    reason: str
+    """The true reason, also where `revealAuthReasons` hid it from the client."""
+    refused: bool
+    """Whether it was turned away before it ran."""
+    ip: str | None
+    request_id: str = _pydantic.Field(alias="requestId")
+    """The reply's `X-Request-ID`, which the server's log has too."""
 
 
 class FieldChange(_results.Model):
@@ -265,10 +328,40 @@ class IssuedToken(_results.Model):
     expires_at: _dt.datetime = _pydantic.Field(alias="expiresAt")
 
 
+class IssuedWebhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    secret: str
+    """What its events are signed with. It is in this result and nowhere else."""
+
+
 class KeyAllowance(_results.Model):
     key_id: str = _pydantic.Field(alias="keyId")
     windows: list[WindowState]
     """Every window and quota of the key, the tightest first."""
+
+
+class KeyCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    key_id: str = _pydantic.Field(alias="keyId")
+    name: str | None
+    """The key's name now. Null for a caller who may not call `apiKeys.get`."""
+    environment: _results.Open[_t.Literal["live", "test"]]
 
 
 class KeyPage(_results.Model):
@@ -289,6 +382,33 @@ class KeyWindow(_results.Model):
     max: int
     time_window: int = _pydantic.Field(alias="timeWindow")
     applies_to: str | None = _pydantic.Field(alias="appliesTo")
+
+
+class LeakReported(_results.Model):
+    """Empty, whatever the text was."""
+
+
+class ListedWebhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    pending: int
+    """How many of its deliveries are still to be made."""
+    failed: int
+    """How many in its log were given up."""
+    dropped: int
+    """How many events were ever dropped unsent, because too many were pending."""
+    last_attempt: Attempt | None = _pydantic.Field(alias="lastAttempt")
 
 
 class Member(_results.Model):
@@ -349,6 +469,16 @@ class OrganizationAllowance(_results.Model):
     """What is left in the limits of the member behind the call, the tightest first."""
 
 
+class OutcomeCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    outcome: str
+    """`OK`, or the error's reason."""
+
+
 class Persona(_results.Model):
     id: str
     name: str
@@ -385,6 +515,20 @@ class PolicyPreview(_results.Model):
     """How many of them would stop within 14 days."""
     last_admin_key_ends_at: _dt.datetime | None = _pydantic.Field(alias="lastAdminKeyEndsAt")
     """When the last live admin key would stop. Null if one never would, or if there is none."""
+
+
+class ProcedureCounts(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    procedure: str
+
+
+class Redelivered(_results.Model):
+    queued: int
+    """How many deliveries will be made again."""
 
 
 class Removed(_results.Model):
@@ -425,12 +569,21 @@ class SourceSummaryPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class TopKeys(_results.Model):
+    since: _dt.datetime
+    until: _dt.datetime
+    key_count: int = _pydantic.Field(alias="keyCount")
+    """How many keys there are to rank, of which `items` has the first."""
+    items: list[KeyCounts]
+
+
 class Usage(_results.Model):
     interval: _results.Open[_t.Literal["hour", "day"]]
     since: _dt.datetime
     until: _dt.datetime
     total: int
     refused: int
+    failed: int
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
 
@@ -444,6 +597,27 @@ class UsageBucket(_results.Model):
     count: int
     refused: int
     """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+
+
+class UsageSummary(_results.Model):
+    count: int
+    refused: int
+    """How many of `count` were turned away before they ran."""
+    failed: int
+    """How many of `count` ran, and ended in an error."""
+    interval: _results.Open[_t.Literal["hour", "day"]]
+    since: _dt.datetime
+    until: _dt.datetime
+    retention_days: int = _pydantic.Field(alias="retentionDays")
+    """How long this server keeps counts. Older calls are in none of the sums."""
+    buckets: list[BucketCounts]
+    """Oldest first. Buckets with no calls are left out."""
+    procedures: list[ProcedureCounts]
+    """The most called first."""
+    outcomes: list[OutcomeCounts]
+    """The most common first."""
 
 
 class Verification(_results.Model):
@@ -465,6 +639,22 @@ class Verification(_results.Model):
     """Whose limit that was."""
     subject: str | None
     """For a token: who it was made for."""
+
+
+class Webhook(_results.Model):
+    id: str
+    url: str
+    """With `***` in place of a user and password."""
+    events: list[str] | None
+    """Null for every event."""
+    description: str
+    include_test_events: bool = _pydantic.Field(alias="includeTestEvents")
+    enabled: bool
+    disabled_reason: _results.Open[_t.Literal["gone", "failing"]] | None = _pydantic.Field(alias="disabledReason")
+    """Why the server disabled it: it answered 410 (`gone`), or took nothing for three days (`failing`)."""
+    previous_secret_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousSecretExpiresAt")
+    """Until then, events are signed with the secret from before the last rotation too."""
+    created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
 
 
 class WindowState(_results.Model):

@@ -48,6 +48,13 @@ const BATCH = {
     allowances: (params: types.ApiKeysAllowancesParams): Call<types.KeyAllowance[]> =>
       new Call(PROCEDURES["apiKeys.allowances"], params, PLANS),
     /**
+     * A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+     *
+     * Needs the scope `keys:read`.
+     */
+    failures: (params: types.ApiKeysFailuresParams): Call<types.FailedCall[]> =>
+      new Call(PROCEDURES["apiKeys.failures"], params, PLANS),
+    /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
@@ -95,12 +102,19 @@ const BATCH = {
     rotate: (params: types.ApiKeysRotateParams): Call<types.IssuedKey> =>
       new Call(PROCEDURES["apiKeys.rotate"], params, PLANS),
     /**
-     * End a rotation's grace period now. Does nothing if there is none.
+     * End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: (params: types.ApiKeysFinishRotationParams): Call<types.ApiKey> =>
       new Call(PROCEDURES["apiKeys.finishRotation"], params, PLANS),
+    /**
+     * End a secret that has leaked. It needs no other credential, and answers alike for any text.
+     *
+     * A key's current secret revokes the key. An old secret in its grace period ends alone.
+     */
+    reportLeak: (params: types.ApiKeysReportLeakParams): Call<types.LeakReported> =>
+      new Call(PROCEDURES["apiKeys.reportLeak"], params, PLANS),
     /**
      * Refill a key's windows and quota. For admins only.
      *
@@ -135,6 +149,15 @@ const BATCH = {
      */
     list: (params?: types.AuditListParams): Call<types.AuditEventPage> =>
       new Call(PROCEDURES["audit.list"], params, PLANS),
+    /**
+     * The actions, targets or actors that occur in the audit log, found by name.
+     *
+     * An exact match comes first, and then those with the latest events. Removed members are among them.
+     *
+     * Needs the scope `audit:read`.
+     */
+    values: (params: types.AuditValuesParams): Call<types.AuditValue[]> =>
+      new Call(PROCEDURES["audit.values"], params, PLANS),
   },
   auth: {
     /** Who is calling, and with what rights. */
@@ -322,6 +345,87 @@ const BATCH = {
      */
     get: (params?: types.UsageGetParams): Call<types.Usage> =>
       new Call(PROCEDURES["usage.get"], params, PLANS),
+    /**
+     * A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+     *
+     * Needs the scope `usage:read`.
+     */
+    summary: (params?: types.UsageSummaryParams): Call<types.UsageSummary> =>
+      new Call(PROCEDURES["usage.summary"], params, PLANS),
+    /**
+     * The keys with the most calls in a period, or with the most errors.
+     *
+     * Needs the scope `usage:read`.
+     */
+    topKeys: (params?: types.UsageTopKeysParams): Call<types.TopKeys> =>
+      new Call(PROCEDURES["usage.topKeys"], params, PLANS),
+  },
+  webhooks: {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: (params: types.WebhooksCreateParams): Call<types.IssuedWebhook> =>
+      new Call(PROCEDURES["webhooks.create"], params, PLANS),
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: (): Call<types.ListedWebhook[]> =>
+      new Call(PROCEDURES["webhooks.list"], undefined, PLANS),
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: (params: types.WebhooksUpdateParams): Call<types.Webhook> =>
+      new Call(PROCEDURES["webhooks.update"], params, PLANS),
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: (params: types.WebhooksDeleteParams): Call<types.Deleted> =>
+      new Call(PROCEDURES["webhooks.delete"], params, PLANS),
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: (params: types.WebhooksRotateSecretParams): Call<types.IssuedWebhook> =>
+      new Call(PROCEDURES["webhooks.rotateSecret"], params, PLANS),
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: (params: types.WebhooksTestParams): Call<types.Delivery> =>
+      new Call(PROCEDURES["webhooks.test"], params, PLANS),
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: (params: types.WebhooksDeliveriesParams): Call<types.DeliveryPage> =>
+      new Call(PROCEDURES["webhooks.deliveries"], params, PLANS),
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: (params: types.WebhooksRedeliverParams): Call<types.Redelivered> =>
+      new Call(PROCEDURES["webhooks.redeliver"], params, PLANS),
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: (): Call<types.EventType[]> =>
+      new Call(PROCEDURES["webhooks.eventTypes"], undefined, PLANS),
   },
 };
 
@@ -392,6 +496,13 @@ export class Client {
     allowances: (params: types.ApiKeysAllowancesParams, options?: CallOptions): Promise<types.KeyAllowance[]> =>
       this.#sender.call(PROCEDURES["apiKeys.allowances"], params, options),
     /**
+     * A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+     *
+     * Needs the scope `keys:read`.
+     */
+    failures: (params: types.ApiKeysFailuresParams, options?: CallOptions): Promise<types.FailedCall[]> =>
+      this.#sender.call(PROCEDURES["apiKeys.failures"], params, options),
+    /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
@@ -439,12 +550,19 @@ export class Client {
     rotate: (params: types.ApiKeysRotateParams, options?: CallOptions): Promise<types.IssuedKey> =>
       this.#sender.call(PROCEDURES["apiKeys.rotate"], params, options),
     /**
-     * End a rotation's grace period now. Does nothing if there is none.
+     * End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: (params: types.ApiKeysFinishRotationParams, options?: CallOptions): Promise<types.ApiKey> =>
       this.#sender.call(PROCEDURES["apiKeys.finishRotation"], params, options),
+    /**
+     * End a secret that has leaked. It needs no other credential, and answers alike for any text.
+     *
+     * A key's current secret revokes the key. An old secret in its grace period ends alone.
+     */
+    reportLeak: (params: types.ApiKeysReportLeakParams, options?: CallOptions): Promise<types.LeakReported> =>
+      this.#sender.call(PROCEDURES["apiKeys.reportLeak"], params, options),
     /**
      * Refill a key's windows and quota. For admins only.
      *
@@ -483,6 +601,15 @@ export class Client {
     /** Every item of `list`. Pages are fetched as they are needed. */
     iterate: (params?: types.AuditListParams, options?: CallOptions): AsyncGenerator<types.AuditEvent, void> =>
       this.#sender.iterate(PROCEDURES["audit.list"], params, options),
+    /**
+     * The actions, targets or actors that occur in the audit log, found by name.
+     *
+     * An exact match comes first, and then those with the latest events. Removed members are among them.
+     *
+     * Needs the scope `audit:read`.
+     */
+    values: (params: types.AuditValuesParams, options?: CallOptions): Promise<types.AuditValue[]> =>
+      this.#sender.call(PROCEDURES["audit.values"], params, options),
   };
 
   readonly auth = {
@@ -699,5 +826,90 @@ export class Client {
      */
     get: (params?: types.UsageGetParams, options?: CallOptions): Promise<types.Usage> =>
       this.#sender.call(PROCEDURES["usage.get"], params, options),
+    /**
+     * A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+     *
+     * Needs the scope `usage:read`.
+     */
+    summary: (params?: types.UsageSummaryParams, options?: CallOptions): Promise<types.UsageSummary> =>
+      this.#sender.call(PROCEDURES["usage.summary"], params, options),
+    /**
+     * The keys with the most calls in a period, or with the most errors.
+     *
+     * Needs the scope `usage:read`.
+     */
+    topKeys: (params?: types.UsageTopKeysParams, options?: CallOptions): Promise<types.TopKeys> =>
+      this.#sender.call(PROCEDURES["usage.topKeys"], params, options),
+  };
+
+  readonly webhooks = {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: (params: types.WebhooksCreateParams, options?: CallOptions): Promise<types.IssuedWebhook> =>
+      this.#sender.call(PROCEDURES["webhooks.create"], params, options),
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: (options?: CallOptions): Promise<types.ListedWebhook[]> =>
+      this.#sender.call(PROCEDURES["webhooks.list"], undefined, options),
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: (params: types.WebhooksUpdateParams, options?: CallOptions): Promise<types.Webhook> =>
+      this.#sender.call(PROCEDURES["webhooks.update"], params, options),
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: (params: types.WebhooksDeleteParams, options?: CallOptions): Promise<types.Deleted> =>
+      this.#sender.call(PROCEDURES["webhooks.delete"], params, options),
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: (params: types.WebhooksRotateSecretParams, options?: CallOptions): Promise<types.IssuedWebhook> =>
+      this.#sender.call(PROCEDURES["webhooks.rotateSecret"], params, options),
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: (params: types.WebhooksTestParams, options?: CallOptions): Promise<types.Delivery> =>
+      this.#sender.call(PROCEDURES["webhooks.test"], params, options),
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: (params: types.WebhooksDeliveriesParams, options?: CallOptions): Promise<types.DeliveryPage> =>
+      this.#sender.call(PROCEDURES["webhooks.deliveries"], params, options),
+    /** Every item of `deliveries`. Pages are fetched as they are needed. */
+    iterateDeliveries: (params: types.WebhooksDeliveriesParams, options?: CallOptions): AsyncGenerator<types.Delivery, void> =>
+      this.#sender.iterate(PROCEDURES["webhooks.deliveries"], params, options),
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: (params: types.WebhooksRedeliverParams, options?: CallOptions): Promise<types.Redelivered> =>
+      this.#sender.call(PROCEDURES["webhooks.redeliver"], params, options),
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: (options?: CallOptions): Promise<types.EventType[]> =>
+      this.#sender.call(PROCEDURES["webhooks.eventTypes"], undefined, options),
   };
 }

@@ -10,11 +10,16 @@ from server.audit import AUDIT
 from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, PERSONAS, PLANS
 from server.auth.tokens import TOKENS
+from server.events.endpoints import WEBHOOKS
+from server.events.outbox import OUTBOX
+from server.events.rechecks import RECHECKS
 from server.ratelimit.checkpoints import CHECKPOINTS
 from server.rpc.claims import CLAIMS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.operator.credits import CREDIT_GRANTS
+from server.services.webhooks.deliveries import DELIVERIES
+from server.services.webhooks.notices import NOTICES
 from server.store.declarations import OWN_RECORDS
 from server.store.deletions import SCHEDULED_DELETIONS
 from server.store.indexes import declare_index
@@ -22,7 +27,8 @@ from server.store.mongo_ledgers import COUNTERS
 from server.store.own_store import OWN_NUMBERS
 from server.store.own_transactions import OWN_LOCKS
 from server.usage.billing import BILLING
-from server.usage.store import KEY_USAGE, PARKED_USAGE, USAGE
+from server.usage.failures import FAILURES
+from server.usage.store import KEY_USAGE, PARKED_USAGE, ROLLUPS, USAGE
 
 declare_index(MEMBERSHIPS, "organization_id", "_id")
 declare_index(SESSIONS, "organization_id", "_id")
@@ -60,7 +66,8 @@ HOLDINGS = (
         "organization",
         "_id name key_prefix max_keys_per_owner max_keys_per_persona max_keys keys_may_manage_keys "
         "require_organization_header reveal_auth_reasons monthly_message_limit suspended plan_id "
-        "limit_overrides credits_granted require_second_factor created_at",
+        "limit_overrides credits_granted require_second_factor max_key_lifetime_days max_secret_age_days "
+        "disable_unused_after_days created_at",
         tie=Tie.ITSELF,
     ),
     Holding(MEMBERS, "member", "_id name email role active anonymous limits created_at"),
@@ -73,7 +80,7 @@ HOLDINGS = (
         # No lookups: those of an imported key hold part of its hash.
         "_id name start role environment scopes owner_id persona_id enabled rate_limit_enabled "
         "rate_limit_max rate_limit_time_window rate_limit_strategy extra_windows quota allowed_ips metadata "
-        "expires_at rotated_at previous_expires_at revoked_at created_at",
+        "expires_at rotated_at secret_ended_at previous_expires_at revoked_at created_at",
     ),
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
     Holding(OWN_RECORDS, "record", "_id environment collection data", "environment collection _id"),
@@ -99,12 +106,17 @@ HOLDINGS = (
         "_id at action actor target_id target_name environment changes ip request_id reason count",
     ),
     Holding(USAGE, "usage", "hour environment key_id procedure outcome refused count", "hour"),
+    Holding(FAILURES, "failedCalls", "key_id reason refused calls", "key_id"),
     Holding(BILLING, "billing", "hour count refused units calls", "hour"),
     # A grant's idempotency key is the operator's, and often names a payment.
     Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
     Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),
+    # No secret, and no more of the URL than its origin.
+    Holding(WEBHOOKS, "webhook", "_id origin events description include_test_events enabled created_at"),
     # Nothing but credentials, and the address that each member has too.
     Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
+    # Sums of the usage rows.
+    Holding(ROLLUPS, None),
     # Credentials too, and replies that only their callers can unseal.
     Holding(TOKENS, None),
     Holding(CLAIMS, None),
@@ -112,6 +124,10 @@ HOLDINGS = (
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),
     Holding(OWN_LOCKS, None),
+    Holding(OUTBOX, None),
+    Holding(DELIVERIES, None),
+    Holding(NOTICES, None),
+    Holding(RECHECKS, None),
     Holding(COUNTERS, None, tie=Tie.NAME),
     Holding(PARKED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),

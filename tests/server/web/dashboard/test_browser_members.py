@@ -5,7 +5,16 @@ from tests.support.factors import turn_on
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
 from tests.support.people import PASSWORD, join, new_email
 
-EVERY_SECTION = ["API keys", "Usage", "Personas", "Audit log", "Members", "Settings", "Your security"]
+EVERY_SECTION = [
+    "API keys",
+    "Usage",
+    "Personas",
+    "Webhooks",
+    "Audit log",
+    "Members",
+    "Settings",
+    "Your security",
+]
 
 
 def sections(page):
