@@ -115,6 +115,10 @@ class UsageBucket(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int
+    """What it wrote."""
 
 
 class Usage(Output):
@@ -124,6 +128,8 @@ class Usage(Output):
     total: int
     refused: int
     failed: int
+    prompt_tokens: int
+    completion_tokens: int
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
 
@@ -134,6 +140,10 @@ class CallCounts(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int
+    """What it wrote."""
 
 
 class BucketCounts(CallCounts):

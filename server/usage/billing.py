@@ -1,20 +1,20 @@
-"""Each organization's calls and units by the hour, written every second, for the operator to bill by."""
+"""Each organization's calls, units and tokens by the hour, written every second, for the operator to bill by."""
 
 import asyncio
 import contextlib
 import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from datetime import UTC, datetime
 
 from server.store.bulk import Update, write_once
 from server.store.database import Database
 from server.store.indexes import declare_index
 from server.tasks import detach, repeating
-from server.usage.tally import HOUR
+from server.usage.tally import HOUR, TOKEN_SUMS
 
 BILLING = "billing"
-SUMS = ("count", "refused", "units")
+SUMS = ("count", "refused", "units", *TOKEN_SUMS)
 
 declare_index(BILLING, "hour")
 declare_index(BILLING, "organization_id", "hour")
@@ -26,6 +26,11 @@ _Totals = dict[tuple[str, int], dict[tuple[str, str], list[int]]]
 def field_of(environment: str, procedure: str) -> str:
     """The name of a procedure's totals within an hour's document. A dot would read as a path."""
     return f"{environment} {procedure.replace('.', '/')}"
+
+
+def _stored(sums: Iterable[int]) -> dict[str, int]:
+    """Most calls use no tokens, and their totals leave those fields out."""
+    return {name: n for name, n in zip(SUMS, sums, strict=True) if n or name not in TOKEN_SUMS}
 
 
 class Billing:
@@ -42,12 +47,22 @@ class Billing:
     def add(
         self, organization_id: str, environment: str, procedure: str, count: int, refused: int, units: int
     ) -> None:
-        hour = organization_id, int(time.time()) // HOUR * HOUR
-        calls = self._totals.get(hour) or self._totals.setdefault(hour, {})
-        sums = calls.get((environment, procedure)) or calls.setdefault((environment, procedure), [0, 0, 0])
+        sums = self._sums(organization_id, environment, procedure)
         sums[0] += count
         sums[1] += refused
         sums[2] += units
+
+    def add_tokens(
+        self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
+    ) -> None:
+        sums = self._sums(organization_id, environment, procedure)
+        sums[3] += prompt
+        sums[4] += completion
+
+    def _sums(self, organization_id: str, environment: str, procedure: str) -> list[int]:
+        hour, call = (organization_id, int(time.time()) // HOUR * HOUR), (environment, procedure)
+        calls = self._totals.get(hour) or self._totals.setdefault(hour, {})
+        return calls.get(call) or calls.setdefault(call, [0] * len(SUMS))
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -70,9 +85,9 @@ class Billing:
 
     def _increment(self, organization_id: str, hour: int, calls: dict[tuple[str, str], list[int]]) -> Update:
         """An update that counts once: the document keeps the number of each process's last batch."""
-        increments = dict(zip(SUMS, map(sum, zip(*calls.values(), strict=True)), strict=True))
+        increments = _stored(map(sum, zip(*calls.values(), strict=True)))
         for call, sums in calls.items():
-            increments |= {f"calls.{field_of(*call)}.{name}": n for name, n in zip(SUMS, sums, strict=True)}
+            increments |= {f"calls.{field_of(*call)}.{name}": n for name, n in _stored(sums).items()}
         return Update(
             {"_id": f"{organization_id}/{hour}", self._writer: {"$not": {"$gte": self._batches}}},
             {

@@ -12,7 +12,7 @@ from server.auth.records import KeyRecord
 from server.tasks import detach, repeating
 from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
-from server.usage.tally import HOUR, Tally
+from server.usage.tally import HOUR, Call, Tally
 
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
 _KEYS_A_SECOND = 250
@@ -38,12 +38,19 @@ class UsageRecorder:
     def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
         self._add(key, (int(time.time()) // HOUR * HOUR, procedure, reason, True)).last_refused_from = address
 
+    def count_tokens(
+        self, key: KeyRecord, procedure: str, outcome: str, prompt: int, completion: int
+    ) -> None:
+        """Add what a model used for a call. This does not count the call."""
+        call = int(time.time()) // HOUR * HOUR, procedure, outcome, False
+        (self._tallies.get(key.id) or self._new_tally(key)).add_tokens(call, prompt, completion)
+
     def keep_failure(self, key: KeyRecord, reason: str, failure: Failure, *, refused: bool) -> None:
         """Put a call among the key's latest failed ones. This does not count it."""
         if not key.is_operators:
             (self._tallies.get(key.id) or self._new_tally(key)).keep_failure(reason, refused, failure)
 
-    def _add(self, key: KeyRecord, call: tuple[int, str, str, bool]) -> Tally:
+    def _add(self, key: KeyRecord, call: Call) -> Tally:
         tally = self._tallies.get(key.id) or self._new_tally(key)
         tally.calls[call] = tally.calls.get(call, 0) + 1
         return tally

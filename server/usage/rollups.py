@@ -16,7 +16,7 @@ from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection
 from server.tasks import repeating
 from server.usage.store import ROLLUPS, USAGE
-from server.usage.tally import DAY
+from server.usage.tally import DAY, TOKEN_SUMS
 
 # It holds all that choosing among rollups reads, since the documents are large.
 declare_index(ROLLUPS, "organization_id", "kind", "state", "hour", "until", "_id")
@@ -27,6 +27,7 @@ _LABELS: dict[Kind, Document] = {
     "keys": {"key_id": "$key_id"},
     "procedures": {"hour": {"$dateTrunc": {"date": "$hour", "unit": "day"}}, "procedure": "$procedure"},
 }
+_TOKENS: Document = {name: f"${name}" for name in TOKEN_SUMS}
 _LENGTHS_IN_DAYS = (1, 4, 16)
 _BUSY_ROWS_A_DAY = 500
 # More might not fit in a document.
@@ -43,7 +44,7 @@ async def aggregate_usage(
     period: tuple[datetime, datetime],
     stages: Sequence[Document],
 ) -> list[Document]:
-    """Run `stages` on a period's usage rows. They may read count, outcome, refused and the kind's labels."""
+    """Run `stages` on a period's rows. They may read the sums, outcome, refused and the kind's labels."""
     tenant = {"organization_id": organization_id}
     usage, rollups = TenantCollection(database[USAGE], tenant), TenantCollection(database[ROLLUPS], tenant)
     since, until = period
@@ -69,6 +70,16 @@ async def aggregate_usage(
         # One was dropped meanwhile, so its days may be missing.
         return await aggregate_usage(database, organization_id, kind, period, stages)
     return found
+
+
+def summed_by(labels: Document) -> list[Document]:
+    """The stages that merge usage rows with the same labels. A row that has no tokens gains no field."""
+    sums = {name: {"$sum": value} for name, value in _TOKENS.items()}
+    if_any = {name: {"$cond": [value, value, "$$REMOVE"]} for name, value in _TOKENS.items()}
+    return [
+        {"$group": {"_id": labels, "count": {"$sum": "$count"}, **sums}},
+        {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count", **if_any}]}},
+    ]
 
 
 def rolling_up(database: Database, retention_days: int) -> contextlib.AbstractAsyncContextManager[None]:
@@ -119,11 +130,7 @@ async def roll_up(database: Database, organization_id: str, retention_days: int)
 def _filling(name: str, kind: Kind) -> list[Document]:
     """The stages that sum rows into a begun rollup, if that is still there."""
     labels = _LABELS[kind] | {"outcome": "$outcome", "refused": "$refused"}
-    summed = [
-        {"$group": {"_id": labels, "count": {"$sum": "$count"}}},
-        {"$limit": _MOST_ROWS + 1},
-        {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count"}]}},
-    ]
+    summed = [*summed_by(labels), {"$limit": _MOST_ROWS + 1}]
     fits = {"$lte": [{"$size": "$rows"}, _MOST_ROWS]}
     ready, too_large = {"_id": name, "state": "ready", "rows": "$rows"}, {"_id": name, "state": "too large"}
     return [

@@ -14,7 +14,7 @@ from server.store.bulk import Update, write_once
 from server.store.database import Database, Document
 from server.store.indexes import declare_index
 from server.usage.failures import FAILURES, KEPT_FOR_EACH_REASON, Failure
-from server.usage.tally import DAY, Tally
+from server.usage.tally import DAY, TOKEN_SUMS, Tally
 
 USAGE = "usage"
 ROLLUPS = "usage_rollups"
@@ -78,8 +78,8 @@ class UsageStore:
         """Set aside, in a few writes, what a stopping server has no time to write key by key."""
         for start in range(0, len(tallies), _PARKED_TOGETHER):
             rows = [
-                asdict(replace(tally, calls={}, failures={}))
-                | {"calls": list(tally.calls.items()), "failures": list(tally.failures.items())}
+                asdict(replace(tally, calls={}, failures={}, tokens={}))
+                | {name: list(getattr(tally, name).items()) for name in ("calls", "failures", "tokens")}
                 for tally in tallies[start : start + _PARKED_TOGETHER]
             ]
             await self._parked.insert_one({"tallies": rows})
@@ -94,12 +94,14 @@ class UsageStore:
         tallies: dict[str, Tally] = {}
         while parked := await self._parked.find_one_and_delete({}):
             for row in parked["tallies"]:
-                calls, failures = row.pop("calls"), row.pop("failures", [])
+                calls, failures, tokens = row.pop("calls"), row.pop("failures", []), row.pop("tokens", [])
                 tally = tallies.setdefault(row["key_id"], Tally(**row))
                 tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
                 tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
                 for call, count in calls:
                     tally.calls[tuple(call)] = tally.calls.get(tuple(call), 0) + count
+                for call, counts in tokens:
+                    tally.add_tokens(tuple(call), *counts)
                 for (reason, refused), latest in failures:
                     both = [*tally.failures.get((reason, refused), []), *map(Failure._make, latest)]
                     tally.failures[reason, refused] = sorted(both, key=attrgetter("at"))[
@@ -120,7 +122,9 @@ def _total(batch: str, tally: Tally) -> Update:
 
 
 def _hours(batch: str, tally: Tally) -> Iterator[Update]:
-    for (hour, procedure, outcome, refused), count in tally.calls.items():
+    for call, count in tally.calls.items():
+        hour, procedure, outcome, refused = call
+        sums = {"count": count, **dict(zip(TOKEN_SUMS, tally.tokens.get(call, ()), strict=False))}
         labels = {
             "organization_id": tally.organization_id,
             "environment": tally.environment,
@@ -131,7 +135,7 @@ def _hours(batch: str, tally: Tally) -> Iterator[Update]:
             "refused": refused,
         }
         name = f"{tally.key_id}/{hour}/{procedure}/{outcome}/{refused:d}"
-        yield _once(batch, {"_id": name}, {"$inc": {"count": count}, "$setOnInsert": labels})
+        yield _once(batch, {"_id": name}, {"$inc": sums, "$setOnInsert": labels})
 
 
 def _failures(batch: str, tally: Tally) -> Iterator[Update]:

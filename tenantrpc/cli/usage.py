@@ -48,7 +48,7 @@ def usage(
     as_csv: bool,
     **where: Any,
 ) -> None:
-    """Show each organization's calls and billable units.
+    """Show each organization's calls, billable units and model tokens.
 
     Without --month or --since, it covers the last 24 hours, 30 days or 365 days, by --interval.
 

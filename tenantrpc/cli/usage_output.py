@@ -10,7 +10,10 @@ from tenantrpc.cli.text import json_text, printable, table
 
 Row = dict[str, Any]
 
-_SUMS = ["count", "refused", "units"]
+# Each field, with its heading in a table.
+_TOKENS = {"promptTokens": "prompt tokens", "completionTokens": "completion tokens"}
+_CALLS = {"count": "calls", "refused": "refused", "units": "units"}
+_SUMS = _CALLS | _TOKENS
 _START_LENGTHS = {"hour": len("2030-01-31T09:00"), "day": len("2030-01-31"), "month": len("2030-01")}
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 # A spreadsheet runs a cell that starts with one of these, quoted or not, also in its full-width form.
@@ -48,9 +51,12 @@ def _csv_cell(value: str | int | None) -> str:
 
 
 async def print_table(rows: AsyncIterator[Row], apart: list[str], interval: str) -> None:
-    headings = [interval, "organization", *apart, "calls", "refused", "units", "external id", "name"]
-    columns = ["organizationId", *apart, *_SUMS, "externalId", "name"]
+    """Tokens get columns only where a model used some."""
+    found = [row async for row in rows]
+    sums = _SUMS if any(row[name] for row in found for name in _TOKENS) else _CALLS
+    headings = [interval, "organization", *apart, *sums.values(), "external id", "name"]
+    columns = ["organizationId", *apart, *sums, "externalId", "name"]
     cells = [
-        [row["start"][: _START_LENGTHS[interval]], *(row[column] for column in columns)] async for row in rows
+        [row["start"][: _START_LENGTHS[interval]], *(row[column] for column in columns)] for row in found
     ]
     click.echo(table([heading.upper() for heading in headings], cells))

@@ -24,9 +24,9 @@ from server.store.database import Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
 from server.usage.failures import FAILURES
-from server.usage.rollups import Kind, aggregate_usage
+from server.usage.rollups import Kind, aggregate_usage, summed_by
 from server.usage.store import USAGE
-from server.usage.tally import SUCCESSES
+from server.usage.tally import SUCCESSES, TOKEN_SUMS
 
 _MOST_BUCKETS = 20_000
 _DIMENSIONS = {"key": "key_id", "procedure": "procedure", "outcome": "outcome"}
@@ -35,6 +35,7 @@ _SUMS = {
     "count": {"$sum": "$count"},
     "refused": {"$sum": {"$cond": ["$refused", "$count", 0]}},
     "failed": {"$sum": {"$cond": [_HAS_FAILED, "$count", 0]}},
+    **{name: {"$sum": f"${name}"} for name in TOKEN_SUMS},
 }
 
 
@@ -62,6 +63,8 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
         total=sum(item.count for item in items),
         refused=sum(item.refused for item in items),
         failed=sum(item.failed for item in items),
+        prompt_tokens=sum(item.prompt_tokens for item in items),
+        completion_tokens=sum(item.completion_tokens for item in items),
         items=items,
     )
 
@@ -86,8 +89,7 @@ async def summarize(ctx: Context, request: UsageSummaryRequest) -> UsageSummary:
     }
     stages: list[Document] = [
         # The keys are summed first, which leaves the slower stages few rows.
-        {"$group": {"_id": labels, "count": _SUMS["count"]}},
-        {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count"}]}},
+        *summed_by(labels),
         {"$facet": ways},
     ]
     kind: Kind | None = "procedures" if request.interval == "day" else None

@@ -5,11 +5,12 @@ import contextlib
 from collections.abc import AsyncGenerator
 from time import monotonic
 
-from schemas.chat import Answer, AnswerDone, AnswerText, NewMessage
+from schemas.chat import Answer, AnswerDone, AnswerText, NewMessage, TokenUsage
 from schemas.errors import ApiError
+from server.auth.caller import Caller
 from server.rpc.context import Context
 from server.rpc.request_state import as_api_error
-from server.rpc.streams import StreamContext
+from server.rpc.streams import CLIENT_LEFT, StreamContext
 from server.services.chat import messages, personas, sessions, sources
 from server.services.chat.model import Model
 from server.services.chat.prompt import build_prompt, retrieval_answer
@@ -65,19 +66,38 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
 
 async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | None:
     """The stored answer, or None if another call has taken this turn."""
+    caller, outcome = turn.ctx.caller, CLIENT_LEFT
     try:
         try:
             if not await turn.begin():
                 return None
-            return await turn.finish(await _compose_while_wanted(turn, on_text, left))
+            stored = await turn.finish(await _compose_while_wanted(turn, on_text, left))
+            outcome = "OK"
+            return stored
         except Exception as error:
             failure = as_api_error(error, turn.ctx.request_id)
+            outcome = failure.reason
             await _release_turn(turn, failure if failure.reason == "MODEL_FAILED" else None)
             raise failure from None
     except asyncio.CancelledError:
         # A shutdown may also land in the middle of the giving back above.
         await _release_turn(turn, None)
         raise
+    finally:
+        if turn.usage:
+            if left.is_set():
+                # The stream ended first, and its tokens belong beside the call as that was counted.
+                outcome = dict(turn.ctx.request_state.outcomes).get(turn.ctx.procedure.name, CLIENT_LEFT)
+            _count_tokens(turn.ctx, caller, outcome, turn.usage)
+
+
+def _count_tokens(ctx: Context, caller: Caller, outcome: str, usage: TokenUsage) -> None:
+    """Only the call that asked the model gets here, so a reconnect or a repeat adds nothing."""
+    name, tokens = ctx.procedure.name, (usage.prompt_tokens or 0, usage.completion_tokens or 0)
+    if caller.key:
+        ctx.runtime.usage.count_tokens(caller.key, name, outcome, *tokens)
+    if not caller.is_operator:
+        ctx.runtime.billing.add_tokens(caller.organization.id, caller.environment, name, *tokens)
 
 
 async def _release_turn(turn: Turn, failure: ApiError | None) -> None:

@@ -75,7 +75,8 @@ class Model:
     async def _receive(self, prompt: list[PromptMessage], reply: Reply) -> None:
         try:
             async with asyncio.timeout(self._seconds) as deadline:
-                return await self._ask(prompt, reply, deadline)
+                await self._ask(prompt, reply, deadline)
+                return
         except TimeoutError:
             fault = f"took over {self._seconds} s"
         except aiohttp.ClientConnectorError:
@@ -91,7 +92,8 @@ class Model:
         is_blamed = False
         if reply.is_streamed and self._takes_stream_options:
             try:
-                return await self._post(body | {"stream_options": {"include_usage": True}}, reply, deadline)
+                await self._post(body | {"stream_options": {"include_usage": True}}, reply, deadline)
+                return
             except _Rejected as rejection:
                 is_blamed = rejection.blames_stream_options
         await self._post(body, reply, deadline)

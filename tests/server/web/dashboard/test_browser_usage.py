@@ -137,3 +137,23 @@ async def test_a_member_finds_the_request_ids_of_a_keys_failed_calls(server, adm
         await page.get_by_label("Reason").select_option("Any reason")
         await press(page, "Show those calls")
         await expect(rows).to_contain_text(["AUTH_INVALID_KEY"] * 5)
+
+
+async def test_a_models_tokens_are_shown_where_there_are_any(server, admin, person):
+    key = await admin.new_key(name="Support widget")
+    answered = (DAY, "chat.sendMessage", "OK", False)
+    tally = Tally(key.id, "k", admin.org, "live", {answered: 9000, (DAY, "orders.list", "OK", False): 40})
+    tally.add_tokens(answered, 123_456_789, 7_654_321)
+    await UsageStore(server.runtime.database).add("batch", [tally])
+
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await go_to(page, "Usage")
+        await page.evaluate("location.hash = '#/usage?from=2099-03-01&to=2099-03-01'")
+        await expect(page.locator(".stats .stat").nth(4)).to_have_text("Prompt tokens123,456,789")
+        for title in ("By key", "By procedure"):
+            cells = card(page, title).locator("td[data-label='Tokens']")
+            await expect(cells.first).to_have_text("131,111,110")
+        await check_both_looks(page)
+        await press(page, "orders.list")
+        await expect(page.locator(".stats .figure")).to_have_text(["40", "0", "0", "0.0%"])

@@ -4,7 +4,7 @@ import { fill, h } from "../lib/dom.js";
 import { counted, number } from "../lib/format.js";
 import { readQuery, writeQuery } from "../lib/query.js";
 import { keysCard, proceduresCard, reasons } from "../usage/breakdowns.js";
-import { errorRate, errorsOf, KINDS } from "../usage/counts.js";
+import { errorRate, errorsOf, KINDS, tokensOf } from "../usage/counts.js";
 import { currentPeriod, periodControls } from "../usage/period.js";
 import { barChart } from "./chart.js";
 import { button, card, muted } from "./parts.js";
@@ -30,6 +30,10 @@ function overview(summary, period) {
       "div.stats",
       KINDS.map(({ label, of }) => stat(label, number(of(summary)))),
       stat("Error rate", errorRate(summary)),
+      tokensOf(summary) > 0 && [
+        stat("Prompt tokens", number(summary.promptTokens)),
+        stat("Completion tokens", number(summary.completionTokens)),
+      ],
     ),
     barChart(
       period.buckets.map(({ start, label }) => ({ label, ...(byStart.get(start) ?? NO_CALLS) })),

@@ -6,7 +6,7 @@ import { readQuery, withQuery } from "../lib/query.js";
 import { badge, button, card, muted, segments } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
 import { table } from "../ui/table.js";
-import { errorRate, errorsOf, KINDS } from "./counts.js";
+import { errorRate, errorsOf, KINDS, tokensOf } from "./counts.js";
 
 const FEW = 10;
 const MOST_KEYS = 100;
@@ -27,12 +27,14 @@ const shareBar = (row, most) =>
 function countsTable(heading, name, rows) {
   if (!rows.length) return h("p.card-body.muted", "No call failed or was refused.");
   const most = Math.max(...rows.map(({ count }) => count));
+  const amount = ({ label, of }) => [label, (row) => (of(row) ? number(of(row)) : muted("0")), "amount"];
   const columns = [
     [heading, (row) => [name(row), shareBar(row, most)], "lead"],
     ["Calls", ({ count }) => number(count), "amount"],
-    ...KINDS.map(({ label, of }) => [label, (row) => (of(row) ? number(of(row)) : muted("0")), "amount"]),
+    ...KINDS.map(amount),
     ["Error rate", (row) => (errorsOf(row) ? errorRate(row) : muted(errorRate(row))), "amount"],
   ];
+  if (rows.some(tokensOf)) columns.push(amount({ label: "Tokens", of: tokensOf }));
   return h("div.breakdown", table(columns, rows));
 }
 
