@@ -1,4 +1,4 @@
-"""Each organization's calls, units and tokens by the hour, written every second, for the operator to bill by."""
+"""Each organization's calls, units and tokens by the hour, written every second, to bill by."""
 
 import asyncio
 import contextlib
