@@ -67,6 +67,14 @@ class Citation(Output):
     """The passage. Null for a caller without the scope sources:read."""
 
 
+class TokenUsage(Output):
+    """The provider's own counts. One that it did not give is null."""
+
+    prompt_tokens: int | None
+    completion_tokens: int | None
+    """With those of the model's thoughts."""
+
+
 class Answer(Output):
     id: ChatMessageId
     content: str
@@ -74,6 +82,10 @@ class Answer(Output):
     """`model`: a language model wrote it. `retrieval`: it is the matching passages as they stand."""
     citations: list[Citation]
     """The passages that the answer was made from, best match first."""
+    truncated: bool = False
+    """Whether the model ran out of tokens, so that `content` stops short."""
+    usage: TokenUsage | None = None
+    """Null unless a model wrote it and its provider gave counts."""
 
 
 class AnswerText(Output):
@@ -98,6 +110,10 @@ class ChatMessage(Output):
     """Null for a user's message."""
     citations: list[Citation]
     created_at: datetime
+    truncated: bool = False
+    """Whether the model ran out of tokens, so that `content` stops short."""
+    usage: TokenUsage | None = None
+    """Null unless a model wrote it and its provider gave counts."""
 
 
 Instructions = Annotated[str, Field(max_length=20_000, examples=["Answer briefly, from the sources."])]

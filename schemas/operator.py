@@ -177,6 +177,10 @@ class BillingBucket(Output):
     """How many of `count` were turned away before they ran."""
     units: int
     """What to bill: the cost of the metered calls that ran, less those that the server failed."""
+    prompt_tokens: int
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int
+    """What it wrote."""
 
 
 class AnyKeyVerifyRequest(VerifyRequest):

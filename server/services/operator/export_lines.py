@@ -48,16 +48,20 @@ def _event(row: Document) -> Document:
     return {**_renamed(row), "changes": orjson.loads(row.get("changes", "{}"))}
 
 
+def _chat_message(row: Document) -> Document:
+    return {**_renamed(row), "truncated": row.get("truncated", False), "usage": _renamed(row.get("usage"))}
+
+
 def _message_count(row: Document) -> Document:
     return row | {"month": datetime.fromtimestamp(row["month"], UTC)}
 
 
 def _billing(row: Document) -> Document:
     calls = []
-    for call, sums in row["calls"].items():
+    for call, sums in row.pop("calls").items():
         environment, _, procedure = call.partition(" ")
         calls.append({"environment": environment, "procedure": procedure.replace("/", "."), **sums})
-    return row | {"calls": calls}
+    return {**_renamed(row), "calls": _renamed(calls)}
 
 
 def _spending(row: Document) -> Document:
@@ -103,6 +107,7 @@ def _record(row: Document) -> Document:
 _SHAPES: dict[str, Callable[[Document], Document]] = {
     "key": _key,
     "auditEvent": _event,
+    "chatMessage": _chat_message,
     "messageCount": _message_count,
     "billing": _billing,
     "spending": _spending,
