@@ -24,6 +24,7 @@ from schemas.chat import (
     SourceFilter,
     SourceReference,
     SourceSummary,
+    SourceUpdate,
 )
 from server.rpc.context import Context
 from server.rpc.router import Router
@@ -133,6 +134,12 @@ async def get_source(ctx: Context, params: SourceReference) -> Source:
 async def create_source(ctx: Context, params: NewSource) -> Source:
     """Give a persona a text to answer from. It can be found as soon as this returns."""
     return await sources.create(ctx, params)
+
+
+@sources_router.mutation("update", scope="sources:write", heavy=True, errors=["NOT_FOUND"])
+async def update_source(ctx: Context, params: SourceUpdate) -> Source:
+    """Change a source's title or text. An absent field stays. Answers already given keep their citations."""
+    return await sources.update(ctx, params)
 
 
 @sources_router.mutation("delete", scope="sources:write", errors=["NOT_FOUND"])

@@ -161,6 +161,13 @@ class SourceReference(Input):
     """The source's id."""
 
 
+class SourceUpdate(SourceReference):
+    title: Name = absent()
+    """Shown in citations, and searched along with the text."""
+    text: Annotated[SourceText, NOT_BLANK] = absent()
+    """Plain text, up to 200,000 characters. It replaces the whole text."""
+
+
 class SourceFilter(PageRequest):
     persona_id: PersonaId | None = None
     """Only this persona's sources."""

@@ -1,7 +1,7 @@
 """A persona's sources, and the search through their passages."""
 
 from schemas.base import Page
-from schemas.chat import Citation, NewSource, Source, SourceFilter, SourceSummary
+from schemas.chat import Citation, NewSource, Source, SourceFilter, SourceSummary, SourceUpdate
 from schemas.errors import not_found
 from server.rpc.context import Context
 from server.services.chat import passages, personas
@@ -41,6 +41,29 @@ async def create(ctx: Context, request: NewSource) -> Source:
 
     await run_serialized(ctx, request.persona_id, work)
     return Source.model_validate(with_id(source))
+
+
+async def update(ctx: Context, request: SourceUpdate) -> Source:
+    fields = request.given()
+    source_id = fields.pop("id")
+    if "text" in fields:
+        fields["characters"] = len(fields["text"])
+
+    async def work(session: Session) -> Source:
+        found = await _sources(ctx, session).set(source_id, fields)
+        if found is None:
+            raise not_found("source")
+        await personas.lock(ctx, found["persona_id"], session)
+        shared = {"persona_id": found["persona_id"], "source_id": source_id}
+        rows = [
+            {"_id": f"{source_id}/{index:04}", **shared, "title": found["title"], "text": text}
+            for index, text in enumerate(passages.split(found["text"]))
+        ]
+        await ctx.tenant_data(PASSAGES, session=session).delete(shared)
+        await ctx.tenant_data(PASSAGES, session=session).insert(*rows)
+        return Source.model_validate(with_id(found))
+
+    return await run_serialized(ctx, source_id, work)
 
 
 async def require(ctx: Context, source_id: str) -> Source:

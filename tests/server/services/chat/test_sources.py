@@ -92,3 +92,18 @@ async def test_the_size_limits_of_a_source_and_a_message(admin):
     for message, words in [("x" * 8001, "8000"), (" \n", "white space")]:
         error = await chat.refused(message)
         assert (error.paths, words in error.message) == ([["message"]], True)
+
+
+async def test_an_update_changes_only_what_it_names(admin):
+    chat = await new_chat(admin)
+    made = await admin.call("sources.create", personaId=chat.persona, title="Shipping", text="By zeppelin.")
+    assert await admin.call("sources.update", id=made["id"]) == made
+    assert await admin.call("sources.update", id=made["id"], title="Freight") == made | {"title": "Freight"}
+    assert await titles_for(chat, "zeppelin") == ["Freight"]
+    changed = await admin.call("sources.update", id=made["id"], text="By barge.")
+    assert changed == made | {"title": "Freight", "text": "By barge.", "characters": 9}
+    assert await titles_for(chat, "zeppelin shipping") == []
+    assert await titles_for(chat, "barge") == ["Freight"]
+    for bad in ({"text": " "}, {"text": None}, {"title": None}, {"text": "x" * 200_001}):
+        assert (await admin.refused("sources.update", id=made["id"], **bad)).paths == [list(bad)]
+    assert await admin.call("sources.get", id=made["id"]) == changed
