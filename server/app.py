@@ -11,6 +11,8 @@ from server.auth.authenticator import Authenticator
 from server.auth.directory import Directory
 from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator
+from server.events.endpoints import EndpointCache
+from server.events.outbox import Outbox
 from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
 from server.rpc.admission import Admission
@@ -22,7 +24,9 @@ from server.rpc.pipeline import Pipeline
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.model import open_model
+from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import sweeping
+from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
@@ -37,8 +41,10 @@ from server.transports.forward_auth import ForwardAuth
 from server.transports.operator_pages import operator_page_routes
 from server.transports.status import status_routes
 from server.usage.billing import Billing
+from server.usage.failures import expiring_failures
 from server.usage.recorder import UsageRecorder
-from server.usage.store import USAGE, UsageStore
+from server.usage.rollups import rolling_up
+from server.usage.store import ROLLUPS, USAGE, UsageStore
 from server.web.dashboard.routes import dashboard_routes
 from server.web.reference.routes import reference_routes
 
@@ -50,6 +56,7 @@ async def prepare_database(database: Database, settings: Settings) -> None:
     await run_scheduled_deletions(database)
     await expire_after(database, AUDIT, "at", settings.audit_retention_days)
     await expire_after(database, USAGE, "hour", settings.usage_retention_days)
+    await expire_after(database, ROLLUPS, "hour", settings.usage_retention_days)
 
 
 @contextlib.asynccontextmanager
@@ -62,13 +69,18 @@ async def open_runtime(
     sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
     usage = UsageRecorder(UsageStore(database))
     billing = Billing(database)
+    outbox = Outbox(EndpointCache(database, lease))
     async with (
         open_limiter(settings, database) as limiter,
         usage.running(),
+        expiring_failures(database, settings.usage_retention_days),
+        rolling_up(database, settings.usage_retention_days),
         billing.running(),
         lease.running(),
         open_claims(database, lease.cancel_on_outage) as claims,
         sweeping(database),
+        run_webhooks(settings, database, outbox) as notices,
+        disabling_unused(database, usage),
         open_own_storage(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
         ) as own_storage,
@@ -85,9 +97,10 @@ async def open_runtime(
             limiter=limiter,
             usage=usage,
             billing=billing,
-            admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing)),
+            admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing, notices)),
             claims=claims,
             own_storage=own_storage,
+            outbox=outbox,
             resources=[model],
             app_state=app_state,
         )

@@ -41,6 +41,12 @@ type Procedures = {
      */
     allowances: trpc.TRPCQueryProcedure<{ input: types.ApiKeysAllowancesParams; output: types.KeyAllowance[]; meta: object }>;
     /**
+     * A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+     *
+     * Needs the scope `keys:read`.
+     */
+    failures: trpc.TRPCQueryProcedure<{ input: types.ApiKeysFailuresParams; output: types.FailedCall[]; meta: object }>;
+    /**
      * Make a key, no wider than the caller. Its secret is in this result and nowhere else.
      *
      * Needs the scope `keys:write`.
@@ -82,11 +88,17 @@ type Procedures = {
      */
     rotate: trpc.TRPCMutationProcedure<{ input: types.ApiKeysRotateParams; output: types.IssuedKey; meta: object }>;
     /**
-     * End a rotation's grace period now. Does nothing if there is none.
+     * End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
      *
      * Needs the scope `keys:write`.
      */
     finishRotation: trpc.TRPCMutationProcedure<{ input: types.ApiKeysFinishRotationParams; output: types.ApiKey; meta: object }>;
+    /**
+     * End a secret that has leaked. It needs no other credential, and answers alike for any text.
+     *
+     * A key's current secret revokes the key. An old secret in its grace period ends alone.
+     */
+    reportLeak: trpc.TRPCMutationProcedure<{ input: types.ApiKeysReportLeakParams; output: types.LeakReported; meta: object }>;
     /**
      * Refill a key's windows and quota. For admins only.
      *
@@ -117,6 +129,14 @@ type Procedures = {
      * Needs the scope `audit:read`.
      */
     list: trpc.TRPCQueryProcedure<{ input: types.AuditListParams | void; output: types.AuditEventPage; meta: object }>;
+    /**
+     * The actions, targets or actors that occur in the audit log, found by name.
+     *
+     * An exact match comes first, and then those with the latest events. Removed members are among them.
+     *
+     * Needs the scope `audit:read`.
+     */
+    values: trpc.TRPCQueryProcedure<{ input: types.AuditValuesParams; output: types.AuditValue[]; meta: object }>;
   };
   auth: {
     /** Who is calling, and with what rights. */
@@ -343,6 +363,76 @@ type Procedures = {
      * Needs the scope `usage:read`.
      */
     get: trpc.TRPCQueryProcedure<{ input: types.UsageGetParams | void; output: types.Usage; meta: object }>;
+    /**
+     * A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+     *
+     * Needs the scope `usage:read`.
+     */
+    summary: trpc.TRPCQueryProcedure<{ input: types.UsageSummaryParams | void; output: types.UsageSummary; meta: object }>;
+    /**
+     * The keys with the most calls in a period, or with the most errors.
+     *
+     * Needs the scope `usage:read`.
+     */
+    topKeys: trpc.TRPCQueryProcedure<{ input: types.UsageTopKeysParams | void; output: types.TopKeys; meta: object }>;
+  };
+  webhooks: {
+    /**
+     * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+     *
+     * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     *
+     * Needs the scope `org:write`.
+     */
+    create: trpc.TRPCMutationProcedure<{ input: types.WebhooksCreateParams; output: types.IssuedWebhook; meta: object }>;
+    /**
+     * Every endpoint, oldest first, with how its deliveries are going.
+     *
+     * Needs the scope `org:write`.
+     */
+    list: trpc.TRPCQueryProcedure<{ input: void; output: types.ListedWebhook[]; meta: object }>;
+    /**
+     * Change an endpoint, or turn it off or on. An absent field stays.
+     *
+     * Needs the scope `org:write`.
+     */
+    update: trpc.TRPCMutationProcedure<{ input: types.WebhooksUpdateParams; output: types.Webhook; meta: object }>;
+    /**
+     * Delete an endpoint, with its pending deliveries and its log.
+     *
+     * Needs the scope `org:write`.
+     */
+    delete: trpc.TRPCMutationProcedure<{ input: types.WebhooksDeleteParams; output: types.Deleted; meta: object }>;
+    /**
+     * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * Needs the scope `org:write`.
+     */
+    rotateSecret: trpc.TRPCMutationProcedure<{ input: types.WebhooksRotateSecretParams; output: types.IssuedWebhook; meta: object }>;
+    /**
+     * Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+     *
+     * Needs the scope `org:write`.
+     */
+    test: trpc.TRPCMutationProcedure<{ input: types.WebhooksTestParams; output: types.Delivery; meta: object }>;
+    /**
+     * An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+     *
+     * Needs the scope `org:write`.
+     */
+    deliveries: trpc.TRPCQueryProcedure<{ input: types.WebhooksDeliveriesParams; output: types.DeliveryPage; meta: object }>;
+    /**
+     * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * Needs the scope `org:write`.
+     */
+    redeliver: trpc.TRPCMutationProcedure<{ input: types.WebhooksRedeliverParams; output: types.Redelivered; meta: object }>;
+    /**
+     * The built-in types of event that an endpoint can ask for.
+     *
+     * Needs the scope `org:write`.
+     */
+    eventTypes: trpc.TRPCQueryProcedure<{ input: void; output: types.EventType[]; meta: object }>;
   };
 };
 

@@ -44,7 +44,7 @@ def organization_allowance(organization: OrganizationRecord) -> Allowance:
                 _calendar_window(UNLIMITED, each, quota.applies_to, True) for each in ("day", "month")
             ]
         if limits.prepaid:
-            windows.append(Credits(organization.credits_granted))
+            windows.append(Credits(organization.credits_granted, organization.credits_after_grant))
     return Allowance(organization.id, _distinct(windows), "organization", organization.id)
 
 

@@ -50,5 +50,6 @@ Reason: TypeAlias = Literal[
     "STEP_UP_REQUIRED",
     "STORE_UNAVAILABLE",
     "TOO_MANY_CONCURRENT_CALLS",
+    "WEBHOOK_LIMIT_REACHED",
 ]
 """Why the server refused. A newer server may give a reason that is not listed."""

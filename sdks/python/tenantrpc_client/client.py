@@ -62,6 +62,13 @@ class _ApiKeys_Sync:
         """
         return _t.cast('_builtins.list[_models.KeyAllowance]', self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
 
+    def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _builtins.list[_models.FailedCall]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_builtins.list[_models.FailedCall]', self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
+
     def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _models.IssuedKey:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
 
@@ -110,11 +117,18 @@ class _ApiKeys_Sync:
         return _t.cast('_models.IssuedKey', self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _models.ApiKey:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ApiKey', self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _models.LeakReported:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_models.LeakReported', self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _models.ApiKey:
         """Refill a key's windows and quota. For admins only.
@@ -156,6 +170,15 @@ class _Audit_Sync:
     def iterate(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _abc.Generator[_models.AuditEvent, None, None]:
         """Every item of `list`. Pages are fetched as they are needed."""
         return _t.cast('_abc.Generator[_models.AuditEvent, None, None]', self._sender.iterate(_procedures.PROCEDURES["audit.list"], params))
+
+    def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _builtins.list[_models.AuditValue]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_builtins.list[_models.AuditValue]', self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Sync:
@@ -395,6 +418,94 @@ class _Usage_Sync:
         """
         return _t.cast('_models.Usage', self._sender.call(_procedures.PROCEDURES["usage.get"], params))
 
+    def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _models.UsageSummary:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.UsageSummary', self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _models.TopKeys:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.TopKeys', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
+
+class _Webhooks_Sync:
+    def __init__(self, sender: _senders.Sender) -> None:
+        self._sender = sender
+
+    def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _models.IssuedWebhook:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    def list(self) -> _builtins.list[_models.ListedWebhook]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.ListedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _models.Webhook:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Webhook', self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _models.Deleted:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Deleted', self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _models.Delivery:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Delivery', self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _models.DeliveryPage:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.DeliveryPage', self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def iterate_deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _abc.Generator[_models.Delivery, None, None]:
+        """Every item of `deliveries`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.Generator[_models.Delivery, None, None]', self._sender.iterate(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Redelivered', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    def event_types(self) -> _builtins.list[_models.EventType]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.EventType]', self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
 
 class Client(_base.Client):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
@@ -438,6 +549,10 @@ class Client(_base.Client):
     @property
     def usage(self) -> _Usage_Sync:
         return _Usage_Sync(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Sync:
+        return _Webhooks_Sync(self._sender)
 
 
 class _ApiKeys_Async:
@@ -492,6 +607,13 @@ class _ApiKeys_Async:
         """
         return _t.cast('_builtins.list[_models.KeyAllowance]', await self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
 
+    async def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _builtins.list[_models.FailedCall]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_builtins.list[_models.FailedCall]', await self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
+
     async def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _models.IssuedKey:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
 
@@ -540,11 +662,18 @@ class _ApiKeys_Async:
         return _t.cast('_models.IssuedKey', await self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     async def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _models.ApiKey:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ApiKey', await self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    async def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _models.LeakReported:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_models.LeakReported', await self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     async def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _models.ApiKey:
         """Refill a key's windows and quota. For admins only.
@@ -586,6 +715,15 @@ class _Audit_Async:
     def iterate(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _abc.AsyncGenerator[_models.AuditEvent, None]:
         """Every item of `list`. Pages are fetched as they are needed."""
         return _t.cast('_abc.AsyncGenerator[_models.AuditEvent, None]', self._sender.iterate(_procedures.PROCEDURES["audit.list"], params))
+
+    async def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _builtins.list[_models.AuditValue]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_builtins.list[_models.AuditValue]', await self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Async:
@@ -825,6 +963,94 @@ class _Usage_Async:
         """
         return _t.cast('_models.Usage', await self._sender.call(_procedures.PROCEDURES["usage.get"], params))
 
+    async def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _models.UsageSummary:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.UsageSummary', await self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    async def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _models.TopKeys:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.TopKeys', await self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
+
+class _Webhooks_Async:
+    def __init__(self, sender: _senders.AsyncSender) -> None:
+        self._sender = sender
+
+    async def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _models.IssuedWebhook:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', await self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    async def list(self) -> _builtins.list[_models.ListedWebhook]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.ListedWebhook]', await self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    async def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _models.Webhook:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Webhook', await self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    async def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _models.Deleted:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Deleted', await self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    async def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.IssuedWebhook', await self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    async def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _models.Delivery:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Delivery', await self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    async def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _models.DeliveryPage:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.DeliveryPage', await self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def iterate_deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _abc.AsyncGenerator[_models.Delivery, None]:
+        """Every item of `deliveries`. Pages are fetched as they are needed."""
+        return _t.cast('_abc.AsyncGenerator[_models.Delivery, None]', self._sender.iterate(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    async def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_models.Redelivered', await self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    async def event_types(self) -> _builtins.list[_models.EventType]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_builtins.list[_models.EventType]', await self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
 
 class AsyncClient(_base.AsyncClient):
     """Settings default to TENANTRPC_URL, TENANTRPC_API_KEY and TENANTRPC_ORG_ID."""
@@ -868,6 +1094,10 @@ class AsyncClient(_base.AsyncClient):
     @property
     def usage(self) -> _Usage_Async:
         return _Usage_Async(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Async:
+        return _Webhooks_Async(self._sender)
 
 
 class _ApiKeys_Batch:
@@ -913,6 +1143,13 @@ class _ApiKeys_Batch:
         Needs the scope `keys:read`.
         """
         return _t.cast('_calls.Pending[_builtins.list[_models.KeyAllowance]]', self._sender.call(_procedures.PROCEDURES["apiKeys.allowances"], params))
+
+    def failures(self, /, **params: _t.Unpack[_inputs.ApiKeysFailuresParams]) -> _calls.Pending[_builtins.list[_models.FailedCall]]:
+        """A key's latest refused and failed calls, newest first: up to 10 of either kind for each reason.
+
+        Needs the scope `keys:read`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.FailedCall]]', self._sender.call(_procedures.PROCEDURES["apiKeys.failures"], params))
 
     def create(self, /, **params: _t.Unpack[_inputs.ApiKeysCreateParams]) -> _calls.Pending[_models.IssuedKey]:
         """Make a key, no wider than the caller. Its secret is in this result and nowhere else.
@@ -962,11 +1199,18 @@ class _ApiKeys_Batch:
         return _t.cast('_calls.Pending[_models.IssuedKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.rotate"], params))
 
     def finish_rotation(self, /, **params: _t.Unpack[_inputs.ApiKeysFinishRotationParams]) -> _calls.Pending[_models.ApiKey]:
-        """End a rotation's grace period now. Does nothing if there is none.
+        """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none.
 
         Needs the scope `keys:write`.
         """
         return _t.cast('_calls.Pending[_models.ApiKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.finishRotation"], params))
+
+    def report_leak(self, /, **params: _t.Unpack[_inputs.ApiKeysReportLeakParams]) -> _calls.Pending[_models.LeakReported]:
+        """End a secret that has leaked. It needs no other credential, and answers alike for any text.
+
+        A key's current secret revokes the key. An old secret in its grace period ends alone.
+        """
+        return _t.cast('_calls.Pending[_models.LeakReported]', self._sender.call(_procedures.PROCEDURES["apiKeys.reportLeak"], params))
 
     def reset_limits(self, /, **params: _t.Unpack[_inputs.ApiKeysResetLimitsParams]) -> _calls.Pending[_models.ApiKey]:
         """Refill a key's windows and quota. For admins only.
@@ -1004,6 +1248,15 @@ class _Audit_Batch:
         Needs the scope `audit:read`.
         """
         return _t.cast('_calls.Pending[_models.AuditEventPage]', self._sender.call(_procedures.PROCEDURES["audit.list"], params))
+
+    def values(self, /, **params: _t.Unpack[_inputs.AuditValuesParams]) -> _calls.Pending[_builtins.list[_models.AuditValue]]:
+        """The actions, targets or actors that occur in the audit log, found by name.
+
+        An exact match comes first, and then those with the latest events. Removed members are among them.
+
+        Needs the scope `audit:read`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.AuditValue]]', self._sender.call(_procedures.PROCEDURES["audit.values"], params))
 
 
 class _Auth_Batch:
@@ -1216,6 +1469,90 @@ class _Usage_Batch:
         """
         return _t.cast('_calls.Pending[_models.Usage]', self._sender.call(_procedures.PROCEDURES["usage.get"], params))
 
+    def summary(self, /, **params: _t.Unpack[_inputs.UsageSummaryParams]) -> _calls.Pending[_models.UsageSummary]:
+        """A period's calls, added up three ways: by hour or day, by procedure, and by outcome.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_calls.Pending[_models.UsageSummary]', self._sender.call(_procedures.PROCEDURES["usage.summary"], params))
+
+    def top_keys(self, /, **params: _t.Unpack[_inputs.UsageTopKeysParams]) -> _calls.Pending[_models.TopKeys]:
+        """The keys with the most calls in a period, or with the most errors.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_calls.Pending[_models.TopKeys]', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
+
+class _Webhooks_Batch:
+    def __init__(self, sender: _calls.Queue) -> None:
+        self._sender = sender
+
+    def create(self, /, **params: _t.Unpack[_inputs.WebhooksCreateParams]) -> _calls.Pending[_models.IssuedWebhook]:
+        """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
+
+        A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.create"], params))
+
+    def list(self) -> _calls.Pending[_builtins.list[_models.ListedWebhook]]:
+        """Every endpoint, oldest first, with how its deliveries are going.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.ListedWebhook]]', self._sender.call(_procedures.PROCEDURES["webhooks.list"], {}))
+
+    def update(self, /, **params: _t.Unpack[_inputs.WebhooksUpdateParams]) -> _calls.Pending[_models.Webhook]:
+        """Change an endpoint, or turn it off or on. An absent field stays.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Webhook]', self._sender.call(_procedures.PROCEDURES["webhooks.update"], params))
+
+    def delete(self, /, **params: _t.Unpack[_inputs.WebhooksDeleteParams]) -> _calls.Pending[_models.Deleted]:
+        """Delete an endpoint, with its pending deliveries and its log.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Deleted]', self._sender.call(_procedures.PROCEDURES["webhooks.delete"], params))
+
+    def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _calls.Pending[_models.IssuedWebhook]:
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.IssuedWebhook]', self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
+
+    def test(self, /, **params: _t.Unpack[_inputs.WebhooksTestParams]) -> _calls.Pending[_models.Delivery]:
+        """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Delivery]', self._sender.call(_procedures.PROCEDURES["webhooks.test"], params))
+
+    def deliveries(self, /, **params: _t.Unpack[_inputs.WebhooksDeliveriesParams]) -> _calls.Pending[_models.DeliveryPage]:
+        """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.DeliveryPage]', self._sender.call(_procedures.PROCEDURES["webhooks.deliveries"], params))
+
+    def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _calls.Pending[_models.Redelivered]:
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Redelivered]', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
+
+    def event_types(self) -> _calls.Pending[_builtins.list[_models.EventType]]:
+        """The built-in types of event that an endpoint can ask for.
+
+        Needs the scope `org:write`.
+        """
+        return _t.cast('_calls.Pending[_builtins.list[_models.EventType]]', self._sender.call(_procedures.PROCEDURES["webhooks.eventTypes"], {}))
+
 
 class _Batch:
     _sender: _calls.Queue
@@ -1255,6 +1592,10 @@ class _Batch:
     @property
     def usage(self) -> _Usage_Batch:
         return _Usage_Batch(self._sender)
+
+    @property
+    def webhooks(self) -> _Webhooks_Batch:
+        return _Webhooks_Batch(self._sender)
 
 
 class Batch(_base.Batch, _Batch):

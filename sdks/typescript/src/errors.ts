@@ -13,7 +13,7 @@ export class BadRequestError extends ApiError {
 
 /**
  * Known reasons: ALREADY_EXISTS, IDEMPOTENCY_INTERRUPTED, IDEMPOTENCY_IN_PROGRESS, KEY_LIMIT_REACHED,
- * KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED, SECOND_FACTOR_IN_USE.
+ * KEY_REVOKED, LAST_ADMIN, MEMBER_LIMIT_REACHED, SECOND_FACTOR_IN_USE, WEBHOOK_LIMIT_REACHED.
  */
 export class ConflictError extends ApiError {
   override name = "ConflictError";

@@ -13,7 +13,7 @@ from schemas.key_settings import KeySettings
 from schemas.scopes import ROLE_RANK, role_may_hold
 from server.auth.key_ends import earliest, has_expired, policy_end
 from server.auth.limits import key_allowance, windows_of
-from server.auth.records import MEMBERS, PERSONAS, WITHOUT_POLICIES, KeyRecord, OrganizationRecord
+from server.auth.records import MEMBERS, PERSONAS, KeyRecord, OrganizationRecord
 from server.rpc.context import Context
 from server.services.change import Change
 from server.services.keys.ceiling import (
@@ -156,7 +156,7 @@ class KeyChecker:
         self._ctx.runtime.api.require_targets(targets, shared=False, kept=kept)
 
 
-def counted_keys(organization: OrganizationRecord = WITHOUT_POLICIES) -> Document:
+def counted_keys(organization: OrganizationRecord) -> Document:
     """The filter for the keys that count against a cap."""
     return {"revoked_at": None, "$nor": expired_by(organization, now())}
 

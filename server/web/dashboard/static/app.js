@@ -14,15 +14,19 @@ import { membersPage } from "./pages/members.js";
 import { personaPage } from "./pages/persona.js";
 import { personasPage } from "./pages/personas.js";
 import { planLabel, planPage } from "./pages/plan.js";
+import { policiesPage } from "./pages/policies.js";
 import { portalEndedPage, portalPage } from "./pages/portal.js";
 import { secondFactorRequiredPage } from "./pages/second-factor-required.js";
 import { securityPage } from "./pages/security.js";
 import { settingsPage } from "./pages/settings.js";
 import { signInPage } from "./pages/sign-in.js";
 import { usagePage } from "./pages/usage.js";
+import { webhookPage } from "./pages/webhook.js";
+import { webhooksPage } from "./pages/webhooks.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
-import { closeDialogs, setDraftAside } from "./ui/dialog.js";
+import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
+import { keptNote } from "./ui/draft.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
 import { emptyState, errorState } from "./ui/states.js";
@@ -41,8 +45,17 @@ const sections = () => [
     page: personasPage,
     detail: personaPage,
   },
+  {
+    path: "webhooks",
+    label: "Webhooks",
+    needs: "webhooks",
+    scope: "org:write",
+    page: webhooksPage,
+    detail: webhookPage,
+  },
   { path: "audit", label: "Audit log", needs: "audit", scope: "audit:read", page: auditPage },
   { path: "members", label: "Members", needs: "members", scope: "members:read", page: membersPage },
+  { path: "policies", label: "Policies", needs: "organization", scope: "org:write", page: policiesPage },
   { path: "settings", label: "Settings", needs: "organization", scope: "org:write", page: settingsPage },
   { path: "security", label: "Your security", hidden: Boolean(session.me.portal), page: securityPage },
 ];
@@ -150,6 +163,7 @@ async function route() {
     page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
   show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
+  remindOfDraft();
 }
 
 async function signOut() {
@@ -183,8 +197,8 @@ hooks.refused = (error) => {
 session.redraw = route;
 session.signOut = signOut;
 addEventListener("hashchange", () => {
-  if (document.querySelector("main form[data-unsaved]"))
-    toast("Not saved yet. What you typed is kept on the page that you left.");
+  const unsaved = document.querySelector("main form[data-unsaved]");
+  if (unsaved) toast(keptNote(unsaved, "What you typed is kept on the page that you left."));
   route();
 });
 route();

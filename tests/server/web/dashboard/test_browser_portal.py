@@ -41,7 +41,7 @@ async def test_a_customer_comes_from_the_operators_site_and_is_sent_back_there(s
         await expect(heading(page)).to_have_text("API keys")
         assert page.url.endswith("/dashboard/#/keys")
         await expect(page.get_by_role("navigation").get_by_role("link")).to_have_text(
-            ["API keys", "Usage", "Personas", "Audit log", "Members", "Settings"]
+            ["API keys", "Usage", "Personas", "Webhooks", "Audit log", "Members", "Settings"]
         )
         await create_key(page, "first")
         await press(page, "Done")
