@@ -4,6 +4,7 @@ import ctypes
 import re
 import unicodedata
 from collections.abc import Iterator
+from heapq import nlargest
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -105,11 +106,9 @@ def _in_reading_order(glyphs: list[_Glyph], is_right_to_left: bool) -> str:
     for mark in marks:
         distances = [abs(each.middle - mark.middle) + 1000 * each.text.isspace() for each in letters]
         clusters[distances.index(min(distances))] += mark.text
-    # A space that PDFium has added stands only near its gap, up to a letter away.
+    # PDFium knows how many gaps there are, but places its space for one up to a letter away.
     gaps = [first.left - second.right for first, second in pairwise(letters)]
-    for space in spaces if gaps else ():
-        near = min(range(len(gaps)), key=lambda at: abs(letters[at].left - space.left))
-        widest = max(range(max(near - 1, 0), min(near + 2, len(gaps))), key=gaps.__getitem__)
+    for widest in nlargest(len(spaces), range(len(gaps)), key=gaps.__getitem__):
         clusters[widest] = clusters[widest].rstrip(" ") + " "
     clusters = [each for cluster in clusters for each in re.findall(r" |[^ ]+", cluster)]
     classes = "".join(_CLASS_LETTERS.get(unicodedata.bidirectional(each[0]), " ") for each in clusters)
