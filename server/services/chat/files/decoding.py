@@ -67,7 +67,7 @@ def decode(raw: bytes, encoding: str | None = None) -> Decoded:
 
 def _known_name(encoding: str) -> str | None:
     """Our name for an encoding. None for UTF-16 and UTF-32 with no byte order, which the bytes tell."""
-    with contextlib.suppress(LookupError):
+    with contextlib.suppress(LookupError, ValueError):
         codec = codecs.lookup(encoding).name
         if codec in ("utf-16", "utf-32"):
             return None

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import AsyncIterator
@@ -81,6 +82,8 @@ def _converse(child: subprocess.Popen[bytes], head: bytes, data: str) -> bytes:
             raise _too_heavy(f"Reading this file takes over {SECONDS:g} seconds, the limit.") from None
     if child.returncode == 1:
         raise RuntimeError(f"The file reader failed: {errors.decode(errors='replace')[-2000:]}")
+    if -child.returncode in (signal.SIGSEGV, signal.SIGBUS):
+        raise ApiError("FILE_UNREADABLE", "This file is damaged. Export it again.", cause="damaged")
     if child.returncode:
         # PDFium aborts when it is refused memory.
         raise _out_of_memory()
