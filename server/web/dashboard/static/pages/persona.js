@@ -5,12 +5,13 @@ import { dateTime } from "../lib/format.js";
 import { can } from "../lib/session.js";
 import { chatCard } from "../personas/chat.js";
 import { personaForm } from "../personas/form.js";
+import { readSource } from "../personas/reading.js";
 import { sourcesCard } from "../personas/sources.js";
 import { confirmDialog } from "../ui/dialog.js";
 import { menu } from "../ui/menu.js";
 import { backLink, button, card, facts, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
-import { toast } from "../ui/toast.js";
+import { attempt, toast } from "../ui/toast.js";
 
 async function remove({ id, name }) {
   const parts = [keeps("sources") && "sources", keeps("chat") && "chats"].filter(Boolean).join(" and ");
@@ -26,7 +27,7 @@ async function remove({ id, name }) {
 }
 
 function cards(persona, signal) {
-  const kept = [keeps("chat") && chatCard(persona, signal), keeps("sources") && sourcesCard(persona.id)];
+  const kept = [keeps("chat") && chatCard(persona.id, signal), keeps("sources") && sourcesCard(persona.id)];
   if (kept.every(Boolean)) return h("div.columns", kept);
   return (
     kept.find(Boolean) ??
@@ -40,8 +41,14 @@ function cards(persona, signal) {
   );
 }
 
-export function personaPage({ id, signal }) {
-  const render = (persona) => [
+export function personaPage({ id, query, signal }) {
+  // Made once, so that editing the persona does not cut off an answer.
+  let below;
+  const render = (persona) => {
+    below ??= cards(persona, signal);
+    return [header(persona), below];
+  };
+  const header = (persona) =>
     pageHeader(
       persona.name,
       h("span.clamped", persona.instructions ?? "No instructions."),
@@ -49,9 +56,9 @@ export function personaPage({ id, signal }) {
         button("Edit", async () => (await personaForm(persona)) && view.reload()),
         menu("More actions", [["Delete…", () => remove(persona), "danger"]]),
       ],
-    ),
-    cards(persona, signal),
-  ];
+    );
   const view = loaded(() => call("persona.get", { id }), render);
+  const sourceId = query.get("source");
+  if (sourceId && keeps("sources")) attempt(() => readSource({ sourceId }));
   return [backLink("#/personas", "Personas"), view];
 }

@@ -1,98 +1,151 @@
-// A conversation with a persona, to try it out.
-import { ApiError, call, hooks, idempotencyKey, unreachable } from "../lib/api.js";
+// A conversation with a persona, to try it out. The tab remembers it, so that it outlasts a reload.
+import { Cancelled, call, callAll, idempotencyKey } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
+import { holdsCredential } from "../lib/secrets.js";
+import { slot } from "../lib/tab-memory.js";
 import { form, input, submitButton } from "../ui/form.js";
-import { badge, button, card } from "../ui/parts.js";
-import { emptyState } from "../ui/states.js";
+import { button, card } from "../ui/parts.js";
+import { emptyState, errorState } from "../ui/states.js";
+import { answerContent } from "./answer.js";
+import { ask } from "./ask.js";
+import { prose } from "./reading.js";
 
-const MOST_RECONNECTS = 3;
-// Proxies commonly refuse longer request lines, so a long message goes by POST and is not streamed.
-const LONGEST_URL = 4000;
+const greeting = () =>
+  emptyState("personas", "Ask something", "Messages are stored, and count toward the monthly limit.");
 
-function ask(params, onText, signal) {
-  const url = `/trpc/chat.streamMessage?input=${encodeURIComponent(JSON.stringify(params))}`;
-  if (url.length > LONGEST_URL) return call("chat.sendMessage", params);
-  return new Promise((resolve, reject) => {
-    const stream = new EventSource(url);
-    const end = (settle, outcome) => {
-      stream.close();
-      settle(outcome);
-    };
-    let reconnects = 0;
-    signal.addEventListener("abort", () => stream.close());
-    stream.addEventListener("message", ({ data }) => {
-      const event = JSON.parse(data);
-      if (event.type === "done") end(resolve, event);
-      else onText(event.text);
-    });
-    stream.addEventListener("serialized-error", ({ data }) => {
-      const error = new ApiError(JSON.parse(data));
-      end(reject, error);
-      hooks.refused(error);
-    });
-    stream.addEventListener("error", () => {
-      if (stream.readyState === EventSource.CLOSED || ++reconnects > MOST_RECONNECTS)
-        end(reject, unreachable());
-    });
-  });
+const turnOf = (question, answer) =>
+  h("div.turn", h("div.bubble.question", prose(question)), h("div.bubble.answer", answer));
+
+/** Scrolls to the start of the last answer, below its question, or the end of a long one. */
+function showLastAnswer(log) {
+  const turn = log.lastElementChild;
+  log.scrollTop = Math.max(turn.offsetTop - 20, turn.lastElementChild.offsetTop - log.clientHeight / 3);
 }
 
-const footnotes = ({ mode, citations }) =>
-  h(
-    "div.chips",
-    mode === "retrieval" ? badge("Search result, no model") : badge("Model", "info"),
-    [...new Set(citations.map(({ title }) => title))].map((title) => h("span.citation", title)),
-  );
+export function chatCard(personaId, pageSignal) {
+  const memory = slot(`chat ${personaId}`);
+  const log = h("div.chat-log", { role: "log", tabindex: 0, "aria-label": "Conversation" });
+  // `unanswered` is the last message until it has its answer, and `stored` counts the messages before it.
+  let { sessionId, unanswered, stored = 0, typed = "" } = memory.read() ?? {};
+  let conversation = new AbortController();
+  let restoring = null;
+  pageSignal.addEventListener("abort", () => conversation.abort());
 
-export function chatCard(persona, signal) {
-  const greeting = () =>
-    emptyState("personas", "Ask something", "Messages are stored, and count toward the monthly limit.");
-  const log = h("div.chat-log", { role: "log", tabindex: 0, "aria-label": "Conversation" }, greeting());
+  const remember = () =>
+    memory.write({
+      sessionId,
+      stored,
+      unanswered: unanswered && !holdsCredential(unanswered.message) ? unanswered : undefined,
+      typed: holdsCredential(message.value) ? "" : message.value,
+    });
   const message = input("message", {
     required: true,
     maxlength: 8000,
+    dir: "auto",
     placeholder: "Write a message",
     "aria-label": "Message",
+    value: typed,
+    oninput: remember,
   });
-  let conversation = {};
 
-  const send = async () => {
-    const own = conversation;
+  async function send() {
+    if (restoring) await restoring;
+    const { signal } = conversation;
     const text = message.value;
-    const words = h("p.prose");
-    const reply = h("div.bubble.answer", words);
-    const turn = h("div.turn", h("div.bubble.question", h("p.prose", text)), reply);
-    const follow = () => log.scrollTo(0, log.scrollHeight);
-    // Sending the same words again after a failure must not store or charge them twice.
-    if (own.unanswered?.message !== text)
-      own.unanswered = { message: text, idempotencyKey: idempotencyKey() };
+    // The same key for the same words, so that a retry or a reload neither stores nor charges them twice.
+    const key = unanswered?.message === text ? unanswered.key : idempotencyKey();
+    unanswered = { message: text, key, isAwaited: true };
+    message.value = "";
+    remember();
+    const words = prose();
+    const turn = turnOf(text, words);
+    const reply = turn.lastElementChild;
+    reply.ariaBusy = "true";
     log.querySelector(".state")?.remove();
     log.append(turn);
-    message.value = "";
-    follow();
+    showLastAnswer(log);
+    const scrolledTo = log.scrollTop;
     try {
-      own.id ??= (await call("chat.createSession", { personaId: persona.id, title: "Dashboard try-out" })).id;
-      const onText = (piece) => {
-        words.append(piece);
-        follow();
-      };
-      const answer = await ask({ sessionId: own.id, ...own.unanswered }, onText, signal);
-      own.unanswered = null;
-      fill(reply, fill(words, answer.content), footnotes(answer));
-      follow();
+      const id =
+        sessionId ?? (await call("chat.createSession", { personaId, title: "Dashboard try-out" })).id;
+      if (signal.aborted) return;
+      sessionId = id;
+      remember();
+      const params = { sessionId, message: text, idempotencyKey: key };
+      const answer = await ask(params, (piece) => words.append(piece), signal);
+      const hasScrolled = log.scrollTop !== scrolledTo;
+      fill(reply, answerContent(personaId, answer)).ariaBusy = null;
+      if (!hasScrolled) showLastAnswer(log);
+      unanswered = null;
+      stored += 2;
     } catch (error) {
+      if (signal.aborted) throw new Cancelled();
       turn.remove();
+      if (!log.children.length) fill(log, greeting());
       message.value ||= text;
+      // With no word from the server it may still be answered, so a reload asks again.
+      unanswered.isAwaited = !error.reason;
+      if (error.reason === "NOT_FOUND") [sessionId, stored] = [undefined, 0];
       throw error;
+    } finally {
+      if (!signal.aborted) remember();
     }
-  };
-  const restart = () => {
-    conversation = {};
+  }
+
+  async function showHistory() {
+    const { signal } = conversation;
+    const messages = await callAll("chat.listMessages", { sessionId }).catch((error) => {
+      if (error.reason !== "NOT_FOUND") throw error;
+    });
+    if (signal.aborted) return;
+    if (!messages) return restart();
+    const turns = messages.flatMap((each, index) =>
+      each.role === "assistant" ? turnOf(messages[index - 1].content, answerContent(personaId, each)) : [],
+    );
+    fill(log, turns.length ? turns : greeting());
+    if (turns.length) showLastAnswer(log);
+    if (messages.slice(stored).some(({ content }) => content === unanswered?.message)) {
+      if (message.value === unanswered.message) message.value = "";
+      unanswered = null;
+    }
+    stored = messages.length;
+    remember();
+  }
+
+  function awaitAnswer() {
+    if (!unanswered?.isAwaited || composer.ariaBusy || conversation.signal.aborted) return;
+    const next = message.value === unanswered.message ? "" : message.value;
+    message.value = unanswered.message;
+    composer.requestSubmit();
+    message.value = next;
+    remember();
+  }
+
+  async function restore() {
+    fill(log, h("p.muted", "Loading the conversation…"));
+    restoring = (sessionId ? showHistory() : Promise.resolve(fill(log, greeting()))).then(
+      () => true,
+      (error) => !fill(log, errorState(error, restore)),
+    );
+    const isShown = await restoring;
+    restoring = null;
+    if (isShown) awaitAnswer();
+  }
+
+  function restart() {
+    conversation.abort();
+    conversation = new AbortController();
+    [sessionId, unanswered, stored] = [undefined, null, 0];
+    remember();
     fill(log, greeting());
-  };
+  }
+
+  const composer = form(send, null, [message, submitButton("Send")], { draft: false });
+  // A form can be sent only once it is on the page.
+  setTimeout(restore);
   return card(
     { title: "Try it out", actions: button("New chat", restart, { kind: "plain.small" }) },
     log,
-    h("div.composer", form(send, null, [message, submitButton("Send")])),
+    h("div.composer", composer),
   );
 }

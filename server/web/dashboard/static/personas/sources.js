@@ -2,31 +2,44 @@ import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 import { can } from "../lib/session.js";
-import { confirmDialog, formDialog, openDialog } from "../ui/dialog.js";
-import { field, input } from "../ui/form.js";
+import { confirmDialog, formDialog } from "../ui/dialog.js";
+import { changedFields, field, input } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
 import { button, card, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
 import { pagedTable, pagesOf } from "../ui/table.js";
+import { readSource } from "./reading.js";
+import { replaceSource, takeDrops, uploadSources } from "./upload.js";
+
+function sourceForm(options, source, submit) {
+  const title = input("title", {
+    value: source?.title,
+    required: true,
+    maxlength: 200,
+    dir: "auto",
+    placeholder: "Refund policy",
+  });
+  const text = h("textarea", { name: "text", rows: 10, required: true, dir: "auto", value: source?.text });
+  const values = () => ({ title: title.value, text: text.value });
+  const before = values();
+  return formDialog(
+    { ...options, wide: true },
+    [field("Title", title), field("Text", text, "Plain text, up to 200,000 characters.")],
+    () => submit(changedFields(before, values())),
+  );
+}
 
 const add = (personaId) =>
-  formDialog(
-    { title: "Add a source", action: "Add source", wide: true },
-    [
-      field("Title", input("title", { required: true, maxlength: 200, placeholder: "Refund policy" })),
-      field(
-        "Text",
-        h("textarea", { name: "text", rows: 10, required: true }),
-        "Plain text, up to 200,000 characters.",
-      ),
-    ],
-    ({ title, text }) => call("sources.create", { personaId, title: title.value, text: text.value }),
+  sourceForm({ title: "Add a source", action: "Add source" }, null, (fields) =>
+    call("sources.create", { personaId, ...fields }),
   );
 
-async function read({ id }) {
-  const { title, text } = await call("sources.get", { id });
-  await openDialog({ title, wide: true }, () => h("div.fields", { tabindex: 0 }, h("p.prose", text)));
-}
+const edit = async ({ id }) =>
+  sourceForm(
+    { title: "Edit source", action: "Save changes", draft: `source ${id}` },
+    await call("sources.get", { id }),
+    (changes) => call("sources.update", { id, ...changes }),
+  );
 
 const remove = ({ id, title }) =>
   confirmDialog(
@@ -40,23 +53,29 @@ export function sourcesCard(personaId) {
   const mayWrite = can("sources:write");
   const actions = (source) =>
     menu(`Actions for ${source.title}`, [
-      ["Read", () => read(source)],
+      ["Read", () => readSource({ sourceId: source.id, title: source.title })],
+      mayWrite && ["Edit", async () => (await edit(source)) && list.reload()],
+      mayWrite && ["Replace from a file…", async () => (await replaceSource(source)) && list.reload()],
       mayWrite && ["Delete…", async () => (await remove(source)) && list.reload(), "danger"],
     ]);
   const list = pagedTable(
     [
-      ["Title", ({ title, characters }) => twoLines(title, counted(characters, "character")), "lead"],
+      [
+        "Title",
+        ({ title, characters }) => twoLines(h("bdi", title), counted(characters, "character")),
+        "lead",
+      ],
       ["", actions, "row-actions"],
     ],
     pagesOf("sources.list", { personaId }),
     () => emptyState("audit", "No sources yet", "The persona answers from the texts that are added here."),
   );
   const adding = async () => (await add(personaId)) && list.reload();
-  return card(
-    {
-      title: "Sources",
-      actions: mayWrite && button("Add source", adding, { kind: "plain.small", symbol: "plus" }),
-    },
-    list,
-  );
+  const uploading = async (dropped) => (await uploadSources(personaId, dropped)) && list.reload();
+  const buttons = mayWrite && [
+    button("Upload", uploading, { kind: "plain.small", symbol: "up" }),
+    button("Add source", adding, { kind: "plain.small", symbol: "plus" }),
+  ];
+  const element = card({ title: "Sources", actions: buttons }, list);
+  return mayWrite ? takeDrops(element, uploading) : element;
 }
