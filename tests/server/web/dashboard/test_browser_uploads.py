@@ -65,9 +65,9 @@ async def test_files_are_shown_as_read_before_they_are_added(server, admin, pers
         await long.get_by_label("Title").fill("Terms")
 
         # The second part of the last file fails, and sending again adds only that.
-        failing = lambda route: (  # noqa: E731
-            route.abort() if "Terms (2/2)" in route.request.post_data else route.fallback()
-        )
+        async def failing(route):
+            await (route.abort() if "Terms (2/2)" in route.request.post_data else route.fallback())
+
         await page.route("**/rpc?*", failing)
         await press(page, "Add sources")
         await expect(dialog(page, "Upload files")).to_contain_text("could not be reached")

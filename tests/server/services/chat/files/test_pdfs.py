@@ -1,3 +1,4 @@
+# ruff: noqa: RUF001
 import pytest
 
 from server.services.chat.files.contents import read_contents
