@@ -17,7 +17,7 @@ from typing import Any
 from server.services.chat.files.contents import read_contents
 from server.services.chat.files.refusal import Unreadable
 
-_NICENESS = 10
+_NICENESS = 5
 
 
 def main() -> None:

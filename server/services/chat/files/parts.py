@@ -9,12 +9,12 @@ MOST_CHARACTERS = 2_000_000
 
 _LINE_ENDS = re.compile("\r\r\n|\r\n?|[\v\f\x85\u2028\u2029]")
 # Files that were joined have a byte-order mark at each seam, and DOS tools end theirs with Ctrl-Z.
-_INVISIBLE = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\ufeff\ufffe\uffff]+")
+_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\0-\x08\x0e-\x1f\x7f-\x9f\ufeff\ufffe\uffff]")
 _BREAKS = ("\n#", "\n\n", "\n", ". ", "\u3002", " ")
 
 
 def tidy(text: str) -> str:
-    """End every line in \\n, and drop control characters."""
+    """End every line in \\n, and drop control characters and a terminal's colour codes."""
     return _INVISIBLE.sub("", _LINE_ENDS.sub("\n", text)).strip()
 
 

@@ -47,6 +47,7 @@ async def test_files_are_shown_as_read_before_they_are_added(server, admin, pers
         await expect(refused).to_contain_text("locked with a password")
         await expect(empty).to_contain_text("This file is empty")
         await expect(partial).to_contain_text("page 2")
+        await expect(partial.get_by_label("Encoding")).to_be_hidden()
         await expect(long).to_contain_text("makes 2 sources")
         encoding = guessed.get_by_label("Encoding")
         await expect(encoding).to_have_value("windows-1251")

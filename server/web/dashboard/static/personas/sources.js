@@ -77,5 +77,6 @@ export function sourcesCard(personaId) {
     button("Add source", adding, { kind: "plain.small", symbol: "plus" }),
   ];
   const element = card({ title: "Sources", actions: buttons }, list);
+  element.classList.add("sources");
   return mayWrite ? takeDrops(element, uploading) : element;
 }

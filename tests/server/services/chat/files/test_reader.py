@@ -77,6 +77,13 @@ async def test_the_limit_on_a_file_is_stated(admin, monkeypatch):
     assert (error.reason, "over 20 MB" in error.message) == ("BODY_TOO_LARGE", True)
 
 
+async def test_an_idempotency_key_keeps_no_copy_of_the_text(admin):
+    for _ in range(2):
+        response = await admin.post(rpc("sources.readFile", SMALL), headers={"Idempotency-Key": "same"})
+        assert POLICY in await response.text()
+        assert "Idempotent-Replayed" not in response.headers
+
+
 async def test_a_refusal_carries_its_cause(admin):
     error = await admin.refused("sources.readFile", **upload(pdf(PICTURE)))
     assert (error.reason, error.data["cause"]) == ("FILE_UNREADABLE", "scanned")

@@ -96,6 +96,7 @@ def test_a_chosen_encoding_beats_the_guess_but_not_a_mark():
     [
         b"One line.\r\nAnother one.\r\n",
         b"One line.\rAnother one.\r",
+        b"\x1b[1;32mOne line.\x1b[0m\nAnother one.",
         b"One line.\r\r\nAnother one.\x1a",
         b"One\0 line.\nAnother one.",
         b"One line.\nAnother one." + b"\0" * 500,
