@@ -12,6 +12,7 @@ from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, Valid
 
 from schemas.errors import invalid_field, invalid_input
 from schemas.validation import issues_of, sent_name, unstorable_values
+from server.auth.caller import Caller
 from server.settings import SetupError
 
 T = TypeVar("T")
@@ -38,6 +39,8 @@ class Procedure:
     name: str
     kind: Kind
     scope: str | None
+    scopes: tuple[str, ...]
+    """All that a caller must hold: `scope`, and any that it also needs."""
     public: bool
     session_only: bool
     before_second_factor: bool
@@ -47,6 +50,8 @@ class Procedure:
     metered: bool
     heavy: bool
     atomic: bool
+    frequent: bool
+    useful_to: Callable[[Caller], bool] | None
     returns_secret: bool
     returns_list: bool
     """Whether the result is a plain list, of which any part can be dumped alone."""
@@ -69,9 +74,9 @@ class Procedure:
         return self.name.rpartition(".")[0]
 
     @property
-    def is_management(self) -> bool:
-        """Whether it is about keys, members, settings or reports: the built-ins that no plan counts."""
-        return self.is_built_in and not self.metered
+    def refuses_tokens(self) -> bool:
+        """Whether it is for keys, or manages something, as do the built-ins that no plan counts."""
+        return self.key_only or self.manages_keys or (self.is_built_in and not self.metered)
 
     @property
     def takes_idempotency_key(self) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
+from server.auth.caller import Caller
 from server.rpc.atomic import atomically
 from server.rpc.middleware import Middleware, require_middleware, wrap
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
@@ -29,6 +30,8 @@ class Options(TypedDict, total=False):
     """Reasons that the procedure raises itself, for the API's description."""
     example: dict[str, Any]
     """Params to show in the description, where ones made from the schema would mislead."""
+    also_needs: str | None
+    """A second scope that the caller must hold."""
     public: bool
     """Serve it to anyone, with no key, and no limit but `address_limit`."""
     address_limit: tuple[int, int]
@@ -40,9 +43,9 @@ class Options(TypedDict, total=False):
     before_second_factor: bool
     """Let in a session that has yet to turn on the second factor that its organization requires."""
     key_only: bool
-    """Refuse dashboard sessions: only a key may call it."""
+    """Refuse dashboard sessions and tokens: only a key may call it."""
     manages_keys: bool
-    """Refuse keys in an organization that has turned `keysMayManageKeys` off."""
+    """Refuse tokens, and keys in an organization that has turned `keysMayManageKeys` off."""
     cost: int
     """How many units a call spends from every limit and from credits. 1 by default."""
     metered: bool
@@ -51,6 +54,10 @@ class Options(TypedDict, total=False):
     """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
     atomic: bool
     """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
+    frequent: bool
+    """For a mutation: it is called too often to store each reply, so the SDKs add no Idempotency-Key."""
+    useful_to: Callable[[Caller], bool]
+    """Tells the callers whom the handler does not always refuse. Only they are offered it at /mcp."""
     returns_secret: bool
     """Its result holds a credential, so it is not offered to agents at /mcp."""
 
@@ -127,6 +134,7 @@ class Router:
                 name=full_name,
                 kind=kind,
                 scope=scope,
+                scopes=tuple(filter(None, (scope, options.get("also_needs")))),
                 public=options.get("public", False),
                 session_only=options.get("session_only", False),
                 before_second_factor=options.get("before_second_factor", False),
@@ -136,6 +144,8 @@ class Router:
                 metered=options.get("metered", True) and not options.get("public"),
                 heavy=options.get("heavy", False),
                 atomic=is_atomic,
+                frequent=options.get("frequent", False),
+                useful_to=options.get("useful_to"),
                 returns_secret=options.get("returns_secret", False),
                 returns_list=returns_list,
                 resumable=resumable,

@@ -21,7 +21,12 @@ _CREDENTIAL = re.compile(r"(key|secret|token|password|credential|link|codes?)$",
 async def callable_at_rpc(client, api):
     """What admission lets in. The input is one that nothing takes, so no procedure runs."""
     candidates = [each.name for each in api.schemas.procedures if not why_no_tool(each)]
-    return {name for name in candidates if await client.outcome(name, noSuchField=1) not in _FORBIDDEN}
+    let_in = {name for name in candidates if await client.outcome(name, noSuchField=1) not in _FORBIDDEN}
+    # These two refuse some callers whatever the input.
+    for name, params in [("apiKeys.resetLimits", {"id": client.id}), ("persona.create", {"name": "made"})]:
+        if await client.outcome(name, **params) == "CEILING_EXCEEDED":
+            let_in.discard(name)
+    return let_in
 
 
 @pytest.mark.parametrize("procedures", [None, shop.__file__], ids=["built-ins", "an app"])
@@ -41,11 +46,23 @@ async def test_a_key_is_offered_exactly_what_it_may_call(serve, procedures):
     if not procedures:
         clients.append(await operator.new_tenant())
         await clients[-1].call("organization.update", keysMayManageKeys=False)
+        clients.append(await admin.new_key(role="admin", personaId=await admin.new_persona(), **everything))
     offers = [await tool_names(client) for client in clients]
     assert offers == [await callable_at_rpc(client, server.runtime.api) for client in clients]
     # The operator is offered what an admin is, and a plan bounds only an app's scopes.
-    assert len(set(map(frozenset, offers))) == 5
+    assert len(set(map(frozenset, offers))) == (5 if procedures else 6)
     assert not [name for name in offers[0] if name.startswith(("session.", "orgs."))]
+
+
+async def test_a_procedure_of_two_scopes_is_offered_only_with_both(serve, tmp_path):
+    # With the audit log left out, webhooks alone keep its scope in use.
+    app = tmp_path / "app.py"
+    app.write_text("from tenantrpc import App\napp = App(builtins=['apiKeys', 'webhooks'], scopes={})")
+    admin = await (await serve(procedures=str(app))).new_organization()
+    for scopes, outcome in [(["org:write"], "SCOPE_MISSING"), (["org:write", "audit:read"], "OK")]:
+        key = await admin.new_key(role="admin", scopes=scopes)
+        assert await key.outcome("webhooks.list") == outcome
+        assert ("webhooks.list" in await tool_names(key)) == (outcome == "OK")
 
 
 async def test_a_tool_that_is_not_offered_is_refused_with_the_cause(admin):
