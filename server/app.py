@@ -23,6 +23,7 @@ from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
+from server.services.chat.files.reader import open_file_reader
 from server.services.chat.model import open_model
 from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import sweeping
@@ -85,6 +86,7 @@ async def open_runtime(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
         ) as own_storage,
         open_model(settings) as model,
+        open_file_reader() as file_reader,
         open_state(api.app) as app_state,
     ):
         runtime = Runtime(
@@ -101,7 +103,7 @@ async def open_runtime(
             claims=claims,
             own_storage=own_storage,
             outbox=outbox,
-            resources=[model],
+            resources=[model, file_reader],
             app_state=app_state,
         )
         try:

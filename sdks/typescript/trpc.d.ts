@@ -350,6 +350,18 @@ type Procedures = {
      */
     create: trpc.TRPCMutationProcedure<{ input: types.SourcesCreateParams; output: types.Source; meta: object }>;
     /**
+     * Change a source's title or text. An absent field stays. Answers already given keep their citations.
+     *
+     * Needs the scope `sources:write`.
+     */
+    update: trpc.TRPCMutationProcedure<{ input: types.SourcesUpdateParams; output: types.Source; meta: object }>;
+    /**
+     * Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+     *
+     * Needs the scope `sources:write`.
+     */
+    readFile: trpc.TRPCMutationProcedure<{ input: types.SourcesReadFileParams; output: types.FileContents; meta: object }>;
+    /**
      * Delete a source. Answers that were already given keep their citations.
      *
      * Needs the scope `sources:write`.

@@ -60,6 +60,8 @@ class Options(TypedDict, total=False):
     """Tells the callers whom the handler does not always refuse. Only they are offered it at /mcp."""
     returns_secret: bool
     """Its result holds a credential, so it is not offered to agents at /mcp."""
+    takes_file: bool
+    """Its input holds a file in base64, so a caller with its scope may send more than --max-body-bytes."""
 
 
 class Router:
@@ -147,6 +149,7 @@ class Router:
                 frequent=options.get("frequent", False),
                 useful_to=options.get("useful_to"),
                 returns_secret=options.get("returns_secret", False),
+                takes_file=options.get("takes_file", False),
                 returns_list=returns_list,
                 resumable=resumable,
                 errors=tuple(options.get("errors", ())),

@@ -18,6 +18,7 @@ from server.spool import Piece
 from server.transports import replies, sse, superjson
 from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_direction
+from server.transports.file_bodies import FileBodyReader
 from server.transports.http import json_response, require_batch_size
 from server.transports.trpc_encoder import RESULT_IN_A_LINE, TrpcEncoder
 
@@ -58,6 +59,7 @@ class Trpc:
         self._streams = streams
         self._settings = settings
         self._bodies = BodyReader(pipeline.admission, settings)
+        self._files = FileBodyReader(pipeline, settings)
         self._transformed = transformed
         self._prefix = SUPERJSON_PREFIX if transformed else PLAIN_PREFIX
 
@@ -145,6 +147,10 @@ class Trpc:
     def _read_payload(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes]
     ) -> Awaitable[Any]:
+        if self._files.applies(request):
+            procedure = self._pipeline.find(state, request.path.removeprefix(self._prefix))
+            if procedure and procedure.takes_file:
+                return self._files.read_json(request, state, procedure.name)
         return self._bodies.read_json(request, state, query.get("input", b""))
 
     def _unwrap(self, payload: Any) -> Any:

@@ -120,7 +120,8 @@ class Client:
 
 def request_body(method: str, params: Any) -> bytes:
     call = {"jsonrpc": "2.0", "id": 1, "method": method, "params": {} if params is None else params}
-    return json.dumps(call, separators=(",", ":")).encode()
+    # Unescaped, since a long text that is not ASCII would otherwise outgrow the body limit.
+    return json.dumps(call, separators=(",", ":"), ensure_ascii=False).encode(errors="backslashreplace")
 
 
 def _variable(name: str) -> str:

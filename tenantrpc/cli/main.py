@@ -18,6 +18,7 @@ from tenantrpc.cli.orgs import orgs
 from tenantrpc.cli.plans import plans
 from tenantrpc.cli.sdk import sdk
 from tenantrpc.cli.serve import serve
+from tenantrpc.cli.sources import sources
 from tenantrpc.cli.usage import usage
 
 
@@ -32,6 +33,7 @@ from tenantrpc.cli.usage import usage
         backup,
         restore,
         keys,
+        sources,
         call,
         openrpc,
         openapi,

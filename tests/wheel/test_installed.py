@@ -11,6 +11,7 @@ import pytest
 from yarl import URL
 
 from tests.support.api import Client
+from tests.support.pdfs import lines, pdf, upload
 from tests.support.processes import ROOT, ServerProcess, wait_for
 from tests.support.streams import subscribe
 from tests.wheel.installation import Installation, run
@@ -158,6 +159,11 @@ async def test_json_rpc_serves_built_in_procedures_and_the_projects(client):
     assert (await client.call("shop.order", item="tea"))["item"] == "tea"
     assert (await client.refused("shop.order", item="unicorn")).message == "We have none."
     assert (await reader.refused("shop.order", item="tea")).status == 403
+
+
+async def test_a_pdf_is_read_in_a_child_process(client):
+    contents = await client.call("sources.readFile", **upload(pdf(lines("Refunds take a week."))))
+    assert contents["parts"] == [{"title": "Policy", "text": "Refunds take a week."}]
 
 
 async def test_trpc_serves_a_batch(client):

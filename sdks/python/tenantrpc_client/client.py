@@ -399,6 +399,20 @@ class _Sources_Sync:
         """
         return _t.cast('_models.Source', self._sender.call(_procedures.PROCEDURES["sources.create"], params))
 
+    def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _models.Source:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.Source', self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _models.FileContents:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.FileContents', self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
+
     def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _models.Deleted:
         """Delete a source. Answers that were already given keep their citations.
 
@@ -944,6 +958,20 @@ class _Sources_Async:
         """
         return _t.cast('_models.Source', await self._sender.call(_procedures.PROCEDURES["sources.create"], params))
 
+    async def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _models.Source:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.Source', await self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    async def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _models.FileContents:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.FileContents', await self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
+
     async def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _models.Deleted:
         """Delete a source. Answers that were already given keep their citations.
 
@@ -1449,6 +1477,20 @@ class _Sources_Batch:
         Needs the scope `sources:write`.
         """
         return _t.cast('_calls.Pending[_models.Source]', self._sender.call(_procedures.PROCEDURES["sources.create"], params))
+
+    def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _calls.Pending[_models.Source]:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Source]', self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _calls.Pending[_models.FileContents]:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_calls.Pending[_models.FileContents]', self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
 
     def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _calls.Pending[_models.Deleted]:
         """Delete a source. Answers that were already given keep their citations.

@@ -556,6 +556,26 @@ class SourcesListParams(_t.TypedDict):
     """Only this persona's sources."""
 
 
+class SourcesReadFileParams(_t.TypedDict):
+    """The input of `sources.readFile`."""
+    name: str
+    """The file's name, from which the titles are made."""
+    data: str
+    """The bytes of a text, Markdown or PDF file of up to 20 MB, in base64."""
+    encoding: _t.NotRequired[str | None]
+    """That of a text file with no byte-order mark. By default it is detected."""
+
+
+class SourcesUpdateParams(_t.TypedDict):
+    """The input of `sources.update`."""
+    id: str
+    """The source's id."""
+    title: _t.NotRequired[str]
+    """Shown in citations, and searched along with the text."""
+    text: _t.NotRequired[str]
+    """Plain text, up to 200,000 characters. It replaces the whole text."""
+
+
 class UsageGetParams(_t.TypedDict):
     """The input of `usage.get`."""
     interval: _t.NotRequired[_t.Literal["hour", "day"]]

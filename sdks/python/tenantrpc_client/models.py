@@ -35,6 +35,10 @@ class Answer(_results.Model):
     """`model`: a language model wrote it. `retrieval`: it is the matching passages as they stand."""
     citations: list[Citation]
     """The passages that the answer was made from, best match first."""
+    truncated: bool
+    """Whether the model ran out of tokens, so that `content` stops short."""
+    usage: TokenUsage | None
+    """Null unless a model wrote it and its provider gave counts."""
 
 
 class AnswerDone(_results.Model):
@@ -45,6 +49,10 @@ class AnswerDone(_results.Model):
     """`model`: a language model wrote it. `retrieval`: it is the matching passages as they stand."""
     citations: list[Citation]
     """The passages that the answer was made from, best match first."""
+    truncated: bool
+    """Whether the model ran out of tokens, so that `content` stops short."""
+    usage: TokenUsage | None
+    """Null unless a model wrote it and its provider gave counts."""
     type: _t.Literal["done"]
 
 
@@ -149,6 +157,10 @@ class BucketCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
     start: _dt.datetime
 
 
@@ -166,6 +178,10 @@ class ChatMessage(_results.Model):
     """Null for a user's message."""
     citations: list[Citation]
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
+    truncated: bool
+    """Whether the model ran out of tokens, so that `content` stops short."""
+    usage: TokenUsage | None
+    """Null unless a model wrote it and its provider gave counts."""
 
 
 class ChatMessagePage(_results.Model):
@@ -241,6 +257,24 @@ class FailedCall(_results.Model):
 class FieldChange(_results.Model):
     before: _t.Any
     after: _t.Any
+
+
+class FileContents(_results.Model):
+    parts: list[FilePart]
+    """One for each source to create. There are several if the text is too long for one."""
+    pages: int | None
+    """How many a PDF has. Null for a text file."""
+    encoding: str | None
+    """What a text file was read as. Null for a PDF."""
+    encoding_guessed: bool = _pydantic.Field(alias="encodingGuessed")
+    """If so, have a person look at the text, and call again with `encoding` if it is garbled."""
+    warnings: list[str]
+    """For a person to read: a guessed encoding, pages that were left out, a split."""
+
+
+class FilePart(_results.Model):
+    title: str
+    text: str
 
 
 class Identity(_results.Model):
@@ -358,6 +392,10 @@ class KeyCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
     key_id: str = _pydantic.Field(alias="keyId")
     name: str | None
     """The key's name now. Null for a caller who may not call `apiKeys.get`."""
@@ -475,6 +513,10 @@ class OutcomeCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
     outcome: str
     """`OK`, or the error's reason."""
 
@@ -523,6 +565,10 @@ class ProcedureCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
     procedure: str
 
 
@@ -569,6 +615,13 @@ class SourceSummaryPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class TokenUsage(_results.Model):
+    """The provider's own counts. One that it did not give is null."""
+    prompt_tokens: int | None = _pydantic.Field(alias="promptTokens")
+    completion_tokens: int | None = _pydantic.Field(alias="completionTokens")
+    """With those of the model's thoughts."""
+
+
 class TopKeys(_results.Model):
     since: _dt.datetime
     until: _dt.datetime
@@ -584,6 +637,8 @@ class Usage(_results.Model):
     total: int
     refused: int
     failed: int
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
 
@@ -599,6 +654,10 @@ class UsageBucket(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
 
 
 class UsageSummary(_results.Model):
@@ -607,6 +666,10 @@ class UsageSummary(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int = _pydantic.Field(alias="promptTokens")
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int = _pydantic.Field(alias="completionTokens")
+    """What it wrote."""
     interval: _results.Open[_t.Literal["hour", "day"]]
     since: _dt.datetime
     until: _dt.datetime

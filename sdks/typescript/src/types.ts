@@ -24,6 +24,10 @@ export interface Answer {
   mode: "model" | "retrieval";
   /** The passages that the answer was made from, best match first. */
   citations: Citation[];
+  /** Whether the model ran out of tokens, so that `content` stops short. */
+  truncated: boolean;
+  /** Null unless a model wrote it and its provider gave counts. */
+  usage: TokenUsage | null;
 }
 
 /** The last event: the whole answer, now stored. */
@@ -34,6 +38,10 @@ export interface AnswerDone {
   mode: "model" | "retrieval";
   /** The passages that the answer was made from, best match first. */
   citations: Citation[];
+  /** Whether the model ran out of tokens, so that `content` stops short. */
+  truncated: boolean;
+  /** Null unless a model wrote it and its provider gave counts. */
+  usage: TokenUsage | null;
   type: "done";
 }
 
@@ -403,6 +411,10 @@ export interface BucketCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
   start: Date;
 }
 
@@ -460,6 +472,10 @@ export interface ChatMessage {
   mode: "model" | "retrieval" | null;
   citations: Citation[];
   createdAt: Date;
+  /** Whether the model ran out of tokens, so that `content` stops short. */
+  truncated: boolean;
+  /** Null unless a model wrote it and its provider gave counts. */
+  usage: TokenUsage | null;
 }
 
 export interface ChatMessagePage {
@@ -569,6 +585,24 @@ export interface FailedCall {
 export interface FieldChange {
   before: unknown;
   after: unknown;
+}
+
+export interface FileContents {
+  /** One for each source to create. There are several if the text is too long for one. */
+  parts: FilePart[];
+  /** How many a PDF has. Null for a text file. */
+  pages: number | null;
+  /** What a text file was read as. Null for a PDF. */
+  encoding: string | null;
+  /** If so, have a person look at the text, and call again with `encoding` if it is garbled. */
+  encodingGuessed: boolean;
+  /** For a person to read: a guessed encoding, pages that were left out, a split. */
+  warnings: string[];
+}
+
+export interface FilePart {
+  title: string;
+  text: string;
 }
 
 export interface Identity {
@@ -739,6 +773,10 @@ export interface KeyCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
   keyId: string;
   /** The key's name now. Null for a caller who may not call `apiKeys.get`. */
   name: string | null;
@@ -971,6 +1009,10 @@ export interface OutcomeCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
   /** `OK`, or the error's reason. */
   outcome: string;
 }
@@ -1075,6 +1117,10 @@ export interface ProcedureCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
   procedure: string;
 }
 
@@ -1284,6 +1330,33 @@ export interface SourcesListParams {
   personaId?: string | null | undefined;
 }
 
+/** The input of `sources.readFile`. */
+export interface SourcesReadFileParams {
+  /** The file's name, from which the titles are made. */
+  name: string;
+  /** The bytes of a text, Markdown or PDF file of up to 20 MB, in base64. */
+  data: string;
+  /** That of a text file with no byte-order mark. By default it is detected. */
+  encoding?: string | null | undefined;
+}
+
+/** The input of `sources.update`. */
+export interface SourcesUpdateParams {
+  /** The source's id. */
+  id: string;
+  /** Shown in citations, and searched along with the text. */
+  title?: string | undefined;
+  /** Plain text, up to 200,000 characters. It replaces the whole text. */
+  text?: string | undefined;
+}
+
+/** The provider's own counts. One that it did not give is null. */
+export interface TokenUsage {
+  promptTokens: number | null;
+  /** With those of the model's thoughts. */
+  completionTokens: number | null;
+}
+
 export interface TopKeys {
   since: Date;
   until: Date;
@@ -1306,6 +1379,8 @@ export interface Usage {
   total: number;
   refused: number;
   failed: number;
+  promptTokens: number;
+  completionTokens: number;
   /** Oldest first. Buckets with no calls are left out. */
   items: UsageBucket[];
 }
@@ -1321,6 +1396,10 @@ export interface UsageBucket {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
 }
 
 /** The input of `usage.get`. */
@@ -1345,6 +1424,10 @@ export interface UsageSummary {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What the language model read for chat answers, by its provider's count. */
+  promptTokens: number;
+  /** What it wrote. */
+  completionTokens: number;
   interval: "hour" | "day";
   since: Date;
   until: Date;
