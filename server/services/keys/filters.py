@@ -28,7 +28,8 @@ def _found_by(ctx: Context, search: str) -> Document:
     holds = {"$regex": re.escape(search), "$options": "i"}
     ways: list[Document] = [{field: holds} for field in ("name", "start", "previous_start", "_id")]
     if lookup := lookup_named_by(ctx, search):
-        ways.append({"lookups": lookup})
+        # After its grace, only the start of an old secret is left.
+        ways += [{"lookups": lookup}, {"previous_start": {"$regex": f"_{re.escape(lookup)}$"}}]
     return {"$or": ways}
 
 

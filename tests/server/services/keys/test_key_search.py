@@ -24,3 +24,11 @@ async def test_keys_are_searched_filtered_and_paged_on_the_server(admin, strange
         made["disabled"],
         made["rotating"],
     ]
+
+
+async def test_a_rotated_secret_finds_its_key_however_it_is_pasted(admin, stranger):
+    key = await admin.new_key()
+    await admin.call("apiKeys.rotate", id=key.id, gracePeriodSeconds=0)
+    for text in (key.record["start"], f" {key.record['start']}\n", key.key):
+        assert [found["id"] for found in await admin.call("apiKeys.list", search=text)] == [key.id]
+        assert (await stranger.call("apiKeys.search", search=text))["total"] == 0
