@@ -83,7 +83,9 @@ class Drafter:
 
     def _read_field(self, draft: Draft, field: str, heading: str, cell: Any) -> None:
         if field in draft.headings:
-            raise ValueError(f"The column {draft.headings[field]} gives {field} too. Remove one of them")
+            raise ValueError(
+                f"The column {draft.headings[field]} gives {field} too. Merge the two, with the tighter value"
+            )
         draft.headings[field] = heading
         if field == "expiresAt":
             draft.key[field] = None if cell == "infinity" else self._time(cell)
