@@ -42,7 +42,7 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
 )
 async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organization:
     """Change the organization's name or settings. An absent field stays."""
-    return await settings.update(ctx, params, before_storing=policy_change.keep_ended)
+    return await settings.update(ctx, params, before_storing=policy_change.EndKeeper().keep_ended)
 
 
 members_router = Router("members", metered=False)

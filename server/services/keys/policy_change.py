@@ -1,39 +1,65 @@
 """Keeping ended what a policy has ended, when that policy changes.
 
 Policies are not written to keys. Loosening one would therefore bring back every secret that it had ended,
-however long ago and whoever holds it by now. So those ends are written down first, in the same change.
+however long ago and whoever holds it by now. So those ends are written down first. That alters no key's
+state, so a crash between two batches does no harm.
 """
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
-from server.auth.records import PolicyStep
+from server.auth.records import OrganizationRecord, PolicyStep
 from server.services.change import Change
 from server.services.keys.deadlines import policy_end_expression
 from server.store.database import Document
 from server.store.ids import now
 
-
-async def keep_ended(change: Change, settings: Collection[str]) -> None:
-    """Call it before `settings`, the names of those that differ, are stored."""
-    organization = change.organization
-    if "max_key_lifetime_days" in settings:
-        await _write_ends(change, organization.lifetime_steps, "created_at", "expires_at", {})
-    if "max_secret_age_days" in settings:
-        steps, in_grace = organization.secret_age_steps, {"previous_expires_at": {"$gt": now()}}
-        await _write_ends(change, steps, "rotated_at", "secret_ended_at", {})
-        await _write_ends(change, steps, "previous_issued_at", "previous_expires_at", in_grace)
+_KEYS_A_CHANGE = 2000
 
 
-async def _write_ends(
-    change: Change, steps: Sequence[PolicyStep], counted_from: str, field: str, among: Document
-) -> None:
-    if not steps:
-        return
-    end = policy_end_expression(steps, counted_from)
-    is_unwritten = {"$or": [{"$not": [f"${field}"]}, {"$gt": [f"${field}", end]}]}
-    where = among | {"revoked_at": None, "$expr": {"$and": [{"$lte": [end, now()]}, is_unwritten]}}
-    for row in await change.keys.aggregate(where, [{"$project": {"lookups": True}}]):
-        change.invalidated += row["lookups"]
-    pipeline: Any = [{"$set": {field: end}}]
-    await change.keys.update_all(where, pipeline)
+class _End(NamedTuple):
+    steps: list[PolicyStep]
+    counted_from: str
+    field: str
+    """Where it is written."""
+    among: Document
+
+
+class EndKeeper:
+    """Writes the ends for one change of settings, a batch in each transaction."""
+
+    def __init__(self) -> None:
+        self._last_ids: dict[str, str] = {}
+
+    async def keep_ended(self, change: Change, settings: Collection[str]) -> bool:
+        """Write a batch, and return whether `settings`, the names of those that differ, may be stored now.
+
+        They may once one look at all keys leaves nothing, since more can end between two batches.
+        """
+        is_done = True
+        for steps, counted_from, field, among in _ends(change.organization, settings):
+            end, after = policy_end_expression(steps, counted_from), self._last_ids.pop(field, "")
+            is_unwritten = {"$or": [{"$not": [f"${field}"]}, {"$gt": [f"${field}", end]}]}
+            has_ended = {"revoked_at": None, "$expr": {"$and": [{"$lte": [end, now()]}, is_unwritten]}}
+            rows = await change.keys.aggregate(
+                among | has_ended | {"_id": {"$gt": after}},
+                [{"$sort": {"_id": 1}}, {"$limit": _KEYS_A_CHANGE}, {"$project": {"lookups": True}}],
+            )
+            change.invalidated += [lookup for row in rows for lookup in row["lookups"]]
+            pipeline: Any = [{"$set": {field: end}}]
+            await change.keys.update_all({"_id": {"$in": [row["_id"] for row in rows]}}, pipeline)
+            if len(rows) == _KEYS_A_CHANGE:
+                self._last_ids[field] = rows[-1]["_id"]
+                return False
+            is_done = is_done and not after
+        return is_done
+
+
+def _ends(organization: OrganizationRecord, settings: Collection[str]) -> Iterator[_End]:
+    if "max_key_lifetime_days" in settings and (steps := organization.lifetime_steps):
+        yield _End(steps, "created_at", "expires_at", {})
+    if "max_secret_age_days" in settings and (steps := organization.secret_age_steps):
+        yield _End(steps, "rotated_at", "secret_ended_at", {})
+        yield _End(
+            steps, "previous_issued_at", "previous_expires_at", {"previous_expires_at": {"$gt": now()}}
+        )

@@ -23,12 +23,15 @@ async def update(
     ctx: Context,
     request: OrganizationUpdate,
     *,
-    before_storing: Callable[[Change, set[str]], Awaitable[None]],
+    before_storing: Callable[[Change, set[str]], Awaitable[bool]],
 ) -> Organization:
-    """Change the settings. `before_storing` runs in the same change, with the names of those that differ."""
+    """Change the settings. `before_storing` runs in the same change, with the names of those that differ.
+
+    While it returns False, only its own writes are committed, and it is called again in a new change.
+    """
     require_fresh_proof(ctx)
 
-    async def work(change: Change) -> Organization:
+    async def work(change: Change) -> Organization | None:
         is_tenants_key = ctx.key_id and not ctx.caller.is_operator
         if request.keys_may_manage_keys and is_tenants_key and not change.organization.keys_may_manage_keys:
             raise ApiError(
@@ -40,8 +43,11 @@ async def update(
             raise ApiError(
                 "SESSION_REQUIRED", "This organization manages keys and their policies in the dashboard only."
             )
-        await before_storing(change, differing)
+        if not await before_storing(change, differing):
+            return None
         await change_settings(change, "organization.updated", given)
         return Organization.model_validate(change.organization)
 
-    return await make_change(ctx, work)
+    while True:
+        if updated := await make_change(ctx, work):
+            return updated

@@ -3,7 +3,9 @@
 import pytest
 
 from server.auth.hashing import sha256_hex
+from server.services.keys import policy_change
 from server.services.operator.access import issue_admin_key
+from server.store.tenant import TenantCollection
 from tests.support.key_times import DAY, get_key, in_days, rotate
 
 # First, so that the admin key too is made at the time that stands still.
@@ -87,6 +89,27 @@ async def test_lifting_a_policy_frees_live_keys_and_brings_back_none(admin, boss
     clock.shift(400 * DAY)
     assert [await key.outcome() for key in (admin, younger, renewed)] == ["AUTH_INVALID_KEY", "OK", "OK"]
     assert await boss.outcome() == "OK"
+
+
+@BOTH
+async def test_the_ends_of_many_keys_are_kept_over_several_transactions(
+    admin, boss, clock, monkeypatch, setting, field
+):
+    await boss.call("organization.update", **{setting: 30})
+    await admin.call("apiKeys.import", keys=[{"name": "old", "hash": sha256_hex(text)} for text in "abcdef"])
+    ended_at, written, update_all = in_days(30), [], TenantCollection.update_all
+
+    async def count_and_update(keys, where, operators):
+        written.append(await keys.count(where))
+        await update_all(keys, where, operators)
+
+    monkeypatch.setattr(policy_change, "_KEYS_A_CHANGE", 3)
+    monkeypatch.setattr(TenantCollection, "update_all", count_and_update)
+    clock.shift(40 * DAY)
+    assert (await boss.call("organization.update", **{setting: None}))[setting] is None
+    assert (max(written), sum(written)) == (3, 7)
+    assert [key[field] for key in await boss.call("apiKeys.list", state="expired")] == [ended_at] * 7
+    assert len((await boss.call("audit.list", action="organization.updated"))["items"]) == 2
 
 
 async def test_no_call_gives_a_key_more_than_the_lifetime(admin, boss, clock):
