@@ -54,6 +54,7 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
                 # Written first, so that no crash leaves keys without them. Neither does harm alone.
                 made = change.organization.keys_ever_made + len(keys)
                 await change.update_organization(has_imported_keys=True, keys_ever_made=made)
+                change.invalidated.append(ctx.organization_id)
 
         await make_change(ctx, prepare)
         if request.dry_run:
@@ -96,23 +97,27 @@ async def _store(ctx: Context, keys: list[KeyRecord], checked_for: Caller) -> No
         await insert_keys(unlocked, keys, "key.imported")
 
     async def commit_under_lock(commit: Commit) -> None:
-        committed = False
+        may_be_stored = False
 
         async def approve(change: Change) -> None:
-            nonlocal committed
-            if not committed:
+            nonlocal may_be_stored
+            if not may_be_stored:
                 await _check_again(ctx, change, keys, checked_for)
+                may_be_stored = True
                 await commit()
-                committed = True
 
-        await make_change(ctx, approve)
+        try:
+            await make_change(ctx, approve)
+        finally:
+            # Here it outlasts the call, which a slow commit can get cut off as if by an outage.
+            if may_be_stored:
+                await make_change_in(ctx, ctx.organization_id, announce)
 
     async def announce(change: Change) -> None:
         # Makes every process forget that it has seen these keys refused.
         change.invalidated.append(ctx.organization_id)
 
     await database.transaction(write, seconds=_WRITING_SECONDS, commit_within=commit_under_lock)
-    await make_change_in(ctx, ctx.organization_id, announce)
 
 
 async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], checked_for: Caller) -> None:

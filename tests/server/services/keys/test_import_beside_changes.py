@@ -6,7 +6,11 @@ import secrets
 
 import pytest
 
+from schemas.errors import ApiError
+from server.auth.records import KEYS
 from server.services.keys import importing
+from server.store import database
+from tests.support.waiting import eventually
 
 
 @pytest.fixture
@@ -107,3 +111,41 @@ async def test_of_two_servers_that_import_one_file_one_is_told_so(serve, mongo_u
     both, (_, keys) = [admin, admin.but(url=(await serve(mongo_url=mongo_url)).url)], rows(300)
     outcomes = await asyncio.gather(*(each.outcome("apiKeys.import", keys=keys) for each in both))
     assert (sorted(outcomes), await imported(admin)) == (["INVALID_INPUT", "OK"], (300, 300))
+
+
+async def test_an_import_that_is_cut_off_as_it_commits_works_on_every_server(
+    serve, server, mongo_url, admin, monkeypatch
+):
+    """A large commit holds up the reads of the change log, which can look like an outage."""
+    (text,), keys = rows(1)
+    holders = [admin.but(key=text, url=each.url) for each in (server, await serve(mongo_url=mongo_url))]
+    await admin.call("apiKeys.import", keys=rows(1)[1])
+    commit, answered = database.commit_until, asyncio.Event()
+
+    async def slow_commit(session, deadline):
+        if len(await server.runtime.database[KEYS].distinct("_id", mine, session=session)) == 3:
+            monkeypatch.undo()
+            assert [await each.outcome() for each in holders] == ["AUTH_INVALID_KEY"] * 2
+            server.runtime.lease._declare_outage(database.StoreError())
+            await answered.wait()
+        await commit(session, deadline)
+
+    mine = {"organization_id": admin.org}
+    monkeypatch.setattr(database, "commit_until", slow_commit)
+    assert await admin.outcome("apiKeys.import", keys=keys) == "STORE_UNAVAILABLE"
+    answered.set()
+
+    async def works():
+        return [await each.outcome() for each in holders] == ["OK"] * 2
+
+    await eventually(works)
+
+
+async def test_a_first_import_works_though_its_server_dies_after_the_commit(admin, monkeypatch):
+    async def die(*_):
+        raise ApiError("STORE_UNAVAILABLE")
+
+    (text,), keys = rows(1)
+    monkeypatch.setattr(importing, "make_change_in", die)
+    assert await admin.outcome("apiKeys.import", keys=keys) == "STORE_UNAVAILABLE"
+    assert await admin.but(key=text).outcome() == "OK"
