@@ -73,18 +73,27 @@ _SRV_FAULTS = {
     ),
     r"invalid uri host|dns (label|name)": "mongodb+srv:// in --mongo-url takes a valid DNS name only.",
 }
-# A document before or after an update, a command, a transaction, its nesting, or its index entries.
-_TOO_LARGE_CODES = {15, 257, 388, 10334, 13548, 16732, 16733, 17280, 17419, 17420}
+# A document before or after an update, a command, its nesting, or its index entries.
+_TOO_LARGE_CODES = {15, 10334, 13548, 16732, 16733, 17280, 17419, 17420}
+# For the oplog, or for the cache.
+_TRANSACTION_TOO_LARGE_CODES = {257, 388}
 
 
 class ExplainedError(PyMongoError):
     """A fault whose text is our own, and safe to log."""
 
 
+def transaction_too_large() -> ApiError:
+    message = "That is more than MongoDB can write in one transaction. Send less at a time."
+    return ApiError("BODY_TOO_LARGE", message, tooLargeFor="transaction")
+
+
 def too_large(error: BaseException) -> ApiError | None:
     """Return a 413 if MongoDB or its driver refused something for its size. No retry can help that."""
     if isinstance(error, OperationFailure):
         faults = (error.details or {}).get("writeErrors") or [error.details or {}]
+        if any(fault.get("code") in _TRANSACTION_TOO_LARGE_CODES for fault in faults):
+            return transaction_too_large()
         refused = any(
             fault.get("code") in _TOO_LARGE_CODES
             or fault.get("errmsg", "").startswith("object to insert too large")
@@ -132,7 +141,7 @@ def _explain_refusal(error: OperationFailure) -> str:
     faults = details.get("writeErrors") or details.get("writeConcernErrors") or [details]
     code = faults[0].get("code", error.code)
     if too_large(error):
-        return "A document is larger than MongoDB allows."
+        return "A document or a transaction is larger than MongoDB allows."
     if code != 11000 and (cause := first_match(_BY_TEXT, faults[0].get("errmsg", str(error)))):
         return cause
     if code in _BY_CODE:

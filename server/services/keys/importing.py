@@ -26,11 +26,15 @@ from server.services.fresh_proof import throttle_new_secrets
 from server.services.keys.lifecycle import insert_keys
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
 from server.store.database import Commit, Session
+from server.store.mongo_faults import transaction_too_large
 from server.store.tenant import TenantCollection
 
 _ISSUES_A_ROW = 5
 # Just under MongoDB's own limit on a transaction.
 _WRITING_SECONDS = 55
+# As JSON. With their audit events, indexes and webhook events, so many bytes of keys nearly fill the room
+# that `server.store.mongod` gives to transactions.
+_MOST_BYTES_EMBEDDED = 22_000_000
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
@@ -47,6 +51,8 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
     async with ctx.runtime.lock(f"{ctx.organization_id}/import"):
         checked_for = ctx.caller
         keys, remaining = await _checked(ctx, request.keys)
+        if ctx.runtime.settings.mongo_url is None:
+            await _require_room(ctx, keys)
 
         async def prepare(change: Change) -> None:
             await require_under_key_caps(change, keys)
@@ -62,6 +68,15 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         await _charge_used_calls(ctx, keys, remaining)
         await _store(ctx, keys, checked_for)
     return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
+
+
+async def _require_room(ctx: Context, keys: list[KeyRecord]) -> None:
+    """Refuse what the embedded MongoDB would, but only after it had held up every tenant for seconds."""
+    size = 0
+    async for key in ctx.share.paced(keys):
+        size += len(orjson.dumps(key.fields() | {"metadata": orjson.Fragment(key.metadata)}))
+        if size > _MOST_BYTES_EMBEDDED:
+            raise transaction_too_large()
 
 
 async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
