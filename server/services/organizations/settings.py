@@ -39,9 +39,10 @@ async def update(
             )
         given = request.given()
         differing = {name for name, value in given.items() if value != getattr(change.organization, name)}
-        if differing & POLICIES.keys() and is_tenants_key and not change.organization.keys_may_manage_keys:
+        is_policy = differing & {*POLICIES, "require_second_factor"}
+        if is_policy and is_tenants_key and not change.organization.keys_may_manage_keys:
             raise ApiError(
-                "SESSION_REQUIRED", "This organization manages keys and their policies in the dashboard only."
+                "SESSION_REQUIRED", "This organization manages keys and policies in the dashboard only."
             )
         if not await before_storing(change, differing):
             return None

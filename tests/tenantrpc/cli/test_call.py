@@ -98,7 +98,7 @@ async def test_completion_knows_commands_procedures_and_keys(cli, admin):
         return [word.removeprefix("plain,") for word in done.stdout.split()]
 
     assert "_TENANTRPC_COMPLETE=bash_complete" in (await cli("completion", "bash")).stdout
-    assert await complete("keys r") == ["revoke", "rotate"]
+    assert await complete("keys r") == ["report-leak", "revoke", "rotate"]
     assert await complete("call invoices.p") == ["invoices.pay"]
     assert await complete("keys revoke k") == [admin.id]
     assert await complete("keys revoke k", TENANTRPC_API_KEY="wrong") == []

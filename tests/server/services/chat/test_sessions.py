@@ -9,7 +9,7 @@ async def test_sessions_are_listed_newest_first_and_deleted(admin):
     persona, other = await admin.new_persona(), await admin.new_persona()
     first = await admin.call("chat.createSession", personaId=persona, title="First")
     second = await admin.call("chat.createSession", personaId=other)
-    assert set(first) == {"id", "personaId", "title", "createdAt"}
+    assert set(first) == {"id", "personaId", "title", "createdAt", "subject"}
     assert await admin.call("chat.getSession", sessionId=first["id"]) == first
     assert await session_ids(admin) == [second["id"], first["id"]]
     assert await session_ids(admin, personaId=persona) == [first["id"]]

@@ -34,6 +34,7 @@ async def test_policies_are_off_until_an_admin_gives_whole_days(admin):
     event = (await admin.call("audit.list", action="organization.updated"))["items"][0]
     assert event["changes"].keys() == {"keysMayManageKeys", "maxSecretAgeDays"}
     assert await admin.outcome("organization.update", maxSecretAgeDays=None) == "SESSION_REQUIRED"
+    assert await admin.outcome("organization.update", requireSecondFactor=True) == "SESSION_REQUIRED"
 
 
 @BOTH
