@@ -8,6 +8,8 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import stage
+from benchmarks.activity import activity
+from benchmarks.key_list import key_list
 from benchmarks.load import Sample, Target, run_wrk, warm
 from benchmarks.neighbours import neighbours
 from benchmarks.records import records
@@ -157,5 +159,7 @@ CASES = {
     "flood": flood,
     "waits": waits,
     "records": records,
+    "activity": activity,
+    "key-list": key_list,
     "neighbours": neighbours,
 }

@@ -62,6 +62,7 @@ ERRORS: dict[str, ErrorKind] = {
         KEY_LIMIT_REACHED="No more keys are allowed. Revoke one, or raise the organization's cap.",
         KEY_REVOKED="This key was revoked and cannot change. Create a new one.",
         MEMBER_LIMIT_REACHED="The plan allows no more members. Remove one, or move to a larger plan.",
+        WEBHOOK_LIMIT_REACHED="No more webhook endpoints are allowed. Delete one first.",
         PLAN_IN_USE="Organizations are on this plan. Move them to another one first.",
         LAST_ADMIN="This is the last active admin. Make another member an admin first.",
         SECOND_FACTOR_IN_USE="This is your last second factor. Add another, or turn it off first.",
@@ -98,6 +99,7 @@ LISTED_REASONS = (
     "MODEL_FAILED",
     "PLAN_IN_USE",
     "SECOND_FACTOR_IN_USE",
+    "WEBHOOK_LIMIT_REACHED",
 )
 
 # Usage counts these beside the reasons.
