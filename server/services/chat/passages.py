@@ -1,13 +1,20 @@
-"""Cutting a source into passages, and turning a message into a search for them."""
+"""Cutting a source into passages."""
 
 import re
+import unicodedata
 
 PASSAGE_CHARACTERS = 1000
 
-# Best first: between paragraphs, sentences, lines, words.
-_BREAKS = [re.compile(pattern) for pattern in (r"\n\s*\n", r"[.!?]\s|\u3002", r"\n", r"\s")]
-# To $text, quotes make a phrase that must match, and a minus a word that must not.
-_OPERATORS = str.maketrans('"-\\', "   ")
+# Chinese and Japanese, Indic, Arabic and Urdu, Armenian, Ethiopic, Burmese, Khmer.
+_FULL_STOPS = "\u3002\uff01\uff1f\uff61\u0964\u0965\u061f\u06d4\u0589\u1362\u104b\u17d4"
+SENTENCE_END = rf"[.!?]\s|[{_FULL_STOPS}][」』”\uff09]*"
+
+# Best first: between paragraphs, sentences, lines, clauses of text without spaces, words.
+_BREAKS = [
+    re.compile(pattern)
+    for pattern in (r"\n\s*\n", SENTENCE_END, r"\n", r"[\u3001\uff0c\uff1b\u104a]", r"[\s\u200b]")
+]
+_MOST_MARKS = 8
 
 
 def split(text: str) -> list[str]:
@@ -23,12 +30,11 @@ def split(text: str) -> list[str]:
 
 def _end_of_passage(text: str, start: int) -> int:
     furthest = start + PASSAGE_CHARACTERS
-    if furthest < len(text):
-        for pattern in _BREAKS:
-            if found := list(pattern.finditer(text, start + PASSAGE_CHARACTERS // 4, furthest)):
-                return found[-1].end()
-    return furthest
-
-
-def search_words(message: str) -> str:
-    return " ".join(dict.fromkeys(message.translate(_OPERATORS).split()))
+    if furthest >= len(text):
+        return furthest
+    for pattern in _BREAKS:
+        if found := list(pattern.finditer(text, start + PASSAGE_CHARACTERS // 4, furthest)):
+            return found[-1].end()
+    # Anywhere, but a letter keeps its marks.
+    ends = range(furthest, furthest - _MOST_MARKS, -1)
+    return next((end for end in ends if unicodedata.category(text[end])[0] != "M"), furthest)

@@ -1,11 +1,13 @@
 """Personas. A key that is bound to one sees no other."""
 
+from typing import NamedTuple, TypeVar
+
 from schemas.base import Page, PageRequest
 from schemas.chat import NewPersona, Persona, PersonaUpdate
 from schemas.errors import ApiError, not_found
 from server.auth.records import PERSONAS
 from server.rpc.context import Context
-from server.services.change import Change, make_change
+from server.services.change import Change, ChatTarget, Work, make_change
 from server.services.chat.cascade import (
     CHAT_MESSAGES,
     CHAT_SESSIONS,
@@ -23,7 +25,25 @@ from server.store.ids import new_id, now
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection, with_id
 
+T = TypeVar("T")
+
+REMEMBERED_CHANGES = 256
+
 declare_index(PERSONAS, "organization_id", "environment", "_id")
+
+
+class SourceChanges(NamedTuple):
+    """By this, every server learns which parts of its search index are out of date."""
+
+    revision: int
+    """How many times the persona's sources have changed."""
+    latest: list[str]
+    """The ids of the last sources to change, oldest first."""
+
+    def since(self, revision: int) -> list[str] | None:
+        """None if that is too long ago."""
+        missed = self.revision - revision
+        return self.latest[len(self.latest) - missed :] if 0 <= missed <= len(self.latest) else None
 
 
 def _personas(ctx: Context, session: Session | None = None) -> TenantCollection:
@@ -32,10 +52,14 @@ def _personas(ctx: Context, session: Session | None = None) -> TenantCollection:
     )
 
 
-def _persona(found: Document | None) -> Persona:
+def _required(found: Document | None) -> Document:
     if found is None:
         raise not_found("persona")
-    return Persona.model_validate(with_id(found))
+    return found
+
+
+def _persona(found: Document | None) -> Persona:
+    return Persona.model_validate(with_id(_required(found)))
 
 
 async def require(ctx: Context, persona_id: str) -> Persona:
@@ -47,13 +71,44 @@ async def lock(ctx: Context, persona_id: str, session: Session) -> None:
     _persona(await _personas(ctx, session).update({"_id": persona_id}, TOUCH))
 
 
+async def change_source(ctx: Context, persona_id: str, source_id: str, work: Work[T]) -> T:
+    """Run `work` as a change to one of a persona's sources."""
+    noted = {
+        "$inc": {"revision": 1, "sources_revision": 1},
+        "$push": {"changed_sources": {"$each": [source_id], "$slice": -REMEMBERED_CHANGES}},
+    }
+    return await _change(ctx, persona_id, work, noted)
+
+
+async def source_changes(ctx: Context, persona_id: str) -> SourceChanges:
+    found = _required(await _personas(ctx).get(persona_id))
+    return SourceChanges(found.get("sources_revision", 0), found.get("changed_sources", []))
+
+
+async def _change(ctx: Context, persona_id: str, work: Work[T], operators: Document = TOUCH) -> T:
+    async def lock_first(session: Session) -> None:
+        _persona(await _personas(ctx, session).update({"_id": persona_id}, operators))
+
+    async with row_lock(ctx, persona_id):
+        return await make_change(ctx, work, lock_first)
+
+
+def _audited(persona: Document) -> Document:
+    """The log is read under another scope than the instructions, so a number shows that they changed."""
+    return {"name": persona["name"], "instructions_version": persona.get("instructions_version", 1)}
+
+
+def _target(ctx: Context, persona: Document) -> ChatTarget:
+    return ChatTarget(persona["_id"], persona["name"], ctx.environment, persona["_id"])
+
+
 async def filter_by(ctx: Context, persona_id: str | None) -> Document | None:
     """The filter for a list's optional `personaId`."""
     return {"persona_id": (await require(ctx, persona_id)).id} if persona_id else None
 
 
 async def list_personas(ctx: Context, request: PageRequest) -> Page[Persona]:
-    found, cursor = await _personas(ctx).page(request)
+    found, cursor = await _personas(ctx).page(request, without=["changed_sources"])
     return Page[Persona](items=[_persona(each) for each in found], next_cursor=cursor)
 
 
@@ -63,25 +118,39 @@ async def create(ctx: Context, request: NewPersona) -> Persona:
             "CEILING_EXCEEDED", "A key that is bound to a persona cannot make another. Use a wider key."
         )
     document = {"_id": new_id("per"), **dict(request), "created_at": now()}
-    await _personas(ctx).insert(document)
+
+    async def work(change: Change) -> None:
+        await _personas(ctx, change.session).insert(document)
+        change.record("persona.created", _target(ctx, document), None, _audited(document))
+
+    await make_change(ctx, work)
     return _persona(document)
 
 
 async def update(ctx: Context, request: PersonaUpdate) -> Persona:
-    fields = request.given()
-    return _persona(await _personas(ctx).set(fields.pop("id"), fields))
+    async def work(change: Change) -> Persona:
+        stored = _personas(ctx, change.session)
+        before = _required(await stored.get(request.id))
+        given = request.given().items()
+        fields = {name: value for name, value in given if name != "id" and value != before.get(name)}
+        if not fields:
+            return _persona(before)
+        if "instructions" in fields:
+            fields["instructions_version"] = before.get("instructions_version", 1) + 1
+        after = _required(await stored.set(request.id, fields))
+        change.record("persona.updated", _target(ctx, after), _audited(before), _audited(after))
+        return _persona(after)
+
+    return await _change(ctx, request.id, work)
 
 
 async def delete(ctx: Context, persona_id: str) -> None:
     async def work(change: Change) -> None:
-        if not await _personas(ctx, change.session).delete({"_id": persona_id}):
-            raise not_found("persona")
+        persona = _required(await _personas(ctx, change.session).take(persona_id))
+        change.record("persona.deleted", _target(ctx, persona), _audited(persona), None)
         swept = (SOURCES, CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
         await delete_later(ctx, swept, {"persona_id": persona_id}, change.session)
         await revoke_all(change, {"persona_id": persona_id})
 
-    async with row_lock(ctx, persona_id):
-        await make_change(
-            ctx, work, lambda session: _personas(ctx, session).update({"_id": persona_id}, TOUCH)
-        )
+    await _change(ctx, persona_id, work)
     await finish_deletions(ctx)

@@ -4,9 +4,10 @@ from schemas.base import Page
 from schemas.chat import Citation, NewSource, Source, SourceFilter, SourceSummary, SourceUpdate
 from schemas.errors import not_found
 from server.rpc.context import Context
+from server.services.change import Change, ChatTarget
 from server.services.chat import passages, personas
-from server.services.chat.cascade import PASSAGES, SOURCES, run_serialized
-from server.store.database import Session
+from server.services.chat.cascade import PASSAGES, SOURCES
+from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection, with_id
@@ -16,8 +17,6 @@ BEST_PASSAGES = 4
 declare_index(SOURCES, "organization_id", "environment", "_id")
 declare_index(SOURCES, "organization_id", "environment", "persona_id", "_id")
 declare_index(PASSAGES, "organization_id", "environment", "persona_id", "source_id")
-# MongoDB refuses a search of this index that does not name all three of its leading fields.
-declare_index(PASSAGES, "organization_id", "environment", "persona_id", ("title", "text"), ("text", "text"))
 
 
 def _sources(ctx: Context, session: Session | None = None) -> TenantCollection:
@@ -25,52 +24,82 @@ def _sources(ctx: Context, session: Session | None = None) -> TenantCollection:
     return ctx.tenant_data(SOURCES, visible=visible, session=session)
 
 
+def _source(found: Document | None) -> Source:
+    return Source.model_validate(with_id(_required(found)))
+
+
+def _required(found: Document | None) -> Document:
+    if found is None:
+        raise not_found("source")
+    return found
+
+
+def _passages(ctx: Context, source: Document, session: Session) -> TenantCollection:
+    own = {"persona_id": source["persona_id"], "source_id": source["_id"]}
+    return ctx.tenant_data(PASSAGES, visible=own, session=session)
+
+
+async def _add_passages(ctx: Context, source: Document, texts: list[str], session: Session) -> None:
+    shared = {"persona_id": source["persona_id"], "source_id": source["_id"], "title": source["title"]}
+    rows = [{"_id": f"{source['_id']}/{at:04}", **shared, "text": text} for at, text in enumerate(texts)]
+    if rows:
+        await _passages(ctx, source, session).insert(*rows)
+
+
+def _audited(source: Document) -> Document:
+    """An event holds none of the text, so a number shows that it changed."""
+    shown = {name: source[name] for name in ("persona_id", "title", "characters")}
+    return shown | {"text_version": source.get("text_version", 1)}
+
+
+def _target(ctx: Context, source: Document) -> ChatTarget:
+    return ChatTarget(source["_id"], source["title"], ctx.environment, source["persona_id"])
+
+
+async def _persona_of(ctx: Context, source_id: str) -> str:
+    found = await _sources(ctx).find({"_id": source_id}, without=["text"])
+    return str(_required(found[0] if found else None)["persona_id"])
+
+
 async def create(ctx: Context, request: NewSource) -> Source:
     source_id = new_id("src")
-    shared = {"persona_id": request.persona_id, "source_id": source_id, "title": request.title}
-    rows = [
-        {"_id": f"{source_id}/{index:04}", **shared, "text": text}
-        for index, text in enumerate(passages.split(request.text))
-    ]
     source = {"_id": source_id, **dict(request), "characters": len(request.text), "created_at": now()}
+    texts = passages.split(request.text)
 
-    async def work(session: Session) -> None:
-        await personas.lock(ctx, request.persona_id, session)
-        await _sources(ctx, session).insert(source)
-        await ctx.tenant_data(PASSAGES, session=session).insert(*rows)
+    async def work(change: Change) -> None:
+        await _sources(ctx, change.session).insert(source)
+        await _add_passages(ctx, source, texts, change.session)
+        change.record("source.created", _target(ctx, source), None, _audited(source))
 
-    await run_serialized(ctx, request.persona_id, work)
-    return Source.model_validate(with_id(source))
+    await personas.change_source(ctx, request.persona_id, source_id, work)
+    return _source(source)
 
 
 async def update(ctx: Context, request: SourceUpdate) -> Source:
-    fields = request.given()
-    source_id = fields.pop("id")
-    if "text" in fields:
-        fields["characters"] = len(fields["text"])
+    given = {name: value for name, value in request.given().items() if name != "id"}
+    texts = passages.split(given.get("text", ""))
 
-    async def work(session: Session) -> Source:
-        found = await _sources(ctx, session).set(source_id, fields)
-        if found is None:
-            raise not_found("source")
-        await personas.lock(ctx, found["persona_id"], session)
-        shared = {"persona_id": found["persona_id"], "source_id": source_id}
-        rows = [
-            {"_id": f"{source_id}/{index:04}", **shared, "title": found["title"], "text": text}
-            for index, text in enumerate(passages.split(found["text"]))
-        ]
-        await ctx.tenant_data(PASSAGES, session=session).delete(shared)
-        await ctx.tenant_data(PASSAGES, session=session).insert(*rows)
-        return Source.model_validate(with_id(found))
+    async def work(change: Change) -> Document:
+        before = _required(await _sources(ctx, change.session).get(request.id))
+        fields = {name: value for name, value in given.items() if value != before[name]}
+        if not fields:
+            return before
+        stored = _passages(ctx, before, change.session)
+        if "text" in fields:
+            fields |= {"characters": len(fields["text"]), "text_version": before.get("text_version", 1) + 1}
+            await stored.delete({})
+            await _add_passages(ctx, before | fields, texts, change.session)
+        else:
+            await stored.update_all({}, {"$set": fields})
+        after = _required(await _sources(ctx, change.session).set(request.id, fields))
+        change.record("source.updated", _target(ctx, after), _audited(before), _audited(after))
+        return after
 
-    return await run_serialized(ctx, source_id, work)
+    return _source(await personas.change_source(ctx, await _persona_of(ctx, request.id), request.id, work))
 
 
 async def require(ctx: Context, source_id: str) -> Source:
-    found = await _sources(ctx).get(source_id)
-    if found is None:
-        raise not_found("source")
-    return Source.model_validate(with_id(found))
+    return _source(await _sources(ctx).get(source_id))
 
 
 async def list_sources(ctx: Context, request: SourceFilter) -> Page[SourceSummary]:
@@ -81,20 +110,18 @@ async def list_sources(ctx: Context, request: SourceFilter) -> Page[SourceSummar
 
 
 async def delete(ctx: Context, source_id: str) -> None:
-    async def work(session: Session) -> None:
-        source = await _sources(ctx, session).take(source_id)
-        if source is None:
-            raise not_found("source")
-        where = {"persona_id": source["persona_id"], "source_id": source_id}
-        await ctx.tenant_data(PASSAGES, session=session).delete(where)
+    async def work(change: Change) -> None:
+        source = _required(await _sources(ctx, change.session).take(source_id))
+        await _passages(ctx, source, change.session).delete({})
+        change.record("source.deleted", _target(ctx, source), _audited(source), None)
 
-    await run_serialized(ctx, source_id, work)
+    await personas.change_source(ctx, await _persona_of(ctx, source_id), source_id, work)
 
 
 async def search(ctx: Context, persona_id: str, message: str) -> list[Citation]:
     """The passages that match `message` best, best first."""
-    found = await ctx.tenant_data(PASSAGES).aggregate(
-        {"persona_id": persona_id, "$text": {"$search": passages.search_words(message)}},
-        [{"$sort": {"score": {"$meta": "textScore"}, "_id": 1}}, {"$limit": BEST_PASSAGES}],
-    )
+    # Imported here, so that a process that never searches spends no time or memory on NumPy.
+    from server.services.chat.search.searcher import searcher_of
+
+    found = await searcher_of(ctx.runtime).search(ctx, persona_id, message, BEST_PASSAGES)
     return [Citation.model_validate(each) for each in found]

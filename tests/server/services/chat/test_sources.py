@@ -63,6 +63,7 @@ async def test_a_bound_key_reaches_no_other_personas_sources(admin):
     assert (await bound.call("sources.list"))["items"] == [mine]
     for method, params in [
         ("sources.get", {"id": theirs["id"]}),
+        ("sources.update", {"id": theirs["id"], "text": "Planted"}),
         ("sources.delete", {"id": theirs["id"]}),
         ("sources.list", {"personaId": other.persona}),
         ("sources.create", {"personaId": other.persona, "title": "Planted", "text": "Text"}),

@@ -1,0 +1,150 @@
+"""A process's search: the indexes that it keeps, within a bound on their memory, and the way through one."""
+
+import asyncio
+import contextlib
+from collections import Counter, OrderedDict
+from collections.abc import AsyncGenerator, AsyncIterator
+from typing import NamedTuple
+
+from server.rpc.context import Context
+from server.rpc.runtime import Runtime
+from server.services.chat import personas
+from server.services.chat.cascade import PASSAGES
+from server.services.chat.search.index import Block, Index, read_blocks
+from server.services.chat.search.ranking import CANDIDATES, Candidate, Query
+from server.shares import patience
+from server.store.database import Document
+from server.store.tenant import TenantCollection
+
+PROCESS_BYTES = 512 * 1024 * 1024
+PERSONA_BYTES = 384 * 1024 * 1024
+
+_LARGE_BYTES = 16 * 1024 * 1024
+
+
+class _Name(NamedTuple):
+    organization_id: str
+    environment: str
+    persona_id: str
+
+
+class Searcher:
+    def __init__(self) -> None:
+        self._indexes: OrderedDict[_Name, Index] = OrderedDict()
+        self.bytes_held: Counter[str] = Counter()
+        """By organization."""
+        self._large_builds = asyncio.Semaphore(2)
+
+    async def search(self, ctx: Context, persona_id: str, message: str, count: int) -> list[Document]:
+        """The `count` passages that match `message` best, best first."""
+        passages = ctx.tenant_data(PASSAGES, visible={"persona_id": persona_id})
+        index = await self._current_index(ctx, persona_id, passages)
+        if not index.blocks:
+            return []
+        await ctx.share.take_turn()
+        query = Query(message)
+        async for block in ctx.share.paced(index.blocks):
+            query.count_in(block.postings)
+        best: list[Candidate] = []
+
+        def consider(block: Block) -> None:
+            best[:] = sorted(best + query.best_in(block.postings, block.passage_ids))[:CANDIDATES]
+
+        async for block in ctx.share.paced(index.blocks):
+            consider(block)
+        if index.is_full:
+            async with (
+                _indexing(ctx),
+                contextlib.aclosing(read_blocks(passages, index.last_source_id)) as rest,
+            ):
+                async for block in rest:
+                    consider(block)
+
+        # The index holds no text, so whatever is cited is in the database at this moment.
+        ids = [candidate.passage_id for candidate in best]
+        found = await passages.find({"_id": {"$in": ids}}) if ids else []
+        if not found:
+            return []
+        await ctx.share.take_turn()
+        found.sort(key=lambda passage: ids.index(passage["_id"]))
+        return await query.choose(found, count, ctx.share)
+
+    async def _current_index(self, ctx: Context, persona_id: str, passages: TenantCollection) -> Index:
+        name = _Name(ctx.organization_id, ctx.environment, persona_id)
+        if index := await self._kept_if_current(ctx, name, passages):
+            return index
+        # It goes on if the caller leaves, or a client with a short time-out would never get an answer.
+        return await asyncio.shield(ctx.runtime.in_background(self._refresh(ctx, name, passages)))
+
+    async def _kept_if_current(self, ctx: Context, name: _Name, passages: TenantCollection) -> Index | None:
+        if name not in self._indexes:
+            return None
+        self._indexes.move_to_end(name)
+        index = self._indexes[name]
+        changes = await personas.source_changes(ctx, name.persona_id)
+        if changes.revision != index.revision:
+            return None
+        # During an upgrade, a server of an older release adds sources and leaves the revision as it is.
+        if not index.is_full and await passages.count({"source_id": {"$gt": index.last_source_id}}):
+            return None
+        return index
+
+    async def _refresh(self, ctx: Context, name: _Name, passages: TenantCollection) -> Index:
+        async with _indexing(ctx):
+            if index := await self._kept_if_current(ctx, name, passages):
+                return index
+            changes = await personas.source_changes(ctx, name.persona_id)
+            old = self._indexes.get(name)
+            changed = changes.since(old.revision) if old else None
+            kept = old if old and changed is not None else Index(0)
+            index = await self._build(changes.revision, kept.renewed(changed or [], passages))
+            self._keep(name, index)
+            return index
+
+    async def _build(self, revision: int, renewed: AsyncGenerator[tuple[Block, bool], None]) -> Index:
+        blocks: list[Block] = []
+        size = new_bytes = 0
+        async with contextlib.aclosing(renewed), contextlib.AsyncExitStack() as stack:
+            async for block, is_new in renewed:
+                if blocks and size + block.size > PERSONA_BYTES:
+                    return Index(revision, blocks, is_full=True)
+                blocks.append(block)
+                size += block.size
+                # Indexes that are being built take memory too, so the large ones queue.
+                if is_new and new_bytes <= _LARGE_BYTES < (new_bytes := new_bytes + block.size):
+                    await stack.enter_async_context(self._large_builds)
+        return Index(revision, blocks)
+
+    def _keep(self, name: _Name, index: Index) -> None:
+        """Room is made at the cost of the organization that holds the most."""
+        self._drop(name)
+        if index.blocks:
+            self._indexes[name] = index
+            self.bytes_held[name.organization_id] += index.size
+        while self.bytes_held.total() > PROCESS_BYTES:
+            ((largest, _),) = self.bytes_held.most_common(1)
+            self._drop(next(each for each in self._indexes if each.organization_id == largest))
+
+    def _drop(self, name: _Name) -> None:
+        if index := self._indexes.pop(name, None):
+            self.bytes_held[name.organization_id] -= index.size
+            if not self.bytes_held[name.organization_id]:
+                del self.bytes_held[name.organization_id]
+
+
+def searcher_of(runtime: Runtime) -> Searcher:
+    if (searcher := runtime.resource(Searcher)) is None:
+        runtime.resources.append(searcher := Searcher())
+    return searcher
+
+
+@contextlib.asynccontextmanager
+async def _indexing(ctx: Context) -> AsyncIterator[None]:
+    """An organization has one persona indexed at a time."""
+    lock = ctx.runtime.lock(f"{ctx.organization_id}/indexing")
+    async with patience("searches"):
+        await lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
