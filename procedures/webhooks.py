@@ -1,7 +1,5 @@
 """The `webhooks` namespace, which tenants and the operator each have."""
 
-from typing import Any
-
 from schemas.base import Deleted, Page
 from schemas.webhooks import (
     Delivery,
@@ -18,19 +16,13 @@ from schemas.webhooks import (
     WebhookUpdate,
 )
 from server.rpc.context import Context
-from server.rpc.middleware import CallNext
 from server.rpc.router import Router
 from server.services.webhooks import endpoints, history
 
 
-async def _require_audit_scope(ctx: Context, params: Any, call_next: CallNext) -> Any:
-    """An endpoint is sent the audit log, so a caller that may not read that must not manage one."""
-    ctx.caller.require_scope("audit:read")
-    return await call_next()
-
-
 def webhooks_router(*, for_operator: bool) -> Router:
-    router = Router("webhooks", metered=False, middleware=[] if for_operator else [_require_audit_scope])
+    # An endpoint is sent the audit log, so a caller that may not read that must not manage one.
+    router = Router("webhooks", metered=False, also_needs=None if for_operator else "audit:read")
     scope = None if for_operator else "org:write"
     step_up = [] if for_operator else ["STEP_UP_REQUIRED"]
 

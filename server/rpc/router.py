@@ -29,6 +29,8 @@ class Options(TypedDict, total=False):
     """Reasons that the procedure raises itself, for the API's description."""
     example: dict[str, Any]
     """Params to show in the description, where ones made from the schema would mislead."""
+    also_needs: str | None
+    """A second scope that the caller must hold."""
     public: bool
     """Serve it to anyone, with no key, and no limit but `address_limit`."""
     address_limit: tuple[int, int]
@@ -40,9 +42,9 @@ class Options(TypedDict, total=False):
     before_second_factor: bool
     """Let in a session that has yet to turn on the second factor that its organization requires."""
     key_only: bool
-    """Refuse dashboard sessions: only a key may call it."""
+    """Refuse dashboard sessions and tokens: only a key may call it."""
     manages_keys: bool
-    """Refuse keys in an organization that has turned `keysMayManageKeys` off."""
+    """Refuse tokens, and keys in an organization that has turned `keysMayManageKeys` off."""
     cost: int
     """How many units a call spends from every limit and from credits. 1 by default."""
     metered: bool
@@ -127,6 +129,7 @@ class Router:
                 name=full_name,
                 kind=kind,
                 scope=scope,
+                scopes=tuple(filter(None, (scope, options.get("also_needs")))),
                 public=options.get("public", False),
                 session_only=options.get("session_only", False),
                 before_second_factor=options.get("before_second_factor", False),

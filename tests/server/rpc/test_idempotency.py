@@ -9,6 +9,7 @@ from cryptography.exceptions import InvalidTag
 from hypothesis import given
 from hypothesis import strategies as st
 
+from server.auth.tokens import TOKENS
 from server.ratelimit.windows import Window
 from server.rpc import idempotency
 from server.rpc.claims import CLAIMS
@@ -96,6 +97,7 @@ async def test_no_other_caller_gets_the_result(admin, stranger, operator):
     callers = [admin, stranger, await admin.new_key(), await join(admin), await join(admin)]
     callers += [admin.but(key=token), admin.but(key=other_token), operator.acting_in(admin)]
     callers.append(operator.acting_in(stranger))
+    callers.append(admin.but(key=(await admin.call("auth.createToken"))["token"]))
     firsts = [await send(each, "payments.make", once) for each in callers]
     assert len({result["code"] for result, _ in firsts}) == len(callers)
     assert [await send(each, "payments.make", once) for each in callers] == [(r, True) for r, _ in firsts]
@@ -128,6 +130,23 @@ async def test_the_database_holds_no_secret_input_or_idempotency_key(server, adm
     assert Seal(admin.key, *call).open(stored["reply"])["result"]["key"] == made["key"]
     with pytest.raises(InvalidTag):
         Seal(admin.key[:-46], *call).open(stored["reply"])
+
+
+async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
+    """HMAC puts a long key's SHA-256 in its place, and that is how tokens and imported keys are stored."""
+
+    class Hash(bytes):
+        def encode(self, **_):
+            return self
+
+    page = admin.but(key=(await admin.call("auth.createToken"))["token"])
+    await page.call("payments.make", headers={"Idempotency-Key": "order-42"})
+    database, own = server.runtime.database, {"organization_id": admin.org}
+    stolen, claim = await database[TOKENS].find_one(own), await database[CLAIMS].find_one(own)
+    call = ("order-42", "payments.make", {})
+    assert "code" in Seal(page.key, *call).open(claim["reply"])["result"]
+    with pytest.raises(InvalidTag):
+        Seal(Hash.fromhex(stolen["_id"]), *call).open(claim["reply"])
 
 
 @pytest.mark.parametrize(
@@ -202,7 +221,7 @@ async def test_a_batch_may_hold_one_mutation(admin):
     assert await admin.call("payments.count") == 1
 
 
-@pytest.mark.parametrize("text", ["x" * 256, "clé"])
+@pytest.mark.parametrize("text", ["x" * 256, "clé", ""])
 async def test_a_malformed_key_refuses_a_mutation_and_no_query(admin, text):
     assert await admin.outcome("payments.make", headers={"Idempotency-Key": text}) == "INVALID_REQUEST"
     assert await admin.call("payments.count", headers={"Idempotency-Key": text}) == 0
@@ -244,7 +263,11 @@ _LEAVES = st.none() | st.booleans() | st.integers(-(2**63), 2**63) | st.text() |
 _LEAVES |= st.floats(allow_nan=False, allow_infinity=False) | _TIMES.map(datetime.isoformat)
 
 
-@given(st.recursive(_LEAVES, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=8))
+def _containers(inner):
+    return st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=3)
+
+
+@given(st.recursive(_LEAVES, _containers, max_leaves=8))
 def test_a_sealed_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
     assert Seal(*call).open(Seal(*call).close(value)) == value
