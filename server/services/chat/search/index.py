@@ -16,7 +16,7 @@ from server.services.chat.search.ranking import searchable_passage
 from server.store.database import Document
 from server.store.tenant import TenantCollection
 
-BLOCK_PASSAGES = 256
+BLOCK_PASSAGES = 192
 """A block ends with the source that brings it to so many passages."""
 
 _BYTES_OF_AN_ID = 90

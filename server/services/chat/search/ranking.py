@@ -22,6 +22,8 @@ _GRAMMAR_WEIGHT = 0.4
 """For function words of scripts without spaces, which may also be parts of other words."""
 _SENTENCE_WEIGHT = 0.5
 _MOST_TERMS = 300
+_POSTINGS_A_PASSAGE = 12
+_POSTINGS_OF_ANY_PERSONA = 100_000
 _MOST_SENTENCES = 30
 _SENTENCES = re.compile(f"{SENTENCE_END}|\n\\s*\n")
 _GRAMMAR = re.compile(f"{UNSPACED_FUNCTION_WORDS.pattern}|[{HIRAGANA}]+")
@@ -69,11 +71,12 @@ class Query:
         self._passages += len(postings.lengths)
         self._characters += int(postings.lengths.sum())
 
-    def best_in(self, postings: Postings, passage_ids: Sequence[str]) -> list[Candidate]:
+    def best_in(self, postings: Postings, passage_ids: Sequence[str], at_least: float = 0) -> list[Candidate]:
         self._first_terms = self._first_terms or self._terms(function_words(set(self._words), set()))
         scores = postings.scores(*self._first_terms, self._characters / self._passages)
-        best = np.argsort(-scores, kind="stable")[:CANDIDATES].tolist()
-        return [Candidate(-float(scores[at]), passage_ids[at]) for at in best if scores[at]]
+        best = np.flatnonzero((scores > 0) & (scores >= at_least))
+        best = best[np.argsort(-scores[best], kind="stable")[:CANDIDATES]]
+        return [Candidate(-float(scores[at]), passage_ids[at]) for at in best.tolist()]
 
     async def choose(self, passages: Sequence[Document], count: int, share: Share) -> list[Document]:
         """The best `count` of the candidates that touch the message. They are given best first."""
@@ -112,5 +115,8 @@ class Query:
         weights = np.zeros(len(self._hashes))
         np.maximum.at(weights, self._term_of, self._kind_weights * weight_at[self._places])
         weights *= np.log1p((self._passages - self._frequencies + 0.5) / (self._frequencies + 0.5))
-        best = np.sort(np.lexsort((-weights, self._frequencies == 0))[:_MOST_TERMS])
+        best = np.lexsort((-weights, self._frequencies == 0))[:_MOST_TERMS]
+        # Common terms cost the most and tell the least.
+        affordable = max(_POSTINGS_OF_ANY_PERSONA, _POSTINGS_A_PASSAGE * self._passages)
+        best = np.sort(best[np.cumsum(self._frequencies[best]) <= affordable])
         return self._hashes[best], weights[best]

@@ -48,7 +48,8 @@ class Searcher:
         best: list[Candidate] = []
 
         def consider(block: Block) -> None:
-            best[:] = sorted(best + query.best_in(block.postings, block.passage_ids))[:CANDIDATES]
+            at_least = -best[-1].negative_score if len(best) == CANDIDATES else 0
+            best[:] = sorted(best + query.best_in(block.postings, block.passage_ids, at_least))[:CANDIDATES]
 
         async for block in ctx.share.paced(index.blocks):
             consider(block)

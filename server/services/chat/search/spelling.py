@@ -17,6 +17,7 @@ _OPTIONAL_MARKS = re.compile(
     "[\u0300-\u036f\u0591-\u05c7\u0610-\u061a\u0640\u064b-\u065f\u0670\u093c\ufe00-\ufe0f]"
 )
 _ARABIC_ARTICLE = re.compile(r"(?<!\S)(?:[وف]?[بك]?ال|[وف]?لل)(?=\S\S)")
+_NOT_HAN = re.compile("[^\u4e00-\u9fff]+")
 _VIETNAMESE = re.compile("[\u1ea0-\u1ef9ơư]")
 _PLAIN_LETTERS = {
     **dict(zip("\u0131đłøðħæœ", [*"idlodh", "ae", "oe"], strict=True)),
@@ -40,6 +41,10 @@ class _Table(dict[int, str]):
             self.clear()
         self[code] = replacement = self._replace(chr(code))
         return replacement
+
+    def apply(self, text: str) -> str:
+        # Han characters never change, and are so many that looking them up is slow.
+        return _NOT_HAN.sub(lambda found: found[0].translate(self), text)
 
 
 def _as_spelled(character: str) -> str:
@@ -71,14 +76,14 @@ def spelled(text: str) -> str:
     # 18 letters, so the length is cut too.
     pieces = (text[at : at + _NORMALIZED_TOGETHER] for at in range(0, len(text), _NORMALIZED_TOGETHER))
     normal = "".join(unicodedata.normalize("NFKC", piece) for piece in pieces)[: 2 * len(text) + 32]
-    return " ".join(_RUNS.split(normal.translate(_SPELLED)))
+    return " ".join(_RUNS.split(_SPELLED.apply(normal)))
 
 
 def bare(words: str) -> str:
     """Spelled words without their accents, or the Arabic article."""
     if words.isascii():
         return words
-    words = words.translate(_BARE)
+    words = _BARE.apply(words)
     return _ARABIC_ARTICLE.sub("", words) if "ل" in words else words
 
 
