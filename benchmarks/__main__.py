@@ -13,7 +13,8 @@ from benchmarks.cases import CASES
 @click.option("--seconds", default=5, show_default=True, help="The length of one run.")
 def main(cases: tuple[str, ...], rounds: int, seconds: int) -> None:
     """Measure the given cases, or all of them."""
-    if missing := [program for program in ("wrk", "redis-server", "node") if not shutil.which(program)]:
+    needed = () if cases == ("search",) else ("wrk", "redis-server", "node")
+    if missing := [program for program in needed if not shutil.which(program)]:
         raise click.ClickException(f"Install {' and '.join(missing)} first.")
     for name in cases or CASES:
         with tempfile.TemporaryDirectory() as folder:

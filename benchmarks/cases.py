@@ -14,6 +14,7 @@ from benchmarks.load import Sample, Target, run_wrk, warm
 from benchmarks.neighbours import neighbours
 from benchmarks.records import records
 from benchmarks.report import print_table, take_turns
+from benchmarks.search import search
 from server.auth import key_format
 
 KEYS = 500
@@ -162,4 +163,5 @@ CASES = {
     "activity": activity,
     "key-list": key_list,
     "neighbours": neighbours,
+    "search": search,
 }

@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import orjson
 import psutil
 from pymongo import MongoClient
 
@@ -43,7 +44,7 @@ class Service:
     def call(self, caller: str, method: str, **params: Any) -> tuple[int, Any]:
         """`caller` is a line of a keys file. Returns the HTTP status and the result."""
         headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=True))
-        body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
+        body = orjson.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
         request = urllib.request.Request(f"http://127.0.0.1:{self.port}/rpc", body, headers)
         try:
             with urllib.request.urlopen(request, timeout=60) as response:
