@@ -124,7 +124,7 @@ type Procedures = {
   };
   audit: {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */

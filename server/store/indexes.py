@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from pymongo import TEXT, IndexModel
+from pymongo import IndexModel
 from pymongo.errors import OperationFailure
 
 from server.store.database import Database
@@ -28,7 +28,7 @@ async def create_indexes(database: Database) -> None:
     """Make the missing indexes that take no time, and begin the others.
 
     An empty collection gets all of its indexes here. So does data that has never had one, such as a
-    restored backup, get its unique and text indexes: calls would go wrong without them.
+    restored backup, get its unique indexes: calls would go wrong without them.
     """
     collections = indexed_collections(database)
     missing = await asyncio.gather(*(asyncio.to_thread(missing_indexes, each) for each in collections))
@@ -47,7 +47,7 @@ def missing_indexes(collection: BlockingCollection) -> list[IndexModel]:
     ready = [index.spec for index in stored_indexes(collection).values() if index.is_ready]
 
     def is_ready(model: IndexModel) -> bool:
-        # A text index stores its key in another form. The name stands for it.
+        # The name stands for the key.
         wanted = {name: value for name, value in model.document.items() if name != "key"}
         return any(all(spec.get(name) == value for name, value in wanted.items()) for spec in ready)
 
@@ -75,7 +75,7 @@ def _build_before_use(collection: BlockingCollection, models: list[IndexModel], 
 
 
 def _is_essential(model: IndexModel) -> bool:
-    return bool(model.document.get("unique")) or TEXT in model.document["key"].values()
+    return bool(model.document.get("unique"))
 
 
 def _expires(model: IndexModel) -> bool:

@@ -161,7 +161,7 @@ class _Audit_Sync:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -720,7 +720,7 @@ class _Audit_Async:
         self._sender = sender
 
     async def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -1271,7 +1271,7 @@ class _Audit_Batch:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _calls.Pending[_models.AuditEventPage]:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """

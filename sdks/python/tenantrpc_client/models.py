@@ -126,7 +126,7 @@ class AuditEvent(_results.Model):
     action: str
     actor: Actor
     target_id: str = _pydantic.Field(alias="targetId")
-    """The key, member, persona or organization that the event is about."""
+    """The key, member, persona, source or organization that the event is about."""
     target_name: str = _pydantic.Field(alias="targetName")
     environment: _results.Open[_t.Literal["live", "test"]]
     changes: dict[str, FieldChange]

@@ -143,7 +143,7 @@ const BATCH = {
   },
   audit: {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -606,7 +606,7 @@ export class Client {
 
   readonly audit = {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */

@@ -341,7 +341,7 @@ export interface AuditEvent {
   at: Date;
   action: string;
   actor: Actor;
-  /** The key, member, persona or organization that the event is about. */
+  /** The key, member, persona, source or organization that the event is about. */
   targetId: string;
   targetName: string;
   environment: "live" | "test";
@@ -369,7 +369,7 @@ export interface AuditListParams {
   limit?: number | undefined;
   /** Only this action, such as `key.revoked`. */
   action?: string | null | undefined;
-  /** Only events about this key, member, persona or organization. */
+  /** Only events about this key, member, persona, source or organization. */
   targetId?: string | null | undefined;
   /** Only events caused by this key or signed-in member. */
   actorId?: string | null | undefined;

@@ -22,13 +22,17 @@ _FILTERS = {
 async def history(ctx: Context, collection: str) -> TenantCollection:
     """Return the caller's part of the audit log or the usage counts.
 
-    A live caller sees both environments' history, as it sees both environments' keys.
+    A live caller sees both environments' history, as it sees both environments' keys. A key that is
+    bound to a persona sees nothing of another, or of its sources.
     """
     await ctx.runtime.usage.flush(ctx.organization_id)
+    visible: Document = {"environment": "test"} if ctx.environment == "test" else {}
+    if ctx.persona_id and collection == AUDIT:
+        visible["about_persona"] = {"$in": [None, ctx.persona_id]}
     return TenantCollection(
         ctx.runtime.database[collection],
         {"organization_id": ctx.organization_id},
-        visible={"environment": "test"} if ctx.environment == "test" else None,
+        visible=visible,
     )
 
 
