@@ -24,11 +24,14 @@ from schemas.chat import (
     SourceFilter,
     SourceReference,
     SourceSummary,
+    SourceUpdate,
 )
+from schemas.source_files import FileContents, UploadedFile
 from server.rpc.context import Context
 from server.rpc.router import Router
 from server.rpc.streams import StreamContext
 from server.services.chat import answering, messages, personas, sessions, sources
+from server.services.chat.files.reader import read_file
 
 chat_router = Router("chat")
 
@@ -138,6 +141,20 @@ async def get_source(ctx: Context, params: SourceReference) -> Source:
 async def create_source(ctx: Context, params: NewSource) -> Source:
     """Give a persona a text to answer from. It can be found as soon as this returns."""
     return await sources.create(ctx, params)
+
+
+@sources_router.mutation("update", scope="sources:write", heavy=True, errors=["NOT_FOUND"])
+async def update_source(ctx: Context, params: SourceUpdate) -> Source:
+    """Change a source's title or text. An absent field stays. Answers already given keep their citations."""
+    return await sources.update(ctx, params)
+
+
+@sources_router.mutation(
+    "readFile", scope="sources:write", heavy=True, takes_file=True, errors=["FILE_UNREADABLE"]
+)
+async def read_source_file(ctx: Context, params: UploadedFile) -> FileContents:
+    """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing."""
+    return await read_file(ctx, params)
 
 
 @sources_router.mutation("delete", scope="sources:write", errors=["NOT_FOUND"])

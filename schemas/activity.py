@@ -32,7 +32,7 @@ class AuditEvent(Output):
     action: str = Field(examples=["key.updated"])
     actor: Actor
     target_id: str = Field(examples=["key_0663f1c2a4b5d07c1e9a52f3b8"])
-    """The key, member, persona or organization that the event is about."""
+    """The key, member, persona, source or organization that the event is about."""
     target_name: str
     environment: Environment
     changes: dict[str, FieldChange]
@@ -49,7 +49,7 @@ class AuditFilter(PageRequest):
     action: Label | None = None
     """Only this action, such as `key.revoked`."""
     target_id: Label | None = None
-    """Only events about this key, member, persona or organization."""
+    """Only events about this key, member, persona, source or organization."""
     actor_id: Label | None = None
     """Only events caused by this key or signed-in member."""
     since: Time | None = None
@@ -115,6 +115,10 @@ class UsageBucket(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int
+    """What it wrote."""
 
 
 class Usage(Output):
@@ -124,6 +128,8 @@ class Usage(Output):
     total: int
     refused: int
     failed: int
+    prompt_tokens: int
+    completion_tokens: int
     items: list[UsageBucket]
     """Oldest first. Buckets with no calls are left out."""
 
@@ -134,6 +140,10 @@ class CallCounts(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    prompt_tokens: int
+    """What the language model read for chat answers, by its provider's count."""
+    completion_tokens: int
+    """What it wrote."""
 
 
 class BucketCounts(CallCounts):

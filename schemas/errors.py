@@ -29,6 +29,7 @@ ERRORS: dict[str, ErrorKind] = {
         INVALID_REQUEST="The request is not a valid call. Fix it and send it again."),
     **_group("BAD_REQUEST", 400, -32602, "fix_request",
         INVALID_INPUT="The input is not valid. Fix the fields that `issues` lists.",
+        FILE_UNREADABLE="The file has no text that can be read. `cause` says why.",
         IDEMPOTENCY_MISMATCH="This Idempotency-Key was used for another call. Send a new one."),
     **_group("UNAUTHORIZED", 401, -32001, "no_retry",
         AUTH_MISSING_KEY="Send your API key in the X-API-Key header.",
@@ -92,6 +93,7 @@ ERRORS: dict[str, ErrorKind] = {
 
 # Only a few procedures raise these, so a document has them only if one of its procedures lists them.
 LISTED_REASONS = (
+    "FILE_UNREADABLE",
     "KEY_LIMIT_REACHED",
     "KEY_REVOKED",
     "LAST_ADMIN",

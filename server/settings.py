@@ -27,6 +27,7 @@ class Settings:
     llm_model: str | None = _setting(None, "The model that answers chat messages.")
     llm_api_key: str | None = _setting(None, "The model's API key. Prefer the variable.", secret=True)
     llm_timeout_seconds: int = _setting(60, "How long the model may take to answer.", min=1)
+    llm_thinks_first: bool = _setting(False, "The model thinks up to </think>, with no opening tag.")
     max_streams_per_key: int = _setting(10, "Open streams for each key, in each process.", min=1)
     max_body_bytes: int = _setting(1024 * 1024, "The largest request body.", min=1)
     max_url_bytes: int = _setting(32 * 1024, "The longest URL.", min=256)

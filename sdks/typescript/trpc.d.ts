@@ -124,7 +124,7 @@ type Procedures = {
   };
   audit: {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -349,6 +349,18 @@ type Procedures = {
      * Needs the scope `sources:write`.
      */
     create: trpc.TRPCMutationProcedure<{ input: types.SourcesCreateParams; output: types.Source; meta: object }>;
+    /**
+     * Change a source's title or text. An absent field stays. Answers already given keep their citations.
+     *
+     * Needs the scope `sources:write`.
+     */
+    update: trpc.TRPCMutationProcedure<{ input: types.SourcesUpdateParams; output: types.Source; meta: object }>;
+    /**
+     * Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+     *
+     * Needs the scope `sources:write`.
+     */
+    readFile: trpc.TRPCMutationProcedure<{ input: types.SourcesReadFileParams; output: types.FileContents; meta: object }>;
     /**
      * Delete a source. Answers that were already given keep their citations.
      *

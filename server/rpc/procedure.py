@@ -53,6 +53,7 @@ class Procedure:
     frequent: bool
     useful_to: Callable[[Caller], bool] | None
     returns_secret: bool
+    takes_file: bool
     returns_list: bool
     """Whether the result is a plain list, of which any part can be dumped alone."""
     resumable: bool
@@ -80,7 +81,12 @@ class Procedure:
 
     @property
     def takes_idempotency_key(self) -> bool:
-        """Any mutation but a sign-in, which has no secret yet by which to seal its password."""
+        """Any mutation but a sign-in, which has no secret yet by which to seal its password.
+
+        Nor the built-in one that reads a file: it stores nothing, and would be slow to seal.
+        """
+        if self.takes_file and self.is_built_in:
+            return False
         return self.kind == "mutation" and not (self.public and self.session_only)
 
     @property

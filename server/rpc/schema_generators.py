@@ -1,14 +1,16 @@
 """Where our JSON Schemas differ from those that pydantic would write."""
 
 import re
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from pydantic import PydanticInvalidForJsonSchema
-from pydantic.json_schema import GenerateJsonSchema
+from pydantic.json_schema import CoreModeRef, CoreRef, DefsRef, GenerateJsonSchema
 from pydantic_core.core_schema import ModelSchema
 
 from server.rpc.examples import Schema
+from server.rpc.model_names import renamed
 
 # "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
 PACKAGE_PREFIX = __name__.partition("server.")[0].replace(".", "__")
@@ -19,12 +21,19 @@ _BOUNDS = (
 )
 
 
-def generator_for(*, has_chat: bool, cautious: bool) -> type[GenerateJsonSchema]:
+def generator_for(*, has_chat: bool, cautious: bool, aside: Mapping[str, str]) -> type[GenerateJsonSchema]:
+    """`aside` renames the built-in models that leave their names to the app's."""
     bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
-    return type("Generator", tuple(bases), {})
+    return type("Generator", tuple(bases), {"aside": aside})
 
 
 class _Generator(GenerateJsonSchema):
+    aside: Mapping[str, str]
+
+    def get_defs_ref(self, core_mode_ref: CoreModeRef) -> DefsRef:
+        ref, mode = core_mode_ref
+        return super().get_defs_ref((CoreRef(renamed(ref, self.aside)), mode))
+
     def field_title_should_be_set(self, schema: object) -> bool:
         # SDK generators turn property titles into type names, which then collide.
         return False

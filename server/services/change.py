@@ -46,6 +46,15 @@ class Author(NamedTuple):
     request_id: str | None = None
 
 
+class ChatTarget(NamedTuple):
+    """A persona or one of its sources, as what an event is about."""
+
+    id: str
+    name: str
+    environment: str
+    persona_id: str
+
+
 OPERATOR = Author({"type": "operator", "id": None, "name": "Operator"})
 SERVER = Author({"type": "operator", "id": None, "name": "The server"})
 
@@ -92,7 +101,7 @@ class Change:
     def record(
         self,
         action: str,
-        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord | WebhookRecord,
+        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord | WebhookRecord | ChatTarget,
         before: Mapping[str, Any] | None = None,
         after: Mapping[str, Any] | None = None,
         *,
@@ -114,10 +123,11 @@ class Change:
                 **self.author._asdict(),
                 target_id=target.id,
                 target_name=target.name,
-                environment=target.environment if isinstance(target, KeyRecord) else "live",
+                environment=target.environment if isinstance(target, KeyRecord | ChatTarget) else "live",
                 # As text, because metadata may have names that MongoDB would read as operators.
                 changes=dumps(changes).decode(),
                 **({"operator_only": True} if operator_only else {}),
+                **({"about_persona": target.persona_id} if isinstance(target, ChatTarget) else {}),
             )
         )
 

@@ -19,6 +19,7 @@ from server.spool import Piece
 from server.transports import replies
 from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_wrapping
+from server.transports.file_bodies import FileBodyReader
 from server.transports.http import error_object, json_response, require_batch_size
 
 # Its import warns, which would show in an app's tests, and fail them under `-W error`.
@@ -74,6 +75,7 @@ class JsonRpc:
         self._admission = pipeline.admission
         self._settings = settings
         self._bodies = BodyReader(pipeline.admission, settings)
+        self._files = FileBodyReader(pipeline, settings)
         self._methods = _Methods(pipeline, streams)
 
     def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
@@ -83,7 +85,8 @@ class JsonRpc:
     async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
         if request.method != "POST":
             raise web.HTTPMethodNotAllowed(request.method, ["POST"])
-        message = await self._bodies.read_json(request, state)
+        reader = self._files if self._files.applies(request) else self._bodies
+        message = await reader.read_json(request, state)
         response: web.StreamResponse | None = None
         if isinstance(message, list):
             response = await self._answer_batch(request, state, message)

@@ -10,7 +10,6 @@ from pymongo.errors import NetworkTimeout
 
 from server.app import prepare_database
 from server.auth.records import KEYS
-from server.services.chat.cascade import PASSAGES
 from server.settings import Settings
 from server.store.database import connect
 from server.store.index_upkeep import finishing_indexes
@@ -136,17 +135,15 @@ async def test_an_abandoned_transaction_is_aborted_though_the_url_prefers_second
         assert await admin.outcome("apiKeys.create", name="blocked") == "OK"
 
 
-async def test_data_without_indexes_gets_the_unique_and_text_ones_before_it_is_served(members, stored):
+async def test_data_without_indexes_gets_the_unique_ones_before_it_is_served(members, stored):
     url = members.add_user("copied")
     copied = stored.client.copied
     copied.audit.insert_one({"at": datetime.now(UTC)})
-    copied[PASSAGES].insert_one({"text": "words"})
     with slow_builds(stored):
         starting = asyncio.ensure_future(prepare(url))
         assert not (await asyncio.wait([starting], timeout=4))[0]
     await starting
     assert "aggregate_1" in ready_indexes(copied.audit)
-    assert any("weights" in spec for spec in ready_indexes(copied[PASSAGES]).values())
     assert ready_indexes(copied[KEYS])["lookups_1"]["unique"]
 
 

@@ -281,6 +281,16 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "limit", "local": "limit"},
         {"name": "personaId", "local": "persona_id"},
     ],
+    "SourcesReadFileParams": [
+        {"name": "name", "local": "name", "required": True},
+        {"name": "data", "local": "data", "required": True},
+        {"name": "encoding", "local": "encoding"},
+    ],
+    "SourcesUpdateParams": [
+        {"name": "id", "local": "id", "required": True},
+        {"name": "title", "local": "title"},
+        {"name": "text", "local": "text"},
+    ],
     "UsageGetParams": [
         {"name": "interval", "local": "interval"},
         {"name": "since", "local": "since"},
@@ -387,6 +397,8 @@ _PersonaDeleteResult: _t.TypeAlias = _models.Deleted
 _SourcesListResult: _t.TypeAlias = _models.SourceSummaryPage
 _SourcesGetResult: _t.TypeAlias = _models.Source
 _SourcesCreateResult: _t.TypeAlias = _models.Source
+_SourcesUpdateResult: _t.TypeAlias = _models.Source
+_SourcesReadFileResult: _t.TypeAlias = _models.FileContents
 _SourcesDeleteResult: _t.TypeAlias = _models.Deleted
 _UsageGetResult: _t.TypeAlias = _models.Usage
 _UsageSummaryResult: _t.TypeAlias = _models.UsageSummary
@@ -447,6 +459,8 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "sources.list": _calls.Procedure("sources.list", "query", _ENCODER.following({"records": ["SourcesListParams"]}), _SourcesListResult, "nextCursor"),
     "sources.get": _calls.Procedure("sources.get", "query", _ENCODER.following({"records": ["SourcesGetParams"]}), _SourcesGetResult),
     "sources.create": _calls.Procedure("sources.create", "mutation", _ENCODER.following({"records": ["SourcesCreateParams"]}), _SourcesCreateResult),
+    "sources.update": _calls.Procedure("sources.update", "mutation", _ENCODER.following({"records": ["SourcesUpdateParams"]}), _SourcesUpdateResult),
+    "sources.readFile": _calls.Procedure("sources.readFile", "mutation", _ENCODER.following({"records": ["SourcesReadFileParams"]}), _SourcesReadFileResult),
     "sources.delete": _calls.Procedure("sources.delete", "mutation", _ENCODER.following({"records": ["SourcesDeleteParams"]}), _SourcesDeleteResult),
     "usage.get": _calls.Procedure("usage.get", "query", _ENCODER.following({"records": ["UsageGetParams"]}), _UsageGetResult),
     "usage.summary": _calls.Procedure("usage.summary", "query", _ENCODER.following({"records": ["UsageSummaryParams"]}), _UsageSummaryResult),

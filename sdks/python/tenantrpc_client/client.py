@@ -161,7 +161,7 @@ class _Audit_Sync:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -398,6 +398,20 @@ class _Sources_Sync:
         Needs the scope `sources:write`.
         """
         return _t.cast('_models.Source', self._sender.call(_procedures.PROCEDURES["sources.create"], params))
+
+    def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _models.Source:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.Source', self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _models.FileContents:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.FileContents', self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
 
     def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _models.Deleted:
         """Delete a source. Answers that were already given keep their citations.
@@ -706,7 +720,7 @@ class _Audit_Async:
         self._sender = sender
 
     async def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -943,6 +957,20 @@ class _Sources_Async:
         Needs the scope `sources:write`.
         """
         return _t.cast('_models.Source', await self._sender.call(_procedures.PROCEDURES["sources.create"], params))
+
+    async def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _models.Source:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.Source', await self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    async def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _models.FileContents:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_models.FileContents', await self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
 
     async def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _models.Deleted:
         """Delete a source. Answers that were already given keep their citations.
@@ -1243,7 +1271,7 @@ class _Audit_Batch:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _calls.Pending[_models.AuditEventPage]:
-        """Changes to keys, members and settings, and refusals of known keys, newest first.
+        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -1449,6 +1477,20 @@ class _Sources_Batch:
         Needs the scope `sources:write`.
         """
         return _t.cast('_calls.Pending[_models.Source]', self._sender.call(_procedures.PROCEDURES["sources.create"], params))
+
+    def update(self, /, **params: _t.Unpack[_inputs.SourcesUpdateParams]) -> _calls.Pending[_models.Source]:
+        """Change a source's title or text. An absent field stays. Answers already given keep their citations.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_calls.Pending[_models.Source]', self._sender.call(_procedures.PROCEDURES["sources.update"], params))
+
+    def read_file(self, /, **params: _t.Unpack[_inputs.SourcesReadFileParams]) -> _calls.Pending[_models.FileContents]:
+        """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+
+        Needs the scope `sources:write`.
+        """
+        return _t.cast('_calls.Pending[_models.FileContents]', self._sender.call(_procedures.PROCEDURES["sources.readFile"], params))
 
     def delete(self, /, **params: _t.Unpack[_inputs.SourcesDeleteParams]) -> _calls.Pending[_models.Deleted]:
         """Delete a source. Answers that were already given keep their citations.

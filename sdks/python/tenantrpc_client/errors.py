@@ -11,7 +11,7 @@ class BadGatewayError(_errors.ApiError, code="BAD_GATEWAY"):
 
 
 class BadRequestError(_errors.ApiError, code="BAD_REQUEST"):
-    """Known reasons: IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR."""
+    """Known reasons: FILE_UNREADABLE, IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR."""
 
 
 class ConflictError(_errors.ApiError, code="CONFLICT"):

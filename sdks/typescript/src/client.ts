@@ -143,7 +143,7 @@ const BATCH = {
   },
   audit: {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -329,6 +329,20 @@ const BATCH = {
      */
     create: (params: types.SourcesCreateParams): Call<types.Source> =>
       new Call(PROCEDURES["sources.create"], params, PLANS),
+    /**
+     * Change a source's title or text. An absent field stays. Answers already given keep their citations.
+     *
+     * Needs the scope `sources:write`.
+     */
+    update: (params: types.SourcesUpdateParams): Call<types.Source> =>
+      new Call(PROCEDURES["sources.update"], params, PLANS),
+    /**
+     * Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+     *
+     * Needs the scope `sources:write`.
+     */
+    readFile: (params: types.SourcesReadFileParams): Call<types.FileContents> =>
+      new Call(PROCEDURES["sources.readFile"], params, PLANS),
     /**
      * Delete a source. Answers that were already given keep their citations.
      *
@@ -592,7 +606,7 @@ export class Client {
 
   readonly audit = {
     /**
-     * Changes to keys, members and settings, and refusals of known keys, newest first.
+     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -809,6 +823,20 @@ export class Client {
      */
     create: (params: types.SourcesCreateParams, options?: CallOptions): Promise<types.Source> =>
       this.#sender.call(PROCEDURES["sources.create"], params, options),
+    /**
+     * Change a source's title or text. An absent field stays. Answers already given keep their citations.
+     *
+     * Needs the scope `sources:write`.
+     */
+    update: (params: types.SourcesUpdateParams, options?: CallOptions): Promise<types.Source> =>
+      this.#sender.call(PROCEDURES["sources.update"], params, options),
+    /**
+     * Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing.
+     *
+     * Needs the scope `sources:write`.
+     */
+    readFile: (params: types.SourcesReadFileParams, options?: CallOptions): Promise<types.FileContents> =>
+      this.#sender.call(PROCEDURES["sources.readFile"], params, options),
     /**
      * Delete a source. Answers that were already given keep their citations.
      *

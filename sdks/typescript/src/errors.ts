@@ -6,7 +6,7 @@ export class BadGatewayError extends ApiError {
   override name = "BadGatewayError";
 }
 
-/** Known reasons: IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
+/** Known reasons: FILE_UNREADABLE, IDEMPOTENCY_MISMATCH, INVALID_INPUT, INVALID_REQUEST, PARSE_ERROR. */
 export class BadRequestError extends ApiError {
   override name = "BadRequestError";
 }

@@ -96,7 +96,7 @@ HOLDINGS = (
     Holding(
         CHAT_MESSAGES,
         "chatMessage",
-        "_id environment persona_id session_id role content mode citations created_at",
+        "_id environment persona_id session_id role content mode citations truncated usage created_at",
         "environment persona_id session_id _id",
     ),
     Holding(MESSAGE_COUNTS, "messageCount", "environment month used", "environment month"),
@@ -105,9 +105,14 @@ HOLDINGS = (
         "auditEvent",
         "_id at action actor target_id target_name environment changes ip request_id reason count",
     ),
-    Holding(USAGE, "usage", "hour environment key_id procedure outcome refused count", "hour"),
+    Holding(
+        USAGE,
+        "usage",
+        "hour environment key_id procedure outcome refused count prompt_tokens completion_tokens",
+        "hour",
+    ),
     Holding(FAILURES, "failedCalls", "key_id reason refused calls", "key_id"),
-    Holding(BILLING, "billing", "hour count refused units calls", "hour"),
+    Holding(BILLING, "billing", "hour count refused units prompt_tokens completion_tokens calls", "hour"),
     # A grant's idempotency key is the operator's, and often names a payment.
     Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
     Holding(CHECKPOINTS, "spending", "ledger_id name counter", "organization_id"),

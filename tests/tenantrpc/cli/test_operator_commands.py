@@ -153,9 +153,19 @@ async def test_usage_comes_whole_in_every_format(command, server, operator, monk
     monkeypatch.setattr(reports, "_DOCUMENTS_A_PAGE", 1)
 
     assert list(csv.reader((await command("usage --month 2089-12 --csv")).splitlines())) == [
-        ["start", "organizationId", "name", "externalId", "count", "refused", "units"],
-        ["2089-12-01T00:00:00.000Z", first.org, "'=1+1;'@x,\"é\"\\x1b[2J", "'-7", "2", "0", "6"],
-        ["2089-12-01T00:00:00.000Z", second.org, "Plain", "", "2", "0", "10"],
+        [
+            "start",
+            "organizationId",
+            "name",
+            "externalId",
+            "count",
+            "refused",
+            "units",
+            "promptTokens",
+            "completionTokens",
+        ],
+        ["2089-12-01T00:00:00.000Z", first.org, "'=1+1;'@x,\"é\"\\x1b[2J", "'-7", "2", "0", "6", "0", "0"],
+        ["2089-12-01T00:00:00.000Z", second.org, "Plain", "", "2", "0", "10", "0", "0"],
     ]
     hours = await command("usage --since 2089-11-30 --until 2090-01-01T02:00+01:00 --interval hour --json")
     assert [(row["name"], row["units"]) for row in hours] == [(name, 3), ("Plain", 5)] * 4

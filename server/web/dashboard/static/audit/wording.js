@@ -36,20 +36,40 @@ const ACTIONS = {
   "organization.resumed": "Organization resumed",
   "organization.planChanged": "Plan changed",
   "credits.granted": "Credits added",
+  "persona.created": "Persona created",
+  "persona.updated": "Persona changed",
+  "persona.deleted": "Persona deleted",
+  "source.created": "Source added",
+  "source.updated": "Source changed",
+  "source.deleted": "Source deleted",
   "webhook.created": "Webhook added",
   "webhook.updated": "Webhook changed",
   "webhook.secretRotated": "Webhook secret rotated",
   "webhook.disabled": "Webhook turned off by the server",
   "webhook.deleted": "Webhook deleted",
 };
-const GROUPS = { key: "API keys", member: "Members", organization: "Organization", webhook: "Webhooks" };
+const GROUPS = {
+  key: "API keys",
+  member: "Members",
+  organization: "Organization",
+  persona: "Personas",
+  source: "Sources",
+  webhook: "Webhooks",
+};
 const ACTORS = {
   key: "API key",
   session: "Dashboard",
   reporter: "Someone with the secret",
   policy: "Automatic",
 };
-const KINDS = { key: "API key", mem: "Member", org: "Organization", whk: "Webhook" };
+const KINDS = {
+  key: "API key",
+  mem: "Member",
+  org: "Organization",
+  per: "Persona",
+  src: "Source",
+  whk: "Webhook",
+};
 const FIELDS = {
   allowedIps: "Allowed addresses",
   ownerId: "Owner",
