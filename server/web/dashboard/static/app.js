@@ -137,7 +137,7 @@ async function route() {
   leaving = new AbortController();
   const { signal } = leaving;
   closeDialogs();
-  const [address] = location.hash.split("?");
+  const [address, query] = location.hash.split("?");
   const [, path, id] = address.split("/");
   if (path === "invite") return show("Welcome", invitePage(id ?? ""));
   if (path === "portal") return show("Signing in", portalPage(id ?? ""));
@@ -160,7 +160,7 @@ async function route() {
   const section = path ? allowed.find((each) => each.path === path) : allowed[0];
   const page = id ? section?.detail : section?.page;
   const content =
-    page?.({ id, signal }) ??
+    page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
   show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
   remindOfDraft();
