@@ -7,6 +7,10 @@ _MARK = re.compile(r"```|</?(?:think|thinking|thought)>")
 _UNFINISHED_TAG = re.compile(r"</?[a-z]{0,8}(?:> ?)?\Z")
 _LONGEST_TAG = len("</thinking> ")
 _SENTENCE_GOES_ON = re.compile(" [a-z]")
+# What no answer starts with, and what a thought after part of an answer does start with.
+_AFTER_MENTION = re.compile("[.,;:)`\u3001\u3002\uff09\uff0c]")
+_THOUGHT_STARTS = re.compile(r"[\r\n\w]")
+_COLONS = (":", "\uff1a")
 _BOTH_NAMED = re.compile(r"<[a-z]+> (?:and|or) ")
 # What a thought ends with. A tag that is only spoken of follows a space, a quote or a word of Chinese.
 _LAST_OF_THOUGHT = re.compile("[\na-zA-Z0-9.!?)\u2026\u3002\uff01\uff1f]")
@@ -15,7 +19,8 @@ _LAST_OF_THOUGHT = re.compile("[\na-zA-Z0-9.!?)\u2026\u3002\uff01\uff1f]")
 class ThoughtFilter:
     """Is fed a model's text in pieces, and finds the same answer wherever they were cut.
 
-    A tag opens a thought at the start of a line, outside a code block. Anywhere else it is text.
+    A tag opens a thought at the start of a line, outside a code block. Anywhere else it is text,
+    and so is one that a colon introduces as an example.
     Some chat templates write the opening tag themselves, so the text begins inside a thought. `thinks_first`
     says so. Without it, that shows only at the closing tag, and what was passed on by then is `retracted`.
     """
@@ -28,6 +33,7 @@ class ThoughtFilter:
         self._is_blank = True
         self._unread = ""
         self._previous = "\n"
+        self._follows_colon = False
         self._in_code = False
         self._follows_thought = False
         self._has_met_tag = thinks_first
@@ -84,9 +90,12 @@ class ThoughtFilter:
                 self._keep(mark)
         elif mark == "```" or self._in_code:
             self._in_code ^= mark == "```"
+            self._has_met_tag |= mark == "<think>"
             self._keep(mark)
         elif mark.startswith("</"):
-            if not self._has_met_tag and not in_sentence and _LAST_OF_THOUGHT.match(self._previous):
+            is_mentioned = in_sentence or self._follows_colon or _AFTER_MENTION.match(following)
+            may_close = mark == "</think>" and not self._has_met_tag
+            if may_close and not is_mentioned and _LAST_OF_THOUGHT.match(self._previous):
                 self.retracted = sum(map(len, self._answer[: self._passed]))
                 self._answer, self._passed, self._is_blank = [], 0, True
                 self._close()
@@ -94,7 +103,8 @@ class ThoughtFilter:
                 self._keep(mark)
         else:
             self._has_met_tag = True
-            if self._is_blank or self._previous == "\n":
+            stands_apart = self._previous == "\n" and not self._follows_colon
+            if self._is_blank or (stands_apart and _THOUGHT_STARTS.match(following)):
                 self._closing_tag = f"</{mark[1:]}"
                 # If it is never closed, the tag was the subject of the answer.
                 self._may_be_answer = in_sentence or not self._is_blank
@@ -117,4 +127,6 @@ class ThoughtFilter:
         else:
             self._answer.append(text)
             self._follows_thought = False
+            if not text.isspace():
+                self._follows_colon = text.rstrip().endswith(_COLONS)
             self._is_blank = self._is_blank and text.isspace()

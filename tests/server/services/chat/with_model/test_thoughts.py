@@ -50,6 +50,14 @@ def test_a_thought_is_never_passed_on(text, answer):
         "The tag is:\n<think>\nThat is all.",
         "So:\n```xml\n<think>\nHm.\n</think>\n```\nSee?",
         "So:\n```\n</think>\n```",
+        "There are two.\n<think> opens it, and </think> closes it.",
+        "There are two.\n<think>: opens\n</think>: closes",
+        "It replies like this:\n\n<think>\nIts reasoning\n</think>\nIts answer",
+        "The closing tag is:\n</think>",
+        "Write `done</think>` to end it.",
+        "End it (with</think>).",
+        "Your XML must end in text</thought> Then save it.",
+        "Open with\n```\n<think>\n```\nand close with\n</think>\nThat is all.",
         "  <thinker> says 1 < 2 `` <thin",
     ],
 )
@@ -93,7 +101,7 @@ WORDS = [
     "`",
     "```",
     " and ",
-    *"\n aZ.é",
+    *"\n aZ.:é",
 ]
 
 
