@@ -12,6 +12,7 @@ from enum import Enum
 _TRY_AGAIN = "Try again; if it lasts, tell the operator."
 _REWORD = "Put the message another way."
 _LONGEST_WAIT_SECONDS = 86_400
+_LONGEST_REASON = 100
 _NUMBER = re.compile(r"[0-9]{1,20}(\.[0-9]+)?")
 
 
@@ -34,7 +35,6 @@ class Ending(Enum):
     PROMPT_TOO_LONG = ("found the prompt too long", "Shorten the message, or start a new session.")
     TOOL_CALL = ("tried to call a tool, and has none",)
     ERROR = ("reported an error",)
-    UNKNOWN = ("stopped for an unknown reason",)
 
     @property
     def fails(self) -> bool:
@@ -44,18 +44,16 @@ class Ending(Enum):
         return Unusable(*self.value)
 
 
-# Gateways pass on the words of the provider behind them, so OpenAI's own are not enough.
+# Providers have many words for each ending, so a reason is known by its parts. The first match counts.
 _FINISH_REASONS = {
-    Ending.WHOLE: "stop stop_sequence end_turn end eos eos_token complete completed finished normal",
-    Ending.TRUNCATED: "length model_length max_length max_tokens max_output_tokens token_limit "
-    "model_context_window_exceeded",
-    Ending.FILTERED: "content_filter content_filtered safety recitation blocklist prohibited_content spii "
-    "sensitive guardrail_intervened",
-    Ending.REFUSED: "refusal",
-    Ending.TOOL_CALL: "tool_calls tool_call tool_use function_call malformed_function_call",
-    Ending.ERROR: "error abort aborted cancelled canceled timeout network_error insufficient_system_resource",
+    Ending.FILTERED: re.compile("filter|safety|recitation|block|prohibit|spii|sensitive|guardrail|moderat"),
+    Ending.REFUSED: re.compile("refus"),
+    Ending.TOOL_CALL: re.compile("tool|function"),
+    Ending.ERROR: re.compile(
+        "error|abort|cancel|fail|interrupt|timed?_?out|insufficient|overload|incomplete|repetition|other"
+    ),
+    Ending.TRUNCATED: re.compile("length|max_?[a-z_]*token|token_?limit|context|truncat"),
 }
-_ENDINGS = {reason: ending for ending, reasons in _FINISH_REASONS.items() for reason in reasons.split()}
 _ERROR_CODES = {
     b'"content_filter"': Ending.FILTERED,
     b'"context_length_exceeded"': Ending.PROMPT_TOO_LONG,
@@ -65,9 +63,9 @@ _ERROR_CODES = {
 
 
 def ending_of(finish_reason: object) -> Ending:
-    """A reason may have a detail after a colon, as in `content_filter: RECITATION`."""
-    name = str(finish_reason).partition(":")[0].strip().lower().replace("-", "_")
-    return _ENDINGS.get(name, Ending.UNKNOWN)
+    """A word that names no fault is taken for `stop`, or a provider with its own could never answer."""
+    name = str(finish_reason)[:_LONGEST_REASON].lower().replace("-", "_")
+    return next((ending for ending, parts in _FINISH_REASONS.items() if parts.search(name)), Ending.WHOLE)
 
 
 def ending_of_rejection(body: bytes) -> Ending | None:

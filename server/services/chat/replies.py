@@ -109,8 +109,7 @@ class Reply:
         if reason := choice.get("finish_reason"):
             self._end(ending_of(reason))
             # OpenRouter gives the provider's own word too, and may have called a bad ending `stop`.
-            if (native := ending_of(choice.get("native_finish_reason"))) is not Ending.UNKNOWN:
-                self._end(native)
+            self._end(ending_of(choice.get("native_finish_reason")))
         if not (self.has_failed or self._has_refused):
             self._pass_on(self._thoughts.feed(text))
 

@@ -48,7 +48,7 @@ async def test_a_broken_answer_fails_with_its_cause_and_is_neither_stored_nor_co
         ("content filter", failing(400, {"error": {"code": "content_filter", "message": PROVIDER_KEY}})),
         ("prompt too long", failing(400, {"error": {"code": "context_length_exceeded"}})),
         ("reported an error", saying("Half", finish_reason="insufficient_system_resource")),
-        ("unknown reason", saying("Half", finish_reason=PROVIDER_KEY)),
+        ("reported an error", saying("Half", finish_reason=f"error: {PROVIDER_KEY}")),
         ("call a tool", saying("Let me look.", finish_reason="tool_calls")),
         ("refused to answer", saying(refusal=f"I cannot help with {PROVIDER_KEY}.")),
         ("before it began its answer", saying("<think>Let me", " see", finish_reason="length")),

@@ -62,6 +62,14 @@ def test_a_whole_answer_and_its_counts(frames):
 
 
 @pytest.mark.parametrize(
+    "reason", ["eos_token", "endTurn", "FINISH_REASON_STOP", "stop_word", "eog", "null", {"type": "stop"}]
+)
+def test_a_reason_that_names_no_fault_ends_a_whole_answer(reason):
+    answer, reply = read(FIVE, chunk(None, reason))
+    assert (answer, reply.truncated) == ("Five.", False)
+
+
+@pytest.mark.parametrize(
     "ending",
     [
         *(chunk(None, each) for each in ("length", "model_length", "MAX_TOKENS", "Length")),
@@ -92,7 +100,7 @@ def test_a_truncated_answer(ending):
         ("error", event(choices=[], x_groq={"error": "over_capacity"})),
         ("error", b"event: error\ndata: Out of memory\n\n"),
         ("error", b'error: {"code": 500}\n\n'),
-        *(("unknown", chunk(None, each)) for each in ("OTHER", 7, {"type": "stop"})),
+        *(("error", chunk(None, each)) for each in ("OTHER", "engine_aborted", {"type": "abort"})),
     ],
 )
 def test_a_bad_ending_stands_whatever_follows_and_keeps_its_counts(words, ending):
