@@ -1,6 +1,7 @@
 """The one kind of body that may exceed --max-body-bytes: a single call that carries a file in base64."""
 
 import asyncio
+import contextlib
 import re
 import string
 from typing import Any
@@ -20,6 +21,8 @@ from server.transports.bodies import CONTINUE
 
 _ENVELOPE_BYTES = 4096
 _MOST_BYTES = MAX_FILE_BYTES * 4 // 3 + _ENVELOPE_BYTES
+# How long the refusal of an oversized body may wait for its start, which could name a file's procedure.
+_NAMING_SECONDS = 2
 _STRETCH_BYTES = 1024 * 1024
 # With the backslash, since some encoders escape "/" and "+".
 _BASE64 = (string.ascii_letters + string.digits + "+/=\\").encode()
@@ -52,16 +55,15 @@ class FileBodyReader:
         size, body = request.content_length or 0, bytearray()
         if not state.credentials.are_given or "Content-Encoding" in request.headers:
             raise self._too_large()
-        if name is None:
-            body += await self._start(request, min(size, _ENVELOPE_BYTES))
-        procedure = self._procedure(state, name, body)
+        procedure = self._procedure(state, name or await self._read_method(request, body, size))
         await self._pipeline.admission.recheck(state, procedure)
         if size > _MOST_BYTES:
             raise ApiError("BODY_TOO_LARGE", FILE_TOO_LARGE)
         async with patience("large requests"):
             await state.share.parsed_bytes.take(size)
         state.parsed_bytes = size
-        body = body or bytearray(await self._start(request, min(size, _ENVELOPE_BYTES)))
+        if not body and _awaits_continue(request):
+            await request.writer.write(CONTINUE)
         await self._read_rest(request, state, body, size)
         await state.share.take_turn()
         try:
@@ -72,19 +74,25 @@ class FileBodyReader:
             raise self._too_large()
         return parsed
 
-    def _procedure(self, state: RequestState, name: str | None, start: bytearray) -> Procedure:
-        if name is None and (named := _METHOD.search(start)):
-            name = named[1].decode()
-        procedure = self._pipeline.find(state, name or "")
+    def _procedure(self, state: RequestState, name: str) -> Procedure:
+        procedure = self._pipeline.find(state, name)
         if not (procedure and procedure.takes_file) or procedure.public:
             raise self._too_large()
         return procedure
 
-    async def _start(self, request: web.BaseRequest, size: int) -> bytes:
-        if request.headers.get("Expect", "").lower() == "100-continue":
+    async def _read_method(self, request: web.BaseRequest, body: bytearray, size: int) -> str:
+        """Read into `body` until it names its procedure. Refuse one that does not do so soon."""
+        if _awaits_continue(request):
+            if size > _MOST_BYTES:
+                raise self._too_large()
             await request.writer.write(CONTINUE)
-        async with asyncio.timeout(self._settings.read_timeout_seconds):
-            return await request.content.readexactly(size)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_NAMING_SECONDS):
+                while part := await request.content.read(_ENVELOPE_BYTES - len(body)):
+                    body += part
+                    if named := _METHOD.search(body):
+                        return named[1].decode()
+        raise self._too_large()
 
     async def _read_rest(
         self, request: web.BaseRequest, state: RequestState, body: bytearray, size: int
@@ -105,3 +113,7 @@ class FileBodyReader:
     def _too_large(self) -> ApiError:
         limit = self._settings.max_body_bytes
         return ApiError("BODY_TOO_LARGE", f"The body is over {limit} bytes. Send less at a time.")
+
+
+def _awaits_continue(request: web.BaseRequest) -> bool:
+    return request.headers.get("Expect", "").lower() == "100-continue"

@@ -14,6 +14,7 @@ import threading
 import time
 from typing import Any
 
+from schemas.file_limit import MAX_FILE_BYTES
 from server.services.chat.files.contents import read_contents
 from server.services.chat.files.refusal import Unreadable
 
@@ -53,6 +54,8 @@ def _answer(request: dict[str, Any]) -> dict[str, Any]:
         raw = base64.b64decode(sys.stdin.buffer.read().translate(None, b" \r\n"), validate=True)
     except binascii.Error:
         return {"cause": "not_base64"}
+    if len(raw) > MAX_FILE_BYTES:
+        return {"cause": "too_large"}
     try:
         return read_contents(raw, request["name"], request["encoding"])
     except Unreadable as refusal:

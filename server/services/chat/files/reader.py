@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import orjson
 
 from schemas.errors import ApiError, invalid_field
+from schemas.file_limit import FILE_TOO_LARGE
 from schemas.source_files import FileContents, UploadedFile
 from server.rpc.context import Context
 from server.shares import patience
@@ -52,6 +53,8 @@ class FileReader:
                 return FileContents.model_validate(answer)
             case "not_base64":
                 raise invalid_field("data", "Give the file's bytes in base64, with no data: prefix")
+            case "too_large":
+                raise ApiError("BODY_TOO_LARGE", FILE_TOO_LARGE)
             case "memory":
                 raise _out_of_memory()
             case cause:
@@ -74,9 +77,13 @@ class FileReader:
 
 def _converse(child: subprocess.Popen[bytes], head: bytes, data: str) -> bytes:
     """Hand the child its file, and return what it prints. It has ended and is reaped on the way out."""
+    assert child.stdin
     with child:
+        # `communicate` would write 4 KB at a time, and wait for a busy server's interpreter lock after each.
+        with contextlib.suppress(BrokenPipeError):
+            child.stdin.write(b"\n".join([head, data.encode()]))
         try:
-            output, errors = child.communicate(b"\n".join([head, data.encode()]), SECONDS)
+            output, errors = child.communicate(timeout=SECONDS)
         except subprocess.TimeoutExpired:
             child.kill()
             raise _too_heavy(f"Reading this file takes over {SECONDS:g} seconds, the limit.") from None

@@ -8,6 +8,7 @@ import sys
 
 import psutil
 import pytest
+from yarl import URL
 
 from schemas.file_limit import MAX_FILE_BYTES
 from server.services.chat.files import reader
@@ -42,6 +43,9 @@ async def test_a_file_of_several_megabytes_is_read_on_each_route(admin):
         "encodingGuessed": False,
         "warnings": [],
     }
+    assert (await (await admin.post(rpc("sources.readFile", LARGE), expect100=True)).json())[
+        "result"
+    ] == contents
     plain = await admin.post(LARGE, "/trpc/sources.readFile", expect100=True)
     assert (await plain.json())["result"]["data"] == contents
     batch = await admin.post({"0": {"json": LARGE}}, "/api/trpc/sources.readFile?batch=1")
@@ -72,9 +76,25 @@ async def test_only_a_file_from_a_caller_with_the_scope_may_be_large(admin):
 async def test_the_limit_on_a_file_is_stated(admin, monkeypatch):
     fits = POLICY.encode().ljust(MAX_FILE_BYTES)
     assert (await admin.call("sources.readFile", **upload(fits, "a.txt")))["parts"][0]["text"] == POLICY
+    errors = [await admin.refused("sources.readFile", **upload(fits + b" ", "a.txt"))]
     monkeypatch.setattr(file_bodies, "_MOST_BYTES", 2_000_000)
-    error = await admin.refused("sources.readFile", **LARGE)
-    assert (error.reason, "over 20 MB" in error.message) == ("BODY_TOO_LARGE", True)
+    errors.append(await admin.refused("sources.readFile", **LARGE))
+    assert {(each.reason, "over 20 MB" in each.message) for each in errors} == {("BODY_TOO_LARGE", True)}
+
+
+async def test_an_oversized_body_is_refused_without_being_waited_for(admin, monkeypatch):
+    async def status(length, header="", start=""):
+        url = URL(admin.url)
+        replies, requests = await asyncio.open_connection(url.host, url.port)
+        head = f"Host: {url.authority}\r\nAuthorization: Bearer {admin.key}\r\nContent-Length: {length}\r\n"
+        with contextlib.closing(requests):
+            requests.write(f"POST /rpc HTTP/1.1\r\n{head}{header}\r\n{start}".encode())
+            return int((await replies.readline()).split()[1])
+
+    assert await status(10**9, "Expect: 100-continue\r\n") == 413
+    assert await status(2_000_000, start='{"method": "persona.create"') == 413
+    monkeypatch.setattr(file_bodies, "_NAMING_SECONDS", 0.01)
+    assert await status(2_000_000) == 413
 
 
 async def test_an_idempotency_key_keeps_no_copy_of_the_text(admin):
