@@ -124,7 +124,7 @@ REVEALED = PlainSerializer(lambda secret: secret.get_secret_value(), return_type
 SECRET_TYPES = [SecretBytes, Annotated[SecretStr, REVEALED], Annotated[Secret[str], REVEALED]]
 
 
-@pytest.mark.parametrize("result", [*SECRET_TYPES, dict[str, Folder], Computed, Card, Secretary], ids=str)
+@pytest.mark.parametrize("result", [*SECRET_TYPES, dict[str, Folder], Computed, Card, Secretary])
 def test_a_secret_type_is_found_anywhere_in_a_result(result):
     router = Router("vault")
 
