@@ -16,8 +16,9 @@ from server.shares import patience
 from server.store.database import Document
 from server.store.tenant import TenantCollection
 
-PROCESS_BYTES = 512 * 1024 * 1024
-PERSONA_BYTES = 384 * 1024 * 1024
+PROCESS_BYTES = 224 * 1024 * 1024
+"""Of all indexes, with those that are being built."""
+PERSONA_BYTES = 160 * 1024 * 1024
 
 _LARGE_BYTES = 16 * 1024 * 1024
 
@@ -33,12 +34,14 @@ class Searcher:
         self._indexes: OrderedDict[_Name, Index] = OrderedDict()
         self.bytes_held: Counter[str] = Counter()
         """By organization."""
-        self._large_builds = asyncio.Semaphore(2)
+        self._bytes_being_built = 0
+        self._large_build = asyncio.Lock()
 
     async def search(self, ctx: Context, persona_id: str, message: str, count: int) -> list[Document]:
         """The `count` passages that match `message` best, best first."""
         passages = ctx.tenant_data(PASSAGES, visible={"persona_id": persona_id})
-        index = await self._current_index(ctx, persona_id, passages)
+        name = _Name(ctx.organization_id, ctx.environment, persona_id)
+        index = await self._current_index(ctx, name, passages)
         if not index.blocks:
             return []
         await ctx.share.take_turn()
@@ -64,14 +67,17 @@ class Searcher:
         # The index holds no text, so whatever is cited is in the database at this moment.
         ids = [candidate.passage_id for candidate in best]
         found = await passages.find({"_id": {"$in": ids}}) if ids else []
+        if len(found) < len(ids) and await self._kept_if_current(ctx, name, passages) is index:
+            # A server of an older release has deleted them, and they would keep the places of others.
+            self._drop(name)
+            return await self.search(ctx, persona_id, message, count)
         if not found:
             return []
         await ctx.share.take_turn()
         found.sort(key=lambda passage: ids.index(passage["_id"]))
         return await query.choose(found, count, ctx.share)
 
-    async def _current_index(self, ctx: Context, persona_id: str, passages: TenantCollection) -> Index:
-        name = _Name(ctx.organization_id, ctx.environment, persona_id)
+    async def _current_index(self, ctx: Context, name: _Name, passages: TenantCollection) -> Index:
         if index := await self._kept_if_current(ctx, name, passages):
             return index
         # It goes on if the caller leaves, or a client with a short time-out would never get an answer.
@@ -95,10 +101,11 @@ class Searcher:
             if index := await self._kept_if_current(ctx, name, passages):
                 return index
             changes = await personas.source_changes(ctx, name.persona_id)
-            old = self._indexes.get(name)
-            changed = changes.since(old.revision) if old else None
-            kept = old if old and changed is not None else Index(0)
-            index = await self._build(changes.revision, kept.renewed(changed or [], passages))
+            kept = self._indexes.get(name, Index(changes.revision))
+            if (changed := changes.since(kept.revision)) is None:
+                self._drop(name)
+                kept, changed = Index(changes.revision), []
+            index = await self._build(changes.revision, kept.renewed(changed, passages))
             self._keep(name, index)
             return index
 
@@ -111,18 +118,28 @@ class Searcher:
                     return Index(revision, blocks, is_full=True)
                 blocks.append(block)
                 size += block.size
-                # Indexes that are being built take memory too, so the large ones queue.
-                if is_new and new_bytes <= _LARGE_BYTES < (new_bytes := new_bytes + block.size):
-                    await stack.enter_async_context(self._large_builds)
+                if not is_new:
+                    continue
+                self._bytes_being_built += block.size
+                stack.callback(self._built, block.size)
+                self._make_room()
+                if new_bytes <= _LARGE_BYTES < (new_bytes := new_bytes + block.size):
+                    await stack.enter_async_context(self._large_build)
         return Index(revision, blocks)
 
+    def _built(self, size: int) -> None:
+        self._bytes_being_built -= size
+
     def _keep(self, name: _Name, index: Index) -> None:
-        """Room is made at the cost of the organization that holds the most."""
         self._drop(name)
         if index.blocks:
             self._indexes[name] = index
             self.bytes_held[name.organization_id] += index.size
-        while self.bytes_held.total() > PROCESS_BYTES:
+        self._make_room()
+
+    def _make_room(self) -> None:
+        """At the cost of the organization that holds the most."""
+        while self._indexes and self.bytes_held.total() + self._bytes_being_built > PROCESS_BYTES:
             ((largest, _),) = self.bytes_held.most_common(1)
             self._drop(next(each for each in self._indexes if each.organization_id == largest))
 

@@ -106,3 +106,25 @@ async def test_room_is_made_at_the_cost_of_the_organization_that_holds_most(serv
     assert held.total() == searcher.PROCESS_BYTES
     assert await found(quiet, "refund") != []
     assert len(built) == 5
+
+
+async def test_an_index_that_is_being_built_counts_against_the_bound(serve, monkeypatch):
+    server = await serve()
+    admin, kept = await server.new_organization(), searcher.searcher_of(server.runtime).bytes_held
+    first, second = await new_chat(admin), await new_chat(admin)
+    for number in range(5):
+        await add(second, f"parcel {number}")
+    await found(first, "refund")
+    monkeypatch.setattr(searcher, "PROCESS_BYTES", kept.total())
+    held, plain = [], index.searchable_passage
+    monkeypatch.setattr(index, "searchable_passage", lambda row: held.append(kept.total()) or plain(row))
+    assert await found(second, "parcel") != []
+    assert (held[0], held[-1]) == (searcher.PROCESS_BYTES, 0)
+
+
+async def test_passages_that_an_older_release_deleted_hide_no_others(server, admin):
+    chat = await new_chat(admin)
+    deleted, kept = await add(chat, "\n\n".join(["crate " * 130] * 25)), await add(chat, "One crate of many.")
+    assert set(await found(chat, "crate")) == {deleted}
+    await server.runtime.database["passages"].delete_many({"source_id": deleted})
+    assert await found(chat, "crate") == [kept]
