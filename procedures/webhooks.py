@@ -1,6 +1,7 @@
 """The `webhooks` namespace, which tenants and the operator each have."""
 
 from schemas.base import Deleted, Page
+from schemas.errors import ApiError
 from schemas.webhooks import (
     Delivery,
     DeliveryFilter,
@@ -16,15 +17,33 @@ from schemas.webhooks import (
     WebhookUpdate,
 )
 from server.rpc.context import Context
+from server.rpc.middleware import CallNext
 from server.rpc.router import Router
 from server.services.webhooks import endpoints, history
 
 
+async def _refuse_bound_keys(ctx: Context, _params: object, call_next: CallNext) -> object:
+    if ctx.persona_id:
+        raise ApiError(
+            "CEILING_EXCEEDED",
+            "Webhooks carry the events of every persona, and this key is bound to one. Use a wider key.",
+        )
+    return await call_next()
+
+
 def webhooks_router(*, for_operator: bool) -> Router:
-    # An endpoint is sent the audit log, so a caller that may not read that must not manage one.
-    router = Router("webhooks", metered=False, also_needs=None if for_operator else "audit:read")
+    refusals = [] if for_operator else ["CEILING_EXCEEDED"]
+    # An endpoint is sent the audit log, so a caller that may not read all of that must not manage one.
+    router = Router(
+        "webhooks",
+        metered=False,
+        also_needs=None if for_operator else "audit:read",
+        errors=refusals,
+        middleware=[_refuse_bound_keys],
+        useful_to=lambda caller: not caller.persona_id,
+    )
     scope = None if for_operator else "org:write"
-    step_up = [] if for_operator else ["STEP_UP_REQUIRED"]
+    step_up = [] if for_operator else ["STEP_UP_REQUIRED", *refusals]
 
     @router.mutation("create", scope=scope, returns_secret=True, errors=["WEBHOOK_LIMIT_REACHED", *step_up])
     async def create_webhook(ctx: Context, params: NewWebhook) -> IssuedWebhook:
@@ -44,7 +63,7 @@ def webhooks_router(*, for_operator: bool) -> Router:
         """Change an endpoint, or turn it off or on. An absent field stays."""
         return await endpoints.update(ctx, params)
 
-    @router.mutation("delete", scope=scope, errors=["NOT_FOUND"])
+    @router.mutation("delete", scope=scope, errors=["NOT_FOUND", *refusals])
     async def delete_webhook(ctx: Context, params: WebhookReference) -> Deleted:
         """Delete an endpoint, with its pending deliveries and its log."""
         await endpoints.delete(ctx, params.id)
@@ -55,17 +74,17 @@ def webhooks_router(*, for_operator: bool) -> Router:
         """Give an endpoint a new secret, shown this once. During the grace, events are signed with both."""
         return await endpoints.rotate_secret(ctx, params)
 
-    @router.mutation("test", scope=scope, errors=["NOT_FOUND"])
+    @router.mutation("test", scope=scope, errors=["NOT_FOUND", *refusals])
     async def send_test(ctx: Context, params: WebhookReference) -> Delivery:
         """Queue a `webhook.test` event for an endpoint. `webhooks.deliveries` then shows how it went."""
         return await history.send_test(ctx, params.id)
 
-    @router.query("deliveries", scope=scope, heavy=True, errors=["NOT_FOUND"])
+    @router.query("deliveries", scope=scope, heavy=True, errors=["NOT_FOUND", *refusals])
     async def list_deliveries(ctx: Context, params: DeliveryFilter) -> Page[Delivery]:
         """An endpoint's deliveries with their attempts, newest first. Those that ended are kept 7 days."""
         return await history.list_deliveries(ctx, params)
 
-    @router.mutation("redeliver", scope=scope, heavy=True, errors=["NOT_FOUND"])
+    @router.mutation("redeliver", scope=scope, heavy=True, errors=["NOT_FOUND", *refusals])
     async def redeliver(ctx: Context, params: Redelivery) -> Redelivered:
         """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`."""
         return await history.redeliver(ctx, params)
