@@ -2,12 +2,18 @@
 
 import re
 from collections.abc import Sequence, Set
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from server.services.chat.passages import SENTENCE_END
-from server.services.chat.search.function_words import UNSPACED_FUNCTION_WORDS, function_words
+from server.services.chat.search.function_words import (
+    ASKING_VERBS,
+    ENGLISH,
+    UNSPACED_FUNCTION_WORDS,
+    FunctionWords,
+)
 from server.services.chat.search.postings import Postings, Scores
 from server.services.chat.search.relevance import Subjects
 from server.services.chat.search.spelling import HIRAGANA, bare, is_vietnamese, searchable, spelled
@@ -16,9 +22,12 @@ from server.shares import Share
 from server.store.database import Document
 
 CANDIDATES = 20
+FEW_PASSAGES = 50
+"""In a persona of up to so many, any shared subject is a match. More text holds more words by chance."""
 
 _FUNCTION_WORD_WEIGHT = 0.15
-_GRAMMAR_WEIGHT = 0.4
+_ASKING_VERB_WEIGHT = 0.5
+_GRAMMAR_WEIGHT = 0.6
 """For function words of scripts without spaces, which may also be parts of other words."""
 _SENTENCE_WEIGHT = 0.5
 _MOST_TERMS = 300
@@ -53,6 +62,8 @@ class Query:
     def __init__(self, message: str) -> None:
         self._spelled = spelled(message)
         self._words = self._spelled.split()
+        self._function_words = FunctionWords(message, self._spelled)
+        self._message = message
         self._forms = [(word, bare(word)) for word in self._words]
         if is_vietnamese(self._spelled):
             self._forms += [(word, word) for word in self._words]
@@ -72,7 +83,9 @@ class Query:
         self._characters += int(postings.lengths.sum())
 
     def best_in(self, postings: Postings, passage_ids: Sequence[str], at_least: float = 0) -> list[Candidate]:
-        self._first_terms = self._first_terms or self._terms(function_words(set(self._words), set()))
+        self._first_terms = self._first_terms or self._terms(
+            self._function_words.beside(self._message, set(), ENGLISH)
+        )
         scores = postings.scores(*self._first_terms, self._characters / self._passages)
         best = np.flatnonzero((scores > 0) & (scores >= at_least))
         best = best[np.argsort(-scores[best], kind="stable")[:CANDIDATES]]
@@ -80,22 +93,30 @@ class Query:
 
     async def choose(self, passages: Sequence[Document], count: int, share: Share) -> list[Document]:
         """The best `count` of the candidates that touch the message. They are given best first."""
-        sample = {word for passage in passages[:3] for word in spelled(passage["text"]).split()}
-        ignored = function_words(set(self._words), sample)
+        sample = " ".join(passage["text"] for passage in passages[:3])
+        sample_words = set(spelled(sample).split())
+        language = self._function_words.language_of(sample_words, ENGLISH)
+        ignored = self._function_words.beside(sample, sample_words, language)
         sentences = [_searchable_sentences(passage["text"]) async for passage in share.paced(passages)]
         scores = self._close_scores([searchable(each["title"]) for each in passages], sentences, ignored)
         ranked = [passages[at] for at in np.argsort(-scores, kind="stable")]
 
         await share.take_turn()
-        subjects = Subjects(self._spelled, ignored)
+        subjects_without = cache(partial(Subjects, self._spelled))
+        is_on_subject = self._passages <= FEW_PASSAGES
         chosen: list[Document] = []
         async for passage in share.paced(ranked):
-            if len(chosen) < count and subjects.are_in(passage["title"], passage["text"]):
+            title, text = spelled(passage["title"]), spelled(passage["text"])
+            words = {*title.split(), *text.split()}
+            written = f"{passage['title']} {passage['text']}"
+            own_language = self._function_words.language_of(words, language)
+            subjects = subjects_without(self._function_words.beside(written, words, own_language))
+            if subjects.any_is_in(f"{title} {text}"):
                 chosen.append(passage)
-        # Once the message is known to be on the subject, the score is the better judge of what comes first.
-        if chosen and chosen[0] is not ranked[0] and subjects.any_is_in(ranked[0]["text"]):
-            return [ranked[0], *chosen[: count - 1]]
-        return chosen
+                is_on_subject = is_on_subject or subjects.are_beyond_chance_in(title, text)
+            if is_on_subject and len(chosen) >= count:
+                break
+        return chosen[:count] if is_on_subject else []
 
     def _close_scores(self, titles: list[str], sentences: list[list[str]], ignored: Set[str]) -> Scores:
         """Each passage's score, with a bonus for its best sentence: words say more together than apart."""
@@ -108,7 +129,10 @@ class Query:
 
     def _terms(self, ignored: Set[str]) -> tuple[Hashes, Scores]:
         """The terms that tell the most, and their weights. Those of `ignored` words count for little."""
-        of_words = np.array([_FUNCTION_WORD_WEIGHT if word in ignored else 1.0 for word, _ in self._forms])
+        lighter = dict.fromkeys(ASKING_VERBS, _ASKING_VERB_WEIGHT) | dict.fromkeys(
+            ignored, _FUNCTION_WORD_WEIGHT
+        )
+        of_words = np.array([lighter.get(word, 1.0) for word, _ in self._forms])
         weight_at = np.repeat(of_words, [len(form) + 1 for _, form in self._forms])
         for found in _GRAMMAR.finditer(self._text):
             weight_at[found.start() : found.end()] = _GRAMMAR_WEIGHT

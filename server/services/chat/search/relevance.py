@@ -10,11 +10,11 @@ from server.services.chat.search.spelling import (
     HAN,
     HANGUL,
     HIRAGANA,
+    INSIDE_A_SYLLABLE,
     KATAKANA,
     SOUTHEAST_ASIAN,
     bare,
     is_vietnamese,
-    spelled,
 )
 
 T = TypeVar("T")
@@ -30,7 +30,15 @@ _PIECES = re.compile(f"([{HAN}]+)|([{KATAKANA}]+)|([{SOUTHEAST_ASIAN}]+)")
 _LETTERS_OF_A_WORD = (2, 4, 5)
 """How many characters in a row make a word, for each group of _PIECES."""
 _HIRAGANA_WORD = re.compile(f"([{HIRAGANA}]{{2,}}?)(?:[はがをの]|って|とは|について|$)")
+_HIRAGANA_NOUN = re.compile(
+    f"(?:^|(?<=[はがをの]))(?![こそあど][のれこちんな])((?:(?![はがをの])[{HIRAGANA}]){{3,12}})"
+    "(?<![にでとてるたいすら])(?=[はがをの])"
+)
+"""Between particles, and neither a pronoun nor with the ending of a verb."""
 _PARTICLE = re.compile("[的了是吗嗎呢はがをのにでとも]")
+_FIRST_LETTERS = re.compile(rf"(?:\w\W*){{3,5}}?(?!\W|{INSIDE_A_SYLLABLE})")
+_LAST_LETTERS = re.compile(rf".*(?!{INSIDE_A_SYLLABLE})((?:\w\W*){{3,5}})$")
+"""Three letters with their marks, or as many more as make whole syllables."""
 _DIGITS = re.compile(r"\d+")
 _SHORT_ENDING = re.compile(r"(?<=...)(?:ie[sd]|ing|e[sdnr]?|[saoiy])$")
 # These bound the work. In the middle of a long message, only the very same word counts.
@@ -41,10 +49,9 @@ _FORMS_OF_A_BEGINNING = 16
 
 
 class Subjects:
-    """What a message is about: its words but for the function words."""
+    """What a message is about: its words but for the function words. All texts are given spelled."""
 
     def __init__(self, words: str, function_words: Set[str]) -> None:
-        """`words` is the spelled message."""
         wanted = [word for word in dict.fromkeys(words.split()) if word not in function_words]
         runs = [word for word in wanted if _UNSPACED.match(word)]
         self._words = [word for word in wanted if not _UNSPACED.match(word)]
@@ -53,19 +60,19 @@ class Subjects:
         self._accented = set(self._words)
         self._is_vietnamese = is_vietnamese(words)
         self._parts = _ends([part for run in runs for part in _parts(run)], _PARTS_AT_EACH_END)
-        if any(len(part[0]) > 1 for part in self._parts) or self._words:
-            self._parts = [[each for each in part if len(each) > 1] for part in self._parts]
-        elif not self._parts:
-            # Hiragana is mostly grammar, so it counts only where there is nothing else.
+        if self._words or any(len(part[0]) > 1 for part in self._parts):
+            # What a function word leaves of a longer word says too little alone.
+            self._parts = [part[1:] if len(part[0]) == 1 and part[1:] else part for part in self._parts]
+        if not self._parts and not self._words:
+            # Hiragana is mostly grammar, so a short word of it counts only where there is nothing else.
             found = map(_HIRAGANA_WORD.match, _ends(runs, _PARTS_AT_EACH_END))
             self._parts = [[each[1]] for each in found if each]
         # Numbers and codes narrow a question down, and do not make it one about more things.
         self._count = len(self._parts) + sum(not _DIGITS.search(word) for word in self._words)
 
-    def are_in(self, title: str, text: str) -> bool:
+    def are_beyond_chance_in(self, title: str, text: str) -> bool:
         """One word of many, mentioned once in passing in a long passage, is taken for chance."""
-        heading = spelled(title)
-        words = f"{heading} {spelled(text)}"
+        words = f"{title} {text}"
         is_short = len(words.split()) + len(_UNSPACED.findall(words)) / 2 <= SHORT_PASSAGE_WORDS
         # Vietnamese writes a space after each syllable, and most of its words have two.
         few = 2 if self._is_vietnamese else FEW_SUBJECTS
@@ -75,10 +82,10 @@ class Subjects:
             mentions += count
             if mentions >= needed:
                 return True
-        return mentions > 0 and any(self._mentions(heading))
+        return mentions > 0 and any(self._mentions(title))
 
-    def any_is_in(self, text: str) -> bool:
-        return any(self._mentions(spelled(text)))
+    def any_is_in(self, words: str) -> bool:
+        return any(self._mentions(words))
 
     def _mentions(self, words: str) -> Iterator[int]:
         """How often each subject is in a spelled text."""
@@ -107,6 +114,7 @@ def _ends(items: list[T], count: int) -> list[T]:
 def _parts(run: str) -> Iterator[list[str]]:
     """For about each word of a run without spaces, the stretches of characters that would show it."""
     subjects = UNSPACED_FUNCTION_WORDS.sub(lambda found: " " * len(found[0]), run)
+    yield from ([noun] for noun in _HIRAGANA_NOUN.findall(run))
     for piece in _PIECES.finditer(subjects):
         size, (start, end) = _LETTERS_OF_A_WORD[(piece.lastindex or 1) - 1], piece.span()
         if end - start == 1:
@@ -116,8 +124,12 @@ def _parts(run: str) -> Iterator[list[str]]:
             yield [piece[0], *around] if piece[1] else [run]
             continue
         stretches = [run[at : min(at + size, end)] for at in range(start, max(end - size, start) + 1)]
-        for at in range(0, len(stretches), size):
-            yield stretches[at : at + size]
+        parts = [stretches[at : at + size] for at in range(0, len(stretches), size)]
+        # A word is known to begin and to end here, so fewer letters show it.
+        if piece[3] and (first := _FIRST_LETTERS.match(piece[0])):
+            parts[0].append(first[0])
+            parts[-1] += _LAST_LETTERS.findall(piece[0][-_LONGEST_WORD:])
+        yield from parts
 
 
 def _beginning(word: str) -> str:
@@ -137,8 +149,8 @@ def _are_forms_of_one_word(one: str, other: str) -> bool:
     if _KOREAN.match(one):
         return shared >= 2 or _KOREAN_PARTICLE.sub("", one) == _KOREAN_PARTICLE.sub("", other)
     if not one.isascii():
-        return shared >= max(3, longer - 2) or shared >= max(5, 0.65 * shorter)
-    return _stem(one) == _stem(other) or shared == shorter >= 4 or shared >= max(5, 0.7 * shorter)
+        return shared >= max(3, min(longer - 2, 5))
+    return _stem(one) == _stem(other) or shared == shorter >= 4 or shared >= 5
 
 
 def _in_compounds(word: str, text: str, long_stems: list[str]) -> int:

@@ -10,6 +10,10 @@ KATAKANA = "\u30a1-\u30ff\u31f0-\u31ff"
 HANGUL = "\uac00-\ud7a3"
 SOUTHEAST_ASIAN = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff"
 """Thai, Lao, Burmese and Khmer: alphabets that are written without spaces between words."""
+INSIDE_A_SYLLABLE = (
+    "(?:(?<=[\u0e31\u0e40-\u0e44\u0ec0-\u0ec4])|(?=[\u0e30-\u0e3a\u0e47-\u0e4e\u0eb0-\u0ebc]))"
+)
+"""Matches where no Thai or Lao word can begin or end: between a consonant and its vowel or mark."""
 
 _RUNS = re.compile(f"([{HAN}{HIRAGANA}{KATAKANA}]+|[{HANGUL}]+|[{SOUTHEAST_ASIAN}]+)")
 # Accents, Hebrew and Arabic vowel points, the Arabic stretch, the nukta, and variation selectors.

@@ -20,7 +20,7 @@ SPARE_BITS = 16
 _WORD_WEIGHT = 0.5
 _BEGINNING_WEIGHT = 0.7
 _PAIR_WEIGHT = 0.25
-_SYLLABLE_WEIGHT = 0.7
+_SYLLABLE_WEIGHT = 1.0
 
 _SPACE = ord(" ")
 _BEGINNING_LETTERS = 5
@@ -74,7 +74,7 @@ def terms_of(text: str) -> list[Terms]:
     # "word" may be a whole sentence.
     counted = np.select([of_words == _LONGEST_RUN, of_words == 3], [lengths, np.minimum(lengths, 4)], 1)
     weight_at = np.zeros(len(points))
-    weight_at[in_word] = np.repeat(counted**-0.5, lengths)
+    weight_at[in_word] = np.repeat(counted**-0.3, lengths)
 
     kinds = [
         Terms(words, starts, _WORD_WEIGHT),

@@ -1,5 +1,6 @@
 import pytest
 
+from server.services.chat.search import ranking
 from tests.support.chat import Chat
 from tests.support.help_desks import HELP_DESKS
 
@@ -64,7 +65,57 @@ async def test_a_single_short_source_is_not_matched_by_function_words(admin):
     assert await cited(chat, "Are there fees?") != []
 
 
-async def test_one_word_of_many_counts_only_if_the_passage_is_about_it(admin):
+async def test_a_question_keeps_its_subject(admin):
+    pairs = [
+        ("Do you deliver to the US?", "Parcels reach the US."),
+        ("What happens in May?", "The festival is in May."),
+        ("Who is Will?", "Will runs the shop."),
+        ("When was the war?", "War was declared in 1914."),
+        ("Who won?", "Spain won the cup."),
+        ("Can the ban end?", "A ban is for life."),
+        ("Hi, I bought a blender and would like a refund, is that possible?", f"{FILLER}Refunds are quick."),
+        ("Where is the registration?", "Guests are registered upstairs."),
+        ("Khi nào thi vậy?", "Kỳ thi được tổ chức vào tháng sáu."),
+        ("猫の値段は", "猫は三万円です。"),
+        ("うどんの産地はどこですか", "うどんは五百円です。"),
+        ("แมวกินอะไร", "แมวชอบปลาทู"),
+        ("ร้านเปิดกี่โมง", "เราเปิดเวลาเก้านาฬิกา"),
+        ("เก็บที่ไหน", "ควรเก็บในตู้เย็น"),
+    ]
+    chat = await chat_with(admin, *(text for _, text in pairs))
+    assert [(message, *(await cited(chat, message))[:1]) for message, _ in pairs] == pairs
+
+
+async def test_a_function_word_of_one_source_is_a_subject_of_another(admin):
+    english = ["A hat is worn on the head.", "Her son is the cook."]
+    german = [f"Er hat das {thing} und sie hat es auch." for thing in ("Netz", "Geld", "Dach")]
+    spanish = [f"Los {things} son de la casa y son dos." for things in ("perros", "gatos", "libros")]
+    chat = await chat_with(admin, *german, *spanish, *english)
+    assert await cited(chat, "What is a hat?") == english[:1]
+    assert await cited(chat, "Who is his son?") == english[1:]
+
+
+async def test_capitals_and_contractions_make_no_subject_of_a_function_word(admin):
+    chat = await chat_with(
+        admin, "The fee won't rise. Is it due? What Is New", "Wenn Sie zahlen, ist es gut."
+    )
+    unrelated = [
+        "Who wrote The Hobbit?",
+        "What Is the Weather?",
+        "Why won't it rain?",
+        "Haben Sie die Katze?",
+    ]
+    assert [message for message in unrelated if await cited(chat, message)] == []
+
+
+async def test_the_thing_asked_about_outweighs_the_verb_that_asks(admin):
+    refunds = "Rückerstattungen werden innerhalb von fünf Werktagen auf das Zahlungsmittel überwiesen."
+    chat = await chat_with(admin, "Der Versand dauert drei Tage.", refunds)
+    assert (await cited(chat, "Wie lange dauert eine Rückerstattung?"))[0] == refunds
+
+
+async def test_in_a_large_persona_one_word_of_many_counts_only_if_a_passage_is_about_it(admin, monkeypatch):
+    monkeypatch.setattr(ranking, "FEW_PASSAGES", 0)
     message = "Best banana bread recipe for a rainy weekend"
     assert await cited(await chat_with(admin, f"{FILLER}Come any weekend."), message) == []
     assert await cited(await chat_with(admin, f"{FILLER}Come any weekend."), "Open on weekends?") != []
