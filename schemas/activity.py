@@ -162,7 +162,7 @@ class OutcomeCounts(CallCounts):
 class KeyCounts(CallCounts):
     key_id: KeyId
     name: str | None
-    """The key's name now. Null for a caller who may not call `apiKeys.get`."""
+    """The key's name now. Null for a caller who may not read the key."""
     environment: Environment
 
 

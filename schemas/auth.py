@@ -15,7 +15,7 @@ class TokenRequest(Input):
     ttl_seconds: Annotated[int, Field(ge=1, le=3600)] = 600
     """How long it lasts, unless its key ends first."""
     subject: Annotated[str, Field(min_length=1, max_length=200, examples=["user-42"])] | None = None
-    """Your own id for the person who gets it. The token then sees only that subject's chats."""
+    """Your own id for the person who gets it. Where data has a subject, the token sees only its own."""
 
 
 class IssuedToken(Output):

@@ -53,8 +53,8 @@ class Identity(Output):
     """The role in force: the key's, or its owner's if that is lower."""
     scopes: list[Scope]
     environment: Environment
-    subject: str | None
-    """Who a token was made for. Null for any other caller."""
+    subject: str | None = Field(None, exclude_if=lambda subject: subject is None)
+    """Who a token was made for. Absent for any other caller."""
 
 
 class _Named(Input):

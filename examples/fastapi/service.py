@@ -24,7 +24,7 @@ class Caller(BaseModel, alias_generator=to_camel):
     key_id: str
     environment: str
     scopes: list[str]
-    subject: str | None
+    subject: str | None = None
 
 
 class Refused(Exception):

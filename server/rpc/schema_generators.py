@@ -14,7 +14,10 @@ from server.rpc.model_names import renamed
 
 # "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
 PACKAGE_PREFIX = __name__.partition("server.")[0].replace(".", "__")
-_OF_CHAT = ("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount")
+_OF_CHAT = (
+    *("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount"),
+    *("promptTokens", "completionTokens"),
+)
 _BOUNDS = (
     *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength"),
     *("pattern", "minItems", "maxItems", "uniqueItems", "minProperties", "maxProperties"),

@@ -270,7 +270,7 @@ class AuthCreateTokenParams(_t.TypedDict):
     ttl_seconds: _t.NotRequired[int]
     """How long it lasts, unless its key ends first."""
     subject: _t.NotRequired[str | None]
-    """Your own id for the person who gets it. The token then sees only that subject's chats."""
+    """Your own id for the person who gets it. Where data has a subject, the token sees only its own."""
 
 
 class ChatCreateSessionParams(_t.TypedDict):

@@ -287,8 +287,8 @@ class Identity(_results.Model):
     """The role in force: the key's, or its owner's if that is lower."""
     scopes: list[str]
     environment: _results.Open[_t.Literal["live", "test"]]
-    subject: str | None
-    """Who a token was made for. Null for any other caller."""
+    subject: str | None = _pydantic.Field(default=None)
+    """Who a token was made for. Absent for any other caller."""
 
 
 class ImportResult(_results.Model):
@@ -398,7 +398,7 @@ class KeyCounts(_results.Model):
     """What it wrote."""
     key_id: str = _pydantic.Field(alias="keyId")
     name: str | None
-    """The key's name now. Null for a caller who may not call `apiKeys.get`."""
+    """The key's name now. Null for a caller who may not read the key."""
     environment: _results.Open[_t.Literal["live", "test"]]
 
 

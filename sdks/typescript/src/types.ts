@@ -401,7 +401,7 @@ export interface AuthCreateTokenParams {
   scopes?: string[] | null | undefined;
   /** How long it lasts, unless its key ends first. */
   ttlSeconds?: number | undefined;
-  /** Your own id for the person who gets it. The token then sees only that subject's chats. */
+  /** Your own id for the person who gets it. Where data has a subject, the token sees only its own. */
   subject?: string | null | undefined;
 }
 
@@ -615,7 +615,7 @@ export interface Identity {
   role: "admin" | "partner" | "member";
   scopes: string[];
   environment: "live" | "test";
-  /** Who a token was made for. Null for any other caller. */
+  /** Who a token was made for. Absent for any other caller. */
   subject: string | null;
 }
 
@@ -778,7 +778,7 @@ export interface KeyCounts {
   /** What it wrote. */
   completionTokens: number;
   keyId: string;
-  /** The key's name now. Null for a caller who may not call `apiKeys.get`. */
+  /** The key's name now. Null for a caller who may not read the key. */
   name: string | null;
   environment: "live" | "test";
 }
