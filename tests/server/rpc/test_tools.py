@@ -22,10 +22,14 @@ async def callable_at_rpc(client, api):
     """What admission lets in. The input is one that nothing takes, so no procedure runs."""
     candidates = [each.name for each in api.schemas.procedures if not why_no_tool(each)]
     let_in = {name for name in candidates if await client.outcome(name, noSuchField=1) not in _FORBIDDEN}
-    # These two refuse some callers whatever the input.
-    for name, params in [("apiKeys.resetLimits", {"id": client.id}), ("persona.create", {"name": "made"})]:
+    # These refuse some callers whatever the input.
+    for prefix, name, params in [
+        ("apiKeys.resetLimits", "apiKeys.resetLimits", {"id": client.id}),
+        ("persona.create", "persona.create", {"name": "made"}),
+        ("webhooks.", "webhooks.list", {}),
+    ]:
         if await client.outcome(name, **params) == "CEILING_EXCEEDED":
-            let_in.discard(name)
+            let_in = {each for each in let_in if not each.startswith(prefix)}
     return let_in
 
 

@@ -36,8 +36,11 @@ async def exported(operator, tenant):
 async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(filled):
     admin, database = filled.admin, filled.database
     await admin.call("webhooks.create", url="https://example.com/", events=["key.revoked"])
-    found = await exported(filled.operator, admin)
     own_keys = await admin.call("apiKeys.list", includeRevoked=True)
+    # Otherwise the counts of those calls could be written between the export and the comparison.
+    await filled.server.runtime.usage.flush(admin.org)
+    await filled.server.runtime.billing.flush()
+    found = await exported(filled.operator, admin)
 
     assert set(found) == {holding.line for holding in HOLDINGS if holding.line}
     for holding in HOLDINGS:
