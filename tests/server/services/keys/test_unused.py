@@ -39,7 +39,9 @@ async def test_an_unused_key_is_disabled_once_after_its_notice(serve, mongo_url,
     assert await look(admin, server) == []
 
     await used.but(url=other.url).call("auth.whoami")
-    await other.runtime.usage.flush(admin.org)
+    # Either server may take the look, and the clock is about to skip the second in which counts are written.
+    for each in (server, other):
+        await each.runtime.usage.flush(admin.org)
     await UsageStore(server.runtime.database).park(
         [Tally(parked.id, "k", admin.org, "live", last_used_at=time.time())]
     )
