@@ -138,15 +138,13 @@ class Caller:
 
         A call that is not metered is charged to the caller's own limits alone. Empty if nothing applies.
         """
-        ledger_id, windows, holder, organization_id = self.own
-        windows = [window for window in windows if targets is None or window.applies_to in targets]
-        charged = [Allowance(ledger_id, windows, holder, organization_id)] if windows else []
-        for ledger_id, windows, holder, organization_id in self.shared:
-            windows = [
-                each for each in windows if metered and (targets is None or each.applies_to in targets)
-            ]
-            if windows or (charged and holder == "organization"):
-                charged.append(Allowance(ledger_id, windows, holder, organization_id))
+        own = self.own if targets is None else self.own.applying_to(targets)
+        charged = [own] if own.windows else []
+        counted = targets if metered else ()
+        for allowance in self.shared:
+            shared = allowance if counted is None else allowance.applying_to(counted)
+            if shared.windows or (charged and shared.holder == "organization"):
+                charged.append(shared)
         return charged
 
     @property
@@ -155,10 +153,10 @@ class Caller:
         on_plan = self._scopes_on_plan
         if ALL in self.granted and self.role != "admin":
             return list(BUILT_IN_SCOPES[self.role])
-        if ALL in self.granted and on_plan is not None:
+        if on_plan is None:
+            return [scope for scope in self.granted if role_may_hold(self.role, scope)]
+        if ALL in self.granted:
             return [*BUILT_IN_SCOPES["admin"], *on_plan]
-        if self.role == "admin" and on_plan is None:
-            return self.granted
         return [scope for scope in self.granted if self.may_use(scope)]
 
     @property

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord, StoredQuota, StoredWindow
 from server.ratelimit.spending import Allowance
+from server.ratelimit.status import Holder
 from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, Window
 
 # Keys mostly have the same few limits, and share one object for each.
@@ -15,7 +16,7 @@ _balance = lru_cache(maxsize=4096)(Balance)
 
 def windows_of(key: KeyRecord) -> tuple[Window, ...]:
     strategy = key.rate_limit_strategy
-    windows = _windows(key.extra_windows, strategy, key.quota, durable=False)
+    windows = _windows(key.extra_windows, strategy, key.quota)
     if key.rate_limit_enabled:
         windows.append(_window(key.rate_limit_max, key.rate_limit_time_window // 1000, strategy, None))
     return _distinct(windows)
@@ -23,13 +24,15 @@ def windows_of(key: KeyRecord) -> tuple[Window, ...]:
 
 def key_allowance(key: KeyRecord) -> Allowance:
     # Raising the epoch names a new ledger, which is how a key's limits are refilled.
-    return Allowance(f"{key.id}/{key.limits_epoch}", windows_of(key), "key", key.organization_id)
+    ledger_id = f"{key.id}/{key.limits_epoch}"
+    is_durable = key.quota is not None and key.quota["period"] == "lifetime"
+    return Allowance(ledger_id, windows_of(key), "key", key.organization_id, is_durable)
 
 
 def owner_allowance(member: MemberRecord) -> Allowance:
     limits = member.limits
-    windows = _windows(limits["windows"], "fixed-window", limits["quota"], durable=True) if limits else []
-    return Allowance(member.id, _distinct(windows), "owner", member.organization_id)
+    windows = _windows(limits["windows"], "fixed-window", limits["quota"]) if limits else []
+    return _shared(member.id, windows, "owner", member.organization_id)
 
 
 def organization_allowance(organization: OrganizationRecord) -> Allowance:
@@ -37,34 +40,34 @@ def organization_allowance(organization: OrganizationRecord) -> Allowance:
     windows: list[Window] = []
     if limits := organization.limits:
         stored = limits.model_dump(include={"windows", "quota"})
-        windows = _windows(stored["windows"], "fixed-window", stored["quota"], durable=True)
+        windows = _windows(stored["windows"], "fixed-window", stored["quota"])
         if quota := limits.quota:
             # Counted and never refusing, so that a plan with another period finds the count so far.
-            windows += [
-                _calendar_window(UNLIMITED, each, quota.applies_to, True) for each in ("day", "month")
-            ]
+            windows += [_calendar_window(UNLIMITED, each, quota.applies_to) for each in ("day", "month")]
         if limits.prepaid:
             windows.append(Credits(organization.credits_granted, organization.credits_after_grant))
-    return Allowance(organization.id, _distinct(windows), "organization", organization.id)
+    return _shared(organization.id, windows, "organization", organization.id)
 
 
 def credits_allowance(organization: OrganizationRecord) -> Allowance:
     """The credits alone, whether or not the plan spends them."""
-    return Allowance(
-        organization.id, [Credits(organization.credits_granted)], "organization", organization.id
-    )
+    return _shared(organization.id, [Credits(organization.credits_granted)], "organization", organization.id)
 
 
-def _windows(
-    windows: Iterable[StoredWindow], strategy: str, quota: StoredQuota | None, *, durable: bool
-) -> list[Window]:
+def _shared(ledger_id: str, windows: list[Window], holder: Holder, organization_id: str) -> Allowance:
+    """Limits that several keys share. Money depends on their quotas, so those are all durable."""
+    has_quota = any(window.is_quota for window in windows)
+    return Allowance(ledger_id, _distinct(windows), holder, organization_id, is_durable=has_quota)
+
+
+def _windows(windows: Iterable[StoredWindow], strategy: str, quota: StoredQuota | None) -> list[Window]:
     made = [
         _window(each["max"], each["time_window"] // 1000, strategy, each["applies_to"]) for each in windows
     ]
     if quota and quota["period"] == "lifetime":
         made.append(_balance(quota["max"], quota["applies_to"]))
     elif quota:
-        made.append(_calendar_window(quota["max"], quota["period"], quota["applies_to"], durable))
+        made.append(_calendar_window(quota["max"], quota["period"], quota["applies_to"]))
     return made
 
 

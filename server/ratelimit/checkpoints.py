@@ -5,6 +5,7 @@ uses it. So a counters' store that is emptied, restored from a snapshot or swapp
 only what was spent in the last moments.
 """
 
+import asyncio
 import contextlib
 import itertools
 from collections.abc import AsyncIterator
@@ -15,6 +16,7 @@ from time import monotonic
 from server.bounded import BoundedDict
 from server.ratelimit.spending import Allowance, Allowances
 from server.ratelimit.storage import Ledger, merge
+from server.ratelimit.windows import QUOTA_NAMES
 from server.store.bulk import Update, write_all
 from server.store.database import Database
 from server.store.indexes import declare_index
@@ -43,6 +45,7 @@ class Checkpoints:
         self._database = database
         self._max_age = max_age
         self._known: BoundedDict[_Checkpoint] = BoundedDict(100_000)
+        self._noted: dict[str, tuple[Allowance, Ledger]] = {}
         self._unsaved: dict[str, _Checkpoint] = {}
         self._reads = Coalescer(partial(read_checkpoints, database), batch=500, seconds=_READ_SECONDS)
 
@@ -51,26 +54,42 @@ class Checkpoints:
         async with repeating(self._save, _SAVE_SECONDS, "save the balances"):
             yield self
 
-    async def refresh(self, allowances: Allowances) -> None:
-        """Read the saved counts of those allowances that have durable windows, unless that was just done."""
+    def are_current(self, allowances: Allowances) -> bool:
+        """Whether the saved counts of all that are durable were read lately."""
         for allowance in allowances:
-            if any(window.is_durable for window in allowance.windows):
-                checkpoint, now = self._checkpoint(allowance), monotonic()
-                if now - checkpoint.read_at >= self._max_age:
-                    merge(checkpoint.counters, await self._reads.get(allowance.ledger_id) or {})
-                    checkpoint.read_at = now
+            if allowance.is_durable:
+                checkpoint = self._known.get(allowance.ledger_id)
+                if checkpoint is None or monotonic() - checkpoint.read_at >= self._max_age:
+                    return False
+        return True
+
+    async def refresh(self, allowances: Allowances) -> None:
+        """Read the saved counts that are not current, all in one query."""
+        stale = [each for each in allowances if not self.are_current([each])]
+        started = monotonic()
+        found = await asyncio.gather(*(self._reads.get(each.ledger_id) for each in stale))
+        for allowance, saved in zip(stale, found, strict=True):
+            checkpoint = self._checkpoint(allowance)
+            merge(checkpoint.counters, saved or {})
+            checkpoint.read_at = started
 
     def restore(self, ledger_id: str, ledger: Ledger) -> None:
         """Raise `ledger` to the counts that are known."""
-        if checkpoint := self._known.get(ledger_id):
+        if ledger_id in self._noted:
+            self._copy_counts(*self._noted.pop(ledger_id))
+        if checkpoint := self._known.get(ledger_id) or self._unsaved.get(ledger_id):
             merge(ledger, checkpoint.counters)
 
     def note(self, allowance: Allowance, ledger: Ledger) -> None:
-        """Take the durable counts from a ledger that was just stored, to save them within a second."""
-        names = [window.name for window in allowance.windows if window.is_durable and window.name in ledger]
-        if names:
-            checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
-            merge(checkpoint.counters, {name: ledger[name] for name in names})
+        """Save the durable counts of a ledger that was just stored, within a second.
+
+        Every call comes here, so they are copied only once they are needed.
+        """
+        self._noted[allowance.ledger_id] = allowance, ledger
+
+    def _copy_counts(self, allowance: Allowance, ledger: Ledger) -> None:
+        checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
+        merge(checkpoint.counters, {name: ledger[name] for name in ledger if name.startswith(QUOTA_NAMES)})
 
     def _checkpoint(self, allowance: Allowance) -> _Checkpoint:
         ledger_id = allowance.ledger_id
@@ -81,6 +100,8 @@ class Checkpoints:
         return checkpoint
 
     async def _save(self) -> None:
+        while self._noted:
+            self._copy_counts(*self._noted.popitem()[1])
         for _ in range(0, len(self._unsaved), _SAVED_TOGETHER):
             names = list(itertools.islice(self._unsaved, _SAVED_TOGETHER))
             saving = {name: self._unsaved.pop(name) for name in names}

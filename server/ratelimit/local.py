@@ -27,6 +27,7 @@ class LocalLimiter(Limiter):
         self._checkpoints = checkpoints
         self._journal = CounterJournal(database)
         self._ledgers: defaultdict[str, Ledger] = defaultdict(dict)
+        self._restored: set[str] = set()
         self._unsaved: set[str] = set()
         self._saves_until_rewrite = 0
 
@@ -43,18 +44,25 @@ class LocalLimiter(Limiter):
         """Do nothing: memory is always at hand."""
 
     async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
-        durable = [each for each in allowances if any(window.is_durable for window in each.windows)]
-        if durable:
-            await self._checkpoints.refresh(durable)
-            for allowance in durable:
-                self._checkpoints.restore(allowance.ledger_id, self._ledgers[allowance.ledger_id])
+        for allowance in allowances:
+            if allowance.is_durable and allowance.ledger_id not in self._restored:
+                await self._restore(allowances)
         status = operation(self._ledgers, allowances, units)
         if units and status.allowed:
             for allowance in allowances:
                 self._unsaved.add(allowance.ledger_id)
-            for allowance in durable:
-                self._checkpoints.note(allowance, self._ledgers[allowance.ledger_id])
+                if allowance.is_durable:
+                    self._checkpoints.note(allowance, self._ledgers[allowance.ledger_id])
         return status
+
+    async def _restore(self, allowances: Allowances) -> None:
+        """Raise the ledgers to their checkpoints. Once is enough, since no other process saves any."""
+        while not self._checkpoints.are_current(allowances):
+            await self._checkpoints.refresh(allowances)
+        for allowance in allowances:
+            if allowance.is_durable:
+                self._checkpoints.restore(allowance.ledger_id, self._ledgers[allowance.ledger_id])
+                self._restored.add(allowance.ledger_id)
 
     async def _save(self) -> None:
         saving, self._unsaved = self._unsaved, set()
@@ -80,3 +88,4 @@ class LocalLimiter(Limiter):
             for ledger_id, ledger in self._ledgers.items()
         }
         self._ledgers = defaultdict(dict, {ledger_id: ledger for ledger_id, ledger in kept.items() if ledger})
+        self._restored.clear()

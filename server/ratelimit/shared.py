@@ -87,7 +87,7 @@ class SharedLimiter(Limiter):
 
     async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
         # A refund must reach the queue even while MongoDB is away.
-        if operation is not spending.refund:
+        if operation is not spending.refund and not self._checkpoints.are_current(allowances):
             await self._checkpoints.refresh(allowances)
         status: RateLimitStatus = await self._enqueue(operation, allowances, units)
         return status
@@ -158,7 +158,8 @@ class SharedLimiter(Limiter):
             if each.ledger is not None:
                 self._copies[each.ledger_id] = StoredLedger(version, each.ledger)
         for allowance in draft.changed:
-            self._checkpoints.note(allowance, draft[allowance.ledger_id])
+            if allowance.is_durable:
+                self._checkpoints.note(allowance, draft[allowance.ledger_id])
         self._owed.pop(draft.root, None)
         for step, result in zip(queue.steps, draft.results, strict=True):
             if not step.answer.done():

@@ -3,8 +3,9 @@
 The four operations here work on ledgers in memory and never wait. A limiter brings them the ledgers.
 """
 
+import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from server.ratelimit.status import Holder, RateLimitStatus
@@ -19,6 +20,17 @@ class Allowance(NamedTuple):
     windows: Sequence[Window]
     holder: Holder | None = None
     organization_id: str | None = None
+    is_durable: bool = False
+    """Whether the counts of its quotas and credits are also saved to MongoDB, to outlast their store."""
+
+    def applying_to(self, targets: Collection[str | None]) -> "Allowance":
+        """The same ledger, with only the windows whose `appliesTo` is among `targets`."""
+        for window in self.windows:
+            if window.applies_to not in targets:
+                windows = [each for each in self.windows if each.applies_to in targets]
+                is_durable = self.is_durable and any(each.is_quota for each in windows)
+                return Allowance(self.ledger_id, windows, self.holder, self.organization_id, is_durable)
+        return self
 
 
 Allowances = Sequence[Allowance]
@@ -35,23 +47,31 @@ Operation = Callable[[Ledgers, Allowances, int], RateLimitStatus]
 def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
     """Charge `cost` to every window, or refuse and charge none. Only an overdrawn window refuses 0."""
     STORAGE.now = time.time()
-    refusals = []
-    # Tested first, because a fixed window counts the hits that it refuses.
-    for ledger_id, windows, holder, _ in allowances:
+    least = math.inf
+    notable = []
+    # Looked at first, because a fixed window counts the hits that it refuses.
+    for ledger_id, windows, holder, _, _ in allowances:
         STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
-            if not window.limiter.test(window, cost=cost):
-                refusals.append((ledger_id, _refused(window, holder, cost)))
-    if refusals:
-        low = tuple(each for each in refusals if each[1].remaining <= each[1].window.low_at)
-        longest = max((refused for _, refused in refusals), key=lambda refused: refused.reset_at)
-        return longest._replace(running_low=low) if low else longest
+            left = window.remaining() - cost
+            if left <= 0 and not window.limiter.test(window, cost=cost):
+                return _refusal(ledgers, allowances, cost)
+            if left <= least or left <= window.low_at:
+                least = min(least, left)
+                notable.append((left, ledger_id, window, holder))
     if cost:
-        for ledger_id, windows, _, _ in allowances:
+        for ledger_id, windows, _, _, _ in allowances:
             STORAGE.ledger = ledgers[ledger_id]
             for window in windows:
                 window.limiter.hit(window, cost=cost)
-    return _tightest(ledgers, allowances)
+    # A status is dear to work out, and only the tightest windows and the low ones have any use for it.
+    tightest = None
+    for left, ledger_id, window, holder in notable:
+        if left == least or left <= window.low_at:
+            STORAGE.ledger = ledgers[ledger_id]
+            tightest = _tighter(tightest, ledger_id, _status(window, holder))
+    assert tightest is not None
+    return tightest
 
 
 def overdraw(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
@@ -78,29 +98,51 @@ def look(ledgers: Ledgers, allowances: Allowances, _: int) -> RateLimitStatus:
 
 
 def has_balance(allowances: Allowances) -> bool:
-    return any(isinstance(window, Balance) for allowance in allowances for window in allowance.windows)
+    for allowance in allowances:
+        for window in allowance.windows:
+            if window.strategy == "balance":
+                return True
+    return False
 
 
 def _tightest(ledgers: Ledgers, allowances: Allowances) -> RateLimitStatus:
     tightest = None
-    low: tuple[tuple[str, RateLimitStatus], ...] = ()
-    for ledger_id, windows, holder, _ in allowances:
+    for ledger_id, windows, holder, _, _ in allowances:
         STORAGE.ledger = ledgers[ledger_id]
         for window in windows:
-            status = _status(window, holder)
-            if status.remaining <= window.low_at:
-                low += ((ledger_id, status),)
-            if tightest is None or status.is_tighter_than(tightest):
-                tightest = status
+            tightest = _tighter(tightest, ledger_id, _status(window, holder))
     assert tightest is not None
-    return tightest._replace(running_low=low) if low else tightest
+    return tightest
+
+
+def _tighter(so_far: RateLimitStatus | None, ledger_id: str, status: RateLimitStatus) -> RateLimitStatus:
+    """The tighter of the two, with all the quotas among them that are running low."""
+    low = so_far.running_low if so_far else ()
+    if status.remaining <= status.window.low_at:
+        low += ((ledger_id, status),)
+    tighter = status if so_far is None or status.is_tighter_than(so_far) else so_far
+    return tighter._replace(running_low=low) if low else tighter
+
+
+def _refusal(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
+    """The status of the refusing window with the longest wait."""
+    refusals = []
+    for ledger_id, windows, holder, _, _ in allowances:
+        STORAGE.ledger = ledgers[ledger_id]
+        for window in windows:
+            if not window.limiter.test(window, cost=cost):
+                refusals.append((ledger_id, _refused(window, holder, cost)))
+    low = tuple(each for each in refusals if each[1].remaining <= each[1].window.low_at)
+    longest = max((refused for _, refused in refusals), key=lambda refused: refused.reset_at)
+    return longest._replace(running_low=low)
 
 
 def _status(window: Window, holder: Holder | None) -> RateLimitStatus:
     reset_at, remaining = window.limiter.get_window_stats(window)
     if window.strategy == "balance":
         return RateLimitStatus(remaining, reset_at, window, holder)
-    remaining = max(remaining, 0)
+    if remaining < 0:
+        remaining = 0
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
     elif window.strategy == "sliding-window-counter":

@@ -56,19 +56,20 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         return counter if counter and counter[0] > self.now else None
 
     def incr(self, key: str, expiry: float, amount: int = 1) -> int:
-        counter = self._live(key)
-        if counter is None:
+        counter = self.ledger.get(key)
+        if not counter or counter[0] <= self.now:
             counter = self.ledger[key] = [self.now + expiry, 0]
-        counter[1] += amount
-        return int(counter[1])
+        count: int = counter[1] + amount
+        counter[1] = count
+        return count
 
     def get(self, key: str) -> int:
         counter = self.ledger.get(key)
         return counter[1] if counter and counter[0] > self.now else 0
 
     def get_expiry(self, key: str) -> float:
-        counter = self._live(key)
-        return counter[0] if counter else self.now
+        counter = self.ledger.get(key)
+        return counter[0] if counter and counter[0] > self.now else self.now
 
     def spent(self, key: str) -> int:
         _, charged, refunded = self.ledger.get(key) or (NEVER, 0, 0)

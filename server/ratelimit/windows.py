@@ -2,6 +2,7 @@
 
 import copy
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Protocol
 
 from limits import RateLimitItemPerSecond
@@ -10,6 +11,9 @@ from limits.strategies import STRATEGIES
 from server.ratelimit.storage import NEVER, STORAGE
 
 UNLIMITED = 10**18
+
+QUOTA_NAMES = ("quota/", "credits")
+"""What the names of the counters of quotas and credits start with."""
 
 _DAY = 86_400
 _LOW_FRACTION = 5
@@ -46,7 +50,7 @@ _STRATEGIES["balance"] = _BalanceStrategy()
 class Window(RateLimitItemPerSecond):
     """So many units in so many seconds, for the procedures that `applies_to` names, or for all."""
 
-    __slots__ = ("applies_to", "is_durable", "limiter", "low_at", "name", "strategy")
+    __slots__ = ("applies_to", "limiter", "low_at", "name", "strategy")
 
     is_quota = False
 
@@ -57,8 +61,6 @@ class Window(RateLimitItemPerSecond):
         self.applies_to = applies_to
         # The amount is not in the name, so that a new max keeps the count.
         self.name = f"{strategy}/{seconds}/{applies_to or ''}"
-        self.is_durable = False
-        """Whether its count is also saved to MongoDB, to outlast the counters' store."""
         self.low_at = amount // _LOW_FRACTION if self.is_quota else -1
         """With this much or less left, it is running low. Only a quota ever is."""
 
@@ -67,6 +69,12 @@ class Window(RateLimitItemPerSecond):
 
     def get_expiry(self) -> int:
         return self.multiples
+
+    def remaining(self) -> int:
+        """What is left in the storage's ledger. For a fixed window, that is far quicker than its stats."""
+        if self.strategy == "fixed-window":
+            return self.amount - STORAGE.get(self.name)
+        return self.limiter.get_window_stats(self)[1]
 
     def seconds_at(self, moment: float) -> int:
         return self.multiples
@@ -85,14 +93,13 @@ class CalendarWindow(Window):
 
     is_quota = True
 
-    def __init__(self, amount: int, period: str, applies_to: str | None, is_durable: bool = False) -> None:
+    def __init__(self, amount: int, period: str, applies_to: str | None) -> None:
         super().__init__(amount, _DAY if period == "day" else 31 * _DAY, "fixed-window", applies_to)
         self.period = period
         self.name = f"quota/{period}/{applies_to or ''}"
-        self.is_durable = is_durable
 
     def get_expiry(self) -> float:  # type: ignore[override]
-        return period_around(self.period, STORAGE.now)[1] - STORAGE.now
+        return _period_of_day(self.period, STORAGE.now // _DAY)[1] - STORAGE.now
 
     def seconds_at(self, moment: float) -> int:
         start, end = period_around(self.period, moment)
@@ -109,7 +116,6 @@ class Balance(Window):
     def __init__(self, amount: int, applies_to: str | None) -> None:
         super().__init__(amount, NEVER, "balance", applies_to)
         self.name = f"quota/lifetime/{applies_to or ''}"
-        self.is_durable = True
 
     def seconds_at(self, moment: float) -> int:
         return 0
@@ -129,7 +135,12 @@ class Credits(Balance):
 
 def period_around(period: str, moment: float) -> tuple[int, int]:
     """The start and end of the UTC day or month, in Unix seconds."""
-    midnight = int(moment // _DAY * _DAY)
+    return _period_of_day(period, moment // _DAY)
+
+
+@lru_cache(maxsize=8)
+def _period_of_day(period: str, days_since_1970: float) -> tuple[int, int]:
+    midnight = int(days_since_1970) * _DAY
     if period == "day":
         return midnight, midnight + _DAY
     first = datetime.fromtimestamp(midnight, UTC).replace(day=1)
