@@ -23,7 +23,7 @@ from server.libraries import is_library_file
 from server.rpc.request_state import Credentials, RequestState
 from server.settings import Settings, SetupError
 from server.transports.http import error_object, json_response
-from server.transports.trpc import SUPERJSON_PREFIX
+from server.transports.paths import SUPERJSON_PREFIX
 from server.transports.trpc_encoder import TrpcEncoder
 from tenantrpc.listening import BACKLOG
 from tenantrpc.registry import load_api

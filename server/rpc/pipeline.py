@@ -19,6 +19,8 @@ Splice = Callable[[AsyncIterator[Sequence[Any]], str | None], Awaitable[Any]]
 """Encodes a list from its parts. The name is that of the result's field that holds it, if any."""
 
 _UNSENT_BYTES = 512 * 1024 * 1024
+# The items of a heavy call's page may each be large.
+_HEAVY_SLICE = SLICE // 4
 
 
 class Pipeline:
@@ -34,6 +36,7 @@ class Pipeline:
         self._meter = runtime.admission.meter
         self._runtime = runtime
         self._tracer = find_tracer()
+        self.is_traced = self._tracer is not None
 
     def trace(self, state: RequestState, headers: Mapping[str, str]) -> None:
         """Have each call of the request make a span, if OpenTelemetry has a provider."""
@@ -59,9 +62,10 @@ class Pipeline:
         api = self._runtime.operator_api if state.for_operator else self._runtime.api
         return api.find(name, state.credentials.browser)
 
-    def admit(self, state: RequestState, name: str) -> Coroutine[Any, Any, Context]:
-        """Find the procedure, check the caller and the scope, and charge the limits."""
-        procedure = self.find(state, name)
+    def admit(
+        self, state: RequestState, name: str, procedure: Procedure | None
+    ) -> Coroutine[Any, Any, Context]:
+        """Check the caller and the scope, and charge the limits. `procedure` is what `find` gave."""
         admitting = self._admit(state, name, procedure)
         return state.trace.admit(name if procedure else UNKNOWN, admitting) if state.trace else admitting
 
@@ -71,8 +75,10 @@ class Pipeline:
         A long list in the result is handed to `splice` in parts, and replaced by what that returns.
         """
         state = ctx.request_state
-        run = self._run_once if _is_keyed(state, ctx.procedure) else self._run_and_count
-        running = run(ctx, params, splice)
+        if _is_keyed(state, ctx.procedure):
+            running = self._run_once(ctx, params, splice)
+        else:
+            running = self._run_and_count(ctx, params, splice)
         return state.trace.run(ctx, running) if state.trace else running
 
     async def _admit(self, state: RequestState, name: str, procedure: Procedure | None) -> Context:
@@ -101,7 +107,8 @@ class Pipeline:
         # Again, since a streamed batch admits all of its calls before it runs any.
         enter_call((state.request_id, procedure.name))
         try:
-            _require_room_for_reply(ctx)
+            if procedure.heavy or state.spool:
+                _require_room_for_reply(ctx)
             running = (_run_heavy if procedure.heavy else _run)(ctx, params, splice)
             # A built-in procedure waits only for the stores. An app's is cut off only in its collections.
             result = await (
@@ -131,13 +138,16 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     if isinstance(result, Slices):
         return await splice((procedure.dump(part) async for part in result.parts), None)
     dumped = procedure.dump(result)
-    return await _splice_fields(ctx, dumped, splice) if type(dumped) is dict else dumped
+    if type(dumped) is dict:
+        for value in dumped.values():
+            if type(value) is list and len(value) > _HEAVY_SLICE:
+                return await _splice_fields(ctx, dumped, splice)
+    return dumped
 
 
 async def _splice_fields(ctx: Context, dumped: dict[str, Any], splice: Splice) -> Any:
     for field, value in dumped.items():
-        # The items of a heavy call's page may each be large.
-        if type(value) is list and len(value) > (size := SLICE // 4 if ctx.procedure.heavy else SLICE):
+        if type(value) is list and len(value) > (size := _HEAVY_SLICE if ctx.procedure.heavy else SLICE):
             dumped[field] = await splice(ctx.share.slices(value, size), field)
     return dumped
 

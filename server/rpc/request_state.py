@@ -5,7 +5,7 @@ import itertools
 import logging
 import math
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NamedTuple
@@ -166,10 +166,17 @@ class RequestState:
         return failure
 
     def headers(self) -> dict[str, str]:
-        headers = {"X-Request-ID": self.request_id, **self.more_headers}
+        headers: dict[str, str] = {}
+        self.add_headers(headers)
+        return headers
+
+    def add_headers(self, headers: MutableMapping[str, str]) -> None:
+        headers["X-Request-ID"] = self.request_id
+        if self.more_headers:
+            headers.update(self.more_headers)
         if status := self.rate_limit:
             headers["X-RateLimit-Limit"] = str(status.window.amount)
-            headers["X-RateLimit-Remaining"] = str(max(status.remaining, 0))
+            headers["X-RateLimit-Remaining"] = str(status.remaining) if status.remaining > 0 else "0"
             if status.reset_at < NEVER:
                 headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
         if self.retry_after:
@@ -180,4 +187,3 @@ class RequestState:
             headers["X-Key-Expires-At"] = format_time(ends_at)
         if self.cookie:
             headers["Set-Cookie"] = self.cookie
-        return headers

@@ -92,7 +92,7 @@ class _Connection(web.RequestHandler):
                 "This is not valid HTTP. Check the URL and the headers for stray characters.",
             )
         response = json_response({"error": error_object(error, state.request_id)}, error.kind.http_status)
-        response.headers.update(state.headers())
+        state.add_headers(response.headers)
         response.force_close()
         report(state, response.status, error.reason, time.time())
         return response
@@ -100,7 +100,7 @@ class _Connection(web.RequestHandler):
 
 class _Server(web.Server):
     def __init__(self, stock: web.Server, dispatcher: Dispatcher, settings: Settings) -> None:
-        super().__init__(dispatcher.handle, request_factory=stock.request_factory)
+        super().__init__(dispatcher.handle, request_factory=stock.request_factory)  # type: ignore[arg-type]
         self._settings = settings
 
     def __call__(self) -> web.RequestHandler:

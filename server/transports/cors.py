@@ -10,9 +10,9 @@ from server.auth.browser import origin_of
 from server.auth.tokens import is_token
 from server.rpc.request_state import RequestState
 from server.settings import Settings, SetupError
+from server.transports.paths import TRPC_PREFIXES
 
 _ANY = "*"
-_TRPC_ROUTES = ("/trpc/", "/api/trpc/")
 _LONGEST_CONNECTION_PARAMS = 2048
 _EXPOSED = (
     "X-Request-ID, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, "
@@ -74,7 +74,7 @@ def token_in_url(request: web.BaseRequest) -> tuple[str, str | None] | None:
 
     A key is never taken from there: URLs end up in logs.
     """
-    if not request.path.startswith(_TRPC_ROUTES):
+    if not request.path.startswith(TRPC_PREFIXES):
         return None
     for pair in request.rel_url.raw_query_string.split("&"):
         name, _, value = pair.partition("=")

@@ -20,8 +20,9 @@ from server.transports.http import REQUEST_STATE, error_object, json_response, r
 from server.transports.jsonrpc import JsonRpc
 from server.transports.mcp import Mcp
 from server.transports.metrics import Metrics
-from server.transports.replies import SpooledResponse
-from server.transports.trpc import PLAIN_PREFIX, SUPERJSON_PREFIX, Trpc
+from server.transports.paths import JSONRPC_PATHS, MCP_PATHS, PLAIN_PREFIX, SUPERJSON_PREFIX
+from server.transports.replies import Response, SpooledResponse
+from server.transports.trpc import Trpc
 from server.transports.upgrades import refuse_websocket
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
@@ -30,7 +31,7 @@ _LONG_PATH = 200
 
 
 class Transport(Protocol):
-    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse: ...
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> Response: ...
 
     def refuse(self, request: web.BaseRequest, state: RequestState, error: ApiError) -> web.Response:
         """The answer to a request that is refused as a whole, in the envelope that its clients read."""
@@ -59,7 +60,7 @@ class Dispatcher:
 
     def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
         self._admission = pipeline.admission
-        self._trace = pipeline.trace
+        self._trace = pipeline.trace if pipeline.is_traced else None
         self._note_idempotency_key = pipeline.note_idempotency_key
         self._settings = settings
         self._proxies = parse_networks(settings.proxy_ranges)
@@ -73,20 +74,21 @@ class Dispatcher:
         self._metrics = Metrics() if settings.metrics_port else None
 
     def _transport_for(self, path: str) -> Transport:
-        if path in ("/rpc", "/operator/rpc", "/rpc/", "/operator/rpc/"):
+        if path in JSONRPC_PATHS:
             return self._jsonrpc
         if path.startswith(SUPERJSON_PREFIX):
             return self._superjson_trpc
         if path.startswith(PLAIN_PREFIX):
             return self._plain_trpc
-        return self._mcp if path in ("/mcp", "/mcp/") else self._other_routes
+        return self._mcp if path in MCP_PATHS else self._other_routes
 
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def handle(self, request: web.BaseRequest) -> Response:
         started = time()
         metrics, path = self._metrics, request.path
         state = RequestState(read_credentials(request, self._settings.public_url, self._proxies))
         state.for_operator = path.startswith("/operator/")
-        self._trace(state, request.headers)
+        if self._trace:
+            self._trace(state, request.headers)
         if (idempotency_key := request.headers.get("Idempotency-Key")) is not None:
             self._note_idempotency_key(state, idempotency_key)
         self._in_flight += 1
@@ -97,7 +99,7 @@ class Dispatcher:
             status = response.status
             if not response.prepared:
                 headers = response.headers
-                headers.update(state.headers())
+                state.add_headers(headers)
                 headers.setdefault("Cache-Control", "no-store")
                 if status == 503:
                     headers["Retry-After"] = "1"
@@ -119,11 +121,11 @@ class Dispatcher:
 
     async def _answer(
         self, request: web.BaseRequest, state: RequestState, path: str
-    ) -> tuple[web.StreamResponse, str | None]:
+    ) -> tuple[Response, str | None]:
         """Return the response, and the reason if the request is refused as a whole."""
         settings, transport = self._settings, self._transport_for(path)
         try:
-            cors = self._cors if isinstance(transport, (JsonRpc, Trpc)) else None
+            cors = self._cors if self._cors and isinstance(transport, (JsonRpc, Trpc)) else None
             if cors and (preflight := cors.check(request, state)) is not None:
                 return preflight, None
             if self._in_flight > settings.max_requests_in_flight and path != "/healthz":

@@ -24,21 +24,23 @@ def read_credentials(
     address = request.remote
     if proxies:
         address = client_address(address, headers.getall("X-Forwarded-For", ()), proxies)
-    sent = headers.getall("X-API-Key", []) + headers.getall("X-Agent-Key", [])
+    sent = headers.getall("X-API-Key", [])
+    if "X-Agent-Key" in headers:
+        sent += headers.getall("X-Agent-Key")
     for value in headers.getall("Authorization", ()):
         scheme, _, token = value.strip().partition(" ")
         if scheme.lower() == "bearer":
             sent.append(token)
     keys = _distinct(sent)
     # Two different ids, joined, match no organization.
-    organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", [])))
+    organization_id = ",".join(_distinct(headers.getall("X-Organization-ID", ())))
     if not keys and (found := token_in_url(request)):
         keys, organization_id = (found[0],), organization_id or found[1] or ""
     browser = None if keys else read_browser_request(request, public_url, proxies)
     return Credentials(keys, organization_id or None, address, headers.get("Host"), browser)
 
 
-def _distinct(values: list[str]) -> tuple[str, ...]:
+def _distinct(values: Sequence[str]) -> tuple[str, ...]:
     if len(values) == 1 and (only := values[0].strip()):
         return (only,)
     return tuple(filter(None, set(map(str.strip, values))))

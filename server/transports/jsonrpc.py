@@ -55,7 +55,7 @@ class _Methods(dict[str, Method]):
                 if procedure and procedure.kind == "subscription":
                     with state.observing(name):
                         await streams.refuse_as_call(state, procedure)
-                ctx = await pipeline.admit(state, name)
+                ctx = await pipeline.admit(state, name, procedure)
                 params = without_wrapping(ctx.procedure, params)
                 return Success(await pipeline.run(ctx, params, partial(replies.splice, state, None)))
             except ApiError as error:
@@ -82,12 +82,12 @@ class JsonRpc:
         call_id = _readable_id(error.value) if isinstance(error, json_text.TooDeep) else None
         return json_response(_error_reply(error, state, call_id), _status(request, error.kind.http_status))
 
-    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> replies.Response:
         if request.method != "POST":
             raise web.HTTPMethodNotAllowed(request.method, ["POST"])
         reader = self._files if self._files.applies(request) else self._bodies
         message = await reader.read_json(request, state)
-        response: web.StreamResponse | None = None
+        response: replies.Response | None = None
         if isinstance(message, list):
             response = await self._answer_batch(request, state, message)
         else:
@@ -101,7 +101,7 @@ class JsonRpc:
 
     async def _answer_batch(
         self, request: web.BaseRequest, state: RequestState, entries: list[Any]
-    ) -> web.StreamResponse | None:
+    ) -> replies.Response | None:
         if not entries:
             raise ApiError("INVALID_REQUEST", "The batch is empty. Send at least one call.")
         require_batch_size(len(entries), self._settings)

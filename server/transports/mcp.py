@@ -59,7 +59,7 @@ class Mcp:
         reply = {"jsonrpc": "2.0", "error": _error_object(error, state), "id": request.get(_MESSAGE_ID)}
         return json_response(reply, error.kind.http_status)
 
-    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> replies.Response:
         # With no browser request, there is no cookie to sign in with.
         state.credentials = state.credentials._replace(browser=None)
         self._require_own_origin(request)
@@ -94,7 +94,7 @@ class Mcp:
             name = name if isinstance(name, str) and self._pipeline.find(state, name) else UNKNOWN
             raise state.refused(name, self._admission.refuse(state, name, error)) from None
 
-    async def _answer(self, state: RequestState, message: Message) -> web.StreamResponse:
+    async def _answer(self, state: RequestState, message: Message) -> replies.Response:
         if message.method in self._methods:
             call = Request(message.method, [message], message.id)
             reply = to_serializable_one(to_response(*await dispatch_request(self._methods, state, call)))

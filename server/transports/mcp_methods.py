@@ -70,7 +70,7 @@ class McpMethods:
         """Run a procedure. A refusal is a result, since a client shows its model no protocol error."""
         tool, arguments = self._find(state, message.params.get("name")), message.params.get("arguments")
         try:
-            ctx = await self._pipeline.admit(state, tool.procedure.name)
+            ctx = await self._pipeline.admit(state, tool.procedure.name, tool.procedure)
             splice = partial(replies.splice, state, None)
             result = await self._pipeline.run(ctx, tool.params_from(arguments), splice)
         except ApiError as error:

@@ -1,10 +1,14 @@
 """Replies to calls. A long one is encoded in slices, waits in the request's spool, and is sent in slices."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Iterable, Sequence
+from http import HTTPStatus
 from typing import Any
 
-from aiohttp import web
+from aiohttp import HttpVersion10, web
+from aiohttp.abc import AbstractStreamWriter
+from aiohttp.helpers import rfc822_formatted_time
+from aiohttp.http import SERVER_SOFTWARE
 
 from server.json_text import Spliced, dumps
 from server.rpc.request_state import RequestState
@@ -13,6 +17,50 @@ from server.transports import superjson
 
 _JSON = "application/json"
 _CALLS_A_TURN = 10
+_STATUS_TEXTS = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
+
+
+class ShortResponse:
+    """A JSON response that is whole in memory, with as much of `web.Response` as aiohttp's server uses.
+
+    That class can also compress, chunk and set cookies, and takes a tenth of a warm call's time.
+    """
+
+    __slots__ = ("_body", "_writer", "headers", "keep_alive", "status")
+
+    prepared = False
+
+    def __init__(self, body: bytes, status: int) -> None:
+        self._body = body
+        self.status = status
+        self.headers = {
+            "Content-Type": _JSON,
+            "Content-Length": str(len(body)),
+            "Date": rfc822_formatted_time(),
+            "Server": SERVER_SOFTWARE,
+        }
+
+    def prepare(self, request: web.BaseRequest) -> Awaitable[None]:
+        self._writer: AbstractStreamWriter = request.writer
+        self.keep_alive = request.keep_alive
+        is_old = request.version == HttpVersion10
+        # Each version is told only of what is not its default.
+        if is_old == self.keep_alive:
+            self.headers["Connection"] = "keep-alive" if is_old else "close"
+        status_line = ("HTTP/1.0 " if is_old else "HTTP/1.1 ") + _STATUS_TEXTS[self.status]
+        return self._writer.write_headers(status_line, self.headers)  # type: ignore[arg-type]
+
+    async def write_eof(self) -> None:
+        """Send it once the other requests that arrived with this one have had their turn.
+
+        Their replies then go out in a burst. A system call after each would evict the interpreter from the
+        processor's caches, and wake the client each time.
+        """
+        await asyncio.sleep(0)
+        await self._writer.write_eof(self._body)
+
+
+Response = web.StreamResponse | ShortResponse
 
 
 class SpooledResponse(web.StreamResponse):
@@ -45,18 +93,18 @@ def joined(replies: Iterable[list[Piece]]) -> list[Piece]:
     return [b"[", *pieces[1:], b"]"]
 
 
-def respond(state: RequestState, pieces: list[Piece], status: int = 200) -> web.StreamResponse:
+def respond(state: RequestState, pieces: list[Piece], status: int = 200) -> Response:
     spool = _spool_of(state)
     if spool.bytes_on_disk:
         return SpooledResponse(state, pieces, status)
-    return web.Response(body=b"".join(spool.read(pieces)), status=status, content_type=_JSON)
+    return ShortResponse(b"".join(spool.read(pieces)), status)
 
 
-def respond_with(state: RequestState, value: Any, status: int) -> web.StreamResponse:
+def respond_with(state: RequestState, value: Any, status: int) -> Response:
     """Respond with one JSON value. A short one needs no spool."""
     text = dumps(value)
     if state.spool is None and len(text) <= MEMORY_BYTES:
-        return web.Response(body=text, status=status, content_type=_JSON)
+        return ShortResponse(text, status)
     return respond(state, keep(state, text), status)
 
 

@@ -3,25 +3,32 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
+from types import NoneType
 from typing import Any
 
 from schemas.errors import ApiError
 from server.json_text import Spliced
 
 # The client throws on a path through one of these, so a time or a big integer under one stays a string.
-_FORBIDDEN_NAMES = ("__proto__", "constructor", "prototype")
+_FORBIDDEN_NAMES = frozenset({"__proto__", "constructor", "prototype"})
 # JavaScript rounds an integer past this.
 _LARGEST_NUMBER = 2**53 - 1
+_AS_IN_JSON = frozenset({str, NoneType, bool, float})
+_CONTAINERS = (dict, list, tuple)
+_DATE, _BIGINT = ("Date",), ("bigint",)
 
 
 def serialize(value: Any) -> dict[str, Any]:
-    if isinstance(value, datetime):
-        return {"json": value, "meta": {"values": ["Date"], "v": 1}}
-    if _is_big(value):
-        return {"json": _with_digits(value), "meta": {"values": ["bigint"], "v": 1}}
-    table: dict[str, Any] = value.table if isinstance(value, Spliced) else {}
-    if isinstance(value, (dict, list, tuple)) and _annotate(value, "", table):
-        value = _with_digits(value)
+    table: dict[str, Any] = {}
+    if isinstance(value, _CONTAINERS):
+        if _annotate(value, "", table):
+            value = _with_digits(value)
+    elif isinstance(value, Spliced):
+        table = value.table
+    elif isinstance(value, datetime):
+        return {"json": value, "meta": {"values": _DATE, "v": 1}}
+    elif _is_big(value):
+        return {"json": _with_digits(value), "meta": {"values": _BIGINT, "v": 1}}
     return {"json": value, "meta": {"values": table, "v": 1}} if table else {"json": value}
 
 
@@ -39,17 +46,19 @@ def _annotate(parent: Any, prefix: str, table: dict[str, Any]) -> bool:
     """Enter the times and the big integers in `table`, and return whether there is any big integer."""
     has_big = False
     for name, value in parent.items() if isinstance(parent, dict) else enumerate(parent):
-        if value is None or type(value) is str:
+        if type(value) in _AS_IN_JSON:
             continue
         if name in _FORBIDDEN_NAMES:
             has_big |= _annotate([value], "", {})
         elif isinstance(value, int):
             if abs(value) > _LARGEST_NUMBER:
-                table[prefix + _escaped(name)], has_big = ["bigint"], True
+                table[prefix + _escaped(name)], has_big = _BIGINT, True
         elif isinstance(value, datetime):
-            table[prefix + _escaped(name)] = ["Date"]
-        elif value and isinstance(value, (dict, list, tuple)):
-            has_big |= _annotate(value, f"{prefix}{_escaped(name)}.", table)
+            table[prefix + _escaped(name)] = _DATE
+        elif isinstance(value, _CONTAINERS):
+            items = value.values() if isinstance(value, dict) else value
+            if not _AS_IN_JSON.issuperset(map(type, items)):
+                has_big |= _annotate(value, f"{prefix}{_escaped(name)}.", table)
         elif type(value) is Spliced:
             table.update(value.table)
     return has_big

@@ -11,6 +11,7 @@ from aiohttp import web
 from schemas.errors import ApiError
 from server.rpc.context import Context
 from server.rpc.pipeline import Pipeline
+from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.rpc.streams import Streams
 from server.settings import Settings
@@ -20,10 +21,8 @@ from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_direction
 from server.transports.file_bodies import FileBodyReader
 from server.transports.http import json_response, require_batch_size
+from server.transports.paths import PLAIN_PREFIX, SUPERJSON_PREFIX
 from server.transports.trpc_encoder import RESULT_IN_A_LINE, TrpcEncoder
-
-SUPERJSON_PREFIX = "/api/trpc/"
-PLAIN_PREFIX = "/trpc/"
 
 # A refused batch gets an error for each call, up to so many: anyone can send one.
 _MOST_REFUSED_LINES = 1000
@@ -73,10 +72,11 @@ class Trpc:
         body = encoder.refused_lines(error, path.split(",", _MOST_REFUSED_LINES)[:_MOST_REFUSED_LINES])
         return web.Response(body=body, content_type="application/json")
 
-    async def handle(self, request: web.BaseRequest, state: RequestState) -> web.StreamResponse:
+    async def handle(self, request: web.BaseRequest, state: RequestState) -> replies.Response:
         if request.method not in ("GET", "POST"):
             raise web.HTTPMethodNotAllowed(request.method, ["GET", "POST"])
-        query = _parse_query(request.rel_url.raw_query_string)
+        raw_query = request.rel_url.raw_query_string
+        query = _parse_query(raw_query) if raw_query else {}
         path = request.path.removeprefix(self._prefix).strip("/")
         is_batch = query.get("batch") == b"1"
         if "." not in path and not is_batch:
@@ -84,11 +84,12 @@ class Trpc:
         procedure = self._pipeline.find(state, path)
         if _wants_events(request) or (procedure and procedure.kind == "subscription" and not is_batch):
             return await self._subscribe(request, state, query, path)
-        if is_batch or _wants_lines(request):
+        if is_batch or request.headers.get("trpc-accept") == _LINES:
             return await self._answer_many(request, state, query, path.split(",") if is_batch else [path])
 
-        params = self._unwrap(await self._read_payload(request, state, query))
-        outcome = await self._run(await self._admit(request, state, path), params)
+        has_input = "input" in query or request.body_exists
+        params = self._unwrap(await self._read_payload(request, state, query)) if has_input else None
+        outcome = await self._run(await self._admit(request, state, path, procedure), params)
         reply = TrpcEncoder(state, self._transformed).reply(outcome, path)
         response = replies.respond_with(state, reply, _status(outcome))
         await self._admission.prepare_reply(state)
@@ -96,7 +97,7 @@ class Trpc:
 
     async def _answer_many(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], names: list[str]
-    ) -> web.StreamResponse:
+    ) -> replies.Response:
         require_batch_size(len(names), self._settings)
         names = [name if "." in name else self._dotted(state, name) for name in names]
         self._pipeline.check_batch(state, names)
@@ -114,7 +115,8 @@ class Trpc:
         statuses, kept = set(), []
         for position, (name, params) in enumerate(zip(names, inputs, strict=True)):
             await replies.pace(state, position)
-            outcome = await self._run(await self._admit(request, state, name), params)
+            admitted = await self._admit(request, state, name, self._pipeline.find(state, name))
+            outcome = await self._run(admitted, params)
             status, pieces = _keep(state, outcome, partial(encoder.batch_item, name=name))
             statuses.add(status)
             kept.append(pieces)
@@ -123,13 +125,13 @@ class Trpc:
 
     async def _subscribe(
         self, request: web.BaseRequest, state: RequestState, query: dict[str, bytes], name: str
-    ) -> web.StreamResponse:
+    ) -> replies.Response:
         encoder = TrpcEncoder(state, self._transformed)
         procedure = self._pipeline.find(state, name)
         try:
             if procedure is None:
                 # Checks the key, then says that there is no such procedure.
-                await self._pipeline.admit(state, name)
+                await self._pipeline.admit(state, name, None)
             if procedure is None or procedure.kind != "subscription":
                 advice = f"{name} is not a subscription. Ask for JSON, not events."
                 raise state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
@@ -156,17 +158,18 @@ class Trpc:
     def _unwrap(self, payload: Any) -> Any:
         return superjson.deserialize(payload) if self._transformed and payload else payload
 
-    async def _admit(self, request: web.BaseRequest, state: RequestState, name: str) -> Context | ApiError:
-        procedure = self._pipeline.find(state, name)
-        if procedure and procedure.kind == "mutation" and request.method != "POST":
-            return state.refused(
-                name, ApiError("METHOD_NOT_ALLOWED", f"{name} is a mutation. Send it by POST.")
-            )
+    async def _admit(
+        self, request: web.BaseRequest, state: RequestState, name: str, procedure: Procedure | None
+    ) -> Context | ApiError:
         try:
-            if procedure and procedure.kind == "subscription":
-                with state.observing(name):
-                    await self._streams.refuse_as_call(state, procedure)
-            return await self._pipeline.admit(state, name)
+            if procedure and procedure.kind != "query":
+                if procedure.kind == "subscription":
+                    with state.observing(name):
+                        await self._streams.refuse_as_call(state, procedure)
+                elif request.method != "POST":
+                    advice = f"{name} is a mutation. Send it by POST."
+                    return state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
+            return await self._pipeline.admit(state, name, procedure)
         except ApiError as error:
             return error
 
@@ -183,7 +186,7 @@ class Trpc:
 
     async def _stream(
         self, request: web.BaseRequest, state: RequestState, names: list[str], inputs: list[Any]
-    ) -> web.StreamResponse:
+    ) -> replies.Response:
         """Answer httpBatchStreamLink, with a line for each call."""
         encoder = TrpcEncoder(state, self._transformed)
 
@@ -199,7 +202,7 @@ class Trpc:
             pieces: list[Piece] = [encoder.head(len(names))]
             for index, name in enumerate(names):
                 await replies.pace(state, index)
-                pieces += await answer(index, await self._admit(request, state, name))
+                pieces += await answer(index, await self._admit(request, state, name, procedures[index]))
             await self._admission.prepare_reply(state)
             return replies.respond(state, pieces)
 
@@ -207,7 +210,7 @@ class Trpc:
         admitted = []
         for index, name in enumerate(names):
             await replies.pace(state, index)
-            admitted.append(await self._admit(request, state, name))
+            admitted.append(await self._admit(request, state, name, procedures[index]))
 
         async def answer_if_still_allowed(index: int) -> list[Piece]:
             ctx = admitted[index]

@@ -3,8 +3,9 @@
 from aiohttp import web
 
 from schemas.errors import ApiError
+from server.transports.paths import JSONRPC_PATHS, TRPC_PREFIXES
 
-_CALL_ROUTES = ("/rpc", "/operator/rpc", "/trpc", "/api/trpc")
+_CALL_ROUTES = tuple(path.rstrip("/") for path in (*JSONRPC_PATHS, *TRPC_PREFIXES))
 
 
 def refuse_websocket(request: web.BaseRequest) -> None:
