@@ -72,11 +72,16 @@ class Checkpoints:
             checkpoint = self._checkpoint(allowance)
             merge(checkpoint.counters, saved or {})
             checkpoint.read_at = started
+            if allowance.ledger_id in self._noted:
+                self._copy_counts(allowance.ledger_id)
 
     def restore(self, ledger_id: str, ledger: Ledger) -> None:
         """Raise `ledger` to the counts that are known."""
-        if ledger_id in self._noted:
-            self._copy_counts(*self._noted.pop(ledger_id))
+        if noted := self._noted.get(ledger_id):
+            # What this process stored last was raised already.
+            if noted[1] == ledger:
+                return
+            self._copy_counts(ledger_id)
         if checkpoint := self._known.get(ledger_id) or self._unsaved.get(ledger_id):
             merge(ledger, checkpoint.counters)
 
@@ -87,7 +92,13 @@ class Checkpoints:
         """
         self._noted[allowance.ledger_id] = allowance, ledger
 
-    def _copy_counts(self, allowance: Allowance, ledger: Ledger) -> None:
+    def copy_noted(self) -> None:
+        """Take the counts from all noted ledgers, after which those may lose them."""
+        for ledger_id in [*self._noted]:
+            self._copy_counts(ledger_id)
+
+    def _copy_counts(self, ledger_id: str) -> None:
+        allowance, ledger = self._noted.pop(ledger_id)
         checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
         merge(checkpoint.counters, {name: ledger[name] for name in ledger if name.startswith(QUOTA_NAMES)})
 
@@ -100,8 +111,7 @@ class Checkpoints:
         return checkpoint
 
     async def _save(self) -> None:
-        while self._noted:
-            self._copy_counts(*self._noted.popitem()[1])
+        self.copy_noted()
         for _ in range(0, len(self._unsaved), _SAVED_TOGETHER):
             names = list(itertools.islice(self._unsaved, _SAVED_TOGETHER))
             saving = {name: self._unsaved.pop(name) for name in names}

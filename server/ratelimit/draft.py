@@ -2,17 +2,19 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import orjson
 
+from server.bounded import BoundedDict
 from server.ratelimit import spending
+from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, has_balance
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, drop_lapsed
-from server.store.ledgers import CLAIMED, StoredLedger, Swap
+from server.store.ledgers import CLAIMED, MISSING, StoredLedger, Swap
 
 # A balance never lapses, but the store need not keep it: its checkpoint brings it back.
 _LONGEST_KEPT_SECONDS = 800 * 86_400
@@ -31,60 +33,65 @@ class Step(NamedTuple):
 class Draft(dict[str, Ledger]):
     """Working copies of the ledgers that a root's steps touch, by id. Each is parsed on first use."""
 
-    def __init__(
-        self, root: str, copy_of: Callable[[str], StoredLedger], restore: Callable[[str, Ledger], None]
-    ) -> None:
+    __slots__ = ("_checkpoints", "_copies", "_versions", "changed", "charges", "results", "root", "size")
+
+    def __init__(self, root: str, copies: BoundedDict[StoredLedger], checkpoints: Checkpoints) -> None:
         self.root = root
         self.results: list[RateLimitStatus | None] = []
-        self.changed: list[Allowance] = []
-        self.charges: list[Refund] = []
-        """What the steps took from balances."""
+        self.changed: dict[str, Allowance] = {}
+        self.charges: list[Refund] | None = None
+        """What the steps took from balances. None if they moved no balance either way."""
         self.size = 0
-        self._copy_of = copy_of
-        self._restore = restore
+        self._copies = copies
+        self._checkpoints = checkpoints
         self._versions: dict[str, str] = {}
         self.__missing__(root)
 
     def __missing__(self, ledger_id: str) -> Ledger:
-        copy = self._copy_of(ledger_id)
-        ledger: Ledger = orjson.loads(copy.ledger)
-        self._restore(ledger_id, ledger)
-        self[ledger_id], self._versions[ledger_id] = ledger, copy.version
-        self.size += 200 + len(copy.ledger)
+        self._versions[ledger_id], text = self._copies.get(ledger_id, MISSING)
+        ledger: Ledger = orjson.loads(text)
+        self[ledger_id] = ledger
+        self._checkpoints.restore(ledger_id, ledger)
+        self.size += 200 + len(text)
         return ledger
 
     def pay(self, owed: OwedRefunds, stamp_name: str) -> None:
         stamp = self[self.root].get(stamp_name)
+        # A write, even with nothing due, keeps a round that is still on its way from being stored later.
+        self.changed[self.root] = Allowance(self.root, ())
         for allowances, units in owed.due(stamp[1] if stamp else None):
             spending.refund(self, allowances, units)
-            self.changed += allowances
-        # A write, even with nothing due, keeps a round that is still on its way from being stored later.
-        self.changed.append(Allowance(self.root, ()))
+            self._note_change(spending.refund, allowances, units)
 
     def run(self, step: Step) -> None:
-        status = step.operation(self, step.allowances, step.units)
+        operation, allowances, units, _ = step
+        status = operation(self, allowances, units)
         self.results.append(status)
-        if step.units and (status is None or status.allowed):
-            self.changed += step.allowances
-            if step.operation is not spending.refund and has_balance(step.allowances):
-                self.charges.append(Refund(step.allowances, step.units))
+        if units and (status is None or status.allowed):
+            self._note_change(operation, allowances, units)
 
-    def stamp(self, stamp_name: str, round_number: int) -> None:
-        if has_balance(self.changed):
-            self[self.root][stamp_name] = [time.time() + _STAMP_SECONDS, round_number]
+    def _note_change(self, operation: object, allowances: Allowances, units: int) -> None:
+        for allowance in allowances:
+            if allowance.is_durable or allowance.ledger_id not in self.changed:
+                self.changed[allowance.ledger_id] = allowance
+        if has_balance(allowances):
+            self.charges = self.charges or []
+            if operation is not spending.refund:
+                self.charges.append(Refund(allowances, units))
 
-    def as_swap(self, *, claim: bool) -> Swap:
-        changed = {allowance.ledger_id for allowance in self.changed if allowance.windows}
-        others = [self._swap(name, name in changed) for name in self if name != self.root]
+    def as_swap(self, stamp_name: str, round_number: int, *, claim: bool) -> Swap:
+        now, root, changed = time.time(), self.root, self.changed
+        if self.charges is not None:
+            self[root][stamp_name] = [now + _STAMP_SECONDS, round_number]
+        others = [self._swap(name, name in changed, now) for name in self if name != root]
         # Only a write ends a claim.
-        root = self._swap(self.root, bool(self.changed) or self._versions[self.root].startswith(CLAIMED))
-        return root._replace(claim=claim, others=others)
+        return self._swap(root, bool(changed) or self._versions[root].startswith(CLAIMED), now, claim, others)
 
-    def _swap(self, ledger_id: str, writes: bool) -> Swap:
+    def _swap(
+        self, ledger_id: str, writes: bool, now: float, claim: bool = False, others: Sequence[Swap] = ()
+    ) -> Swap:
         if not writes:
-            return Swap(ledger_id, self._versions[ledger_id], None)
-        ledger, now = self[ledger_id], time.time()
-        drop_lapsed(ledger, now)
-        lapses_at = max((counter[0] for counter in ledger.values()), default=now)
-        kept_until = min(lapses_at, now + _LONGEST_KEPT_SECONDS)
-        return Swap(ledger_id, self._versions[ledger_id], orjson.dumps(ledger), kept_until)
+            return Swap(ledger_id, self._versions[ledger_id], None, 0.0, claim, others)
+        ledger = self[ledger_id]
+        kept_until = min(drop_lapsed(ledger, now), now + _LONGEST_KEPT_SECONDS)
+        return Swap(ledger_id, self._versions[ledger_id], orjson.dumps(ledger), kept_until, claim, others)

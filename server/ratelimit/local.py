@@ -82,6 +82,7 @@ class LocalLimiter(Limiter):
 
     def _drop_lapsed(self) -> None:
         """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
+        self._checkpoints.copy_noted()
         now = time.time()
         kept = {
             ledger_id: {name: counter for name, counter in ledger.items() if now < counter[0] < NEVER}

@@ -28,11 +28,12 @@ async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[
         if is_alone:
             yield await stack.enter_async_context(LocalLimiter(database, checkpoints).running())
             return
-        store: LedgerStore = MongoLedgers(database)
-        check = None
+        store: LedgerStore
         if settings.redis_url:
             redis = await stack.enter_async_context(connect_redis(settings.redis_url))
             store, check = redis, redis.check
+        else:
+            store, check = await stack.enter_async_context(MongoLedgers(database).running()), None
         shared = await stack.enter_async_context(SharedLimiter(store, checkpoints, check).running())
         journal = CounterJournal(database)
         if left_by_lone_server := await journal.read():

@@ -29,7 +29,7 @@ from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, merge
-from server.store.ledgers import CLAIMED, LedgerStore, StoredLedger, Swap
+from server.store.ledgers import CLAIMED, MISSING, LedgerStore, StoredLedger, Swap, version_of
 from server.tasks import detach, repeating
 
 log = logging.getLogger(__name__)
@@ -48,6 +48,8 @@ class _Queue:
     steps: list[Step] = field(default_factory=list)
     since: float = field(default_factory=time.monotonic)
     conflicts: int = 0
+    most_steps: int | None = None
+    """How many go into the next round. More might bring more old copies, and so on without end."""
     yield_until: float = 0.0
 
 
@@ -113,11 +115,12 @@ class SharedLimiter(Limiter):
             roots = list(itertools.islice(self._waiting, _ROOTS_A_ROUND))
             queues = {root: self._waiting.pop(root) for root in roots}
             number = next(self._rounds)
+            version = version_of(self._process, number)
             drafts: dict[str, Draft] = {}
             try:
                 swaps = [self._draft(root, queue, number, drafts) for root, queue in queues.items()]
                 async with asyncio.timeout(_PATIENCE_SECONDS):
-                    conflicts = await self._store.swap(swaps, self._version(number))
+                    conflicts = await self._store.swap(swaps, version)
             except Exception:
                 self._give_up(queues, drafts, number)
                 continue
@@ -127,37 +130,30 @@ class SharedLimiter(Limiter):
                 if root in conflicts:
                     self._try_again(root, queues[root], conflicts[root])
                 else:
-                    self._accept(swap, drafts[root], queues[root], self._version(number))
+                    self._accept(swap, drafts[root], queues[root], version)
         self._draining = False
-
-    def _version(self, round_number: int) -> str:
-        return f"{self._process}.{round_number}"
-
-    def _copy_of(self, ledger_id: str) -> StoredLedger:
-        return self._copies.get(ledger_id) or StoredLedger()
 
     def _draft(self, root: str, queue: _Queue, round_number: int, drafts: dict[str, Draft]) -> Swap:
         if queue.yield_until > time.monotonic():
             # No version is CLAIMED alone, so this conflicts, and claims the turn after the present one.
             return Swap(root, CLAIMED, None, claim=True)
-        draft = drafts[root] = Draft(root, self._copy_of, self._checkpoints.restore)
+        draft = drafts[root] = Draft(root, self._copies, self._checkpoints)
         if root in self._owed:
             draft.pay(self._owed[root], self._stamp_name)
         for done, step in enumerate(queue.steps):
-            if done and draft.size > _BYTES_A_ROOT:
+            if done and (draft.size > _BYTES_A_ROOT or done == queue.most_steps):
                 self._put_back(root, _Queue(queue.steps[done:]))
                 del queue.steps[done:]
                 break
             draft.run(step)
-        draft.stamp(self._stamp_name, round_number)
         # One conflict is an old copy. Two are a race, which a busier process could win for ever.
-        return draft.as_swap(claim=queue.conflicts > 0)
+        return draft.as_swap(self._stamp_name, round_number, claim=queue.conflicts > 0)
 
     def _accept(self, swap: Swap, draft: Draft, queue: _Queue, version: str) -> None:
         for each in (swap, *swap.others):
             if each.ledger is not None:
                 self._copies[each.ledger_id] = StoredLedger(version, each.ledger)
-        for allowance in draft.changed:
+        for allowance in draft.changed.values():
             if allowance.is_durable:
                 self._checkpoints.note(allowance, draft[allowance.ledger_id])
         self._owed.pop(draft.root, None)
@@ -166,10 +162,13 @@ class SharedLimiter(Limiter):
                 step.answer.set_result(result)
 
     def _try_again(self, root: str, queue: _Queue, stored: dict[str, StoredLedger]) -> None:
-        now, version = time.monotonic(), stored[root].version
+        now, expected = time.monotonic(), self._copies.get(root, MISSING)
+        found = stored.get(root, expected)
+        version = found.version
+        queue.most_steps = len(queue.steps) if found == expected and not queue.yield_until else None
         if not version.startswith(CLAIMED) or version.startswith(CLAIMED + self._process):
             queue.yield_until = 0.0
-        elif stored[root] != self._copies.get(root):
+        elif found != expected:
             queue.yield_until = now + _CLAIM_SECONDS
         for ledger_id, fresh in stored.items():
             self._copies[ledger_id] = fresh
@@ -192,7 +191,7 @@ class SharedLimiter(Limiter):
         for root, queue in queues.items():
             self._fail(root, queue, "STORE_UNAVAILABLE")
         for root, draft in drafts.items():
-            if spending.has_balance(draft.changed):
+            if draft.charges is not None:
                 self._owed[root].add_if_stored(round_number, draft.charges)
         while self._waiting:
             self._fail(*self._waiting.popitem(), "STORE_UNAVAILABLE")

@@ -3,14 +3,13 @@
 The four operations here work on ledgers in memory and never wait. A limiter brings them the ledgers.
 """
 
-import math
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from server.ratelimit.status import Holder, RateLimitStatus
 from server.ratelimit.storage import STORAGE, Ledger
-from server.ratelimit.windows import Balance, Window
+from server.ratelimit.windows import UNLIMITED, Balance, Window
 
 
 class Allowance(NamedTuple):
@@ -47,31 +46,19 @@ Operation = Callable[[Ledgers, Allowances, int], RateLimitStatus]
 def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
     """Charge `cost` to every window, or refuse and charge none. Only an overdrawn window refuses 0."""
     STORAGE.now = time.time()
-    least = math.inf
-    notable = []
-    # Looked at first, because a fixed window counts the hits that it refuses.
-    for ledger_id, windows, holder, _, _ in allowances:
-        STORAGE.ledger = ledgers[ledger_id]
-        for window in windows:
-            left = window.remaining() - cost
-            if left <= 0 and not window.limiter.test(window, cost=cost):
-                return _refusal(ledgers, allowances, cost)
-            if left <= least or left <= window.low_at:
-                least = min(least, left)
-                notable.append((left, ledger_id, window, holder))
+    # Tested first, because a fixed window counts the hits that it refuses.
+    ample = _tightest_if_ample(ledgers, allowances, cost)
+    if ample is None and (refusal := _refusal(ledgers, allowances, cost)):
+        return refusal
     if cost:
-        for ledger_id, windows, _, _, _ in allowances:
-            STORAGE.ledger = ledgers[ledger_id]
-            for window in windows:
+        for allowance in allowances:
+            STORAGE.ledger = ledgers[allowance.ledger_id]
+            for window in allowance.windows:
                 window.limiter.hit(window, cost=cost)
-    # A status is dear to work out, and only the tightest windows and the low ones have any use for it.
-    tightest = None
-    for left, ledger_id, window, holder in notable:
-        if left == least or left <= window.low_at:
-            STORAGE.ledger = ledgers[ledger_id]
-            tightest = _tighter(tightest, ledger_id, _status(window, holder))
-    assert tightest is not None
-    return tightest
+    if ample is None:
+        return _tightest(ledgers, allowances)
+    STORAGE.ledger, window, holder = ample
+    return _status(window, holder)
 
 
 def overdraw(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
@@ -105,36 +92,56 @@ def has_balance(allowances: Allowances) -> bool:
     return False
 
 
-def _tightest(ledgers: Ledgers, allowances: Allowances) -> RateLimitStatus:
-    tightest = None
-    for ledger_id, windows, holder, _, _ in allowances:
-        STORAGE.ledger = ledgers[ledger_id]
-        for window in windows:
-            tightest = _tighter(tightest, ledger_id, _status(window, holder))
-    assert tightest is not None
+def _tightest_if_ample(
+    ledgers: Ledgers, allowances: Allowances, cost: int
+) -> tuple[Ledger, Window, Holder | None] | None:
+    """The window with the least left, or None if `cost` would leave any window empty or low.
+
+    Most calls are far from every limit. This spares them a test and a status for each window.
+    """
+    least = UNLIMITED
+    tightest: tuple[Ledger, Window, Holder | None] | None = None
+    for allowance in allowances:
+        ledger = STORAGE.ledger = ledgers[allowance.ledger_id]
+        for window in allowance.windows:
+            if window.strategy == "fixed-window":
+                left = window.amount - STORAGE.get(window.name) - cost
+            else:
+                left = window.limiter.get_window_stats(window)[1] - cost
+            if left <= 0 or left <= window.low_at:
+                return None
+            # Of two with as much left, the longer is the one to wait for.
+            if left < least or (tightest and left == least and window.multiples > tightest[1].multiples):
+                least, tightest = left, (ledger, window, allowance.holder)
     return tightest
 
 
-def _tighter(so_far: RateLimitStatus | None, ledger_id: str, status: RateLimitStatus) -> RateLimitStatus:
-    """The tighter of the two, with all the quotas among them that are running low."""
-    low = so_far.running_low if so_far else ()
-    if status.remaining <= status.window.low_at:
-        low += ((ledger_id, status),)
-    tighter = status if so_far is None or status.is_tighter_than(so_far) else so_far
-    return tighter._replace(running_low=low) if low else tighter
+def _tightest(ledgers: Ledgers, allowances: Allowances) -> RateLimitStatus:
+    tightest = None
+    low: tuple[tuple[str, RateLimitStatus], ...] = ()
+    for allowance in allowances:
+        STORAGE.ledger = ledgers[allowance.ledger_id]
+        for window in allowance.windows:
+            status = _status(window, allowance.holder)
+            if status.remaining <= window.low_at:
+                low += ((allowance.ledger_id, status),)
+            if tightest is None or status.is_tighter_than(tightest):
+                tightest = status
+    assert tightest is not None
+    return tightest._replace(running_low=low) if low else tightest
 
 
-def _refusal(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
-    """The status of the refusing window with the longest wait."""
+def _refusal(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus | None:
+    """Of the windows that refuse `cost`, if any, the status of the one with the longest wait."""
     refusals = []
-    for ledger_id, windows, holder, _, _ in allowances:
-        STORAGE.ledger = ledgers[ledger_id]
-        for window in windows:
+    for allowance in allowances:
+        STORAGE.ledger = ledgers[allowance.ledger_id]
+        for window in allowance.windows:
             if not window.limiter.test(window, cost=cost):
-                refusals.append((ledger_id, _refused(window, holder, cost)))
+                refusals.append((allowance.ledger_id, _refused(window, allowance.holder, cost)))
     low = tuple(each for each in refusals if each[1].remaining <= each[1].window.low_at)
-    longest = max((refused for _, refused in refusals), key=lambda refused: refused.reset_at)
-    return longest._replace(running_low=low)
+    longest = max((refused for _, refused in refusals), key=lambda refused: refused.reset_at, default=None)
+    return longest._replace(running_low=low) if longest and low else longest
 
 
 def _status(window: Window, holder: Holder | None) -> RateLimitStatus:

@@ -162,9 +162,15 @@ def merge(ledger: Ledger, other: Ledger) -> None:
             ledger[name] = counter.copy()
 
 
-def drop_lapsed(ledger: Ledger, now: float) -> None:
-    for name in [name for name, counter in ledger.items() if counter[0] <= now]:
-        del ledger[name]
+def drop_lapsed(ledger: Ledger, now: float) -> float:
+    """Drop the counters that have lapsed, and return the time at which the last of the rest will."""
+    last = now
+    for name, counter in [*ledger.items()]:
+        if counter[0] <= now:
+            del ledger[name]
+        elif counter[0] > last:
+            last = counter[0]
+    return last
 
 
 # Used only between two awaits, by the event loop's thread.

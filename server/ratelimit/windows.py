@@ -70,12 +70,6 @@ class Window(RateLimitItemPerSecond):
     def get_expiry(self) -> int:
         return self.multiples
 
-    def remaining(self) -> int:
-        """What is left in the storage's ledger. For a fixed window, that is far quicker than its stats."""
-        if self.strategy == "fixed-window":
-            return self.amount - STORAGE.get(self.name)
-        return self.limiter.get_window_stats(self)[1]
-
     def seconds_at(self, moment: float) -> int:
         return self.multiples
 

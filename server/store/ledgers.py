@@ -7,9 +7,22 @@ from typing import NamedTuple, Protocol
 CLAIMED = "!"
 
 
+def version_of(process: str, round_number: int) -> str:
+    """Name a write. One process's versions sort in the order in which it made them."""
+    return f"{process}.{round_number:012x}"
+
+
+def first_version_beside(version: str) -> str:
+    """The first version of the process that made `version`."""
+    return version_of(version.rpartition(".")[0], 0)
+
+
 class StoredLedger(NamedTuple):
-    version: str = ""
-    ledger: bytes = b"{}"
+    version: str
+    ledger: bytes
+
+
+MISSING = StoredLedger("", b"{}")
 
 
 class Swap(NamedTuple):
@@ -25,7 +38,7 @@ class Swap(NamedTuple):
 
 
 Conflicts = dict[str, dict[str, StoredLedger]]
-"""By the id of each swap that conflicted: what is stored for each of its ledgers."""
+"""By the id of each swap that conflicted: what is stored for its ledgers, or for those that differ."""
 
 
 class LedgerStore(Protocol):

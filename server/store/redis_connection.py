@@ -42,7 +42,9 @@ class RedisConnection:
         # Anyone may ask for readiness, so checks that wait together share one write.
         self._checks: Coalescer[None, str] = Coalescer(self._find_fault, batch=1)
 
-    async def run(self, script: str, keys: Sequence[str], arguments: Sequence[bytes | str | int]) -> Any:
+    async def run(
+        self, script: str, keys: Sequence[bytes | str], arguments: Sequence[bytes | str | int]
+    ) -> Any:
         """Run a Lua script and return its reply. After a lost reply it runs again, so it must allow that."""
         try:
             return await _run_on_primary(self._client, script, keys, arguments)
@@ -87,7 +89,7 @@ async def open_redis(url: str) -> AsyncIterator[RedisConnection]:
 
 
 async def _run_on_primary(
-    client: Redis, script: str, keys: Sequence[str], arguments: Sequence[bytes | str | int]
+    client: Redis, script: str, keys: Sequence[bytes | str], arguments: Sequence[bytes | str | int]
 ) -> Any:
     """Run a script, on a new connection if the present one leads to a replica.
 
@@ -103,7 +105,7 @@ async def _run_on_primary(
 
 
 async def _evaluate(
-    client: Redis, script: str, keys: Sequence[str], arguments: Sequence[bytes | str | int]
+    client: Redis, script: str, keys: Sequence[bytes | str], arguments: Sequence[bytes | str | int]
 ) -> Any:
     digest = hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
     with contextlib.suppress(NoScriptError):

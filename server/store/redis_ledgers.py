@@ -8,33 +8,36 @@ from functools import partial
 from server.store.ledgers import Conflicts, StoredLedger, Swap
 from server.store.redis_connection import RedisConnection, open_redis
 
-# Each ledger has a key and one argument, "expected claim others milliseconds ledger". A root is followed
-# by its others. The result lists, for each swap that conflicted, the position and content of its ledgers.
+# Each ledger has a key, and a line of the second argument: "expected claim others milliseconds ledger". A
+# root is followed by its others. The result lists, for each swap that conflicted, the position and content
+# of its ledgers.
 _SWAP = """
 local version, conflicts, first = ARGV[1], {}, 1
-local function parse(i)
-  return string.match(ARGV[i + 1], '^(%S*) (%d) (%d+) (%d+) (.*)$')
-end
+local next_line = string.gmatch(ARGV[2], '(%S*) (%d) (%d+) (%d+) ([^\\n]*)\\n')
+local keeps, ledgers = {}, {}
 while first <= #KEYS do
-  local root_expected, claim, others = parse(first)
-  local last, fits = first + others, true
-  for i = first, last do
-    local expected, _, _, _, ledger = parse(i)
+  local last, fits, root_expected, root_claim, i = first, true, nil, nil, first
+  while i <= last do
+    local expected, claim, others, keep, ledger = next_line()
+    if i == first then
+      last, root_expected, root_claim = first + others, expected, claim
+    end
+    keeps[i], ledgers[i] = keep, ledger
     local stored = redis.call('HGET', KEYS[i], 'version')
     fits = fits and ((stored or '') == expected or (not stored and ledger ~= ''))
+    i = i + 1
   end
   if fits then
     for i = first, last do
-      local _, _, _, keep, ledger = parse(i)
-      if ledger ~= '' then
-        redis.call('HSET', KEYS[i], 'version', version, 'ledger', ledger)
-        redis.call('PEXPIRE', KEYS[i], keep)
+      if ledgers[i] ~= '' then
+        redis.call('HSET', KEYS[i], 'version', version, 'ledger', ledgers[i])
+        redis.call('PEXPIRE', KEYS[i], keeps[i])
       end
     end
   else
     local root = redis.call('HGET', KEYS[first], 'version')
     local lost = root and root ~= root_expected and root ~= version
-    if claim == '1' and lost and string.sub(root, 1, 1) ~= '!' then
+    if root_claim == '1' and lost and string.sub(root, 1, 1) ~= '!' then
       redis.call('HSET', KEYS[first], 'version', '!' .. version)
     end
     local found = {}
@@ -57,22 +60,17 @@ class RedisLedgers:
         self.check = redis.check
 
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
-        now = time.time()
+        since = time.time() - _MARGIN_SECONDS
         ledgers = [each for swap in swaps for each in (swap, *swap.others)]
-        arguments = [
-            b"%b %d %d %d %b"
-            % (
-                each.expected.encode(),
-                each.claim,
-                len(each.others),
-                (max(each.lapses_at - now, 0) + _MARGIN_SECONDS) * 1000,
-                each.ledger or b"",
-            )
-            for each in ledgers
+        # The client takes longer over each argument than Redis does over a ledger.
+        lines = [
+            b"%b %d %d %d %b\n"
+            % (expected.encode(), claim, len(others), (lapses_at - since) * 1000 if text else 0, text or b"")
+            for _, expected, text, lapses_at, claim, others in ledgers
         ]
-        keys = [f"tenantrpc:{each.ledger_id}" for each in ledgers]
+        keys = [b"tenantrpc:" + each.ledger_id.encode() for each in ledgers]
         conflicts: Conflicts = {}
-        for found in await self._swap(keys, [version, *arguments]):
+        for found in await self._swap(keys, [version, b"".join(lines)]):
             stored = {
                 ledgers[at - 1].ledger_id: StoredLedger(seen.decode(), text) for at, seen, text in found
             }

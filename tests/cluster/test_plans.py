@@ -10,8 +10,6 @@ from redis import Redis
 
 from server.store.database import connect
 from server.store.embedded import EmbeddedDatabase
-from server.store.ledgers import Swap
-from server.store.mongo_ledgers import MongoLedgers
 from tests.support import metered
 from tests.support.api import new_operator
 from tests.support.processes import RedisProcess, ServerProcess
@@ -210,24 +208,25 @@ async def test_a_clean_stop_keeps_the_bill_equal_to_the_charge_and_kill_9_keeps_
     assert [await operator.balance(admin), await operator.grant(admin, 7, "payment")] == [957, 957]
 
 
-async def test_a_swap_that_died_after_its_root_is_finished_by_the_next_reader(empty_mongo_url):
-    root, key = "root", "key"
+async def test_a_key_keeps_its_count_as_shared_limits_come_and_go(cluster, operator):
+    admin = await operator.tenant_on(quota=THIRTY | {"max": 999})
+    key = await admin.new_key(rateLimitMax=30)
+    assert await rush([key], cluster[0][:1], 10) == {"OK": 10}
+    assert await spent_by(admin.but(url=cluster[0][1].url), [key]) == [10]
+    assert await rush([key], cluster[0][:1], 5) == {"OK": 5}
+    await operator.call("orgs.update", id=admin.org, plan=None)
+    assert await rush([key], cluster[0][::-1], 5) == {"OK": 5}
+    await operator.call("orgs.update", id=admin.org, limits={"quota": THIRTY | {"max": 999}})
+    assert await rush([key], cluster[0], 20) == {"OK": 10, "RATE_LIMIT_EXCEEDED": 10}
 
-    def swap(expected, content):
-        return [Swap(root, expected, content, 4e9, others=[Swap(key, expected, content, 4e9)])]
 
-    async def die(roots):
-        if any("pending" in each for each in roots):
-            raise ConnectionError
-
-    async with connect(empty_mongo_url) as database:
-        dying, survivor = MongoLedgers(database), MongoLedgers(database)
-        assert await survivor.swap(swap("", b"1"), "first") == {}
-        dying._finish = die
-        with pytest.raises(ConnectionError):
-            await dying.swap(swap("first", b"2"), "second")
-        assert await survivor.swap(swap("first", b"3"), "third") == {
-            root: dict.fromkeys([root, key], ("second", b"2"))
-        }
-        stored = await database["counters"].find({"_id": {"$in": [root, key]}}).to_list(None)
-    assert [(each["ledger"], "pending" in each) for each in stored] == [(b"2", False)] * 2
+async def test_kill_9_loses_no_count_of_a_key_or_a_member_under_a_plan(launch, mongo_url, http):
+    server = launch("--mongo-url", mongo_url, *APP)
+    admin = await (await operator_of(mongo_url, http, server)).tenant_on(quota=THIRTY | {"max": 999})
+    owner = await admin.new_member(limits={"windows": [{"max": 30, "timeWindow": 3_600_000}]})
+    keys = [await admin.new_key(ownerId=owner, rateLimitMax=most) for most in (12, 99)]
+    assert await rush(keys, [server], 20) == {"OK": 20}
+    server.process.kill()
+    server.process.wait()
+    successor = [launch("--mongo-url", mongo_url, *APP)]
+    assert [(await rush([key], successor, 20))["OK"] for key in keys] == [2, 8]

@@ -12,7 +12,6 @@ from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyState, WindowState
 from server.auth.key_ends import expiry_of, grace_ends_at, is_past, policy_end, rotate_by, secret_ends_at
 from server.auth.limits import key_allowance
 from server.auth.records import MEMBERS, WITHOUT_POLICIES, KeyRecord, MemberRecord, OrganizationRecord
-from server.ratelimit.limiter import Limiter
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import UNLIMITED, Credits
 from server.rpc.context import Context
@@ -90,14 +89,17 @@ async def issued(ctx: Context, change: Change, key: KeyRecord, text: str, usage:
     return IssuedKey(**dict(_view(key, change.organization, owners.get(key.owner_id), usage)), key=text)
 
 
+def _members(ctx: Context, session: Session | None = None) -> TenantCollection:
+    tenant = {"organization_id": ctx.organization_id}
+    return TenantCollection(ctx.runtime.database[MEMBERS], tenant, session=session)
+
+
 async def owners_of(
     ctx: Context, keys: Iterable[KeyRecord], session: Session | None = None
 ) -> Mapping[str | None, MemberRecord]:
     """The keys' owners by id. One who was removed is missing."""
     ids = list({key.owner_id for key in keys if key.owner_id})
-    tenant = {"organization_id": ctx.organization_id}
-    members = TenantCollection(ctx.runtime.database[MEMBERS], tenant, session=session)
-    found = await members.find({"_id": {"$in": ids}}, without=["limits"]) if ids else []
+    found = await _members(ctx, session).find({"_id": {"$in": ids}}, without=["limits"]) if ids else []
     return {each["_id"]: MemberRecord.from_document(each) for each in found}
 
 
@@ -131,23 +133,28 @@ async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
     keys = {found["_id"]: found for found in await visible_keys(ctx).find({"_id": {"$in": key_ids}})}
     if keys.keys() != set(key_ids):
         raise not_found("key")
+    owners = await _members(ctx).find({"_id": {"$in": [key["owner_id"] for key in keys.values()]}})
+    with_limits = {owner["_id"] for owner in owners if owner.get("limits")}
+
+    async def allowance_of(key: KeyRecord) -> KeyAllowance:
+        has_root = ctx.caller.organization.limits is not None or key.owner_id in with_limits
+        return KeyAllowance(key_id=key.id, windows=await window_states(ctx, key_allowance(key), has_root))
+
     found: list[KeyAllowance] = []
     for start in range(0, len(key_ids), _VIEWS_WITHOUT_A_TURN):
         part = key_ids[start : start + _VIEWS_WITHOUT_A_TURN]
-        found += await asyncio.gather(
-            *(_allowance(ctx, KeyRecord.from_document(keys[each])) for each in part)
-        )
+        found += await asyncio.gather(*(allowance_of(KeyRecord.from_document(keys[each])) for each in part))
     return found
 
 
-async def _allowance(ctx: Context, key: KeyRecord) -> KeyAllowance:
-    return KeyAllowance(key_id=key.id, windows=await window_states(ctx.runtime.limiter, key_allowance(key)))
+async def window_states(ctx: Context, allowance: Allowance, has_root: bool = False) -> list[WindowState]:
+    """What is left in each window and quota of an allowance, the tightest first.
 
-
-async def window_states(limiter: Limiter, allowance: Allowance) -> list[WindowState]:
-    """What is left in each window and quota of an allowance, the tightest first."""
+    One that is charged together with the organization's `has_root`, and is read through that ledger too.
+    """
     shown = [each for each in allowance.windows if each.amount < UNLIMITED and not isinstance(each, Credits)]
-    looks = await asyncio.gather(*(limiter.look([allowance._replace(windows=[each])]) for each in shown))
+    root, look = [Allowance(ctx.organization_id, ())] if has_root else [], ctx.runtime.limiter.look
+    looks = await asyncio.gather(*(look([allowance._replace(windows=[each]), *root]) for each in shown))
     moment = now().timestamp()
     return [
         WindowState(
