@@ -1,9 +1,14 @@
-"""How a quiet tenant fares beside each way in which another caller can load the server."""
+"""How a quiet tenant fares beside each way in which another caller can load the server.
+
+`python -m benchmarks.neighbours TEXT` runs only the loads with that text in their name.
+"""
 
 import contextlib
 import http.client
 import json
 import secrets
+import sys
+import tempfile
 import threading
 import time
 import zlib
@@ -87,19 +92,34 @@ def _watching(server: stage.Service, quiet: str, persona: str, watch: _Watch) ->
         calling.result()
 
 
-def _import_and_revoke(server: stage.Service, admin: str, revocations: list[float]) -> int | str:
-    """Import keys, and revoke one other key after another until the import has ended."""
-    doomed = [server.call(admin, "apiKeys.create", name="doomed")[1]["id"] for _ in range(60)]
-    rows = [{"name": "old", "hash": secrets.token_hex(32)} for _ in range(_IMPORTED)]
+def _import(port: int, admin: str, count: int, **settings: Any) -> int | str:
+    rows = [{"name": "old", "hash": secrets.token_hex(32), **settings} for _ in range(count)]
+    return _send(port, _call("apiKeys.import", keys=rows), _headers(admin))
+
+
+def _fill_and_delete_persona(server: stage.Service, admin: str) -> int | str:
+    persona = server.call(admin, "persona.create", name="Crowded")[1]["id"]
+    # In halves, which fit the body limit.
+    for _ in range(2):
+        if (status := _import(server.port, admin, _IMPORTED // 2, personaId=persona)) != 200:
+            return status
+    return _send(server.port, _call("persona.delete", id=persona), _headers(admin))
+
+
+def _revoking_beside(
+    server: stage.Service, admin: str, revocations: list[float], load: Callable[[], int | str]
+) -> int | str:
+    """Run `load`, and revoke one key of its organization after another until it has ended."""
+    doomed = [server.call(admin, "apiKeys.create", name="doomed")[1]["id"] for _ in range(150)]
     with ThreadPoolExecutor(1) as pool:
-        importing = pool.submit(_send, server.port, _call("apiKeys.import", keys=rows), _headers(admin))
-        while doomed and not importing.done():
+        running = pool.submit(load)
+        while doomed and not running.done():
             started = time.monotonic()
             if (status := server.call(admin, "apiKeys.revoke", id=doomed.pop())[0]) != 200:
                 raise RuntimeError(f"a revocation gave {status}")
             revocations.append(time.monotonic() - started)
             time.sleep(0.1)
-        return importing.result()
+        return running.result()
 
 
 def _loads(
@@ -107,6 +127,7 @@ def _loads(
 ) -> dict[str, tuple[int, Callable[[], int | str]]]:
     """Each load by name: how many senders it has, and what each of them does."""
     send, key = partial(_send, server.port), _headers(noisy)
+    revoking = partial(_revoking_beside, server, importer, revocations)
     slow_json = b"[" + b"1.5," * 250_000 + b"10000000000000000000]"
 
     def sign_in() -> int | str:
@@ -130,11 +151,18 @@ def _loads(
         "A batch of 30 such lists": (1, partial(send, [_call("apiKeys.list")] * 30, key)),
         "64 pages of 1,000 audit events": (64, partial(send, _call("audit.list", limit=1000), key)),
         "64 batches of 100 queries": (64, partial(send, [_call("persona.get", id="per_0")] * 100, key)),
-        "An import of 10,000 keys": (1, partial(_import_and_revoke, server, importer, revocations)),
+        "An import of 10,000 keys": (
+            1,
+            partial(revoking, partial(_import, server.port, importer, _IMPORTED)),
+        ),
+        "Giving a persona 10,000 keys, and deleting it": (
+            1,
+            partial(revoking, partial(_fill_and_delete_persona, server, importer)),
+        ),
     }
 
 
-def _measure(folder: Path, rounds: int, mongo_url: str | None) -> None:
+def _measure(folder: Path, rounds: int, mongo_url: str | None, only: str) -> None:
     noisy, importer, quiet = (stage.make_keys(folder, count, mongo_url, _KEYS)[-1] for count in (_KEYS, 1, 1))
     flags = ["--trusted-proxies", "127.0.0.1", *(["--mongo-url", mongo_url] if mongo_url else [])]
     revocations: list[float] = []
@@ -142,7 +170,7 @@ def _measure(folder: Path, rounds: int, mongo_url: str | None) -> None:
         for admin in (noisy, importer, quiet):
             own_id = server.call(admin, "auth.whoami")[1]["keyId"]
             server.call(admin, "apiKeys.update", id=own_id, rateLimitMax=10**9)
-            server.call(admin, "organization.update", maxKeys=10**6)
+            server.call(admin, "organization.update", maxKeys=10**6, maxKeysPerPersona=_IMPORTED)
         persona = server.call(quiet, "persona.create", name="Quiet")[1]["id"]
         print(
             "\n| Beside | Its replies | Seconds | Quiet calls | Errors | Slowest ms | Server MB |\n"
@@ -150,6 +178,8 @@ def _measure(folder: Path, rounds: int, mongo_url: str | None) -> None:
             + "|"
         )
         for name, (senders, send) in _loads(server, noisy, importer, revocations).items():
+            if only not in name:
+                continue
             watch, started = _Watch(), time.monotonic()
             with _watching(server, quiet, persona, watch), ThreadPoolExecutor(senders) as pool:
                 for _ in range(rounds):
@@ -160,12 +190,18 @@ def _measure(folder: Path, rounds: int, mongo_url: str | None) -> None:
             replies = ", ".join(map(str, watch.statuses))
             figures = f"{watch.calls} | {watch.errors} | {watch.slowest * 1000:.0f} | {watch.megabytes:.0f}"
             print(f"| {name} | {replies} | {seconds:.1f} | {figures} |", flush=True)
-    print(f"\nThe slowest of {len(revocations)} revocations during the imports: {max(revocations):.2f} s.")
+    if revocations:
+        print(f"\nThe slowest of {len(revocations)} revocations by the importer: {max(revocations):.2f} s.")
 
 
-def neighbours(folder: Path, rounds: int, seconds: int) -> None:
+def neighbours(folder: Path, rounds: int, seconds: int, only: str = "") -> None:
     print("\nOn the embedded database:")
-    _measure(folder, rounds, None)
+    _measure(folder, rounds, None, only)
     print("\nWith --mongo-url:")
     with stage.mongod(folder / "shared", replica_set=True) as (_, url):
-        _measure(folder, rounds, url)
+        _measure(folder, rounds, url, only)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        neighbours(Path(temporary), rounds=2, seconds=0, only=" ".join(sys.argv[1:]))

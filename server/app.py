@@ -25,6 +25,7 @@ from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.files.reader import open_file_reader
 from server.services.chat.model import open_model
+from server.services.keys.finishing import finishing_imports
 from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import sweeping
 from server.services.webhooks.running import run_webhooks
@@ -82,6 +83,7 @@ async def open_runtime(
         sweeping(database),
         run_webhooks(settings, database, outbox) as notices,
         disabling_unused(database, usage),
+        finishing_imports(database),
         open_own_storage(
             database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
         ) as own_storage,

@@ -30,7 +30,7 @@ from server.events.rechecks import RECHECKS, recheck_after, wants_deadlines
 from server.json_text import dumps
 from server.rpc.context import Context
 from server.store import change_log
-from server.store.database import Database, Document, Session
+from server.store.database import LONGEST_BACK_OFF_SECONDS, Database, Document, Session
 from server.store.tenant import Filter, TenantCollection
 
 T = TypeVar("T")
@@ -222,6 +222,16 @@ async def make_command_change(
     result, change = await _commit(database, organization_id, author, work, None)
     if change.invalidated:
         await asyncio.sleep(PROPAGATION_SECONDS)
+    return result
+
+
+async def in_steps(step: Callable[[], Awaitable[T | None]]) -> T:
+    """Make one change after another until one returns something, for work that is too much for one.
+
+    The pause lets a change that waits in another process take the organization's lock.
+    """
+    while (result := await step()) is None:
+        await asyncio.sleep(LONGEST_BACK_OFF_SECONDS)
     return result
 
 

@@ -25,7 +25,6 @@ Collection = AsyncIOMotorCollection[Document]
 Session = AsyncIOMotorClientSession
 StoreError = PyMongoError
 DuplicateError = DuplicateKeyError
-Commit = Callable[[], Awaitable[None]]
 
 T = TypeVar("T")
 
@@ -33,10 +32,6 @@ LONGEST_BACK_OFF_SECONDS = 0.05
 
 _WIRE_VERSION_6_0 = 17
 _TRANSACTION_SECONDS = 15
-
-
-class _CommitFailed(Exception):
-    """Carries a session's error past a transaction in `commit_within`, which would take it for its own."""
 
 
 class Database:
@@ -69,37 +64,20 @@ class Database:
     async def make_way_for_indexes(self, collection: str) -> None:
         await self._abandoned.make_way(self.handle.name, collection)
 
-    async def transaction(
-        self,
-        work: Callable[[Session], Awaitable[T]],
-        *,
-        seconds: float = _TRANSACTION_SECONDS,
-        commit_within: Callable[[Commit], Awaitable[None]] | None = None,
-    ) -> T:
-        """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database.
-
-        `commit_within` is handed the commit, to make it under a lock that the work did not have to hold.
-        """
+    async def transaction(self, work: Callable[[Session], Awaitable[T]]) -> T:
+        """Run `work` all or nothing. It runs again after a conflict, so it may touch only the database."""
         started = time.monotonic()
-        deadline = started + seconds
+        deadline = started + _TRANSACTION_SECONDS
         given_up = False
 
         async def attempt(session: Session) -> T:
-            async def commit() -> None:
-                if given_up:
-                    raise ApiError("STORE_UNAVAILABLE")
-                try:
-                    await commit_until(session, deadline)
-                except PyMongoError as error:
-                    raise _CommitFailed(session, error) from None
-
             self.begin(session)
             try:
                 result = await work(session)
-                await (commit_within(commit) if commit_within else commit())
-            except Exception as error:
-                if isinstance(error, _CommitFailed) and error.args[0] is session:
-                    raise error.args[1] from None
+                if given_up:
+                    raise ApiError("STORE_UNAVAILABLE")
+                await commit_until(session, deadline)
+            except Exception:
                 if session.delegate.in_transaction:
                     await session.abort_transaction()
                 raise

@@ -83,17 +83,13 @@ class ExplainedError(PyMongoError):
     """A fault whose text is our own, and safe to log."""
 
 
-def transaction_too_large() -> ApiError:
-    message = "That is more than MongoDB can write in one transaction. Send less at a time."
-    return ApiError("BODY_TOO_LARGE", message, tooLargeFor="transaction")
-
-
 def too_large(error: BaseException) -> ApiError | None:
     """Return a 413 if MongoDB or its driver refused something for its size. No retry can help that."""
     if isinstance(error, OperationFailure):
         faults = (error.details or {}).get("writeErrors") or [error.details or {}]
         if any(fault.get("code") in _TRANSACTION_TOO_LARGE_CODES for fault in faults):
-            return transaction_too_large()
+            message = "That is more than MongoDB can write in one transaction. Send less at a time."
+            return ApiError("BODY_TOO_LARGE", message, tooLargeFor="transaction")
         refused = any(
             fault.get("code") in _TOO_LARGE_CODES
             or fault.get("errmsg", "").startswith("object to insert too large")

@@ -136,12 +136,6 @@ def _send(client: "Client", reader: "KeyReader", dry_run: bool) -> Any:
     try:
         return client.call("apiKeys.import", params)
     except Failure as failure:
-        if failure.data.get("tooLargeFor") == "transaction":
-            raise Failure(
-                "Nothing was imported: these keys are more than the server's database can write in one "
-                f"transaction, so {splitting}",
-                failure.data,
-            ) from None
         if failure.data.get("httpStatus") == 413:
             size = len(request_body("apiKeys.import", params | {"dryRun": False}))
             raise Failure(

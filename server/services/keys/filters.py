@@ -9,6 +9,7 @@ from server.auth.records import MEMBERS
 from server.rpc.context import Context
 from server.services.keys.access import visible_keys
 from server.services.keys.deadlines import in_grace_at, secret_ended_by
+from server.services.keys.staging import wait_for_import
 from server.store.database import Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
@@ -74,7 +75,12 @@ async def in_state(ctx: Context, state: KeyState) -> Document:
 
 
 async def matching(ctx: Context, request: KeyListRequest | KeySearch, *, include_revoked: bool) -> Document:
-    """The filter for the params that `apiKeys.list` and `apiKeys.search` share."""
+    """The filter for the params that `apiKeys.list` and `apiKeys.search` share.
+
+    It waits for an import that is under way. Whoever lists keys in order to revoke them must not miss some
+    that are certain to arrive.
+    """
+    await wait_for_import(ctx)
     parts: list[Document] = [{} if include_revoked or request.state else {"revoked_at": None}]
     if request.state:
         parts.append(await in_state(ctx, request.state))

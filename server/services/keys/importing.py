@@ -1,13 +1,14 @@
 """Taking in keys that another system issued.
 
-Thousands of keys take seconds to write, and a revocation must not wait for that. So they are written in a
-transaction that does not lock the organization. Only its commit is made under the lock, after the checks
-that the organization's newest state could fail.
+One change makes the last checks and accepts the import: before it no key is imported, and after it all will
+be. A few keys are stored in that change. More would make it hold up every tenant, so they are staged before
+it (`staging.py`) and moved after it (`finishing.py`).
 """
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import orjson
 from pydantic import ValidationError
@@ -21,20 +22,18 @@ from server.auth.key_format import imported_lookup
 from server.auth.limits import key_allowance, windows_of
 from server.auth.records import KEYS, KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, author_of, make_change, make_change_in
+from server.services.change import Change, Work, make_change, make_change_in
 from server.services.fresh_proof import throttle_new_secrets
-from server.services.keys.lifecycle import insert_keys
+from server.services.keys.finishing import close_import, move_keys
+from server.services.keys.lifecycle import insert_keys, taken_lookups
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
-from server.store.database import Commit, Session
-from server.store.mongo_faults import transaction_too_large
+from server.services.keys.staging import accept, discard, in_batches, pending_in, stage, wait_for_import
+from server.store.database import StoreError
+from server.store.ids import new_id
 from server.store.tenant import TenantCollection
 
 _ISSUES_A_ROW = 5
-# Just under MongoDB's own limit on a transaction.
-_WRITING_SECONDS = 55
-# As JSON. With their audit events, indexes and webhook events, so many bytes of keys nearly fill the room
-# that `server.store.mongod` gives to transactions.
-_MOST_BYTES_EMBEDDED = 22_000_000
+_TAKEN = "A key with this hash exists already"
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
@@ -49,34 +48,21 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
             setting="maxKeysPerOwner",
         )
     async with ctx.runtime.lock(f"{ctx.organization_id}/import"):
+        await wait_for_import(ctx)
         checked_for = ctx.caller
         keys, remaining = await _checked(ctx, request.keys)
-        if ctx.runtime.settings.mongo_url is None:
-            await _require_room(ctx, keys)
-
-        async def prepare(change: Change) -> None:
-            await require_under_key_caps(change, keys)
-            if not request.dry_run:
-                # Written first, so that no crash leaves keys without them. Neither does harm alone.
-                made = change.organization.keys_ever_made + len(keys)
-                await change.update_organization(has_imported_keys=True, keys_ever_made=made)
-                change.invalidated.append(ctx.organization_id)
-
-        await make_change(ctx, prepare)
+        batches = await in_batches(ctx, keys)
+        # A refusal should come before any write that it would not undo.
+        if request.dry_run or remaining or len(batches) > 1:
+            await make_change(ctx, lambda change: require_under_key_caps(change, keys))
         if request.dry_run:
             return ImportResult(imported=len(keys), dry_run=True, ids=[])
         await _charge_used_calls(ctx, keys, remaining)
-        await _store(ctx, keys, checked_for)
+        if len(batches) == 1:
+            await _accept(ctx, keys, checked_for, lambda change: insert_keys(change, keys, "key.imported"))
+        else:
+            await _store_in_batches(ctx, keys, checked_for, batches)
     return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
-
-
-async def _require_room(ctx: Context, keys: list[KeyRecord]) -> None:
-    """Refuse what the embedded MongoDB would, but only after it had held up every tenant for seconds."""
-    size = 0
-    async for key in ctx.share.paced(keys):
-        size += len(orjson.dumps(key.fields() | {"metadata": orjson.Fragment(key.metadata)}))
-        if size > _MOST_BYTES_EMBEDDED:
-            raise transaction_too_large()
 
 
 async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
@@ -97,46 +83,52 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
         await asyncio.gather(*charges)
 
 
-async def _store(ctx: Context, keys: list[KeyRecord], checked_for: Caller) -> None:
-    database, who = ctx.runtime.database, checked_for.key or checked_for.owner
-    assert who is not None
+async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, store: Work[None]) -> None:
+    """Make the last checks and `store` in one change, once no other process has an import under way."""
 
-    async def write(session: Session) -> None:
-        # Another process may have imported some of them since they were checked.
-        taken = await _taken(ctx, (key.lookup for key in keys), session)
-        if issues := [
-            _hash_issue(index, taken[key.lookup]) for index, key in enumerate(keys) if key.lookup in taken
-        ]:
-            raise invalid_input(issues)
-        unlocked = Change(database, session, checked_for.organization, author_of(ctx, who))
-        await insert_keys(unlocked, keys, "key.imported")
-
-    async def commit_under_lock(commit: Commit) -> None:
-        may_be_stored = False
-
-        async def approve(change: Change) -> None:
-            nonlocal may_be_stored
-            if not may_be_stored:
-                await _check_again(ctx, change, keys, checked_for)
-                may_be_stored = True
-                await commit()
-
-        try:
-            await make_change(ctx, approve)
-        finally:
-            # Here it outlasts the call, which a slow commit can get cut off as if by an outage.
-            if may_be_stored:
-                await make_change_in(ctx, ctx.organization_id, announce)
-
-    async def announce(change: Change) -> None:
-        # Makes every process forget that it has seen these keys refused.
+    async def work(change: Change) -> bool:
+        if await pending_in(change):
+            return False
+        await _check_again(ctx, change, keys, checked_for)
+        await store(change)
+        made = change.organization.keys_ever_made + len(keys)
+        await change.update_organization(has_imported_keys=True, keys_ever_made=made)
         change.invalidated.append(ctx.organization_id)
+        return True
 
-    await database.transaction(write, seconds=_WRITING_SECONDS, commit_within=commit_under_lock)
+    while not await make_change(ctx, work):
+        await wait_for_import(ctx)
+
+
+async def _store_in_batches(
+    ctx: Context, keys: list[KeyRecord], checked_for: Caller, batches: list[list[KeyRecord]]
+) -> None:
+    database, import_id = ctx.runtime.database, new_id("imp")
+    await stage(ctx, import_id, batches)
+    try:
+        await _accept(ctx, keys, checked_for, lambda change: accept(change, import_id, keys[0]))
+    except ApiError as error:
+        # After a fault of the server's, the change may have committed.
+        if error.kind.http_status < 500:
+            await discard(database, ctx.organization_id, import_id)
+        raise
+    try:
+        await move_keys(database, import_id)
+        await make_change_in(ctx, ctx.organization_id, partial(close_import, import_id))
+    except (ApiError, StoreError) as error:
+        if isinstance(error, ApiError) and error.reason == "NOT_FOUND":
+            raise
+        raise ApiError(
+            "STORE_UNAVAILABLE",
+            "The import was accepted, and the server will store the rest of its keys. Do not send it again.",
+        ) from error
 
 
 async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], checked_for: Caller) -> None:
-    """Check what a change could have made untrue since `_checked`: owners, personas, caps, and the caller."""
+    """Check what a change could have made untrue since `_checked`: hashes, references, caps, the caller."""
+    taken = await taken_lookups(change.keys, keys)
+    if issues := [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]:
+        raise invalid_input(issues)
     checker = KeyChecker(ctx, change.session)
     await checker.preload(keys)
     is_same_caller = (ctx.caller.key, ctx.caller.owner) == (checked_for.key, checked_for.owner)
@@ -168,7 +160,8 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord
                 issues.append(Issue(path=["keys", index, "remaining"], message=message))
 
     keys, checker = list(drafts.values()), KeyChecker(ctx, None)
-    taken = await _taken(ctx, (key.lookup for key in keys), None)
+    stored = TenantCollection(ctx.runtime.database[KEYS], {"organization_id": ctx.organization_id})
+    taken = dict.fromkeys(await taken_lookups(stored, keys), _TAKEN)
     await checker.preload(keys)
     async for index, key in ctx.share.paced(drafts.items()):
         if key.lookup in taken:
@@ -181,15 +174,6 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord
     if issues:
         raise invalid_input(sorted(issues, key=lambda issue: issue["path"][1]))
     return keys, remaining
-
-
-async def _taken(ctx: Context, lookups: Iterable[str], session: Session | None) -> dict[str, str]:
-    """What to say of each lookup that a stored key has."""
-    keys = TenantCollection(
-        ctx.runtime.database[KEYS], {"organization_id": ctx.organization_id}, session=session
-    )
-    stored = await keys.aggregate({"lookups": {"$in": list(lookups)}}, [{"$project": {"lookups": True}}])
-    return {lookup: "A key with this hash exists already" for key in stored for lookup in key["lookups"]}
 
 
 def _hash_issue(index: int, message: str) -> Issue:

@@ -12,8 +12,9 @@ from server.auth.lease import PROPAGATION_SECONDS
 from server.auth.records import ORGANIZATIONS, KeyRecord
 from server.rpc.context import Context
 from server.services.change import Change, make_change_in
-from server.services.keys.lifecycle import mark_revoked, save_key
+from server.services.keys.lifecycle import mark_revoked, save_key, store_pending
 from server.services.keys.rotation import without_previous
+from server.services.keys.staging import staged_keys
 from server.store.indexes import declare_index
 
 _REPORTER: dict[str, str | None] = {"type": "reporter", "id": None, "name": "Leak report"}
@@ -38,7 +39,9 @@ async def report(ctx: Context, text: str) -> None:
 async def _end_wherever_stored(ctx: Context, secret: str, forms: set[str]) -> None:
     async for lookups in _possible_lookups(ctx, secret):
         async with ctx.share.queries:
-            keys = await Directory(ctx.runtime.database).keys(lookups)
+            # In this order, so that a key which an import moves meanwhile is found in one of the two.
+            keys = await staged_keys(ctx.runtime.database, lookups)
+            keys += await Directory(ctx.runtime.database).keys(lookups)
         for key in keys:
             lookup = key.lookup if key.lookup in lookups else key.previous_lookup
             stored = key.hash if lookup == key.lookup else key.previous_hash
@@ -93,6 +96,7 @@ async def _end_secret(ctx: Context, key: KeyRecord, lookup: str) -> None:
 async def _end(key_id: str, lookup: str, change: Change) -> None:
     change.author = change.author._replace(actor=_REPORTER)
     change.invalidated.append(lookup)
+    await store_pending(change, {"_id": key_id})
     # It may have been rotated, or reported by someone else, since it was found.
     found = await change.keys.get(key_id)
     if found is None or not _could_work(key := KeyRecord.from_document(found), lookup):

@@ -23,9 +23,12 @@ from server.services.keys.rules import (
     require_under_key_caps,
     with_settings,
 )
+from server.services.keys.staging import pending_in
 from server.services.keys.views import audited_fields, describe, disable_at, issued, usage_of
+from server.shares import SLICE
 from server.store.database import Document
 from server.store.ids import now
+from server.store.tenant import TenantCollection
 from server.usage.store import KeyUsage
 
 
@@ -50,6 +53,37 @@ async def insert_keys(change: Change, keys: Sequence[KeyRecord], action: str) ->
         await change.write_events()
 
 
+async def store_pending(change: Change, where: Document | None = None) -> bool:
+    """Store one batch of an import's pending keys, as their importer. False if none is left.
+
+    A change that must act on some of them now names those in `where`. It gets the last batch that has any,
+    so that it does not contend with the import, which works from the first.
+    """
+    pending = await pending_in(change)
+    if pending is None:
+        return False
+    found = await pending.keys.aggregate(
+        where or {}, [{"$sort": {"batch": -1 if where else 1}}, {"$limit": 1}]
+    )
+    if not found:
+        return False
+    batch = (where or {}) | {"batch": found[0]["batch"]}
+    keys = [KeyRecord.from_document(each) for each in await pending.keys.aggregate(batch, [])]
+    await pending.keys.delete(batch)
+    # A server of an older release knows no pending keys, and may have imported the same hash.
+    taken = await taken_lookups(change.keys, keys)
+    importer = Change(change.database, change.session, change.organization, pending.author)
+    await insert_keys(importer, [key for key in keys if key.lookup not in taken], "key.imported")
+    return True
+
+
+async def taken_lookups(stored: TenantCollection, keys: Sequence[KeyRecord]) -> set[str]:
+    """The lookups of the stored keys that share one with any of `keys`."""
+    where = {"lookups": {"$in": [key.lookup for key in keys]}}
+    found = await stored.aggregate(where, [{"$project": {"lookups": True}}])
+    return {lookup for each in found for lookup in each["lookups"]}
+
+
 async def save_key(change: Change, before: KeyRecord, after: KeyRecord, action: str) -> KeyRecord:
     if ends_tokens(before, after):
         after = replace(after, token_epoch=before.token_epoch + 1)
@@ -64,7 +98,9 @@ async def mark_revoked(change: Change, key: KeyRecord) -> None:
 
 
 async def revoke_all(change: Change, where: Document) -> None:
-    """Revoke every live key that matches, in a few writes however many there are."""
+    """Revoke every live key that matches, pending ones too. If they may be many, `revoke_ahead` first."""
+    while await store_pending(change, where):
+        pass
     live, moment = where | {"revoked_at": None}, now()
     async for documents, _ in change.keys.slices(live, without=["metadata"]):
         for key in map(KeyRecord.from_document, documents):
@@ -72,6 +108,21 @@ async def revoke_all(change: Change, where: Document) -> None:
             change.record("key.revoked", key, after={"revoked_at": moment})
         await change.write_events()
     await change.keys.update_all(live, {"$set": {"revoked_at": moment}})
+
+
+async def revoke_ahead(change: Change, where: Document) -> bool:
+    """Do a part of `revoke_all`, and return True, unless what is left is little enough for one change.
+
+    The author's own key is left for the last, since it could make no change after that.
+    """
+    if await store_pending(change, where):
+        return True
+    others = where | {"revoked_at": None, "_id": {"$ne": change.author.actor["id"]}}
+    found = await change.keys.aggregate(others, [{"$limit": SLICE}, {"$project": {"_id": True}}])
+    if len(found) < SLICE:
+        return False
+    await revoke_all(change, {"_id": {"$in": [each["_id"] for each in found]}})
+    return True
 
 
 def require_future(expires_at: datetime | None) -> None:

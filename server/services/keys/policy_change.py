@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from server.auth.records import OrganizationRecord, PolicyStep
 from server.services.change import Change
 from server.services.keys.deadlines import policy_end_expression
+from server.services.keys.lifecycle import store_pending
 from server.store.database import Document
 from server.store.ids import now
 
@@ -41,6 +42,8 @@ class EndKeeper:
             end, after = policy_end_expression(steps, counted_from), self._last_ids.pop(field, "")
             is_unwritten = {"$or": [{"$not": [f"${field}"]}, {"$gt": [f"${field}", end]}]}
             has_ended = {"revoked_at": None, "$expr": {"$and": [{"$lte": [end, now()]}, is_unwritten]}}
+            if await store_pending(change, among | has_ended):
+                return False
             rows = await change.keys.aggregate(
                 among | has_ended | {"_id": {"$gt": after}},
                 [{"$sort": {"_id": 1}}, {"$limit": _KEYS_A_CHANGE}, {"$project": {"lookups": True}}],

@@ -24,6 +24,7 @@ from server.services.keys.ceiling import (
     require_within,
 )
 from server.services.keys.deadlines import expired_by
+from server.services.keys.staging import pending_in
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.tenant import TenantCollection
@@ -175,11 +176,21 @@ async def require_under_key_caps(
             "KEY_LIMIT_REACHED", f"{whose} may have {cap} keys. Revoke one, or {advice}.", setting=setting
         )
 
+    async def count_by(group: str | None, where: Document) -> Counter[str | None]:
+        """Count the stored keys together with those that an import has pending."""
+        counts: Counter[str | None] = Counter()
+        pending = await pending_in(change)
+        stages = [{"$group": {"_id": group, "count": {"$sum": 1}}}]
+        for collection in [change.keys, pending.keys] if pending else [change.keys]:
+            rows = await collection.aggregate(counted_keys(organization) | where, stages)
+            counts.update({row["_id"]: row["count"] for row in rows})
+        return counts
+
     most, advice = organization.max_keys, "raise maxKeys"
     if (limits := organization.limits) and limits.max_keys and limits.max_keys <= most:
         most, advice = limits.max_keys, "move to a larger plan"
     might_pass_it = adding and not before and organization.keys_ever_made + len(adding) > most
-    if might_pass_it and await change.keys.count(counted_keys(organization)) + len(adding) > most:
+    if might_pass_it and (await count_by(None, {})).total() + len(adding) > most:
         raise refusal("maxKeys", most, "The organization", advice)
 
     for field, setting, cap, whose in (
@@ -189,8 +200,6 @@ async def require_under_key_caps(
         unchanged = (None, getattr(before, field, None))
         counts = Counter(holder for key in adding if (holder := getattr(key, field)) not in unchanged)
         if counts:
-            where = counted_keys(organization) | {field: {"$in": list(counts)}}
-            rows = await change.keys.aggregate(where, [{"$sortByCount": f"${field}"}])
-            counts.update({row["_id"]: row["count"] for row in rows})
+            counts.update(await count_by(f"${field}", {field: {"$in": list(counts)}}))
             if max(counts.values()) > cap:
                 raise refusal(setting, cap, whose, f"raise {setting}")

@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from schemas.errors import ApiError, not_found
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS
 from server.services.change import Change
+from server.services.keys.finishing import finish_import
 from server.services.operator import export_lines
 from server.services.operator.holdings import HOLDINGS, Holding, Tie
 from server.store.database import Database, Document
@@ -29,6 +30,7 @@ async def record_export(change: Change) -> None:
 async def chunks(database: Database, organization_id: str) -> AsyncGenerator[bytes]:
     """Yield an export, some whole lines at a time. The last line says that it is complete."""
     yield export_lines.line("start", {"format": _FORMAT, "organizationId": organization_id, "at": now()})
+    await finish_import(database, organization_id)
     counts: Counter[str] = Counter()
     chunk = bytearray()
     for holding in HOLDINGS:

@@ -17,6 +17,7 @@ from server.ratelimit.checkpoints import CHECKPOINTS
 from server.rpc.claims import CLAIMS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
+from server.services.keys.staging import IMPORTS, STAGED_KEYS
 from server.services.operator.credits import CREDIT_GRANTS
 from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.notices import NOTICES
@@ -125,7 +126,9 @@ HOLDINGS = (
     # Credentials too, and replies that only their callers can unseal.
     Holding(TOKENS, None),
     Holding(CLAIMS, None),
-    # Working state: the sources cut up for search, and answers, counts and deletions that are under way.
+    # Working state: the sources cut up for search, and answers, imports, counts and deletions under way.
+    Holding(IMPORTS, None),
+    Holding(STAGED_KEYS, None),
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),
     Holding(OWN_LOCKS, None),

@@ -7,7 +7,7 @@ from schemas.errors import ApiError
 from schemas.organizations import Organization, OrganizationUpdate
 from server.auth.key_policies import POLICIES, steps_after
 from server.rpc.context import Context
-from server.services.change import Change, make_change
+from server.services.change import Change, in_steps, make_change
 from server.services.fresh_proof import require_fresh_proof
 
 
@@ -49,6 +49,4 @@ async def update(
         await change_settings(change, "organization.updated", given)
         return Organization.model_validate(change.organization)
 
-    while True:
-        if updated := await make_change(ctx, work):
-            return updated
+    return await in_steps(lambda: make_change(ctx, work))

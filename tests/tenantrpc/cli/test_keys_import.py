@@ -67,10 +67,3 @@ async def test_a_long_file_shows_progress_and_one_too_long_says_so(cli, on_termi
     assert (code, "Checking 600 rows" in shown, "Imported 600 keys." in shown) == (0, True, True)
     identity = await admin.but(key="599").call("auth.whoami")
     assert (identity["scopes"], identity["ownerId"]) == (["a:b"], None)
-
-
-async def test_keys_too_large_for_one_transaction_are_not_blamed_on_the_body(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("server.services.keys.importing._MOST_BYTES_EMBEDDED", 5000)
-    (tmp_path / "keys.csv").write_text("\n".join(["hash", *map(digest, "0123456789")]))
-    done = await cli("keys", "import", "keys.csv", "--dry-run", code=1)
-    assert ("in one transaction" in done.stderr, "--max-body-bytes" in done.stderr) == (True, False)

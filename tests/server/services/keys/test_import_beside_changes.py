@@ -1,76 +1,80 @@
-"""An import writes its keys without its organization's lock, so other changes land in the middle of it."""
+"""A large import takes many transactions, so other changes land in the middle of it."""
 
 import asyncio
-import hashlib
-import secrets
+from datetime import timedelta
 
 import pytest
 
-from schemas.errors import ApiError
+from server.auth.hashing import sha256_hex
 from server.auth.records import KEYS
-from server.services.keys import importing
-from server.store import database
+from server.services.keys import finishing, importing, staging
+from server.store.database import StoreError
+from tests.support.api import set_suspended
+from tests.support.imports import Pause, left_over, rows, stored
 from tests.support.waiting import eventually
 
 
 @pytest.fixture
-async def server(serve, mongo_url):
-    return await serve(mongo_url=mongo_url)
+async def server(serve, mongo_url, monkeypatch, request):
+    """Two keys make a batch. Where the server is alone, its changes wait for no other."""
+    monkeypatch.setattr(staging, "SLICE", 2)
+    return await serve(mongo_url=mongo_url if "elsewhere" in request.fixturenames else None)
 
 
 @pytest.fixture
-def pause(monkeypatch):
-    """Holds an import once its keys are written, and before they are committed."""
-
-    class Pause:
-        reached, over, writes = asyncio.Event(), asyncio.Event(), 0
-
-    insert = importing.insert_keys
-
-    async def insert_and_wait(*arguments):
-        await insert(*arguments)
-        Pause.writes += 1
-        Pause.reached.set()
-        await Pause.over.wait()
-
-    monkeypatch.setattr(importing, "insert_keys", insert_and_wait)
-    yield Pause
-    Pause.over.set()
+def database(server):
+    return server.runtime.database
 
 
-def rows(count, **settings):
-    texts = [secrets.token_hex(8) for _ in range(count)]
-    return texts, [
-        {"name": "old", "hash": hashlib.sha256(text.encode()).hexdigest(), **settings} for text in texts
-    ]
+@pytest.fixture
+async def elsewhere(serve, mongo_url, admin):
+    """The admin, on a second server."""
+    return admin.but(url=(await serve(mongo_url=mongo_url)).url)
 
 
-async def imported(admin):
-    events = (await admin.call("audit.list", action="key.imported", limit=1000))["items"]
-    return len(await admin.call("apiKeys.list", search="old")), len(events)
+@pytest.fixture
+def staged(server, monkeypatch):
+    """Holds the first import once its keys are staged, and before it is accepted."""
+    pause, stage = Pause(), importing.stage
 
+    async def stage_and_wait(*arguments):
+        await stage(*arguments)
+        if not pause.reached.is_set():
+            await pause.wait()
 
-async def test_changes_on_any_server_pass_an_import_and_do_not_restart_it(
-    serve, mongo_url, admin, stranger, pause
-):
-    elsewhere = admin.but(url=(await serve(mongo_url=mongo_url)).url)
-    first, second = await admin.new_key(), await admin.new_key()
-    texts, keys = rows(300)
-    running = asyncio.ensure_future(admin.call("apiKeys.import", keys=keys))
-    await pause.reached.wait()
-    await admin.call("apiKeys.revoke", id=first.id)
-    await elsewhere.call("apiKeys.update", id=second.id, enabled=False)
-    await stranger.call("organization.update", name="Busy")
-    early = elsewhere.but(key=texts[0])
-    assert [await each.outcome() for each in (first, second, early)] == [
-        "AUTH_KEY_REVOKED",
-        "AUTH_KEY_DISABLED",
-        "AUTH_INVALID_KEY",
-    ]
-    assert await imported(admin) == (0, 0)
+    monkeypatch.setattr(importing, "stage", stage_and_wait)
+    yield pause
     pause.over.set()
-    assert ((await running)["imported"], pause.writes) == (300, 1)
-    assert (await early.outcome(), await imported(admin)) == ("OK", (300, 300))
+
+
+@pytest.fixture
+def moving(server, monkeypatch):
+    """Holds an import once its first batch is stored, whichever server goes on with it."""
+    pause, move, moved = Pause(), finishing._move_batch, []
+
+    async def wait_and_move(*arguments):
+        if moved:
+            await pause.wait()
+        moved.append(await move(*arguments))
+        return moved[-1]
+
+    monkeypatch.setattr(finishing, "_move_batch", wait_and_move)
+    yield pause
+    pause.over.set()
+
+
+async def test_staged_keys_work_nowhere_and_show_nowhere(database, admin, elsewhere, staged):
+    await admin.call("apiKeys.import", keys=rows(1, name="earlier")[1])
+    texts, keys = rows(5)
+    running = await staged.start(admin.call("apiKeys.import", keys=keys))
+    early = elsewhere.but(key=texts[0])
+    assert await early.outcome() == "AUTH_INVALID_KEY"
+    assert await elsewhere.call("apiKeys.list", search="old") == []
+    staged.over.set()
+    ids = (await running)["ids"]
+    assert await early.outcome() == "OK"
+    assert sorted(key["id"] for key in await elsewhere.call("apiKeys.list", search="old")) == ids
+    assert await left_over(database, admin) == 0
 
 
 @pytest.mark.parametrize(
@@ -84,68 +88,187 @@ async def test_changes_on_any_server_pass_an_import_and_do_not_restart_it(
         ("persona.delete", {"id": "persona"}, "INVALID_INPUT"),
     ],
 )
-async def test_a_change_that_forbids_a_running_import_leaves_none_of_it(
-    admin, pause, method, params, outcome
+async def test_a_change_that_forbids_an_import_before_it_is_accepted_leaves_none_of_it(
+    database, admin, staged, method, params, outcome
 ):
     importer = await admin.new_key(role="admin", scopes=["*"])
     ids = {"importer": importer.id, "owner": await admin.new_member(), "persona": await admin.new_persona()}
     _, keys = rows(3, ownerId=ids["owner"], personaId=ids["persona"])
-    running = asyncio.ensure_future(importer.outcome("apiKeys.import", keys=keys))
-    await pause.reached.wait()
+    running = await staged.start(importer.outcome("apiKeys.import", keys=keys))
     await admin.call(method, **params | ({"id": ids[params["id"]]} if "id" in params else {}))
-    pause.over.set()
-    assert (await running, await imported(admin)) == (outcome, (0, 0))
+    staged.over.set()
+    assert await running == outcome
+    assert (await stored(database, admin), await left_over(database, admin)) == ((0, 0), 0)
 
 
-async def test_an_import_whose_transaction_is_aborted_starts_again(server, admin, pause):
-    running = asyncio.ensure_future(admin.call("apiKeys.import", keys=rows(3)[1]))
-    await pause.reached.wait()
-    mongo = server.runtime.database.handle.client.admin
-    idle = [{"$currentOp": {}}, {"$match": {"transaction": {"$exists": True}, "active": False}}]
-    await mongo.command("killSessions", [{"id": each["lsid"]["id"]} async for each in mongo.aggregate(idle)])
-    pause.over.set()
-    assert ((await running)["imported"], pause.writes, await imported(admin)) == (3, 2, (3, 3))
+async def test_revocations_pass_an_accepted_import_and_do_not_stop_it(database, admin, elsewhere, moving):
+    importer, other = await admin.new_key(role="admin", scopes=["*"]), await admin.new_key()
+    texts, keys = rows(5)
+    running = await moving.start(importer.call("apiKeys.import", keys=keys))
+    await admin.call("apiKeys.revoke", id=other.id)
+    await elsewhere.call("apiKeys.revoke", id=importer.id)
+    late = elsewhere.but(key=texts[-1])
+    assert (await late.outcome(), await stored(database, admin)) == ("AUTH_INVALID_KEY", (2, 2))
+    moving.over.set()
+    assert ((await running)["imported"], await late.outcome()) == (5, "OK")
+    events = (await admin.call("audit.list", action="key.imported"))["items"]
+    assert [event["actor"]["id"] for event in events] == [importer.id] * 5
+    assert len({(event["ip"], event["requestId"]) for event in events}) == 1
 
 
-async def test_of_two_servers_that_import_one_file_one_is_told_so(serve, mongo_url, admin):
-    both, (_, keys) = [admin, admin.but(url=(await serve(mongo_url=mongo_url)).url)], rows(300)
-    outcomes = await asyncio.gather(*(each.outcome("apiKeys.import", keys=keys) for each in both))
-    assert (sorted(outcomes), await imported(admin)) == (["INVALID_INPUT", "OK"], (300, 300))
+@pytest.mark.parametrize("cap", ["maxKeys", "maxKeysPerOwner", "maxKeysPerPersona"])
+async def test_pending_keys_count_toward_each_cap(admin, moving, cap):
+    holders = {"ownerId": await admin.new_member(), "personaId": await admin.new_persona()}
+    caps = {"maxKeysPerOwner": 50, "maxKeysPerPersona": 50, cap: 7 if cap == "maxKeys" else 6}
+    await admin.call("organization.update", **caps)
+    running = await moving.start(admin.call("apiKeys.import", keys=rows(5, **holders)[1]))
+    await admin.new_key(**holders)
+    assert (await admin.refused("apiKeys.create", name="over", **holders)).data["setting"] == cap
+    moving.over.set()
+    await running
 
 
-async def test_an_import_that_is_cut_off_as_it_commits_works_on_every_server(
-    serve, server, mongo_url, admin, monkeypatch
+async def test_a_pending_key_does_not_escape_what_ends_it(database, admin, moving):
+    persona, owner = await admin.new_persona(), await admin.new_member()
+    parts = [rows(3), rows(3, personaId=persona), rows(1, ownerId=owner), rows(2)]
+    texts, keys = ([each for part in parts for each in part[side]] for side in (0, 1))
+    running = await moving.start(admin.call("apiKeys.import", keys=keys))
+    await admin.call("persona.delete", id=persona)
+    await admin.call("members.remove", id=owner)
+    await admin.call("apiKeys.reportLeak", key=texts[7])
+    moving.over.set()
+    await running
+    expected = [*["OK"] * 3, *["AUTH_KEY_REVOKED"] * 3, "AUTH_OWNER_INACTIVE", "AUTH_KEY_REVOKED", "OK"]
+    assert [await admin.but(key=text).outcome() for text in texts] == expected
+    assert await stored(database, admin) == (9, 9)
+    events = (await admin.call("audit.list", targetId=(await running)["ids"][7]))["items"]
+    assert [(event["action"], event["actor"]["type"]) for event in reversed(events)][:3] == [
+        ("key.imported", "key"),
+        ("key.leaked", "reporter"),
+        ("key.revoked", "reporter"),
+    ]
+
+
+async def test_a_pending_key_that_a_policy_has_ended_stays_ended(server, admin, moving, clock):
+    await admin.call("organization.update", maxSecretAgeDays=30)
+    clock.shift(1)
+    texts, keys = rows(5)
+    running = await moving.start(admin.call("apiKeys.import", keys=keys))
+    clock.shift(timedelta(days=31))
+    await (await server.new_operator()).acting_in(admin).call("organization.update", maxSecretAgeDays=None)
+    moving.over.set()
+    await running
+    assert {await admin.but(key=text).outcome() for text in texts} == {"AUTH_KEY_EXPIRED"}
+
+
+async def test_a_list_a_dry_run_and_an_export_see_all_of_an_accepted_import(server, admin, elsewhere, moving):
+    operator, (_, keys) = await server.new_operator(), rows(5)
+    running = await moving.start(admin.call("apiKeys.import", keys=keys))
+    looks = asyncio.gather(
+        elsewhere.call("apiKeys.list", search="old"),
+        elsewhere.refused("apiKeys.import", keys=keys, dryRun=True),
+        operator.request("GET", f"/operator/export/{admin.org}"),
+    )
+    await asyncio.wait([looks], timeout=0.5)
+    moving.over.set()
+    listed, refusal, export = await looks
+    exported = [line for line in (await export.text()).splitlines() if line.startswith('{"type":"key"')]
+    assert (len(listed), len(refusal.paths), len(exported), (await running)["imported"]) == (5, 5, 6, 5)
+
+
+async def test_a_pending_hash_cannot_be_imported_by_another_server(
+    database, admin, elsewhere, staged, moving
 ):
-    """A large commit holds up the reads of the change log, which can look like an outage."""
-    (text,), keys = rows(1)
-    holders = [admin.but(key=text, url=each.url) for each in (server, await serve(mongo_url=mongo_url))]
-    await admin.call("apiKeys.import", keys=rows(1)[1])
-    commit, answered = database.commit_until, asyncio.Event()
+    _, keys = rows(5)
+    second = await staged.start(elsewhere.refused("apiKeys.import", keys=[*rows(2)[1], keys[-1]]))
+    first = await moving.start(admin.call("apiKeys.import", keys=keys))
+    staged.over.set()
+    await asyncio.wait([second], timeout=0.5)
+    moving.over.set()
+    assert ((await first)["imported"], (await second).paths) == (5, [["keys", 2, "hash"]])
+    assert (await stored(database, admin), await left_over(database, admin)) == ((5, 5), 0)
 
-    async def slow_commit(session, deadline):
-        if len(await server.runtime.database[KEYS].distinct("_id", mine, session=session)) == 3:
-            monkeypatch.undo()
-            assert [await each.outcome() for each in holders] == ["AUTH_INVALID_KEY"] * 2
-            server.runtime.lease._declare_outage(database.StoreError())
-            await answered.wait()
-        await commit(session, deadline)
 
-    mine = {"organization_id": admin.org}
-    monkeypatch.setattr(database, "commit_until", slow_commit)
-    assert await admin.outcome("apiKeys.import", keys=keys) == "STORE_UNAVAILABLE"
-    answered.set()
+async def test_a_hash_that_an_older_server_stored_meanwhile_does_not_stop_the_import(database, admin, moving):
+    texts, keys = rows(5)
+    running = await moving.start(admin.call("apiKeys.import", keys=keys))
+    same = await database[staging.STAGED_KEYS].find_one({"hash": {"$regex": sha256_hex(texts[2])}})
+    await database[KEYS].insert_one(same | {"_id": "key_0", "name": "theirs"})
+    moving.over.set()
+    await running
+    assert (await stored(database, admin), await left_over(database, admin)) == ((4, 4), 0)
+
+
+async def test_servers_that_move_one_import_together_store_each_key_once(database, admin, moving):
+    running = await moving.start(admin.call("apiKeys.import", keys=rows(40)[1]))
+    helping = asyncio.gather(*(finishing.finish_import(database, admin.org) for _ in range(3)))
+    moving.over.set()
+    await asyncio.gather(running, helping)
+    assert (await stored(database, admin), await left_over(database, admin)) == ((40, 40), 0)
+
+
+async def test_a_suspension_does_not_stop_an_accepted_import(database, admin, moving):
+    running = await moving.start(admin.call("apiKeys.import", keys=rows(5)[1]))
+    await set_suspended(database, admin.org, True)
+    moving.over.set()
+    assert ((await running)["imported"], await stored(database, admin)) == (5, (5, 5))
+
+
+async def test_a_deleted_organization_takes_its_import_with_it(server, database, admin, moving):
+    running = await moving.start(admin.outcome("apiKeys.import", keys=rows(5)[1]))
+    await (await server.new_operator()).call("orgs.delete", id=admin.org)
+
+    async def is_swept():
+        return not await left_over(database, admin)
+
+    await eventually(is_swept)
+    moving.over.set()
+    assert (await running, await stored(database, admin)) == ("NOT_FOUND", (0, 0))
+
+
+async def test_an_import_that_is_cut_off_is_finished_and_its_repeat_does_not_run(
+    server, database, admin, elsewhere, moving, monkeypatch
+):
+    monkeypatch.setattr(finishing, "STALLED_AFTER", timedelta())
+    (texts, keys), once = rows(5), {"Idempotency-Key": "once"}
+    running = await moving.start(admin.outcome("apiKeys.import", keys=keys, headers=once))
+    holders = [each.but(key=texts[-1]) for each in (admin, elsewhere)]
+    assert [await each.outcome() for each in holders] == ["AUTH_INVALID_KEY"] * 2
+    server.runtime.lease._declare_outage(StoreError())
+    assert await running == "STORE_UNAVAILABLE"
+    moving.over.set()
 
     async def works():
         return [await each.outcome() for each in holders] == ["OK"] * 2
 
     await eventually(works)
+    assert await elsewhere.outcome("apiKeys.import", keys=keys, headers=once) == "IDEMPOTENCY_INTERRUPTED"
+    assert len((await elsewhere.refused("apiKeys.import", keys=keys)).paths) == 5
+    assert await stored(database, admin) == (5, 5)
 
 
-async def test_a_first_import_works_though_its_server_dies_after_the_commit(admin, monkeypatch):
-    async def die(*_):
-        raise ApiError("STORE_UNAVAILABLE")
+async def test_a_fault_after_an_import_is_accepted_says_so(admin, monkeypatch):
+    async def fail(*_):
+        raise StoreError
 
-    (text,), keys = rows(1)
-    monkeypatch.setattr(importing, "make_change_in", die)
-    assert await admin.outcome("apiKeys.import", keys=keys) == "STORE_UNAVAILABLE"
-    assert await admin.but(key=text).outcome() == "OK"
+    monkeypatch.setattr(importing, "move_keys", fail)
+    monkeypatch.setattr(staging, "STALLED_AFTER", timedelta())
+    error = await admin.refused("apiKeys.import", keys=rows(5)[1])
+    assert (error.reason, "was accepted" in error.message) == ("STORE_UNAVAILABLE", True)
+    assert len(await admin.call("apiKeys.list", search="old")) == 5
+
+
+async def test_old_staged_keys_are_discarded_but_pending_ones_never(
+    database, admin, stranger, staged, moving, clock
+):
+    slow = await staged.start(stranger.outcome("apiKeys.import", keys=rows(5)[1]))
+    accepted = await moving.start(admin.outcome("apiKeys.import", keys=rows(5)[1]))
+    await staging.discard_abandoned(database)
+    assert await left_over(database, stranger) == 5
+    clock.shift(timedelta(hours=2))
+    await staging.discard_abandoned(database)
+    assert await left_over(database, stranger) == 0
+    staged.over.set()
+    moving.over.set()
+    assert (await slow, await stored(database, stranger)) == ("OVERLOADED", (0, 0))
+    assert (await accepted, await stored(database, admin)) == ("OK", (5, 5))

@@ -1,19 +1,45 @@
-"""An import is one transaction, and the embedded MongoDB has room for the largest that is let in."""
+"""No transaction grows with the number of keys: a large commit would hold up every tenant."""
 
-from server.audit import AUDIT
-from server.auth.hashing import sha256_hex
-from server.auth.records import KEYS
+from collections import Counter
+
+import bson
+
+from tests.support.imports import rows, stored
 
 
-async def test_the_largest_import_fits_and_a_larger_one_is_told_why(serve):
-    server = await serve(max_body_bytes=30_000_000)
-    admin = await server.new_organization()
-    keys = [
-        {"name": "old", "hash": sha256_hex(str(number)), "metadata": {"note": "x" * 2500}}
-        for number in range(6600)
-    ]
-    error = await admin.refused("apiKeys.import", keys=keys)
-    assert (error.reason, error.data["tooLargeFor"]) == ("BODY_TOO_LARGE", "transaction")
-    assert (await admin.call("apiKeys.import", keys=keys[:6000]))["imported"] == 6000
-    for name in (KEYS, AUDIT):
-        await server.runtime.database[name].delete_many({"organization_id": admin.org})
+async def largest_transaction(database, since):
+    """The bytes that it has in the oplog."""
+    sizes = Counter()
+    after = {"ts": {"$gt": since}, "o.applyOps.ns": {"$regex": f"^{database.handle.name}[.]"}}
+    async for entry in database.handle.client.local["oplog.rs"].find(after):
+        sizes[entry["lsid"]["id"], entry["txnNumber"]] += len(bson.encode(entry))
+    return max(sizes.values())
+
+
+async def oplog_time(database):
+    return (await database.handle.command("ping"))["operationTime"]
+
+
+async def test_an_import_of_many_keys_or_of_large_ones_makes_small_transactions(server, admin, serve):
+    database = server.runtime.database
+    admin = admin.but(url=(await serve(max_body_bytes=5_000_000)).url)
+    since = await oplog_time(database)
+    await admin.call("apiKeys.import", keys=rows(1500)[1])
+    await admin.call("apiKeys.import", keys=rows(250, metadata={"note": "x" * 8000})[1])
+    assert await stored(database, admin) == (1750, 1750)
+    assert await largest_transaction(database, since) < 1_500_000
+
+
+async def test_a_crowded_persona_is_deleted_in_small_transactions_even_by_its_own_key(server, admin):
+    database, persona = server.runtime.database, await admin.new_persona()
+    await admin.call("organization.update", maxKeysPerPersona=2000)
+    own = await admin.new_key(role="admin", scopes=["personas:write"], personaId=persona)
+    await admin.call("apiKeys.import", keys=rows(1000, personaId=persona)[1])
+    since = await oplog_time(database)
+    await own.call("persona.delete", id=persona)
+    assert [key["id"] for key in await admin.call("apiKeys.list")] == [admin.id]
+    assert (
+        await database["audit"].count_documents({"organization_id": admin.org, "action": "key.revoked"})
+        == 1001
+    )
+    assert await largest_transaction(database, since) < 300_000

@@ -45,8 +45,8 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     await admin.new_key(expiresAt=format_time(now() + timedelta(days=1)))
     await eventually(lambda: database["webhook_deliveries"].find_one())
     ids = await ids_of(database, admin.org)
-    # A server empties these by itself. The command's test has the first two.
-    passing = {"parked_usage", "sweeps", "webhook_outbox", "webhook_rechecks"}
+    # A server empties these by itself. The command's test has the first two, and an import's the last two.
+    passing = {"parked_usage", "sweeps", "webhook_outbox", "webhook_rechecks", "key_imports", "staged_keys"}
     assert await traces(database, ids) - passing == {each.collection for each in HOLDINGS} - passing
     others = [
         (name, row)

@@ -1,0 +1,79 @@
+"""Moving an accepted import's keys out of staging, a batch in each transaction.
+
+A move takes no lock on the organization, so no revocation waits for it. It needs none: a change reads one
+snapshot, in which each key is either pending or stored. The importing call makes the moves, and any process
+takes over from one that has stopped.
+"""
+
+import contextlib
+import logging
+from functools import partial
+
+from schemas.errors import ApiError
+from server.auth.records import ORGANIZATIONS, OrganizationRecord
+from server.services.change import SERVER, Change, make_command_change
+from server.services.keys.lifecycle import store_pending
+from server.services.keys.staging import IMPORTS, STALLED_AFTER, discard_abandoned
+from server.store.database import Database, Document, Session
+from server.store.ids import now
+from server.tasks import repeating
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 1
+
+
+def finishing_imports(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
+    """Finish or clear away the imports that any process left, while this one serves."""
+    return repeating(partial(run_due, database), _POLL_SECONDS, "look for stalled imports", finish=False)
+
+
+async def run_due(database: Database) -> None:
+    for record in await database[IMPORTS].find({"stalled_at": {"$lte": now()}}).to_list(None):
+        try:
+            await _finish(database, record)
+        except Exception:
+            log.warning("could not finish an import of %s", record["organization_id"], exc_info=True)
+    await discard_abandoned(database)
+
+
+async def finish_import(database: Database, organization_id: str) -> None:
+    """Finish the organization's import, if one is under way. It needs no server."""
+    if record := await database[IMPORTS].find_one({"organization_id": organization_id}):
+        await _finish(database, record)
+
+
+async def move_keys(database: Database, import_id: str) -> None:
+    """Store all that is pending of an import. Several processes may do so at once."""
+    while await database.transaction(partial(_move_batch, database, import_id)):
+        pass
+
+
+async def close_import(import_id: str, change: Change) -> None:
+    """End an import whose keys are all stored, and make every process forget that it has refused them."""
+    await change.collection(IMPORTS).delete({"_id": import_id})
+    change.invalidated.append(change.organization.id)
+
+
+async def _finish(database: Database, record: Document) -> None:
+    await move_keys(database, record["_id"])
+    try:
+        await make_command_change(database, record["organization_id"], partial(close_import, record["_id"]))
+    except ApiError as error:
+        if error.reason != "NOT_FOUND":
+            raise
+
+
+async def _move_batch(database: Database, import_id: str, session: Session) -> bool:
+    """Return whether there was one."""
+    # First, so that of two processes one gives way before it has done any work.
+    record = await database[IMPORTS].find_one_and_update(
+        {"_id": import_id}, {"$set": {"stalled_at": now() + STALLED_AFTER}}, session=session
+    )
+    found = record and await database[ORGANIZATIONS].find_one(
+        {"_id": record["organization_id"]}, session=session
+    )
+    # The sweeps of a deleted organization take the rest.
+    if not found:
+        return False
+    return await store_pending(Change(database, session, OrganizationRecord.from_document(found), SERVER))
