@@ -7,6 +7,7 @@ takes over from one that has stopped.
 
 import contextlib
 import logging
+from collections.abc import AsyncIterator
 from functools import partial
 
 from schemas.errors import ApiError
@@ -21,20 +22,25 @@ from server.tasks import repeating
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1
+_DISCARD_SECONDS = 60
 
 
-def finishing_imports(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
+@contextlib.asynccontextmanager
+async def finishing_imports(database: Database) -> AsyncIterator[None]:
     """Finish or clear away the imports that any process left, while this one serves."""
-    return repeating(partial(run_due, database), _POLL_SECONDS, "look for stalled imports", finish=False)
+    async with (
+        repeating(partial(_finish_stalled, database), _POLL_SECONDS, "find stalled imports", finish=False),
+        repeating(partial(discard_abandoned, database), _DISCARD_SECONDS, "clear staged keys", finish=False),
+    ):
+        yield
 
 
-async def run_due(database: Database) -> None:
+async def _finish_stalled(database: Database) -> None:
     for record in await database[IMPORTS].find({"stalled_at": {"$lte": now()}}).to_list(None):
         try:
             await _finish(database, record)
         except Exception:
             log.warning("could not finish an import of %s", record["organization_id"], exc_info=True)
-    await discard_abandoned(database)
 
 
 async def finish_import(database: Database, organization_id: str) -> None:

@@ -25,11 +25,12 @@ from server.services.keys.rules import (
 )
 from server.services.keys.staging import pending_in
 from server.services.keys.views import audited_fields, describe, disable_at, issued, usage_of
-from server.shares import SLICE
 from server.store.database import Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
 from server.usage.store import KeyUsage
+
+_REVOKED_TOGETHER = 500
 
 
 async def with_new_secret(key: KeyRecord, prefix: str) -> tuple[KeyRecord, str]:
@@ -118,8 +119,8 @@ async def revoke_ahead(change: Change, where: Document) -> bool:
     if await store_pending(change, where):
         return True
     others = where | {"revoked_at": None, "_id": {"$ne": change.author.actor["id"]}}
-    found = await change.keys.aggregate(others, [{"$limit": SLICE}, {"$project": {"_id": True}}])
-    if len(found) < SLICE:
+    found = await change.keys.aggregate(others, [{"$limit": _REVOKED_TOGETHER}, {"$project": {"_id": True}}])
+    if len(found) < _REVOKED_TOGETHER:
         return False
     await revoke_all(change, {"_id": {"$in": [each["_id"] for each in found]}})
     return True

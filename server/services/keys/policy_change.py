@@ -15,7 +15,7 @@ from server.services.keys.lifecycle import store_pending
 from server.store.database import Document
 from server.store.ids import now
 
-_KEYS_A_CHANGE = 2000
+_KEYS_A_CHANGE = 500
 
 
 class _End(NamedTuple):

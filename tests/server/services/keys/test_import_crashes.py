@@ -1,9 +1,11 @@
 """A server that is killed in the middle of an import leaves all of it or none."""
 
+from datetime import timedelta
+
 import pytest
 from aiohttp import ClientError
 
-from server.services.keys.staging import STAGED_KEYS
+from server.services.keys import finishing, staging
 from server.services.operator.tenants import create_organization
 from server.store.database import connect
 from tests.support.api import Client
@@ -44,8 +46,9 @@ async def dying(launch, mongo_url, http):
     return start
 
 
-async def test_a_kill_during_staging_imports_nothing(dying, serve, mongo_url):
-    admin, (texts, keys) = await dying(STAGED_KEYS), rows(600)
+async def test_a_kill_during_staging_imports_nothing(dying, serve, mongo_url, monkeypatch):
+    monkeypatch.setattr(finishing, "_DISCARD_SECONDS", 0.1)
+    admin, (texts, keys) = await dying(staging.STAGED_KEYS), rows(600)
     with pytest.raises(ClientError):
         await admin.call("apiKeys.import", keys=keys)
     server = await serve(mongo_url=mongo_url)
@@ -53,6 +56,12 @@ async def test_a_kill_during_staging_imports_nothing(dying, serve, mongo_url):
     assert (await stored(database, admin), await left_over(database, admin)) == ((0, 0), 512)
     assert await admin.but(key=texts[0]).outcome() == "AUTH_INVALID_KEY"
     await admin.call("apiKeys.import", keys=keys)
+    monkeypatch.setattr(staging, "_ABANDONED_AFTER", timedelta())
+
+    async def is_discarded():
+        return not await left_over(database, admin)
+
+    await eventually(is_discarded)
     assert await stored(database, admin) == (600, 600)
 
 

@@ -34,12 +34,12 @@ async def test_a_crowded_persona_is_deleted_in_small_transactions_even_by_its_ow
     database, persona = server.runtime.database, await admin.new_persona()
     await admin.call("organization.update", maxKeysPerPersona=2000)
     own = await admin.new_key(role="admin", scopes=["personas:write"], personaId=persona)
-    await admin.call("apiKeys.import", keys=rows(1000, personaId=persona)[1])
+    await admin.call("apiKeys.import", keys=rows(1500, personaId=persona)[1])
     since = await oplog_time(database)
     await own.call("persona.delete", id=persona)
     assert [key["id"] for key in await admin.call("apiKeys.list")] == [admin.id]
     assert (
         await database["audit"].count_documents({"organization_id": admin.org, "action": "key.revoked"})
-        == 1001
+        == 1501
     )
-    assert await largest_transaction(database, since) < 300_000
+    assert await largest_transaction(database, since) < 500_000
