@@ -75,3 +75,16 @@ async def test_too_large_is_413(serve, way):
     assert (error.data["httpStatus"], error.data["retryStrategy"]) == (413, "fix_request")
     assert await admin.outcome("persona.list") == "OK"
     await server.runtime.database[OWN_RECORDS].delete_many({"organization_id": admin.org})
+
+
+async def test_a_transaction_that_overfills_the_cache_is_told_so(serve):
+    router = Router("large")
+
+    @router.mutation("write", scope=None, atomic=True)
+    async def write(ctx: Context) -> None:
+        for _ in range(20):
+            await notes(ctx).insert({"first": HALF})
+
+    admin = await (await serve(routes=collect([router]))).new_organization()
+    error = await admin.refused("large.write")
+    assert (error.reason, error.data["tooLargeFor"]) == ("BODY_TOO_LARGE", "transaction")
