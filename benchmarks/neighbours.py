@@ -92,9 +92,12 @@ def _watching(server: stage.Service, quiet: str, persona: str, watch: _Watch) ->
         calling.result()
 
 
+def _rows(count: int, **settings: Any) -> list[dict[str, Any]]:
+    return [{"name": "old", "hash": secrets.token_hex(32), **settings} for _ in range(count)]
+
+
 def _import(port: int, admin: str, count: int, **settings: Any) -> int | str:
-    rows = [{"name": "old", "hash": secrets.token_hex(32), **settings} for _ in range(count)]
-    return _send(port, _call("apiKeys.import", keys=rows), _headers(admin))
+    return _send(port, _call("apiKeys.import", keys=_rows(count, **settings)), _headers(admin))
 
 
 def _fill_and_delete_persona(server: stage.Service, admin: str) -> int | str:
@@ -110,7 +113,7 @@ def _revoking_beside(
     server: stage.Service, admin: str, revocations: list[float], load: Callable[[], int | str]
 ) -> int | str:
     """Run `load`, and revoke one key of its organization after another until it has ended."""
-    doomed = [server.call(admin, "apiKeys.create", name="doomed")[1]["id"] for _ in range(150)]
+    doomed = server.call(admin, "apiKeys.import", keys=_rows(250))[1]["ids"]
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(load)
         while doomed and not running.done():
