@@ -1,8 +1,7 @@
 """The outbox: events that were stored with their cause, and are still to be made into deliveries.
 
 One row holds many events and names their endpoints. So a transaction only inserts, and the number of
-endpoints adds next to nothing to it. They are compressed, since the largest import is already about as
-much as one transaction of the embedded MongoDB can hold.
+endpoints adds next to nothing to it. They are compressed, which keeps that transaction small.
 """
 
 import asyncio

@@ -7,7 +7,7 @@ from schemas.chat import NewPersona, Persona, PersonaUpdate
 from schemas.errors import ApiError, not_found
 from server.auth.records import PERSONAS
 from server.rpc.context import Context
-from server.services.change import Change, ChatTarget, Work, make_change
+from server.services.change import Change, ChatTarget, Work, in_steps, make_change
 from server.services.chat.cascade import (
     CHAT_MESSAGES,
     CHAT_SESSIONS,
@@ -19,7 +19,7 @@ from server.services.chat.cascade import (
     finish_deletions,
     row_lock,
 )
-from server.services.keys.lifecycle import revoke_all
+from server.services.keys.lifecycle import revoke_ahead, revoke_all
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.indexes import declare_index
@@ -145,12 +145,15 @@ async def update(ctx: Context, request: PersonaUpdate) -> Persona:
 
 
 async def delete(ctx: Context, persona_id: str) -> None:
-    async def work(change: Change) -> None:
+    async def work(change: Change) -> Document | None:
+        if await revoke_ahead(change, {"persona_id": persona_id}):
+            return None
         persona = _required(await _personas(ctx, change.session).take(persona_id))
         change.record("persona.deleted", _target(ctx, persona), _audited(persona), None)
         swept = (SOURCES, CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
         await delete_later(ctx, swept, {"persona_id": persona_id}, change.session)
         await revoke_all(change, {"persona_id": persona_id})
+        return persona
 
-    await _change(ctx, persona_id, work)
+    await in_steps(lambda: _change(ctx, persona_id, work))
     await finish_deletions(ctx)
