@@ -21,7 +21,6 @@ from server.tasks import Coalescer
 _KEYS_CACHED = 150_000
 _KEYS_PRELOADED = 20_000
 _PRELOADED_TOGETHER = 400
-_LONGEST_KEY = 512
 _LONGEST_ID = 128
 
 # In the change log, this stands for every organization that is on any plan.
@@ -214,7 +213,7 @@ def _could_be_an_id(text: str) -> bool:
 
 
 def _could_be_imported(text: str, organization_id: str | None) -> bool:
-    return bool(organization_id) and len(text) <= _LONGEST_KEY and text.isprintable()
+    return bool(organization_id) and key_format.could_be_a_key(text)
 
 
 def _require_usable(

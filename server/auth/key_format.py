@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 _BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _LOOKUP, _SECRET, _CHECKSUM = 8, 40, 6
+_LONGEST_KEY = 512
 _LABELS = r"[A-Za-z][A-Za-z0-9]{0,15}_(?:admin|partner|member|operator)_(?:live|test)_"
 _SHAPE = re.compile(_LABELS + r"[0-9A-Za-z]{54}")
 _START = re.compile(_LABELS + r"([0-9A-Za-z]{8})[0-9A-Za-z]{0,46}")
@@ -44,6 +45,11 @@ def generate(prefix: str, role: str, environment: str) -> KeyText:
 
 def has_our_shape(text: str) -> bool:
     return _SHAPE.fullmatch(text) is not None
+
+
+def could_be_a_key(text: str) -> bool:
+    """Whether any system might have issued it, since an imported key may have any shape."""
+    return 0 < len(text) <= _LONGEST_KEY and text.isprintable()
 
 
 def is_operator_key(text: str) -> bool:

@@ -1,7 +1,6 @@
 """JSON-RPC 2.0, at /rpc and /operator/rpc."""
 
 import inspect
-import warnings
 from functools import partial
 from types import NoneType
 from typing import Any
@@ -21,15 +20,15 @@ from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_wrapping
 from server.transports.file_bodies import FileBodyReader
 from server.transports.http import error_object, json_response, require_batch_size
-
-# Its import warns, which would show in an app's tests, and fail them under `-W error`.
-with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-    from jsonrpcserver import Error, Result, Success
-    from jsonrpcserver.async_dispatcher import dispatch_request
-    from jsonrpcserver.dispatcher import to_response
-    from jsonrpcserver.methods import Method
-    from jsonrpcserver.request import Request
-    from jsonrpcserver.response import to_serializable_one
+from server.transports.jsonrpc_library import (
+    Error,
+    Method,
+    Request,
+    Result,
+    Success,
+    dispatch_request,
+    reply_of,
+)
 
 _STATUSES_SHOWN = (401, 403, 405, 413, 429, 503)
 _LOOSE_VERSIONS = (None, 2, "2")
@@ -134,10 +133,7 @@ class JsonRpc:
         if fault := _envelope_fault(entry):
             return _error_reply(ApiError("INVALID_REQUEST", fault), state, _readable_id(entry))
         call = Request(entry["method"], [entry["method"], entry.get("params")], entry.get("id"))
-        reply: dict[str, Any] = to_serializable_one(  # type: ignore[assignment]
-            to_response(*await dispatch_request(self._methods, state, call))
-        )
-        return reply
+        return reply_of(await dispatch_request(self._methods, state, call))
 
 
 def _envelope_fault(entry: Any) -> str | None:

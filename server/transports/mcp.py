@@ -1,6 +1,5 @@
 """The Model Context Protocol over Streamable HTTP, at /mcp. It keeps no session, and replies in JSON."""
 
-import warnings
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -17,17 +16,17 @@ from server.settings import Settings
 from server.transports import replies
 from server.transports.bodies import BodyReader
 from server.transports.http import error_object, json_response
+from server.transports.jsonrpc_library import (
+    Error,
+    Method,
+    Request,
+    Result,
+    Success,
+    dispatch_request,
+    reply_of,
+)
 from server.transports.mcp_messages import INVALID_PARAMS, Message, ProtocolError, read_message, readable_id
 from server.transports.mcp_methods import Fields, McpMethods
-
-# Its import warns, which would show in an app's tests, and fail them under `-W error`.
-with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-    from jsonrpcserver import Error, Result, Success
-    from jsonrpcserver.async_dispatcher import dispatch_request
-    from jsonrpcserver.dispatcher import to_response
-    from jsonrpcserver.methods import Method
-    from jsonrpcserver.request import Request
-    from jsonrpcserver.response import to_serializable_one
 
 # What usage and the log show in place of a procedure's name, for a request that calls no tool.
 _NO_TOOL = "(mcp)"
@@ -97,7 +96,7 @@ class Mcp:
     async def _answer(self, state: RequestState, message: Message) -> replies.Response:
         if message.method in self._methods:
             call = Request(message.method, [message], message.id)
-            reply = to_serializable_one(to_response(*await dispatch_request(self._methods, state, call)))
+            reply = reply_of(await dispatch_request(self._methods, state, call))
             return replies.respond_with(state, reply, 200)
         error = ApiError(
             "METHOD_NOT_FOUND", f"There is no method '{excerpt(message.method)}'. This server has only tools."

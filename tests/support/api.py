@@ -90,6 +90,9 @@ class Client:
         made = await self.call("apiKeys.create", **{"name": "test key", **settings})
         return self.but(key=made["key"], id=made["id"], record=made)
 
+    async def new_token(self, **params):
+        return self.but(key=(await self.call("auth.createToken", **params))["token"])
+
     async def new_member(self, **fields):
         return (await self.call("members.create", **{"name": "test member", **fields}))["id"]
 

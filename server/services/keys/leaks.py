@@ -20,7 +20,6 @@ from server.store.indexes import declare_index
 _REPORTER: dict[str, str | None] = {"type": "reporter", "id": None, "name": "Leak report"}
 # Longer than it takes to end a secret on every server, so that a reply comes no sooner when there was none.
 _REPLY_SECONDS = PROPAGATION_SECONDS + 0.25
-_LONGEST_KEY = 512
 _ORGANIZATIONS_A_QUERY = 1000
 _IMPORTING = {"has_imported_keys": True}
 
@@ -54,7 +53,7 @@ async def _possible_lookups(ctx: Context, text: str) -> AsyncIterator[list[str]]
 
     The finder of an imported key does not know its organization, so each that has imported any is tried.
     """
-    if not (text and len(text) <= _LONGEST_KEY and text.isprintable()):
+    if not key_format.could_be_a_key(text):
         return
     if key_format.has_our_shape(text) and key_format.checksum_matches(text):
         yield [key_format.lookup_of(text)]

@@ -22,10 +22,6 @@ async def server(serve):
     return await serve(procedures=payments.__file__, max_streams_per_key=1, **BEHIND_PROXY)
 
 
-async def token_of(key, **params):
-    return key.but(key=(await key.call("auth.createToken", **params))["token"])
-
-
 async def test_a_token_stands_in_for_its_key_until_it_expires(admin, stranger, clock):
     key = await admin.new_key(scopes=["chat", "keys:read", "payments:read"], environment="test")
     made = await key.call("auth.createToken", subject="user-1")
@@ -49,17 +45,17 @@ async def test_a_token_is_no_wider_than_its_key(admin, clock):
     for scope in ("sources:read", "payments:read"):
         assert await key.outcome("auth.createToken", scopes=[scope]) == "CEILING_EXCEEDED"
     assert datetime.fromisoformat((await key.call("auth.createToken"))["expiresAt"]) == ends
-    page = await token_of(key, scopes=["personas:read"])
+    page = await key.new_token(scopes=["personas:read"])
     assert await page.outcome("persona.get", id=persona) == "OK"
     assert await page.outcome("persona.get", id=other) == "NOT_FOUND"
     assert await page.outcome("chat.listSessions") == "SCOPE_MISSING"
     assert await page.outcome(headers={"X-Forwarded-For": "10.1.2.3"}) == "IP_NOT_ALLOWED"
-    assert await (await token_of(key, scopes=[])).outcome("persona.get", id=persona) == "SCOPE_MISSING"
+    assert await (await key.new_token(scopes=[])).outcome("persona.get", id=persona) == "SCOPE_MISSING"
 
 
 async def test_an_admins_token_manages_nothing_and_makes_no_token(admin, operator):
     assert await admin.outcome("auth.createToken", scopes=["keys:write"]) == "CEILING_EXCEEDED"
-    page = await token_of(admin, scopes=["*"])
+    page = await admin.new_token(scopes=["*"])
     scopes = (await page.call("auth.whoami"))["scopes"]
     assert scopes == ["personas:read", "sources:read", "chat", "payments:read"]
     guarded = {name for name, each in load_procedures().items() if not each.public}
@@ -81,14 +77,14 @@ async def test_an_apps_procedure_for_keys_refuses_a_token(serve, option):
     async def ask(ctx: Context) -> None: ...
 
     admin = await (await serve(routes=collect([services]))).new_organization()
-    outcomes = [await each.outcome("services.ask") for each in (admin, await token_of(admin))]
+    outcomes = [await each.outcome("services.ask") for each in (admin, await admin.new_token())]
     assert outcomes == ["OK", "SCOPE_MISSING"]
 
 
 async def test_a_token_spends_its_keys_limits_and_the_plan(operator):
     tenant = await operator.tenant_on(quota={"max": 100, "period": "month"})
     key = await tenant.new_key(rateLimitMax=4)
-    pages = [await token_of(key), await token_of(key)]
+    pages = [await key.new_token(), await key.new_token()]
     outcomes = [await each.outcome() for each in (*pages, *pages, key)]
     assert outcomes == ["OK", "OK"] + ["RATE_LIMIT_EXCEEDED"] * 3
     assert await operator.billed(tenant) == 2
@@ -96,11 +92,11 @@ async def test_a_token_spends_its_keys_limits_and_the_plan(operator):
 
 async def test_a_subject_sees_only_its_own_chats(admin):
     persona = await admin.new_persona()
-    first, second = await token_of(admin, subject="first"), await token_of(admin, subject="second")
+    first, second = await admin.new_token(subject="first"), await admin.new_token(subject="second")
     own, others, keys = [
         await each.call("chat.createSession", personaId=persona) for each in (first, second, admin)
     ]
-    later = await token_of(admin, subject="first")
+    later = await admin.new_token(subject="first")
     assert (await later.call("chat.listSessions"))["items"] == [own]
     assert await later.outcome("chat.sendMessage", sessionId=own["id"], message="Hello") == "OK"
     for chat in (others, keys):
@@ -123,20 +119,20 @@ async def test_a_subject_sees_only_its_own_chats(admin):
 )
 async def test_a_token_ends_for_good_when_its_key_is_disabled_or_narrowed(admin, change, undo):
     key = await admin.new_key(role="partner", scopes=["chat", "personas:read"])
-    page = await token_of(key, scopes=["chat"])
+    page = await key.new_token(scopes=["chat"])
     for settings in (change, undo):
         await admin.call("apiKeys.update", id=key.id, **settings)
         assert (await page.refused("auth.whoami")).status == 401
-    assert await (await token_of(key)).outcome() == "OK"
+    assert await (await key.new_token()).outcome() == "OK"
 
 
 async def test_a_token_outlives_a_harmless_change_and_gains_nothing_by_it(admin):
     key = await admin.new_key(scopes=["chat"])
-    page = await token_of(key)
+    page = await key.new_token()
     await admin.call("apiKeys.update", id=key.id, name="renamed", scopes=["chat", "personas:read"])
     assert (await page.call("auth.whoami"))["scopes"] == ["chat"]
     key = await admin.new_key(role="admin", scopes=["chat"])
-    page = await token_of(key)
+    page = await key.new_token()
     await admin.call("apiKeys.update", id=key.id, scopes=["*"])
     assert (await page.call("auth.whoami"))["scopes"] == ["chat"]
 
@@ -144,22 +140,22 @@ async def test_a_token_outlives_a_harmless_change_and_gains_nothing_by_it(admin)
 async def test_a_token_ends_with_its_secret_and_its_owners_rights(admin):
     owner = await admin.new_member(role="partner")
     key = await admin.new_key(role="partner", ownerId=owner)
-    page = await token_of(key)
+    page = await key.new_token()
     rotated = key.but(key=(await admin.call("apiKeys.rotate", id=key.id, gracePeriodSeconds=60))["key"])
-    pages = [page, await token_of(key), await token_of(rotated)]
+    pages = [page, await key.new_token(), await rotated.new_token()]
     assert [await each.outcome() for each in pages] == ["OK"] * 3
     await admin.call("apiKeys.finishRotation", id=key.id)
     assert [await each.outcome() for each in pages] == ["AUTH_INVALID_KEY", "AUTH_INVALID_KEY", "OK"]
     await admin.call("members.update", id=owner, role="member")
     assert await pages[2].outcome() == "AUTH_KEY_EXPIRED"
-    page = await token_of(rotated)
+    page = await rotated.new_token()
     await admin.call("members.update", id=owner, active=False)
     assert await page.outcome() == "AUTH_OWNER_INACTIVE"
 
 
 async def test_each_subject_has_its_own_streams_which_end_with_the_token(admin):
     key = await admin.new_key()
-    first, second = await token_of(key, subject="first"), await token_of(key, subject="second")
+    first, second = await key.new_token(subject="first"), await key.new_token(subject="second")
     streams = [await subscribe(each, "payments.watch") for each in (first, second, first)]
     assert (await streams.pop().finish()).outcome == "RATE_LIMIT_EXCEEDED"
     await admin.call("apiKeys.update", id=key.id, scopes=["chat"])
@@ -167,7 +163,7 @@ async def test_each_subject_has_its_own_streams_which_end_with_the_token(admin):
 
 
 async def test_a_stolen_database_forges_none(server, admin):
-    page = await token_of(admin)
+    page = await admin.new_token()
     (stored,) = await server.runtime.database[TOKENS].find({"organization_id": admin.org}).to_list(None)
     assert not [
         at for at in range(15, len(page.key) - 8) if page.key[at : at + 8].encode() in bson.encode(stored)
@@ -179,7 +175,7 @@ async def test_a_stolen_database_forges_none(server, admin):
 
 
 async def test_another_service_learns_the_tokens_scopes_and_subject(admin):
-    page = await token_of(admin, scopes=["orders:read"], subject="user-1")
+    page = await admin.new_token(scopes=["orders:read"], subject="user-1")
     verdict = await admin.call("apiKeys.verify", key=page.key, scopes=["orders:read"])
     assert (verdict["valid"], verdict["subject"]) == (True, "user-1")
     verdict = await admin.call("apiKeys.verify", key=page.key, scopes=["orders:write"])

@@ -25,20 +25,16 @@ def preflight(client, path="/rpc", origin=SHOP):
     return client.but(key=None, org=None).request("OPTIONS", path, headers={"Origin": origin, **asked})
 
 
-async def token_of(key, **params):
-    return key.but(key=(await key.call("auth.createToken", **params))["token"])
-
-
 async def test_no_origin_is_granted_by_default(admin):
     assert GRANT not in (await preflight(admin)).headers
-    reply = await (await token_of(admin)).post(rpc("auth.whoami"), headers={"Origin": SHOP})
+    reply = await (await admin.new_token()).post(rpc("auth.whoami"), headers={"Origin": SHOP})
     assert (reply.status, GRANT in reply.headers) == (200, False)
 
 
 @pytest.mark.parametrize("origins", ["http://localhost:3000, HTTPS://Shop.example.com:443/", "*"])
 async def test_only_a_token_is_granted_and_only_on_the_routes_of_calls(serve, origins):
     admin = await (await serve(cors_origins=origins, **BEHIND_PROXY)).new_organization()
-    page, member = await token_of(admin), await join(admin)
+    page, member = await admin.new_token(), await join(admin)
     for path in ("/rpc", "/trpc/auth.whoami", "/api/trpc/auth.whoami"):
         reply = await preflight(admin, path)
         assert (reply.status, reply.headers[GRANT]) == (204, SHOP)
@@ -67,7 +63,7 @@ async def test_a_url_carries_a_token_but_never_a_key(admin):
         path = f"{route}?connectionParams={quote(params)}"
         return (await admin.but(key=None, org=None).request("GET", path)).status
 
-    token = (await token_of(admin)).key
+    token = (await admin.new_token()).key
     good = json.dumps({"token": token, "organizationId": admin.org})
     assert await status(good) == await status(good, "/api/trpc/auth.whoami") == 200
     assert await status(good, "/auth/verify/trpc/orders") == 401
@@ -100,7 +96,7 @@ async def test_the_stock_client_and_the_sdk_in_a_page_of_another_origin(serve, a
     admin = await (await serve(cors_origins=f"http://localhost:{port}")).new_organization()
     key = await admin.new_key()
     settings = {"server": admin.url, "organizationId": admin.org, "personaId": await admin.new_persona()}
-    token = (await token_of(key, subject="visitor")).key
+    token = (await key.new_token(subject="visitor")).key
 
     async with chromium() as browser:
         page = await browser.new_page()
