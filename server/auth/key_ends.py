@@ -18,7 +18,11 @@ SOON = timedelta(days=14)
 
 def earliest(*times: datetime | None) -> datetime | None:
     """The first of some times, where None is never."""
-    return min(filter(None, times), default=None)
+    first = None
+    for time in times:
+        if time and (first is None or time < first):
+            first = time
+    return first
 
 
 def policy_end(steps: Sequence[PolicyStep], began_at: datetime) -> datetime | None:
@@ -34,6 +38,8 @@ def policy_end(steps: Sequence[PolicyStep], began_at: datetime) -> datetime | No
 
 def expiry_of(key: KeyRecord, organization: OrganizationRecord) -> datetime | None:
     """The key's own expiry, or the end of the longest lifetime if that comes first."""
+    if not organization.lifetime_steps:
+        return key.expires_at
     return earliest(key.expires_at, policy_end(organization.lifetime_steps, key.created_at))
 
 

@@ -1,5 +1,7 @@
 """Organizations, plans, members and keys as they are stored."""
 
+import inspect
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self, TypedDict
@@ -148,7 +150,7 @@ class StoredLimits(TypedDict):
     quota: StoredQuota | None
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class KeyRecord(Record):
     organization_id: str
     name: str
@@ -191,6 +193,12 @@ class KeyRecord(Record):
     expires_at: datetime | None = None
     revoked_at: datetime | None = None
 
+    @classmethod
+    def from_document(cls, document: Document) -> Self:
+        """By position: keys are read by the thousand, and Python is slow to match so many keywords."""
+        values: Iterable[Any] = map(document.get, _KEY_DEFAULTS, _KEY_DEFAULTS.values())
+        return cls(*values, id=document["_id"], created_at=document["created_at"])
+
     @property
     def lookups(self) -> list[str]:
         return [self.lookup, self.previous_lookup] if self.previous_lookup else [self.lookup]
@@ -204,3 +212,10 @@ class KeyRecord(Record):
 
     def in_grace(self) -> bool:
         return self.previous_expires_at is not None and now() < self.previous_expires_at
+
+
+_KEY_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(KeyRecord).parameters.items()
+    if parameter.kind is not parameter.KEYWORD_ONLY
+}

@@ -134,9 +134,9 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     ctx.has_started = True
     result = await procedure.call(ctx, *arguments)
     if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:
-        result = Slices(ctx.share.slices(result))
-    if isinstance(result, Slices):
-        return await splice((procedure.dump(part) async for part in result.parts), None)
+        return await splice((procedure.dump(part) async for part in ctx.share.slices(result)), None)
+    if type(result) is Slices:
+        return await splice(result.parts, None)
     dumped = procedure.dump(result)
     if type(dumped) is dict:
         for value in dumped.values():

@@ -27,9 +27,12 @@ class NoInput(BaseModel):
 
 @dataclass(frozen=True, slots=True)
 class Slices(Generic[T]):
-    """A result that clients get as one list, and that is made, dumped and encoded a part at a time."""
+    """A result that clients get as one list of T, and that is made and encoded a part at a time.
 
-    parts: AsyncIterator[Sequence[T]]
+    Its items are not checked again, so each must be just what dumping a T would give.
+    """
+
+    parts: AsyncIterator[Sequence[dict[str, Any]]]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,9 @@
 """The superjson transformer: JSON, with a table of the values that JSON has no type for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import chain
 from types import NoneType
 from typing import Any
 
@@ -14,15 +15,16 @@ _FORBIDDEN_NAMES = frozenset({"__proto__", "constructor", "prototype"})
 # JavaScript rounds an integer past this.
 _LARGEST_NUMBER = 2**53 - 1
 _AS_IN_JSON = frozenset({str, NoneType, bool, float})
-_CONTAINERS = (dict, list, tuple)
+_MANY = 8
 _DATE, _BIGINT = ("Date",), ("bigint",)
 
 
 def serialize(value: Any) -> dict[str, Any]:
     table: dict[str, Any] = {}
-    if isinstance(value, _CONTAINERS):
-        if _annotate(value, "", table):
-            value = _with_digits(value)
+    if isinstance(value, dict):
+        value = _with_digits(value) if _annotate(value.items(), "", table) else value
+    elif isinstance(value, (list, tuple)):
+        value = _with_digits(value) if _annotate_list(value, 0, "", table) else value
     elif isinstance(value, Spliced):
         table = value.table
     elif isinstance(value, datetime):
@@ -37,31 +39,63 @@ def serialize_part(
 ) -> tuple[Sequence[Any], dict[str, Any]]:
     """A list's items from `start` on, and their table entries. The list is a result, or its `field`."""
     table: dict[str, Any] = {}
-    items = dict(enumerate(part, start))
-    has_big = _annotate(items if field is None else {field: items}, prefix, table)
+    if field is None:
+        has_big = _annotate_list(part, start, prefix, table)
+    elif field in _FORBIDDEN_NAMES:
+        has_big = _annotate_list(part, start, "", {})
+    else:
+        has_big = _annotate_list(part, start, f"{prefix}{_escaped(field)}.", table)
     return _with_digits(part) if has_big else part, table
 
 
-def _annotate(parent: Any, prefix: str, table: dict[str, Any]) -> bool:
+def _annotate(members: Iterable[tuple[Any, Any]], prefix: str, table: dict[str, Any]) -> bool:
     """Enter the times and the big integers in `table`, and return whether there is any big integer."""
     has_big = False
-    for name, value in parent.items() if isinstance(parent, dict) else enumerate(parent):
+    for name, value in members:
         if type(value) in _AS_IN_JSON:
             continue
         if name in _FORBIDDEN_NAMES:
-            has_big |= _annotate([value], "", {})
+            has_big |= _annotate([(0, value)], "", {})
         elif isinstance(value, int):
             if abs(value) > _LARGEST_NUMBER:
                 table[prefix + _escaped(name)], has_big = _BIGINT, True
         elif isinstance(value, datetime):
             table[prefix + _escaped(name)] = _DATE
-        elif isinstance(value, _CONTAINERS):
-            items = value.values() if isinstance(value, dict) else value
-            if not _AS_IN_JSON.issuperset(map(type, items)):
-                has_big |= _annotate(value, f"{prefix}{_escaped(name)}.", table)
+        elif isinstance(value, dict):
+            has_big |= _annotate(value.items(), f"{prefix}{_escaped(name)}.", table)
+        elif isinstance(value, (list, tuple)):
+            if not _AS_IN_JSON.issuperset(map(type, value)):
+                has_big |= _annotate_list(value, 0, f"{prefix}{_escaped(name)}.", table)
         elif type(value) is Spliced:
             table.update(value.table)
     return has_big
+
+
+def _annotate_list(items: Sequence[Any], start: int, prefix: str, table: dict[str, Any]) -> bool:
+    """Do `_annotate`. Records with the same fields are checked by column, and most columns need no visit."""
+    if len(items) < _MANY or set(map(type, items)) != {dict} or len(set(map(tuple, items))) > 1:
+        return _annotate(enumerate(items, start), prefix, table)
+    has_big = False
+    for name, column in zip(items[0], zip(*map(dict.values, items), strict=True), strict=True):
+        kinds = set(map(type, column))
+        if _needs_no_entry(column, kinds):
+            continue
+        if kinds <= {datetime, NoneType} and name not in _FORBIDDEN_NAMES:
+            step = _escaped(name)
+            table.update({f"{prefix}{at}.{step}": _DATE for at, time in enumerate(column, start) if time})
+        else:
+            for at, value in enumerate(column, start):
+                has_big |= _annotate([(name, value)], f"{prefix}{at}.", table)
+    return has_big
+
+
+def _needs_no_entry(column: Sequence[Any], kinds: set[type]) -> bool:
+    if kinds == {int}:
+        return bool(max(map(abs, column)) <= _LARGEST_NUMBER)
+    if kinds == {list} or kinds == {dict}:
+        inner = chain.from_iterable(column if list in kinds else map(dict.values, column))
+        return _AS_IN_JSON.issuperset(map(type, inner))
+    return kinds <= _AS_IN_JSON
 
 
 def _is_big(value: Any) -> bool:

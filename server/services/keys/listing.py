@@ -2,9 +2,10 @@
 
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
+from typing import Any
 
 from schemas.base import format_time
-from schemas.keys import ApiKey, KeyListRequest, KeyPage, KeySearch, KeySort
+from schemas.keys import KeyListRequest, KeyPage, KeySearch, KeySort
 from server.auth.key_ends import SOON, earliest, secret_ends_at
 from server.auth.records import KeyRecord, OrganizationRecord
 from server.rpc.context import Context
@@ -12,7 +13,7 @@ from server.services.keys.access import visible_keys
 from server.services.keys.deadlines import secret_end_expression, secret_ended_by
 from server.services.keys.filters import in_state, lookup_named_by, matching
 from server.services.keys.ranking import Ranking, scan
-from server.services.keys.views import describe_all, disable_at
+from server.services.keys.views import describe_all, disable_at, dump_all
 from server.store.database import Document
 from server.store.ids import now
 from server.usage.store import KeyUsage
@@ -20,14 +21,14 @@ from server.usage.store import KeyUsage
 _AFTER_EVERY_TIME = "never"
 
 
-async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list[ApiKey]]:
+async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list[dict[str, Any]]]:
     """Yield the keys in slices, since there may be any number of them."""
     where = await matching(ctx, request, include_revoked=request.include_revoked)
     if request.after:
         where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
     found = visible_keys(ctx).slices(where, limit=request.limit, newest_first=request.newest_first)
     async for documents, _ in found:
-        yield await describe_all(ctx, documents)
+        yield await dump_all(ctx, documents)
 
 
 async def search(ctx: Context, request: KeySearch) -> KeyPage:

@@ -6,9 +6,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 import orjson
+from pydantic import BaseModel
 
 from schemas.errors import not_found
-from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyState, WindowState
+from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyQuota, KeyState, KeyWindow, WindowState
 from server.auth.key_ends import expiry_of, grace_ends_at, is_past, policy_end, rotate_by, secret_ends_at
 from server.auth.limits import key_allowance
 from server.auth.records import MEMBERS, WITHOUT_POLICIES, KeyRecord, MemberRecord, OrganizationRecord
@@ -54,29 +55,57 @@ def _previous_start(key: KeyRecord) -> str | None:
     return f"…{key.previous_lookup}" if key.previous_lookup and ":" not in key.previous_lookup else None
 
 
-def _view(
+def _dump(
     key: KeyRecord, organization: OrganizationRecord, owner: MemberRecord | None, usage: KeyUsage
-) -> ApiKey:
+) -> dict[str, Any]:
+    """The fields of an ApiKey, as they are sent. Through the model, a list takes twice as long."""
     state, grace_ends = state_of(key, organization, owner), grace_ends_at(key, organization)
     old_use = usage.previous_last_used_at
     # Uses from before the latest rotation were of a secret that is older still.
     used_since_rotation = grace_ends and old_use and key.rotated_at and old_use >= key.rotated_at
     is_watched = organization.unused_steps and state in ("active", "rotating", "blocked")
-    return ApiKey.model_validate(
-        key.fields()
-        | usage._asdict()
-        | {
-            "metadata": orjson.loads(key.metadata),
-            "state": state,
-            "owner_name": owner.name if owner else None,
-            "expires_at": key.expires_at if key.revoked_at else expiry_of(key, organization),
-            "rotate_by": None if key.revoked_at else rotate_by(key, organization),
-            "disable_at": disable_at(key, organization, usage) if is_watched else None,
-            "previous_start": _previous_start(key) if grace_ends else None,
-            "previous_expires_at": grace_ends,
-            "previous_last_used_at": old_use if used_since_rotation else None,
-        }
-    )
+    return {
+        "id": key.id,
+        "name": key.name,
+        "start": key.start,
+        "role": key.role,
+        "environment": key.environment,
+        "scopes": key.scopes,
+        "ownerId": key.owner_id,
+        "personaId": key.persona_id,
+        "enabled": key.enabled,
+        "rateLimitEnabled": key.rate_limit_enabled,
+        "rateLimitMax": key.rate_limit_max,
+        "rateLimitTimeWindow": key.rate_limit_time_window,
+        "rateLimitStrategy": key.rate_limit_strategy,
+        "extraWindows": key.extra_windows and [_dump_as(KeyWindow, each) for each in key.extra_windows],
+        "quota": key.quota and _dump_as(KeyQuota, key.quota),
+        "allowedIps": key.allowed_ips,
+        "metadata": orjson.loads(key.metadata),
+        "expiresAt": key.expires_at if key.revoked_at else expiry_of(key, organization),
+        "revokedAt": key.revoked_at,
+        "previousExpiresAt": grace_ends,
+        "previousLastUsedAt": old_use if used_since_rotation else None,
+        "lastUsedAt": usage.last_used_at,
+        "totalRequests": usage.total_requests,
+        "createdAt": key.created_at,
+        "state": state,
+        "ownerName": owner.name if owner else None,
+        "previousStart": _previous_start(key) if grace_ends else None,
+        "rotatedAt": key.rotated_at,
+        "rotateBy": None if key.revoked_at else rotate_by(key, organization),
+        "disableAt": disable_at(key, organization, usage) if is_watched else None,
+    }
+
+
+def _dump_as(model: type[BaseModel], stored: Mapping[str, Any]) -> dict[str, Any]:
+    return model.model_validate(stored).model_dump(by_alias=True)
+
+
+def _view(
+    key: KeyRecord, organization: OrganizationRecord, owner: MemberRecord | None, usage: KeyUsage
+) -> ApiKey:
+    return ApiKey.model_validate(_dump(key, organization, owner, usage))
 
 
 def audited_fields(key: KeyRecord) -> dict[str, Any]:
@@ -119,14 +148,18 @@ async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
 
 
 async def describe_all(ctx: Context, documents: Sequence[Document]) -> list[ApiKey]:
-    keys = [KeyRecord.from_document(each) async for each in ctx.share.paced(documents)]
+    dumps = [each async for part in ctx.share.slices(documents) for each in await dump_all(ctx, part)]
+    return [ApiKey.model_validate(each) async for each in ctx.share.paced(dumps)]
+
+
+async def dump_all(ctx: Context, documents: Sequence[Document]) -> list[dict[str, Any]]:
+    """Describe one slice of keys, ready to be sent."""
+    keys = [*map(KeyRecord.from_document, documents)]
     usage, owners = await usage_of_all(ctx, [key.id for key in keys]), await owners_of(ctx, keys)
     if len(keys) > _VIEWS_WITHOUT_A_TURN:
         await ctx.share.take_turn()
-    return [
-        _view(key, ctx.caller.organization, owners.get(key.owner_id), usage[key.id])
-        async for key in ctx.share.paced(keys)
-    ]
+    organization = ctx.caller.organization
+    return [_dump(key, organization, owners.get(key.owner_id), usage[key.id]) for key in keys]
 
 
 async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:

@@ -1,7 +1,10 @@
+from datetime import UTC, datetime, timedelta, timezone
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from schemas.base import format_time
 from schemas.errors import ApiError
 from server.transports import superjson
 from tests.support.chat import QUESTION, new_chat
@@ -88,6 +91,46 @@ async def test_a_last_event_id_in_the_query_resumes_and_is_newer_than_the_inputs
     response = await admin.post(sent, f"/trpc/chat.streamMessage?{parameter}={first.last_id}")
     assert (await response.text()).endswith("data: {}\n\nevent: return\ndata: \n\n")
     assert len(await chat.said()) == 2
+
+
+_leaves = [st.none(), st.text(max_size=2), st.integers(), st.integers(-9, 9), st.datetimes(), st.booleans()]
+_names = st.sampled_from(["a", "b.c", "constructor"])
+_columns = st.sampled_from(
+    [
+        *_leaves,
+        st.none() | st.datetimes(),
+        *(st.lists(leaf, max_size=2) for leaf in _leaves),
+        *(st.dictionaries(_names, leaf) for leaf in _leaves),
+    ]
+)
+
+
+@given(
+    st.dictionaries(_names, _columns).flatmap(
+        lambda columns: st.lists(st.fixed_dictionaries(columns), min_size=8, max_size=9)
+    )
+)
+def test_superjson_marks_a_list_of_records_as_it_would_each_record(records):
+    alone = [superjson.serialize(record) for record in records]
+    together = superjson.serialize(records)
+    assert together["json"] == [each["json"] for each in alone]
+    assert together.get("meta", {}).get("values", {}) == {
+        f"{at}.{path}": kind
+        for at, each in enumerate(alone)
+        for path, kind in each.get("meta", {}).get("values", {}).items()
+    }
+
+
+@given(
+    st.datetimes(
+        datetime(1, 1, 2),  # noqa: DTZ001
+        datetime(9999, 12, 30),  # noqa: DTZ001
+        timezones=st.sampled_from([None, UTC, timezone(timedelta(hours=-3)), timezone(timedelta(seconds=9))]),
+    )
+)
+def test_a_time_is_written_in_utc_to_the_millisecond(moment):
+    utc = moment.astimezone(UTC) if moment.tzinfo else moment
+    assert format_time(moment) == f"{utc.year:04}-{utc:%m-%dT%H:%M:%S}.{utc.microsecond // 1000:03}Z"
 
 
 def test_superjson_restores_what_lies_within_sets_and_maps():

@@ -15,6 +15,28 @@ async def found(caller, **params):
     return [key["id"] for key in page["items"]]
 
 
+async def test_the_plain_list_sends_just_what_the_model_of_a_key_would(admin):
+    await admin.call(
+        "organization.update", maxKeyLifetimeDays=90, maxSecretAgeDays=60, disableUnusedAfterDays=30
+    )
+    key = await admin.new_key(
+        ownerId=await admin.new_member(),
+        personaId=await admin.new_persona(),
+        extraWindows=[{"max": 5, "timeWindow": 1000, "appliesTo": "chat"}],
+        quota={"max": 9, "period": "day"},
+        allowedIps=["127.0.0.1"],
+        metadata={"snake_case": [1]},
+        expiresAt=in_days(5),
+    )
+    await admin.call("apiKeys.rotate", id=key.id)
+    await key.call("auth.whoami")
+    await admin.call("apiKeys.revoke", id=(await admin.new_key()).id)
+    listed = (await admin.call("apiKeys.list", includeRevoked=True))[1:]
+    checked = [await admin.call("apiKeys.get", id=each["id"]) for each in listed]
+    assert [list(each.items()) for each in listed] == [list(each.items()) for each in checked]
+    assert {name for each in listed for name, value in each.items() if value} == listed[0].keys()
+
+
 async def test_a_keys_state_its_filter_and_its_calls_agree(admin, clock):
     keys = {}
     for name, change in (("off", {"active": False}), ("anonymous", {"anonymous": True}), ("removed", None)):
