@@ -19,6 +19,7 @@ import orjson
 import psutil
 from pymongo import MongoClient
 
+from benchmarks.checkouts import TODAY, Checkout
 from server.auth.records import KeyRecord
 from server.services.change import Change, make_command_change
 from server.services.keys.lifecycle import add_keys, with_new_secret
@@ -32,17 +33,30 @@ HERE = Path(__file__).parent
 _KEYS_AN_ORGANIZATION = 2500
 
 
-@dataclass
+@dataclass(frozen=True)
 class Service:
     process: subprocess.Popen[bytes]
     port: int
+    folder: Path
 
     @property
     def megabytes(self) -> float:
         return psutil.Process(self.process.pid).memory_info().rss / 1e6
 
+    @property
+    def cpu_seconds(self) -> float:
+        times = psutil.Process(self.process.pid).cpu_times()
+        return times.user + times.system
+
+    def stop(self) -> float:
+        """Stop it, and return the seconds that this took."""
+        started = time.monotonic()
+        self.process.terminate()
+        self.process.wait()
+        return time.monotonic() - started
+
     def call(self, caller: str, method: str, **params: Any) -> tuple[int, Any]:
-        """`caller` is a line of a keys file. Returns the HTTP status and the result."""
+        """`caller` is as `make_keys` gives it. Returns the HTTP status and the result."""
         headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=True))
         body = orjson.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
         request = urllib.request.Request(f"http://127.0.0.1:{self.port}/rpc", body, headers)
@@ -66,7 +80,7 @@ def service(*command: object, cwd: Path) -> Iterator[Service]:
                 if process.poll() is not None:
                     raise RuntimeError(f"{words[0]} did not start:\n{log.read_text()}")
                 time.sleep(0.05)
-            yield Service(process, port)
+            yield Service(process, port, cwd)
         finally:
             process.terminate()
 
@@ -83,8 +97,10 @@ def _answers(port: int, *, is_product: bool) -> bool:
     return True
 
 
-def product(folder: Path, *flags: str) -> contextlib.AbstractContextManager[Service]:
-    return service(sys.executable, "-m", "tenantrpc", "serve", "--port", "PORT", *flags, cwd=folder)
+def product(
+    folder: Path, *flags: str, checkout: Checkout = TODAY
+) -> contextlib.AbstractContextManager[Service]:
+    return service(*checkout.command, "serve", "--port", "PORT", *flags, cwd=folder)
 
 
 def floor(folder: Path) -> contextlib.AbstractContextManager[Service]:
@@ -112,19 +128,25 @@ def mongod(folder: Path, *, replica_set: bool) -> Iterator[tuple[Service, str]]:
 
 
 @contextlib.contextmanager
-def peer(folder: Path, keys: Path, count: int) -> Iterator[Service]:
-    """On a standalone mongod of its own, where its writes wait for no disk flush."""
+def peer(folder: Path, counts: dict[int, list[int]]) -> Iterator[tuple[Service, dict[int, list[list[str]]]]]:
+    """On a standalone mongod of its own, where its writes wait for no disk flush.
+
+    Each number in `counts` gets a tenant with that many keys, and those are yielded in its place.
+    """
+    keys = folder / "peer-keys.json"
     with (
         mongod(folder / "peer-mongod", replica_set=False) as (_, url),
-        service("node", HERE / "peer/server.mjs", "PORT", url, count, keys, cwd=folder) as running,
+        service(
+            "node", HERE / "peer/server.mjs", "PORT", url, json.dumps([*counts.values()]), keys, cwd=folder
+        ) as running,
     ):
-        yield running
+        yield running, dict(zip(counts, json.loads(keys.read_text()), strict=True))
 
 
 def make_keys(
     folder: Path, count: int, mongo_url: str | None = None, in_each: int = _KEYS_AN_ORGANIZATION
 ) -> list[str]:
-    """Limited keys whose limit no run reaches, as lines of a keys file. The last line is an admin's.
+    """Keys whose limit no run reaches, each with a space and its organization. The last is an admin's.
 
     They are spread over organizations, with up to `in_each` in each.
     """
