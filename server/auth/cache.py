@@ -54,9 +54,11 @@ class Cache(Generic[V]):
         if not self._being_fetched:
             return {}
         found = await self._fetch([*self._being_fetched])
-        for name in self._being_fetched:
-            if name in found:
-                self.known[name] = found[name]
-            elif self._may_note_unknown:
+        # Under the names of `found`, which are strings that the values hold anyway.
+        for name, value in found.items():
+            if name in self._being_fetched:
+                self.known[name] = value
+        if self._may_note_unknown:
+            for name in self._being_fetched - found.keys():
                 self.unknown[name] = None
         return {}

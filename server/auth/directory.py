@@ -1,6 +1,8 @@
 """The reads and the one write that authentication makes, before any tenant is known."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any, TypeVar
 
 from server.auth.records import (
     KEYS,
@@ -15,21 +17,38 @@ from server.auth.records import (
 from server.auth.tokens import TOKENS, TokenRecord
 from server.store.database import Database, Document, Session
 
-_OFTEN_ALIKE = ("organization_id", "role", "environment", "rate_limit_strategy", "metadata")
+T = TypeVar("T")
+
+_OFTEN_ALIKE = (
+    "role",
+    "environment",
+    "rate_limit_strategy",
+    "rate_limit_max",
+    "rate_limit_time_window",
+    "metadata",
+)
+_LISTS_OFTEN_ALIKE = ("scopes", "allowed_ips")
 
 
-@lru_cache(maxsize=1024)
-def _one_copy(text: str) -> str:
-    return text
+def _same(value: T) -> T:
+    return value
+
+
+# Each returns the first copy that it was given of an equal value.
+_one_copy = lru_cache(maxsize=1024, typed=True)(_same)
+_one_id = lru_cache(maxsize=50_000)(_same)
+_one_list: Callable[[tuple[Any, ...]], list[Any]] = lru_cache(maxsize=1024)(list)
 
 
 def _compact_key(document: Document) -> KeyRecord:
-    """Read a key, with one shared copy of its common strings.
+    """Read a key, with one shared copy of its common values. Its lists must not be changed in place.
 
-    Keys are cached by the hundred thousand, and mostly repeat each other's words.
+    Keys are cached by the hundred thousand, and mostly repeat each other's settings.
     """
     document.update({name: _one_copy(document[name]) for name in _OFTEN_ALIKE})
-    document["scopes"] = [*map(_one_copy, document["scopes"])]
+    document.update({name: _one_list(tuple(document[name])) for name in _LISTS_OFTEN_ALIKE})
+    document["organization_id"] = _one_id(document["organization_id"])
+    document["extra_windows"] = document["extra_windows"] or _one_list(())
     return KeyRecord.from_document(document)
 
 
@@ -59,6 +78,9 @@ class Directory:
         return [_compact_key(found) for found in await self._find(KEYS, "lookups", lookups)]
 
     async def newest_lookups(self, limit: int) -> list[str]:
+        """The newest keys, as a guess at those in use. Among far more, that is a bad guess, so none."""
+        if await self._database[KEYS].estimated_document_count() > 5 * limit:
+            return []
         cursor = self._database[KEYS].find({"revoked_at": None}, {"lookup": 1}, limit=limit).sort("_id", -1)
         return [found["lookup"] for found in await cursor.to_list(None)]
 

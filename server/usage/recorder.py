@@ -12,7 +12,7 @@ from server.auth.records import KeyRecord
 from server.tasks import detach, repeating
 from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
-from server.usage.tally import HOUR, Call, Tally
+from server.usage.tally import HOUR, Tally
 
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
 _KEYS_A_SECOND = 250
@@ -30,13 +30,16 @@ class UsageRecorder:
     def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
         """Count a call that passed the key's limits."""
         now = time.time()
-        tally = self._add(key, (int(now) // HOUR * HOUR, procedure, outcome, False))
+        tally = self._tallies.get(key.id) or self._new_tally(key)
+        tally.add((int(now) // HOUR * HOUR, procedure, outcome, False), 1)
         tally.last_used_at = now
         if previous_secret:
             tally.previous_last_used_at = now
 
     def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
-        self._add(key, (int(time.time()) // HOUR * HOUR, procedure, reason, True)).last_refused_from = address
+        tally = self._tallies.get(key.id) or self._new_tally(key)
+        tally.add((int(time.time()) // HOUR * HOUR, procedure, reason, True), 1)
+        tally.last_refused_from = address
 
     def count_tokens(
         self, key: KeyRecord, procedure: str, outcome: str, prompt: int, completion: int
@@ -49,11 +52,6 @@ class UsageRecorder:
         """Put a call among the key's latest failed ones. This does not count it."""
         if not key.is_operators:
             (self._tallies.get(key.id) or self._new_tally(key)).keep_failure(reason, refused, failure)
-
-    def _add(self, key: KeyRecord, call: Call) -> Tally:
-        tally = self._tallies.get(key.id) or self._new_tally(key)
-        tally.calls[call] = tally.calls.get(call, 0) + 1
-        return tally
 
     def _new_tally(self, key: KeyRecord) -> Tally:
         tally = self._tallies[key.id] = Tally(key.id, key.name, key.organization_id, key.environment)

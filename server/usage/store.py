@@ -1,10 +1,10 @@
 """Stored usage: totals for each key, counts by the hour, failed calls, and refusals in the audit log."""
 
 import asyncio
+import sys
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from operator import attrgetter
 from typing import NamedTuple
@@ -26,6 +26,7 @@ declare_index(USAGE, "key_id", "hour")
 
 _BATCHES_REMEMBERED = 16
 _PARKED_TOGETHER = 250
+_LABELS = ("key_id", "key_name", "organization_id", "environment", "last_refused_from")
 
 
 class KeyUsage(NamedTuple):
@@ -77,11 +78,7 @@ class UsageStore:
     async def park(self, tallies: Sequence[Tally]) -> None:
         """Set aside, in a few writes, what a stopping server has no time to write key by key."""
         for start in range(0, len(tallies), _PARKED_TOGETHER):
-            rows = [
-                asdict(replace(tally, calls={}, failures={}, tokens={}))
-                | {name: list(getattr(tally, name).items()) for name in ("calls", "failures", "tokens")}
-                for tally in tallies[start : start + _PARKED_TOGETHER]
-            ]
+            rows = [_parked_row(tally) for tally in tallies[start : start + _PARKED_TOGETHER]]
             await self._parked.insert_one({"tallies": rows})
 
     async def drop_parked(self, organization_id: str) -> bool:
@@ -94,20 +91,28 @@ class UsageStore:
         tallies: dict[str, Tally] = {}
         while parked := await self._parked.find_one_and_delete({}):
             for row in parked["tallies"]:
-                calls, failures, tokens = row.pop("calls"), row.pop("failures", []), row.pop("tokens", [])
-                tally = tallies.setdefault(row["key_id"], Tally(**row))
-                tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
-                tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
-                for call, count in calls:
-                    tally.calls[tuple(call)] = tally.calls.get(tuple(call), 0) + count
-                for call, counts in tokens:
-                    tally.add_tokens(tuple(call), *counts)
-                for (reason, refused), latest in failures:
-                    both = [*tally.failures.get((reason, refused), []), *map(Failure._make, latest)]
-                    tally.failures[reason, refused] = sorted(both, key=attrgetter("at"))[
-                        -KEPT_FOR_EACH_REASON:
-                    ]
+                _add_parked_row(tallies, row)
         return tallies
+
+
+def _parked_row(tally: Tally) -> Document:
+    row = {name: getattr(tally, name) for name in (*_LABELS, "last_used_at", "previous_last_used_at")}
+    return row | {name: list(getattr(tally, name).items()) for name in ("calls", "failures", "tokens")}
+
+
+def _add_parked_row(tallies: dict[str, Tally], row: Document) -> None:
+    row.update({name: sys.intern(row[name]) for name in ("organization_id", "environment")})
+    tally = tallies.setdefault(row["key_id"], Tally(**{name: row[name] for name in _LABELS}))
+    tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
+    tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
+    for call, count in row["calls"]:
+        tally.add(tuple(call), count)
+    for call, counts in row.get("tokens", []):
+        tally.add_tokens(tuple(call), *counts)
+    for (reason, refused), latest in row.get("failures", []):
+        both = [*tally.failures.get((reason, refused), []), *map(Failure._make, latest)]
+        kept = sorted(both, key=attrgetter("at"))[-KEPT_FOR_EACH_REASON:]
+        tally.failures = {**tally.failures, (reason, refused): kept}
 
 
 def _once(batch: str, where: Document, operators: Document) -> Update:

@@ -1,6 +1,10 @@
 """One key's calls that are not yet written."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
+from types import MappingProxyType
+from typing import Any
 
 from server.usage.failures import KEPT_FOR_EACH_REASON, Failure
 
@@ -14,31 +18,58 @@ TOKEN_SUMS = ("prompt_tokens", "completion_tokens")
 # The hour's start in Unix seconds, procedure, outcome, and whether the call was turned away.
 Call = tuple[int, str, str, bool]
 
+_EMPTY: Mapping[Any, Any] = MappingProxyType({})
+
+
+@lru_cache(maxsize=4096)
+def _one_copy(call: Call) -> Call:
+    return call
+
 
 @dataclass(slots=True)
 class Tally:
+    """There is one for each key in use, so it makes a dictionary only when it needs one.
+
+    Many keys make one kind of call, and never fail. A dictionary would treble such a tally's size.
+    """
+
     key_id: str
     key_name: str
     organization_id: str
     environment: str
-    calls: dict[Call, int] = field(default_factory=dict)
+    other_calls: dict[Call, int] | None = None
     last_used_at: float = 0.0
     previous_last_used_at: float = 0.0
     last_refused_from: str | None = None
     # Oldest first, by reason and whether the call was turned away.
-    failures: dict[tuple[str, bool], list[Failure]] = field(default_factory=dict)
-    tokens: dict[Call, tuple[int, int]] = field(default_factory=dict)
+    failures: Mapping[tuple[str, bool], list[Failure]] = field(default_factory=lambda: _EMPTY)
+    tokens: Mapping[Call, tuple[int, int]] = field(default_factory=lambda: _EMPTY)
+    first_call: Call | None = None
+    first_count: int = 0
+
+    @property
+    def calls(self) -> Mapping[Call, int]:
+        return ({self.first_call: self.first_count} if self.first_call else {}) | (self.other_calls or {})
 
     @property
     def admitted(self) -> int:
         return sum(count for (*_, refused), count in self.calls.items() if not refused)
 
+    def add(self, call: Call, count: int) -> None:
+        if call == self.first_call:
+            self.first_count += count
+        elif self.other_calls:
+            self.other_calls[call] = self.other_calls.get(call, 0) + count
+        elif self.first_call:
+            self.other_calls = {call: count}
+        else:
+            self.first_call, self.first_count = _one_copy(call), count
+
     def add_tokens(self, call: Call, prompt: int, completion: int) -> None:
-        self.calls.setdefault(call, 0)
+        self.add(call, 0)
         before = self.tokens.get(call, (0, 0))
-        self.tokens[call] = before[0] + prompt, before[1] + completion
+        self.tokens = {**self.tokens, call: (before[0] + prompt, before[1] + completion)}
 
     def keep_failure(self, reason: str, refused: bool, failure: Failure) -> None:
-        latest = self.failures.setdefault((reason, refused), [])
-        latest.append(failure)
-        del latest[:-KEPT_FOR_EACH_REASON]
+        latest = [*self.failures.get((reason, refused), ()), failure]
+        self.failures = {**self.failures, (reason, refused): latest[-KEPT_FOR_EACH_REASON:]}

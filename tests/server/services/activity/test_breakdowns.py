@@ -65,7 +65,7 @@ async def test_every_breakdown_of_any_period_equals_a_count_by_hand(server, admi
     for _ in range(300):
         hour = int(START.timestamp()) + 3600 * chance.randrange(HOURS)
         call = hour, chance.choice(["a.one", "a.two", "b.one"]), *chance.choice(OUTCOMES)
-        chance.choice(tallies).calls[call] = chance.randint(1, 50)
+        chance.choice(tallies).add(call, chance.randint(1, 50))
     await UsageStore(server.runtime.database).add("batch", tallies)
     if rolled_up:
         await roll_up(server.runtime.database, admin.org, 33)

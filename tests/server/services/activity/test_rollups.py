@@ -121,7 +121,7 @@ async def test_tokens_survive_parking_and_rollups(server, admin):
     for hours_ago in (100, 101, 101):
         hour = (int(now().timestamp()) // HOUR - hours_ago) * HOUR
         call = hour, "chat.sendMessage", "OK", False
-        tally.calls[call] = 1
+        tally.add(call, 0 if call in tally.calls else 1)
         tally.add_tokens(call, 120, 7)
     await store.park([tally, tally])
     await store.add("batch", list((await store.take_parked()).values()))
