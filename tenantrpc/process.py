@@ -47,6 +47,7 @@ async def _serve(
     settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None], watchdog: Watchdog
 ) -> None:
     loop, api = asyncio.get_running_loop(), load_api(settings.procedures)
+    _tune_the_interpreter()
     async with (
         connect(url) as database,
         open_runtime(settings, database, api, operator_api(api.app)) as runtime,
@@ -60,7 +61,6 @@ async def _serve(
 
         for number in STOP_SIGNALS:
             signal.signal(number, stop)
-        _tune_the_interpreter()
         detach(runtime.authenticator.preload())
         async with answering(runtime, listener, DRAIN_SECONDS):
             on_ready()
@@ -100,4 +100,5 @@ def _tune_the_interpreter() -> None:
     # At its defaults, the collector walks every loaded module and cached key again and again.
     gc.collect()
     gc.freeze()
-    gc.set_threshold(20_000, 20, 50)
+    # The first two bound what a usual pass walks, and so its pause. The third makes a full pass rare.
+    gc.set_threshold(10_000, 4, 500)

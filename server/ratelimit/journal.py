@@ -7,7 +7,8 @@ import orjson
 from server.ratelimit.storage import Ledger
 from server.store.database import Database
 
-_ENTRY_BYTES = 4 * 1024 * 1024
+# Encoding this much holds up calls for a few milliseconds.
+_ENTRY_BYTES = 512 * 1024
 
 
 class CounterJournal:
@@ -23,15 +24,18 @@ class CounterJournal:
         return ledgers
 
     async def append(self, ledgers: Mapping[str, Ledger]) -> None:
-        chunks = [bytearray()]
-        for item in ledgers.items():
-            if len(chunks[-1]) > _ENTRY_BYTES:
-                chunks.append(bytearray())
-            chunks[-1] += orjson.dumps(item, option=orjson.OPT_APPEND_NEWLINE)
-        first, self._next = self._next, self._next + len(chunks)
-        await self._entries.insert_many(
-            {"_id": number, "ledgers": bytes(chunk)} for number, chunk in enumerate(chunks, first)
-        )
+        """Write `ledgers`, which calls may go on changing meanwhile."""
+        lines = bytearray()
+        for item in zip(list(ledgers), list(ledgers.values()), strict=True):
+            if len(lines) > _ENTRY_BYTES:
+                await self._insert(lines)
+                lines.clear()
+            lines += orjson.dumps(item, option=orjson.OPT_APPEND_NEWLINE)
+        await self._insert(lines)
+
+    async def _insert(self, lines: bytearray) -> None:
+        number, self._next = self._next, self._next + 1
+        await self._entries.insert_one({"_id": number, "ledgers": bytes(lines)})
 
     async def rewrite(self, ledgers: Mapping[str, Ledger]) -> None:
         """Replace the journal with `ledgers`. A crash half-way loses nothing."""

@@ -83,6 +83,18 @@ async def test_a_restart_does_not_refill_a_window_or_a_quota(serve, counters, se
     assert await left(admin.but(url=url), key) == [1, 8]
 
 
+async def test_a_restart_keeps_counters_that_fill_several_journal_entries(serve, monkeypatch):
+    monkeypatch.setattr("server.ratelimit.journal._ENTRY_BYTES", 1)
+    first = await serve()
+    admin = await first.new_organization()
+    keys = [await admin.new_key(rateLimitMax=9) for _ in range(3)]
+    for key in (*keys, *keys[1:], keys[2]):
+        await key.call("auth.whoami")
+    await first.stop()
+    admin = admin.but(url=(await serve()).url)
+    assert [await left(admin, key) for key in keys] == [[8], [7], [6]]
+
+
 async def test_each_call_of_a_batch_counts(admin):
     key = await admin.new_key(rateLimitMax=3)
     response = await key.post([rpc("auth.whoami", id=number) for number in range(5)])
