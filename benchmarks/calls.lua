@@ -1,6 +1,6 @@
 -- Sends the requests of a file, and counts each reply that holds no result as failed.
 -- A line has a key, an organization, a path and a body, parted by tabs. With no body it is a GET.
--- arguments: FILE ORDER, where ORDER is "sweep" or a seed for random picks.
+-- arguments: FILE "random" SEED, or FILE "sweep" SKIPPED to send them in order.
 local requests, at, sweep, only_thread = {}, 0, false, nil
 failed = 0
 
@@ -20,7 +20,8 @@ function init(args)
     end
   end
   sweep = args[2] == "sweep"
-  math.randomseed(tonumber(args[2]) or 0)
+  at = tonumber(args[3])
+  math.randomseed(at)
 end
 
 function request()

@@ -205,7 +205,7 @@ def speed(folder: Path, options: Options) -> None:
                     if route in (options.routes or routes):
                         targets[f"{label}, {route}"] = site.target(call, route, count)
             for label, target in targets.items():
-                run_wrk(target, _PEER_WARM_UP_SECONDS if label == "peer" else 1, sweep=True)
+                run_wrk(target, _PEER_WARM_UP_SECONDS if label == "peer" else 1, sweep_from=0)
             idle = {floor, *(site.server for site in sites.values())} - {
                 each.server for each in targets.values()
             }

@@ -91,12 +91,12 @@ class Sample(NamedTuple):
         return self.calls / self.seconds
 
 
-def run_wrk(target: Target, seconds: int, *, sweep: bool = False) -> Sample:
-    """Requests are picked at random, or with `sweep` in order, which warms all their keys soonest."""
+def run_wrk(target: Target, seconds: int, *, sweep_from: int | None = None) -> Sample:
+    """Requests are picked at random, or sent in order from a position, which warms all their keys soonest."""
     server, script = target.server, str(Path(__file__).with_name("calls.lua"))
     options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "10s", "-s", script]
-    order = "sweep" if sweep else str(random.getrandbits(30))
-    command = ["wrk", *options, f"http://127.0.0.1:{server.port}", "--", str(target.requests), order]
+    order = ["random", str(random.getrandbits(30))] if sweep_from is None else ["sweep", str(sweep_from)]
+    command = ["wrk", *options, f"http://127.0.0.1:{server.port}", "--", str(target.requests), *order]
     cpu_before = server.cpu_seconds
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     cpu = server.cpu_seconds - cpu_before
@@ -105,9 +105,10 @@ def run_wrk(target: Target, seconds: int, *, sweep: bool = False) -> Sample:
 
 
 def warm(target: Target) -> None:
-    """Run until one sweep has sent every request."""
-    count, seconds = len(target.requests.read_text().splitlines()), 1
-    while (sample := run_wrk(target, seconds, sweep=True)).calls < count:
-        if sample.errors > sample.calls:
+    """Send every request at least once."""
+    count, done, seconds = len(target.requests.read_text().splitlines()), 0, 1
+    while done < count:
+        sample = run_wrk(target, seconds, sweep_from=done)
+        if sample.errors >= sample.calls:
             raise RuntimeError(f"{sample.errors} calls failed while warming up, and {sample.calls} did not.")
-        seconds = max(seconds + 1, int(count / max(sample.rate, count / 60)))
+        done, seconds = done + sample.calls, min(2 * seconds, 8)

@@ -1,6 +1,7 @@
 """Many keys: the rate and the memory with them, and how soon a restarted server is back at its rate."""
 
 import contextlib
+import itertools
 import time
 from pathlib import Path
 from statistics import median
@@ -13,7 +14,9 @@ from benchmarks.population import callers_of, populating, spread
 from benchmarks.report import paused, print_heads, print_row, print_table, take_turns
 
 
-def _compare(folder: Path, options: Options, sizes: dict[str, tuple[list[int], int]]) -> None:
+def _compare(
+    folder: Path, options: Options, sizes: dict[str, tuple[list[int], int]], launches: list[str]
+) -> None:
     """A size is the keys in use in each organization, and the keys stored in each. The first is the base."""
     for checkout in options.checkouts:
         print(f"\nThe code of {checkout.name}:")
@@ -22,32 +25,36 @@ def _compare(folder: Path, options: Options, sizes: dict[str, tuple[list[int], i
             with populating(checkout, homes[name]) as population:
                 callers[name] = callers_of(population.add(in_use, keys=stored))
         targets: dict[str, Target] = {}
-        times: dict[str, list[float]] = {}
+        rows = []
         with contextlib.ExitStack() as stack:
-            for name in sizes:
-                with paused([target.server for target in targets.values()]):
+            for name, launch in itertools.product(sizes, launches):
+                with paused([target.server for other, target in targets.items() if other != name]):
+                    stopped = f"{targets[name].server.stop():.1f}" if name in targets else ""
                     launched = time.monotonic()
                     server = stack.enter_context(stage.product(homes[name], checkout=checkout))
-                    times[name] = [time.monotonic() - launched]
+                    ready = f"{time.monotonic() - launched:.1f}"
                     targets[name] = Target.whoami(server, callers[name])
                     warm(targets[name])
+                    rows.append((name, launch, stopped, ready, f"{server.megabytes:.0f}"))
             print_table(take_turns(targets, options.rounds, options.seconds), targets, next(iter(sizes)))
-            for name, target in targets.items():
-                times[name].append(target.server.stop())
-        print_heads("Case", "Seconds from launch to ready", "Seconds to stop")
-        for name, seconds in times.items():
-            print_row(name, *(f"{each:.1f}" for each in seconds))
+        print_heads("Case", "Launch", "Seconds to stop before it", "Seconds to ready", "MB once warm")
+        for row in rows:
+            print_row(*row)
 
 
 def many_keys(folder: Path, options: Options) -> None:
     """Every stored key is in use, with up to 2,500 in an organization."""
     sizes = {f"{count:,} keys": (spread(count, 1 + count // 2501), 0) for count in (KEYS, 10_000, 100_000)}
-    _compare(folder, options, sizes)
+    _compare(folder, options, sizes, ["First"])
 
 
 def million(folder: Path, options: Options) -> None:
-    """A million keys in 10,000 organizations, with a tenth of each one's in use."""
-    _compare(folder, options, {f"{KEYS} keys": ([KEYS], 0), "A million keys": ([10] * 10_000, 100)})
+    """A million keys in 10,000 organizations, with a tenth of each one's in use.
+
+    The rate is that of a second launch, which has also read the counters and counts that the first one left.
+    """
+    sizes = {f"{KEYS} keys": ([KEYS], 0), "A million keys": ([10] * 10_000, 100)}
+    _compare(folder, options, sizes, ["First", "Second"])
 
 
 def restart(folder: Path, options: Options) -> None:

@@ -1,7 +1,5 @@
 """The benchmarks' harness still fits the product. Nothing here is timed."""
 
-import shutil
-
 import click
 import pytest
 
@@ -9,10 +7,11 @@ from benchmarks import calls
 from benchmarks.checkouts import TODAY, export
 from benchmarks.load import RPC, TRPC, Request, Target, run_wrk
 from benchmarks.options import Options
+from tests.support.processes import require_program
 
 
-@pytest.mark.skipif(not shutil.which("wrk"), reason="needs wrk")
 def test_every_call_is_answered_and_a_refusal_is_not_speed(tmp_path, monkeypatch):
+    require_program("wrk")
     monkeypatch.setattr(calls, "KEYS", 4)
     kinds = {call.keys for call in calls.CALLS.values()}
     with calls.open_site(tmp_path, TODAY, "embedded", kinds, Options(1, 1, organizations=(2,))) as site:
