@@ -121,7 +121,8 @@ class Billing:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         if draft := await self._database["meta"].find_one(_DRAFT):
-            self._unconfirmed = _Batch(draft["writer"], draft["number"], orjson.loads(draft["totals"]))
+            names, sums = orjson.loads(draft["totals"])
+            self._unconfirmed = _Batch(draft["writer"], draft["number"], zip(names, sums, strict=True))
             self._has_draft = True
         async with (
             repeating(self._write, _DRAFT_SECONDS, "write the organizations' totals"),
@@ -141,7 +142,7 @@ class Billing:
     async def _save_draft(self) -> None:
         async with self._writing:
             await self._confirm()
-            totals = orjson.dumps(list(self._totals.items()))
+            totals = orjson.dumps([list(self._totals), list(self._totals.values())])
             draft = {"writer": self._writer, "number": self._number, "totals": totals}
             self._has_draft = True
             await self._database["meta"].replace_one(_DRAFT, draft, upsert=True)

@@ -31,7 +31,7 @@ async def stored_units(server, *tenants):
 async def drafted(server, admin, stranger):
     async def holds_both():
         draft = await draft_of(server)
-        return draft and sum(sums[2] for _, sums in orjson.loads(draft["totals"])) == 11
+        return draft and sum(sums[2] for sums in orjson.loads(draft["totals"])[1]) == 11
 
     await admin.call("work.five")
     await admin.call("work.one")
