@@ -70,7 +70,7 @@ async def open_runtime(
     authenticator = Authenticator(Directory(database), lease)
     sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
     usage = UsageRecorder(UsageStore(database))
-    billing = Billing(database)
+    billing = Billing(database, has_peers=settings.has_peers)
     outbox = Outbox(EndpointCache(database, lease))
     async with (
         open_limiter(settings, database) as limiter,

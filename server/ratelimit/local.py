@@ -84,9 +84,10 @@ class LocalLimiter(Limiter):
         """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
         self._checkpoints.copy_noted()
         now = time.time()
-        kept = {
-            ledger_id: {name: counter for name, counter in ledger.items() if now < counter[0] < NEVER}
-            for ledger_id, ledger in self._ledgers.items()
-        }
-        self._ledgers = defaultdict(dict, {ledger_id: ledger for ledger_id, ledger in kept.items() if ledger})
         self._restored.clear()
+        # In place: a copy of 100,000 ledgers takes 30 MB, and a quarter of a second.
+        for ledger in self._ledgers.values():
+            for name in [name for name, counter in ledger.items() if not now < counter[0] < NEVER]:
+                del ledger[name]
+        for ledger_id in [ledger_id for ledger_id, ledger in self._ledgers.items() if not ledger]:
+            del self._ledgers[ledger_id]

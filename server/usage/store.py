@@ -45,7 +45,8 @@ class UsageStore:
     async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
         totals = {}
         for start in range(0, len(key_ids), 10_000):
-            cursor = self._totals.find({"_id": {"$in": key_ids[start : start + 10_000]}}, KeyUsage._fields)
+            part = key_ids[start : start + 10_000]
+            cursor = self._totals.find({"_id": {"$in": part}}, KeyUsage._fields, batch_size=len(part) + 1)
             for found in await cursor.to_list(None):
                 key_id = found.pop("_id")
                 totals[key_id] = KeyUsage(**found)
