@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import logging
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Hashable, Mapping
+from contextvars import Context
 from typing import Any, Generic, TypeVar
 
 from schemas.errors import ApiError
@@ -64,10 +66,14 @@ async def repeating(
 
 
 class Coalescer(Generic[K, V]):
-    """Answers many concurrent questions with one fetch at a time.
+    """Answers many concurrent questions with one fetch at a time: a round.
 
-    A question never joins a fetch that is under way, so no answer is older than its question. A fetch
-    that takes over `seconds` is given up with 503, so that one dead connection cannot hold up the next.
+    A question never joins a fetch that is under way, so no answer is older than its question. A round takes
+    questions from their owners in turn, up to `batch` of them, or of what `weigh` makes of them. Each owner
+    may have `backlog` waiting.
+
+    One dead connection must not hold up the next round. So a fetch is given up with 503 after `seconds`, or
+    goes on beside the next after `overlap_after`.
     """
 
     def __init__(
@@ -75,35 +81,56 @@ class Coalescer(Generic[K, V]):
         fetch: Callable[[list[K]], Awaitable[Mapping[K, V]]],
         *,
         batch: int,
+        weigh: Callable[[K], int] = lambda _: 1,
         seconds: float | None = None,
-        backlog: int = 10_000,
+        overlap_after: float | None = None,
+        backlog: int | None = 10_000,
     ) -> None:
         self._fetch = fetch
         self._batch = batch
+        self._weigh = weigh
         self._seconds = seconds
+        self._overlap_after = overlap_after
         self._backlog = backlog
-        self._waiting: dict[K, list[asyncio.Future[V | None]]] = {}
+        self._waiting: OrderedDict[str, OrderedDict[K, list[asyncio.Future[V | None]]]] = OrderedDict()
         self._running = False
 
-    def get(self, question: K) -> asyncio.Future[V | None]:
-        if len(self._waiting) >= self._backlog:
+    def get(self, question: K, owner: str = "") -> asyncio.Future[V | None]:
+        """Ask. A question is dropped if all who asked it are cancelled before its round."""
+        if (questions := self._waiting.get(owner)) is None:
+            questions = self._waiting[owner] = OrderedDict()
+        elif self._backlog and len(questions) >= self._backlog:
             raise ApiError("OVERLOADED")
         answer: asyncio.Future[V | None] = asyncio.get_running_loop().create_future()
-        self._waiting.setdefault(question, []).append(answer)
+        questions.setdefault(question, []).append(answer)
         if not self._running:
             self._running = True
-            detach(self._drain())
+            # The rounds belong to no one call, nor to its log lines and its span.
+            Context().run(detach, self._drain())
         return answer
 
     async def _drain(self) -> None:
         try:
-            while self._waiting:
-                asked = {
-                    question: self._waiting.pop(question) for question in [*self._waiting][: self._batch]
-                }
-                await self._answer(asked)
+            while asked := self._next_round():
+                if self._overlap_after is None:
+                    await self._answer(asked)
+                else:
+                    await asyncio.wait([detach(self._answer(asked))], timeout=self._overlap_after)
         finally:
             self._running = False
+
+    def _next_round(self) -> dict[K, list[asyncio.Future[V | None]]]:
+        asked: dict[K, list[asyncio.Future[V | None]]] = {}
+        room = self._batch
+        while self._waiting and room > 0:
+            owner, questions = self._waiting.popitem(last=False)
+            question, answers = questions.popitem(last=False)
+            if questions:
+                self._waiting[owner] = questions
+            if not all(answer.done() for answer in answers):
+                asked.setdefault(question, []).extend(answers)
+                room -= self._weigh(question)
+        return asked
 
     async def _answer(self, asked: dict[K, list[asyncio.Future[V | None]]]) -> None:
         try:

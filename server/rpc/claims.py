@@ -13,11 +13,13 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from schemas.errors import ApiError
+from server.store.bulk import Insert, Update
 from server.store.database import Database, Document, DuplicateError
 from server.store.ids import now
 from server.store.indexes import declare_index
 from server.store.own_transactions import Guard, Transaction
 from server.store.tenant import TenantCollection
+from server.store.write_rounds import LARGEST_WRITE_BYTES, BulkRounds
 from server.tasks import repeating
 
 CLAIMS = "idempotency_claims"
@@ -40,13 +42,17 @@ class Claim:
     attempt: str = field(default_factory=lambda: secrets.token_hex(8))
     expires_at: datetime = field(default_factory=lambda: now() + _KEPT)
 
+    @property
+    def tenant(self) -> Document:
+        return {"organization_id": self.organization_id}
+
     async def commit_with(self, transaction: Transaction) -> None:
         """Leave a mark that is stored if and only if the transaction is, or refuse if there is one.
 
         That is what lets an atomic mutation run again after a crash. It is a document of its own, so that
         renewing the lease does not conflict with the transaction.
         """
-        marks = transaction.collection(CLAIMS, {"organization_id": self.organization_id})
+        marks = transaction.collection(CLAIMS, self.tenant)
         mark_id = f"{self.id}/committed"
         found = await marks.get(mark_id)
         if found and found["attempt"] != self.attempt and found["expires_at"] > now():
@@ -68,6 +74,8 @@ class Claims:
 
     def __init__(self, database: Database, guard: Guard, honored_since: datetime) -> None:
         self._stored = database[CLAIMS]
+        # Apart, since MongoDB takes inserts and updates in separate commands.
+        self._takings, self._endings = BulkRounds(self._stored), BulkRounds(self._stored)
         self._guard = guard
         self._honored_since = honored_since
         self._held: set[Claim] = set()
@@ -91,14 +99,16 @@ class Claims:
         return earlier
 
     async def _insert_or_find(self, claim: Claim) -> Document | None:
+        def new() -> Document:
+            own = {"_id": claim.id, **claim.call, "attempt": claim.attempt, "expires_at": claim.expires_at}
+            return {**own, "is_atomic": claim.is_atomic, "leased_until": now() + _LEASE}
+
+        if await self._takings.write(Insert(new() | claim.tenant), claim.organization_id):
+            return None
         claims = self._of(claim)
-        own = {"_id": claim.id, **claim.call, "attempt": claim.attempt, "expires_at": claim.expires_at}
         while True:
             with contextlib.suppress(DuplicateError):
-                stored = await claims.upsert(
-                    {"_id": claim.id},
-                    {"$setOnInsert": {**own, "is_atomic": claim.is_atomic, "leased_until": now() + _LEASE}},
-                )
+                stored = await claims.upsert({"_id": claim.id}, {"$setOnInsert": new()})
                 if stored["attempt"] == claim.attempt:
                     return None
                 is_same = stored["call_digest"] == claim.call["call_digest"]
@@ -117,11 +127,15 @@ class Claims:
             await self._write(claim, ending)
 
     async def _write(self, claim: Claim, ending: Document | None) -> None:
-        claims, own = self._of(claim), {"_id": claim.id, "attempt": claim.attempt}
+        own = {"_id": claim.id, "attempt": claim.attempt}
+        ended = {"$set": {**(ending or {}), "leased_until": None}}
         if ending is None:
-            await self._guard(claims.delete(own))
+            await self._guard(self._of(claim).delete(own))
+        elif len(ending.get("reply") or b"") > LARGEST_WRITE_BYTES:
+            await self._guard(self._of(claim).update_all(own, ended))
         else:
-            await self._guard(claims.update_all(own, {"$set": {**ending, "leased_until": None}}))
+            update = Update(own | claim.tenant, ended, hint="_id_")
+            await self._guard(self._endings.write(update, claim.organization_id))
         self._held.discard(claim)
         self._unwritten.pop(claim, None)
 
@@ -138,7 +152,7 @@ class Claims:
             await self._guard(self._stored.update_many(own, {"$set": {"leased_until": now() + _LEASE}}))
 
     def _of(self, claim: Claim) -> TenantCollection:
-        return TenantCollection(self._stored, {"organization_id": claim.organization_id})
+        return TenantCollection(self._stored, claim.tenant)
 
 
 @contextlib.asynccontextmanager

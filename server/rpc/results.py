@@ -22,7 +22,7 @@ from pydantic_core import (
 from schemas.core_schemas import CLASSES, InstancesPass, Node, Rewriter, Tree, around, is_decoder, without
 from schemas.errors import ApiError
 from schemas.validation import Path, faults_of, shown_path
-from server.json_text import dumps
+from server.json_text import dumps_with
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ class ResultWriter:
     def _dump_simple(self, value: Any) -> Any:
         """The quick way. If anything is amiss it raises, and the other way finds out what."""
         dumped = self._serializer.to_python(value, by_alias=True, warnings="error")
-        if b"null" in dumps(dumped) and self._has_floats:
+        if b"null" in dumps_with(dumped, _try_time) and self._has_floats:
             text = to_json(dumped)
             if b"NaN" in text or b"Infinity" in text:
                 raise ValueError
@@ -123,6 +123,13 @@ class ResultWriter:
                     break
             else:
                 return path
+
+
+def _try_time(moment: datetime) -> str:
+    """Raise if writing it would, without the cost of writing it."""
+    if moment.tzinfo:
+        moment.astimezone(UTC)
+    return ""
 
 
 def _wrong(faults: str) -> WrongResult:

@@ -72,8 +72,8 @@ class OwnCollection(Generic[M]):
 
     async def get(self, id: str) -> M | None:
         """The record, or None. Another tenant's id is an unknown one."""
-        found = await self._records.find(self._filter({"id": id}))
-        return self._read(found[0]) if found else None
+        found = await self._records.get(self._codec.filter_value(["id"], id))
+        return self._read(found) if found else None
 
     async def require(self, id: str) -> M:
         """The record. If there is none, the client gets NOT_FOUND."""
@@ -92,11 +92,13 @@ class OwnCollection(Generic[M]):
         """The records that match, oldest first, or by `sort`: `"-priority"` or `("status", "-priority")`."""
         if limit is not None and not 0 < limit < 2**31:
             raise invalid_field("limit", "Give a limit from 1 to 2147483647")
-        if sort is None:
-            slices = self._records.slices(self._filter(where), limit=limit, newest_first=newest_first)
+        records, wanted = self._records, self._filter(where)
+        if sort is not None:
+            slices = Order(self._model, sort, newest_first=newest_first).slices(records, wanted, limit)
+        elif (few := await records.try_find_few(wanted, limit, newest_first=newest_first)) is not None:
+            return [self._read(each) for each in few]
         else:
-            order = Order(self._model, sort, newest_first=newest_first)
-            slices = order.slices(self._records, self._filter(where), limit)
+            slices = records.slices(wanted, limit=limit, newest_first=newest_first)
         # By id, since a record that changes during a sorted read can be met twice.
         found = {each["_id"]: self._read(each) async for documents, _ in slices for each in documents}
         return list(found.values())

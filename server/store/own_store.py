@@ -152,9 +152,5 @@ class OwnStore:
                 # Another process looks only now and then, and would seldom find a gap between long turns.
                 asyncio.get_running_loop().call_later(_GAP_SECONDS, lock.release)
 
-    async def _ask(self, query: Callable[[], Awaitable[T]]) -> T:
-        async def in_share() -> T:
-            async with self.share.queries:
-                return await query()
-
-        return await self.storage.guard(in_share())
+    def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+        return self.storage.guard(query())

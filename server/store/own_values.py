@@ -22,6 +22,9 @@ MARKS = "%"
 
 SEQUENCES = (list, tuple, set, frozenset, deque)
 
+SCALARS = frozenset({str, int, float, bool, bytes, datetime, type(None)})
+"""The commonest types, which hold no other values and come from MongoDB as they are."""
+
 _ESCAPES = str.maketrans({"%": "%25", "$": "%24", ".": "%2E", "\0": "%00"})
 
 
@@ -108,7 +111,12 @@ def _refusal(path: Path, message: str) -> ApiError:
 
 def stored_fields(data: Mapping[str, Any]) -> dict[str, Any]:
     """The fields in a record's `data`."""
-    return {unquote(name): from_stored(item) for name, item in data.items() if name != MARKS}
+    # It runs for each field of each record that is read, so the common case makes no call.
+    return {
+        unquote(name) if "%" in name else name: item if type(item) in SCALARS else from_stored(item)
+        for name, item in data.items()
+        if name != MARKS
+    }
 
 
 def from_stored(value: Any) -> Any:

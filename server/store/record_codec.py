@@ -50,7 +50,8 @@ class UnreadableRecord(ValueError):
 class RecordCodec(Generic[M]):
     def __init__(self, model: type[M], *, refreshes: bool = False) -> None:
         """With `refreshes`, a read works out derived fields anew."""
-        if "id" not in model.model_fields:
+        self._names = model.model_fields
+        if "id" not in self._names:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
         self._class = model
         self._refreshes = refreshes
@@ -111,21 +112,22 @@ class RecordCodec(Generic[M]):
         params, given = call_input(), fields_of(fields) or {}
         sent = params.model_extra or {} if params is not None else {}
         names = [name for name in sent if name in given and same(sent[name], given[name])]
-        declared = self._class.model_fields
+        declared = self._names
         for name in [*names, *(fields.model_extra or () if isinstance(fields, BaseModel) else ())]:
             aliases = [each.serialization_alias for each in declared.values()]
             if not self._model.allows_extra or name in declared or name in aliases:
                 raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
 
     def require_field(self, name: str) -> None:
-        if name not in self._class.model_fields and not self._model.allows_extra:
+        if name not in self._names and not self._model.allows_extra:
             raise ValueError(f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:
-        model, marks = self._model, dict(document["data"].get(MARKS, {}))
+        model, marks = self._model, dict(document["data"].get(MARKS, ()))
         transformed = marks.pop(_TRANSFORMED, ())
-        stored = stored_fields(document["data"]) | {"id": document["_id"]}
-        values = {name: stored[name] for name in self._class.model_fields if name in stored}
+        stored = stored_fields(document["data"])
+        stored["id"] = document["_id"]
+        values = {name: stored[name] for name in self._names if name in stored}
         if not marks:
             return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
         restored, is_outdated = {}, len(values) < len(model.fields)

@@ -12,6 +12,9 @@ from pymongo import DeleteOne, ReplaceOne, ReturnDocument
 from schemas.base import PageRequest
 from server.shares import SLICE, Share, share_of
 from server.store.database import Collection, Document, Session
+from server.store.read_rounds import FindRounds, GetRounds
+from server.store.rounds import Bounds, Wanted, rounds_of
+from server.store.write_rounds import InsertRounds
 
 T = TypeVar("T")
 Filter = Mapping[str, Any]
@@ -24,7 +27,7 @@ _BYTES_WITHOUT_A_TURN = 32 * 1024
 
 
 class Gate(Protocol):
-    """Runs a query when its turn has come."""
+    """Runs a query when it may, and can cut it off."""
 
     def __call__(self, query: Callable[[], Awaitable[T]], /) -> Awaitable[T]: ...
 
@@ -32,8 +35,9 @@ class Gate(Protocol):
 class TenantCollection:
     """Adds `tenant` to every filter and to every new document. `visible` narrows the filters further.
 
-    Its queries wait for a place in the organization's share, or at `gate` if there is one. Long results
-    are read in slices.
+    Outside a transaction, reads by id and single inserts share rounds with those of other callers, and other
+    queries wait for a place in the organization's share. All go through `gate` if there is one. Long
+    results are read in slices.
     """
 
     def __init__(
@@ -49,27 +53,49 @@ class TenantCollection:
         self._tenant = tenant
         self._bounds = [tenant, visible] if visible else [tenant]
         self._session = session
-        self._gate = gate
+        self._gate: Gate = gate or _at_once
+        self._organization_id = tenant.get("organization_id", "")
 
     @cached_property
     def share(self) -> Share:
-        return share_of(self._tenant.get("organization_id", ""))
+        return share_of(self._organization_id)
 
     def _within(self, where: Filter | None) -> Document:
         return {"$and": [*self._bounds, where] if where else self._bounds}
 
-    async def _ask(self, query: Callable[[], Awaitable[T]]) -> T:
-        if self._gate:
-            return await self._gate(query)
+    def _bound_fields(self) -> Bounds:
+        return tuple(itertools.chain.from_iterable(each.items() for each in self._bounds))
+
+    def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+        async def in_share() -> T:
+            async with self.share.queries:
+                return await query()
+
         # A transaction has its place already, and must not stand idle.
-        if self._session:
-            return await query()
-        async with self.share.queries:
-            return await query()
+        return self._gate(query if self._session else in_share)
 
     async def get(self, document_id: str) -> Document | None:
-        where = self._within({"_id": document_id})
-        return await self._ask(lambda: self._collection.find_one(where, session=self._session))
+        where = {"_id": {"$eq": document_id}}
+        if self._session:
+            return await self._ask(
+                lambda: self._collection.find_one(self._within(where), session=self._session)
+            )
+        found = None
+        if self._organization_id:
+            rounds, wanted = rounds_of(GetRounds, self._collection), Wanted(document_id, self._bound_fields())
+            found = await self._gate(lambda: rounds.get(wanted, self._organization_id))
+        return next(iter(await self.find(where) if found is None else found), None)
+
+    async def try_find_few(
+        self, where: Document, limit: int | None, *, newest_first: bool
+    ) -> list[Document] | None:
+        """`find` in a round, or None if it is no case for one. It needs an index on the tenant and the id."""
+        if self._session:
+            return None
+        rounds, bounds = rounds_of(FindRounds, self._collection), self._bound_fields()
+        return await self._gate(
+            lambda: rounds.find(bounds, where, limit, newest_first, self._organization_id)
+        )
 
     async def slices(
         self,
@@ -148,7 +174,20 @@ class TenantCollection:
 
     async def insert(self, *documents: Document) -> None:
         stamped = [{**document, **self._tenant} for document in documents]
+        if len(stamped) == 1 and not self._session:
+            rounds = rounds_of(InsertRounds, self._collection)
+            if await self._gate(lambda: rounds.insert(stamped[0], self._organization_id)):
+                return
         await self._ask(lambda: self._collection.insert_many(stamped, session=self._session))
+
+    async def try_insert_under(self, parents: "TenantCollection", parent_id: str, document: Document) -> bool:
+        """Insert in a round whose transaction also writes the parent, and so conflicts with its deletion.
+
+        False if nothing was stored, as when the parent is missing or busy.
+        """
+        rounds = rounds_of(InsertRounds, self._collection, parents._collection)
+        stamped, parent = {**document, **self._tenant}, Wanted(parent_id, parents._bound_fields())
+        return await self._gate(lambda: rounds.insert(stamped, self._organization_id, parent))
 
     async def set(self, document_id: str, fields: Filter) -> Document | None:
         """Set fields, and return the document as it now is, or None if there is none."""
@@ -201,6 +240,10 @@ class TenantCollection:
             lambda: self._collection.delete_many(self._within(where), session=self._session)
         )
         return done.deleted_count
+
+
+def _at_once(query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+    return query()
 
 
 def _cut(batch: bytes) -> Iterator[bytes]:

@@ -20,8 +20,6 @@ CHAT_SESSIONS = "chat_sessions"
 CHAT_MESSAGES = "chat_messages"
 CHAT_TURNS = "chat_turns"
 
-TOUCH = {"$inc": {"revision": 1}}
-
 
 def row_lock(ctx: Context, name: str) -> asyncio.Lock:
     """Return the lock on which this process's transactions on one row wait, rather than conflict."""

@@ -14,7 +14,6 @@ from server.services.chat.cascade import (
     CHAT_TURNS,
     PASSAGES,
     SOURCES,
-    TOUCH,
     delete_later,
     finish_deletions,
     row_lock,
@@ -24,6 +23,7 @@ from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection, with_id
+from server.store.write_rounds import TOUCH
 
 T = TypeVar("T")
 
@@ -69,6 +69,14 @@ async def require(ctx: Context, persona_id: str) -> Persona:
 async def lock(ctx: Context, persona_id: str, session: Session) -> None:
     """Require the persona, and keep it from being deleted until the transaction ends."""
     _persona(await _personas(ctx, session).update({"_id": persona_id}, TOUCH))
+
+
+async def try_insert_under(ctx: Context, persona_id: str, rows: TenantCollection, row: Document) -> bool:
+    """Store a row of a persona's in a commit that it shares with others. False if nothing was stored."""
+    # A change to the persona goes first: an unbroken run of rounds could keep it out.
+    async with row_lock(ctx, persona_id):
+        pass
+    return await rows.try_insert_under(_personas(ctx), persona_id, row)
 
 
 async def change_source(ctx: Context, persona_id: str, source_id: str, work: Work[T]) -> T:

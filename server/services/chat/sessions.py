@@ -9,7 +9,6 @@ from server.services.chat.cascade import (
     CHAT_MESSAGES,
     CHAT_SESSIONS,
     CHAT_TURNS,
-    TOUCH,
     delete_later,
     finish_deletions,
     run_serialized,
@@ -18,6 +17,7 @@ from server.store.database import Document, Session
 from server.store.ids import new_id, now
 from server.store.indexes import declare_index
 from server.store.tenant import TenantCollection, with_id
+from server.store.write_rounds import TOUCH
 
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "_id")
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "persona_id", "_id")
@@ -58,7 +58,8 @@ async def create(ctx: Context, request: NewChatSession) -> ChatSession:
         await personas.lock(ctx, request.persona_id, session)
         await _sessions(ctx, session).insert(document)
 
-    await run_serialized(ctx, request.persona_id, work)
+    if not await personas.try_insert_under(ctx, request.persona_id, _sessions(ctx), document):
+        await run_serialized(ctx, request.persona_id, work)
     return _session(document)
 
 
