@@ -1,7 +1,7 @@
 """The collections that hang from a persona, and how they are written without leaving orphans.
 
 Whatever adds a row writes its parent in the same transaction. That conflicts with the parent's deletion,
-so one of the two runs again and sees the other.
+so one of the two runs again and sees the other. New sessions that wait at one time share such a transaction.
 """
 
 import asyncio
