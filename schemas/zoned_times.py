@@ -12,9 +12,11 @@ from schemas.errors import Issue
 from schemas.redaction import excerpt
 from schemas.validation import sent_name
 
+_TIMELESS = (str, int, float, type(None))
+
 
 def unusable_times(value: Any, path: list[str | int]) -> Iterator[Issue]:
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, _TIMELESS):
         return
     if isinstance(value, datetime):
         if value.utcoffset() is None:
@@ -25,9 +27,10 @@ def unusable_times(value: Any, path: list[str | int]) -> Iterator[Issue]:
     elif isinstance(value, RootModel):
         yield from unusable_times(value.root, path)
     elif isinstance(value, BaseModel):
+        given, fields = value.model_fields_set, vars(value)
         for name in type(value).model_fields:
-            if name in value.model_fields_set:
-                yield from unusable_times(vars(value)[name], [*path, sent_name(type(value), name)])
+            if name in given and not isinstance(fields[name], _TIMELESS):
+                yield from unusable_times(fields[name], [*path, sent_name(type(value), name)])
         yield from unusable_times(value.model_extra, path)
     elif isinstance(value, Secret):
         yield from unusable_times(value.get_secret_value(), path)

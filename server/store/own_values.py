@@ -111,12 +111,7 @@ def _refusal(path: Path, message: str) -> ApiError:
 
 def stored_fields(data: Mapping[str, Any]) -> dict[str, Any]:
     """The fields in a record's `data`."""
-    # It runs for each field of each record that is read, so the common case makes no call.
-    return {
-        unquote(name) if "%" in name else name: item if type(item) in SCALARS else from_stored(item)
-        for name, item in data.items()
-        if name != MARKS
-    }
+    return {unquote(name): from_stored(item) for name, item in data.items() if name != MARKS}
 
 
 def from_stored(value: Any) -> Any:

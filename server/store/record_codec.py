@@ -17,6 +17,7 @@ from schemas.validation import faults_of, issue_at, issues_of, shown_path
 from server.store.database import Document
 from server.store.own_values import (
     MARKS,
+    SCALARS,
     Unstorable,
     fields_of,
     from_stored,
@@ -97,6 +98,8 @@ class RecordCodec(Generic[M]):
 
     def filter_value(self, path: Sequence[str], value: Any) -> Any:
         """What to compare the stored field at `path` with."""
+        if type(value) is str and value.isascii():
+            return value
         with self._refusals():
             try:
                 return to_stored(value, tuple(path))
@@ -123,13 +126,18 @@ class RecordCodec(Generic[M]):
             raise ValueError(f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:
-        model, marks = self._model, dict(document["data"].get(MARKS, ()))
-        transformed = marks.pop(_TRANSFORMED, ())
-        stored = stored_fields(document["data"])
-        stored["id"] = document["_id"]
-        values = {name: stored[name] for name in self._names if name in stored}
+        model, data = self._model, document["data"]
+        values = {
+            name: data[key] if type(data[key]) in SCALARS else from_stored(data[key])
+            for name, key in model.stored_names
+            if key in data
+        }
+        values["id"] = document["_id"]
+        marks = dict(data[MARKS]) if MARKS in data else None
+        transformed = marks.pop(_TRANSFORMED, ()) if marks else ()
         if not marks:
             return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
+        stored = stored_fields(data) | values if model.allows_extra else dict(values)
         restored, is_outdated = {}, len(values) < len(model.fields)
         for name, mark in from_stored(marks).items():
             if name in stored and (name in values or model.allows_extra):

@@ -23,6 +23,7 @@ from schemas.core_schemas import (
     is_validator,
     without,
 )
+from server.store.own_values import stored_name
 
 Validators = frozenset[Hashable]
 Skips = Mapping[str, Validators | None]
@@ -63,6 +64,7 @@ class RecordModel:
         self.allows_extra = self._config.get("extra_fields_behavior") == "allow"
         declared = layers[-1]["fields"] if layers[-1]["type"] == "model-fields" else {}
         self.fields = {name: self._field(each["schema"]) for name, each in declared.items()}
+        self.stored_names = [(name, stored_name(name)) for name in model.model_fields]
         self._extra = self._field(layers[-1].get("extras_schema", {"type": "any"}))
         validators = [layer for layer in layers if is_validator(layer)]
         self.validators = frozenset(map(identity_of, validators))

@@ -97,7 +97,7 @@ def original_of(instance: BaseModel) -> BaseModel | None:
 
 
 def note_read(record: BaseModel) -> None:
-    if (call := _call.get()) and isinstance(names := record.model_fields_set, _FieldsSet):
+    if type(names := record.__pydantic_fields_set__) is _FieldsSet and (call := _call.get()):
         call.records.appendleft(names.original)
 
 
