@@ -93,7 +93,7 @@ class Coalescer(Generic[K, V]):
         self._overlap_after = overlap_after
         self._backlog = backlog
         self._waiting: OrderedDict[str, OrderedDict[K, list[asyncio.Future[V | None]]]] = OrderedDict()
-        self._running = False
+        self._draining: asyncio.Task[None] | None = None
 
     def get(self, question: K, owner: str = "") -> asyncio.Future[V | None]:
         """Ask. A question is dropped if all who asked it are cancelled before its round."""
@@ -103,21 +103,30 @@ class Coalescer(Generic[K, V]):
             raise ApiError("OVERLOADED")
         answer: asyncio.Future[V | None] = asyncio.get_running_loop().create_future()
         questions.setdefault(question, []).append(answer)
-        if not self._running:
-            self._running = True
-            # The rounds belong to no one call, nor to its log lines and its span.
-            Context().run(detach, self._drain())
+        if self._draining is None:
+            self._start_draining()
         return answer
 
+    def _start_draining(self) -> None:
+        # The rounds belong to no one call, nor to its log lines and its span.
+        self._draining = Context().run(detach, self._drain())
+
     async def _drain(self) -> None:
+        """Each fetch starts before the askers of the last one run, so the store works while they do."""
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
         try:
-            while asked := self._next_round():
-                if self._overlap_after is None:
-                    await self._answer(asked)
-                else:
-                    await asyncio.wait([detach(self._answer(asked))], timeout=self._overlap_after)
+            while self._draining is task and (asked := self._next_round()):
+                relief = (
+                    loop.call_later(self._overlap_after, self._start_draining)
+                    if self._overlap_after
+                    else None
+                )
+                await self._answer(asked)
+                if relief:
+                    relief.cancel()
         finally:
-            self._running = False
+            if self._draining is task:
+                self._draining = None
 
     def _next_round(self) -> dict[K, list[asyncio.Future[V | None]]]:
         asked: dict[K, list[asyncio.Future[V | None]]] = {}
