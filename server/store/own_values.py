@@ -43,7 +43,8 @@ def key_text(name: Any) -> str:
 
 def stored_name(name: Any) -> str:
     """Escape a field's name, so that no key of a client's object is read as an operator, path or DBRef."""
-    return key_text(name).translate(_ESCAPES)
+    text = key_text(name)
+    return text if text.isidentifier() else text.translate(_ESCAPES)
 
 
 def fields_of(value: Any) -> Mapping[Any, Any] | None:
@@ -63,6 +64,8 @@ def fields_of(value: Any) -> Mapping[Any, Any] | None:
 
 def to_stored(value: Any, path: Path = ()) -> Any:
     """Convert a value for MongoDB."""
+    if type(value) is str and value.isascii():
+        return value
     match value:
         case Enum():
             return to_stored(value.value, path)

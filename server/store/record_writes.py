@@ -32,6 +32,8 @@ def checked(
     the model that `given` was taken from, if any.
     """
     is_update = len(stored) > 1
+    if not (is_update or model.processes_any or model.nesting_fields or model.allows_extra):
+        return _fields(model.build(stored | given, {}))  # No code of the app's could run twice.
     if instance is not None:
         given = {
             name: each for name, each in given.items() if name not in stored or not same(each, stored[name])

@@ -4,7 +4,7 @@ import asyncio
 import random
 from dataclasses import dataclass
 from time import monotonic
-from typing import cast
+from typing import Any, cast
 
 import bson
 from bson.raw_bson import RawBSONDocument
@@ -71,7 +71,9 @@ class InsertRounds:
     async def _write(self, inserts: list[_Insert]) -> dict[_Insert, bool]:
         if self._parents is None and len(inserts) == 1:
             return {}  # Alone, it needs no transaction.
-        async with await self._collection.database.client.start_session() as session:
+        client: Any = self._collection.database.client
+        # Starting a session sends nothing, but motor's own way would wait for a thread all the same.
+        async with Session(client.delegate.start_session(), client) as session:
             stored = await self._attempt(inserts, session)
             # A parent is most often held by another process's round, which is soon over.
             for _ in range(0 if self._parents is None else _ATTEMPTS_UNDER_PARENTS - 1):
