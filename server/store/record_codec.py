@@ -17,6 +17,7 @@ from schemas.validation import faults_of, issue_at, issues_of, shown_path
 from server.store.database import Document
 from server.store.own_values import (
     MARKS,
+    SCALARS,
     Unstorable,
     fields_of,
     from_stored,
@@ -50,7 +51,8 @@ class UnreadableRecord(ValueError):
 class RecordCodec(Generic[M]):
     def __init__(self, model: type[M], *, refreshes: bool = False) -> None:
         """With `refreshes`, a read works out derived fields anew."""
-        if "id" not in model.model_fields:
+        self._names = model.model_fields
+        if "id" not in self._names:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
         self._class = model
         self._refreshes = refreshes
@@ -96,6 +98,8 @@ class RecordCodec(Generic[M]):
 
     def filter_value(self, path: Sequence[str], value: Any) -> Any:
         """What to compare the stored field at `path` with."""
+        if type(value) is str and value.isascii():
+            return value
         with self._refusals():
             try:
                 return to_stored(value, tuple(path))
@@ -111,23 +115,29 @@ class RecordCodec(Generic[M]):
         params, given = call_input(), fields_of(fields) or {}
         sent = params.model_extra or {} if params is not None else {}
         names = [name for name in sent if name in given and same(sent[name], given[name])]
-        declared = self._class.model_fields
+        declared = self._names
         for name in [*names, *(fields.model_extra or () if isinstance(fields, BaseModel) else ())]:
             aliases = [each.serialization_alias for each in declared.values()]
             if not self._model.allows_extra or name in declared or name in aliases:
                 raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
 
     def require_field(self, name: str) -> None:
-        if name not in self._class.model_fields and not self._model.allows_extra:
+        if name not in self._names and not self._model.allows_extra:
             raise ValueError(f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:
-        model, marks = self._model, dict(document["data"].get(MARKS, {}))
-        transformed = marks.pop(_TRANSFORMED, ())
-        stored = stored_fields(document["data"]) | {"id": document["_id"]}
-        values = {name: stored[name] for name in self._class.model_fields if name in stored}
+        model, data = self._model, document["data"]
+        values = {
+            name: data[key] if type(data[key]) in SCALARS else from_stored(data[key])
+            for name, key in model.stored_names
+            if key in data
+        }
+        values["id"] = document["_id"]
+        marks = dict(data[MARKS]) if MARKS in data else None
+        transformed = marks.pop(_TRANSFORMED, ()) if marks else ()
         if not marks:
             return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
+        stored = stored_fields(data) | values if model.allows_extra else dict(values)
         restored, is_outdated = {}, len(values) < len(model.fields)
         for name, mark in from_stored(marks).items():
             if name in stored and (name in values or model.allows_extra):
