@@ -40,6 +40,7 @@ class Database:
     def __init__(self, client: AsyncIOMotorClient[Document]) -> None:
         self._client = client
         self._abandoned = AbandonedTransactions(client)
+        self._collections: dict[str, Collection] = {}
         # An acknowledged change must outlive the primary, whatever the URL asks for. Its time-out holds.
         self._majority = WriteConcern("majority", wtimeout=client.write_concern.document.get("wtimeout"))
         self.handle = client.get_default_database(
@@ -47,7 +48,10 @@ class Database:
         )
 
     def __getitem__(self, collection: str) -> Collection:
-        return self.handle[collection]
+        # motor takes long to make one, and most calls ask for one.
+        if collection not in self._collections:
+            self._collections[collection] = self.handle[collection]
+        return self._collections[collection]
 
     async def start_session(self) -> Session:
         return await self._client.start_session()
