@@ -6,7 +6,7 @@ it (`staging.py`) and moved after it (`finishing.py`).
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -27,7 +27,15 @@ from server.services.fresh_proof import throttle_new_secrets
 from server.services.keys.finishing import close_import, move_keys
 from server.services.keys.lifecycle import insert_keys, taken_lookups
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
-from server.services.keys.staging import accept, discard, in_batches, pending_in, stage, wait_for_import
+from server.services.keys.staging import (
+    accept,
+    discard,
+    in_batches,
+    pending_in,
+    require_in_time,
+    stage,
+    wait_for_import,
+)
 from server.store.database import StoreError
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
@@ -84,12 +92,17 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
 
 
 async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, store: Work[None]) -> None:
-    """Make the last checks and `store` in one change, once no other process has an import under way."""
+    """Make the last checks and `store` in one change.
+
+    What is slow happens between attempts, where no revocation waits for it: waiting for another process's
+    import, and checking every row again if the caller has changed.
+    """
 
     async def work(change: Change) -> bool:
-        if await pending_in(change):
+        require_in_time(keys[0])
+        if _has_changed(ctx.caller, checked_for) or await pending_in(change):
             return False
-        await _check_again(ctx, change, keys, checked_for)
+        await _check_again(ctx, change, keys)
         await store(change)
         made = change.organization.keys_ever_made + len(keys)
         await change.update_organization(has_imported_keys=True, keys_ever_made=made)
@@ -98,6 +111,13 @@ async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, stor
 
     while not await make_change(ctx, work):
         await wait_for_import(ctx)
+        if _has_changed(ctx.caller, checked_for):
+            checked_for = ctx.caller
+            await _check_for_caller(ctx, keys)
+
+
+def _has_changed(caller: Caller, before: Caller) -> bool:
+    return (caller.key, caller.owner) != (before.key, before.owner)
 
 
 async def _store_in_batches(
@@ -106,7 +126,7 @@ async def _store_in_batches(
     database, import_id = ctx.runtime.database, new_id("imp")
     await stage(ctx, import_id, batches)
     try:
-        await _accept(ctx, keys, checked_for, lambda change: accept(change, import_id, keys[0]))
+        await _accept(ctx, keys, checked_for, lambda change: accept(change, import_id))
     except ApiError as error:
         # After a fault of the server's, the change may have committed.
         if error.kind.http_status < 500:
@@ -124,20 +144,31 @@ async def _store_in_batches(
         ) from error
 
 
-async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord], checked_for: Caller) -> None:
-    """Check what a change could have made untrue since `_checked`: hashes, references, caps, the caller."""
+async def _check_for_caller(ctx: Context, keys: list[KeyRecord]) -> None:
+    checker = KeyChecker(ctx, None)
+    await checker.preload(keys)
+    await _check_each(ctx, keys, checker.check)
+
+
+async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord]) -> None:
+    """Check what a change could have made untrue since `_checked`: hashes, references and caps."""
     taken = await taken_lookups(change.keys, keys)
     if issues := [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]:
         raise invalid_input(issues)
     checker = KeyChecker(ctx, change.session)
     await checker.preload(keys)
-    is_same_caller = (ctx.caller.key, ctx.caller.owner) == (checked_for.key, checked_for.owner)
+    await _check_each(ctx, keys, checker.check_references)
+    await require_under_key_caps(change, keys)
+
+
+async def _check_each(
+    ctx: Context, keys: list[KeyRecord], check: Callable[[KeyRecord], Awaitable[None]]
+) -> None:
     async for index, key in ctx.share.paced(enumerate(keys)):
         try:
-            await (checker.check_references(key) if is_same_caller else checker.check(key))
+            await check(key)
         except ApiError as error:
             raise invalid_input(_as_issues(error, index)) from None
-    await require_under_key_caps(change, keys)
 
 
 async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord], dict[str, int]]:

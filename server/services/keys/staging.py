@@ -68,10 +68,13 @@ async def stage(ctx: Context, import_id: str, batches: Sequence[Sequence[KeyReco
         await staged.insert(*(key.to_document() | {"batch": number} for key in batch))
 
 
-async def accept(change: Change, import_id: str, oldest: KeyRecord) -> None:
-    """Make an import's staged keys pending. The organization must have no other import under way."""
+def require_in_time(oldest: KeyRecord) -> None:
     if now() - oldest.created_at > _ACCEPTED_WITHIN:
         raise ApiError("OVERLOADED", "The import took too long, and nothing was imported. Send it again.")
+
+
+async def accept(change: Change, import_id: str) -> None:
+    """Make an import's staged keys pending. It must be in time, and the organization's only one under way."""
     record = {"_id": import_id, "author": change.author._asdict(), "stalled_at": now() + STALLED_AFTER}
     await change.collection(IMPORTS).insert(record)
 

@@ -7,7 +7,7 @@ import pytest
 
 from server.auth.hashing import sha256_hex
 from server.auth.records import KEYS
-from server.services.keys import finishing, importing, staging
+from server.services.keys import finishing, importing, rules, staging
 from server.store.database import StoreError
 from tests.support.api import set_suspended
 from tests.support.imports import Pause, left_over, rows, stored
@@ -99,6 +99,44 @@ async def test_a_change_that_forbids_an_import_before_it_is_accepted_leaves_none
     staged.over.set()
     assert await running == outcome
     assert (await stored(database, admin), await left_over(database, admin)) == ((0, 0), 0)
+
+
+async def test_rows_are_checked_again_for_a_changed_caller_without_holding_up_its_revocation(
+    database, admin, staged, monkeypatch
+):
+    importer = await admin.new_key(role="admin", scopes=["*"])
+    running = await staged.start(importer.outcome("apiKeys.import", keys=rows(5)[1]))
+    await admin.call("apiKeys.update", id=importer.id, name="renamed")
+    checking = Pause()
+    monkeypatch.setattr(rules.KeyChecker, "check", lambda *_: checking.wait())
+    staged.over.set()
+    await checking.start(running)
+    try:
+        await asyncio.wait_for(admin.call("apiKeys.revoke", id=importer.id), 5)
+    finally:
+        checking.over.set()
+    assert await running == "AUTH_KEY_REVOKED"
+    assert (await stored(database, admin), await left_over(database, admin)) == ((0, 0), 0)
+
+
+@pytest.mark.parametrize(("minutes", "outcome", "count"), [(0, "OK", 5), (4, "OVERLOADED", 0)])
+async def test_a_caller_that_keeps_changing_delays_its_import_but_not_for_ever(
+    database, admin, staged, clock, monkeypatch, minutes, outcome, count
+):
+    importer, changes = await admin.new_key(role="admin", scopes=["*"]), iter("abcde")
+    check_rows = importing._check_for_caller
+
+    async def check_and_rename(*arguments):
+        await check_rows(*arguments)
+        if name := next(changes, None):
+            clock.shift(timedelta(minutes=minutes))
+            await admin.call("apiKeys.update", id=importer.id, name=name)
+
+    monkeypatch.setattr(importing, "_check_for_caller", check_and_rename)
+    running = await staged.start(importer.outcome("apiKeys.import", keys=rows(5)[1]))
+    await admin.call("apiKeys.update", id=importer.id, name="renamed")
+    staged.over.set()
+    assert (await running, await stored(database, admin)) == (outcome, (count, count))
 
 
 async def test_revocations_pass_an_accepted_import_and_do_not_stop_it(database, admin, elsewhere, moving):
