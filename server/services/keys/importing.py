@@ -76,7 +76,8 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
 async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
     """Leave each key's quota and extra windows with no more room than the key has remaining.
 
-    This comes before the keys are stored, so that none is ever usable with a full allowance.
+    This comes before the keys are stored, so that none is usable with a full allowance. A lone server saves
+    its counters up to a second later, so a crash can still lose the charges.
     """
     async for part in ctx.share.slices([key for key in keys if key.id in remaining]):
         charges = []
