@@ -1,6 +1,7 @@
 """Client addresses, and ranges of them."""
 
 import ipaddress
+from bisect import bisect
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
@@ -37,14 +38,20 @@ def is_within(address: str | None, networks: Sequence[Network]) -> bool:
 
 def covers(outer: Sequence[Network], inner: Sequence[Network]) -> bool:
     """Whether every address of `inner` is in `outer`, where two halves cover their whole."""
-    merged: list[Network] = [
-        *ipaddress.collapse_addresses(network for network in outer if network.version == 4),
-        *ipaddress.collapse_addresses(network for network in outer if network.version == 6),
-    ]
-    return all(
-        any(part.network_address in whole and part.broadcast_address in whole for whole in merged)
-        for part in inner
-    )
+    # Where a run of covered addresses starts, where it stops, where the next starts, and so on.
+    edges: list[int] = []
+    for start, stop in sorted(map(_span, outer)):
+        if edges and start <= edges[-1]:
+            edges[-1] = max(stop, edges[-1])
+        else:
+            edges += start, stop
+    return all((at := bisect(edges, start)) % 2 and stop <= edges[at] for start, stop in map(_span, inner))
+
+
+def _span(network: Network) -> tuple[int, int]:
+    """The range as numbers, which are far quicker to compare. IPv6 lies well above IPv4."""
+    start = (network.version << 129) + int(network.network_address)
+    return start, start + (1 << network.max_prefixlen - network.prefixlen)
 
 
 def _without_port(hop: str) -> str:

@@ -8,9 +8,10 @@ from server.auth.addresses import client_address, covers, parse_networks
 
 ranges = st.lists(
     st.builds(
-        lambda host, bits: ipaddress.ip_network((host, bits), strict=False),
+        lambda kind, host, bits: kind((host, kind(0).max_prefixlen - bits), strict=False),
+        st.sampled_from([ipaddress.IPv4Network, ipaddress.IPv6Network]),
         st.integers(0, 31),
-        st.integers(27, 32),
+        st.integers(0, 5),
     )
 )
 
@@ -20,6 +21,11 @@ def test_covering_is_containing_every_address(outer, inner):
     assert covers(outer, inner) == (
         {ip for net in inner for ip in net} <= {ip for net in outer for ip in net}
     )
+
+
+def test_all_of_one_version_covers_nothing_of_the_other():
+    four, six = parse_networks(["0.0.0.0/0"]), parse_networks(["::/0"])
+    assert [covers(four, six), covers(six, four), covers(four + six, six + four)] == [False, False, True]
 
 
 @given(st.lists(st.text()))
