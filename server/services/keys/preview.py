@@ -12,6 +12,7 @@ from server.rpc.context import Context
 from server.services.keys.access import visible_keys
 from server.services.keys.filters import in_state
 from server.services.keys.ranking import Ranking, scan
+from server.services.keys.staging import wait_for_import
 from server.services.keys.views import describe_all, disable_at
 from server.store.ids import now
 from server.usage.store import KeyUsage
@@ -31,6 +32,7 @@ def _first_end(key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage
 
 
 async def preview(ctx: Context, request: PolicyPreviewRequest) -> PolicyPreview:
+    await wait_for_import(ctx)
     settings = {name: days for name, days in request.given().items() if name in POLICIES}
     proposed = replace(ctx.caller.organization, **steps_after(ctx.caller.organization, settings))
     ranking: Ranking[tuple[str, _End]] = Ranking("endsAt", request.cursor, request.limit)

@@ -199,17 +199,19 @@ async def test_a_pending_key_that_a_policy_has_ended_stays_ended(server, admin, 
     assert {await admin.but(key=text).outcome() for text in texts} == {"AUTH_KEY_EXPIRED"}
 
 
-async def test_a_list_a_dry_run_and_an_export_see_all_of_an_accepted_import(server, admin, elsewhere, moving):
+async def test_what_goes_by_every_key_sees_all_of_an_accepted_import(server, admin, elsewhere, moving):
     operator, (_, keys) = await server.new_operator(), rows(5)
     running = await moving.start(admin.call("apiKeys.import", keys=keys))
     looks = asyncio.gather(
         elsewhere.call("apiKeys.list", search="old"),
         elsewhere.refused("apiKeys.import", keys=keys, dryRun=True),
         operator.request("GET", f"/operator/export/{admin.org}"),
+        elsewhere.call("apiKeys.previewPolicies", maxKeyLifetimeDays=30),
     )
     await asyncio.wait([looks], timeout=0.5)
     moving.over.set()
-    listed, refusal, export = await looks
+    listed, refusal, export, preview = await looks
+    assert preview["total"] == 6
     exported = [line for line in (await export.text()).splitlines() if line.startswith('{"type":"key"')]
     assert (len(listed), len(refusal.paths), len(exported), (await running)["imported"]) == (5, 5, 6, 5)
 
