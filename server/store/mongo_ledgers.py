@@ -46,10 +46,13 @@ class _Streak:
     """The root must last as long as all that it lists."""
     lists_more: bool = True
     """Whether the root may also list what has been copied."""
+    is_overtaken: bool = False
+    """Whether one of the others was written without the root. No later copy would replace that row."""
 
     def continues_with(self, swap: Swap) -> bool:
         return (
             swap.expected == self.version
+            and not self.is_overtaken
             and swap.ledger is not None
             and all(self.known.get(each.ledger_id, each.expected) == each.expected for each in swap.others)
         )
@@ -107,8 +110,9 @@ class MongoLedgers:
         if stored:
             where = {"_id": {"$in": [*stored]}}
             rows = await self._counters.find(where, batch_size=len(stored) + 1).to_list(None)
-            await self._copy(rows)
+            overtaken = await self._copy(rows)
             listed = [entry for row in rows for entry in row.get("recent", {}).items()]
+            listed = [(name, entry) for name, entry in listed if name not in overtaken]
             for name, row in (*((row["_id"], row) for row in rows), *listed):
                 if name in stored:
                     stored[name] = StoredLedger(row["version"], row["ledger"])
@@ -143,10 +147,7 @@ class MongoLedgers:
             self._not_copied.difference_update(streak.recent)
 
     async def _copy_own(self) -> None:
-        """Copy what this process has listed, and forget the ledgers that it has not written since last time.
-
-        So it soon notices one that was written without its root.
-        """
+        """Copy what this process has listed, and forget the ledgers that it has not written lately."""
         self._streaks = {name: streak for name, streak in self._streaks.items() if streak.recent}
         streaks = dict(self._streaks)
         roots: list[Document] = [
@@ -158,7 +159,8 @@ class MongoLedgers:
             for name, entry in root["recent"].items():
                 if streak.recent.get(name) is entry:
                     del streak.recent[name]
-            kept = (root["recent"].keys() - overtaken) | streak.recent.keys()
+            streak.is_overtaken |= not overtaken.isdisjoint(root["recent"])
+            kept = root["recent"].keys() | streak.recent.keys()
             streak.known = {name: version for name, version in streak.known.items() if name in kept}
             streak.size, streak.lists_more = sum(map(_size, streak.recent.values())), True
         self._not_copied = {name for streak in self._streaks.values() for name in streak.recent}
@@ -170,10 +172,13 @@ class MongoLedgers:
         """
         listing = [root for root in roots if root.get("recent")]
         entries = [entry for root in listing for entry in root["recent"].items()]
-        overtaken = await write_all(self._counters, [_copy_of(*entry) for entry in entries])
+        for _ in range(2):
+            # A first clash may be a race with an older copy, to make the row.
+            clashed = await write_all(self._counters, [_copy_of(*entry) for entry in entries])
+            entries = [entries[at] for at in clashed]
         unchanged = ({"_id": root["_id"], "version": root["version"]} for root in listing)
         await write_all(self._counters, [UpdateOne(same, {"$unset": {"recent": ""}}) for same in unchanged])
-        return {entries[at][0] for at in overtaken}
+        return {name for name, _ in entries}
 
 
 def _unknown(swap: Swap, streaks: Mapping[str, _Streak]) -> list[str]:

@@ -1,5 +1,6 @@
 """Several processes' swaps on a real MongoDB, in orders that no test through the wire could choose."""
 
+import asyncio
 import itertools
 import random
 
@@ -97,6 +98,36 @@ async def test_a_ledger_that_leaves_its_root_takes_its_count_along(database):
     assert await other.count("key") == {"key": 4}
     await process.store._copy_own()
     assert await process.count("root", "key") == {"root": 3, "key": 5}
+
+
+async def test_a_busy_key_that_was_once_written_without_its_root_goes_on_being_saved(database):
+    process, other = Process(database), Process(database)
+    copy = process.store._copy
+
+    async def copy_as_a_call_arrives(roots):
+        process.store._copy = copy
+        await process.count("root", "key")
+        return await copy(roots)
+
+    await process.count("root", "key")
+    await other.count("key")
+    for _ in range(10):
+        process.store._copy = copy_as_a_call_arrives
+        await process.store._copy_own()
+    # Of the 12, it lacks the two that were listed by the time that the first copy noticed.
+    assert await MongoLedgers(database).read_all() == {"root": b"11", "key": b"10"}
+
+
+async def test_of_two_copies_that_race_to_make_a_row_the_later_count_stays(database):
+    process = Process(database)
+    for attempt in range(10):
+        keys, listed = [f"key/{attempt}/{number}" for number in range(300)], []
+        for _ in range(2):
+            await process.count("root", *keys)
+            listed.append(await database["counters"].find({"_id": "root"}).to_list(None))
+        await asyncio.gather(*(MongoLedgers(database)._copy(roots) for roots in listed))
+        assert await database["counters"].distinct("ledger", {"_id": {"$in": keys}}) == [b"2"]
+        await process.store._copy_own()
 
 
 async def test_a_root_outlasts_what_it_lists(database):
