@@ -135,9 +135,15 @@ class Billing:
         await asyncio.shield(detach(self._write()))
 
     async def _save(self) -> None:
-        is_drafted = not self._has_peers and len(self._totals) in _DRAFTED
         # Cut off by a stop, a draft could land after the last write has deleted it.
-        await asyncio.shield(detach(self._save_draft() if is_drafted else self._write()))
+        await asyncio.shield(detach(self._save_draft() if self._may_draft() else self._write()))
+
+    def _may_draft(self) -> bool:
+        if self._has_peers or len(self._totals) not in _DRAFTED:
+            return False
+        # A command reads no draft, and may bill a month as soon as it is over.
+        _, oldest_hour, _, _ = next(iter(self._totals))
+        return time.time() < oldest_hour + HOUR
 
     async def _save_draft(self) -> None:
         async with self._writing:

@@ -45,6 +45,15 @@ async def test_a_report_includes_what_is_drafted(drafted, server, operator, admi
     assert await operator.billed(admin) == 7
 
 
+async def test_an_hour_is_written_as_soon_as_it_is_over(clock, drafted, server, admin, stranger):
+    clock.shift(3600)
+
+    async def is_written():
+        return await stored_units(server, admin, stranger) == [6, 5]
+
+    await eventually(is_written, 10)
+
+
 async def test_a_stop_writes_all_and_leaves_no_draft(drafted, serve, server, admin, stranger):
     await server.stop()
     later = await serve()
