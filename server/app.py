@@ -73,7 +73,7 @@ async def open_runtime(
     billing = Billing(database, has_peers=settings.has_peers)
     outbox = Outbox(EndpointCache(database, lease))
     async with (
-        open_limiter(settings, database) as limiter,
+        open_limiter(settings, database, lease.on_change) as limiter,
         usage.running(),
         expiring_failures(database, settings.usage_retention_days),
         rolling_up(database, settings.usage_retention_days),

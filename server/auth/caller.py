@@ -89,6 +89,7 @@ class Caller:
         """
         role = lower_role(member.role, session.portal["role"]) if session.portal else member.role
         is_admin = role == "admin"
+        windows = () if is_admin else _SESSION_WINDOWS
         return cls(
             organization=organization,
             owner=member,
@@ -96,7 +97,7 @@ class Caller:
             role=role,
             environment="live",
             granted=[ALL] if is_admin else [*BUILT_IN_SCOPES[role], *member_scopes],
-            own=Allowance(f"sessions/{member.id}", () if is_admin else _SESSION_WINDOWS, "owner"),
+            own=Allowance(f"sessions/{member.id}", windows, "owner", organization.id),
             shared=_shared_allowances(organization, member),
             session=session,
         )

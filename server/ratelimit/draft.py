@@ -33,8 +33,6 @@ class Step(NamedTuple):
 class Draft(dict[str, Ledger]):
     """Working copies of the ledgers that a root's steps touch, by id. Each is parsed on first use."""
 
-    __slots__ = ("_checkpoints", "_copies", "_versions", "changed", "charges", "results", "root", "size")
-
     def __init__(self, root: str, copies: BoundedDict[StoredLedger], checkpoints: Checkpoints) -> None:
         self.root = root
         self.results: list[RateLimitStatus | None] = []
@@ -45,6 +43,7 @@ class Draft(dict[str, Ledger]):
         self._copies = copies
         self._checkpoints = checkpoints
         self._versions: dict[str, str] = {}
+        self._organization_id: str | None = None
         self.__missing__(root)
 
     def __missing__(self, ledger_id: str) -> Ledger:
@@ -67,6 +66,7 @@ class Draft(dict[str, Ledger]):
         operation, allowances, units, _ = step
         status = operation(self, allowances, units)
         self.results.append(status)
+        self._organization_id = allowances[-1].organization_id
         if units and (status is None or status.allowed):
             self._note_change(operation, allowances, units)
 
@@ -85,7 +85,8 @@ class Draft(dict[str, Ledger]):
             self[root][stamp_name] = [now + _STAMP_SECONDS, round_number]
         others = [self._swap(name, name in changed, now) for name in self if name != root]
         # Only a write ends a claim.
-        return self._swap(root, bool(changed) or self._versions[root].startswith(CLAIMED), now, claim, others)
+        swap = self._swap(root, bool(changed) or self._versions[root].startswith(CLAIMED), now, claim, others)
+        return swap if self._organization_id == root else swap._replace(former_root=self._organization_id)
 
     def _swap(
         self, ledger_id: str, writes: bool, now: float, claim: bool = False, others: Sequence[Swap] = ()

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.journal import CounterJournal
@@ -19,8 +19,13 @@ _CHECKPOINT_AGE_SECONDS = 1
 
 
 @contextlib.asynccontextmanager
-async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[Limiter]:
-    """Count in Redis if there is one, in MongoDB if other processes share it, and otherwise in memory."""
+async def open_limiter(
+    settings: Settings, database: Database, on_change: Callable[[Callable[[object], None]], None]
+) -> AsyncIterator[Limiter]:
+    """Count in Redis if there is one, in MongoDB if other processes share it, and otherwise in memory.
+
+    `on_change` takes a function to call whenever limits may have changed.
+    """
     is_alone = not (settings.redis_url or settings.has_peers)
     async with contextlib.AsyncExitStack() as stack:
         checkpoints = Checkpoints(database, max_age=math.inf if is_alone else _CHECKPOINT_AGE_SECONDS)
@@ -33,7 +38,9 @@ async def open_limiter(settings: Settings, database: Database) -> AsyncIterator[
             redis = await stack.enter_async_context(connect_redis(settings.redis_url))
             store, check = redis, redis.check
         else:
-            store, check = await stack.enter_async_context(MongoLedgers(database).running()), None
+            ledgers = await stack.enter_async_context(MongoLedgers(database).running())
+            on_change(lambda _: ledgers.note_change())
+            store, check = ledgers, None
         shared = await stack.enter_async_context(SharedLimiter(store, checkpoints, check).running())
         journal = CounterJournal(database)
         if left_by_lone_server := await journal.read():

@@ -35,6 +35,8 @@ class Swap(NamedTuple):
     """On a conflict, claim the ledger unless another process has."""
     others: Sequence["Swap"] = ()
     """Ledgers that are compared and written together with this one, their root, or not at all."""
+    former_root: str | None = None
+    """For a ledger that is swapped alone: the root that it had, if it ever had one."""
 
 
 Conflicts = dict[str, dict[str, StoredLedger]]

@@ -5,6 +5,9 @@ others' calls. It is decided by one write, to its root, which lists the others' 
 Those are copied to their own rows within a second, or by whoever reads the root first.
 
 While one process alone writes a root, it knows what the others hold. A swap is then that one write.
+
+A change of limits can take a ledger from under its root, or put it back. So after any change a process
+reads each root again, also before it swaps a ledger that the root may still list.
 """
 
 import contextlib
@@ -13,6 +16,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import lru_cache
+from time import monotonic
 
 from pymongo import UpdateOne, WriteConcern
 
@@ -28,6 +32,8 @@ COUNTERS = "counters"
 declare_index(COUNTERS, "lapses_at", expireAfterSeconds=60)
 
 _COPY_SECONDS = 1
+# By then every other process has heard of a change too.
+_SETTLE_SECONDS = 1
 _RECENT_BYTES = 256 * 1024
 _BYTES_AN_ENTRY = 160
 
@@ -47,7 +53,7 @@ class _Streak:
     lists_more: bool = True
     """Whether the root may also list what has been copied."""
     is_overtaken: bool = False
-    """Whether one of the others was written without the root. No later copy would replace that row."""
+    """Whether one of the others may have been written without the root. No copy would replace that row."""
 
     def continues_with(self, swap: Swap) -> bool:
         return (
@@ -64,11 +70,20 @@ class MongoLedgers:
         self._counters = database.handle.get_collection(COUNTERS, write_concern=WriteConcern(1))
         self._streaks: dict[str, _Streak] = {}
         self._not_copied: set[str] = set()
+        self._roots_read: set[str] = set()
+        self._settled_at = 0.0
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["MongoLedgers"]:
         async with repeating(self._copy_own, _COPY_SECONDS, "copy rate-limit counts to their rows"):
             yield self
+
+    def note_change(self) -> None:
+        """Allow for a change of limits. It may have been any organization's."""
+        self._roots_read.clear()
+        self._settled_at = monotonic() + _SETTLE_SECONDS
+        for streak in self._streaks.values():
+            streak.is_overtaken = True
 
     async def read_all(self) -> dict[str, bytes]:
         await self._copy(await self._counters.find({"recent": {"$exists": True}}).to_list(None))
@@ -77,6 +92,7 @@ class MongoLedgers:
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         if any(map(self._must_copy_before, swaps)):
             await self._copy_own()
+        await self._read_former_roots(swaps)
         streaks = {
             swap.ledger_id: streak
             for swap in swaps
@@ -103,6 +119,13 @@ class MongoLedgers:
         """Whether its root lists too much, or it is itself listed: its organization's limits are gone."""
         streak = self._streaks.get(swap.ledger_id)
         return streak.size > _RECENT_BYTES if streak else swap.ledger_id in self._not_copied
+
+    async def _read_former_roots(self, swaps: Sequence[Swap]) -> None:
+        started = monotonic()
+        unread = {swap.former_root for swap in swaps if swap.former_root} - self._roots_read
+        await self._read(unread)
+        if started > self._settled_at:
+            self._roots_read |= unread
 
     async def _read(self, ledger_ids: Iterable[str]) -> dict[str, StoredLedger]:
         """What is stored for each ledger, once what the roots among them list is copied."""

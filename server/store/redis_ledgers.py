@@ -66,7 +66,7 @@ class RedisLedgers:
         lines = [
             b"%b %d %d %d %b\n"
             % (expected.encode(), claim, len(others), (lapses_at - since) * 1000 if text else 0, text or b"")
-            for _, expected, text, lapses_at, claim, others in ledgers
+            for _, expected, text, lapses_at, claim, others, _ in ledgers
         ]
         keys = [b"tenantrpc:" + each.ledger_id.encode() for each in ledgers]
         conflicts: Conflicts = {}

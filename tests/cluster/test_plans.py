@@ -101,6 +101,22 @@ async def test_a_change_holds_on_every_server_once_it_has_returned(cluster, oper
     assert (await rush([admin], servers[::-1], 60))["OK"] == 38
 
 
+@pytest.mark.parametrize("method", ["members.update", "apiKeys.update"])
+async def test_a_key_keeps_its_count_as_its_owners_limits_come_and_go(cluster, operator, method):
+    admin, limits = await operator.new_tenant(), {"quota": THIRTY | {"max": 999}}
+    limited, free = await admin.new_member(limits=limits), await admin.new_member()
+    key = await admin.new_key(ownerId=limited, rateLimitMax=100)
+    changes = {
+        "members.update": [{"id": limited, "limits": None}, {"id": limited, "limits": limits}],
+        "apiKeys.update": [{"id": key.id, "ownerId": free}, {"id": key.id, "ownerId": limited}],
+    }
+    for turn in range(4):
+        caller = key.but(url=cluster[0][turn % 2].url)
+        assert [await caller.outcome() for _ in range(10)] == ["OK"] * 10
+        await admin.call(method, **changes[method][turn % 2])
+    assert (await rush([key], cluster[0], 100))["OK"] == 60
+
+
 async def test_under_load_credits_keys_and_the_bill_all_agree(cluster, operator):
     admin = await operator.tenant_on(prepaid=True)
     await operator.grant(admin, 10**6)
