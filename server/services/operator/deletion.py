@@ -31,6 +31,8 @@ _Run = Callable[[Work[None]], Awaitable[None]]
 
 async def delete(ctx: Context, organization_id: str) -> None:
     """End an organization on every server. Its data is removed in the background."""
+    # Written after the sweep, its drafted totals would show in reports until the next pass.
+    await ctx.runtime.billing.flush()
     await _delete(
         organization_id, partial(make_change, ctx, organization_id=organization_id), partial(make_change, ctx)
     )

@@ -95,3 +95,8 @@ async def test_a_server_with_peers_writes_every_second(server, serve, mongo_url)
         return await stored_units(shared, admin) == [5]
 
     await eventually(is_written)
+
+
+async def test_a_deleted_organization_leaves_nothing_in_the_draft(drafted, server, operator, admin):
+    await operator.call("orgs.delete", id=admin.org)
+    assert admin.org not in str(await draft_of(server))
