@@ -48,10 +48,11 @@ class Checkpoints:
         self._noted: dict[str, tuple[Allowance, Ledger]] = {}
         self._unsaved: dict[str, _Checkpoint] = {}
         self._reads = Coalescer(partial(read_checkpoints, database), batch=500, seconds=_READ_SECONDS)
+        self._saving = asyncio.Lock()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Checkpoints"]:
-        async with repeating(self._save, _SAVE_SECONDS, "save the balances"):
+        async with repeating(self.save, _SAVE_SECONDS, "save the balances"):
             yield self
 
     def are_current(self, allowances: Allowances) -> bool:
@@ -109,6 +110,10 @@ class Checkpoints:
             checkpoint = self._unsaved.get(ledger_id) or _Checkpoint(allowance.organization_id)
             self._known[ledger_id] = checkpoint
         return checkpoint
+
+    async def save(self) -> None:
+        async with self._saving:
+            await self._save()
 
     async def _save(self) -> None:
         self.copy_noted()

@@ -25,6 +25,10 @@ class Limiter(ABC):
         return self._apply(spending.look, allowances, 0)
 
     @abstractmethod
+    async def save(self) -> None:
+        """Return once what was charged so far would outlast a crash. Otherwise that takes a second."""
+
+    @abstractmethod
     async def ping(self) -> None:
         """Refuse with 503 unless the counters can be reached."""
 

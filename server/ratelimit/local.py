@@ -1,5 +1,6 @@
 """Counters in this process's memory, for a server that has the database to itself."""
 
+import asyncio
 import contextlib
 import time
 from collections import defaultdict
@@ -30,6 +31,7 @@ class LocalLimiter(Limiter):
         self._restored: set[str] = set()
         self._unsaved: set[str] = set()
         self._saves_until_rewrite = 0
+        self._saving = asyncio.Lock()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["LocalLimiter"]:
@@ -37,8 +39,12 @@ class LocalLimiter(Limiter):
         shared = await MongoLedgers(self._database).read_all()
         self._ledgers.update({name: orjson.loads(text) for name, text in shared.items()})
         self._ledgers.update(await self._journal.read())
-        async with repeating(self._save, _SAVE_SECONDS, "save the rate-limit windows"):
+        async with repeating(self._save_journal, _SAVE_SECONDS, "save the rate-limit windows"):
             yield self
+
+    async def save(self) -> None:
+        await self._save_journal()
+        await self._checkpoints.save()
 
     async def ping(self) -> None:
         """Do nothing: memory is always at hand."""
@@ -64,7 +70,11 @@ class LocalLimiter(Limiter):
                 self._checkpoints.restore(allowance.ledger_id, self._ledgers[allowance.ledger_id])
                 self._restored.add(allowance.ledger_id)
 
-    async def _save(self) -> None:
+    async def _save_journal(self) -> None:
+        async with self._saving:
+            await self._write_journal()
+
+    async def _write_journal(self) -> None:
         saving, self._unsaved = self._unsaved, set()
         if not saving:
             return

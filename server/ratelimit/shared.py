@@ -76,6 +76,9 @@ class SharedLimiter(Limiter):
         async with repeating(self._pay_what_is_owed, 1, "refund failed calls"):
             yield self
 
+    async def save(self) -> None:
+        await self._checkpoints.save()
+
     async def ping(self) -> None:
         await (self._check() if self._check else self._enqueue(_do_nothing, [Allowance("ping", ())], 0))
 

@@ -39,6 +39,7 @@ from server.services.keys.staging import (
 from server.store.database import StoreError
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
+from server.tasks import detach
 
 _ISSUES_A_ROW = 5
 _TAKEN = "A key with this hash exists already"
@@ -76,8 +77,7 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
 async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
     """Leave each key's quota and extra windows with no more room than the key has remaining.
 
-    This comes before the keys are stored, so that none is usable with a full allowance. A lone server saves
-    its counters up to a second later, so a crash can still lose the charges.
+    This comes before the keys are stored, so that none is usable with a full allowance, even after a crash.
     """
     async for part in ctx.share.slices([key for key in keys if key.id in remaining]):
         charges = []
@@ -90,6 +90,9 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
                 if window.name in names and window.amount > left
             ]
         await asyncio.gather(*charges)
+    if remaining:
+        # Cut off, it would drop other callers' counts too.
+        await asyncio.shield(detach(ctx.runtime.limiter.save()))
 
 
 async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, store: Work[None]) -> None:

@@ -5,6 +5,7 @@ from datetime import timedelta
 import pytest
 from aiohttp import ClientError
 
+from server.ratelimit import checkpoints, local
 from server.services.keys import finishing, staging
 from server.services.operator.tenants import create_organization
 from server.store.database import connect
@@ -84,3 +85,15 @@ async def test_a_kill_during_a_move_is_made_good(dying, serve, mongo_url, surviv
     await eventually(works)
     assert len(await admin.but(url=servers[0].url).call("apiKeys.list", search="old")) == 600
     assert (await stored(database, admin), await left_over(database, admin)) == ((600, 600), 0)
+
+
+@pytest.mark.parametrize("period", ["month", "lifetime"])
+async def test_remaining_calls_are_stored_by_the_time_that_the_keys_are(serve, monkeypatch, period):
+    """The second server stands for a start after a crash: the first has had no time to save."""
+    monkeypatch.setattr(local, "_SAVE_SECONDS", 3600)
+    monkeypatch.setattr(checkpoints, "_SAVE_SECONDS", 3600)
+    admin = await (await serve()).new_organization()
+    (text,), keys = rows(1, quota={"max": 50, "period": period}, remaining=1)
+    await admin.call("apiKeys.import", keys=keys)
+    key = admin.but(url=(await serve()).url, key=text)
+    assert [await key.outcome(), await key.outcome()] == ["OK", "QUOTA_EXCEEDED"]
