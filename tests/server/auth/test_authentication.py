@@ -12,8 +12,8 @@ def with_checksum(body):
 
 
 async def operations(database):
-    """What MongoDB was asked, but for the reads of the change log, which do not depend on calls."""
-    asked = {"ns": {"$not": {"$regex": r"\.(meta|system\.profile)$"}}, "command.profile": None}
+    """What MongoDB was asked, but for the polls of the change log and of imports, which no call causes."""
+    asked = {"ns": {"$not": {"$regex": r"\.(meta|key_imports|system\.profile)$"}}, "command.profile": None}
     return await database["system.profile"].find(asked).to_list(None)
 
 
