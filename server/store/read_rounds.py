@@ -178,7 +178,8 @@ class FindRounds(_ReadRounds):
     async def find(
         self, bounds: Bounds, where: Document, limit: int | None, newest_first: bool, organization_id: str
     ) -> list[Document] | None:
-        if (limit or 0) > _WIDEST_WINDOW or bounds in self._kept_out:
+        is_few = limit is None or (type(limit) is int and limit <= _WIDEST_WINDOW)
+        if not is_few or bounds in self._kept_out:
             return None
         try:
             encoded = bson.encode(where) if where else b""
@@ -186,7 +187,8 @@ class FindRounds(_ReadRounds):
             return None
         if len(encoded) > _LARGEST_FILTER_BYTES:
             return None
-        return await self._rounds.get(_Find(Search(bounds, encoded, limit, newest_first)), organization_id)
+        search = Search(bounds, encoded, limit, bool(newest_first))
+        return await self._rounds.get(_Find(search), organization_id)
 
     async def _read(self, finds: list[_Find]) -> dict[_Find, list[Document]]:
         finds = [each for each in finds if each.search.bounds not in self._kept_out]

@@ -5,9 +5,15 @@ A barrier puts the calls of a test into one round, and MongoDB's profiler shows 
 
 import asyncio
 import contextlib
+import itertools
+import math
+from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from schemas.chat import NewChatSession
@@ -380,3 +386,64 @@ async def test_claims_share_rounds_and_each_call_still_runs_once(server, one, ot
     assert any(each.get("ninserted", 0) > 1 for each in done)
     assert set(await asyncio.gather(*(call(*each) for each in calls))) == {"OK"}
     assert [len(await run(each, find())) for each in (one, other)] == [10, 10]
+
+
+_SCALARS = st.sampled_from(
+    [
+        *(None, True, False, 0, 1, 1.0, 2**53 + 1, float(2**53), math.nan, -math.inf, Decimal("1.00")),
+        *("", "a", "$value", "é\0", b"b", datetime(1, 1, 1, tzinfo=UTC), datetime(2030, 1, 1, tzinfo=UTC)),
+    ]
+)
+_VALUES = st.recursive(
+    _SCALARS,
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["a", "$ref", ""]), inner, max_size=2)
+    ),
+    max_leaves=3,
+)
+_PATHS = st.sampled_from(["value", "value", "value.a", "value.0", "value.$ref", "value.", "value..a", "id"])
+_CONDITIONS = st.tuples(_PATHS, st.sampled_from(["", "!=", "<", ">="]), _VALUES) | st.tuples(
+    _PATHS, st.just("in"), st.lists(_VALUES, max_size=3)
+)
+_FINDS = st.tuples(st.lists(_CONDITIONS, max_size=2), st.sampled_from([None, 1, 2, 4, 128]), st.booleans())
+
+
+async def test_a_find_in_a_round_gives_what_it_does_alone(server, one, other, monkeypatch):
+    monkeypatch.setattr(read_rounds._ReadRounds, "_keep_out", lambda *_: None)
+    tenants, loop = [await context_of(each) for each in (one, other)], asyncio.get_running_loop()
+    names = (f"notes{number}" for number in itertools.count())
+
+    async def compare(values, finds):
+        name = next(names)
+        await asyncio.gather(*(insert(value, name)(ctx) for value in values for ctx in tenants))
+
+        async def ids(ctx, conditions, limit, newest_first):
+            where = {f"{path} {comparison}": value for path, comparison, value in conditions}
+            found = await notes(ctx, name).find(where, limit=limit, newest_first=newest_first)
+            return [each.id for each in found]
+
+        asked = [(ctx, *each) for each in finds for ctx in tenants]
+        assert await asyncio.gather(*(ids(*each) for each in asked)) == [await ids(*each) for each in asked]
+
+    @settings(max_examples=60)
+    @given(st.lists(_VALUES, min_size=5, max_size=8), st.lists(_FINDS, min_size=4, max_size=4))
+    def check(values, finds):
+        asyncio.run_coroutine_threadsafe(compare(values, finds), loop).result()
+
+    async with profiled(server, OWN_RECORDS) as done:
+        await asyncio.to_thread(check)
+    rounds = [each for each in done if each["command"].keys() & {"aggregate", "$truncated"}]
+    assert rounds
+    assert not [each["errMsg"] for each in rounds if "errMsg" in each]
+
+
+@pytest.mark.parametrize(
+    "options", [{"limit": 2.5}, {"limit": 2.0}, {"limit": True}, {"newest_first": ["yes"]}], ids=str
+)
+async def test_a_find_with_options_of_the_wrong_type_does_not_harm_a_round(server, one, other, options):
+    await together((one, insert(1)), (other, insert(2)))
+    [alone] = await together((one, find(**options)))
+    async with profiled(server, OWN_RECORDS) as done:
+        found = await together((other, find()), (one, find(**options)), (other, find(limit=1)))
+    assert found == [[2], alone, [2]]
+    assert [each.get("errMsg") for each in done if "aggregate" in each["command"]] == [None]
