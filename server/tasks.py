@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
+_MOST_FETCHES = 6
+
 _detached: set[asyncio.Task[Any]] = set()
 
 
@@ -73,7 +75,8 @@ class Coalescer(Generic[K, V]):
     may have `backlog` waiting.
 
     One dead connection must not hold up the next round. So a fetch is given up with 503 after `seconds`, or
-    goes on beside the next after `overlap_after`.
+    goes on beside the next after `overlap_after`. Each keeps a thread from everyone else, so while several
+    hang, no more are started and the answer is None.
     """
 
     def __init__(
@@ -94,6 +97,7 @@ class Coalescer(Generic[K, V]):
         self._backlog = backlog
         self._waiting: OrderedDict[str, OrderedDict[K, list[asyncio.Future[V | None]]]] = OrderedDict()
         self._draining: asyncio.Task[None] | None = None
+        self._fetches = 0
 
     def get(self, question: K, owner: str = "") -> asyncio.Future[V | None]:
         """Ask. A question is dropped if all who asked it are cancelled before its round."""
@@ -142,9 +146,10 @@ class Coalescer(Generic[K, V]):
         return asked
 
     async def _answer(self, asked: dict[K, list[asyncio.Future[V | None]]]) -> None:
+        self._fetches += 1
         try:
             async with asyncio.timeout(self._seconds):
-                found = await self._fetch([*asked])
+                found = await self._fetch([*asked]) if self._fetches <= _MOST_FETCHES else {}
         except Exception as error:
             failure = ApiError("STORE_UNAVAILABLE") if isinstance(error, TimeoutError) else error
             for answers in asked.values():
@@ -152,6 +157,8 @@ class Coalescer(Generic[K, V]):
                     if not answer.done():
                         answer.set_exception(failure)
             return
+        finally:
+            self._fetches -= 1
         for question, answers in asked.items():
             for answer in answers:
                 if not answer.done():

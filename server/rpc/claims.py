@@ -128,14 +128,14 @@ class Claims:
 
     async def _write(self, claim: Claim, ending: Document | None) -> None:
         own = {"_id": claim.id, "attempt": claim.attempt}
-        ended = {"$set": {**(ending or {}), "leased_until": None}}
         if ending is None:
             await self._guard(self._of(claim).delete(own))
-        elif len(ending.get("reply") or b"") > LARGEST_WRITE_BYTES:
-            await self._guard(self._of(claim).update_all(own, ended))
         else:
+            ended = {"$set": {**ending, "leased_until": None}}
             update = Update(own | claim.tenant, ended, hint="_id_")
-            await self._guard(self._endings.write(update, claim.organization_id))
+            is_small = len(ending.get("reply") or b"") <= LARGEST_WRITE_BYTES
+            if not (is_small and await self._guard(self._endings.write(update, claim.organization_id))):
+                await self._guard(self._of(claim).update_all(own, ended))
         self._held.discard(claim)
         self._unwritten.pop(claim, None)
 

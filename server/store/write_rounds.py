@@ -144,7 +144,7 @@ class BulkRounds:
         self._rounds = Coalescer(self._write, batch=_BULK_WRITES, overlap_after=OVERLAP_SECONDS, backlog=None)
 
     async def write(self, write: Write, organization_id: str) -> bool:
-        """Return False if it clashed with a unique index."""
+        """Return False if it was not made: it clashed with a unique index, or no round could take it."""
         return bool(await self._rounds.get(_Waiting(write), organization_id))
 
     async def _write(self, waiting: list[_Waiting]) -> dict[_Waiting, bool]:

@@ -22,7 +22,7 @@ from server.services.chat import personas, sessions
 from server.services.chat.cascade import CHAT_SESSIONS
 from server.store import read_rounds
 from server.store.declarations import OWN_RECORDS
-from server.store.write_rounds import TOUCH
+from server.store.write_rounds import TOUCH, BulkRounds
 from tenantrpc import Collection
 from tests.support.api import RpcError
 from tests.support.probe import ROUTES, context_of, indexes_built, job, new_tenant, run, run_atomic
@@ -447,3 +447,12 @@ async def test_a_find_with_options_of_the_wrong_type_does_not_harm_a_round(serve
         found = await together((other, find()), (one, find(**options)), (other, find(limit=1)))
     assert found == [[2], alone, [2]]
     assert [each.get("errMsg") for each in done if "aggregate" in each["command"]] == [None]
+
+
+async def test_a_claim_that_no_round_takes_is_stored_and_ended_alone(one, monkeypatch):
+    monkeypatch.setattr(BulkRounds, "write", lambda *_: asyncio.sleep(0, False))
+    params = job(insert(1))
+    first, repeat = [
+        await one.call("probe.plain", headers={"Idempotency-Key": "key"}, **params) for _ in range(2)
+    ]
+    assert first == repeat

@@ -1,0 +1,116 @@
+"""Rounds, while MongoDB drops connections, stalls, or changes its primary."""
+
+import asyncio
+import contextlib
+import secrets
+
+import pytest
+from pymongo import MongoClient
+
+from server.services.chat.cascade import CHAT_SESSIONS
+from server.store.declarations import OWN_RECORDS
+from tests.server.store.test_rounds import create_session, find, get, insert, together
+from tests.support.probe import ROUTES, context_of, job, new_tenant, run
+from tests.support.replica_set import ReplicaSet
+
+NO_MAJORITY = {"code": 64, "errmsg": "waiting for replication timed out"}
+
+
+@pytest.fixture(scope="module")
+def mongo(tmp_path_factory):
+    replica_set = ReplicaSet(tmp_path_factory.mktemp("rounds"), size=2)
+    yield replica_set
+    replica_set.stop()
+
+
+@pytest.fixture
+async def server(serve, mongo):
+    return await serve(mongo_url=mongo.url, routes=ROUTES)
+
+
+async def new_admin(server):
+    admin = await server.new_organization()
+    await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
+    return admin
+
+
+@contextlib.contextmanager
+def failing(mongo, name, mode="alwaysOn", **data):
+    with MongoClient(mongo.url) as client:
+        client.admin.command("configureFailPoint", name, mode=mode, data=data)
+        try:
+            yield
+        finally:
+            client.admin.command("configureFailPoint", name, mode="off")
+
+
+@pytest.mark.parametrize(
+    ("command", "fault"),
+    [
+        ("insert", {"closeConnection": True}),
+        ("commitTransaction", {"closeConnection": True}),
+        ("commitTransaction", {"writeConcernError": NO_MAJORITY}),
+    ],
+    ids=["insert lost", "commit lost", "commit unconfirmed"],
+)
+async def test_a_round_that_meets_a_fault_stores_each_insert_once(server, mongo, command, fault):
+    clients = [await new_admin(server) for _ in range(2)]
+    personas = [await each.new_persona() for each in clients]
+    for collection, works in (
+        (OWN_RECORDS, [insert(1)] * 2),
+        (CHAT_SESSIONS, [*map(create_session, personas)]),
+    ):
+        with failing(mongo, "failCommand", {"times": 1}, failCommands=[command], **fault):
+            made = await together(*zip(clients, works, strict=True))
+        own = {"organization_id": {"$in": [each.org for each in clients]}}
+        stored = await server.runtime.database[collection].distinct("_id", own)
+        assert sorted(stored) == sorted(each["id"] for each in made)
+
+
+async def test_writes_that_hang_leave_threads_for_another_tenants_reads(server, mongo):
+    busy, quiet = await new_tenant(server), await new_tenant(server)
+    note, ctx, writes = await run(quiet, insert(1)), await context_of(busy), []
+    records = server.runtime.database[OWN_RECORDS].full_name
+    with failing(mongo, "hangDuringBatchInsert", nss=records):
+        for number in range(40):
+            writes += [asyncio.create_task(insert(number)(ctx)) for _ in range(2)]
+            await asyncio.sleep(0.06)
+        assert await asyncio.wait_for(run(quiet, get(note)), 5) == note
+        assert not any(each.done() for each in writes)
+    await asyncio.gather(*writes)
+    assert sorted(await run(busy, find())) == sorted([*range(40)] * 2)
+
+
+async def test_a_new_primary_has_each_acknowledged_insert_once(server, mongo):
+    clients = [await new_admin(server) for _ in range(2)]
+    outcomes, has_stepped_down = {}, asyncio.Event()
+
+    async def write(client, persona):
+        last_ones = 3
+        while last_ones:
+            name = secrets.token_hex(8)
+            outcomes[name], outcomes[name + "s"] = await asyncio.gather(
+                client.outcome("probe.plain", **job(insert(name))),
+                client.outcome("chat.createSession", personaId=persona, title=name + "s"),
+            )
+            if outcomes[name] != "OK":
+                await asyncio.sleep(0.1)
+            elif has_stepped_down.is_set():
+                last_ones -= 1
+
+    def step_down():
+        with MongoClient(mongo.url) as client:
+            client.admin.command("replSetStepDown", 60)
+
+    personas = [await each.new_persona() for each in clients]
+    writers = asyncio.gather(*(write(*each) for each in [*zip(clients, personas, strict=True)] * 8))
+    await asyncio.sleep(0.5)
+    await asyncio.to_thread(step_down)
+    has_stepped_down.set()
+    await writers
+    database, own = server.runtime.database, {"organization_id": {"$in": [each.org for each in clients]}}
+    stored = [each["data"]["value"] async for each in database[OWN_RECORDS].find(own)]
+    stored += [each["title"] async for each in database[CHAT_SESSIONS].find(own)]
+    assert set(outcomes.values()) <= {"OK", "STORE_UNAVAILABLE"}
+    assert len(stored) == len(set(stored))
+    assert {name for name, outcome in outcomes.items() if outcome == "OK"} <= set(stored)
