@@ -113,10 +113,9 @@ class InsertRounds:
         if self._parents is None:
             return inserts
         wanted = {each.parent for each in inserts if each.parent}
-        where = {
-            "_id": {"$in": [each.id for each in wanted]},
-            "$or": [within((("_id", each.id), *each.bounds)) for each in wanted],
-        }
+        branches = [within((("_id", each.id), *each.bounds)) for each in wanted]
+        # As an `$or`, MongoDB would look for an index for each branch, which takes longer than the writes.
+        where = {"_id": {"$in": [each.id for each in wanted]}, "$nor": [{"$nor": branches}]}
         touched = await self._parents.update_many(where, TOUCH, hint="_id_", session=session)
         if touched.matched_count == len(wanted):
             return inserts
