@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, TypeVar
 
+from motor.frameworks.asyncio import run_on_executor
 from motor.motor_asyncio import AsyncIOMotorClient, AsyncIOMotorClientSession, AsyncIOMotorCollection
 from pymongo.errors import DuplicateKeyError, PyMongoError
 from pymongo.read_concern import ReadConcern
@@ -120,8 +121,19 @@ async def commit_until(session: Session, deadline: float) -> None:
             await session.commit_transaction()
             return
         except PyMongoError as error:
-            if not error.has_error_label("UnknownTransactionCommitResult") or time.monotonic() > deadline:
+            if not may_commit_again(error, deadline):
                 raise
+
+
+def may_commit_again(error: PyMongoError, deadline: float) -> bool:
+    return error.has_error_label("UnknownTransactionCommitResult") and time.monotonic() <= deadline
+
+
+async def in_driver_thread(work: Callable[..., T], *arguments: Any) -> T:
+    """Run blocking queries in one of motor's threads."""
+    loop = asyncio.get_running_loop()
+    result: T = await run_on_executor(loop, work, *arguments)  # type: ignore[no-untyped-call]
+    return result
 
 
 @contextlib.asynccontextmanager

@@ -4,14 +4,21 @@ import asyncio
 import random
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, cast
 
 import bson
 from bson.raw_bson import RawBSONDocument
+from pymongo.client_session import ClientSession
 from pymongo.read_concern import ReadConcern
 
 from server.store.bulk import Write, write_all
-from server.store.database import Collection, Document, Session, StoreError, commit_until, is_conflict
+from server.store.database import (
+    Collection,
+    Document,
+    StoreError,
+    in_driver_thread,
+    is_conflict,
+    may_commit_again,
+)
 from server.store.rounds import OVERLAP_SECONDS, Wanted, within
 from server.tasks import Coalescer
 
@@ -71,44 +78,36 @@ class InsertRounds:
     async def _write(self, inserts: list[_Insert]) -> dict[_Insert, bool]:
         if self._parents is None and len(inserts) == 1:
             return {}  # Alone, it needs no transaction.
-        client: Any = self._collection.database.client
-        # Starting a session sends nothing, but motor's own way would wait for a thread all the same.
-        async with Session(client.delegate.start_session(), client) as session:
-            stored = await self._attempt(inserts, session)
-            # A parent is most often held by another process's round, which is soon over.
-            for _ in range(0 if self._parents is None else _ATTEMPTS_UNDER_PARENTS - 1):
-                if stored is None:
-                    await asyncio.sleep(random.uniform(0, _BACK_OFF_SECONDS))
-                    stored = await self._attempt(inserts, session)
+        stored = await in_driver_thread(self._attempt, inserts)
+        # A parent is most often held by another process's round, which is soon over.
+        for _ in range(0 if self._parents is None else _ATTEMPTS_UNDER_PARENTS - 1):
+            if stored is None:
+                await asyncio.sleep(random.uniform(0, _BACK_OFF_SECONDS))
+                stored = await in_driver_thread(self._attempt, inserts)
         return dict.fromkeys(stored or (), True)
 
-    async def _attempt(self, inserts: list[_Insert], session: Session) -> list[_Insert] | None:
-        """Return those that were stored, or None after a conflict. Raises if the outcome is not known."""
-        collection = self._collection
-        session.start_transaction(
-            ReadConcern("snapshot"), collection.write_concern, collection.read_preference
-        )
-        try:
-            if inserts := await self._hold_parents(inserts, session):
-                await collection.insert_many(
-                    [cast(Document, each.document) for each in inserts], session=session
-                )
-        except StoreError as error:
-            await session.abort_transaction()
-            return None if is_conflict(error) else []
-        # None has its parent, or an outage has cut off all of their callers.
-        if not any(each.is_awaited for each in inserts):
-            await session.abort_transaction()
-            return []
-        try:
-            await commit_until(session, monotonic() + _COMMIT_SECONDS)
-        except StoreError as error:
-            if is_conflict(error):
-                return None
-            raise
-        return inserts
+    def _attempt(self, inserts: list[_Insert]) -> list[_Insert] | None:
+        """Return those that were stored, or None after a conflict. Raises if the outcome is not known.
 
-    async def _hold_parents(self, inserts: list[_Insert], session: Session) -> list[_Insert]:
+        It blocks, so that no step waits for a busy event loop while the transaction holds its locks.
+        """
+        collection = self._collection.delegate
+        # Ending the session aborts what was not committed.
+        with collection.database.client.start_session() as session:
+            session.start_transaction(
+                ReadConcern("snapshot"), collection.write_concern, collection.read_preference
+            )
+            try:
+                if inserts := self._hold_parents(inserts, session):
+                    collection.insert_many([each.document for each in inserts], session=session)
+            except StoreError as error:
+                return None if is_conflict(error) else []
+            # None has its parent, or an outage has cut off all of their callers.
+            if not any(each.is_awaited for each in inserts):
+                return []
+            return inserts if _commit(session) else None
+
+    def _hold_parents(self, inserts: list[_Insert], session: ClientSession) -> list[_Insert]:
         """Keep the parents from being deleted until the commit. Returns the inserts that have theirs."""
         if self._parents is None:
             return inserts
@@ -116,15 +115,30 @@ class InsertRounds:
         branches = [within((("_id", each.id), *each.bounds)) for each in wanted]
         # As an `$or`, MongoDB would look for an index for each branch, which takes longer than the writes.
         where = {"_id": {"$in": [each.id for each in wanted]}, "$nor": [{"$nor": branches}]}
-        touched = await self._parents.update_many(where, TOUCH, hint="_id_", session=session)
+        parents = self._parents.delegate
+        touched = parents.update_many(where, TOUCH, hint="_id_", session=session)
         if touched.matched_count == len(wanted):
             return inserts
         # Some are missing, or are wanted within several bounds.
         fields = list({name for each in wanted for name, _ in each.bounds})
-        cursor = self._parents.find(where, fields, hint="_id_", batch_size=len(wanted) + 1, session=session)
-        found = {each["_id"]: each for each in await cursor.to_list(None)}
+        cursor = parents.find(where, fields, hint="_id_", batch_size=len(wanted) + 1, session=session)
+        found = {each["_id"]: each for each in cursor}
         held = {each for each in wanted if each.id in found and each.admits(found[each.id])}
         return [each for each in inserts if each.parent in held]
+
+
+def _commit(session: ClientSession) -> bool:
+    """`commit_until` for a thread. False after a conflict."""
+    deadline = monotonic() + _COMMIT_SECONDS
+    while True:
+        try:
+            session.commit_transaction()
+            return True
+        except StoreError as error:
+            if is_conflict(error):
+                return False
+            if not may_commit_again(error, deadline):
+                raise
 
 
 @dataclass(eq=False, slots=True)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import secrets
+import signal
 
 import pytest
 from pymongo import MongoClient
@@ -79,6 +80,17 @@ async def test_writes_that_hang_leave_threads_for_another_tenants_reads(server, 
         assert not any(each.done() for each in writes)
     await asyncio.gather(*writes)
     assert sorted(await run(busy, find())) == sorted([*range(40)] * 2)
+
+
+async def test_no_insert_of_a_round_returns_without_a_majority(server, mongo):
+    ctx, primary = await context_of(await new_tenant(server)), mongo.primary_port()
+    [secondary] = [process for port, process in mongo.processes.items() if port != primary]
+    secondary.send_signal(signal.SIGSTOP)
+    try:
+        outcomes = await asyncio.gather(insert(1)(ctx), insert(2)(ctx), return_exceptions=True)
+    finally:
+        secondary.send_signal(signal.SIGCONT)
+    assert [each.reason for each in outcomes] == ["STORE_UNAVAILABLE"] * 2
 
 
 async def test_a_new_primary_has_each_acknowledged_insert_once(server, mongo):
