@@ -13,6 +13,7 @@ from schemas.base import PageRequest
 from server.shares import SLICE, Share, share_of
 from server.store.database import Collection, Document, Session
 from server.store.read_rounds import FindRounds, GetRounds
+from server.store.recent_records import RecentRecords
 from server.store.rounds import Bounds, Wanted, rounds_of
 from server.store.write_rounds import InsertRounds
 
@@ -107,11 +108,26 @@ class TenantCollection:
         sort: Sequence[tuple[str, int]] = (),
     ) -> Batches:
         """Yield the documents that match, in order of `sort` or else of id."""
+        async with aclosing(self._encoded(where, limit, sort or _by_id(newest_first), without)) as found:
+            async for raw in found:
+                yield bson.decode_all(raw, self._collection.codec_options), len(raw)
+
+    async def records(
+        self, where: Filter, recent: RecentRecords[T], *, limit: int | None, newest_first: bool
+    ) -> AsyncGenerator[Sequence[T], None]:
+        """`slices`, as records that other callers may hold too, and that nobody may therefore change."""
+        async with aclosing(self._encoded(where, limit, _by_id(newest_first), ())) as found:
+            async for raw in found:
+                yield recent.decode(raw, self._collection)
+
+    async def _encoded(
+        self, where: Filter | None, limit: int | None, sort: Sequence[tuple[str, int]], without: Sequence[str]
+    ) -> AsyncGenerator[bytes, None]:
         cursor = self._collection.find_raw_batches(
             self._within(where),
             dict.fromkeys(without, False) or None,
             session=self._session,
-            sort=list(sort) or [("_id", -1 if newest_first else 1)],
+            sort=list(sort),
             limit=limit or 0,
             batch_size=SLICE,
         )
@@ -126,7 +142,7 @@ class TenantCollection:
                         for raw in _cut(cast(bytes, batch)):
                             if len(raw) > _BYTES_WITHOUT_A_TURN:
                                 await self.share.take_turn()
-                            yield bson.decode_all(raw, self._collection.codec_options), len(raw)
+                            yield raw
         except GeneratorExit:
             # MongoDB drops a cursor that cannot be closed, in time or with its transaction.
             with suppress(Exception):
@@ -244,6 +260,10 @@ class TenantCollection:
 
 def _at_once(query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
     return query()
+
+
+def _by_id(newest_first: bool) -> list[tuple[str, int]]:
+    return [("_id", -1 if newest_first else 1)]
 
 
 def _cut(batch: bytes) -> Iterator[bytes]:

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import UTC, datetime
 
 from server.auth.records import KeyRecord
-from server.tasks import detach, repeating
+from server.tasks import Coalescer, detach, repeating
 from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
 from server.usage.tally import HOUR, Tally
@@ -17,7 +17,10 @@ from server.usage.tally import HOUR, Tally
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
 _KEYS_A_SECOND = 250
 _KEYS_A_FLUSH = 2000
+_KEYS_A_READ = 2000
 _SHUTDOWN_SECONDS = 3
+
+_KeyIds = tuple[str, ...]
 
 
 class UsageRecorder:
@@ -26,6 +29,7 @@ class UsageRecorder:
         self._tallies: dict[str, Tally] = {}
         self._unconfirmed: tuple[str, list[Tally]] | None = None
         self._writing = asyncio.Lock()
+        self._reads = Coalescer(self._read, batch=_KEYS_A_READ, weigh=len)
 
     def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
         """Count a call that passed the key's limits."""
@@ -57,8 +61,13 @@ class UsageRecorder:
         tally = self._tallies[key.id] = Tally(key.id, key.name, key.organization_id, key.environment)
         return tally
 
-    async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
-        """What is stored, with what this process has yet to write."""
+    async def totals(self, key_ids: Sequence[str], organization_id: str = "") -> dict[str, KeyUsage]:
+        """What is stored, with what this process has yet to write. A key that was never used is missing."""
+        return await self._reads.get(tuple(key_ids), organization_id) or {}
+
+    async def _read(self, asked: list[_KeyIds]) -> dict[_KeyIds, dict[str, KeyUsage]]:
+        """One query for all who wait, since it must not overlap a write, and so has to queue."""
+        key_ids = list({key_id for each in asked for key_id in each})
         async with self._writing:
             await self._confirm()
             totals = await self._store.totals(key_ids)
@@ -69,7 +78,7 @@ class UsageRecorder:
                     _later(stored.last_used_at, tally.last_used_at),
                     _later(stored.previous_last_used_at, tally.previous_last_used_at),
                 )
-            return totals
+        return {each: {key_id: totals[key_id] for key_id in totals.keys() & each} for each in asked}
 
     async def flush(self, organization_id: str) -> None:
         """Write an organization's counts now, so that a report includes them."""

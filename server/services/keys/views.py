@@ -133,9 +133,7 @@ async def owners_of(
 
 
 async def usage_of_all(ctx: Context, key_ids: list[str]) -> dict[str, KeyUsage]:
-    async with ctx.share.queries:
-        totals = await ctx.runtime.usage.totals(key_ids)
-    return dict.fromkeys(key_ids, KeyUsage()) | totals
+    return dict.fromkeys(key_ids, KeyUsage()) | await ctx.runtime.usage.totals(key_ids, ctx.organization_id)
 
 
 async def usage_of(ctx: Context, key_id: str) -> KeyUsage:
@@ -148,13 +146,13 @@ async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
 
 
 async def describe_all(ctx: Context, documents: Sequence[Document]) -> list[ApiKey]:
-    dumps = [each async for part in ctx.share.slices(documents) for each in await dump_all(ctx, part)]
+    parts = ([*map(KeyRecord.from_document, part)] async for part in ctx.share.slices(documents))
+    dumps = [each async for keys in parts for each in await dump_all(ctx, keys)]
     return [ApiKey.model_validate(each) async for each in ctx.share.paced(dumps)]
 
 
-async def dump_all(ctx: Context, documents: Sequence[Document]) -> list[dict[str, Any]]:
+async def dump_all(ctx: Context, keys: Sequence[KeyRecord]) -> list[dict[str, Any]]:
     """Describe one slice of keys, ready to be sent."""
-    keys = [*map(KeyRecord.from_document, documents)]
     usage, owners = await usage_of_all(ctx, [key.id for key in keys]), await owners_of(ctx, keys)
     if len(keys) > _VIEWS_WITHOUT_A_TURN:
         await ctx.share.take_turn()

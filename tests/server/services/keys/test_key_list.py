@@ -1,5 +1,7 @@
 """States, and `apiKeys.search`."""
 
+import asyncio
+
 import pytest
 
 from server.auth.hashing import sha256_hex
@@ -35,6 +37,39 @@ async def test_the_plain_list_sends_just_what_the_model_of_a_key_would(admin):
     checked = [await admin.call("apiKeys.get", id=each["id"]) for each in listed]
     assert [list(each.items()) for each in listed] == [list(each.items()) for each in checked]
     assert {name for each in listed for name, value in each.items() if value} == listed[0].keys()
+
+
+async def test_a_list_that_is_read_again_shows_each_change_of_a_key_its_owner_its_use_and_time(admin, clock):
+    owner = await admin.new_member()
+    key = await admin.new_key(ownerId=owner, expiresAt=in_days(5))
+
+    async def listed(field):
+        _, again = [await admin.call("apiKeys.list", ownerId=owner) for _ in range(2)]
+        return again[0][field]
+
+    assert await listed("totalRequests") == 0
+    await key.call("auth.whoami")
+    assert await listed("totalRequests") == 1
+    await admin.call("apiKeys.update", id=key.id, name="Renamed")
+    assert await listed("name") == "Renamed"
+    await admin.call("members.update", id=owner, name="Billing")
+    assert [await listed("ownerName"), await listed("state")] == ["Billing", "active"]
+    clock.shift(6 * DAY)
+    assert await listed("state") == "expired"
+
+
+async def test_lists_that_wait_together_each_get_their_own_keys_and_counts(admin, stranger):
+    expected = {}
+    for calls, tenant in enumerate((admin, stranger), 1):
+        key = await tenant.new_key(name="Counted")
+        for _ in range(calls):
+            await key.call("auth.whoami")
+        expected[tenant.id] = [(key.id, calls)]
+    callers = [admin, stranger] * 8
+    lists = await asyncio.gather(*(each.call("apiKeys.list", search="Counted") for each in callers))
+    assert [[(key["id"], key["totalRequests"]) for key in keys] for keys in lists] == [
+        expected[each.id] for each in callers
+    ]
 
 
 async def test_a_keys_state_its_filter_and_its_calls_agree(admin, clock):
