@@ -57,14 +57,15 @@ async def move_keys(database: Database, import_id: str) -> None:
 
 async def close_import(import_id: str, change: Change) -> None:
     """End an import whose keys are all stored, and make every process forget that it has refused them."""
-    await change.collection(IMPORTS).delete({"_id": import_id})
+    await change.collection(IMPORTS).delete({"import_id": import_id})
     change.invalidated.append(change.organization.id)
 
 
 async def _finish(database: Database, record: Document) -> None:
-    await move_keys(database, record["_id"])
+    import_id = record["import_id"]
+    await move_keys(database, import_id)
     try:
-        await make_command_change(database, record["organization_id"], partial(close_import, record["_id"]))
+        await make_command_change(database, record["organization_id"], partial(close_import, import_id))
     except ApiError as error:
         if error.reason != "NOT_FOUND":
             raise
@@ -74,7 +75,7 @@ async def _move_batch(database: Database, import_id: str, session: Session) -> b
     """Return whether there was one."""
     # First, so that of two processes one gives way before it has done any work.
     record = await database[IMPORTS].find_one_and_update(
-        {"_id": import_id}, {"$set": {"stalled_at": now() + STALLED_AFTER}}, session=session
+        {"import_id": import_id}, {"$set": {"stalled_at": now() + STALLED_AFTER}}, session=session
     )
     found = record and await database[ORGANIZATIONS].find_one(
         {"_id": record["organization_id"]}, session=session

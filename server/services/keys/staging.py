@@ -28,7 +28,7 @@ IMPORTS = "key_imports"
 
 declare_index(STAGED_KEYS, "organization_id", "import_id", "batch")
 declare_index(STAGED_KEYS, "lookup")
-declare_index(IMPORTS, "organization_id", unique=True)
+declare_index(IMPORTS, "organization_id")
 
 # So long after an import last moved, any process takes it up.
 STALLED_AFTER = timedelta(seconds=3)
@@ -75,8 +75,9 @@ def require_in_time(oldest: KeyRecord) -> None:
 
 async def accept(change: Change, import_id: str) -> None:
     """Make an import's staged keys pending. It must be in time, and the organization's only one under way."""
-    record = {"_id": import_id, "author": change.author._asdict(), "stalled_at": now() + STALLED_AFTER}
-    await change.collection(IMPORTS).insert(record)
+    record = {"import_id": import_id, "author": change.author._asdict(), "stalled_at": now() + STALLED_AFTER}
+    # Every list of keys looks for it, and reads by id share their queries.
+    await change.collection(IMPORTS).insert({"_id": change.organization.id, **record})
 
 
 async def pending_in(change: Change) -> Pending | None:
@@ -85,7 +86,7 @@ async def pending_in(change: Change) -> Pending | None:
     if record is None:
         return None
     keys = TenantCollection(
-        change.database[STAGED_KEYS], tenant | {"import_id": record["_id"]}, session=change.session
+        change.database[STAGED_KEYS], tenant | {"import_id": record["import_id"]}, session=change.session
     )
     return Pending(keys, Author(**record["author"]))
 
@@ -93,9 +94,9 @@ async def pending_in(change: Change) -> Pending | None:
 async def wait_for_import(ctx: Context) -> None:
     """Return once the import that is under way, if any, has stored all of its keys."""
     imports = TenantCollection(ctx.runtime.database[IMPORTS], {"organization_id": ctx.organization_id})
-    if under_way := await imports.find(limit=1):
+    if under_way := await imports.get(ctx.organization_id):
         async with patience("long calls"):
-            while await imports.get(under_way[0]["_id"]):
+            while await imports.count({"import_id": under_way["import_id"]}):
                 await asyncio.sleep(_POLL_SECONDS)
         await ctx.recheck_caller()
 
@@ -118,5 +119,5 @@ async def discard_abandoned(database: Database) -> None:
     old = {"_id": {"$lt": first_id_at("key", now() - _ABANDONED_AFTER)}}
     by_import: Document = {"_id": "$import_id", "organization_id": {"$first": "$organization_id"}}
     for each in await database[STAGED_KEYS].aggregate([{"$match": old}, {"$group": by_import}]).to_list(None):
-        if not await database[IMPORTS].find_one({"_id": each["_id"]}):
+        if not await database[IMPORTS].find_one({"import_id": each["_id"]}):
             await discard(database, each["organization_id"], each["_id"])
