@@ -116,4 +116,7 @@ class UsageRecorder:
 
 
 def _later(stored: datetime | None, seen: float) -> datetime | None:
-    return max(filter(None, [stored, datetime.fromtimestamp(seen, UTC) if seen else None]), default=None)
+    if not seen:
+        return stored
+    moment = datetime.fromtimestamp(seen, UTC)
+    return max(stored, moment) if stored else moment
