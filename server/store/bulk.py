@@ -28,10 +28,12 @@ async def write_all(collection: Collection, writes: Sequence[Write]) -> list[int
     return []
 
 
-async def write_once(collection: Collection, writes: Sequence[Update]) -> None:
+async def write_once(collection: Collection, writes: Sequence[Update]) -> list[int]:
     """Make upserts whose filters exclude a document that has had them already.
 
-    A clash is either a race to make the document, or such a repeat. Twice, it is the latter.
+    A clash is either a race to make the document, or such a repeat. Twice, it is the latter, and the
+    positions of those are returned.
     """
     clashed = await write_all(collection, writes)
-    await write_all(collection, [writes[index] for index in clashed])
+    again = await write_all(collection, [writes[index] for index in clashed])
+    return [clashed[index] for index in again]

@@ -20,7 +20,7 @@ from time import monotonic
 
 from pymongo import UpdateOne, WriteConcern
 
-from server.store.bulk import write_all
+from server.store.bulk import write_all, write_once
 from server.store.database import Database, Document
 from server.store.indexes import declare_index
 from server.store.ledgers import CLAIMED, MISSING, Conflicts, StoredLedger, Swap, first_version_beside
@@ -195,13 +195,10 @@ class MongoLedgers:
         """
         listing = [root for root in roots if root.get("recent")]
         entries = [entry for root in listing for entry in root["recent"].items()]
-        for _ in range(2):
-            # A first clash may be a race with an older copy, to make the row.
-            clashed = await write_all(self._counters, [_copy_of(*entry) for entry in entries])
-            entries = [entries[at] for at in clashed]
+        overtaken = await write_once(self._counters, [_copy_of(*entry) for entry in entries])
         unchanged = ({"_id": root["_id"], "version": root["version"]} for root in listing)
         await write_all(self._counters, [UpdateOne(same, {"$unset": {"recent": ""}}) for same in unchanged])
-        return {name for name, _ in entries}
+        return {entries[at][0] for at in overtaken}
 
 
 def _unknown(swap: Swap, streaks: Mapping[str, _Streak]) -> list[str]:
