@@ -15,7 +15,7 @@ EXAMPLES = ROOT / "examples"
 
 
 def _program(name):
-    """All but nginx come as Python packages."""
+    """Traefik and Envoy come as Python packages."""
     return shutil.which(name, path=Path(sys.executable).parent) or require_program(name)
 
 
