@@ -1,7 +1,6 @@
 """Rounds, while MongoDB drops connections, stalls, or changes its primary."""
 
 import asyncio
-import contextlib
 import secrets
 import signal
 
@@ -19,7 +18,10 @@ NO_MAJORITY = {"code": 64, "errmsg": "waiting for replication timed out"}
 
 @pytest.fixture(scope="module")
 def mongo(tmp_path_factory):
-    replica_set = ReplicaSet(tmp_path_factory.mktemp("rounds"), size=2)
+    """A hung insert keeps its write ticket, and MongoDB 7.0 starts with so few that all writes would stop."""
+    replica_set = ReplicaSet(
+        tmp_path_factory.mktemp("rounds"), size=2, wiredTigerConcurrentWriteTransactions=128
+    )
     yield replica_set
     replica_set.stop()
 
@@ -33,16 +35,6 @@ async def new_admin(server):
     admin = await server.new_organization()
     await admin.call("apiKeys.update", id=admin.id, rateLimitEnabled=False)
     return admin
-
-
-@contextlib.contextmanager
-def failing(mongo, name, mode="alwaysOn", **data):
-    with MongoClient(mongo.url) as client:
-        client.admin.command("configureFailPoint", name, mode=mode, data=data)
-        try:
-            yield
-        finally:
-            client.admin.command("configureFailPoint", name, mode="off")
 
 
 @pytest.mark.parametrize(
@@ -61,7 +53,7 @@ async def test_a_round_that_meets_a_fault_stores_each_insert_once(server, mongo,
         (OWN_RECORDS, [insert(1)] * 2),
         (CHAT_SESSIONS, [*map(create_session, personas)]),
     ):
-        with failing(mongo, "failCommand", {"times": 1}, failCommands=[command], **fault):
+        with mongo.failing("failCommand", {"times": 1}, failCommands=[command], **fault):
             made = await together(*zip(clients, works, strict=True))
         own = {"organization_id": {"$in": [each.org for each in clients]}}
         stored = await server.runtime.database[collection].distinct("_id", own)
@@ -72,7 +64,7 @@ async def test_writes_that_hang_leave_threads_for_another_tenants_reads(server, 
     busy, quiet = await new_tenant(server), await new_tenant(server)
     note, ctx, writes = await run(quiet, insert(1)), await context_of(busy), []
     records = server.runtime.database[OWN_RECORDS].full_name
-    with failing(mongo, "hangDuringBatchInsert", nss=records):
+    with mongo.failing("hangDuringBatchInsert", nss=records):
         for number in range(40):
             writes += [asyncio.create_task(insert(number)(ctx)) for _ in range(2)]
             await asyncio.sleep(0.06)

@@ -62,24 +62,17 @@ def retention_days(collection):
     }
 
 
-@contextlib.contextmanager
-def slow_builds(database):
+def slow_builds(members):
     """No build on a collection that has documents ends while this lasts."""
-    database.client.admin.command(
-        "configureFailPoint", "hangAfterStartingIndexBuildUnlocked", mode="alwaysOn"
-    )
-    try:
-        yield
-    finally:
-        database.client.admin.command("configureFailPoint", "hangAfterStartingIndexBuildUnlocked", mode="off")
+    return members.failing("hangAfterStartingIndexBuildUnlocked")
 
 
 async def test_a_slow_build_holds_up_no_start_and_no_stop_and_is_finished_later(
-    stored, url, launch, tmp_path
+    members, stored, url, launch, tmp_path
 ):
     stored.audit.drop_index("aggregate_1")
     arguments = "--mongo-url", f"{url}&timeoutMS=5000", "--audit-retention-days", 30
-    with slow_builds(stored):
+    with slow_builds(members):
         first = launch(*arguments)
         run_cli("orgs", "list", "--mongo-url", url, cwd=tmp_path, check=True, timeout=60)
         wait_for(lambda: "building the retention index of audit" in first.log)
@@ -139,7 +132,7 @@ async def test_data_without_indexes_gets_the_unique_ones_before_it_is_served(mem
     url = members.add_user("copied")
     copied = stored.client.copied
     copied.audit.insert_one({"at": datetime.now(UTC)})
-    with slow_builds(stored):
+    with slow_builds(members):
         starting = asyncio.ensure_future(prepare(url))
         assert not (await asyncio.wait([starting], timeout=4))[0]
     await starting

@@ -16,10 +16,12 @@ PASSWORD = "hunter2"
 class ReplicaSet:
     """With `auth`, it has the user `root`, and `add_user` makes more. With `tls`, it speaks only TLS."""
 
-    def __init__(self, folder, size=1, *, auth=False, tls=None):
+    def __init__(self, folder, size=1, *, auth=False, tls=None, **parameters):
         self._folder = folder
+        self._has_auth = auth
         self.processes = {}
         self._options = ["--setParameter", "enableTestCommands=1"]
+        self._options += [f"--setParameter={name}={value}" for name, value in parameters.items()]
         query = ""
         if auth:
             key_file = folder / "members.key"
@@ -71,6 +73,16 @@ class ReplicaSet:
                 return client.primary[1]
         except PyMongoError:
             return None
+
+    @contextlib.contextmanager
+    def failing(self, fail_point, mode="alwaysOn", **data):
+        """Turn on one of MongoDB's fail points, on the primary."""
+        with MongoClient(self.url_for("root") if self._has_auth else self.url) as client:
+            client.admin.command("configureFailPoint", fail_point, mode=mode, data=data)
+            try:
+                yield
+            finally:
+                client.admin.command("configureFailPoint", fail_point, mode="off")
 
     def stop(self):
         for process in self.processes.values():
