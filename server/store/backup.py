@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import time
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,38 +20,49 @@ from server.store.private_file import private_file
 
 _MAGIC = "tenantrpc backup"
 _INSERTED_TOGETHER = 1000
-_SNAPSHOT_FAULTS = {
-    239: (
-        "The backup took longer than MongoDB keeps a snapshot, so no file was written. Raise MongoDB's "
-        "minSnapshotHistoryWindowInSeconds (300 by default), or use its own backups."
-    ),
-    246: "A collection or an index was made during the backup, which ended its snapshot. Run it again.",
-}
+_SNAPSHOT_TOO_OLD = 239
+_SNAPSHOT_UNAVAILABLE = 246
+_PAUSES_SECONDS = (0, 0.25, 1, 2)
 
 
 def write_backup(database: Database, path: Path) -> int:
     """Write every document to `path`, and return how many.
 
-    All are read at one instant, so a server may be running.
+    All are read at one instant, so a server may be running. An instant that MongoDB cannot serve is given
+    up for a later one.
     """
+    for pause in _PAUSES_SECONDS:
+        time.sleep(pause)
+        try:
+            return _write_snapshot(database, path)
+        except OperationFailure as error:
+            if error.code == _SNAPSHOT_TOO_OLD:
+                raise SetupError(
+                    "The backup took longer than MongoDB keeps a snapshot, so no file was written. Raise "
+                    "MongoDB's minSnapshotHistoryWindowInSeconds (300 by default), or use its own backups."
+                ) from None
+            if error.code != _SNAPSHOT_UNAVAILABLE:
+                raise
+    raise SetupError(
+        f"MongoDB had no snapshot to give in {len(_PAUSES_SECONDS)} tries, so no file was written. It has "
+        "just started, or collections or indexes are being made. Run the backup again."
+    )
+
+
+def _write_snapshot(database: Database, path: Path) -> int:
     source = database.handle.delegate
     count = 0
-    try:
-        with (
-            private_file(path) as file,
-            gzip.GzipFile(path.name, fileobj=file, mode="wb", compresslevel=3) as packed,
-            source.client.start_session(snapshot=True) as session,
-        ):
-            version = source.meta.find_one({"_id": "format"}, session=session)["version"]
-            packed.write(bson.encode({"is": _MAGIC, "format": version}))
-            for name in sorted(source.list_collection_names(filter={"name": {"$regex": r"^(?!system\.)"}})):
-                for document in source[name].find(session=session):
-                    packed.write(bson.encode({"in": name, "document": document}))
-                    count += 1
-    except OperationFailure as error:
-        if error.code not in _SNAPSHOT_FAULTS:
-            raise
-        raise SetupError(_SNAPSHOT_FAULTS[error.code]) from None
+    with (
+        private_file(path) as file,
+        gzip.GzipFile(path.name, fileobj=file, mode="wb", compresslevel=3) as packed,
+        source.client.start_session(snapshot=True) as session,
+    ):
+        version = source.meta.find_one({"_id": "format"}, session=session)["version"]
+        packed.write(bson.encode({"is": _MAGIC, "format": version}))
+        for name in sorted(source.list_collection_names(filter={"name": {"$regex": r"^(?!system\.)"}})):
+            for document in source[name].find(session=session):
+                packed.write(bson.encode({"in": name, "document": document}))
+                count += 1
     return count
 
 

@@ -1,3 +1,4 @@
+import gzip
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -59,6 +60,20 @@ def test_a_backup_that_outlives_its_snapshot_says_so(secured, database_name, tmp
     assert backup.result().returncode == 1
     assert "minSnapshotHistoryWindowInSeconds" in backup.result().stderr
     assert [path.name for path in tmp_path.iterdir()] == ["gate"]
+
+
+def test_a_backup_whose_snapshot_is_refused_starts_again_a_few_times(secured, database_name, tmp_path):
+    url = secured.add_user(database_name)
+    create_organization("--mongo-url", url, cwd=tmp_path)
+    unavailable = {"failCommands": ["find"], "namespace": f"{database_name}.{KEYS}", "errorCode": 246}
+    with secured.failing("failCommand", **unavailable):
+        assert "no snapshot" in run_cli("backup", "none", "--mongo-url", url, cwd=tmp_path).stderr
+    assert not list(tmp_path.iterdir())
+    with secured.failing("failCommand", {"times": 2}, **unavailable):
+        run_cli("backup", "retried", "--mongo-url", url, cwd=tmp_path, check=True)
+    run_cli("backup", "plain", "--mongo-url", url, cwd=tmp_path, check=True)
+    retried, plain = (gzip.decompress((tmp_path / name).read_bytes()) for name in ("retried", "plain"))
+    assert retried == plain
 
 
 def test_a_restore_builds_the_indexes(empty_mongo_url, tmp_path):
