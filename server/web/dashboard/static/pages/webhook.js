@@ -53,10 +53,9 @@ const details = (webhook) =>
 export function webhookPage({ id, signal }) {
   let shown;
   const find = async () => (await call("webhooks.list")).find((each) => each.id === id);
-  // A redraw would close a menu and move the focus, so it waits for news.
+  // A redraw would move the focus, so it waits for news.
   const refresh = async () => {
-    const isStale = JSON.stringify(await find()) !== shown;
-    if (isStale && !document.querySelector(":popover-open")) await view.reload();
+    if (JSON.stringify(await find()) !== shown) await view.reload();
     await deliveries.refresh();
   };
   const changed = () => refresh().catch(() => null);

@@ -27,6 +27,15 @@ const skeleton = () =>
     [1, 2, 3, 4].map(() => h("div")),
   );
 
+/** A redraw would take an open menu from under the pointer. */
+async function menuClosed(view) {
+  const menu = view.querySelector(":popover-open");
+  if (!menu) return;
+  view.ariaBusy = null;
+  await new Promise((resolve) => menu.addEventListener("toggle", resolve, { once: true }));
+  await menuClosed(view);
+}
+
 /** Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins. */
 export function loaded(load, render) {
   const view = h("div.loaded", skeleton());
@@ -37,6 +46,7 @@ export function loaded(load, render) {
     let content;
     try {
       const data = await load();
+      await menuClosed(view);
       if (turn === latest) content = render(data);
     } catch (error) {
       content = errorState(error, view.reload);
