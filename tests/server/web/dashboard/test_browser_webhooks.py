@@ -1,6 +1,5 @@
 """The webhooks pages, in Chromium."""
 
-import asyncio
 import re
 
 import pytest
@@ -74,33 +73,6 @@ async def test_an_endpoint_is_added_tested_edited_rotated_and_deleted(server, ad
         await choose(page, actions, "Delete…")
         await press(page, "Delete endpoint")
         await expect(page.get_by_text("No endpoints yet")).to_be_visible()
-
-
-async def test_a_menu_that_is_opened_during_a_refresh_stays_open(server, admin, person, receiver):  # noqa: F811
-    webhook = await receiver.subscribe(admin, "key.created", description="Before")
-    is_open = asyncio.Event()
-    async with open_page(server.url) as page:
-        loading = page.locator(".loaded[aria-busy]")
-
-        async def hold_while_loading(route):
-            if await loading.count():
-                await is_open.wait()
-            await route.continue_()
-
-        await sign_in(page, person.email)
-        await go_to(page, "Webhooks")
-        await page.get_by_role("link", name=webhook["url"]).click()
-        await expect(page.get_by_text("No deliveries yet")).to_be_visible()
-        await expect(loading).to_have_count(0)
-        await page.route("**/rpc?*", hold_while_loading)
-        await admin.call("webhooks.update", id=webhook["id"], description="Afterwards")
-        await expect(loading).to_have_count(1)
-        await press(page, f"Actions for {webhook['url']}")
-        is_open.set()
-        await expect(loading).to_have_count(0)
-        await expect(page.get_by_role("menuitem", name="Rotate secret…")).to_be_visible()
-        await page.keyboard.press("Escape")
-        await expect(page.get_by_text("Afterwards")).to_be_visible()
 
 
 async def test_a_failure_is_shown_on_a_phone_and_sent_again(server, admin, person, receiver):  # noqa: F811

@@ -55,7 +55,7 @@ export function webhookPage({ id, signal }) {
   const find = async () => (await call("webhooks.list")).find((each) => each.id === id);
   // A redraw would move the focus, so it waits for news.
   const refresh = async () => {
-    if (JSON.stringify(await find()) !== shown) await view.reload();
+    if (JSON.stringify(await find()) !== shown) await view.refresh();
     await deliveries.refresh();
   };
   const changed = () => refresh().catch(() => null);

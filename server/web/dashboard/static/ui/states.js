@@ -27,35 +27,32 @@ const skeleton = () =>
     [1, 2, 3, 4].map(() => h("div")),
   );
 
-/** A redraw would take an open menu from under the pointer. */
-async function menuClosed(view) {
-  const menu = view.querySelector(":popover-open");
-  if (!menu) return;
-  view.ariaBusy = null;
-  await new Promise((resolve) => menu.addEventListener("toggle", resolve, { once: true }));
-  await menuClosed(view);
-}
-
-/** Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins. */
+/**
+ * Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins.
+ * `refresh()` is for polling: it draws nothing while a menu is open, since that would close the menu.
+ */
 export function loaded(load, render) {
   const view = h("div.loaded", skeleton());
   let latest = 0;
-  view.reload = async () => {
+  const draw = async (isHeld) => {
     const turn = ++latest;
     view.ariaBusy = "true";
     let content;
     try {
       const data = await load();
-      await menuClosed(view);
-      if (turn === latest) content = render(data);
+      if (turn === latest && !isHeld()) content = render(data);
     } catch (error) {
       content = errorState(error, view.reload);
     }
     if (turn !== latest) return;
+    view.ariaBusy = null;
+    if (isHeld()) return;
     const hadFocus = view.contains(document.activeElement);
-    fill(view, content).ariaBusy = null;
+    fill(view, content);
     if (hadFocus) view.focus({ preventScroll: true });
   };
+  view.reload = () => draw(() => false);
+  view.refresh = () => draw(() => view.querySelector(":popover-open"));
   view.tabIndex = -1;
   view.reload();
   return view;
