@@ -63,7 +63,8 @@ class UsageRecorder:
 
     async def totals(self, key_ids: Sequence[str], organization_id: str = "") -> dict[str, KeyUsage]:
         """What is stored, with what this process has yet to write. A key that was never used is missing."""
-        return await self._reads.get(tuple(key_ids), organization_id) or {}
+        # A copy, since all who ask for the same keys get one answer.
+        return dict(await self._reads.get(tuple(key_ids), organization_id) or {})
 
     async def _read(self, asked: list[_KeyIds]) -> dict[_KeyIds, dict[str, KeyUsage]]:
         """One query for all who wait, since it must not overlap a write, and so has to queue."""
