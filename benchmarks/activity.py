@@ -17,7 +17,7 @@ from server.auth.records import KEYS
 from server.store.ids import new_id, now
 from server.usage.rollups import roll_up
 from server.usage.store import USAGE
-from tenantrpc.operating import on_database
+from tenantrpc.cli.common.database import on_database
 
 _KEYS = 10_000
 _DAYS = 90

@@ -19,7 +19,7 @@ from server.services.change import Change, make_command_change
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.store.database import Database
 from server.store.ids import new_id, now
-from tenantrpc.operating import on_database
+from tenantrpc.cli.common.database import on_database
 
 _KEYS, _KEYS_A_CHANGE, _ROUNDS = 10_000, 500, 9
 _PASSWORD = "a password for one run"

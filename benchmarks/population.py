@@ -18,8 +18,8 @@ from benchmarks.checkouts import Checkout
 from server.auth import key_format
 from server.auth.hashing import KEY_HASHER
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, PLANS, MemberRecord, PlanRecord, StoredLimits
+from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import Document
-from server.store.embedded import EmbeddedDatabase
 from server.store.ids import new_id
 
 _OUT_OF_REACH = 10**9

@@ -11,9 +11,9 @@ from pymongo import MongoClient
 
 from benchmarks import stage
 from benchmarks.records_app import TICKETS
-from server.store.declarations import OWN_RECORDS
+from server.records.declarations import OWN_RECORDS
 from server.store.ids import new_id
-from server.store.index_builds import BlockingCollection, stored_indexes
+from server.store.indexes.builds import BlockingCollection, stored_indexes
 
 _SIZES = (100, 100_000)
 

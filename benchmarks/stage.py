@@ -24,10 +24,10 @@ from server.auth.records import KeyRecord
 from server.services.change import Change, make_command_change
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.operator import tenants
+from server.store.connect.mongod import find_binary
 from server.store.database import Database
 from server.store.ids import new_id
-from server.store.mongod import find_binary
-from tenantrpc.operating import on_database
+from tenantrpc.cli.common.database import on_database
 
 HERE = Path(__file__).parent
 _KEYS_AN_ORGANIZATION = 2500

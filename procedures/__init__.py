@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 
-from server.rpc.router import routers_in
+from server.rpc.declare.router import routers_in
 
 _FEATURES = {
     module.name: routers_in(importlib.import_module(f"{__name__}.{module.name}"))

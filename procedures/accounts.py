@@ -21,7 +21,7 @@ from schemas.accounts import (
     TotpEnrolment,
 )
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.services.accounts import (
     credentials,
     invites,

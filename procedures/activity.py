@@ -14,7 +14,7 @@ from schemas.activity import (
 )
 from schemas.base import Page
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.services.activity import reports, usage
 
 audit_router = Router("audit", metered=False, heavy=True)

@@ -1,7 +1,7 @@
 from schemas.auth import IssuedToken, TokenRequest
 from schemas.keys import Identity
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.services.keys import tokens
 
 auth = Router("auth")

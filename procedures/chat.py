@@ -28,7 +28,7 @@ from schemas.chat import (
 )
 from schemas.source_files import FileContents, UploadedFile
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.rpc.streams import StreamContext
 from server.services.chat import answering, messages, personas, sessions, sources
 from server.services.chat.files.reader import read_file

@@ -25,8 +25,8 @@ from schemas.keys import (
     VerifyRequest,
 )
 from server.rpc.context import Context
+from server.rpc.declare.router import Router
 from server.rpc.procedure import Slices
-from server.rpc.router import Router
 from server.services.activity import usage
 from server.services.keys import (
     bulk,

@@ -29,7 +29,7 @@ from schemas.operator import (
 )
 from server.auth.records import OrganizationRecord
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.services.change import make_change
 from server.services.operator import credits, deletion, keys, plans, portal, reports, tenants
 

@@ -13,7 +13,7 @@ from schemas.organizations import (
     Removed,
 )
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.services.accounts import invites
 from server.services.activity import allowance
 from server.services.keys import policy_change

@@ -2,7 +2,7 @@ from typing import Any
 
 from schemas.errors import ApiError
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 
 rpc = Router("rpc")
 

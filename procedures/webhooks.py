@@ -17,8 +17,8 @@ from schemas.webhooks import (
     WebhookUpdate,
 )
 from server.rpc.context import Context
+from server.rpc.declare.router import Router
 from server.rpc.middleware import CallNext
-from server.rpc.router import Router
 from server.services.webhooks import endpoints, history
 
 

@@ -15,9 +15,10 @@ from server.events.endpoints import EndpointCache
 from server.events.outbox import Outbox
 from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
+from server.records.store import open_own_storage
 from server.rpc.admission import Admission
 from server.rpc.api import Api
-from server.rpc.claims import open_claims
+from server.rpc.idempotency.records import open_claims
 from server.rpc.lifespan import open_state
 from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
@@ -32,10 +33,9 @@ from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
-from server.store.indexes import create_indexes
+from server.store.indexes.registry import create_indexes
+from server.store.indexes.retention import expire_after
 from server.store.migrations import migrate
-from server.store.own_store import open_own_storage
-from server.store.retention import expire_after
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
 from server.transports.export import Export

@@ -4,7 +4,7 @@ from typing import Any
 
 from server.store.database import Document
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 AUDIT = "audit"
 

@@ -7,12 +7,12 @@ from schemas.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from schemas.errors import ApiError, Reason
+    from server.records.declarations import Collection
+    from server.records.watch import RecordChange
     from server.rpc.app import App
     from server.rpc.context import Context
+    from server.rpc.declare.router import Router
     from server.rpc.middleware import CallNext
-    from server.rpc.router import Router
-    from server.store.declarations import Collection
-    from server.store.watch import RecordChange
     from tenantrpc import testing as testing
 
 __all__ = [
@@ -44,11 +44,11 @@ def __getattr__(name: str) -> Any:
 
             return CallNext
         case "Collection":
-            from server.store.declarations import Collection
+            from server.records.declarations import Collection
 
             return Collection
         case "RecordChange":
-            from server.store.watch import RecordChange
+            from server.records.watch import RecordChange
 
             return RecordChange
         case "Reason":
@@ -60,7 +60,7 @@ def __getattr__(name: str) -> Any:
 
             return Context
         case "Router":
-            from server.rpc.router import Router
+            from server.rpc.declare.router import Router
 
             return Router
         case "testing":

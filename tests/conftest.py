@@ -11,9 +11,9 @@ from hypothesis import HealthCheck, settings
 
 from server.app import open_runtime, prepare_database
 from server.settings import Settings
+from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import connect
-from server.store.embedded import EmbeddedDatabase
-from tenantrpc.registry import load_api, operator_api
+from tenantrpc.loader.registry import load_api, operator_api
 from tests.support.api import Client, ProductServer, Server
 from tests.support.processes import RedisProcess, ServerProcess
 

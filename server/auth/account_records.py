@@ -11,7 +11,7 @@ from typing import TypedDict
 
 from schemas.base import Role
 from server.auth.records import Record
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 ACCOUNTS = "accounts"
 # One document for each member who can sign in: the member's id, `organization_id` and `account_id`.

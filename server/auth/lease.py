@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 from schemas.errors import ApiError
 from server.store.change_log import ChangeLogReader
+from server.store.connect.mongo_faults import explain
 from server.store.database import Database, StoreError
-from server.store.mongo_faults import explain
 from server.tasks import Coalescer
 
 log = logging.getLogger(__name__)

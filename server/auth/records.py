@@ -11,7 +11,7 @@ from schemas.key_settings import Period, Strategy
 from schemas.limits import PlanLimits
 from server.store.database import Document
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 ORGANIZATIONS = "organizations"
 MEMBERS = "members"

@@ -14,7 +14,7 @@ from schemas.scopes import ALL
 from server.auth import key_format
 from server.auth.records import KeyRecord, Record
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 TOKENS = "tokens"
 

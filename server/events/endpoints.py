@@ -9,7 +9,7 @@ from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ID, Record
 from server.bounded import BoundedDict
 from server.store.database import Database, Session
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 WEBHOOKS = "webhooks"
 

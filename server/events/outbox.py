@@ -13,10 +13,10 @@ import orjson
 
 from server.events.endpoints import EndpointCache, WebhookRecord
 from server.events.event import Event
+from server.records.store import OwnStore
 from server.store.database import Document
 from server.store.ids import new_id
-from server.store.indexes import declare_index
-from server.store.own_store import OwnStore
+from server.store.indexes.registry import declare_index
 from server.store.tenant import Filter, TenantCollection
 
 OUTBOX = "webhook_outbox"

@@ -7,7 +7,7 @@ import orjson
 from server.events.endpoints import WebhookRecord
 from server.store.database import Document
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 RECHECKS = "webhook_rechecks"
 

@@ -19,7 +19,7 @@ from server.ratelimit.storage import Ledger, merge
 from server.ratelimit.windows import QUOTA_NAMES
 from server.store.bulk import Update, write_all
 from server.store.database import Database
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.tasks import Coalescer, repeating
 
 CHECKPOINTS = "checkpoints"

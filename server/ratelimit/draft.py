@@ -9,12 +9,12 @@ import orjson
 
 from server.bounded import BoundedDict
 from server.ratelimit import spending
+from server.ratelimit.backends.base import CLAIMED, MISSING, StoredLedger, Swap
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, has_balance
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, drop_lapsed
-from server.store.ledgers import CLAIMED, MISSING, StoredLedger, Swap
 
 # A balance never lapses, but the store need not keep it: its checkpoint brings it back.
 _LONGEST_KEPT_SECONDS = 800 * 86_400

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 
 import orjson
 
+from server.ratelimit.backends.mongo_ledgers import MongoLedgers
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.journal import CounterJournal
 from server.ratelimit.limiter import Limiter
@@ -15,7 +16,6 @@ from server.ratelimit.spending import Allowances, Operation
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import NEVER, Ledger
 from server.store.database import Database
-from server.store.mongo_ledgers import MongoLedgers
 from server.tasks import repeating
 
 _SAVE_SECONDS = 1

@@ -4,6 +4,9 @@ import contextlib
 import math
 from collections.abc import AsyncIterator, Callable
 
+from server.ratelimit.backends.base import LedgerStore
+from server.ratelimit.backends.mongo_ledgers import MongoLedgers
+from server.ratelimit.backends.redis_ledgers import connect_redis
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.journal import CounterJournal
 from server.ratelimit.limiter import Limiter
@@ -11,9 +14,6 @@ from server.ratelimit.local import LocalLimiter
 from server.ratelimit.shared import SharedLimiter
 from server.settings import Settings
 from server.store.database import Database
-from server.store.ledgers import LedgerStore
-from server.store.mongo_ledgers import MongoLedgers
-from server.store.redis_ledgers import connect_redis
 
 _CHECKPOINT_AGE_SECONDS = 1
 

@@ -22,6 +22,7 @@ from typing import Any
 from schemas.errors import ApiError
 from server.bounded import BoundedDict
 from server.ratelimit import spending
+from server.ratelimit.backends.base import CLAIMED, MISSING, LedgerStore, StoredLedger, Swap, version_of
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.draft import Draft, Step
 from server.ratelimit.limiter import Limiter
@@ -29,7 +30,6 @@ from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, merge
-from server.store.ledgers import CLAIMED, MISSING, LedgerStore, StoredLedger, Swap, version_of
 from server.tasks import detach, repeating
 
 log = logging.getLogger(__name__)

@@ -12,10 +12,10 @@ from server.auth.caller import Caller
 from server.auth.key_format import is_operator_key
 from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator, lacks_second_factor
+from server.fairness.slots import ANONYMOUS
 from server.rpc.meter import Meter
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
-from server.shares import ANONYMOUS
 
 # What usage, metrics and the log show in place of a procedure's name.
 UNKNOWN = "(unknown)"

@@ -9,11 +9,11 @@ from schemas.errors import invalid_field
 from schemas.redaction import excerpt
 from schemas.scopes import ALL, BUILT_IN_SCOPES, DEFAULT_SCOPES
 from server.auth.browser import BrowserRequest
-from server.rpc.api_schemas import ApiSchemas
+from server.records.declarations import Collection
 from server.rpc.app import App
-from server.rpc.openrpc import build_document
+from server.rpc.describe.api_schemas import ApiSchemas
+from server.rpc.describe.openrpc import build_document
 from server.rpc.procedure import Procedure
-from server.store.declarations import Collection
 
 Path = list[str | int]
 

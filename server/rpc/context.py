@@ -12,16 +12,16 @@ from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
 from server.events.event import from_app
-from server.rpc.claims import Claim
+from server.fairness.slots import Share
+from server.records.collection import M, OwnCollection
+from server.records.declarations import Collection
+from server.records.store import OwnStore
+from server.records.transactions import Transaction
+from server.rpc.idempotency.records import Claim
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
-from server.shares import Share
 from server.store.database import Session
-from server.store.declarations import Collection
-from server.store.own_data import M, OwnCollection
-from server.store.own_store import OwnStore
-from server.store.own_transactions import Transaction
 from server.store.tenant import Filter, TenantCollection
 
 

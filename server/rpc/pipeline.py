@@ -5,15 +5,15 @@ from typing import Any
 
 from schemas.errors import ApiError
 from schemas.redaction import excerpt
-from server.current_call import enter_call
+from server.fairness.slots import SLICE, patience
+from server.observability.current_call import enter_call
+from server.observability.tracing import RequestTrace, find_tracer
 from server.rpc.admission import UNKNOWN
 from server.rpc.context import Context
-from server.rpc.idempotency import run_once
 from server.rpc.procedure import Procedure, Slices
 from server.rpc.request_state import RequestState
+from server.rpc.run_once import run_once
 from server.rpc.runtime import Runtime
-from server.shares import SLICE, patience
-from server.tracing import RequestTrace, find_tracer
 
 Splice = Callable[[AsyncIterator[Sequence[Any]], str | None], Awaitable[Any]]
 """Encodes a list from its parts. The name is that of the result's field that holds it, if any."""

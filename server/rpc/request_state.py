@@ -14,16 +14,16 @@ from schemas.base import format_time
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
-from server.current_call import enter_call
+from server.fairness.slots import ANONYMOUS, Share, share_of
+from server.fairness.spool import Spool
+from server.observability.current_call import enter_call
+from server.observability.tracing import RequestTrace
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import NEVER
-from server.shares import ANONYMOUS, Share, share_of
-from server.spool import Spool
+from server.store.connect.mongo_faults import too_large
 from server.store.database import StoreError
 from server.store.ids import now
-from server.store.mongo_faults import too_large
-from server.tracing import RequestTrace
 
 log = logging.getLogger(__name__)
 

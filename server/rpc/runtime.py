@@ -10,12 +10,12 @@ from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
 from server.events.outbox import Outbox
 from server.ratelimit.limiter import Limiter
+from server.records.store import OwnStorage
 from server.rpc.admission import Admission
 from server.rpc.api import Api
-from server.rpc.claims import Claims
+from server.rpc.idempotency.records import Claims
 from server.settings import Settings
 from server.store.database import Database
-from server.store.own_store import OwnStorage
 from server.tasks import detach
 from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder

@@ -10,8 +10,8 @@ from motor.motor_asyncio import AsyncIOMotorClient
 from pymongo.errors import OperationFailure
 from pymongo.read_preferences import ReadPreference
 
-from server.store.mongo_faults import UNAUTHORIZED, explain
-from server.store.mongo_url import APP_NAME
+from server.store.connect.mongo_faults import UNAUTHORIZED, explain
+from server.store.connect.mongo_url import APP_NAME
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from pymongo.errors import OperationFailure
 
 from server.settings import SetupError
 from server.store.database import Database, Document
-from server.store.indexes import build_missing, indexed_collections
+from server.store.indexes.registry import build_missing, indexed_collections
 from server.store.migrations import RESTORING, Migration, format_version, require_known_format
 from server.store.private_file import private_file
 

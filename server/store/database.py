@@ -16,9 +16,9 @@ from pymongo.write_concern import WriteConcern
 
 from schemas.errors import ApiError
 from server.settings import SetupError
-from server.store import mongo_faults
 from server.store.abandoned import AbandonedTransactions
-from server.store.mongo_url import new_client, uses_tls
+from server.store.connect import mongo_faults
+from server.store.connect.mongo_url import new_client, uses_tls
 from server.tasks import detach
 
 Document = dict[str, Any]

@@ -14,7 +14,7 @@ from bson import Regex
 
 from server.store.database import Database, Document, Session
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 SCHEDULED_DELETIONS = "sweeps"
 

@@ -10,12 +10,12 @@ import bson
 from pymongo import DeleteOne, ReplaceOne, ReturnDocument
 
 from schemas.base import PageRequest
-from server.shares import SLICE, Share, share_of
+from server.fairness.slots import SLICE, Share, share_of
+from server.store.batching.common import Bounds, Wanted, rounds_of
+from server.store.batching.reads import FindRounds, GetRounds
+from server.store.batching.writes import InsertRounds
 from server.store.database import Collection, Document, Session
-from server.store.read_rounds import FindRounds, GetRounds
 from server.store.recent_records import RecentRecords
-from server.store.rounds import Bounds, Wanted, rounds_of
-from server.store.write_rounds import InsertRounds
 
 T = TypeVar("T")
 Filter = Mapping[str, Any]

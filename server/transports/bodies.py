@@ -9,10 +9,10 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from server import json_text
+from server.fairness.slots import patience
 from server.rpc.admission import Admission
 from server.rpc.request_state import RequestState
 from server.settings import Settings
-from server.shares import patience
 
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 

@@ -10,9 +10,9 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
 from schemas.errors import ApiError
+from server.fairness.slots import TINY_CHUNKS, share_of
 from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.settings import Settings
-from server.shares import TINY_CHUNKS, share_of
 from server.tasks import detach
 from server.transports.dispatcher import Dispatcher, Handler, report, url_too_long
 from server.transports.http import error_object, json_response

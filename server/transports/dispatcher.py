@@ -8,8 +8,8 @@ from typing import Protocol
 from aiohttp import web
 
 from schemas.errors import ApiError
-from server import logs
 from server.auth.addresses import parse_networks
+from server.observability import logs
 from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState, as_api_error
 from server.rpc.streams import Streams

@@ -9,7 +9,7 @@ from aiohttp import web
 from schemas.errors import ApiError
 from schemas.operator import TenantReference
 from server.rpc.context import Context
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from server.rpc.runtime import Runtime
 from server.rpc.streams import CLIENT_LEFT
 from server.services.change import make_change

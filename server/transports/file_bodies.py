@@ -12,11 +12,11 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from schemas.file_limit import FILE_TOO_LARGE, MAX_FILE_BYTES
+from server.fairness.slots import patience
 from server.rpc.pipeline import Pipeline
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.settings import Settings
-from server.shares import patience
 from server.transports.bodies import CONTINUE
 
 _ENVELOPE_BYTES = 4096

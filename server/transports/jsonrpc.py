@@ -10,11 +10,11 @@ from aiohttp import web
 from schemas.errors import ApiError
 from schemas.validation import has_lone_surrogate
 from server import json_text
+from server.fairness.spool import Piece
 from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState
 from server.rpc.streams import Streams
 from server.settings import Settings
-from server.spool import Piece
 from server.transports import replies
 from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_wrapping

@@ -6,13 +6,13 @@ from typing import Any
 
 from schemas.errors import ApiError, invalid_field
 from schemas.redaction import excerpt, redact
+from server.fairness.slots import SLICE
+from server.fairness.spool import MEMORY_BYTES, Piece
 from server.json_text import dumps
 from server.rpc.admission import UNKNOWN, may_call
+from server.rpc.describe.tools import Tool, build_tools, why_no_tool
 from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState
-from server.rpc.tools import Tool, build_tools, why_no_tool
-from server.shares import SLICE
-from server.spool import MEMORY_BYTES, Piece
 from server.transports import replies
 from server.transports.mcp_messages import HANDSHAKE_REVISIONS, REVISIONS, Message
 

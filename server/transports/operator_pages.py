@@ -8,7 +8,7 @@ from time import monotonic
 from aiohttp import web
 
 from server.auth.lease import LEASE_SECONDS
-from server.rpc.openrpc import render
+from server.rpc.describe.openrpc import render
 from server.rpc.runtime import Runtime
 from server.services.operator import keys
 from server.tasks import detach

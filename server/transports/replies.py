@@ -10,9 +10,9 @@ from aiohttp.abc import AbstractStreamWriter
 from aiohttp.helpers import rfc822_formatted_time
 from aiohttp.http import SERVER_SOFTWARE
 
+from server.fairness.spool import MEMORY_BYTES, Piece, Spool
 from server.json_text import Spliced, dumps
 from server.rpc.request_state import RequestState
-from server.spool import MEMORY_BYTES, Piece, Spool
 from server.transports import superjson
 
 _JSON = "application/json"

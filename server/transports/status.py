@@ -11,8 +11,8 @@ from schemas.errors import ApiError
 from server.auth.lease import CacheLease
 from server.ratelimit.limiter import Limiter
 from server.rpc.api import Api
-from server.rpc.openapi import build_openapi
-from server.rpc.openrpc import render
+from server.rpc.describe.openapi import build_openapi
+from server.rpc.describe.openrpc import render
 from server.settings import Settings
 from server.transports.http import json_response
 
@@ -35,7 +35,7 @@ def status_routes(api: Api, lease: CacheLease, limiter: Limiter, settings: Setti
         web.get("/healthz", alive),
         web.get("/readyz", ready),
         _document_route("/openrpc.json", lambda: api.document),
-        _document_route("/openapi.json", lambda: build_openapi(api)),
+        _document_route("/openapi.json", lambda: build_openapi(api.document, api.schemas)),
     ]
 
 

@@ -9,13 +9,13 @@ from urllib.parse import unquote_to_bytes
 from aiohttp import web
 
 from schemas.errors import ApiError
+from server.fairness.spool import Piece
 from server.rpc.context import Context
 from server.rpc.pipeline import Pipeline
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.rpc.streams import Streams
 from server.settings import Settings
-from server.spool import Piece
 from server.transports import replies, sse, superjson
 from server.transports.bodies import BodyReader
 from server.transports.client_habits import without_direction

@@ -13,7 +13,7 @@ import orjson
 
 from server.store.bulk import Update, write_once
 from server.store.database import Database
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.tasks import detach, repeating
 from server.usage.tally import HOUR, TOKEN_SUMS
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from server.store.database import Database, Document
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.tasks import repeating
 
 FAILURES = "key_failures"

@@ -12,7 +12,7 @@ from typing import Literal
 
 from server.store.database import Database, Document, DuplicateError
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.tasks import repeating
 from server.usage.store import ROLLUPS, USAGE

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from server.audit import AUDIT, audit_event
 from server.store.bulk import Update, write_once
 from server.store.database import Database, Document
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.usage.failures import FAILURES, KEPT_FOR_EACH_REASON, Failure
 from server.usage.tally import DAY, TOKEN_SUMS, Tally
 

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.common.options import setting_options
 
 
 @click.command()
@@ -17,7 +17,7 @@ def backup(file: Path, **where: Any) -> None:
     from server.store.backup import write_backup
     from server.store.database import Database
     from server.store.migrations import stored_version
-    from tenantrpc.operating import on_database
+    from tenantrpc.cli.common.database import on_database
 
     async def write(database: Database) -> int:
         # An older format is saved as it is, since a backup is what one makes before an upgrade.
@@ -37,7 +37,7 @@ def restore(file: Path, **where: Any) -> None:
 
     from server.migrations import MIGRATIONS
     from server.store.backup import restore_backup
-    from tenantrpc.operating import on_database
+    from tenantrpc.cli.common.database import on_database
 
     count = on_database(
         lambda database: asyncio.to_thread(restore_backup, database, file, MIGRATIONS),

@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
-from tenantrpc.cli.failures import Failure
-from tenantrpc.cli.remote import CONNECTION_HELP, complete_method, connect
-from tenantrpc.cli.text import decode, json_text, undecoded_at
-from tenantrpc.cli.values import Parsed
+from tenantrpc.cli.common.failures import Failure
+from tenantrpc.cli.common.remote import CONNECTION_HELP, complete_method, connect
+from tenantrpc.cli.common.text import decode, json_text, undecoded_at
+from tenantrpc.cli.common.values import Parsed
 
 
 def _parse_json(text: str) -> Any:

@@ -8,18 +8,18 @@ from schemas.version import VERSION
 from server.settings import SetupError
 from tenantrpc.cli.backup import backup, restore
 from tenantrpc.cli.call import call
+from tenantrpc.cli.common.env_file import load_env_file
 from tenantrpc.cli.completion import completion
-from tenantrpc.cli.credits import credits
-from tenantrpc.cli.env_file import load_env_file
-from tenantrpc.cli.keys import keys
+from tenantrpc.cli.keys.commands import keys
 from tenantrpc.cli.openrpc import openapi, openrpc
-from tenantrpc.cli.operator_keys import operator_keys
-from tenantrpc.cli.orgs import orgs
-from tenantrpc.cli.plans import plans
+from tenantrpc.cli.operator.credits import credits
+from tenantrpc.cli.operator.operator_keys import operator_keys
+from tenantrpc.cli.operator.orgs import orgs
+from tenantrpc.cli.operator.plans import plans
+from tenantrpc.cli.operator.usage import usage
 from tenantrpc.cli.sdk import sdk
 from tenantrpc.cli.serve import serve
 from tenantrpc.cli.sources import sources
-from tenantrpc.cli.usage import usage
 
 
 @click.group(

@@ -1,6 +1,6 @@
 import click
 
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.common.options import setting_options
 
 
 @click.command()
@@ -17,8 +17,9 @@ def openrpc(operator: bool, procedures: str | None) -> None:
 @setting_options("procedures")
 def openapi(procedures: str | None) -> None:
     """Print the API's OpenAPI document."""
-    from server.rpc.openapi import build_openapi
-    from server.rpc.openrpc import render
-    from tenantrpc.registry import load_api
+    from server.rpc.describe.openapi import build_openapi
+    from server.rpc.describe.openrpc import render
+    from tenantrpc.loader.registry import load_api
 
-    click.echo(render(build_openapi(load_api(procedures))).encode(), nl=False)
+    api = load_api(procedures)
+    click.echo(render(build_openapi(api.document, api.schemas)).encode(), nl=False)

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from tenantrpc.cli.options import refuse_procedures_with, setting_options
+from tenantrpc.cli.common.options import refuse_procedures_with, setting_options
 
 
 @click.group()

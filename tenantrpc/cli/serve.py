@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from server.settings import Settings
-from tenantrpc.cli.options import setting_options
+from tenantrpc.cli.common.options import setting_options
 
 
 @click.command()
@@ -13,8 +13,8 @@ def serve(**settings: Any) -> None:
 
     Every flag is also a variable: --mongo-url is TENANTRPC_MONGO_URL. A .env file is read too.
     """
-    from tenantrpc import serving
-    from tenantrpc.stopping import exiting_promptly
+    from tenantrpc.serve import serving
+    from tenantrpc.serve.stopping import exiting_promptly
 
     with exiting_promptly():
         serving.serve(Settings(**settings))

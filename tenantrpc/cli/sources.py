@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from schemas.file_limit import FILE_TOO_LARGE, MAX_FILE_BYTES
-from tenantrpc.cli.failures import Failure
-from tenantrpc.cli.options import json_option
-from tenantrpc.cli.remote import CONNECTION_HELP, connect, tell
-from tenantrpc.cli.text import json_text, printable, table
+from tenantrpc.cli.common.failures import Failure
+from tenantrpc.cli.common.options import json_option
+from tenantrpc.cli.common.remote import CONNECTION_HELP, connect, tell
+from tenantrpc.cli.common.text import json_text, printable, table
 
 if TYPE_CHECKING:
-    from tenantrpc.cli.client import Client
+    from tenantrpc.cli.common.client import Client
 
 Source = dict[str, Any]
 

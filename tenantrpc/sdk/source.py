@@ -16,8 +16,8 @@ _TIMEOUT_SECONDS = 30
 
 def own_text(procedures: str | None, *, for_operator: bool = False) -> str:
     """The document as a server would send it."""
-    from server.rpc.openrpc import render
-    from tenantrpc.registry import load_api, operator_api
+    from server.rpc.describe.openrpc import render
+    from tenantrpc.loader.registry import load_api, operator_api
 
     api = load_api(procedures)
     return render((operator_api(api.app) if for_operator else api).document)

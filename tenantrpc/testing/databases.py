@@ -12,8 +12,8 @@ from collections.abc import AsyncIterator
 from concurrent.futures import Future
 from pathlib import Path
 
+from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import Database, connect
-from server.store.embedded import EmbeddedDatabase
 
 
 class _Mongod:

@@ -14,10 +14,10 @@ from server.rpc.api import Api
 from server.rpc.procedure import Procedure
 from server.services.operator import keys as operator_keys
 from server.settings import Settings
-from tenantrpc.listening import listen, local_url
-from tenantrpc.process import answering
-from tenantrpc.registry import load_api, operator_api
-from tenantrpc.stopping import run_loop
+from tenantrpc.loader.registry import load_api, operator_api
+from tenantrpc.serve.listening import listen, local_url
+from tenantrpc.serve.process import answering
+from tenantrpc.serve.stopping import run_loop
 from tenantrpc.testing.clients import BUILT_IN, Server
 from tenantrpc.testing.databases import empty_database
 

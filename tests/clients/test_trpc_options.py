@@ -3,7 +3,7 @@
 import pytest
 from pydantic import BaseModel
 
-from server.rpc.router import Router, collect
+from server.rpc.declare.router import Router, collect
 from server.services.chat import answering
 from tenantrpc import Context
 from tests.support.chat import new_chat

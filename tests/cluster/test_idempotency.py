@@ -6,7 +6,7 @@ import uuid
 import aiohttp
 import pytest
 
-from server.rpc.claims import CLAIMS
+from server.rpc.idempotency.records import CLAIMS
 from server.store.database import connect
 from server.store.ids import now
 from tests.support import payments

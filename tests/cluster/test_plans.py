@@ -8,8 +8,8 @@ from collections import Counter
 import pytest
 from redis import Redis
 
+from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import connect
-from server.store.embedded import EmbeddedDatabase
 from tests.support import metered
 from tests.support.api import new_operator
 from tests.support.processes import RedisProcess, ServerProcess

@@ -3,8 +3,8 @@
 import jsonschema
 import pytest
 
-from server.rpc.openrpc import build_document
-from tenantrpc.registry import load_procedures
+from server.rpc.describe.openrpc import build_document
+from tenantrpc.loader.registry import load_procedures
 from tests.support.api import rpc
 from tests.support.streams import subscribe
 

@@ -7,8 +7,8 @@ import jsonschema
 import pytest
 
 from server.auth import key_format
-from server.rpc.openrpc import build_document
-from tenantrpc.registry import OPERATOR_PROCEDURES, load_procedures
+from server.rpc.describe.openrpc import build_document
+from tenantrpc.loader.registry import OPERATOR_PROCEDURES, load_procedures
 from tests.support.api import rpc
 from tests.support.people import join
 

@@ -1,4 +1,4 @@
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 
 
 def test_the_procedures_that_need_no_caller_are_a_known_few():

@@ -9,9 +9,9 @@ import hashlib
 import io
 import json
 
-from tenantrpc.cli.key_file.keys import KeyReader
-from tenantrpc.cli.key_file.options import Options
-from tenantrpc.cli.key_file.rows import BadFile, read_rows
+from tenantrpc.cli.keys.key_file.keys import KeyReader
+from tenantrpc.cli.keys.key_file.options import Options
+from tenantrpc.cli.keys.key_file.rows import BadFile, read_rows
 
 PAST, FUTURE = "2020-03-04 05:06:07.089", "2099-03-04 05:06:07"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from server.rpc.router import collect
+from server.rpc.declare.router import collect
 from tenantrpc import Context, Router
 from tests.support.streams import subscribe
 from tests.support.waiting import eventually

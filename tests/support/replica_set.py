@@ -7,7 +7,7 @@ import subprocess
 from pymongo import MongoClient
 from pymongo.errors import PyMongoError
 
-from server.store.mongod import find_binary
+from server.store.connect.mongod import find_binary
 from tests.support.processes import free_port, is_listening, wait_for
 
 PASSWORD = "hunter2"

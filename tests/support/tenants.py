@@ -4,12 +4,12 @@ import asyncio
 import json
 from functools import partial
 
+from server.records.store import OwnStore
 from server.services.operator.holdings import NO_TENANTS_DATA
 from server.store.backup import restore_backup
 from server.store.database import connect
 from server.store.deletions import SECONDS_BETWEEN_PASSES
 from server.store.ids import new_id, now
-from server.store.own_store import OwnStore
 from server.usage.rollups import roll_up
 from tests.releases.released import RELEASES
 from tests.support.api import Client

@@ -15,8 +15,8 @@ from argon2 import PasswordHasher
 
 from schemas.errors import ApiError
 from server.auth.throttles import network_of
+from server.fairness.slots import ANONYMOUS
 from server.rpc.context import Context
-from server.shares import ANONYMOUS
 from server.store.database import Database
 
 # Accounts are found by their hash, so these numbers are part of the stored format.

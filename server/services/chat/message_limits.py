@@ -10,7 +10,7 @@ from schemas.errors import ApiError
 from server.ratelimit.windows import period_around
 from server.rpc.context import Context
 from server.store.database import Document, Session
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
 MESSAGE_COUNTS = "message_counts"

@@ -14,7 +14,7 @@ from server.services.chat.prompt import HISTORY_MESSAGES
 from server.services.chat.sessions import belonging_to
 from server.store.database import Document, Session
 from server.store.ids import first_id_at, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection, with_id
 
 _TICK = timedelta(milliseconds=1)

@@ -19,11 +19,11 @@ from server.services.chat.cascade import (
     row_lock,
 )
 from server.services.keys.lifecycle import revoke_ahead, revoke_all
+from server.store.batching.writes import TOUCH
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection, with_id
-from server.store.write_rounds import TOUCH
 
 T = TypeVar("T")
 

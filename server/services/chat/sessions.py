@@ -13,11 +13,11 @@ from server.services.chat.cascade import (
     finish_deletions,
     run_serialized,
 )
+from server.store.batching.writes import TOUCH
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection, with_id
-from server.store.write_rounds import TOUCH
 
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "_id")
 declare_index(CHAT_SESSIONS, "organization_id", "environment", "persona_id", "_id")

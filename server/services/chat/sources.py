@@ -9,7 +9,7 @@ from server.services.chat import passages, personas
 from server.services.chat.cascade import PASSAGES, SOURCES
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection, with_id
 
 BEST_PASSAGES = 4

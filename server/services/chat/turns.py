@@ -26,7 +26,7 @@ from server.services.chat.message_limits import (
 )
 from server.store.database import Document, Session
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
 LEASE_SECONDS = 15

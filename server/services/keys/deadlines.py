@@ -9,7 +9,7 @@ from server.auth.directory import Directory
 from server.auth.key_ends import NOTICE, expiry_of, policy_end, rotate_by
 from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord, PolicyStep
 from server.store.database import Database, Document
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
 Cause = Literal["expiry", "rotation"]

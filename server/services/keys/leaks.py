@@ -15,7 +15,7 @@ from server.services.change import Change, make_change_in
 from server.services.keys.lifecycle import mark_revoked, save_key, store_pending
 from server.services.keys.rotation import without_previous
 from server.services.keys.staging import staged_keys
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 _REPORTER: dict[str, str | None] = {"type": "reporter", "id": None, "name": "Leak report"}
 # Longer than it takes to end a secret on every server, so that a reply comes no sooner when there was none.

@@ -14,13 +14,13 @@ import orjson
 
 from schemas.errors import ApiError
 from server.auth.records import KeyRecord
+from server.fairness.slots import SLICE, patience
 from server.rpc.context import Context
 from server.services.change import Author, Change
-from server.shares import SLICE, patience
 from server.store.database import Database, Document
 from server.store.deletions import remove_batch
 from server.store.ids import first_id_at, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
 STAGED_KEYS = "staged_keys"

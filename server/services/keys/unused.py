@@ -17,7 +17,7 @@ from server.services.keys.deadlines import secret_ended_by
 from server.services.keys.views import disable_at
 from server.store.database import Database, Document
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.tasks import repeating
 from server.usage.recorder import UsageRecorder

@@ -16,7 +16,7 @@ from server.ratelimit.limiter import Limiter
 from server.services.change import Change
 from server.store.database import Database
 from server.store.ids import new_id, now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 CREDIT_GRANTS = "credit_grants"
 

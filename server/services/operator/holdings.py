@@ -13,20 +13,20 @@ from server.auth.tokens import TOKENS
 from server.events.endpoints import WEBHOOKS
 from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
+from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.ratelimit.checkpoints import CHECKPOINTS
-from server.rpc.claims import CLAIMS
+from server.records.declarations import OWN_RECORDS
+from server.records.store import OWN_NUMBERS
+from server.records.transactions import OWN_LOCKS
+from server.rpc.idempotency.records import CLAIMS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.keys.staging import IMPORTS, STAGED_KEYS
 from server.services.operator.credits import CREDIT_GRANTS
 from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.notices import NOTICES
-from server.store.declarations import OWN_RECORDS
 from server.store.deletions import SCHEDULED_DELETIONS
-from server.store.indexes import declare_index
-from server.store.mongo_ledgers import COUNTERS
-from server.store.own_store import OWN_NUMBERS
-from server.store.own_transactions import OWN_LOCKS
+from server.store.indexes.registry import declare_index
 from server.usage.billing import BILLING
 from server.usage.failures import FAILURES
 from server.usage.store import KEY_USAGE, PARKED_USAGE, ROLLUPS, USAGE

@@ -10,7 +10,7 @@ from server.auth.records import ORGANIZATIONS, PLANS, PlanRecord, plan_limits
 from server.rpc.api import Api
 from server.services.change import Change
 from server.store.database import Database
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 declare_index(ORGANIZATIONS, "plan_id", "_id")
 

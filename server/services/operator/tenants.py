@@ -18,7 +18,7 @@ from server.services.operator.access import AdminKey, add_admin_key
 from server.services.organizations.settings import change_settings
 from server.store.database import Database, Document
 from server.store.ids import new_id
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
 declare_index(ORGANIZATIONS, "external_id", unique=True, partialFilterExpression={"external_id": {"$gt": ""}})

@@ -14,9 +14,9 @@ from server.events.endpoints import WEBHOOKS
 from server.events.event import Event
 from server.events.outbox import Outbox
 from server.events.rechecks import RECHECKS
+from server.fairness.slots import SLICE
 from server.services.keys.deadlines import Deadline, deadlines_between, deadlines_of, secret_ended_by
 from server.services.webhooks.notices import Notice, send_once
-from server.shares import SLICE
 from server.store.bulk import Update, write_all
 from server.store.database import Database, Document
 from server.store.ids import now

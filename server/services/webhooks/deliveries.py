@@ -16,13 +16,13 @@ from schemas.webhooks import DeliveryState
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WEBHOOKS, read_endpoints
 from server.events.outbox import OUTBOX, entries_of
+from server.fairness.slots import share_of
 from server.services.webhooks.sender import TIMEOUT_SECONDS, Outcome
-from server.shares import share_of
 from server.store.bulk import Update, write_all
 from server.store.database import Database, Document, Session
 from server.store.deletions import remove_batch, schedule_sweep
 from server.store.ids import now
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from server.events.endpoints import WebhookRecord
 from server.events.event import Event
 from server.events.outbox import Outbox, enqueue
-from server.shares import share_of
+from server.fairness.slots import share_of
 from server.store.database import Database, Session
-from server.store.indexes import declare_index
+from server.store.indexes.registry import declare_index
 from server.store.tenant import Filter, TenantCollection
 
 NOTICES = "webhook_notices"

@@ -7,11 +7,11 @@ from schemas.redaction import redact
 from server.auth import key_format
 from server.auth.tokens import TOKENS, new_token
 from server.ratelimit.windows import Window
-from server.rpc.router import collect
+from server.rpc.declare.router import collect
 from server.services.keys import tokens
 from server.store.ids import now
 from tenantrpc import Context, Router
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 from tests.support import payments
 from tests.support.people import BEHIND_PROXY, join
 from tests.support.streams import subscribe

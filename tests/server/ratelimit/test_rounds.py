@@ -5,13 +5,13 @@ import math
 
 import pytest
 
+from server.ratelimit.backends.mongo_ledgers import MongoLedgers
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.local import LocalLimiter
 from server.ratelimit.shared import SharedLimiter
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Credits, Window
 from server.store.database import connect
-from server.store.mongo_ledgers import MongoLedgers
 
 HOURLY = [Window(1000, 3600, "fixed-window", None)]
 

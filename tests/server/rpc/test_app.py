@@ -4,7 +4,7 @@ import json
 import pytest
 
 from server.settings import SetupError
-from tenantrpc.registry import load_api
+from tenantrpc.loader.registry import load_api
 from tests.support import shop
 from tests.support.node import run_node
 from tests.support.people import BEHIND_PROXY, join, visitor

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from server.auth.tokens import TOKENS
 from server.ratelimit.windows import Window
-from server.rpc import idempotency
-from server.rpc.claims import CLAIMS
-from server.rpc.sealing import Seal
+from server.rpc import run_once
+from server.rpc.idempotency.encryption import Seal
+from server.rpc.idempotency.records import CLAIMS
 from tests.support import payments
 from tests.support.api import rpc
 from tests.support.people import BEHIND_PROXY, join
@@ -202,7 +202,7 @@ async def test_a_repeat_is_free_even_after_the_last_credit(operator):
 
 
 async def test_a_flood_of_repeats_meets_the_keys_limits(admin, clock, monkeypatch):
-    monkeypatch.setattr(idempotency, "_FREE_REPEATS", (Window(3, 60, "fixed-window", None),))
+    monkeypatch.setattr(run_once, "_FREE_REPEATS", (Window(3, 60, "fixed-window", None),))
     once, key = new_key(), await admin.new_key(rateLimitMax=2)
     outcomes = [await key.outcome("payments.make", headers=once) for _ in range(7)]
     assert outcomes == ["OK"] * 5 + ["RATE_LIMIT_EXCEEDED"] * 2
@@ -239,7 +239,7 @@ async def test_public_mutations_and_the_operators_run_once_too(admin, operator):
 
 
 async def test_a_result_that_is_too_large_to_keep_is_not_made_twice(admin, monkeypatch):
-    monkeypatch.setattr(idempotency, "_LARGEST_REPLY_BYTES", 10)
+    monkeypatch.setattr(run_once, "_LARGEST_REPLY_BYTES", 10)
     once = new_key()
     await admin.call("payments.make", headers=once)
     assert "too large" in (await admin.refused("payments.make", headers=once)).message

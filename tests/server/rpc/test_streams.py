@@ -9,7 +9,7 @@ import pytest
 import time_machine
 from pydantic import BaseModel
 
-from server.rpc.router import collect
+from server.rpc.declare.router import collect
 from server.settings import SetupError
 from tenantrpc import ApiError, Context, Router
 from tests.support.api import rpc

@@ -6,7 +6,7 @@ import pytest
 from aiohttp import FormData
 from pydantic import BaseModel
 
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from tenantrpc import Context
 from tests.support.api import rpc
 

@@ -8,8 +8,8 @@ import pytest
 from pydantic import BaseModel, Field
 from yarl import URL
 
-from server.rpc.router import collect
-from server.shares import SLICE, share_of
+from server.fairness.slots import SLICE, share_of
+from server.rpc.declare.router import collect
 from tenantrpc import Context, Router
 from tests.support.api import rpc
 from tests.support.node import run_node

@@ -8,12 +8,12 @@ import jsonschema
 import pytest
 from mcp import MCPError
 
-from server.rpc.router import collect
-from server.shares import SLICE, share_of
+from server.fairness.slots import SLICE, share_of
+from server.rpc.declare.router import collect
 from tenantrpc import Context, Router
-from tests.server.rpc.test_model_table import as_pydantic_writes, drawn
-from tests.server.test_tracing import PARENT, TRACE
-from tests.server.test_tracing import spans as spans
+from tests.server.observability.test_tracing import PARENT, TRACE
+from tests.server.observability.test_tracing import spans as spans
+from tests.server.rpc.declare.test_model_table import as_pydantic_writes, drawn
 from tests.server.transports.test_long_replies import long
 from tests.support import awkward_shapes, metered, model_table, shop
 from tests.support.agents import HANDSHAKE, STATELESS, agent_of, ask, refusal_in

@@ -4,7 +4,7 @@ import base64
 
 from hypothesis import strategies as st
 
-from tests.server.rpc.test_model_table import drawn
+from tests.server.rpc.declare.test_model_table import drawn
 from tests.support.agents import HANDSHAKE, META, REVISION_KEY, STATELESS, ask
 from tests.support.api import rpc
 from tests.support.model_table import json_values

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from yarl import URL
 
-from server.rpc.router import Router
+from server.rpc.declare.router import Router
 from tenantrpc import Context
 from tests.support.processes import is_listening
 from tests.support.waiting import eventually

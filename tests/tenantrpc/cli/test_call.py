@@ -12,7 +12,7 @@ from tests.support.processes import COMMAND, ROOT, clean_environment, free_port
 
 @pytest.fixture
 async def server(serve):
-    return await serve(procedures=str(ROOT / "tests/support/own_procedures.py"))
+    return await serve(procedures=str(ROOT / "tests/support/app_procedures.py"))
 
 
 async def test_call_prints_a_result_or_a_subscriptions_events(cli, admin):
@@ -108,5 +108,5 @@ def test_help_loads_nothing_slow(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "tenantrpc", "keys", "import", "--help"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "tenantrpc.cli.keys" in loaded
+    assert "tenantrpc.cli.keys.commands" in loaded
     assert not loaded & {"pydantic", "aiohttp", "pymongo", "rich", "asyncio", "ssl"}

@@ -1,7 +1,7 @@
 import pytest
 
 from server.settings import SetupError
-from tenantrpc.cli.env_file import read_variables
+from tenantrpc.cli.common.env_file import read_variables
 from tests.support.processes import run_cli
 
 TEXT = '# Café\n\nTENANTRPC_PORT=9\nexport TENANTRPC_DATA_DIR = "my $data" # here\n'

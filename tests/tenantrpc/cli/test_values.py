@@ -2,7 +2,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tenantrpc.cli.values import format_duration, parse_duration, parse_expiry, parse_quota, parse_rate_limit
+from tenantrpc.cli.common.values import (
+    format_duration,
+    parse_duration,
+    parse_expiry,
+    parse_quota,
+    parse_rate_limit,
+)
 
 
 def test_values():

@@ -14,8 +14,8 @@ import orjson
 from schemas.errors import ApiError, invalid_field
 from schemas.file_limit import FILE_TOO_LARGE
 from schemas.source_files import FileContents, UploadedFile
+from server.fairness.slots import patience
 from server.rpc.context import Context
-from server.shares import patience
 
 SECONDS = 20.0
 MEMORY_BYTES = 768 * 1024 * 1024

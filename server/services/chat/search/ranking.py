@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from server.fairness.slots import Share
 from server.services.chat.passages import SENTENCE_END
 from server.services.chat.search.function_words import (
     ASKING_VERBS,
@@ -18,7 +19,6 @@ from server.services.chat.search.postings import Postings, Scores
 from server.services.chat.search.relevance import Subjects
 from server.services.chat.search.spelling import HIRAGANA, bare, is_vietnamese, searchable, spelled
 from server.services.chat.search.terms import Hashes, terms_of
-from server.shares import Share
 from server.store.database import Document
 
 CANDIDATES = 20

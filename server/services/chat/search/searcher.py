@@ -6,13 +6,13 @@ from collections import Counter, OrderedDict
 from collections.abc import AsyncGenerator, AsyncIterator
 from typing import NamedTuple
 
+from server.fairness.slots import patience
 from server.rpc.context import Context
 from server.rpc.runtime import Runtime
 from server.services.chat import personas
 from server.services.chat.cascade import PASSAGES
 from server.services.chat.search.index import Block, Index, read_blocks
 from server.services.chat.search.ranking import CANDIDATES, Candidate, Query
-from server.shares import patience
 from server.store.database import Document
 from server.store.tenant import TenantCollection
 

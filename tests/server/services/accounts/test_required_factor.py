@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 
 from schemas.organizations import NewMember
 from server.rpc.context import Context
-from server.rpc.router import Router, collect
+from server.rpc.declare.router import Router, collect
 from server.services.operator import access
 from tests.support.factors import add_app, log_in, next_code, turn_on
 from tests.support.people import BEHIND_PROXY, PASSWORD, join, portal_link, visitor

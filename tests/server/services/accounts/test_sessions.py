@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from argon2 import Type, extract_parameters
 
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 from tests.support.api import rpc, set_suspended
 from tests.support.people import BEHIND_PROXY, PASSWORD, invite, join, new_email, token_of, visitor
 

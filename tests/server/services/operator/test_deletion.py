@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from schemas.base import format_time
 from server.auth import key_format
-from server.rpc.router import collect
+from server.rpc.declare.router import collect
 from server.services.operator.holdings import HOLDINGS
 from server.store.ids import now
 from tenantrpc import Context, Router

@@ -11,10 +11,10 @@ from urllib.request import Request, urlopen
 import pytest
 from pydantic import BaseModel
 
+from server.records.collection import OwnCollection
+from server.records.store import OwnStore
 from server.services.operator import keys as operator_keys
 from server.services.operator.holdings import HOLDINGS
-from server.store.own_data import OwnCollection
-from server.store.own_store import OwnStore
 from tests.support.people import join
 from tests.support.tenants import NOTE, RELEASE, add_records, documents, ids_of, read_export
 

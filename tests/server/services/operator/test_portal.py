@@ -4,10 +4,10 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from server.rpc.openrpc import build_document
+from server.rpc.describe.openrpc import build_document
 from server.services.operator import keys as operator_keys
 from server.store.ids import now
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 from tests.support.people import PASSWORD, invite, join, new_email, portal_link, token_of, visitor
 from tests.support.streams import subscribe
 

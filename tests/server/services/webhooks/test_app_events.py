@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 import tenantrpc.testing
 from server.events.event import from_app
-from tenantrpc.registry import load_api
+from tenantrpc.loader.registry import load_api
 from tests.support.webhooks import LOOPBACK, settled
 
 APP = """

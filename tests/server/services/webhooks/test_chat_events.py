@@ -1,4 +1,4 @@
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 from tests.support.chat import new_chat
 
 

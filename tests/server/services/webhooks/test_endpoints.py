@@ -9,7 +9,7 @@ from standardwebhooks import WebhookVerificationError
 
 from schemas.event_types import EVENT_TYPES
 from server.services.webhooks.deliveries import DELIVERIES
-from tenantrpc.registry import load_procedures
+from tenantrpc.loader.registry import load_procedures
 from tests.support.people import join
 from tests.support.processes import ROOT
 from tests.support.waiting import eventually

@@ -19,7 +19,7 @@ expect.set_options(timeout=30_000)
 
 @pytest.fixture
 async def server(serve):
-    return await serve(procedures=str(ROOT / "tests/support/own_procedures.py"))
+    return await serve(procedures=str(ROOT / "tests/support/app_procedures.py"))
 
 
 @contextlib.asynccontextmanager

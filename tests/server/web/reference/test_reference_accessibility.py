@@ -31,7 +31,7 @@ async def send(page, text, outcome, button="Send"):
 
 @pytest.fixture
 async def server(serve):
-    return await serve(procedures=str(ROOT / "tests/support/own_procedures.py"))
+    return await serve(procedures=str(ROOT / "tests/support/app_procedures.py"))
 
 
 async def test_the_tenants_reference(server, admin):

@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from server.fairness.slots import Share
 from server.services.chat.search.postings import K1, B, Postings
 from server.services.chat.search.ranking import Query, searchable_passage
 from server.services.chat.search.spelling import searchable
 from server.services.chat.search.terms import terms_of
-from server.shares import Share
 
 texts = st.text("ab1 .\né退的のカ환은ที่الकि\u0301\u200d\U00020000", max_size=20) | st.text(max_size=20)
 

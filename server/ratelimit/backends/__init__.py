@@ -1,0 +1,1 @@
+"""The stores in which several processes keep their ledgers: Redis and MongoDB."""

@@ -1,0 +1,196 @@
+"""One change stream on `own_records` for all the watchers of a process, open only while there are any.
+
+MongoDB's event for a write does not say what the record was before, nor for a deletion whose it was. So an
+update or a deletion first rewrites the record as it is, with `data` named `past`, in the same transaction.
+No reader sees that version, but the stream does.
+"""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from bson.raw_bson import RawBSONDocument
+from pymongo.read_concern import ReadConcern
+
+from schemas.errors import ApiError
+from server.records.declarations import OWN_RECORDS, TENANT_FIELDS
+from server.store.connect.mongo_faults import explain
+from server.store.database import Database, Document, StoreError
+from server.store.indexes.builds import in_thread, wait_briefly
+
+log = logging.getLogger(__name__)
+
+Topic = tuple[str, ...]
+"""An organization, an environment and a collection."""
+
+_BACKLOG_BYTES = 16 * 1024 * 1024
+_BYTES_OF_AN_EVENT = 512
+_AWAIT_MILLISECONDS = 250
+_EVENTS_IN_HANDOVER = 8
+_INTERRUPTED = "The watch was interrupted, and may have missed changes. Connect again."
+_TOO_SLOW = "Changes came faster than this stream was read, and some were lost. Connect again."
+
+
+def as_past(document: Document) -> Document:
+    """The version of a record that announces its change. It is no larger, so it always fits."""
+    return {"past" if name == "data" else name: value for name, value in document.items()}
+
+
+class Event(NamedTuple):
+    """A record before and after a write, still encoded. Empty where there was none, or it is not known."""
+
+    before: bytes
+    after: bytes
+    is_new: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.before) + len(self.after) + _BYTES_OF_AN_EVENT
+
+
+class Inbox:
+    """The events that one watcher has yet to read. The inboxes of a topic share the events' memory."""
+
+    def __init__(self, topic: Topic) -> None:
+        self.topic = topic
+        self._events: deque[Event] = deque()
+        self._bytes = 0
+        self._failure: tuple[str, str] | None = None
+        self._has_news = asyncio.Event()
+
+    def put(self, event: Event) -> None:
+        if self._bytes > _BACKLOG_BYTES:
+            self.fail("OVERLOADED", _TOO_SLOW)
+        if not self._failure:
+            self._events.append(event)
+            self._bytes += event.size
+            self._has_news.set()
+
+    def fail(self, reason: str, message: str) -> None:
+        self._failure, self._bytes = self._failure or (reason, message), 0
+        self._events.clear()
+        self._has_news.set()
+
+    def require_whole(self) -> None:
+        if self._failure:
+            raise ApiError(*self._failure)
+
+    def take(self) -> Event | None:
+        self.require_whole()
+        if not self._events:
+            self._has_news.clear()
+            return None
+        self._bytes -= self._events[0].size
+        return self._events.popleft()
+
+    async def wait(self) -> None:
+        await self._has_news.wait()
+
+
+class _Stream:
+    """One life of the change stream. It is read in a thread of its own, which takes none from the queries."""
+
+    def __init__(self, database: Database) -> None:
+        self.inboxes: dict[Topic, set[Inbox]] = {}
+        self.is_settled = asyncio.Event()
+        """Set once it is open, or has failed."""
+        self.is_over = False
+        self._database = database
+        self._loop = asyncio.get_running_loop()
+        self._room = threading.Semaphore(_EVENTS_IN_HANDOVER)
+
+    async def run(self, previous: asyncio.Task[None] | None) -> None:
+        try:
+            if previous:
+                await asyncio.wait([previous])
+            if not self.is_over:
+                await in_thread(self._read)
+        except StoreError as error:
+            if not self.is_over:
+                log.warning("the change stream failed, so every watch ends. %s", explain(error))
+        finally:
+            self.is_over = True
+            for inboxes in self.inboxes.values():
+                for inbox in inboxes:
+                    inbox.fail("STORE_UNAVAILABLE", _INTERRUPTED)
+            self.is_settled.set()
+
+    def _read(self) -> None:
+        """The driver resumes the stream after a failover, or raises if it cannot."""
+        handle = self._database.handle.delegate
+        undecoded = handle.codec_options.with_options(document_class=RawBSONDocument)
+        stream = handle.get_collection(OWN_RECORDS, codec_options=undecoded).watch(
+            [{"$project": {"operationType": True, "documentKey": True, "fullDocument": True}}],
+            full_document="updateLookup",
+            max_await_time_ms=_AWAIT_MILLISECONDS,
+        )
+        with stream:
+            # A write from just before the stream's start may not have committed yet. This waits for it.
+            handle.get_collection("meta", read_concern=ReadConcern("linearizable")).find_one(
+                {"_id": "format"}
+            )
+            self._in_loop(self.is_settled.set)
+            past: dict[str, RawBSONDocument] = {}
+            while stream.alive and not self.is_over:
+                if (change := stream.try_next()) and "documentKey" in change:
+                    self._note(change, past)
+
+    def _note(self, change: Any, past: dict[str, RawBSONDocument]) -> None:
+        record_id, after = change["documentKey"]["_id"], change.get("fullDocument")
+        if after and "past" in after:
+            past[record_id] = after
+            return
+        before = past.pop(record_id, None)
+        if (
+            not (known := after or before)
+            or (topic := tuple(map(known.get, TENANT_FIELDS))) not in self.inboxes
+        ):
+            return
+        is_new = change["operationType"] == "insert"
+        event = Event(bytes(before.raw) if before else b"", bytes(after.raw) if after else b"", is_new)
+        while not self.is_over:
+            if self._room.acquire(timeout=1):
+                self._in_loop(self._deliver, topic, event)
+                return
+
+    def _in_loop(self, work: Callable[..., None], *arguments: Any) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(work, *arguments)
+
+    def _deliver(self, topic: Topic, event: Event) -> None:
+        self._room.release()
+        for inbox in self.inboxes.get(topic, ()):
+            inbox.put(event)
+
+
+class ChangeFeed:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._stream: _Stream | None = None
+        self._reading: asyncio.Task[None] | None = None
+
+    async def join(self, inbox: Inbox) -> None:
+        """Return once every later write is sure to reach `inbox`. Call `leave` even if this fails."""
+        if self._stream is None or self._stream.is_over:
+            self._stream = _Stream(self._database)
+            self._reading = asyncio.create_task(self._stream.run(self._reading))
+        self._stream.inboxes.setdefault(inbox.topic, set()).add(inbox)
+        await self._stream.is_settled.wait()
+        inbox.require_whole()
+
+    def leave(self, inbox: Inbox) -> None:
+        if (stream := self._stream) and inbox in (inboxes := stream.inboxes.get(inbox.topic, set())):
+            inboxes.remove(inbox)
+            if not inboxes:
+                del stream.inboxes[inbox.topic]
+            if not stream.inboxes:
+                stream.is_over = True
+
+    async def aclose(self) -> None:
+        if self._stream and self._reading:
+            self._stream.is_over = True
+            await wait_briefly(self._reading)

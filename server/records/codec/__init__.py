@@ -1,0 +1,1 @@
+"""Between an app's model and its stored records."""

@@ -1,0 +1,274 @@
+"""Between an app's model and the `data` of its stored records.
+
+`data` holds each field as its validators left it, so that MongoDB can compare it. Where running them again
+could do harm, or the annotation does not settle the type, a mark under `data["%"]` says how to read the
+field. A field with no mark goes through its validators, as those of the first release's records do.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import to_jsonable_python
+
+from schemas.errors import ApiError, invalid_input
+from schemas.validation import faults_of, issue_at, issues_of, shown_path
+from server.records.codec.derived_fields import refreshed, transformed_fields
+from server.records.codec.origins import call_input, copied, trace
+from server.records.codec.type_tags import notes_on, same, with_types
+from server.records.codec.validators import record_model, restore_instance
+from server.records.codec.values import (
+    MARKS,
+    SCALARS,
+    Unstorable,
+    fields_of,
+    from_stored,
+    stored_fields,
+    stored_name,
+    to_stored,
+)
+from server.records.codec.writes import checked
+from server.store.database import Document
+
+M = TypeVar("M", bound=BaseModel)
+Fields = BaseModel | Mapping[str, Any]
+Mark = list[Any]
+"""How to read a field, and then any notes on its types."""
+
+_TYPED = "typed"
+"""Give the value its annotated type, and run no validator."""
+_AS_IS = "as is"
+"""Take the value as it is: a validator has given it another type than the annotated one."""
+_TRANSFORMED = "%transformed"
+"""Among the marks, the fields that validators would change on every run. No escaped name is like it."""
+
+
+class UnreadableRecord(ValueError):
+    """A stored record that does not fit its model. The message says which and where, and holds no value."""
+
+
+class RecordCodec(Generic[M]):
+    def __init__(self, model: type[M], *, refreshes: bool = False) -> None:
+        """With `refreshes`, a read works out derived fields anew."""
+        self._names = model.model_fields
+        if "id" not in self._names:
+            raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
+        self._class = model
+        self._refreshes = refreshes
+        self._model = record_model(model)
+
+    @classmethod
+    def check_model(cls, model: type[M]) -> None:
+        """Raise ValueError, naming the field, if the model has one of which no value could be stored.
+
+        The constructor is more lenient, since a model works as long as such a field stays None.
+        """
+        for name, problem in cls(model)._model.unstorable_fields():
+            raise ValueError(f"{model.__name__}.{name} cannot be stored: {problem}.")
+
+    def data_of(self, record_id: str, fields: Fields) -> Document:
+        """Check a new record's fields against the model, and return them as they are stored."""
+        return self._checked({"id": record_id}, fields, {})
+
+    def changed(self, document: Document, changes: Fields) -> Document:
+        """Check a stored record with `changes` made to it, and return its fields as they are stored.
+
+        Of a model, only the fields that were set count. Pass the model itself, not a dict of its fields:
+        that is how its values are known to have been validated.
+        """
+        present = dict(fields_of(self.read(document)) or {})
+        return self._checked(present, changes, document["data"].get(MARKS, {}))
+
+    def read(self, document: Document) -> M:
+        try:
+            record = self._read(document)
+            trace(record, lambda: self._read(document))
+            return record
+        except ValidationError as error:
+            faults = faults_of(error, self._model.names)
+        except ApiError:
+            raise
+        except Exception as error:
+            faults = f"a validator raised {type(error).__name__}"
+        raise UnreadableRecord(
+            f"The record {document['_id']} in {document.get('collection', 'its collection')} "
+            f"does not fit {self._class.__name__}: {faults}"
+        )
+
+    def filter_value(self, path: Sequence[str], value: Any) -> Any:
+        """What to compare the stored field at `path` with."""
+        if type(value) is str and value.isascii():
+            return value
+        with self._refusals():
+            try:
+                return to_stored(value, tuple(path))
+            except Unstorable as fault:
+                if len(path) > 1 or not fault.is_unknown_type:
+                    raise
+                if isinstance(value, list | tuple | set | frozenset):
+                    return [self._serialized(path[0], each) for each in value]
+                return self._serialized(path[0], value)
+
+    def refuse_unknown_input(self, fields: Fields) -> None:
+        """A client chooses the names of an input's unknown fields, and must reach no declared one by them."""
+        params, given = call_input(), fields_of(fields) or {}
+        sent = params.model_extra or {} if params is not None else {}
+        names = [name for name in sent if name in given and same(sent[name], given[name])]
+        declared = self._names
+        for name in [*names, *(fields.model_extra or () if isinstance(fields, BaseModel) else ())]:
+            aliases = [each.serialization_alias for each in declared.values()]
+            if not self._model.allows_extra or name in declared or name in aliases:
+                raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
+
+    def require_field(self, name: str) -> None:
+        if name not in self._names and not self._model.allows_extra:
+            raise ValueError(f"{self._class.__name__} has no field {name!r}.")
+
+    def _read(self, document: Document) -> M:
+        model, data = self._model, document["data"]
+        values = {
+            name: data[key] if type(data[key]) in SCALARS else from_stored(data[key])
+            for name, key in model.stored_names
+            if key in data
+        }
+        values["id"] = document["_id"]
+        marks = dict(data[MARKS]) if MARKS in data else None
+        transformed = marks.pop(_TRANSFORMED, ()) if marks else ()
+        if not marks:
+            return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
+        stored = stored_fields(data) | values if model.allows_extra else dict(values)
+        restored, is_outdated = {}, len(values) < len(model.fields)
+        for name, mark in from_stored(marks).items():
+            if name in stored and (name in values or model.allows_extra):
+                try:
+                    restored[name] = self._restored(name, stored[name], mark)
+                except ValidationError:
+                    values[name], is_outdated = stored[name], True
+        # A validator of the model may know how to bring a record up to date, or set private attributes.
+        needs_validators = model.may_change_fields and (is_outdated or bool(model.inits))
+        record: M | None = None
+        for skipped in (frozenset(), model.early_validators) if needs_validators else ():
+            # It may also fail on what it has produced.
+            with contextlib.suppress(Exception):
+                record = model.build(values | copied(restored), dict.fromkeys(restored), skipped)
+                break
+        if record is None:
+            held = copied(restored) if model.inits else restored
+            record = model.build(values | held, dict.fromkeys(restored), model.validators)
+        assert record is not None
+        for name, value in restored.items():
+            (vars(record) if name in model.fields else record.__pydantic_extra__ or {})[name] = value
+        if self._refreshes and (model.may_change_fields or model.comparing_fields):
+            fresh = refreshed(model, dict(fields_of(record) or {}), transformed)
+            vars(record).update({name: each for name, each in fresh.items() if name in model.fields})
+        return record
+
+    def _restored(self, name: str, value: Any, mark: Mark) -> Any:
+        way, *notes = mark
+        if notes:
+            value = with_types(value, notes, self._model.classes(), restore_instance)
+        return value if way == _AS_IS else self._model.restore(name, value)
+
+    def _checked(self, present: dict[str, Any], fields: Fields, old_marks: Document) -> Document:
+        given = self._given(fields, only_set=len(present) > 1)
+        try:
+            values = checked(self._model, present, given, fields if isinstance(fields, BaseModel) else None)
+        except ValidationError as error:
+            raise invalid_input(issues_of(error)) from None
+        data: Document = {}
+        # Those of fields that only another model of the collection has are kept.
+        marks = dict(old_marks)
+        with self._refusals():
+            for name in (name for name in values if name != "id"):
+                key = stored_name(name)
+                data[key], mark = self._stored(name, values)
+                # Another model of the collection, which has validators, may rely on the mark that was there.
+                was_marked = marks.pop(key, None) is not None
+                if mark and (was_marked or self._needs_mark(name, mark)):
+                    marks[key] = mark
+        if self._model.may_change_fields:
+            marks["id"] = [_TYPED]  # Marks the record as validated, even if no other field has a mark.
+        if transformed := transformed_fields(self._model, values):
+            marks[_TRANSFORMED] = sorted(transformed.union(marks.get(_TRANSFORMED, ())))
+        return data | {MARKS: marks} if marks or old_marks else data
+
+    def _given(self, fields: Fields, *, only_set: bool) -> dict[str, Any]:
+        given = dict(fields_of(fields) or {})
+        if isinstance(fields, BaseModel):
+            given = {name: given[name] for name in given if not only_set or name in fields.model_fields_set}
+        for name in given:
+            self.require_field(name)
+        return given
+
+    def _stored(self, name: str, values: dict[str, Any]) -> tuple[Any, Mark | None]:
+        """A field's stored form, and the first mark with which that reads back as the same value."""
+        value = values[name]
+        try:
+            stored = to_stored(value, (name,))
+            marks = self._marks(name, value)
+        except Unstorable as fault:
+            if not fault.is_unknown_type:
+                raise
+            stored, marks = self._serialized(name, value), iter([None])
+        readings = []
+        for mark in marks:
+            with contextlib.suppress(Exception):
+                reading = self._reading(name, from_stored(stored), mark, values)
+                if same(reading, value):
+                    return stored, mark
+                if not mark or mark[0] == _TYPED:
+                    readings.append((mark, reading))
+        # What differs only in Python, as a default of 0 does from Decimal(0), is as good as the same.
+        for mark, reading in sorted(readings, key=lambda each: each[0] is not None):
+            with contextlib.suppress(ValueError):
+                if _alike(from_stored(to_stored(reading)), from_stored(stored)):
+                    return stored, mark
+        raise invalid_input([issue_at((name,), "This value would not come back from storage as it is")])
+
+    def _marks(self, name: str, value: Any) -> Iterator[Mark | None]:
+        yield [_TYPED]
+        if notes := list(notes_on(value, self._model.classes())):
+            yield [_TYPED, *notes]
+        if self._model.field(name).validators or self._model.may_change_fields:
+            yield [_AS_IS, *notes]
+        # Only its validators can make a value of a class of the app's own.
+        yield None
+
+    def _needs_mark(self, name: str, mark: Mark) -> bool:
+        model = self._model
+        is_plain = name in model.fields and not (model.field(name).has_validators or model.may_change_fields)
+        return not (is_plain and mark == [_TYPED])
+
+    def _reading(self, name: str, stored: Any, mark: Mark | None, values: dict[str, Any]) -> Any:
+        if mark:
+            return self._restored(name, stored, mark)
+        others = dict.fromkeys(values.keys() - {name})
+        return vars(self._model.build(copied(values) | {name: stored}, others, self._model.validators))[name]
+
+    def _serialized(self, name: str, value: Any) -> Any:
+        """Store a value of a class of the app's own as its field's serializer writes it."""
+        record = self._class.__new__(self._class)
+        record.__setstate__({"__dict__": {name: value}, "__pydantic_fields_set__": {name}})
+        for mode in ("python", "json"):
+            with contextlib.suppress(LookupError, TypeError, ValueError):
+                dump = record.model_dump(
+                    mode=mode, include={name}, by_alias=False, round_trip=True, warnings=False
+                )
+                return to_stored(dump[name], (name,))
+        raise Unstorable((name,), "has a type with no stored form. Give it a validator and a serializer")
+
+    @contextlib.contextmanager
+    def _refusals(self) -> Iterator[None]:
+        try:
+            yield
+        except Unstorable as fault:
+            raise ValueError(f"{shown_path(fault.path, self._model.names)} {fault}.") from None
+
+
+def _alike(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_alike(item, other[key]) for key, item in one.items())
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_alike, one, other))
+    return bool(same(one, other) or one == other or to_jsonable_python(one) == to_jsonable_python(other))

@@ -1,0 +1,101 @@
+"""`Collection`: what an app declares about its records, and the MongoDB indexes that follow from it.
+
+All records share one MongoDB collection. Their fields sit under `data`, where no name can reach the tenant
+beside it. So each index starts with the tenant, and holds only the records of its own collection.
+"""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import orjson
+from pydantic import BaseModel
+from pymongo import IndexModel
+
+from server.records.codec.record_codec import RecordCodec
+from server.records.field_paths import holds_list, stored_path
+from server.records.ordering import Fields, Keys, field_names, sort_keys
+from server.store.indexes.registry import declare_index
+
+M = TypeVar("M", bound=BaseModel)
+
+OWN_RECORDS = "own_records"
+INDEX_PREFIX = "app/"
+TENANT_FIELDS = ("organization_id", "environment", "collection")
+MOST_INDEXES = 62
+"""MongoDB's 64, less the two that every record has."""
+
+declare_index(OWN_RECORDS, *TENANT_FIELDS, "_id")
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+# All but null, so that records with no value do not clash.
+_TYPES_OF_VALUES = ["number", "string", "object", "binData", "bool", "date"]
+
+
+def require_name(name: str) -> None:
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise ValueError(f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
+
+
+class DeclaredIndex(NamedTuple):
+    collection: str
+    model: IndexModel
+    unique: tuple[str, ...] = ()
+    """The fields that it keeps unique together, if any."""
+
+    @property
+    def name(self) -> str:
+        return str(self.model.document["name"])
+
+
+class Collection(Generic[M]):
+    """Declares a collection of records. Put it at the top level of a file, and pass it to `ctx.collection`.
+
+    Each entry of `unique` and of `indexes` is a field's name, or a tuple of them. In an index, a name that
+    starts with `-` is in descending order.
+    """
+
+    def __init__(
+        self, name: str, model: type[M], *, unique: Sequence[Fields] = (), indexes: Sequence[Fields] = ()
+    ) -> None:
+        require_name(name)
+        if not (isinstance(model, type) and issubclass(model, BaseModel)):
+            raise ValueError(f"The collection {name!r} needs a pydantic model's class after its name.")
+        for option, entries in (("unique", unique), ("indexes", indexes)):
+            if isinstance(entries, str) or not isinstance(entries, Sequence):
+                raise ValueError(f"The collection {name!r} needs a list for `{option}`, such as ['number'].")
+        RecordCodec.check_model(model)
+        self.name = name
+        self.model = model
+        made = [index for entry in unique for index in self._unique(field_names(entry))]
+        made += [self._plain(field_names(entry)) for entry in indexes]
+        self.declared_indexes = {index.name: index for index in made}
+
+    def agrees_with(self, other: "Collection[Any]") -> bool:
+        return self.declared_indexes.keys() == other.declared_indexes.keys()
+
+    def _unique(self, fields: tuple[str, ...]) -> list[DeclaredIndex]:
+        for field in fields:
+            if field == "id":
+                raise ValueError("A record's id is always unique. Leave it out of `unique`.")
+            if holds_list(self.model, field):
+                raise ValueError(f"{self.model.__name__}.{field} holds a list, so it cannot be unique.")
+        keys = tuple((stored_path(field), 1) for field in fields)
+        has_values = {path: {"$type": _TYPES_OF_VALUES} for path, _ in keys}
+        # MongoDB answers no query from an index that leaves out the nulls, so a plain one goes with it.
+        return [self._index(keys, has_values, fields), self._plain(fields)]
+
+    def _plain(self, fields: tuple[str, ...]) -> DeclaredIndex:
+        if len([each for each in fields if holds_list(self.model, each.removeprefix("-"))]) > 1:
+            raise ValueError(f"The index {fields!r} has several fields that hold lists. Keep one of them.")
+        return self._index(sort_keys(fields), {}, ())
+
+    def _index(self, keys: Keys, only: dict[str, Any], unique: tuple[str, ...]) -> DeclaredIndex:
+        options: dict[str, Any] = {"partialFilterExpression": {"collection": self.name, **only}}
+        if unique:
+            options["unique"] = True
+        # The name follows from the definition, so two versions of an app never disagree about one name.
+        digest = hashlib.sha256(orjson.dumps([keys, options])).hexdigest()[:16]
+        model = IndexModel([*TENANT_FIELDS, *keys], name=f"{INDEX_PREFIX}{self.name}/{digest}", **options)
+        return DeclaredIndex(self.name, model, unique)

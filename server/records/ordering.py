@@ -1,0 +1,178 @@
+"""Sorted reads, and the cursors of their pages.
+
+A cursor holds the sort values of a page's last record, so it stays good whatever becomes of that record.
+"""
+
+import base64
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import aclosing
+from datetime import datetime
+from typing import Any
+
+import bson
+from bson import CodecOptions, Decimal128
+from bson.errors import BSONError
+from pydantic import BaseModel
+
+from schemas.errors import ApiError, invalid_field
+from schemas.redaction import excerpt
+from server.records.field_paths import holds_list, stored_path, value_at
+from server.records.matching import TYPE_ORDER, is_nan, type_of
+from server.store.database import Document
+from server.store.tenant import Batches, TenantCollection, fill_page
+
+Fields = str | Sequence[str]
+"""A field's name, or several."""
+Keys = tuple[tuple[str, int], ...]
+"""Stored paths, each with 1 for ascending or -1 for descending."""
+
+# An index cannot be asked for lists, and they are not sorted by.
+_TYPES = [name for name in TYPE_ORDER if name != "array"]
+_MOST_FIELDS = 8
+_LONGEST_POSITION = 1024
+_WITH_ZONES: CodecOptions[Document] = CodecOptions(tz_aware=True)
+
+
+def field_names(fields: Fields) -> tuple[str, ...]:
+    names = tuple(fields) if isinstance(fields, Sequence) and not isinstance(fields, str) else (fields,)
+    if not (0 < len(names) <= _MOST_FIELDS and all(isinstance(name, str) for name in names)):
+        raise ValueError(f"Give a field's name, or a tuple of 1 to {_MOST_FIELDS} names.")
+    bare = [name.removeprefix("-") for name in names]
+    if len(set(bare)) < len(bare) or "id" in bare[:-1]:
+        raise ValueError("Name each field once, and `id` only last.")
+    return names
+
+
+def sort_keys(names: Sequence[str], *, newest_first: bool = False) -> Keys:
+    """The id settles ties, in the direction of the last field, so that one index serves both directions."""
+    keys = {stored_path(name.removeprefix("-")): -1 if name.startswith("-") else 1 for name in names}
+    keys.setdefault("_id", -1 if newest_first or names[-1].startswith("-") else 1)
+    return tuple(keys.items())
+
+
+class Order:
+    """The order that `sort=` asks for. That may be a client's input, so a fault in it is INVALID_INPUT."""
+
+    def __init__(self, model: type[BaseModel], sort: Fields, *, newest_first: bool) -> None:
+        try:
+            names = field_names(sort)
+            for name in names:
+                if holds_list(model, name.removeprefix("-")):
+                    raise ValueError(f"{name.removeprefix('-')} holds a list, so it has no order.")
+        except ValueError as error:
+            raise invalid_field("sort", excerpt(str(error))) from None
+        self._keys = sort_keys(names, newest_first=newest_first)
+
+    async def slices(
+        self, records: TenantCollection, where: Document, limit: int | None, after: list[Any] | None = None
+    ) -> Batches:
+        """Yield the records in order, from just past the position `after`."""
+        for stretch in self._stretches_after(after) if after else [{}]:
+            # With a field that is fixed in the sort, MongoDB would not merge the ranges of an `in`.
+            keys = [key for key in self._keys if "$eq" not in stretch.get(key[0], ())]
+            slices = records.slices({"$and": [where, stretch]}, limit=limit, sort=keys)
+            async with aclosing(slices):
+                async for documents, size in slices:
+                    yield documents, size
+                    limit = limit and limit - len(documents)
+            if limit == 0:
+                return
+
+    async def page(
+        self, records: TenantCollection, where: Document, cursor: str | None, limit: int
+    ) -> tuple[list[Document], str | None]:
+        after = await self._position_of(cursor, records) if cursor else None
+        found, has_more = await fill_page(self.slices(records, where, limit + 1, after), limit)
+        # A record that changes during the read can be met twice.
+        distinct = list({document["_id"]: document for document in found}.values())
+        return distinct, self._cursor_at(found[-1]) if has_more else None
+
+    def _stretches_after(self, position: list[Any]) -> Iterator[Document]:
+        """Filters that together match all that follows `position`, in order.
+
+        Each is one range of an index. Joined by `$or`, MongoDB might read and sort them whole.
+        """
+        for depth in reversed(range(len(self._keys))):
+            path, direction = self._keys[depth]
+            ties = {
+                tied: {"$eq": value} for (tied, _), value in zip(self._keys[:depth], position, strict=False)
+            }
+            beyond = _above(position[depth]) if direction == 1 else _below(position[depth])
+            for condition in beyond[:1] if path == "_id" else beyond:
+                yield {**ties, path: condition}
+
+    def _position(self, document: Document) -> list[Any]:
+        position = [value_at(document, path) for path, _ in self._keys]
+        if any(isinstance(value, list) for value in position):
+            raise ValueError(f"The record {document['_id']} has a list in a field that it is sorted by.")
+        return position
+
+    def _cursor_at(self, document: Document) -> str:
+        content: Document = {"order": _digest(self._keys), "at": self._position(document)}
+        if len(bson.encode(content)) > _LONGEST_POSITION:
+            # A cursor has to fit in a URL. These values are read from the record again.
+            content |= {"at": _digest(content["at"]), "id": document["_id"]}
+        return base64.urlsafe_b64encode(bson.encode(content)).decode().rstrip("=")
+
+    async def _position_of(self, cursor: str, records: TenantCollection) -> list[Any]:
+        try:
+            if len(cursor) > 2 * _LONGEST_POSITION:
+                raise _foreign_cursor()
+            content = bson.decode(base64.urlsafe_b64decode(cursor + "=="), _WITH_ZONES)
+        except (ValueError, TypeError, BSONError):
+            raise _foreign_cursor() from None
+        match content:
+            case {"order": order} if order != _digest(self._keys):
+                raise invalid_field("cursor", "This cursor is of another sort order. Start without one")
+            case {"order": _, "at": [*values, str(record_id)]} if _are_stored_values([*values, record_id]):
+                if len(values) + 1 == len(self._keys) and not any(isinstance(each, list) for each in values):
+                    return [*values, record_id]
+            case {"order": _, "at": bytes(digest), "id": record_id} if type(record_id) is str:
+                document = await records.get(record_id)
+                if document and _digest(position := self._position(document)) == digest:
+                    return position
+                raise invalid_field("cursor", "The record at this cursor has changed. Start without one")
+        raise _foreign_cursor()
+
+
+def _above(value: Any) -> list[Document]:
+    """Conditions for all that sorts after `value`. `$gt` alone stays within one type, and passes over NaN."""
+    if value is None:
+        return [{"$ne": None}]
+    if is_nan(value):
+        return [{"$nin": [None, math.nan]}]
+    later = _TYPES[_TYPES.index(type_of(value)) + 1 :]
+    return [{"$gt": value}, *([{"$type": later}] if later else [])]
+
+
+def _below(value: Any) -> list[Document]:
+    if value is None:
+        return []
+    if is_nan(value):
+        return [{"$eq": None}]
+    earlier = _TYPES[1 : _TYPES.index(type_of(value))]
+    return [{"$lt": value}, {"$type": earlier} if earlier else {"$eq": math.nan}, {"$eq": None}]
+
+
+def _are_stored_values(values: list[Any], depth: int = 0) -> bool:
+    """Whether a record could hold them. A forged cursor could have a pattern or code in their place."""
+
+    def is_stored(value: Any) -> bool:
+        if isinstance(value, dict):
+            has_operator = any(name.startswith("$") for name in value)
+            return not has_operator and _are_stored_values([*value.values()], depth + 1)
+        if isinstance(value, list):
+            return _are_stored_values(value, depth + 1)
+        return type(value) is str or isinstance(value, bytes | int | float | Decimal128 | datetime | None)
+
+    return depth < 100 and all(map(is_stored, values))
+
+
+def _digest(values: Sequence[Any]) -> bytes:
+    return hashlib.sha256(bson.encode({"": values})).digest()[:8]
+
+
+def _foreign_cursor() -> ApiError:
+    return invalid_field("cursor", "This is not a cursor of this list. Send the last nextCursor back")

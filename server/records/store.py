@@ -1,0 +1,156 @@
+"""An app's storage: the parts that a process keeps for it, and one call's way to them."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from time import monotonic
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from server.fairness.slots import Share, patience, share_of
+from server.records.change_feed import ChangeFeed
+from server.records.declarations import OWN_RECORDS, Collection
+from server.records.declared_indexes import DeclaredIndexes
+from server.records.transactions import Guard, Transaction, holding, run_transaction
+from server.store.database import LONGEST_BACK_OFF_SECONDS, Database
+from server.store.indexes.registry import declare_index
+from server.store.tenant import TenantCollection
+
+T = TypeVar("T")
+
+OWN_NUMBERS = "own_numbers"
+declare_index(OWN_NUMBERS, "organization_id", "_id")
+
+_ATOMIC_SECONDS = 30
+_GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
+_LONGEST_NUMBER_NAME = 200
+
+# A task that a handler starts inherits this, and so stays with the run that started it.
+_running: ContextVar[tuple["OwnStore", Transaction] | None] = ContextVar("atomic", default=None)
+
+
+@dataclass
+class OwnStorage:
+    """What the calls of one process share."""
+
+    database: Database
+    guard: Guard
+    collections: Mapping[str, Collection[Any]]
+    indexes: DeclaredIndexes
+    feed: ChangeFeed
+    queues: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+
+
+@contextlib.asynccontextmanager
+async def open_own_storage(
+    database: Database, collections: Mapping[str, Collection[Any]], guard: Guard, *, tend_indexes: bool
+) -> AsyncIterator[OwnStorage]:
+    """A server that runs no app must not `tend_indexes`, or it would drop those of the app that does."""
+    indexes, feed = DeclaredIndexes(database, collections.values()), ChangeFeed(database)
+    async with indexes.tended() if tend_indexes else contextlib.nullcontext(), contextlib.aclosing(feed):
+        yield OwnStorage(database, guard, collections, indexes, feed)
+
+
+class OwnStore:
+    """The storage of one call: bound to its tenant, and inside its transaction if it is atomic."""
+
+    def __init__(self, storage: OwnStorage, organization_id: str, environment: str) -> None:
+        self.storage = storage
+        self.tenant = {"organization_id": organization_id, "environment": environment}
+        self._prefix = f"{organization_id}/{environment}/"
+
+    @cached_property
+    def share(self) -> Share:
+        return share_of(self.tenant["organization_id"])
+
+    @property
+    def transaction(self) -> Transaction | None:
+        """The run of this call's atomic mutation that the current task belongs to, if any."""
+        running = _running.get()
+        return running[1] if running and running[0] is self else None
+
+    def require_declared(self, collection: Collection[Any]) -> None:
+        known = self.storage.collections.get(collection.name)
+        if collection.declared_indexes and not (known and known.agrees_with(collection)):
+            raise ValueError(
+                f"The collection {collection.name!r} was not found when the server started, so its rules do "
+                "not hold. Declare it at the top level of a file, and import it in the --procedures file."
+            )
+
+    def records(self, name: str, transaction: Transaction | None = None) -> TenantCollection:
+        tenant = {**self.tenant, "collection": name}
+        if transaction := transaction or self.transaction:
+            return transaction.collection(OWN_RECORDS, tenant)
+        return TenantCollection(self.storage.database[OWN_RECORDS], tenant, gate=self._ask)
+
+    async def next_number(self, name: str) -> int:
+        if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME):
+            raise ValueError(f"ctx.next_number takes a name of 1 to {_LONGEST_NUMBER_NAME} characters.")
+
+        async def count(transaction: Transaction) -> int:
+            numbers, where = transaction.collection(OWN_NUMBERS, self.tenant), {"_id": self._prefix + name}
+            return int((await numbers.upsert(where, {"$inc": {"last": 1}, "$set": {"name": name}}))["last"])
+
+        return await self.write(count, queue=f"number/{name}")
+
+    async def lock(self, transaction: Transaction, name: str) -> None:
+        await transaction.lock(self.tenant, self._prefix + name)
+
+    async def write(self, work: Callable[[Transaction], Awaitable[T]], *, queue: str | None) -> T:
+        """Make one write, in the call's transaction or else in a short one of its own.
+
+        A plain write would wait for a slow transaction inside MongoDB, and keep a thread from other tenants
+        meanwhile. Writes that are bound to conflict name one `queue`.
+        """
+        if transaction := self.transaction:
+            async with transaction.writing:
+                return await work(transaction)
+        database, guard = self.storage.database, self.storage.guard
+        async with self._in_queue(queue) if queue else contextlib.nullcontext():
+            return await run_transaction(database, guard, work, partial(holding, self.share.queries, guard))
+
+    async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Run `work` in a transaction, while no other atomic mutation of the tenant runs in any process.
+
+        Side by side, two could each check a rule on their own snapshot, and break it together.
+        """
+
+        async def attempt(transaction: Transaction) -> T:
+            await self.lock(transaction, "atomic")
+            token = _running.set((self, transaction))
+            try:
+                async with transaction.kept_alive(), asyncio.timeout(_ATOMIC_SECONDS) as limit:
+                    return await work()
+            except TimeoutError:
+                if limit.expired():
+                    raise RuntimeError(
+                        f"An atomic mutation was cancelled after {_ATOMIC_SECONDS} s."
+                    ) from None
+                raise
+            finally:
+                _running.reset(token)
+
+        async with self._in_queue("atomic"):
+            return await run_transaction(self.storage.database, self.storage.guard, attempt)
+
+    @contextlib.asynccontextmanager
+    async def _in_queue(self, name: str) -> AsyncIterator[None]:
+        """Wait here for this process's other writers, which is fairer and cheaper than to conflict."""
+        lock = self.storage.queues.setdefault(self._prefix + name, asyncio.Lock())
+        async with patience("writes"):
+            await self.storage.guard(lock.acquire())
+        started = monotonic()
+        try:
+            yield
+        finally:
+            if monotonic() - started < 2 * _GAP_SECONDS:
+                lock.release()
+            else:
+                # Another process looks only now and then, and would seldom find a gap between long turns.
+                asyncio.get_running_loop().call_later(_GAP_SECONDS, lock.release)
+
+    def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+        return self.storage.guard(query())

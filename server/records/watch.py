@@ -1,0 +1,104 @@
+"""`watch`: the changes to the records that match a filter."""
+
+from collections.abc import AsyncIterator, Sequence
+from typing import Generic, Literal, Self, TypeVar
+
+import bson
+from pydantic import BaseModel
+
+from server.records.change_feed import Event, Inbox
+from server.records.codec.record_codec import RecordCodec
+from server.records.matching import Condition, matches
+from server.records.store import OwnStore
+from server.store.database import Document
+
+M = TypeVar("M", bound=BaseModel)
+
+_BYTES_IN_A_TURN = 32 * 1024
+
+
+class RecordChange(BaseModel, Generic[M]):
+    """A change to the records that are watched."""
+
+    type: Literal["added", "changed", "removed"]
+    """`added` and `removed` also tell of a record that began or ceased to match the filter."""
+    record: M
+    """The record after the change. For `removed`, as it last matched."""
+
+
+class Watch(Generic[M]):
+    """Iterate it for the changes. Enter it with `async with` first, to read the records without a gap."""
+
+    def __init__(
+        self, store: OwnStore, name: str, model: type[M], codec: RecordCodec[M], where: Sequence[Condition]
+    ) -> None:
+        self._store = store
+        self._topic = (store.tenant["organization_id"], store.tenant["environment"], name)
+        self._change: type[RecordChange[M]] = RecordChange[model]  # type: ignore[valid-type]
+        self._codec = codec
+        self._where = where
+        self._inbox: Inbox | None = None
+        self._bytes_in_turn = 0
+
+    async def __aenter__(self) -> Self:
+        if self._store.transaction:
+            raise RuntimeError("An atomic mutation sees no changes but its own. Watch in a subscription.")
+        if self._inbox:
+            raise RuntimeError("This watch is open already. Call watch() for another.")
+        self._inbox = Inbox(self._topic)
+        try:
+            await self._store.storage.guard(self._store.storage.feed.join(self._inbox))
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if inbox := self._inbox:
+            self._inbox = None
+            self._store.storage.feed.leave(inbox)
+            inbox.fail("INTERNAL", "The watch was read after its `async with` had ended.")
+
+    async def __aiter__(self) -> AsyncIterator[RecordChange[M]]:
+        if inbox := self._inbox:
+            while True:
+                yield await self._next(inbox)
+        async with self:
+            assert self._inbox
+            while True:
+                yield await self._next(self._inbox)
+
+    async def _next(self, inbox: Inbox) -> RecordChange[M]:
+        while True:
+            event = inbox.take()
+            # One write wakes all of a tenant's watchers at once, so each works in a turn.
+            if event is None:
+                await self._store.storage.guard(inbox.wait())
+                self._bytes_in_turn = _BYTES_IN_A_TURN
+                continue
+            self._bytes_in_turn += event.size
+            if self._bytes_in_turn > _BYTES_IN_A_TURN:
+                self._bytes_in_turn = 0
+                await self._store.share.take_turn()
+            if change := self._change_in(event):
+                return change
+
+    def _change_in(self, event: Event) -> RecordChange[M] | None:
+        before, after = self._if_matching(event.before), self._if_matching(event.after)
+        if after:
+            # An earlier release writes no `before`.
+            is_added = event.is_new or (bool(event.before) and not before)
+            return self._change.model_construct(
+                type="added" if is_added else "changed", record=self._codec.read(after)
+            )
+        return (
+            self._change.model_construct(type="removed", record=self._codec.read(before)) if before else None
+        )
+
+    def _if_matching(self, encoded: bytes) -> Document | None:
+        if not encoded:
+            return None
+        document: Document = bson.decode(encoded, self._store.storage.database.handle.codec_options)
+        if "past" in document:
+            document["data"] = document.pop("past")
+        return document if matches(document, self._where) else None

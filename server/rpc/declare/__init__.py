@@ -1,0 +1,1 @@
+"""`Router`, and how it turns a Python function into a procedure."""

@@ -1,0 +1,46 @@
+"""How the input and the result of an app's own procedure cross the wire."""
+
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel, RootModel, TypeAdapter
+from pydantic_core import SchemaValidator
+
+from schemas.errors import invalid_input
+from schemas.rewriting.core_schemas import Tree, core_schema_of
+from schemas.rewriting.strict_input import strict_validator
+from server.records.codec.origins import note_input
+from server.rpc.declare.results import ResultWriter
+from server.rpc.declare.zoned_times import unusable_times
+from server.rpc.procedure import Procedure
+
+
+class OwnProcedure(Procedure):
+    """A procedure of the operator's, whose models may use all of pydantic. Ours need none of this."""
+
+    def parse(self, params: Any) -> tuple[BaseModel, ...]:
+        if issubclass(self.input, RootModel):
+            arguments: tuple[BaseModel, ...] = (self._checked(self.named(params)),)
+        else:
+            arguments = super().parse(params)
+        if issues := [issue for argument in arguments for issue in unusable_times(argument, [])]:
+            raise invalid_input(issues)
+        note_input(*arguments)
+        return arguments
+
+    def dump(self, result: Any) -> Any:
+        return self._writer.dump(result)
+
+    def _validate(self, text: bytes) -> BaseModel:
+        parsed: BaseModel = self._validator.validate_json(text)
+        return parsed
+
+    @cached_property
+    def _validator(self) -> SchemaValidator:
+        tree = Tree(core_schema_of(TypeAdapter(self.input)))
+        return strict_validator(tree, next(node["config"] for node in tree.nodes() if "config" in node))
+
+    @cached_property
+    def _writer(self) -> ResultWriter:
+        tree = Tree(core_schema_of(self.output))
+        return ResultWriter(tree, self.output.serializer)

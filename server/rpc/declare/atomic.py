@@ -1,0 +1,30 @@
+"""`atomic=True`: a mutation's handler inside one transaction."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+from server.rpc.context import Context
+from server.rpc.declare.rewinding import Replay
+from server.rpc.procedure import Handler
+
+
+def atomically(handler: Handler) -> Handler:
+    """Return `handler` in a transaction that commits only once its result is known to be fit to send."""
+
+    async def call(ctx: Context, *arguments: Any) -> Any:
+        async def run() -> Any:
+            if ctx.claim and (transaction := ctx.own_store.transaction):
+                await ctx.claim.commit_with(transaction)
+            # A run must not see what an earlier one did to its input.
+            result = await handler(ctx, *deepcopy(arguments))
+            if isinstance(result, Iterator):
+                result = list(result)
+            replay = Replay()  # The check would use up a generator inside the result.
+            ctx.procedure.dump(result := replay.record(result))
+            replay.rewind()
+            return result
+
+        return await ctx.own_store.atomically(run)
+
+    return call

@@ -1,0 +1,192 @@
+"""Declaring procedures."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import accumulate
+from types import ModuleType
+from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
+
+from schemas.errors import ERRORS, Reason
+from schemas.key_settings import MAX_CALLS
+from schemas.scopes import SCOPE_PATTERN
+from server.auth.caller import Caller
+from server.rpc.declare.atomic import atomically
+from server.rpc.middleware import Middleware, require_middleware, wrap
+from server.rpc.procedure import Handler, Kind, Procedure, read_signature
+from server.rpc.streams import StreamContext
+from server.settings import SetupError
+
+H = TypeVar("H", bound=Handler)
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+# `appliesTo` gives these a meaning of their own.
+_RESERVED_NAMESPACES = ("query", "mutation", "subscription")
+_LONGEST_WINDOW_SECONDS = 366 * 86_400
+
+
+class Options(TypedDict, total=False):
+    errors: Sequence[str]
+    """Reasons that the procedure raises itself, for the API's description."""
+    example: dict[str, Any]
+    """Params to show in the description, where ones made from the schema would mislead."""
+    also_needs: str | None
+    """A second scope that the caller must hold."""
+    public: bool
+    """Serve it to anyone, with no key, and no limit but `address_limit`."""
+    address_limit: tuple[int, int]
+    """For a public procedure: how many calls one address may make, and in how many seconds."""
+    middleware: Sequence[Middleware]
+    """Functions that run around it, the first outermost. The router's run outside these."""
+    session_only: bool
+    """Refuse keys: only someone signed in to the dashboard may call it."""
+    before_second_factor: bool
+    """Let in a session that has yet to turn on the second factor that its organization requires."""
+    key_only: bool
+    """Refuse dashboard sessions and tokens: only a key may call it."""
+    manages_keys: bool
+    """Refuse tokens, and keys in an organization that has turned `keysMayManageKeys` off."""
+    cost: int
+    """How many units a call spends from every limit and from credits. 1 by default."""
+    metered: bool
+    """Off: only the key's own limits count it, and it is not billed. For what must work with nothing left."""
+    heavy: bool
+    """Its work grows with the tenant's data, so an organization's calls of it run two at a time."""
+    atomic: bool
+    """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
+    frequent: bool
+    """For a mutation: it is called too often to store each reply, so the SDKs add no Idempotency-Key."""
+    useful_to: Callable[[Caller], bool]
+    """Tells the callers whom the handler does not always refuse. Only they are offered it at /mcp."""
+    returns_secret: bool
+    """Its result holds a credential, so it is not offered to agents at /mcp."""
+    takes_file: bool
+    """Its input holds a file in base64, so a caller with its scope may send more than --max-body-bytes."""
+
+
+class Router:
+    """The procedures of one namespace.
+
+    `scope` is what a caller must hold. It has no default, so that an open procedure is a decision:
+    None lets in every valid key. Options given to the router are the defaults of its procedures.
+    """
+
+    def __init__(self, namespace: str, **defaults: Unpack[Options]) -> None:
+        words = namespace.split(".")
+        if not all(map(_NAME.fullmatch, words)) or words[0] in _RESERVED_NAMESPACES:
+            raise SetupError(
+                f"{namespace!r} cannot be a namespace. Write one like 'invoices' or 'invoices.lines'."
+            )
+        self.namespace = namespace
+        require_middleware(defaults.get("middleware", ()), f"The router {namespace}")
+        self._defaults = defaults
+        self.procedures: list[Procedure] = []
+
+    def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare a procedure that changes nothing."""
+        return self._declare("query", name, scope, options)
+
+    def mutation(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare a procedure that may change something."""
+        return self._declare("mutation", name, scope, options)
+
+    def subscription(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+        """Declare an async generator, each of whose values goes to the client as a server-sent event."""
+        return self._declare("subscription", name, scope, options)
+
+    def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
+        full_name = f"{self.namespace}.{name}"
+        require_middleware(options.get("middleware", ()), full_name)
+        chain = [*self._defaults.get("middleware", ()), *options.get("middleware", ())]
+        # As a router's default, it is meant for those of its procedures that can have it.
+        can_be_atomic = kind == "mutation" and not (self._defaults | options).get("public")
+        if options.get("atomic") and not can_be_atomic:
+            raise SetupError(f"{full_name} cannot be atomic: only a mutation that is not public can.")
+        options = self._defaults | options
+        if not _NAME.fullmatch(name):
+            raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
+        if scope is not None and not re.fullmatch(SCOPE_PATTERN, scope):
+            raise SetupError(f"{full_name} has the scope {scope!r}. Write one like 'invoices:read'.")
+        if unknown := options.keys() - Options.__optional_keys__:
+            raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
+        if (
+            unknown := {each for each in options.get("errors", ()) if not isinstance(each, Reason)}
+            - ERRORS.keys()
+        ):
+            raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
+        cost = options.get("cost", 1)
+        if type(cost) is not int or not 0 <= cost <= MAX_CALLS:
+            raise SetupError(f"{full_name} has the cost {cost!r}. Give a whole number of 0 or more.")
+        if "cost" in options and options.get("public"):
+            raise SetupError(f"{full_name} is public, so there is nobody to charge its cost to. Drop one.")
+
+        if options.get("heavy") and kind == "subscription":
+            raise SetupError(f"{full_name} is a subscription, which cannot be heavy. Drop the option.")
+
+        _check_address_limit(full_name, options)
+
+        def register(handler: H) -> H:
+            model, output, returns_list = read_signature(full_name, kind, handler)
+            resumable = StreamContext in get_type_hints(handler).values()
+            # One that writes must not be a way around a window on mutations.
+            kinds = (kind, "mutation") if resumable else (kind,)
+            namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
+            is_atomic = can_be_atomic and options.get("atomic", False)
+            procedure = Procedure(
+                name=full_name,
+                kind=kind,
+                scope=scope,
+                scopes=tuple(filter(None, (scope, options.get("also_needs")))),
+                public=options.get("public", False),
+                session_only=options.get("session_only", False),
+                before_second_factor=options.get("before_second_factor", False),
+                key_only=options.get("key_only", False),
+                manages_keys=options.get("manages_keys", False),
+                cost=cost,
+                metered=options.get("metered", True) and not options.get("public"),
+                heavy=options.get("heavy", False),
+                atomic=is_atomic,
+                frequent=options.get("frequent", False),
+                useful_to=options.get("useful_to"),
+                returns_secret=options.get("returns_secret", False),
+                takes_file=options.get("takes_file", False),
+                returns_list=returns_list,
+                resumable=resumable,
+                errors=tuple(options.get("errors", ())),
+                example=options.get("example"),
+                address_limit=options.get("address_limit"),
+                handler=handler,
+                call=atomically(handler) if is_atomic else handler,
+                input=model,
+                output=output,
+                targets=frozenset({None, *kinds, *namespaces, full_name}),
+            )
+            self.procedures.append(replace(procedure, call=wrap(procedure, chain)))
+            return handler
+
+        return register
+
+
+def _check_address_limit(name: str, options: Options) -> None:
+    match options.get("address_limit"):
+        case None:
+            return
+        case (int(most), int(seconds)) if 0 < most <= MAX_CALLS and 0 < seconds <= _LONGEST_WINDOW_SECONDS:
+            if not options.get("public"):
+                raise SetupError(f"{name} has an address_limit, which is for public procedures. Drop it.")
+        case _:
+            raise SetupError(f"{name} needs an address_limit like (10, 60): 10 calls in 60 seconds.")
+
+
+def routers_in(module: ModuleType) -> list[Router]:
+    return list(dict.fromkeys(value for value in vars(module).values() if isinstance(value, Router)))
+
+
+def collect(routers: Iterable[Router]) -> dict[str, Procedure]:
+    procedures: dict[str, Procedure] = {}
+    for router in routers:
+        for procedure in router.procedures:
+            if procedure.name in procedures:
+                raise SetupError(f"Two procedures are named {procedure.name}. Rename one of them.")
+            procedures[procedure.name] = procedure
+    return procedures

@@ -1,0 +1,104 @@
+"""Where our JSON Schemas differ from those that pydantic would write."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from pydantic import PydanticInvalidForJsonSchema
+from pydantic.json_schema import CoreModeRef, CoreRef, DefsRef, GenerateJsonSchema
+from pydantic_core.core_schema import ModelSchema
+
+from server.rpc.describe.examples import Schema
+from server.rpc.describe.model_names import renamed
+
+# "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
+PACKAGE_PREFIX = __name__.partition("server.")[0].replace(".", "__")
+_OF_CHAT = (
+    *("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount"),
+    *("promptTokens", "completionTokens"),
+)
+_BOUNDS = (
+    *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength"),
+    *("pattern", "minItems", "maxItems", "uniqueItems", "minProperties", "maxProperties"),
+)
+
+
+def generator_for(*, has_chat: bool, cautious: bool, aside: Mapping[str, str]) -> type[GenerateJsonSchema]:
+    """`aside` renames the built-in models that leave their names to the app's."""
+    bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
+    return type("Generator", tuple(bases), {"aside": aside})
+
+
+class _Generator(GenerateJsonSchema):
+    aside: Mapping[str, str]
+
+    def get_defs_ref(self, core_mode_ref: CoreModeRef) -> DefsRef:
+        ref, mode = core_mode_ref
+        return super().get_defs_ref((CoreRef(renamed(ref, self.aside)), mode))
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        # SDK generators turn property titles into type names, which then collide.
+        return False
+
+    def function_plain_schema(self, schema: Any) -> Schema:
+        try:
+            return super().function_plain_schema(schema)
+        except PydanticInvalidForJsonSchema:
+            return {}  # A plain validator, whose serializer has no return annotation, may give any JSON.
+
+    def model_fields_schema(self, schema: Any) -> Schema:
+        try:
+            return super().model_fields_schema(schema)
+        except PydanticInvalidForJsonSchema:
+            # pydantic names the type that it cannot describe, but not the field.
+            for name, field in schema["fields"].items():
+                try:
+                    self.generate_inner(field)
+                except PydanticInvalidForJsonSchema as error:
+                    place = f"{schema.get('model_name')}.{name}"
+                    raise PydanticInvalidForJsonSchema(f"{place}: {error.message}") from None
+            raise
+
+    def dict_schema(self, schema: Any) -> Schema:
+        described = super().dict_schema(schema)
+        # Keys are text in JSON, so an enum of numbers would rule out every one.
+        if self.resolve_ref_schema(described.get("propertyNames", {})).get("type") in ("integer", "number"):
+            del described["propertyNames"]
+        return described
+
+    def normalize_name(self, name: str) -> str:
+        return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
+
+
+class _ChatlessGenerator(_Generator):
+    """Leaves the fields that only chat uses out of the built-in models. The server still takes them."""
+
+    def model_schema(self, schema: ModelSchema) -> Schema:
+        described = super().model_schema(schema)
+        if schema["cls"].__module__.replace(".", "__").startswith(f"{PACKAGE_PREFIX}schemas__"):
+            fields = described.get("properties", {})
+            described["properties"] = {name: each for name, each in fields.items() if name not in _OF_CHAT}
+            if "required" in described:
+                described["required"] = [name for name in described["required"] if name not in _OF_CHAT]
+        return described
+
+
+class _CautiousGenerator(_Generator):
+    """Says of a result only what is sure to hold, for clients that throw away one that does not fit."""
+
+    def generate_inner(self, schema: Any) -> Schema:
+        described = super().generate_inner(schema)
+        if self.mode == "validation":
+            return described
+        # A validator may have taken a value past its field's bounds.
+        return {keyword: held for keyword, held in described.items() if keyword not in _BOUNDS}
+
+    def ser_schema(self, schema: Any) -> Schema | None:
+        described = super().ser_schema(schema)
+        if described is None and (function := schema.get("function")):
+            function = function.func if isinstance(function, partial) else function
+            # With no return annotation, pydantic assumes that an app's serializer keeps the type.
+            if not (getattr(function, "__module__", None) or "").startswith("pydantic."):
+                return {}
+        return described

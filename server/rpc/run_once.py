@@ -1,0 +1,162 @@
+"""Idempotency-Key: a mutation runs once, and its repeats get the first outcome."""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import orjson
+
+from schemas.errors import ApiError, ErrorKind
+from server.auth.caller import Caller
+from server.fairness.slots import ANONYMOUS
+from server.ratelimit.spending import Allowance
+from server.ratelimit.windows import Window
+from server.rpc.context import Context
+from server.rpc.idempotency.encryption import Seal
+from server.rpc.idempotency.records import Claim, is_running
+from server.store.database import Document
+
+_KEY = re.compile(r"[ -~]{1,255}")
+_FREE_REPEATS = (Window(600, 60, "fixed-window", None),)
+_LARGEST_REPLY_BYTES = 4 * 1024 * 1024
+# The server raises these wherever a call happens to be, so it may have done part of its work.
+_CUT_OFF_BY = ("STORE_UNAVAILABLE", "OVERLOADED")
+
+
+async def run_once(ctx: Context, params: Any, call: Callable[[], Awaitable[Any]]) -> Any:
+    """Charge and make `call`, or answer as the first call with this key did. Raises only ApiError.
+
+    `call` counts its own outcome, and returns a dumped result.
+    """
+    state, name, meter = ctx.request_state, ctx.procedure.name, ctx.runtime.admission.meter
+    # A repeat is free, but costs the store work. Past an allowance of them, calls are charged first again.
+    if await _has_no_free_repeats(ctx):
+        await _charge(ctx)
+    try:
+        try:
+            keyed = _KeyedCall(ctx, params)
+            if earlier := await ctx.runtime.claims.take(keyed.claim):
+                result = await keyed.repeat(earlier)
+                meter.count(state, name, "OK", ctx.charge)
+                return result
+        except Exception as error:
+            failure = state.note_failure(error)
+            await meter.count_failure(state, name, failure, ctx.charge)
+            raise failure from None
+        return await keyed.first(call)
+    finally:
+        if not (ctx.charge or ctx.procedure.public):
+            with contextlib.suppress(ApiError):
+                await ctx.runtime.limiter.spend(_free_repeats(ctx), 1)
+
+
+def _free_repeats(ctx: Context) -> list[Allowance]:
+    return [Allowance(f"{ctx.caller.own.ledger_id}/repeats", _FREE_REPEATS)]
+
+
+async def _has_no_free_repeats(ctx: Context) -> bool:
+    try:
+        return (
+            not ctx.procedure.public and (await ctx.runtime.limiter.look(_free_repeats(ctx))).remaining <= 0
+        )
+    except ApiError as error:
+        raise ctx.runtime.admission.refuse(ctx.request_state, ctx.procedure.name, error) from None
+
+
+async def _charge(ctx: Context) -> None:
+    if not (ctx.charge or ctx.procedure.public):
+        ctx.charge = await ctx.runtime.admission.admit(ctx.request_state, ctx.procedure)
+
+
+def _whose(caller: Caller) -> list[str | None]:
+    """Who an Idempotency-Key belongs to. A page must not be able to use up those of its token's key."""
+    return [caller.key_id or caller.owner_id, *([caller.subject] if caller.token else [])]
+
+
+class _KeyedCall:
+    """A call with an Idempotency-Key: the claim that it would take, and the seal of its reply."""
+
+    def __init__(self, ctx: Context, params: Any) -> None:
+        state, procedure = ctx.request_state, ctx.procedure
+        key = (state.idempotency_key or "").strip()
+        if not _KEY.fullmatch(key):
+            raise ApiError("INVALID_REQUEST", "Idempotency-Key takes 1 to 255 ASCII characters. Send a UUID.")
+        keys, _, _, _, browser = state.credentials
+        secret = min(keys, default=(browser and browser.token) or "")
+        self._ctx = ctx
+        self._seal = seal = Seal(secret, key, procedure.name, procedure.named(params))
+        organization_id = ANONYMOUS if procedure.public else ctx.organization_id
+        whose = seal.secret_digest if procedure.public else _whose(ctx.caller)
+        self.claim = Claim(
+            hashlib.sha256(orjson.dumps([organization_id, whose, key])).hexdigest(),
+            organization_id,
+            {"secret_digest": seal.secret_digest, "call_digest": seal.call_digest},
+            procedure.atomic,
+        )
+
+    async def first(self, call: Callable[[], Awaitable[Any]]) -> Any:
+        """Run the call, whose claim is held, and store its outcome."""
+        ctx, claims = self._ctx, self._ctx.runtime.claims
+        ctx.claim = self.claim
+        ending: Document | None = {}
+        try:
+            await _charge(ctx)
+            result = await call()
+            ending = self._ending({"result": result})
+            return result
+        except ApiError as failure:
+            ending = self._ending_of(failure)
+            raise
+        finally:
+            await claims.end(self.claim, ending if ctx.has_started else None)
+
+    def _ending_of(self, failure: ApiError) -> Document | None:
+        """What to keep of a failure. None lets a repeat run, since nothing was done."""
+        procedure, reason = self._ctx.procedure, failure.reason
+        if reason == "STEP_UP_REQUIRED" or failure.kind.http_status == 429:
+            return None
+        if failure.kind.http_status >= 500:
+            if procedure.atomic or (procedure.is_built_in and reason == "OVERLOADED"):
+                return None
+            if reason in _CUT_OFF_BY:
+                return {}
+            if reason != "INTERNAL":
+                return None  # Its code asks for another try.
+        return self._ending({"error": [reason, failure.message, list(failure.kind), failure.details]})
+
+    def _ending(self, outcome: dict[str, Any]) -> Document:
+        sealed = self._seal.close(outcome)
+        reply = sealed if len(sealed) <= _LARGEST_REPLY_BYTES else None
+        return {"reply": reply, "propagates": bool(self._ctx.request_state.propagated_at)}
+
+    async def repeat(self, earlier: Document) -> Any:
+        """Return or raise what the call that holds the `earlier` claim did."""
+        state = self._ctx.request_state
+        if earlier["secret_digest"] != self._seal.secret_digest:
+            raise ApiError(
+                "IDEMPOTENCY_MISMATCH",
+                "This Idempotency-Key was used with another secret of this caller, which alone can read its "
+                "result. Repeat the call with that secret, or send a new Idempotency-Key for a new call.",
+            )
+        if earlier["call_digest"] != self._seal.call_digest:
+            raise ApiError("IDEMPOTENCY_MISMATCH")
+        if is_running(earlier):
+            raise ApiError("IDEMPOTENCY_IN_PROGRESS", retryAfterSeconds=1)
+        if "reply" not in earlier:
+            raise ApiError("IDEMPOTENCY_INTERRUPTED")
+        if earlier["reply"] is None:
+            raise ApiError(
+                "IDEMPOTENCY_INTERRUPTED",
+                "The first call with this Idempotency-Key ran, but its result was too large to keep.",
+            )
+        if earlier["propagates"]:
+            # The first call may itself still be waiting for every process to hear of its change.
+            state.propagated_at = await self._ctx.runtime.lease.apply_own_change()
+        outcome = self._seal.open(earlier["reply"])
+        state.more_headers["Idempotent-Replayed"] = "true"
+        if "error" in outcome:
+            reason, message, kind, details = outcome["error"]
+            raise ApiError.restored(reason, ErrorKind(*kind), message, details)
+        return outcome["result"]

@@ -1,0 +1,1 @@
+"""Declaring MongoDB's indexes, and building them without holding up a start."""

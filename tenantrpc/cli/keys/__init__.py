@@ -1,0 +1,1 @@
+"""`tenantrpc keys`."""

@@ -1,0 +1,1 @@
+"""The operator's commands, which work straight on the database."""

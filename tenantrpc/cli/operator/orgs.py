@@ -1,0 +1,279 @@
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tenantrpc.cli.call import object_type
+from tenantrpc.cli.common.options import json_option, setting_options
+from tenantrpc.cli.common.text import model_json, printable
+from tenantrpc.cli.operator.direct import database_options, organization_argument, run, validated
+from tenantrpc.cli.operator.limits import LIMITS_HELP, GivenLimits, describe_limits, limit_options
+from tenantrpc.cli.operator.orgs_data import delete, export
+
+if TYPE_CHECKING:
+    from schemas.operator import Tenant
+    from server.services.operator.access import AdminKey
+    from server.store.database import Database
+
+_FLAGS = {"name": "--name", "plan": "--plan", "externalId": "--external-id", "metadata": "--metadata"}
+
+no_plan_option = click.option("--no-plan", is_flag=True, help="Put it on no plan.")
+metadata_option = click.option(
+    "--metadata", type=object_type, help="A JSON object of yours. The organization cannot see it."
+)
+
+
+@click.group(commands=[export, delete])
+def orgs() -> None:
+    """Manage organizations, straight on the database."""
+
+
+@orgs.command()
+@click.argument("name")
+@click.option("--plan", metavar="ID", help="[default: the default plan, if there is one]")
+@no_plan_option
+@click.option("--external-id", metavar="ID", help="Your id for the customer. A repeat makes nothing new.")
+@metadata_option
+@json_option
+@database_options
+def create(
+    name: str,
+    plan: str | None,
+    no_plan: bool,
+    external_id: str | None,
+    metadata: dict[str, Any] | None,
+    as_json: bool,
+    **where: Any,
+) -> None:
+    """Make an organization and its first admin key."""
+    if not 0 < len(name.strip()) <= 200 or not name.isprintable():
+        raise click.BadParameter("give 1 to 200 printable characters.", param_hint="NAME")
+    from schemas.operator import NewTenant
+    from server.auth.records import OPERATOR_ID
+    from server.services.change import make_command_change
+    from server.services.operator import tenants
+    from tenantrpc.cli.common.database import on_database
+
+    fields = {"name": name.strip(), "externalId": external_id, "metadata": metadata, **_plan(plan, no_plan)}
+    request = validated(NewTenant, fields, _FLAGS)
+    organization, admin = on_database(
+        lambda db: make_command_change(db, OPERATOR_ID, lambda change: tenants.create(change, request)),
+        # A new database has no plans.
+        may_create=plan is None,
+        **where,
+    )
+    if admin:
+        _show_key(admin, as_json)
+    elif as_json:
+        click.echo(json.dumps({"organizationId": organization.id, "keyId": None, "key": None}))
+    else:
+        click.echo(
+            f"{organization.id} has this external id already, so nothing was made. "
+            f"For another admin key, run `tenantrpc orgs issue-key {organization.id}`."
+        )
+
+
+@orgs.command(epilog=LIMITS_HELP)
+@organization_argument
+@click.option("--name", help="Its new name.")
+@click.option("--plan", metavar="ID", help="Its new plan. What it has used stays counted.")
+@no_plan_option
+@metadata_option
+@limit_options
+@json_option
+@setting_options("data_dir", "mongo_url", "procedures")
+def update(
+    organization_id: str,
+    name: str | None,
+    plan: str | None,
+    no_plan: bool,
+    metadata: dict[str, Any] | None,
+    limits: GivenLimits,
+    as_json: bool,
+    procedures: str | None,
+    **where: Any,
+) -> None:
+    """Change an organization's name, plan, metadata or limits.
+
+    Limits override those of the plan, for this organization alone. Together they replace its earlier
+    overrides, and --limits '{}' removes them all.
+    """
+    changes = {"name": name, "metadata": metadata, "limits": limits.fields}
+    given = {field: value for field, value in changes.items() if value is not None} | _plan(plan, no_plan)
+    if not given:
+        raise click.UsageError("Give something to change, such as --plan.")
+    from schemas.operator import TenantUpdate
+    from server.services.change import make_command_change
+    from server.services.operator import credits, tenants
+    from tenantrpc.loader.registry import load_api
+
+    flags = {**_FLAGS, **limits.flags}
+    request = validated(TenantUpdate, {"id": organization_id, **given}, flags)
+    api = load_api(procedures if limits.fields else None)
+
+    async def work(database: "Database") -> "Tenant":
+        organization = await make_command_change(
+            database, organization_id, lambda change: tenants.update(change, request, api)
+        )
+        return tenants.view(organization, await credits.saved_balance(database, organization))
+
+    tenant = run(work, flags, **where)
+    on_plan = f"the plan {tenant.plan}" if tenant.plan else "no plan"
+    own = f" with its own {', '.join(tenant.overridden)}" if tenant.overridden else ""
+    summary = f"{tenant.id} ({tenant.name}) is on {on_plan}{own}: {describe_limits(tenant.limits)}."
+    click.echo(model_json(tenant) if as_json else printable(summary))
+
+
+@orgs.command("list")
+@json_option
+@database_options
+def list_organizations(as_json: bool, **where: Any) -> None:
+    """Show every organization."""
+    from schemas.base import format_time
+    from server.services.operator import tenants
+    from tenantrpc.cli.common.database import on_database
+
+    found = on_database(tenants.list_organizations, **where)
+    if as_json:
+        rows = [
+            {
+                "id": organization.id,
+                "name": organization.name,
+                "suspended": organization.suspended,
+                "keys": keys,
+                "createdAt": format_time(organization.created_at),
+                "plan": organization.plan_id,
+                "externalId": organization.external_id,
+            }
+            for organization, keys in found
+        ]
+        click.echo(json.dumps(rows))
+        return
+    # The column of plans is there only if an organization has one.
+    longest = max((len(organization.plan_id or "") for organization, _ in found), default=0)
+
+    def plan_cell(text: str) -> str:
+        return f"{text:{max(longest, 4)}}  " if longest else ""
+
+    click.echo(f"{'ID':30}  {'STATE':9}  {'KEYS':>6}  {'CREATED':10}  {plan_cell('PLAN')}NAME")
+    for organization, keys in found:
+        state = "suspended" if organization.suspended else "active"
+        rest = plan_cell(organization.plan_id or "-") + printable(organization.name)
+        click.echo(f"{organization.id:30}  {state:9}  {keys:6}  {organization.created_at:%Y-%m-%d}  {rest}")
+
+
+@orgs.command()
+@organization_argument
+@database_options
+def suspend(organization_id: str, **where: Any) -> None:
+    """Refuse every call of an organization. Its data stays."""
+    _set_suspended(organization_id, True, where)
+    click.echo(f"Suspended {organization_id}.")
+
+
+@orgs.command()
+@organization_argument
+@database_options
+def resume(organization_id: str, **where: Any) -> None:
+    """End a suspension."""
+    _set_suspended(organization_id, False, where)
+    click.echo(f"Resumed {organization_id}.")
+
+
+@orgs.command("issue-key")
+@organization_argument
+@click.option("--let-keys-manage-keys", is_flag=True, help="Also turn keysMayManageKeys back on.")
+@json_option
+@database_options
+def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, **where: Any) -> None:
+    """Give a new admin key to an organization that is locked out."""
+    from schemas.operator import TenantLookup
+    from server.services.operator.access import issue_admin_key
+    from server.services.operator.tenants import require
+    from tenantrpc.cli.common.database import on_database
+
+    async def work(database: "Database") -> tuple["AdminKey", bool]:
+        organization = await require(database, TenantLookup(id=organization_id))
+        admin = await issue_admin_key(database, organization_id, let_keys_manage_keys=let_keys_manage_keys)
+        return admin, let_keys_manage_keys or organization.keys_may_manage_keys
+
+    admin, manages_keys = on_database(work, **where)
+    _show_key(admin, as_json, manages_keys=manages_keys)
+
+
+@orgs.command()
+@organization_argument
+@click.argument("email")
+@click.option("--name", help="A new member's name. The email by default.")
+@click.option(
+    "--role",
+    type=click.Choice(["admin", "partner", "member"]),
+    default="admin",
+    show_default=True,
+    help="A new member's role.",
+)
+@json_option
+@setting_options("data_dir", "mongo_url", "public_url", "port")
+def invite(
+    organization_id: str,
+    email: str,
+    name: str | None,
+    role: str,
+    as_json: bool,
+    public_url: str | None,
+    port: int,
+    **where: Any,
+) -> None:
+    """Print a one-time dashboard link for a new or locked-out member.
+
+    A member who has this email keeps their name and role, and is made active again. A new password chosen
+    at the link resets their password and their second factor, for this organization only.
+    """
+    from pydantic import ValidationError
+
+    from schemas.base import format_time
+    from schemas.organizations import NewMember
+    from schemas.validation import issues_of
+    from server.auth.browser import public_origin
+    from server.services.operator.access import invite_person
+    from tenantrpc.cli.common.database import on_database
+
+    try:
+        person = NewMember.model_validate({"email": email, "name": name or email[:200], "role": role})
+    except ValidationError as error:
+        issue = issues_of(error)[-1]
+        hint = "EMAIL" if issue["path"] == ["email"] else "--name"
+        raise click.BadParameter(f"{issue['message']}.", param_hint=hint) from None
+    origin = public_origin(public_url) or f"http://localhost:{port}"
+    link, held = on_database(lambda db: invite_person(db, organization_id, person, origin), **where)
+    if as_json:
+        click.echo(json.dumps({"url": link.url, "expiresAt": format_time(link.expires_at)}))
+    else:
+        click.echo(
+            f"This link signs in {person.email} as {held}. It works once, within 7 days:\n\n  {link.url}"
+        )
+
+
+def _plan(plan: str | None, no_plan: bool) -> dict[str, str | None]:
+    if plan is not None and no_plan:
+        raise click.UsageError("Give --plan or --no-plan, not both.")
+    return {"plan": plan} if plan is not None or no_plan else {}
+
+
+def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
+    from server.services.change import make_command_change
+    from server.services.operator.tenants import set_suspended
+    from tenantrpc.cli.common.database import on_database
+
+    on_database(
+        lambda db: make_command_change(db, organization_id, lambda change: set_suspended(change, suspended)),
+        **where,
+    )
+
+
+def _show_key(admin: "AdminKey", as_json: bool, *, manages_keys: bool = True) -> None:
+    from tenantrpc.serve.welcome import describe_key, describe_limit
+
+    fields = {"organizationId": admin.organization_id, "keyId": admin.key_id, "key": admin.key}
+    words = f"{describe_key(admin)}\n\n{describe_limit(admin, manages_keys=manages_keys)}"
+    click.echo(json.dumps(fields) if as_json else words)

@@ -1,0 +1,141 @@
+"""Loading the file of `--procedures`. Whatever is wrong with it is told by file, line and cause."""
+
+import contextlib
+import dataclasses
+import inspect
+import sys
+import traceback
+import typing
+from collections.abc import Container
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pydantic import BaseModel
+
+from schemas.errors import kind_of
+from schemas.redaction import redact
+from server.records.declarations import Collection
+from server.rpc.api import Api
+from server.rpc.app import App
+from server.rpc.declare.app_procedure import OwnProcedure
+from server.rpc.declare.router import routers_in
+from server.rpc.describe.openrpc import build_document, render
+from server.rpc.middleware import wrap
+from server.rpc.procedure import Procedure
+from server.settings import SetupError
+from tenantrpc.loader.app_collections import collections_in
+from tenantrpc.loader.app_modules import import_file
+
+_DECLARE_IT = "Correct it, or add it to the App's scopes."
+
+
+def read_file(file: str) -> tuple[App, list[Procedure], dict[str, Collection[Any]]]:
+    """Run the file, and return its App or the default one, its routers' procedures, and its collections."""
+    path = Path(file).expanduser().absolute()
+    if not path.is_file():
+        raise SetupError(f"There is no file at {path}. Give --procedures the path of a Python file.")
+    module = _import(path)
+    apps = list({id(value): value for value in vars(module).values() if isinstance(value, App)}.values())
+    if len(apps) > 1:
+        raise SetupError(f"{_shown(path)} has {len(apps)} Apps at its top level. Keep one.")
+    declared = [procedure for router in routers_in(module) for procedure in router.procedures]
+    if not (declared or apps):
+        raise SetupError(
+            f'{_shown(path)} declares no procedures. Write `invoices = Router("invoices")` at its top '
+            "level, or import one there, and decorate a function with `@invoices.query(...)`."
+        )
+    return apps[0] if apps else App(), declared, collections_in(module)
+
+
+def load_own_procedures(
+    declared: list[Procedure], app: App, built_in_namespaces: Container[str]
+) -> dict[str, Procedure]:
+    """Check the app's procedures against each other, and put each inside the app's middleware."""
+    loaded: dict[str, Procedure] = {}
+    for procedure in declared:
+        if fault := _fault(procedure, loaded, built_in_namespaces) or _clash(procedure, loaded):
+            raise SetupError(f"{_place_of(procedure)}: {fault}")
+        fields = {field.name: getattr(procedure, field.name) for field in dataclasses.fields(procedure)}
+        fields["call"] = wrap(procedure, app.middleware)
+        loaded[procedure.name] = OwnProcedure(**fields)
+    return loaded
+
+
+def check_scopes(api: Api) -> None:
+    """Refuse a scope that the app uses and has not declared, if it declares its scopes."""
+    for procedure in api.procedures.values():
+        if procedure.scope and (fault := api.misspelt(procedure.scope)):
+            raise SetupError(f"{_place_of(procedure)}: {fault} ({procedure.name} needs it.) {_DECLARE_IT}")
+    for field in ("default_scopes", "member_scopes"):
+        for scope in getattr(api.app, field) or ():
+            if fault := api.misspelt(scope):
+                raise SetupError(f"{fault} (It is in the App's {field}.) {_DECLARE_IT}")
+
+
+def _clash(procedure: Procedure, loaded: dict[str, Procedure]) -> str | None:
+    """What a client could not tell apart: a procedure and a namespace, or two reasons, of one name."""
+    reasons = {reason: kind_of(reason) for reason in procedure.errors}
+    for other in loaded.values():
+        shorter, longer = sorted((procedure.name, other.name), key=len)
+        if longer.startswith(f"{shorter}."):
+            return f"{shorter} is both a procedure and a namespace of {longer}. Rename one of them."
+        for reason in other.errors:
+            if reasons.get(reason, kind_of(reason)) != kind_of(reason):
+                return f"{other.name} has another reason named {reason}. Share one Reason, or rename one."
+    return None
+
+
+def _import(path: Path) -> ModuleType:
+    try:
+        # `tenantrpc openrpc` prints its document on standard output.
+        with contextlib.redirect_stdout(sys.stderr):
+            return import_file(path)
+    except SyntaxError as error:
+        place = _place(error.filename or path, error.lineno)
+        raise SetupError(f"{place}: {type(error).__name__}: {error.msg}") from None
+    except (Exception, SystemExit) as error:
+        places = [
+            _place(frame.f_code.co_filename, line)
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_builtins.get("__import__") is not __import__  # Only their modules have another.
+        ]
+        kind = "" if isinstance(error, SetupError) else f"{type(error).__name__}: "
+        raise SetupError(f"{places[-1] if places else _shown(path)}: {kind}{_gist(error)}") from None
+
+
+def _fault(procedure: Procedure, loaded: dict[str, Procedure], taken: Container[str]) -> str | None:
+    name = procedure.name
+    if (namespace := name.partition(".")[0]) in taken:
+        return (
+            f"The namespace {namespace!r} is built in. Give this Router another name, "
+            "or leave that one out of the App's builtins."
+        )
+    if name in loaded:
+        return f"{name} is already declared at {_place_of(loaded[name])}. Rename one of them."
+    first = next(iter(inspect.signature(procedure.handler).parameters))
+    annotation = typing.get_type_hints(procedure.handler)[first]
+    if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
+        return f"The procedure {name} must take `ctx: Context` first, and `{first}` after it."
+    try:
+        render(build_document([procedure]))
+    except Exception as error:
+        return f"JSON Schema cannot describe the input or result of {name}: {_gist(error)}"
+    return None
+
+
+def _gist(error: BaseException) -> str:
+    return redact(str(error).strip().partition("\n\n")[0])
+
+
+def _place_of(procedure: Procedure) -> str:
+    code = inspect.unwrap(procedure.handler).__code__
+    return _place(code.co_filename, code.co_firstlineno)
+
+
+def _place(file: str | Path, line: int | None) -> str:
+    return f"{_shown(Path(file))}, line {line}" if line else str(_shown(Path(file)))
+
+
+def _shown(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

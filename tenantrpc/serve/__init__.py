@@ -1,0 +1,1 @@
+"""`tenantrpc serve`: starting, reloading and stopping the server's processes."""

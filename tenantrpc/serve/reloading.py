@@ -1,0 +1,150 @@
+"""`serve --reload`: this process keeps the port and the database, and a child process runs the app."""
+
+import asyncio
+import contextlib
+import importlib.util
+import logging
+import multiprocessing
+import socket
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from typing import NoReturn, TypeAlias
+
+from aiohttp import web
+
+from schemas.errors import ApiError
+from server.observability.libraries import is_library_file
+from server.rpc.request_state import Credentials, RequestState
+from server.settings import Settings, SetupError
+from server.transports.http import error_object, json_response
+from server.transports.paths import SUPERJSON_PREFIX
+from server.transports.trpc_encoder import TrpcEncoder
+from tenantrpc.loader.registry import load_api
+from tenantrpc.serve.file_watcher import Sources
+from tenantrpc.serve.listening import BACKLOG
+from tenantrpc.serve.stopping import exit_on_stop_signals, ignore_stop_signals
+from tenantrpc.serve.workers import stop_processes, supervised
+
+log = logging.getLogger(__name__)
+
+Run = Callable[[Settings, str, socket.socket], None]
+Files: TypeAlias = "Connection[list[str], list[str]]"
+
+_POLL_SECONDS = 0.05
+
+
+def reload_on_change(
+    sources: Sources, run: Run, settings: Settings, url: str, listener: socket.socket
+) -> NoReturn:
+    """Have a new child do `run` after each change, until a signal raises SystemExit.
+
+    Connections that come between two children wait in the port's queue.
+    """
+    spawning = multiprocessing.get_context("spawn")
+    child = None
+    try:
+        while True:
+            sources.take_changes()
+            imported, report = spawning.Pipe(duplex=False)
+            child = spawning.Process(target=_load_and_run, args=(run, settings, url, listener, report))
+            child.start()
+            report.close()
+            with imported:
+                changed = _wait_for_change(sources, child, imported)
+            if not changed:
+                log.error("the app is not running; calls get 503 until one of its files changes")
+                changed = asyncio.run(_refuse_until_change(sources, listener))
+            log.warning("reloading, since %s changed", min(changed))
+            stop_processes([child])
+            for path in changed:
+                # Python would take an edit of the same size, in the same second, for no edit.
+                with contextlib.suppress(OSError):
+                    Path(importlib.util.cache_from_source(path)).unlink()
+    finally:
+        ignore_stop_signals()
+        listener.close()
+        stop_processes([child] if child and child.pid else [])
+
+
+def _wait_for_change(sources: Sources, child: BaseProcess, imported: Files) -> set[Path]:
+    """Return the files that changed, or none if the child ended first."""
+    started, is_alive = time.time(), True
+    while not (changed := sources.take_changes()) and is_alive:
+        child.join(_POLL_SECONDS)
+        is_alive = child.is_alive()
+        with contextlib.suppress(EOFError):
+            while imported.poll():
+                sources.add(imported.recv(), started)
+    return changed
+
+
+async def _refuse_until_change(sources: Sources, listener: socket.socket) -> set[Path]:
+    """Answer in the app's place, so that a client is told and does not hang."""
+
+    async def refuse(request: web.BaseRequest) -> web.Response:
+        state = RequestState(Credentials())
+        error = ApiError("OVERLOADED", "The app did not start. The server's log says why.")
+        body = {"jsonrpc": "2.0", "id": None, "error": error_object(error, state.request_id)}
+        if request.path.startswith(SUPERJSON_PREFIX):
+            body = TrpcEncoder(state, True).error(error, request.path.removeprefix(SUPERJSON_PREFIX))
+        response = json_response(body, 503)
+        response.force_close()
+        return response
+
+    runner = web.ServerRunner(web.Server(refuse, access_log=None), shutdown_timeout=1)
+    await runner.setup()
+    try:
+        await web.SockSite(runner, listener.dup(), backlog=BACKLOG).start()
+        while not (changed := sources.take_changes()):
+            await asyncio.sleep(_POLL_SECONDS)
+        return changed
+    finally:
+        await runner.cleanup()
+
+
+def _load_and_run(run: Run, settings: Settings, url: str, listener: socket.socket, report: Files) -> None:
+    exit_on_stop_signals()
+    with supervised(settings), _reporting_imports(report):
+        load_api(settings.procedures)
+        run(settings, url, listener)
+
+
+@contextlib.contextmanager
+def _reporting_imports(report: Files) -> Iterator[None]:
+    """Tell the parent of each file that the app imports, at its start or later, or fails to import."""
+    seen, sending = set(sys.modules), threading.Lock()
+
+    def send(*failed: str) -> None:
+        with sending, contextlib.suppress(OSError):
+            new = {name: module for name, module in sys.modules.copy().items() if name not in seen}
+            seen.update(new)
+            files = [*failed, *(getattr(module, "__file__", None) for module in new.values())]
+            if own := [file for file in files if isinstance(file, str) and not is_library_file(file)]:
+                report.send(own)
+
+    def keep_sending() -> None:
+        while True:
+            time.sleep(0.25)
+            send()
+
+    threading.Thread(target=keep_sending, name="imports", daemon=True).start()
+    try:
+        yield
+    except SetupError as error:
+        send(*_files_behind(error.__context__))
+        raise
+
+
+def _files_behind(error: BaseException | None) -> Iterator[str]:
+    """The files that an error passed through. Python forgets a module whose import failed."""
+    if error:
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            yield frame.f_code.co_filename
+        if isinstance(error, SyntaxError) and error.filename:
+            yield error.filename
