@@ -15,13 +15,13 @@ from playwright.sync_api import Page, sync_playwright
 
 from benchmarks import stage
 from server.auth.records import KeyRecord
-from server.services.change import Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.store.database import Database
 from server.store.ids import new_id, now
 from tenantrpc.cli.common.database import on_database
 
-_KEYS, _KEYS_A_CHANGE, _ROUNDS = 10_000, 500, 9
+_KEYS, _KEYS_PER_TRANSACTION, _ROUNDS = 10_000, 500, 9
 _PASSWORD = "a password for one run"
 _VIEWS = {
     "The first page": "",
@@ -46,7 +46,7 @@ _SHOW = """async (query) => {
 def _fill(folder: Path, organization_id: str) -> str:
     """Add keys of many ages and expiries, and return the start of one."""
 
-    async def add(change: Change, first: int) -> str:
+    async def add(tx: AdminTransaction, first: int) -> str:
         drafts = [
             KeyRecord(
                 id=new_id("key"),
@@ -58,15 +58,15 @@ def _fill(folder: Path, organization_id: str) -> str:
                 created_at=now() - timedelta(days=number % 90),
                 expires_at=now() + timedelta(days=1 + number % 200),
             )
-            for number in range(first, first + _KEYS_A_CHANGE)
+            for number in range(first, first + _KEYS_PER_TRANSACTION)
         ]
         keys = [(await with_new_secret(draft, "trk"))[0] for draft in drafts]
-        await add_keys(change, keys, "key.created")
+        await add_keys(tx, keys, "key.created")
         return keys[0].start
 
     async def fill(database: Database) -> str:
-        for first in range(0, _KEYS, _KEYS_A_CHANGE):
-            start = await make_command_change(database, organization_id, partial(add, first=first))
+        for first in range(0, _KEYS, _KEYS_PER_TRANSACTION):
+            start = await command_transaction(database, organization_id, partial(add, first=first))
         return start
 
     return on_database(fill, data_dir=str(folder / "tenantrpc-data"), mongo_url=None)

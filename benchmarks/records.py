@@ -11,7 +11,7 @@ from pymongo import MongoClient
 
 from benchmarks import stage
 from benchmarks.records_app import TICKETS
-from server.records.declarations import OWN_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.store.ids import new_id
 from server.store.indexes.builds import BlockingCollection, stored_indexes
 
@@ -28,7 +28,7 @@ def records(folder: Path, rounds: int, seconds: int) -> None:
             for each, caller, size in zip(urls, callers, _SIZES, strict=True):
                 client: MongoClient[Any] = MongoClient(each)
                 with client:
-                    _fill(client.get_database()[OWN_RECORDS], caller.split()[1], size)
+                    _fill(client.get_database()[APP_RECORDS], caller.split()[1], size)
             few, many = map(_calls, (small, large), callers, _SIZES)
             print(
                 f"\n| Call | {_SIZES[0]:,} records, ms | {_SIZES[1]:,} records, ms | Ratio |\n{'|---' * 4}|"

@@ -21,7 +21,7 @@ from pymongo import MongoClient
 
 from benchmarks.checkouts import TODAY, Checkout
 from server.auth.records import KeyRecord
-from server.services.change import Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.operator import tenants
 from server.store.connect.mongod import find_binary
@@ -151,8 +151,8 @@ def make_keys(
     They are spread over organizations, with up to `in_each` in each.
     """
 
-    async def add(change: Change, count: int) -> list[str]:
-        organization = change.organization.id
+    async def add(tx: AdminTransaction, count: int) -> list[str]:
+        organization = tx.organization.id
         drafts = [
             KeyRecord(
                 id=new_id("key"),
@@ -166,7 +166,7 @@ def make_keys(
             for _ in range(count)
         ]
         made = await asyncio.gather(*(with_new_secret(draft, "trk") for draft in drafts))
-        await add_keys(change, [key for key, _ in made], "key.created")
+        await add_keys(tx, [key for key, _ in made], "key.created")
         return [f"{text} {organization}" for _, text in made]
 
     async def make(database: Database) -> list[str]:
@@ -174,7 +174,7 @@ def make_keys(
         while len(lines) < count:
             admin = await tenants.create_organization(database, "Benchmark")
             more = min(count - len(lines), in_each)
-            lines += await make_command_change(database, admin.organization_id, partial(add, count=more))
+            lines += await command_transaction(database, admin.organization_id, partial(add, count=more))
         return [*lines, f"{admin.key} {admin.organization_id}"]
 
     return on_database(make, data_dir=str(folder / "tenantrpc-data"), mongo_url=mongo_url, may_create=True)

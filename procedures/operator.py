@@ -30,7 +30,7 @@ from schemas.operator import (
 from server.auth.records import OrganizationRecord
 from server.rpc.context import Context
 from server.rpc.declare.router import Router
-from server.services.change import make_change
+from server.services.admin_transaction import admin_transaction
 from server.services.operator import credits, deletion, keys, plans, portal, reports, tenants
 
 orgs_router = Router("orgs", metered=False)
@@ -55,7 +55,7 @@ async def create_organization(ctx: Context, params: NewTenant) -> CreatedTenant:
 
     A repeat with the same `externalId` changes nothing, and gives the same organization with `key: null`.
     """
-    organization, admin = await make_change(ctx, lambda change: tenants.create(change, params))
+    organization, admin = await admin_transaction(ctx, lambda tx: tenants.create(tx, params))
     if admin is None:
         return CreatedTenant(**dict(await _tenant(ctx, organization)), key=None, key_id=None)
     # No store is asked for the balance: nothing may fail between storing the key and delivering it.
@@ -80,8 +80,8 @@ async def list_organizations(ctx: Context, params: TenantFilter) -> Page[Tenant]
 @orgs_router.mutation("update", scope=None, errors=["NOT_FOUND"])
 async def update_organization(ctx: Context, params: TenantUpdate) -> Tenant:
     """Change an organization. An absent field stays. Once this returns, every server holds to it."""
-    organization = await make_change(
-        ctx, lambda change: tenants.update(change, params, ctx.runtime.api), organization_id=params.id
+    organization = await admin_transaction(
+        ctx, lambda tx: tenants.update(tx, params, ctx.runtime.api), organization_id=params.id
     )
     return await _tenant(ctx, organization)
 
@@ -113,7 +113,7 @@ async def delete_organization(ctx: Context, params: TenantReference) -> Deleted:
 )
 async def set_plan(ctx: Context, params: PlanDefinition) -> Plan:
     """Make a plan, or replace its limits. Once this returns, every server holds its organizations to it."""
-    return await make_change(ctx, lambda change: plans.define(change, params, ctx.runtime.api))
+    return await admin_transaction(ctx, lambda tx: plans.define(tx, params, ctx.runtime.api))
 
 
 @plans_router.query("list", scope=None)
@@ -125,7 +125,7 @@ async def list_plans(ctx: Context) -> list[Plan]:
 @plans_router.mutation("delete", scope=None, errors=["NOT_FOUND", "PLAN_IN_USE"])
 async def delete_plan(ctx: Context, params: PlanReference) -> Deleted:
     """Delete a plan that no organization is on."""
-    await make_change(ctx, lambda change: plans.delete(change, params.id))
+    await admin_transaction(ctx, lambda tx: plans.delete(tx, params.id))
     return Deleted()
 
 
@@ -133,8 +133,8 @@ async def delete_plan(ctx: Context, params: PlanReference) -> Deleted:
 async def grant_credits(ctx: Context, params: CreditGrant) -> CreditBalance:
     """Add to an organization's credits. The grant is durable when this returns, and is safe to repeat."""
     limiter = ctx.runtime.limiter
-    organization = await make_change(
-        ctx, lambda change: credits.grant(change, params, limiter), organization_id=params.organization_id
+    organization = await admin_transaction(
+        ctx, lambda tx: credits.grant(tx, params, limiter), organization_id=params.organization_id
     )
     return CreditBalance(balance=await credits.balance(limiter, organization))
 

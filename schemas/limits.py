@@ -7,14 +7,14 @@ from pydantic import AfterValidator, Field
 from schemas.base import Input, Output, absent
 from schemas.key_settings import MAX_CALLS, ExtraWindow, Quota, Scopes
 from schemas.keys import KeyQuota, KeyWindow, WindowState
-from schemas.scopes import Scope, is_own_scope
+from schemas.scopes import Scope, is_app_scope
 
 PlanId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$", examples=["free"])]
 Cap = Annotated[int, Field(ge=1, le=10_000_000, examples=[10])]
 
 
 def _only_own(scopes: list[str]) -> list[str]:
-    if built_in := [scope for scope in scopes if not is_own_scope(scope)]:
+    if built_in := [scope for scope in scopes if not is_app_scope(scope)]:
         raise ValueError(f"A plan lists only your own scopes, and {built_in[0]} is built in. Leave it out")
     return scopes
 

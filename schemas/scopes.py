@@ -26,7 +26,7 @@ SCOPE_PATTERN = r"^(\*|[A-Za-z0-9][A-Za-z0-9_.:/-]{0,99})$"
 Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["personas:read"])]
 
 
-def is_own_scope(scope: str) -> bool:
+def is_app_scope(scope: str) -> bool:
     """Whether a scope is one of the operator's own, rather than built in."""
     return scope != ALL and scope not in _ADMIN
 
@@ -36,11 +36,11 @@ def role_may_hold(role: Role, scope: str) -> bool:
 
     A scope that is not built in is the operator's own, and open to every role.
     """
-    return role == "admin" or scope in BUILT_IN_SCOPES[role] or is_own_scope(scope)
+    return role == "admin" or scope in BUILT_IN_SCOPES[role] or is_app_scope(scope)
 
 
 def token_may_hold(scope: str) -> bool:
-    return scope in TOKEN_SCOPES or is_own_scope(scope)
+    return scope in TOKEN_SCOPES or is_app_scope(scope)
 
 
 def lower_role(first: Role, second: Role) -> Role:

@@ -15,10 +15,10 @@ from server.events.endpoints import EndpointCache
 from server.events.outbox import Outbox
 from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
-from server.records.store import open_own_storage
+from server.records.store import open_app_storage
 from server.rpc.admission import Admission
 from server.rpc.api import Api
-from server.rpc.idempotency.records import open_claims
+from server.rpc.idempotency.records import open_idempotency_store
 from server.rpc.lifespan import open_state
 from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
@@ -28,7 +28,7 @@ from server.services.chat.files.reader import open_file_reader
 from server.services.chat.model import open_model
 from server.services.keys.finishing import finishing_imports
 from server.services.keys.unused import disabling_unused
-from server.services.operator.deletion import sweeping
+from server.services.operator.deletion import purging
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
 from server.store.database import Database
@@ -79,14 +79,14 @@ async def open_runtime(
         rolling_up(database, settings.usage_retention_days),
         billing.running(),
         lease.running(),
-        open_claims(database, lease.cancel_on_outage) as claims,
-        sweeping(database),
+        open_idempotency_store(database, lease.cancel_on_outage) as claims,
+        purging(database),
         run_webhooks(settings, database, outbox) as notices,
         disabling_unused(database, usage),
         finishing_imports(database),
-        open_own_storage(
-            database, api.collections, lease.cancel_on_outage, tend_indexes=api.has_own_procedures
-        ) as own_storage,
+        open_app_storage(
+            database, api.collections, lease.cancel_on_outage, maintain_indexes=api.has_app_procedures
+        ) as app_storage,
         open_model(settings) as model,
         open_file_reader() as file_reader,
         open_state(api.app) as app_state,
@@ -103,7 +103,7 @@ async def open_runtime(
             billing=billing,
             admission=Admission(authenticator, sessions, lease, Meter(limiter, usage, billing, notices)),
             claims=claims,
-            own_storage=own_storage,
+            app_storage=app_storage,
             outbox=outbox,
             resources=[model, file_reader],
             app_state=app_state,

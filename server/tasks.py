@@ -119,7 +119,7 @@ class Coalescer(Generic[K, V]):
         """Each fetch starts before the askers of the last one run, so the store works while they do."""
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         try:
-            while self._draining is task and (asked := self._next_round()):
+            while self._draining is task and (asked := self._next_batch()):
                 relief = (
                     loop.call_later(self._overlap_after, self._start_draining)
                     if self._overlap_after
@@ -132,7 +132,7 @@ class Coalescer(Generic[K, V]):
             if self._draining is task:
                 self._draining = None
 
-    def _next_round(self) -> dict[K, list[asyncio.Future[V | None]]]:
+    def _next_batch(self) -> dict[K, list[asyncio.Future[V | None]]]:
         asked: dict[K, list[asyncio.Future[V | None]]] = {}
         room = self._batch
         while self._waiting and room > 0:

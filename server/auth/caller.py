@@ -11,7 +11,7 @@ from schemas.scopes import (
     ALL,
     BUILT_IN_SCOPES,
     LIVE_ONLY_SCOPES,
-    is_own_scope,
+    is_app_scope,
     lower_role,
     role_may_hold,
     token_may_hold,
@@ -182,7 +182,7 @@ class Caller:
 
     def may_use(self, scope: str) -> bool:
         on_plan = self._scopes_on_plan
-        in_plan = on_plan is None or scope in on_plan or not (scope == ALL or is_own_scope(scope))
+        in_plan = on_plan is None or scope in on_plan or not (scope == ALL or is_app_scope(scope))
         return in_plan and self.holds(scope)
 
     def require_scope(self, scope: str) -> None:

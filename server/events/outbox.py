@@ -13,7 +13,7 @@ import orjson
 
 from server.events.endpoints import EndpointCache, WebhookRecord
 from server.events.event import Event
-from server.records.store import OwnStore
+from server.records.store import AppStore
 from server.store.database import Document
 from server.store.ids import new_id
 from server.store.indexes.registry import declare_index
@@ -81,7 +81,7 @@ class Outbox:
         self.has_work = asyncio.Event()
         """Set it after storing an event, and the event goes out without waiting for the next poll."""
 
-    async def emit(self, store: OwnStore, event: Event) -> None:
+    async def emit(self, store: AppStore, event: Event) -> None:
         """Store an app's event, in its call's transaction if it has one."""
         source = event.organization_id
         if endpoints := [each for each in await self.endpoints.listening_to(source) if event.is_for(each)]:

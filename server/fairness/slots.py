@@ -32,7 +32,7 @@ _ANONYMOUS_REST = 9
 
 
 @contextlib.asynccontextmanager
-async def patience(what: str) -> AsyncIterator[None]:
+async def queue_timeout(what: str) -> AsyncIterator[None]:
     """Refuse with 503 if the wait inside, for a place in a share, takes too long."""
     try:
         async with asyncio.timeout(_WAIT_SECONDS):
@@ -71,7 +71,7 @@ class Budget:
             self._waiting.popleft()
 
 
-class Share:
+class TenantSlots:
     """What one organization may have under way at once. Past each bound, its further work waits."""
 
     def __init__(self, name: str) -> None:
@@ -86,16 +86,16 @@ class Share:
         self._is_anonymous = name in (ANONYMOUS, TINY_CHUNKS)
         self._turn = asyncio.Lock()
 
-    async def take_turn(self) -> None:
+    async def yield_to_others(self) -> None:
         """Wait before a stretch of computing, which lasts until the caller's next wait.
 
         A share gets one stretch in each pass of the event loop, however many of its calls want one, and
         rests after a long one. Other callers need several passes for a call, and get them in between.
         """
         await self._turn.acquire()
-        asyncio.get_running_loop().call_soon(self._end_turn, perf_counter())
+        asyncio.get_running_loop().call_soon(self._end_time_slice, perf_counter())
 
-    def _end_turn(self, started: float) -> None:
+    def _end_time_slice(self, started: float) -> None:
         took = perf_counter() - started
         rest = took * _ANONYMOUS_REST if self._is_anonymous else took - _FREE_SECONDS
         # The timer refers to the share, and so keeps it from being forgotten while it rests.
@@ -106,7 +106,7 @@ class Share:
         due = perf_counter() + _STRETCH_SECONDS
         for item in items:
             if perf_counter() > due:
-                await self.take_turn()
+                await self.yield_to_others()
                 due = perf_counter() + _STRETCH_SECONDS
             yield item
 
@@ -114,14 +114,14 @@ class Share:
         """Yield a list in parts, each in a turn of its own. A short one takes no turn."""
         for start in range(0, len(items), size):
             if len(items) > size:
-                await self.take_turn()
+                await self.yield_to_others()
             yield items[start : start + size]
 
 
-_shares: WeakValueDictionary[tuple[int, str], Share] = WeakValueDictionary()
+_by_organization: WeakValueDictionary[tuple[int, str], TenantSlots] = WeakValueDictionary()
 
 
-def share_of(organization_id: str) -> Share:
+def slots_of(organization_id: str) -> TenantSlots:
     """Return an organization's share. It exists only while something uses it, so hold on to the share."""
     name = id(asyncio.get_running_loop()), organization_id
-    return _shares.get(name) or _shares.setdefault(name, Share(organization_id))
+    return _by_organization.get(name) or _by_organization.setdefault(name, TenantSlots(organization_id))

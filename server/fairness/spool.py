@@ -8,7 +8,7 @@ from typing import BinaryIO
 import orjson
 
 from schemas.errors import ApiError
-from server.fairness.slots import Share
+from server.fairness.slots import TenantSlots
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,9 @@ Piece = bytes | range
 class Spool:
     """The encoded pieces of one request's reply. The first MEMORY_BYTES stay in memory."""
 
-    def __init__(self, share: Share) -> None:
+    def __init__(self, slots: TenantSlots) -> None:
         self.bytes_on_disk = 0
-        self._share = share
+        self._slots = slots
         self._bytes_in_memory = 0
         self._file: BinaryIO | None = None
         self._spliced: list[list[Piece]] = []
@@ -55,7 +55,7 @@ class Spool:
                 yield self._file.read(min(_READ_BYTES, piece.stop - start))
 
     def close(self) -> None:
-        self._share.unsent_bytes -= self.bytes_on_disk
+        self._slots.unsent_bytes -= self.bytes_on_disk
         self.bytes_on_disk = 0
         if self._file:
             self._file.close()
@@ -79,5 +79,5 @@ class Spool:
                 "OVERLOADED", "The server has no room for so long a reply. Ask for less."
             ) from None
         self.bytes_on_disk += len(text)
-        self._share.unsent_bytes += len(text)
+        self._slots.unsent_bytes += len(text)
         return range(start, self.bytes_on_disk)

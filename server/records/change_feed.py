@@ -17,7 +17,7 @@ from bson.raw_bson import RawBSONDocument
 from pymongo.read_concern import ReadConcern
 
 from schemas.errors import ApiError
-from server.records.declarations import OWN_RECORDS, TENANT_FIELDS
+from server.records.declarations import APP_RECORDS, TENANT_FIELDS
 from server.store.connect.mongo_faults import explain
 from server.store.database import Database, Document, StoreError
 from server.store.indexes.builds import in_thread, wait_briefly
@@ -123,7 +123,7 @@ class _Stream:
         """The driver resumes the stream after a failover, or raises if it cannot."""
         handle = self._database.handle.delegate
         undecoded = handle.codec_options.with_options(document_class=RawBSONDocument)
-        stream = handle.get_collection(OWN_RECORDS, codec_options=undecoded).watch(
+        stream = handle.get_collection(APP_RECORDS, codec_options=undecoded).watch(
             [{"$project": {"operationType": True, "documentKey": True, "fullDocument": True}}],
             full_document="updateLookup",
             max_await_time_ms=_AWAIT_MILLISECONDS,

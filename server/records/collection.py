@@ -12,13 +12,13 @@ from server.records.change_feed import as_past
 from server.records.codec.origins import note_read
 from server.records.codec.record_codec import RecordCodec
 from server.records.codec.values import fields_of
-from server.records.declarations import OWN_RECORDS as OWN_RECORDS
+from server.records.declarations import APP_RECORDS as APP_RECORDS
 from server.records.declarations import require_name
 from server.records.field_paths import stored_path
 from server.records.matching import Condition
 from server.records.ordering import Fields as SortFields
 from server.records.ordering import Order
-from server.records.store import OwnStore
+from server.records.store import AppStore
 from server.records.transactions import Transaction
 from server.records.uniqueness import clash_in, new_values, require_free
 from server.records.watch import Watch
@@ -33,14 +33,14 @@ _COMPARISONS = {"": "$eq", "!=": "$ne", "<": "$lt", "<=": "$lte", ">": "$gt", ">
 _LARGEST_PAGE = 1000
 
 
-class OwnCollection(Generic[M]):
+class AppCollection(Generic[M]):
     """The records of one organization and environment, as instances of one model.
 
     In `where`, a key is a field and an optional comparison: `{"paid": False, "total >=": 100}`. A value
     is only ever a value, so a client's input is safe there.
     """
 
-    def __init__(self, store: OwnStore, name: str, model: type[M]) -> None:
+    def __init__(self, store: AppStore, name: str, model: type[M]) -> None:
         require_name(name)
         self._store = store
         self._name = name
@@ -122,7 +122,7 @@ class OwnCollection(Generic[M]):
         else:
             order = Order(self._model, sort, newest_first=newest_first)
             found, following = await order.page(records, wanted, cursor, limit)
-        slices = records.share.slices(found)
+        slices = records.slots.slices(found)
         return [self._read(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:

@@ -20,13 +20,13 @@ from server.store.indexes.registry import declare_index
 
 M = TypeVar("M", bound=BaseModel)
 
-OWN_RECORDS = "own_records"
+APP_RECORDS = "own_records"
 INDEX_PREFIX = "app/"
 TENANT_FIELDS = ("organization_id", "environment", "collection")
 MOST_INDEXES = 62
 """MongoDB's 64, less the two that every record has."""
 
-declare_index(OWN_RECORDS, *TENANT_FIELDS, "_id")
+declare_index(APP_RECORDS, *TENANT_FIELDS, "_id")
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 # All but null, so that records with no value do not clash.

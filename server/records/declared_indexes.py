@@ -19,7 +19,7 @@ from typing import Any
 import pymongo
 from pymongo.errors import OperationFailure
 
-from server.records.declarations import INDEX_PREFIX, OWN_RECORDS, Collection, DeclaredIndex
+from server.records.declarations import APP_RECORDS, INDEX_PREFIX, Collection, DeclaredIndex
 from server.records.uniqueness import describe_duplicates
 from server.store.connect.mongo_faults import ExplainedError, explain
 from server.store.database import Database, StoreError
@@ -46,7 +46,7 @@ class DeclaredIndexes:
 
     def __init__(self, database: Database, collections: Iterable[Collection[Any]]) -> None:
         self._database = database
-        self._records, self._meta = database[OWN_RECORDS].delegate, database["meta"].delegate
+        self._records, self._meta = database[APP_RECORDS].delegate, database["meta"].delegate
         self._wanted = {name: index for each in collections for name, index in each.declared_indexes.items()}
         self._claim = {"_id": f"indexes/{secrets.token_hex(8)}"}
         self._looking = threading.Lock()
@@ -97,7 +97,7 @@ class DeclaredIndexes:
     async def _change(self, work: Callable[[], None]) -> None:
         async def make_way() -> None:
             with contextlib.suppress(StoreError):
-                await self._database.make_way_for_indexes(OWN_RECORDS)
+                await self._database.make_way_for_indexes(APP_RECORDS)
 
         async with repeating(make_way, _MAKE_WAY_SECONDS, "make way for an index", finish=False):
             await in_thread(work)

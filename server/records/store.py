@@ -10,9 +10,9 @@ from time import monotonic
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from server.fairness.slots import Share, patience, share_of
+from server.fairness.slots import TenantSlots, queue_timeout, slots_of
 from server.records.change_feed import ChangeFeed
-from server.records.declarations import OWN_RECORDS, Collection
+from server.records.declarations import APP_RECORDS, Collection
 from server.records.declared_indexes import DeclaredIndexes
 from server.records.transactions import Guard, Transaction, holding, run_transaction
 from server.store.database import LONGEST_BACK_OFF_SECONDS, Database
@@ -21,19 +21,19 @@ from server.store.tenant import TenantCollection
 
 T = TypeVar("T")
 
-OWN_NUMBERS = "own_numbers"
-declare_index(OWN_NUMBERS, "organization_id", "_id")
+APP_NUMBERS = "own_numbers"
+declare_index(APP_NUMBERS, "organization_id", "_id")
 
 _ATOMIC_SECONDS = 30
 _GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
 _LONGEST_NUMBER_NAME = 200
 
 # A task that a handler starts inherits this, and so stays with the run that started it.
-_running: ContextVar[tuple["OwnStore", Transaction] | None] = ContextVar("atomic", default=None)
+_running: ContextVar[tuple["AppStore", Transaction] | None] = ContextVar("atomic", default=None)
 
 
 @dataclass
-class OwnStorage:
+class AppStorage:
     """What the calls of one process share."""
 
     database: Database
@@ -45,26 +45,26 @@ class OwnStorage:
 
 
 @contextlib.asynccontextmanager
-async def open_own_storage(
-    database: Database, collections: Mapping[str, Collection[Any]], guard: Guard, *, tend_indexes: bool
-) -> AsyncIterator[OwnStorage]:
-    """A server that runs no app must not `tend_indexes`, or it would drop those of the app that does."""
+async def open_app_storage(
+    database: Database, collections: Mapping[str, Collection[Any]], guard: Guard, *, maintain_indexes: bool
+) -> AsyncIterator[AppStorage]:
+    """A server that runs no app must not `maintain_indexes`, or it would drop those of the app that does."""
     indexes, feed = DeclaredIndexes(database, collections.values()), ChangeFeed(database)
-    async with indexes.tended() if tend_indexes else contextlib.nullcontext(), contextlib.aclosing(feed):
-        yield OwnStorage(database, guard, collections, indexes, feed)
+    async with indexes.tended() if maintain_indexes else contextlib.nullcontext(), contextlib.aclosing(feed):
+        yield AppStorage(database, guard, collections, indexes, feed)
 
 
-class OwnStore:
+class AppStore:
     """The storage of one call: bound to its tenant, and inside its transaction if it is atomic."""
 
-    def __init__(self, storage: OwnStorage, organization_id: str, environment: str) -> None:
+    def __init__(self, storage: AppStorage, organization_id: str, environment: str) -> None:
         self.storage = storage
         self.tenant = {"organization_id": organization_id, "environment": environment}
         self._prefix = f"{organization_id}/{environment}/"
 
     @cached_property
-    def share(self) -> Share:
-        return share_of(self.tenant["organization_id"])
+    def slots(self) -> TenantSlots:
+        return slots_of(self.tenant["organization_id"])
 
     @property
     def transaction(self) -> Transaction | None:
@@ -83,15 +83,15 @@ class OwnStore:
     def records(self, name: str, transaction: Transaction | None = None) -> TenantCollection:
         tenant = {**self.tenant, "collection": name}
         if transaction := transaction or self.transaction:
-            return transaction.collection(OWN_RECORDS, tenant)
-        return TenantCollection(self.storage.database[OWN_RECORDS], tenant, gate=self._ask)
+            return transaction.collection(APP_RECORDS, tenant)
+        return TenantCollection(self.storage.database[APP_RECORDS], tenant, gate=self._ask)
 
     async def next_number(self, name: str) -> int:
         if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME):
             raise ValueError(f"ctx.next_number takes a name of 1 to {_LONGEST_NUMBER_NAME} characters.")
 
         async def count(transaction: Transaction) -> int:
-            numbers, where = transaction.collection(OWN_NUMBERS, self.tenant), {"_id": self._prefix + name}
+            numbers, where = transaction.collection(APP_NUMBERS, self.tenant), {"_id": self._prefix + name}
             return int((await numbers.upsert(where, {"$inc": {"last": 1}, "$set": {"name": name}}))["last"])
 
         return await self.write(count, queue=f"number/{name}")
@@ -110,7 +110,7 @@ class OwnStore:
                 return await work(transaction)
         database, guard = self.storage.database, self.storage.guard
         async with self._in_queue(queue) if queue else contextlib.nullcontext():
-            return await run_transaction(database, guard, work, partial(holding, self.share.queries, guard))
+            return await run_transaction(database, guard, work, partial(holding, self.slots.queries, guard))
 
     async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
         """Run `work` in a transaction, while no other atomic mutation of the tenant runs in any process.
@@ -140,7 +140,7 @@ class OwnStore:
     async def _in_queue(self, name: str) -> AsyncIterator[None]:
         """Wait here for this process's other writers, which is fairer and cheaper than to conflict."""
         lock = self.storage.queues.setdefault(self._prefix + name, asyncio.Lock())
-        async with patience("writes"):
+        async with queue_timeout("writes"):
             await self.storage.guard(lock.acquire())
         started = monotonic()
         try:

@@ -19,8 +19,8 @@ from server.tasks import detach, repeating
 
 T = TypeVar("T")
 
-OWN_LOCKS = "own_locks"
-declare_index(OWN_LOCKS, "organization_id", "_id")
+APP_LOCKS = "own_locks"
+declare_index(APP_LOCKS, "organization_id", "_id")
 
 _RETRY_SECONDS = 30
 _COMMIT_SECONDS = 15
@@ -54,7 +54,7 @@ class Transaction:
 
     async def lock(self, tenant: Filter, name: str) -> None:
         """Conflict with every other transaction that takes this lock, in any process, until this one ends."""
-        await self.collection(OWN_LOCKS, tenant).upsert({"_id": name}, {"$inc": {"revision": 1}})
+        await self.collection(APP_LOCKS, tenant).upsert({"_id": name}, {"$inc": {"revision": 1}})
 
     def kept_alive(self) -> AbstractAsyncContextManager[None]:
         """Show other servers that this one is alive, while the work waits for something else."""
@@ -62,7 +62,7 @@ class Transaction:
         async def stir() -> None:
             with contextlib.suppress(Exception):
                 await self._ask(
-                    lambda: self._database[OWN_LOCKS].find_one({"_id": ""}, session=self._session)
+                    lambda: self._database[APP_LOCKS].find_one({"_id": ""}, session=self._session)
                 )
 
         return repeating(stir, _KEEP_ALIVE_SECONDS, "keep a transaction alive", finish=False)

@@ -9,12 +9,12 @@ from pydantic import BaseModel
 from server.records.change_feed import Event, Inbox
 from server.records.codec.record_codec import RecordCodec
 from server.records.matching import Condition, matches
-from server.records.store import OwnStore
+from server.records.store import AppStore
 from server.store.database import Document
 
 M = TypeVar("M", bound=BaseModel)
 
-_BYTES_IN_A_TURN = 32 * 1024
+_BYTES_BETWEEN_YIELDS = 32 * 1024
 
 
 class RecordChange(BaseModel, Generic[M]):
@@ -30,7 +30,7 @@ class Watch(Generic[M]):
     """Iterate it for the changes. Enter it with `async with` first, to read the records without a gap."""
 
     def __init__(
-        self, store: OwnStore, name: str, model: type[M], codec: RecordCodec[M], where: Sequence[Condition]
+        self, store: AppStore, name: str, model: type[M], codec: RecordCodec[M], where: Sequence[Condition]
     ) -> None:
         self._store = store
         self._topic = (store.tenant["organization_id"], store.tenant["environment"], name)
@@ -38,7 +38,7 @@ class Watch(Generic[M]):
         self._codec = codec
         self._where = where
         self._inbox: Inbox | None = None
-        self._bytes_in_turn = 0
+        self._bytes_since_yield = 0
 
     async def __aenter__(self) -> Self:
         if self._store.transaction:
@@ -74,12 +74,12 @@ class Watch(Generic[M]):
             # One write wakes all of a tenant's watchers at once, so each works in a turn.
             if event is None:
                 await self._store.storage.guard(inbox.wait())
-                self._bytes_in_turn = _BYTES_IN_A_TURN
+                self._bytes_since_yield = _BYTES_BETWEEN_YIELDS
                 continue
-            self._bytes_in_turn += event.size
-            if self._bytes_in_turn > _BYTES_IN_A_TURN:
-                self._bytes_in_turn = 0
-                await self._store.share.take_turn()
+            self._bytes_since_yield += event.size
+            if self._bytes_since_yield > _BYTES_BETWEEN_YIELDS:
+                self._bytes_since_yield = 0
+                await self._store.slots.yield_to_others()
             if change := self._change_in(event):
                 return change
 

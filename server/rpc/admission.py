@@ -60,7 +60,7 @@ class Admission:
             if not charges:
                 return None
             if procedure.metered and caller.shared:
-                self.meter.take_place(state, caller)
+                self.meter.take_slot(state, caller)
             return await self.meter.charge(
                 state, caller, procedure.name, procedure.targets, procedure.cost, metered=procedure.metered
             )
@@ -85,7 +85,7 @@ class Admission:
         self.meter.count(state, VERIFY, "OK", charge)
         return caller
 
-    async def has_few_places(self, state: RequestState) -> bool:
+    async def has_few_slots(self, state: RequestState) -> bool:
         """Whether the caller's plan bounds its concurrent calls."""
         with contextlib.suppress(ApiError):
             if state.credentials.are_given:

@@ -38,7 +38,7 @@ class Api:
         self.collections = collections or {}
 
     @property
-    def has_own_procedures(self) -> bool:
+    def has_app_procedures(self) -> bool:
         return not all(each.is_built_in for each in self.procedures.values())
 
     def find(self, name: str, browser: BrowserRequest | None) -> Procedure | None:

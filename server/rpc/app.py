@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Any
 
-from schemas.scopes import SCOPE_PATTERN, is_own_scope
+from schemas.scopes import SCOPE_PATTERN, is_app_scope
 from schemas.version import VERSION
 from server.rpc.middleware import Middleware, require_middleware
 from server.settings import SetupError
@@ -57,7 +57,7 @@ class App:
             if not (isinstance(scope, str) and re.fullmatch(SCOPE_PATTERN, scope)) or scope == "*":
                 raise SetupError(f"The App has the scope {scope!r}. Write one like 'invoices:read'.")
         for scope in self.member_scopes:
-            if not is_own_scope(scope):
+            if not is_app_scope(scope):
                 raise SetupError(
                     f"member_scopes lists {scope}, which roles already govern. Use another name."
                 )

@@ -12,12 +12,12 @@ from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
 from server.events.event import from_app
-from server.fairness.slots import Share
-from server.records.collection import M, OwnCollection
+from server.fairness.slots import TenantSlots
+from server.records.collection import AppCollection, M
 from server.records.declarations import Collection
-from server.records.store import OwnStore
+from server.records.store import AppStore
 from server.records.transactions import Transaction
-from server.rpc.idempotency.records import Claim
+from server.rpc.idempotency.records import IdempotencyRecord
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
@@ -34,7 +34,7 @@ class Context:
     """
 
     __slots__ = (
-        "_own_store",
+        "_app_store",
         "_spent_by_run",
         "charge",
         "claim",
@@ -51,9 +51,9 @@ class Context:
         self.request_state = state
         self.procedure = procedure
         self.charge = charge
-        self.claim: Claim | None = None
+        self.claim: IdempotencyRecord | None = None
         self.has_started = False
-        self._own_store: OwnStore | None = None
+        self._app_store: AppStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None
 
     @property
@@ -123,24 +123,24 @@ class Context:
         return self.caller.may_use(scope) and not (self.environment == "test" and scope in LIVE_ONLY_SCOPES)
 
     @overload
-    def collection(self, name: Collection[M]) -> OwnCollection[M]: ...
+    def collection(self, name: Collection[M]) -> AppCollection[M]: ...
     @overload
-    def collection(self, name: str, model: type[M]) -> OwnCollection[M]: ...
-    def collection(self, name: Collection[M] | str, model: type[M] | None = None) -> OwnCollection[M]:
+    def collection(self, name: str, model: type[M]) -> AppCollection[M]: ...
+    def collection(self, name: Collection[M] | str, model: type[M] | None = None) -> AppCollection[M]:
         """Your own records, bound to the caller's organization and environment.
 
         Give a declared `Collection`, or a name and a model that has an `id: str`.
         """
         if isinstance(name, Collection) and model is None:
-            self.own_store.require_declared(name)
-            return OwnCollection(self.own_store, name.name, name.model)
+            self.app_store.require_declared(name)
+            return AppCollection(self.app_store, name.name, name.model)
         if isinstance(name, Collection) or model is None:
             raise TypeError("ctx.collection takes a Collection, or a name and a model.")
-        return OwnCollection(self.own_store, name, model)
+        return AppCollection(self.app_store, name, model)
 
     async def next_number(self, name: str) -> int:
         """1, 2, 3 and so on: each `name` counts by itself, in each organization and environment."""
-        return await self.own_store.next_number(name)
+        return await self.app_store.next_number(name)
 
     async def emit(self, event: str, payload: BaseModel | Mapping[str, Any]) -> None:
         """Send an event of your own to the webhooks of the caller's organization, and to the operator's.
@@ -148,7 +148,7 @@ class Context:
         It is stored when this returns. In an atomic mutation, it is stored with the other writes or never.
         """
         made = from_app(self.organization_id, self.environment, event, payload)
-        await self.runtime.outbox.emit(self.own_store, made)
+        await self.runtime.outbox.emit(self.app_store, made)
 
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.
@@ -166,7 +166,7 @@ class Context:
 
     def _not_yet_paid(self, units: int) -> int:
         """An atomic mutation that runs several times pays for its dearest run, and no other."""
-        if (run := self.own_store.transaction) is None:
+        if (run := self.app_store.transaction) is None:
             return units
         spent = self._spent_by_run = self._spent_by_run or Counter()
         paid = max(spent.values(), default=0)
@@ -174,10 +174,10 @@ class Context:
         return max(spent[run] - paid, 0)
 
     @property
-    def own_store(self) -> OwnStore:
-        if self._own_store is None:
-            self._own_store = OwnStore(self.runtime.own_storage, self.organization_id, self.environment)
-        return self._own_store
+    def app_store(self) -> AppStore:
+        if self._app_store is None:
+            self._app_store = AppStore(self.runtime.app_storage, self.organization_id, self.environment)
+        return self._app_store
 
     @property
     def _tenant(self) -> Filter:
@@ -190,8 +190,8 @@ class Context:
         return self.request_state.caller
 
     @property
-    def share(self) -> Share:
-        return self.request_state.share
+    def slots(self) -> TenantSlots:
+        return self.request_state.slots
 
     async def recheck_caller(self) -> None:
         """Raise ApiError if the caller has lost the right to this call since it was admitted."""

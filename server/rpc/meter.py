@@ -77,14 +77,14 @@ class Meter:
         if allowances := caller.allowances(targets, metered=True):
             state.note_rate_limit(await self._limiter.look(allowances))
 
-    def take_place(self, state: RequestState, caller: Caller) -> None:
+    def take_slot(self, state: RequestState, caller: Caller) -> None:
         """Count the request among its organization's concurrent calls until it ends, or raise a 429.
 
         A batch holds one place, since its calls then run one after another.
         """
         organization = caller.organization
         most = organization.limits.max_concurrent_calls if organization.limits else None
-        if most is None or caller.is_operator or state.place_in:
+        if most is None or caller.is_operator or state.slot_in:
             return
         if self._running[organization.id] >= most:
             raise ApiError(
@@ -96,7 +96,7 @@ class Meter:
                 retryAfterSeconds=1,
             )
         self._running[organization.id] += 1
-        state.place_in = organization.id
+        state.slot_in = organization.id
 
     async def overdraw(self, state: RequestState, charge: Charge, targets: Targets, units: int) -> None:
         """Charge a call for work that is done, whether or not the limits have room."""
@@ -176,7 +176,7 @@ class Meter:
         """Give back the request's place, and refund the calls that were admitted and never finished."""
         while state.charges:
             detach(self._refund(state.charges.pop()))
-        if organization_id := state.place_in:
+        if organization_id := state.slot_in:
             self._running[organization_id] -= 1
             if not self._running[organization_id]:
                 del self._running[organization_id]

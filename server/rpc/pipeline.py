@@ -5,7 +5,7 @@ from typing import Any
 
 from schemas.errors import ApiError
 from schemas.redaction import excerpt
-from server.fairness.slots import SLICE, patience
+from server.fairness.slots import SLICE, queue_timeout
 from server.observability.current_call import enter_call
 from server.observability.tracing import RequestTrace, find_tracer
 from server.rpc.admission import UNKNOWN
@@ -99,7 +99,7 @@ class Pipeline:
     async def _run_once(self, ctx: Context, params: Any, splice: Splice) -> Any:
         dumped = await run_once(ctx, params, lambda: self._run_and_count(ctx, params, _joined))
         if type(dumped) is list and len(dumped) > SLICE:
-            return await splice(ctx.share.slices(dumped), None)
+            return await splice(ctx.slots.slices(dumped), None)
         return await _splice_fields(ctx, dumped, splice) if type(dumped) is dict else dumped
 
     async def _run_and_count(self, ctx: Context, params: Any, splice: Splice) -> Any:
@@ -129,12 +129,12 @@ def _is_keyed(state: RequestState, procedure: Procedure) -> bool:
 async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     procedure = ctx.procedure
     if ctx.request_state.parsed_bytes:
-        await ctx.share.take_turn()
+        await ctx.slots.yield_to_others()
     arguments = procedure.parse(params)
     ctx.has_started = True
     result = await procedure.call(ctx, *arguments)
     if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:
-        return await splice((procedure.dump(part) async for part in ctx.share.slices(result)), None)
+        return await splice((procedure.dump(part) async for part in ctx.slots.slices(result)), None)
     if type(result) is Slices:
         return await splice(result.parts, None)
     dumped = procedure.dump(result)
@@ -148,7 +148,7 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
 async def _splice_fields(ctx: Context, dumped: dict[str, Any], splice: Splice) -> Any:
     for field, value in dumped.items():
         if type(value) is list and len(value) > (size := _HEAVY_SLICE if ctx.procedure.heavy else SLICE):
-            dumped[field] = await splice(ctx.share.slices(value, size), field)
+            dumped[field] = await splice(ctx.slots.slices(value, size), field)
     return dumped
 
 
@@ -159,24 +159,24 @@ async def _joined(parts: AsyncIterator[Sequence[Any]], _: str | None) -> list[An
 
 async def _run_heavy(ctx: Context, params: Any, splice: Splice) -> Any:
     """Wait for one of the few places that the caller's organization has for heavy calls, and run there."""
-    share = ctx.share
-    must_wait = share.heavy_calls.locked()
-    async with patience("long calls"):
-        await share.heavy_calls.acquire()
+    slots = ctx.slots
+    must_wait = slots.heavy_calls.locked()
+    async with queue_timeout("long calls"):
+        await slots.heavy_calls.acquire()
     try:
         if must_wait or ctx.procedure.public:
-            await share.take_turn()
+            await slots.yield_to_others()
             await ctx.recheck_caller()
             _require_room_for_reply(ctx)
         return await _run(ctx, params, splice)
     finally:
-        share.heavy_calls.release()
+        slots.heavy_calls.release()
 
 
 def _require_room_for_reply(ctx: Context) -> None:
     """Refuse a call that is likely to add to an organization's long replies, once they fill its share."""
     spool = ctx.request_state.spool
-    if (ctx.procedure.heavy or (spool and spool.bytes_on_disk)) and ctx.share.unsent_bytes > _UNSENT_BYTES:
+    if (ctx.procedure.heavy or (spool and spool.bytes_on_disk)) and ctx.slots.unsent_bytes > _UNSENT_BYTES:
         raise ApiError(
             "OVERLOADED",
             "Too many of your organization's long replies are still to be sent. Ask for less at a time.",

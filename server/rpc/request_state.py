@@ -14,7 +14,7 @@ from schemas.base import format_time
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
-from server.fairness.slots import ANONYMOUS, Share, share_of
+from server.fairness.slots import ANONYMOUS, TenantSlots, slots_of
 from server.fairness.spool import Spool
 from server.observability.current_call import enter_call
 from server.observability.tracing import RequestTrace
@@ -91,7 +91,7 @@ class RequestState:
     """The errors that were raised for it, whose tracebacks `release` drops."""
     charges: list[Charge] = field(default_factory=list)
     """Those of the calls that were admitted and have not ended."""
-    place_in: str | None = None
+    slot_in: str | None = None
     """The organization among whose concurrent calls the request is counted."""
     counted_for: str | None = None
     """The organization among whose requests in flight this one is counted, once that is known."""
@@ -106,19 +106,19 @@ class RequestState:
     """A Set-Cookie value for the reply."""
     trace: RequestTrace | None = None
     """Set only where OpenTelemetry has a provider."""
-    _share: Share | None = None
+    _slots: TenantSlots | None = None
 
     @property
-    def share(self) -> Share:
+    def slots(self) -> TenantSlots:
         """The share of the server that the request's work comes out of. The first answer stands."""
-        if self._share is None:
-            self._share = share_of(self.counted_for or ANONYMOUS)
-        return self._share
+        if self._slots is None:
+            self._slots = slots_of(self.counted_for or ANONYMOUS)
+        return self._slots
 
     def release(self) -> None:
         """Give back the memory and the file that the request holds, and end its spans."""
         if self.parsed_bytes:
-            self.share.parsed_bytes.give_back(self.parsed_bytes)
+            self.slots.parsed_bytes.give_back(self.parsed_bytes)
         if self.spool:
             self.spool.close()
         if self.trace:

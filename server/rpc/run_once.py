@@ -14,8 +14,8 @@ from server.fairness.slots import ANONYMOUS
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.context import Context
-from server.rpc.idempotency.encryption import Seal
-from server.rpc.idempotency.records import Claim, is_running
+from server.rpc.idempotency.encryption import CallCipher
+from server.rpc.idempotency.records import IdempotencyRecord, is_running
 from server.store.database import Document
 
 _KEY = re.compile(r"[ -~]{1,255}")
@@ -86,13 +86,13 @@ class _KeyedCall:
         keys, _, _, _, browser = state.credentials
         secret = min(keys, default=(browser and browser.token) or "")
         self._ctx = ctx
-        self._seal = seal = Seal(secret, key, procedure.name, procedure.named(params))
+        self._cipher = cipher = CallCipher(secret, key, procedure.name, procedure.named(params))
         organization_id = ANONYMOUS if procedure.public else ctx.organization_id
-        whose = seal.secret_digest if procedure.public else _whose(ctx.caller)
-        self.claim = Claim(
+        whose = cipher.secret_digest if procedure.public else _whose(ctx.caller)
+        self.claim = IdempotencyRecord(
             hashlib.sha256(orjson.dumps([organization_id, whose, key])).hexdigest(),
             organization_id,
-            {"secret_digest": seal.secret_digest, "call_digest": seal.call_digest},
+            {"secret_digest": cipher.secret_digest, "call_digest": cipher.call_digest},
             procedure.atomic,
         )
 
@@ -127,20 +127,20 @@ class _KeyedCall:
         return self._ending({"error": [reason, failure.message, list(failure.kind), failure.details]})
 
     def _ending(self, outcome: dict[str, Any]) -> Document:
-        sealed = self._seal.close(outcome)
-        reply = sealed if len(sealed) <= _LARGEST_REPLY_BYTES else None
+        encrypted = self._cipher.close(outcome)
+        reply = encrypted if len(encrypted) <= _LARGEST_REPLY_BYTES else None
         return {"reply": reply, "propagates": bool(self._ctx.request_state.propagated_at)}
 
     async def repeat(self, earlier: Document) -> Any:
         """Return or raise what the call that holds the `earlier` claim did."""
         state = self._ctx.request_state
-        if earlier["secret_digest"] != self._seal.secret_digest:
+        if earlier["secret_digest"] != self._cipher.secret_digest:
             raise ApiError(
                 "IDEMPOTENCY_MISMATCH",
                 "This Idempotency-Key was used with another secret of this caller, which alone can read its "
                 "result. Repeat the call with that secret, or send a new Idempotency-Key for a new call.",
             )
-        if earlier["call_digest"] != self._seal.call_digest:
+        if earlier["call_digest"] != self._cipher.call_digest:
             raise ApiError("IDEMPOTENCY_MISMATCH")
         if is_running(earlier):
             raise ApiError("IDEMPOTENCY_IN_PROGRESS", retryAfterSeconds=1)
@@ -154,7 +154,7 @@ class _KeyedCall:
         if earlier["propagates"]:
             # The first call may itself still be waiting for every process to hear of its change.
             state.propagated_at = await self._ctx.runtime.lease.apply_own_change()
-        outcome = self._seal.open(earlier["reply"])
+        outcome = self._cipher.open(earlier["reply"])
         state.more_headers["Idempotent-Replayed"] = "true"
         if "error" in outcome:
             reason, message, kind, details = outcome["error"]

@@ -10,10 +10,10 @@ from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
 from server.events.outbox import Outbox
 from server.ratelimit.limiter import Limiter
-from server.records.store import OwnStorage
+from server.records.store import AppStorage
 from server.rpc.admission import Admission
 from server.rpc.api import Api
-from server.rpc.idempotency.records import Claims
+from server.rpc.idempotency.records import IdempotencyStore
 from server.settings import Settings
 from server.store.database import Database
 from server.tasks import detach
@@ -41,8 +41,8 @@ class Runtime:
     usage: UsageRecorder
     billing: Billing
     admission: Admission
-    claims: Claims
-    own_storage: OwnStorage
+    claims: IdempotencyStore
+    app_storage: AppStorage
     outbox: Outbox
     resources: list[object]
     app_state: Any

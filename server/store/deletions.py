@@ -75,7 +75,7 @@ async def run_scheduled_deletions(database: Database, organization_id: str | Non
         await database[SCHEDULED_DELETIONS].delete_one({"_id": scheduled["_id"]})
 
 
-async def schedule_sweep(
+async def schedule_purge(
     database: Database,
     organization_id: str,
     collections: Sequence[str],
@@ -83,18 +83,18 @@ async def schedule_sweep(
     session: Session | None = None,
 ) -> None:
     """Do `schedule_deletion` for rows of an organization that other processes may still be writing."""
-    sweep = {"organization_id": organization_id, "due_at": now(), "passes": 0}
-    scheduled = {"collections": list(collections), "where": where, **sweep}
+    purge = {"organization_id": organization_id, "due_at": now(), "passes": 0}
+    scheduled = {"collections": list(collections), "where": where, **purge}
     await database[SCHEDULED_DELETIONS].insert_one(scheduled, session=session)
 
 
-class Sweeper:
+class PurgeWorker:
     """Makes the sweeps that are due. It works in short turns, so that a large one holds up no other."""
 
     def __init__(self, database: Database, removers: Mapping[str, Remover]) -> None:
         """`removers` has the collections that need more than `remove_batch`."""
         self._database = database
-        self._sweeps = database[SCHEDULED_DELETIONS]
+        self._purges = database[SCHEDULED_DELETIONS]
         self._removers = removers
 
     async def run_due(self) -> None:
@@ -104,7 +104,7 @@ class Sweeper:
     async def finish_first_pass(self, organization_id: str) -> None:
         """Return once each sweep of an organization has been made, by this process or by another."""
         unmade = {"organization_id": organization_id, "passes": 0}
-        while await self._sweeps.find_one(unmade, ["_id"]):
+        while await self._purges.find_one(unmade, ["_id"]):
             if not await self._take_turn(unmade):
                 await asyncio.sleep(_POLL_SECONDS)
 
@@ -112,26 +112,26 @@ class Sweeper:
         """Work on the sweep that has been due the longest. False if none is due."""
         claim = {"due_at": now() + timedelta(seconds=CLAIM_SECONDS)}
         due = {**among, "due_at": {"$lte": now()}}
-        sweep = await self._sweeps.find_one_and_update(due, {"$set": claim}, sort=[("due_at", 1)])
-        if sweep is None:
+        purge = await self._purges.find_one_and_update(due, {"$set": claim}, sort=[("due_at", 1)])
+        if purge is None:
             return False
         # If the claim has lapsed, another process is at work, and the record is that one's to move on.
-        claimed, passes = {"_id": sweep["_id"], **claim}, sweep["passes"]
-        if not await self._remove_for_a_turn(sweep):
-            await self._sweeps.update_one(claimed, {"$set": {"due_at": now()}})
+        claimed, passes = {"_id": purge["_id"], **claim}, purge["passes"]
+        if not await self._remove_for_a_turn(purge):
+            await self._purges.update_one(claimed, {"$set": {"due_at": now()}})
         elif passes < len(SECONDS_BETWEEN_PASSES):
             later = now() + timedelta(seconds=SECONDS_BETWEEN_PASSES[passes])
-            await self._sweeps.update_one(claimed, {"$set": {"due_at": later, "passes": passes + 1}})
+            await self._purges.update_one(claimed, {"$set": {"due_at": later, "passes": passes + 1}})
         else:
-            await self._sweeps.delete_one(claimed)
+            await self._purges.delete_one(claimed)
         return True
 
-    async def _remove_for_a_turn(self, sweep: Document) -> bool:
+    async def _remove_for_a_turn(self, purge: Document) -> bool:
         """Return whether nothing is left."""
         ends_at = monotonic() + _TURN_SECONDS
-        for collection in sweep["collections"]:
+        for collection in purge["collections"]:
             remove = self._removers.get(collection, remove_batch)
-            while await remove(self._database, collection, sweep["where"]):
+            while await remove(self._database, collection, purge["where"]):
                 if monotonic() > ends_at:
                     return False
         return True

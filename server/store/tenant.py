@@ -10,10 +10,10 @@ import bson
 from pymongo import DeleteOne, ReplaceOne, ReturnDocument
 
 from schemas.base import PageRequest
-from server.fairness.slots import SLICE, Share, share_of
-from server.store.batching.common import Bounds, Wanted, rounds_of
-from server.store.batching.reads import FindRounds, GetRounds
-from server.store.batching.writes import InsertRounds
+from server.fairness.slots import SLICE, TenantSlots, slots_of
+from server.store.batching.common import Bounds, Wanted, batcher_of
+from server.store.batching.reads import FindRounds, GetBatcher
+from server.store.batching.writes import InsertBatcher
 from server.store.database import Collection, Document, Session
 from server.store.recent_records import RecentRecords
 
@@ -24,7 +24,7 @@ Batches = AsyncGenerator[tuple[list[Document], int], None]
 
 _PAGE_BYTES = 2 * 1024 * 1024
 _SLICE_BYTES = 192 * 1024
-_BYTES_WITHOUT_A_TURN = 32 * 1024
+_BYTES_WITHOUT_YIELDING = 32 * 1024
 
 
 class Gate(Protocol):
@@ -58,8 +58,8 @@ class TenantCollection:
         self._organization_id = tenant.get("organization_id", "")
 
     @cached_property
-    def share(self) -> Share:
-        return share_of(self._organization_id)
+    def slots(self) -> TenantSlots:
+        return slots_of(self._organization_id)
 
     def _within(self, where: Filter | None) -> Document:
         return {"$and": [*self._bounds, where] if where else self._bounds}
@@ -68,12 +68,12 @@ class TenantCollection:
         return tuple(itertools.chain.from_iterable(each.items() for each in self._bounds))
 
     def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
-        async def in_share() -> T:
-            async with self.share.queries:
+        async def in_slot() -> T:
+            async with self.slots.queries:
                 return await query()
 
         # A transaction has its place already, and must not stand idle.
-        return self._gate(query if self._session else in_share)
+        return self._gate(query if self._session else in_slot)
 
     async def get(self, document_id: str) -> Document | None:
         where = {"_id": {"$eq": document_id}}
@@ -83,7 +83,10 @@ class TenantCollection:
             )
         found = None
         if self._organization_id:
-            rounds, wanted = rounds_of(GetRounds, self._collection), Wanted(document_id, self._bound_fields())
+            rounds, wanted = (
+                batcher_of(GetBatcher, self._collection),
+                Wanted(document_id, self._bound_fields()),
+            )
             found = await self._gate(lambda: rounds.get(wanted, self._organization_id))
         return next(iter(await self.find(where) if found is None else found), None)
 
@@ -93,7 +96,7 @@ class TenantCollection:
         """`find` in a round, or None if it is no case for one. It needs an index on the tenant and the id."""
         if self._session:
             return None
-        rounds, bounds = rounds_of(FindRounds, self._collection), self._bound_fields()
+        rounds, bounds = batcher_of(FindRounds, self._collection), self._bound_fields()
         return await self._gate(
             lambda: rounds.find(bounds, where, limit, newest_first, self._organization_id)
         )
@@ -137,11 +140,11 @@ class TenantCollection:
                     if not cursor.delegate.alive:
                         return
                     if number == 1 and not self._session:
-                        await stack.enter_async_context(self.share.long_reads)
+                        await stack.enter_async_context(self.slots.long_reads)
                     for batch in await self._ask(lambda: cursor.to_list(1)):
                         for raw in _cut(cast(bytes, batch)):
-                            if len(raw) > _BYTES_WITHOUT_A_TURN:
-                                await self.share.take_turn()
+                            if len(raw) > _BYTES_WITHOUT_YIELDING:
+                                await self.slots.yield_to_others()
                             yield raw
         except GeneratorExit:
             # MongoDB drops a cursor that cannot be closed, in time or with its transaction.
@@ -191,7 +194,7 @@ class TenantCollection:
     async def insert(self, *documents: Document) -> None:
         stamped = [{**document, **self._tenant} for document in documents]
         if len(stamped) == 1 and not self._session:
-            rounds = rounds_of(InsertRounds, self._collection)
+            rounds = batcher_of(InsertBatcher, self._collection)
             if await self._gate(lambda: rounds.insert(stamped[0], self._organization_id)):
                 return
         await self._ask(lambda: self._collection.insert_many(stamped, session=self._session))
@@ -201,7 +204,7 @@ class TenantCollection:
 
         False if nothing was stored, as when the parent is missing or busy.
         """
-        rounds = rounds_of(InsertRounds, self._collection, parents._collection)
+        rounds = batcher_of(InsertBatcher, self._collection, parents._collection)
         stamped, parent = {**document, **self._tenant}, Wanted(parent_id, parents._bound_fields())
         return await self._gate(lambda: rounds.insert(stamped, self._organization_id, parent))
 

@@ -9,7 +9,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from server import json_text
-from server.fairness.slots import patience
+from server.fairness.slots import queue_timeout
 from server.rpc.admission import Admission
 from server.rpc.request_state import RequestState
 from server.settings import Settings
@@ -58,17 +58,17 @@ class BodyReader:
     ) -> Any:
         self._require_fit(request.content_length or 0)
         await self._admission.identify(state)
-        async with patience("large requests"):
-            await state.share.uploads.acquire()
+        async with queue_timeout("large requests"):
+            await state.slots.uploads.acquire()
         try:
             body = await self._read(request, start, self._settings.max_body_bytes)
             self._require_fit(len(body))
             if encoding in _ENCODINGS:
-                await state.share.take_turn()
+                await state.slots.yield_to_others()
                 body = _inflate(body, encoding, self._settings.max_body_bytes)
             return await self._parse(state, body, if_blank)
         finally:
-            state.share.uploads.release()
+            state.slots.uploads.release()
 
     async def _read(self, request: web.BaseRequest, start: bytes, most: int) -> bytes:
         """Read on from `start`, until the body ends or has more than `most` bytes."""
@@ -106,10 +106,10 @@ class BodyReader:
             await self._admission.identify(state)
             # Parsed, a megabyte of small values takes tens of megabytes, for as long as its calls wait.
             size = len(body) + _BYTES_A_VALUE * sum(map(body.count, (b",", b"[", b"{")))
-            async with patience("large requests"):
-                await state.share.parsed_bytes.take(size)
+            async with queue_timeout("large requests"):
+                await state.slots.parsed_bytes.take(size)
             state.parsed_bytes = size
-            await state.share.take_turn()
+            await state.slots.yield_to_others()
         return json_text.loads(body, self._settings.max_json_depth)
 
 

@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
 from schemas.errors import ApiError
-from server.fairness.slots import TINY_CHUNKS, share_of
+from server.fairness.slots import TINY_CHUNKS, slots_of
 from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.settings import Settings
 from server.tasks import detach
@@ -60,9 +60,9 @@ class _Connection(web.RequestHandler):
             self.transport.pause_reading()
 
     async def _parse_backlog(self) -> None:
-        share = share_of(TINY_CHUNKS)
+        slots = slots_of(TINY_CHUNKS)
         while self._backlog:
-            await share.take_turn()
+            await slots.yield_to_others()
             if self.transport is None or self.transport.is_closing():
                 return
             part = bytes(self._backlog[:_PARSED_TOGETHER])

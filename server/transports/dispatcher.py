@@ -145,7 +145,7 @@ class Dispatcher:
                 raise ConnectionError from None
             if len(path) > _LONG_PATH:
                 # It may name a thousand calls, each of which gets an error.
-                await state.share.take_turn()
+                await state.slots.yield_to_others()
             response = transport.refuse(request, state, failure)
             if isinstance(error, web.HTTPMethodNotAllowed):
                 response.headers["Allow"] = error.headers["Allow"]

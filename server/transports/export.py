@@ -12,7 +12,7 @@ from server.rpc.context import Context
 from server.rpc.declare.router import Router
 from server.rpc.runtime import Runtime
 from server.rpc.streams import CLIENT_LEFT
-from server.services.change import make_change
+from server.services.admin_transaction import admin_transaction
 from server.services.operator import export, export_lines
 from server.transports.http import REQUEST_STATE, error_object
 
@@ -25,7 +25,7 @@ _router = Router("orgs", metered=False)
 
 @_router.mutation("export", scope=None)
 async def _begin(ctx: Context, params: TenantReference) -> None:
-    await make_change(ctx, export.record_export, organization_id=params.id)
+    await admin_transaction(ctx, export.record_export, organization_id=params.id)
     await ctx.runtime.usage.flush(params.id)
     await ctx.runtime.billing.flush()
 

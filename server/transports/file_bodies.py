@@ -12,7 +12,7 @@ from aiohttp.http_exceptions import HttpProcessingError
 
 from schemas.errors import ApiError
 from schemas.file_limit import FILE_TOO_LARGE, MAX_FILE_BYTES
-from server.fairness.slots import patience
+from server.fairness.slots import queue_timeout
 from server.rpc.pipeline import Pipeline
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
@@ -59,13 +59,13 @@ class FileBodyReader:
         await self._pipeline.admission.recheck(state, procedure)
         if size > _MOST_BYTES:
             raise ApiError("BODY_TOO_LARGE", FILE_TOO_LARGE)
-        async with patience("large requests"):
-            await state.share.parsed_bytes.take(size)
+        async with queue_timeout("large requests"):
+            await state.slots.parsed_bytes.take(size)
         state.parsed_bytes = size
         if not body and _awaits_continue(request):
             await request.writer.write(CONTINUE)
         await self._read_rest(request, state, body, size)
-        await state.share.take_turn()
+        await state.slots.yield_to_others()
         try:
             parsed = orjson.loads(body)
         except orjson.JSONDecodeError:
@@ -102,7 +102,7 @@ class FileBodyReader:
         while len(body) < size:
             async with asyncio.timeout(self._settings.read_timeout_seconds):
                 stretch = await request.content.readexactly(min(size - len(body), _STRETCH_BYTES))
-            await state.share.take_turn()
+            await state.slots.yield_to_others()
             body += stretch
             envelope += stretch.translate(None, _BASE64)
             if len(envelope) > _ENVELOPE_BYTES:

@@ -56,7 +56,7 @@ class McpMethods:
         cursor = message.params.get("cursor")
         if cursor is not None and not (isinstance(cursor, str) and cursor in self._tools):
             raise invalid_field("cursor", "Give the `nextCursor` of the page before, or none")
-        await state.share.take_turn()
+        await state.slots.yield_to_others()
         caller = await self._pipeline.admission.authenticate(state)
         rest = dropwhile(lambda tool: cursor not in (None, tool.procedure.name), self._tools.values())
         found = list(islice((tool for tool in rest if may_call(caller, tool.procedure)), SLICE + 1))
@@ -111,5 +111,5 @@ async def _encode_twice(state: RequestState, value: Any) -> tuple[Any, Any]:
         quoted += spool.keep(chunk.replace(b"\\", b"\\\\").replace(b'"', b'\\"'))
         if (unpaced := unpaced + len(chunk)) >= MEMORY_BYTES:
             unpaced = 0
-            await state.share.take_turn()
+            await state.slots.yield_to_others()
     return spool.placeholder(pieces), spool.placeholder([*quoted, b'"'])

@@ -16,7 +16,7 @@ from server.rpc.request_state import RequestState
 from server.transports import superjson
 
 _JSON = "application/json"
-_CALLS_A_TURN = 10
+_CALLS_BETWEEN_YIELDS = 10
 _STATUS_TEXTS = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
 
 
@@ -78,7 +78,7 @@ class SpooledResponse(web.StreamResponse):
 
 
 def _spool_of(state: RequestState) -> Spool:
-    state.spool = state.spool or Spool(state.share)
+    state.spool = state.spool or Spool(state.slots)
     return state.spool
 
 
@@ -117,8 +117,8 @@ async def write_pieces(response: web.StreamResponse, state: RequestState, pieces
 
 async def pace(state: RequestState, position: int) -> None:
     """Between the calls of a batch, let other organizations in now and then. A call need not wait at all."""
-    if position and position % _CALLS_A_TURN == 0:
-        await state.share.take_turn()
+    if position and position % _CALLS_BETWEEN_YIELDS == 0:
+        await state.slots.yield_to_others()
 
 
 async def splice(

@@ -19,7 +19,7 @@ KEPT_FOR_EACH_REASON = 10
 declare_index(FAILURES, "organization_id", "key_id")
 declare_index(FAILURES, "calls.at")
 
-_SWEEP_SECONDS = 60
+_PURGE_SECONDS = 60
 
 
 class Failure(NamedTuple):
@@ -42,11 +42,11 @@ def expiring_failures(database: Database, days: int) -> contextlib.AbstractAsync
     A TTL index would delete a whole list when its oldest call expires.
     """
 
-    async def sweep() -> None:
+    async def purge() -> None:
         cutoff = now() - timedelta(days=days)
         has_old = {"calls.at": {"$lt": cutoff}}
         has_no_new = {"calls": {"$not": {"$elemMatch": {"at": {"$gte": cutoff}}}}}
         await database[FAILURES].delete_many(has_old | has_no_new)
         await database[FAILURES].update_many(has_old, {"$pull": {"calls": {"at": {"$lt": cutoff}}}})
 
-    return repeating(sweep, _SWEEP_SECONDS, "delete old failed calls", finish=False)
+    return repeating(purge, _PURGE_SECONDS, "delete old failed calls", finish=False)

@@ -18,7 +18,7 @@ from schemas.redaction import redact
 from server.records.declarations import Collection
 from server.rpc.api import Api
 from server.rpc.app import App
-from server.rpc.declare.app_procedure import OwnProcedure
+from server.rpc.declare.app_procedure import AppProcedure
 from server.rpc.declare.router import routers_in
 from server.rpc.describe.openrpc import build_document, render
 from server.rpc.middleware import wrap
@@ -48,7 +48,7 @@ def read_file(file: str) -> tuple[App, list[Procedure], dict[str, Collection[Any
     return apps[0] if apps else App(), declared, collections_in(module)
 
 
-def load_own_procedures(
+def load_app_file(
     declared: list[Procedure], app: App, built_in_namespaces: Container[str]
 ) -> dict[str, Procedure]:
     """Check the app's procedures against each other, and put each inside the app's middleware."""
@@ -58,7 +58,7 @@ def load_own_procedures(
             raise SetupError(f"{_place_of(procedure)}: {fault}")
         fields = {field.name: getattr(procedure, field.name) for field in dataclasses.fields(procedure)}
         fields["call"] = wrap(procedure, app.middleware)
-        loaded[procedure.name] = OwnProcedure(**fields)
+        loaded[procedure.name] = AppProcedure(**fields)
     return loaded
 
 

@@ -10,13 +10,13 @@ from server.rpc.app import App
 from server.rpc.declare.router import Router, collect
 from server.rpc.procedure import Procedure
 from server.settings import SetupError
-from tenantrpc.loader.app_file import check_scopes, load_own_procedures, read_file
+from tenantrpc.loader.app_file import check_scopes, load_app_file, read_file
 
 log = logging.getLogger(__name__)
 
 _ALWAYS_KEPT = {"auth", "rpc"}
 # Built in later than apps could take these names, so an app's own namespace wins.
-_STEPPING_ASIDE = {"webhooks"}
+_OVERRIDABLE = {"webhooks"}
 # What every page of the dashboard needs, whatever the app has left out: to sign in, and to show the plan.
 # Keys exist in every app, so a leak can be reported too. That also takes a request with no key.
 _OF_THE_DASHBOARD = ("session.", "organization.get", "organization.allowance", "apiKeys.reportLeak")
@@ -36,11 +36,11 @@ def load_api(path: str | None = None) -> Api:
         return Api(built_in)
     app, declared, collections = read_file(path)
     namespaces = _kept_namespaces(app)
-    for taken in namespaces & _STEPPING_ASIDE & {each.name.partition(".")[0] for each in declared}:
-        _log_stepping_aside(path, taken)
+    for taken in namespaces & _OVERRIDABLE & {each.name.partition(".")[0] for each in declared}:
+        _log_overridden(path, taken)
         namespaces.remove(taken)
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
-    own = load_own_procedures(declared, app, namespaces)
+    own = load_app_file(declared, app, namespaces)
     left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}
     api = Api(kept | own, app, for_dashboard=left_out, collections=collections)
     check_scopes(api)
@@ -48,7 +48,7 @@ def load_api(path: str | None = None) -> Api:
 
 
 @cache
-def _log_stepping_aside(path: str, namespace: str) -> None:
+def _log_overridden(path: str, namespace: str) -> None:
     """Log it once, though a start loads the app several times."""
     log.warning("the app has its own namespace %r, so the built-in one is not served (%s)", namespace, path)
 

@@ -6,7 +6,7 @@ import uuid
 import aiohttp
 import pytest
 
-from server.rpc.idempotency.records import CLAIMS
+from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.store.database import connect
 from server.store.ids import now
 from tests.support import payments
@@ -82,7 +82,7 @@ async def test_what_a_crash_leaves(servers, launch, new_admin, mongo_url, tmp_pa
 
     async with connect(mongo_url) as database:  # In place of waiting for the leases to run out.
         theirs = {"organization_id": {"$in": [each.org for each in admins.values()]}}
-        await database[CLAIMS].update_many(theirs, {"$set": {"leased_until": now()}})
+        await database[IDEMPOTENCY_RECORDS].update_many(theirs, {"$set": {"leased_until": now()}})
     assert [await pay(method, servers[0].url) for method in admins] == ["IDEMPOTENCY_INTERRUPTED", "OK"]
     for admin in admins.values():
         assert await admin.but(url=servers[1].url).call("payments.count") == 1

@@ -9,7 +9,7 @@ import pytest
 
 from schemas.organizations import NewMember
 from server.auth.records import KeyRecord
-from server.services.change import make_command_change
+from server.services.admin_transaction import command_transaction
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.operator import tenants
 from server.services.organizations.members import add_member
@@ -56,7 +56,7 @@ async def trials(admin, database):
     def change(method, key, **params):
         return lambda: admin.call(method, id=key.id, **params)
 
-    owner, made = await make_command_change(database, admin.org, seed)
+    owner, made = await command_transaction(database, admin.org, seed)
     revoked, disabled, narrowed, rotated, owned = [admin.but(key=text, id=key.id) for key, text in made]
     other = await tenants.create_organization(database, "To be suspended")
     tenant = admin.but(org=other.organization_id, key=other.key)

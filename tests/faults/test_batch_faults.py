@@ -7,7 +7,7 @@ import signal
 import pytest
 from pymongo import MongoClient
 
-from server.records.declarations import OWN_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.services.chat.cascade import CHAT_SESSIONS
 from tests.server.store.test_batching import create_session, find, get, insert, together
 from tests.support.probe import ROUTES, context_of, job, new_tenant, run
@@ -50,7 +50,7 @@ async def test_a_round_that_meets_a_fault_stores_each_insert_once(server, mongo,
     clients = [await new_admin(server) for _ in range(2)]
     personas = [await each.new_persona() for each in clients]
     for collection, works in (
-        (OWN_RECORDS, [insert(1)] * 2),
+        (APP_RECORDS, [insert(1)] * 2),
         (CHAT_SESSIONS, [*map(create_session, personas)]),
     ):
         with mongo.failing("failCommand", {"times": 1}, failCommands=[command], **fault):
@@ -63,7 +63,7 @@ async def test_a_round_that_meets_a_fault_stores_each_insert_once(server, mongo,
 async def test_writes_that_hang_leave_threads_for_another_tenants_reads(server, mongo):
     busy, quiet = await new_tenant(server), await new_tenant(server)
     note, ctx, writes = await run(quiet, insert(1)), await context_of(busy), []
-    records = server.runtime.database[OWN_RECORDS].full_name
+    records = server.runtime.database[APP_RECORDS].full_name
     with mongo.failing("hangDuringBatchInsert", nss=records):
         for number in range(40):
             writes += [asyncio.create_task(insert(number)(ctx)) for _ in range(2)]
@@ -113,7 +113,7 @@ async def test_a_new_primary_has_each_acknowledged_insert_once(server, mongo):
     has_stepped_down.set()
     await writers
     database, own = server.runtime.database, {"organization_id": {"$in": [each.org for each in clients]}}
-    stored = [each["data"]["value"] async for each in database[OWN_RECORDS].find(own)]
+    stored = [each["data"]["value"] async for each in database[APP_RECORDS].find(own)]
     stored += [each["title"] async for each in database[CHAT_SESSIONS].find(own)]
     assert set(outcomes.values()) <= {"OK", "STORE_UNAVAILABLE"}
     assert len(stored) == len(set(stored))

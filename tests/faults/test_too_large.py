@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from server.rpc.declare.router import collect
 from server.store.bulk import Update, write_all
 from tenantrpc import Context, Router
@@ -30,18 +30,18 @@ async def grow_a_record(ctx):
 
 
 async def grow_in_mongodb(ctx, session=None):
-    records = ctx.tenant_data(OWN_RECORDS, session=session)
+    records = ctx.tenant_data(APP_RECORDS, session=session)
     await records.insert({"_id": ctx.request_id, "first": HALF})
     await records.set(ctx.request_id, {"second": HALF})
 
 
 async def grow_in_bulk(ctx):
     writes = [Update({"_id": ctx.request_id}, {"$set": {name: HALF}}, upsert=True) for name in "ab"]
-    await write_all(ctx.runtime.database[OWN_RECORDS], writes)
+    await write_all(ctx.runtime.database[APP_RECORDS], writes)
 
 
 def insert(ctx, size, session=None):
-    return ctx.tenant_data(OWN_RECORDS, session=session).insert({"text": "x" * size})
+    return ctx.tenant_data(APP_RECORDS, session=session).insert({"text": "x" * size})
 
 
 WAYS = {
@@ -74,7 +74,7 @@ async def test_too_large_is_413(serve, way):
     error = await admin.refused("large.write")
     assert (error.data["httpStatus"], error.data["retryStrategy"]) == (413, "fix_request")
     assert await admin.outcome("persona.list") == "OK"
-    await server.runtime.database[OWN_RECORDS].delete_many({"organization_id": admin.org})
+    await server.runtime.database[APP_RECORDS].delete_many({"organization_id": admin.org})
 
 
 async def test_a_transaction_that_overfills_the_cache_is_told_so(serve):

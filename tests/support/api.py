@@ -8,7 +8,7 @@ from aiohttp.test_utils import BaseTestServer
 
 from server.app import build_runner
 from server.rpc.runtime import Runtime
-from server.services.change import make_command_change
+from server.services.admin_transaction import command_transaction
 from server.services.operator import keys as operator_keys
 from server.services.operator import tenants
 
@@ -145,9 +145,7 @@ async def new_operator(database, http, url, allowed_ips=()):
 
 
 async def set_suspended(database, organization_id, suspended):
-    await make_command_change(
-        database, organization_id, lambda change: tenants.set_suspended(change, suspended)
-    )
+    await command_transaction(database, organization_id, lambda tx: tenants.set_suspended(tx, suspended))
 
 
 class ProductServer(BaseTestServer):

@@ -73,5 +73,5 @@ async def new_tenant(server):
 
 
 async def indexes_built(server, collection):
-    is_ready = server.runtime.own_storage.indexes.is_ready
+    is_ready = server.runtime.app_storage.indexes.is_ready
     await eventually(lambda: asyncio.sleep(0, all(map(is_ready, collection.declared_indexes.values()))))

@@ -4,7 +4,7 @@ import asyncio
 import json
 from functools import partial
 
-from server.records.store import OwnStore
+from server.records.store import AppStore
 from server.services.operator.holdings import NO_TENANTS_DATA
 from server.store.backup import restore_backup
 from server.store.database import connect
@@ -46,7 +46,7 @@ class Filled:
             await each.call("usage.get")
             await each.call("auth.createToken", headers={"Idempotency-Key": "first"})
             await roll_up(filled.database, each.org, 3)
-            store = OwnStore(server.runtime.own_storage, each.org, "live")
+            store = AppStore(server.runtime.app_storage, each.org, "live")
             await store.atomically(partial(store.next_number, "parcels"))
         await server.runtime.billing.flush()
 

@@ -13,7 +13,8 @@ from server.app import prepare_database
 from server.events.endpoints import WEBHOOKS
 from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
-from server.services.webhooks import call_notices, courier, deadline_notices, sender
+from server.services.webhooks import call_notices, deadline_notices, sender
+from server.services.webhooks import delivery_worker as worker
 from server.services.webhooks.deliveries import DELIVERIES
 from server.settings import Settings
 from server.store.database import connect
@@ -131,9 +132,9 @@ async def names(mongo_url, monkeypatch):
 
     monkeypatch.setattr(sender, "look_up", look_up)
     for module, name in [
-        (courier, "POLL_SECONDS"),
-        (courier, "SECONDS_A_FAILURE"),
-        (courier, "_GATHERING_SECONDS"),
+        (worker, "POLL_SECONDS"),
+        (worker, "SECONDS_A_FAILURE"),
+        (worker, "_GATHERING_SECONDS"),
         (deadline_notices, "POLL_SECONDS"),
         (call_notices, "_SEND_SECONDS"),
     ]:

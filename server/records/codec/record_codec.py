@@ -19,8 +19,8 @@ from server.records.codec.origins import call_input, copied, trace
 from server.records.codec.type_tags import notes_on, same, with_types
 from server.records.codec.validators import record_model, restore_instance
 from server.records.codec.values import (
-    MARKS,
     SCALARS,
+    TYPE_TAGS,
     Unstorable,
     fields_of,
     from_stored,
@@ -78,7 +78,7 @@ class RecordCodec(Generic[M]):
         that is how its values are known to have been validated.
         """
         present = dict(fields_of(self.read(document)) or {})
-        return self._checked(present, changes, document["data"].get(MARKS, {}))
+        return self._checked(present, changes, document["data"].get(TYPE_TAGS, {}))
 
     def read(self, document: Document) -> M:
         try:
@@ -133,7 +133,7 @@ class RecordCodec(Generic[M]):
             if key in data
         }
         values["id"] = document["_id"]
-        marks = dict(data[MARKS]) if MARKS in data else None
+        marks = dict(data[TYPE_TAGS]) if TYPE_TAGS in data else None
         transformed = marks.pop(_TRANSFORMED, ()) if marks else ()
         if not marks:
             return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
@@ -191,7 +191,7 @@ class RecordCodec(Generic[M]):
             marks["id"] = [_TYPED]  # Marks the record as validated, even if no other field has a mark.
         if transformed := transformed_fields(self._model, values):
             marks[_TRANSFORMED] = sorted(transformed.union(marks.get(_TRANSFORMED, ())))
-        return data | {MARKS: marks} if marks or old_marks else data
+        return data | {TYPE_TAGS: marks} if marks or old_marks else data
 
     def _given(self, fields: Fields, *, only_set: bool) -> dict[str, Any]:
         given = dict(fields_of(fields) or {})

@@ -17,7 +17,7 @@ from schemas.base import to_milliseconds
 from schemas.errors import ApiError, invalid_input
 from schemas.validation import Path, has_lone_surrogate, issue_at, unstorable_values
 
-MARKS = "%"
+TYPE_TAGS = "%"
 """Where a record's `data` says how to read its fields. No field's escaped name is a lone %."""
 
 SEQUENCES = (list, tuple, set, frozenset, deque)
@@ -114,7 +114,7 @@ def _refusal(path: Path, message: str) -> ApiError:
 
 def stored_fields(data: Mapping[str, Any]) -> dict[str, Any]:
     """The fields in a record's `data`."""
-    return {unquote(name): from_stored(item) for name, item in data.items() if name != MARKS}
+    return {unquote(name): from_stored(item) for name, item in data.items() if name != TYPE_TAGS}
 
 
 def from_stored(value: Any) -> Any:

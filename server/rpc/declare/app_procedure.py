@@ -15,7 +15,7 @@ from server.rpc.declare.zoned_times import unusable_times
 from server.rpc.procedure import Procedure
 
 
-class OwnProcedure(Procedure):
+class AppProcedure(Procedure):
     """A procedure of the operator's, whose models may use all of pydantic. Ours need none of this."""
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:

@@ -14,7 +14,7 @@ def atomically(handler: Handler) -> Handler:
 
     async def call(ctx: Context, *arguments: Any) -> Any:
         async def run() -> Any:
-            if ctx.claim and (transaction := ctx.own_store.transaction):
+            if ctx.claim and (transaction := ctx.app_store.transaction):
                 await ctx.claim.commit_with(transaction)
             # A run must not see what an earlier one did to its input.
             result = await handler(ctx, *deepcopy(arguments))
@@ -25,6 +25,6 @@ def atomically(handler: Handler) -> Handler:
             replay.rewind()
             return result
 
-        return await ctx.own_store.atomically(run)
+        return await ctx.app_store.atomically(run)
 
     return call

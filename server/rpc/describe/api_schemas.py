@@ -12,7 +12,7 @@ from pydantic.json_schema import JsonSchemaMode
 
 from server.rpc.app import App
 from server.rpc.describe.examples import Schema
-from server.rpc.describe.model_names import stepping_aside
+from server.rpc.describe.model_names import overridden_names
 from server.rpc.describe.schema_generators import PACKAGE_PREFIX, generator_for
 from server.rpc.procedure import Procedure
 
@@ -30,11 +30,11 @@ class ApiSchemas:
         for procedure in self.procedures:
             shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
             shapes.append((procedure.name, "serialization", procedure.output))
-        aside = stepping_aside([shape.core_schema for _, _, shape in shapes])
+        overridden = overridden_names([shape.core_schema for _, _, shape in shapes])
         schemas, hoisted = TypeAdapter.json_schemas(
             shapes,
             ref_template="#/components/schemas/{model}",
-            schema_generator=generator_for(has_chat=has_chat, cautious=cautious, aside=aside),
+            schema_generator=generator_for(has_chat=has_chat, cautious=cautious, overridden=overridden),
         )
         names = _plain_names(hoisted["$defs"])
         self.inputs: dict[str, Schema] = {}

@@ -28,7 +28,7 @@ _BUILT_IN = f"{__name__.partition('server.')[0]}schemas."
 _REFERENCE = re.compile(r"(\w+):\d+")
 
 
-def stepping_aside(core_schemas: Sequence[CoreSchema]) -> dict[str, str]:
+def overridden_names(core_schemas: Sequence[CoreSchema]) -> dict[str, str]:
     """Rename each later built-in model whose name the app has: `Delivery` becomes `WebhooksDelivery`."""
     models = [found for ref in set(_references_in(core_schemas)) if (found := _REFERENCE.search(ref))]
     taken = {found[1] for found in models if not found.string.startswith(_BUILT_IN)}
@@ -41,8 +41,8 @@ def stepping_aside(core_schemas: Sequence[CoreSchema]) -> dict[str, str]:
     }
 
 
-def renamed(ref: str, aside: Mapping[str, str]) -> str:
-    return _REFERENCE.sub(lambda found: aside.get(found[0], found[0]), ref)
+def renamed(ref: str, overridden: Mapping[str, str]) -> str:
+    return _REFERENCE.sub(lambda found: overridden.get(found[0], found[0]), ref)
 
 
 def _references_in(part: Any) -> Iterator[str]:

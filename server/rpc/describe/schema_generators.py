@@ -24,18 +24,20 @@ _BOUNDS = (
 )
 
 
-def generator_for(*, has_chat: bool, cautious: bool, aside: Mapping[str, str]) -> type[GenerateJsonSchema]:
-    """`aside` renames the built-in models that leave their names to the app's."""
+def generator_for(
+    *, has_chat: bool, cautious: bool, overridden: Mapping[str, str]
+) -> type[GenerateJsonSchema]:
+    """`overridden` renames the built-in models that leave their names to the app's."""
     bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
-    return type("Generator", tuple(bases), {"aside": aside})
+    return type("Generator", tuple(bases), {"aside": overridden})
 
 
 class _Generator(GenerateJsonSchema):
-    aside: Mapping[str, str]
+    overridden: Mapping[str, str]
 
     def get_defs_ref(self, core_mode_ref: CoreModeRef) -> DefsRef:
         ref, mode = core_mode_ref
-        return super().get_defs_ref((CoreRef(renamed(ref, self.aside)), mode))
+        return super().get_defs_ref((CoreRef(renamed(ref, self.overridden)), mode))
 
     def field_title_should_be_set(self, schema: object) -> bool:
         # SDK generators turn property titles into type names, which then collide.

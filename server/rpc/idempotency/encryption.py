@@ -20,7 +20,7 @@ from server.json_text import dumps_with
 _NONCE_BYTES = 12
 
 
-class Seal:
+class CallCipher:
     """The keys of one call: of one secret, Idempotency-Key, procedure and input."""
 
     def __init__(self, secret: str, idempotency_key: str, name: str, params: Any) -> None:
@@ -39,8 +39,8 @@ class Seal:
         nonce = os.urandom(_NONCE_BYTES)
         return nonce + self._cipher.encrypt(nonce, zlib.compress(mark.encode() + b" " + text, 1), None)
 
-    def open(self, sealed: bytes) -> Any:
-        packed = self._cipher.decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None)
+    def open(self, encrypted: bytes) -> Any:
+        packed = self._cipher.decrypt(encrypted[:_NONCE_BYTES], encrypted[_NONCE_BYTES:], None)
         mark, _, text = zlib.decompress(packed).partition(b" ")
         value = orjson.loads(text)
         return _with_times(value, mark.decode()) if mark in text else value

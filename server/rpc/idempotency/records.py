@@ -14,7 +14,7 @@ from datetime import datetime, timedelta
 
 from schemas.errors import ApiError
 from server.records.transactions import Guard, Transaction
-from server.store.batching.writes import LARGEST_WRITE_BYTES, BulkRounds
+from server.store.batching.writes import LARGEST_WRITE_BYTES, BulkBatcher
 from server.store.bulk import Insert, Update
 from server.store.database import Database, Document, DuplicateError
 from server.store.ids import now
@@ -22,10 +22,10 @@ from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.tasks import repeating
 
-CLAIMS = "idempotency_claims"
+IDEMPOTENCY_RECORDS = "idempotency_claims"
 
-declare_index(CLAIMS, "organization_id", "_id")
-declare_index(CLAIMS, "expires_at", expireAfterSeconds=0)
+declare_index(IDEMPOTENCY_RECORDS, "organization_id", "_id")
+declare_index(IDEMPOTENCY_RECORDS, "expires_at", expireAfterSeconds=0)
 
 _KEPT = timedelta(days=1)
 _LEASE = timedelta(seconds=15)
@@ -33,7 +33,7 @@ _RENEW_SECONDS = 3
 
 
 @dataclass(eq=False)
-class Claim:
+class IdempotencyRecord:
     id: str
     organization_id: str
     call: Document
@@ -52,7 +52,7 @@ class Claim:
         That is what lets an atomic mutation run again after a crash. It is a document of its own, so that
         renewing the lease does not conflict with the transaction.
         """
-        marks = transaction.collection(CLAIMS, self.tenant)
+        marks = transaction.collection(IDEMPOTENCY_RECORDS, self.tenant)
         mark_id = f"{self.id}/committed"
         found = await marks.get(mark_id)
         if found and found["attempt"] != self.attempt and found["expires_at"] > now():
@@ -69,24 +69,24 @@ def is_running(stored: Document) -> bool:
     return stored["leased_until"] is not None and stored["leased_until"] > now()
 
 
-class Claims:
+class IdempotencyStore:
     """One process's claims. It renews their leases, and repeats an ending that the store did not take."""
 
     def __init__(self, database: Database, guard: Guard, honored_since: datetime) -> None:
-        self._stored = database[CLAIMS]
+        self._stored = database[IDEMPOTENCY_RECORDS]
         # Apart, since MongoDB takes inserts and updates in separate commands.
-        self._takings, self._endings = BulkRounds(self._stored), BulkRounds(self._stored)
+        self._takings, self._endings = BulkBatcher(self._stored), BulkBatcher(self._stored)
         self._guard = guard
         self._honored_since = honored_since
-        self._held: set[Claim] = set()
-        self._unwritten: dict[Claim, Document | None] = {}
+        self._held: set[IdempotencyRecord] = set()
+        self._unwritten: dict[IdempotencyRecord, Document | None] = {}
 
     @property
     def window_seconds(self) -> int:
         """How old a call may be, and a repeat of it still be known. Under a day just after an upgrade."""
         return math.ceil(min(_KEPT, now() - self._honored_since).total_seconds())
 
-    async def take(self, claim: Claim) -> Document | None:
+    async def take(self, claim: IdempotencyRecord) -> Document | None:
         """Store the claim and return None, or return the earlier one that stands in its way."""
         try:
             earlier = await self._guard(self._insert_or_find(claim))
@@ -98,7 +98,7 @@ class Claims:
             self._held.add(claim)
         return earlier
 
-    async def _insert_or_find(self, claim: Claim) -> Document | None:
+    async def _insert_or_find(self, claim: IdempotencyRecord) -> Document | None:
         def new() -> Document:
             own = {"_id": claim.id, **claim.call, "attempt": claim.attempt, "expires_at": claim.expires_at}
             return {**own, "is_atomic": claim.is_atomic, "leased_until": now() + _LEASE}
@@ -117,7 +117,7 @@ class Claims:
                     return stored
                 await claims.delete({name: stored[name] for name in ("_id", "attempt", "leased_until")})
 
-    async def end(self, claim: Claim, ending: Document | None) -> None:
+    async def end(self, claim: IdempotencyRecord, ending: Document | None) -> None:
         """Give the claim up with these fields, or with None as if it had never been taken.
 
         A store that is away does not fail the call, which has run.
@@ -126,7 +126,7 @@ class Claims:
         with contextlib.suppress(Exception):
             await self._write(claim, ending)
 
-    async def _write(self, claim: Claim, ending: Document | None) -> None:
+    async def _write(self, claim: IdempotencyRecord, ending: Document | None) -> None:
         own = {"_id": claim.id, "attempt": claim.attempt}
         if ending is None:
             await self._guard(self._of(claim).delete(own))
@@ -151,15 +151,15 @@ class Claims:
             }
             await self._guard(self._stored.update_many(own, {"$set": {"leased_until": now() + _LEASE}}))
 
-    def _of(self, claim: Claim) -> TenantCollection:
+    def _of(self, claim: IdempotencyRecord) -> TenantCollection:
         return TenantCollection(self._stored, claim.tenant)
 
 
 @contextlib.asynccontextmanager
-async def open_claims(database: Database, guard: Guard) -> AsyncIterator[Claims]:
+async def open_idempotency_store(database: Database, guard: Guard) -> AsyncIterator[IdempotencyStore]:
     first_start = await database["meta"].find_one_and_update(
         {"_id": "idempotency"}, {"$min": {"honored_since": now()}}, upsert=True, return_document=True
     )
-    claims = Claims(database, guard, first_start["honored_since"])
+    claims = IdempotencyStore(database, guard, first_start["honored_since"])
     async with repeating(claims.tend, _RENEW_SECONDS, "renew the claims of running mutations"):
         yield claims

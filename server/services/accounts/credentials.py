@@ -18,9 +18,9 @@ from server.services.accounts.sign_in import (
     session_of,
     throttle_email,
 )
-from server.services.change import Change, make_change
-from server.services.fresh_proof import PROOF_LIFE, require_fresh_proof
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.organizations.memberships import delete_invites_of, end_sessions, members_of_account
+from server.services.step_up_checks import STEP_UP_LIFETIME, require_step_up
 from server.store.database import Document, Session
 from server.store.ids import now
 
@@ -28,12 +28,12 @@ from server.store.ids import now
 def require_proved_account(ctx: Context) -> None:
     """Require an account, and then a fresh proof. In the other order, a portal session is asked in vain."""
     account_id_of(ctx)
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
 
 
-def require_fresh_factor(ctx: Context) -> None:
+def require_factor_step_up(ctx: Context) -> None:
     proved_at = session_of(ctx).factor_proved_at
-    if proved_at is None or now() >= proved_at + PROOF_LIFE:
+    if proved_at is None or now() >= proved_at + STEP_UP_LIFETIME:
         raise ApiError(
             "STEP_UP_REQUIRED",
             "Give session.stepUp a code or a passkey, then repeat the call. A password is not enough.",
@@ -49,8 +49,8 @@ async def account_for_factor_change(ctx: Context, session: Session | None = None
     """
     account = await account_of(ctx, session)
     if account.factor_count and (account.second_factor_enabled or await _who_insists(ctx, account)):
-        require_fresh_factor(ctx)
-    require_fresh_proof(ctx)
+        require_factor_step_up(ctx)
+    require_step_up(ctx)
     return account
 
 
@@ -76,17 +76,17 @@ async def require_spare_factor(ctx: Context, account: AccountRecord) -> None:
             raise ApiError("SECOND_FACTOR_IN_USE")
 
 
-async def add_factor(ctx: Context, change: Change, action: str, operators: Document) -> None:
+async def add_factor(ctx: Context, tx: AdminTransaction, action: str, operators: Document) -> None:
     """Store a new factor. Enrolling it proved it, so the second factor can be turned on at once."""
-    await update_account(ctx, change, action, operators)
-    await change.collection(SESSIONS).set(session_of(ctx).id, {"factor_proved_at": now()})
+    await update_account(ctx, tx, action, operators)
+    await tx.collection(SESSIONS).set(session_of(ctx).id, {"factor_proved_at": now()})
 
 
-async def update_account(ctx: Context, change: Change, action: str, operators: Document) -> None:
+async def update_account(ctx: Context, tx: AdminTransaction, action: str, operators: Document) -> None:
     assert ctx.caller.owner is not None
     account = {"_id": account_id_of(ctx)}
-    await change.database[ACCOUNTS].update_one(account, operators, session=change.session)
-    change.record(action, ctx.caller.owner)
+    await tx.database[ACCOUNTS].update_one(account, operators, session=tx.session)
+    tx.record(action, ctx.caller.owner)
 
 
 async def save_pending(ctx: Context, purpose: str, value: Any, life: timedelta) -> None:
@@ -116,14 +116,14 @@ async def change_password(ctx: Context, password: str) -> Me:
     await throttle_email(ctx, account.email)
     password_hash = await hash_password(ctx, account.email, password)
 
-    async def work(change: Change) -> OpenedSession:
+    async def work(tx: AdminTransaction) -> OpenedSession:
         assert ctx.caller.owner is not None
         taken = {"email": account.email, "password_hash": password_hash}
-        if await change.database[ACCOUNTS].find_one(taken, session=change.session):
+        if await tx.database[ACCOUNTS].find_one(taken, session=tx.session):
             raise invalid_field("newPassword", "This password is in use with your email. Choose another")
-        await update_account(ctx, change, "member.passwordChanged", {"$set": taken})
-        await end_sessions(change, {"account_id": account.id})
-        await delete_invites_of(change, account.id)
-        return await open_session(ctx, change, account.id, ctx.caller.owner, after=session_of(ctx))
+        await update_account(ctx, tx, "member.passwordChanged", {"$set": taken})
+        await end_sessions(tx, {"account_id": account.id})
+        await delete_invites_of(tx, account.id)
+        return await open_session(ctx, tx, account.id, ctx.caller.owner, after=session_of(ctx))
 
-    return await finish_sign_in(ctx, await make_change(ctx, work))
+    return await finish_sign_in(ctx, await admin_transaction(ctx, work))

@@ -8,7 +8,7 @@ from server.auth.throttles import WRONG_CODES
 from server.rpc.context import Context
 from server.services.accounts import passkeys, recovery_codes, totp
 from server.services.accounts.sign_in import OpenedSession, open_session
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 
 _WRONG = "AUTH_INVALID_CREDENTIALS"
 
@@ -49,12 +49,12 @@ async def check_at_sign_in(ctx: Context, account: AccountRecord, factor: SecondF
 
 
 async def open_checked_session(
-    ctx: Context, change: Change, account_id: str, member: MemberRecord, factor: SecondFactor | None
+    ctx: Context, tx: AdminTransaction, account_id: str, member: MemberRecord, factor: SecondFactor | None
 ) -> OpenedSession:
     """Open a session after `check_at_sign_in` has passed `factor`."""
-    opened = await open_session(ctx, change, account_id, member, with_factor=factor is not None)
+    opened = await open_session(ctx, tx, account_id, member, with_factor=factor is not None)
     if factor and factor.recovery_code is not None:
-        await recovery_codes.use(change, account_id, member, factor.recovery_code)
+        await recovery_codes.use(tx, account_id, member, factor.recovery_code)
     return opened
 
 

@@ -32,36 +32,36 @@ from server.services.accounts.sign_in import (
     throttle_address,
     throttle_email,
 )
-from server.services.change import Change, make_change, make_change_in
-from server.services.fresh_proof import require_fresh_proof
+from server.services.admin_transaction import AdminTransaction, admin_transaction, admin_transaction_in
 from server.services.organizations import memberships
 from server.services.organizations.members import add_member, refusal_to_grant_sign_in, require_member
+from server.services.step_up_checks import require_step_up
 from server.store.database import Database, Session
 from server.store.ids import new_id, now
 
 _LIFE = timedelta(days=7)
 
 
-async def add_invite(change: Change, member: MemberRecord | None, origin: str) -> Invite:
+async def add_invite(tx: AdminTransaction, member: MemberRecord | None, origin: str) -> Invite:
     """Store a new link in place of the member's earlier one. With no member, the link sets up an admin."""
     if member and not member.email:
         raise invalid_field("id", "This member has no email to sign in with. Give them one first")
     if member and not may_sign_in(member):
         raise invalid_field("id", "An inactive or anonymous member cannot sign in. Change that first")
-    token, actor = secrets.token_hex(32), change.author.actor
+    token, actor = secrets.token_hex(32), tx.author.actor
     invite = InviteRecord(
         id=new_id("inv"),
         token_hash=token_hash(token),
-        organization_id=change.organization.id,
+        organization_id=tx.organization.id,
         member_id=member.id if member else None,
         issuer_type=str(actor["type"]),
         issuer_id=actor["id"],
         expires_at=now() + _LIFE,
     )
-    await change.collection(INVITES).delete({"member_id": invite.member_id})
-    await change.collection(INVITES).insert(invite.to_document())
+    await tx.collection(INVITES).delete({"member_id": invite.member_id})
+    await tx.collection(INVITES).insert(invite.to_document())
     if member:
-        change.record("member.invited", member)
+        tx.record("member.invited", member)
     # In the fragment, the token reaches no proxy's log and no Referer.
     return Invite(url=f"{origin}/dashboard/#/invite/{token}", expires_at=invite.expires_at)
 
@@ -76,15 +76,15 @@ def link_origin(ctx: Context) -> str:
 
 
 async def invite(ctx: Context, member_id: str) -> Invite:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
 
-    async def work(change: Change) -> Invite:
-        member = await require_member(change, member_id)
+    async def work(tx: AdminTransaction) -> Invite:
+        member = await require_member(tx, member_id)
         if refusal := refusal_to_grant_sign_in(ctx.caller):
             raise refusal
-        return await add_invite(change, member, link_origin(ctx))
+        return await add_invite(tx, member, link_origin(ctx))
 
-    return await make_change(ctx, work)
+    return await admin_transaction(ctx, work)
 
 
 async def _read(
@@ -175,22 +175,22 @@ async def accept(ctx: Context, request: InviteAcceptance) -> Me:
     if known:
         await check_at_sign_in(ctx, AccountRecord.from_document(known), request.second_factor)
 
-    async def work(change: Change) -> OpenedSession:
+    async def work(tx: AdminTransaction) -> OpenedSession:
         # A change of email ends the link, so if it still stands, it is still for `email`.
-        _, _, member = await _read(database, request.token, change.session)
+        _, _, member = await _read(database, request.token, tx.session)
         if member is None:
             first = NewMember(name=request.name or email[:200], email=email, role="admin")
-            member = await add_member(change, first)
+            member = await add_member(tx, first)
         if member.role == "admin":
             # The set-up link has done its job, or is no longer needed.
-            await change.collection(INVITES).delete({"member_id": None})
-        account_id = await _account_for(change, email, password_hash)
-        had_factor = member.id in await memberships.with_second_factor(database, [member.id], change.session)
-        await memberships.link_account(change, member.id, account_id)
+            await tx.collection(INVITES).delete({"member_id": None})
+        account_id = await _account_for(tx, email, password_hash)
+        had_factor = member.id in await memberships.with_second_factor(database, [member.id], tx.session)
+        await memberships.link_account(tx, member.id, account_id)
         checked = request.second_factor if known and known["_id"] == account_id else None
-        opened = await open_checked_session(ctx, change, account_id, member, checked)
+        opened = await open_checked_session(ctx, tx, account_id, member, checked)
         has_factor = bool(opened.caller.session and opened.caller.session.has_second_factor)
-        change.record(
+        tx.record(
             "member.inviteAccepted",
             member,
             {"second_factor_enabled": had_factor},
@@ -198,14 +198,14 @@ async def accept(ctx: Context, request: InviteAcceptance) -> Me:
         )
         return opened
 
-    return await finish_sign_in(ctx, await make_change_in(ctx, link.organization_id, work))
+    return await finish_sign_in(ctx, await admin_transaction_in(ctx, link.organization_id, work))
 
 
-async def _account_for(change: Change, email: str, password_hash: str) -> str:
-    accounts = change.database[ACCOUNTS]
-    found = await accounts.find_one({"email": email, "password_hash": password_hash}, session=change.session)
+async def _account_for(tx: AdminTransaction, email: str, password_hash: str) -> str:
+    accounts = tx.database[ACCOUNTS]
+    found = await accounts.find_one({"email": email, "password_hash": password_hash}, session=tx.session)
     if found:
         return str(found["_id"])
     account = AccountRecord(id=new_id("acc"), email=email, password_hash=password_hash)
-    await accounts.insert_one(account.to_document(), session=change.session)
+    await accounts.insert_one(account.to_document(), session=tx.session)
     return account.id

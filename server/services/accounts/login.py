@@ -13,7 +13,7 @@ from server.services.accounts.sign_in import (
     throttle_address,
     throttle_email,
 )
-from server.services.change import Change, make_change_in
+from server.services.admin_transaction import AdminTransaction, admin_transaction_in
 from server.services.organizations.memberships import members_of_account
 
 
@@ -35,15 +35,13 @@ async def with_password(ctx: Context, request: Login) -> Me:
         raise ApiError("ORG_SUSPENDED")
     await check_at_sign_in(ctx, account, request.second_factor)
 
-    async def work(change: Change) -> OpenedSession:
-        unchanged = await database[ACCOUNTS].find_one(
-            credentials | {"_id": account.id}, session=change.session
-        )
-        member = await member_to_open(change, chosen.id, account.id)
+    async def work(tx: AdminTransaction) -> OpenedSession:
+        unchanged = await database[ACCOUNTS].find_one(credentials | {"_id": account.id}, session=tx.session)
+        member = await member_to_open(tx, chosen.id, account.id)
         if not (unchanged and member):
             raise wrong
-        opened = await open_checked_session(ctx, change, account.id, member, request.second_factor)
-        change.record("member.signedIn", member)
+        opened = await open_checked_session(ctx, tx, account.id, member, request.second_factor)
+        tx.record("member.signedIn", member)
         return opened
 
-    return await finish_sign_in(ctx, await make_change_in(ctx, organization.id, work))
+    return await finish_sign_in(ctx, await admin_transaction_in(ctx, organization.id, work))

@@ -22,7 +22,7 @@ from server.services.accounts.credentials import (
     update_account,
 )
 from server.services.accounts.sign_in import account_of, browser_of
-from server.services.change import Change, make_change
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.store.ids import now
 
 _CHALLENGE_LIFE = timedelta(minutes=5)
@@ -84,28 +84,26 @@ async def add(ctx: Context, request: NewPasskey) -> None:
     if not passkey:
         raise invalid_field("credential", "This does not answer the latest session.beginPasskey. Start again")
 
-    async def work(change: Change) -> None:
-        present = (await account_for_factor_change(ctx, change.session)).passkeys
+    async def work(tx: AdminTransaction) -> None:
+        present = (await account_for_factor_change(ctx, tx.session)).passkeys
         if any(each["credential_id"] == passkey["credential_id"] for each in present):
             raise ApiError("ALREADY_EXISTS", "This passkey is added already. Use it, or add another.")
         if len(present) >= _MOST_PASSKEYS:
             raise invalid_field("credential", f"An account has {_MOST_PASSKEYS} passkeys at most. Remove one")
-        await add_factor(ctx, change, "member.passkeyAdded", {"$push": {"passkeys": passkey}})
+        await add_factor(ctx, tx, "member.passkeyAdded", {"$push": {"passkeys": passkey}})
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
 
 
 async def remove(ctx: Context, passkey_id: str) -> None:
-    async def work(change: Change) -> None:
-        account = await account_for_factor_change(ctx, change.session)
+    async def work(tx: AdminTransaction) -> None:
+        account = await account_for_factor_change(ctx, tx.session)
         if all(each["id"] != passkey_id for each in account.passkeys):
             raise not_found("passkey")
         await require_spare_factor(ctx, account)
-        await update_account(
-            ctx, change, "member.passkeyRemoved", {"$pull": {"passkeys": {"id": passkey_id}}}
-        )
+        await update_account(ctx, tx, "member.passkeyRemoved", {"$pull": {"passkeys": {"id": passkey_id}}})
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
 
 
 async def challenge(ctx: Context) -> PasskeyOptions:

@@ -26,13 +26,13 @@ from server.services.accounts.sign_in import (
     open_session,
     throttle_address,
 )
-from server.services.change import Change, make_change_in
+from server.services.admin_transaction import AdminTransaction, admin_transaction_in
 from server.store.ids import new_id, now
 
 _LIFE = timedelta(minutes=5)
 
 
-async def add_link(change: Change, member: MemberRecord, grant: PortalGrant) -> tuple[str, datetime]:
+async def add_link(tx: AdminTransaction, member: MemberRecord, grant: PortalGrant) -> tuple[str, datetime]:
     """Store a new link beside the member's others, and return its token and its end."""
     token = secrets.token_hex(32)
     link = PortalLinkRecord(
@@ -43,8 +43,8 @@ async def add_link(change: Change, member: MemberRecord, grant: PortalGrant) -> 
         grant=grant,
         expires_at=now() + _LIFE,
     )
-    await change.collection(SESSIONS).insert(link.to_document())
-    change.record("member.portalLinkIssued", member, after={"role": grant["role"]})
+    await tx.collection(SESSIONS).insert(link.to_document())
+    tx.record("member.portalLinkIssued", member, after={"role": grant["role"]})
     return token, link.expires_at
 
 
@@ -62,27 +62,27 @@ async def use_link(ctx: Context, request: PortalEntry) -> Me:
         raise dead
     link = PortalLinkRecord.from_document(found)
 
-    async def work(change: Change) -> OpenedSession:
+    async def work(tx: AdminTransaction) -> OpenedSession:
         # A refusal below undoes the transaction, and so leaves the link unused.
-        unused = await change.collection(SESSIONS).take(link.id)
-        stored = await change.members.get(link.member_id)
+        unused = await tx.collection(SESSIONS).take(link.id)
+        stored = await tx.members.get(link.member_id)
         member = MemberRecord.from_document(stored) if stored else None
         if not (unused and member and may_sign_in(member)):
             raise dead
-        if not await portal_key_is_live(database, link.grant, change.session):
+        if not await portal_key_is_live(database, link.grant, tx.session):
             raise dead
-        if change.organization.suspended:
+        if tx.organization.suspended:
             raise ApiError("ORG_SUSPENDED")
         if not request.replace_session:
-            await _require_no_other_session(ctx, change, member)
-        opened = await open_session(ctx, change, None, member, portal=link.grant)
-        change.record("member.portalLinkUsed", member, after={"role": opened.caller.role})
+            await _require_no_other_session(ctx, tx, member)
+        opened = await open_session(ctx, tx, None, member, portal=link.grant)
+        tx.record("member.portalLinkUsed", member, after={"role": opened.caller.role})
         return opened
 
-    return await finish_sign_in(ctx, await make_change_in(ctx, link.organization_id, work))
+    return await finish_sign_in(ctx, await admin_transaction_in(ctx, link.organization_id, work))
 
 
-async def _require_no_other_session(ctx: Context, change: Change, member: MemberRecord) -> None:
+async def _require_no_other_session(ctx: Context, tx: AdminTransaction, member: MemberRecord) -> None:
     """Refuse if the browser is signed in, unless by an earlier link for the same member.
 
     Any customer can get a link, and any page can send a browser to it. Unasked, that would sign someone
@@ -90,7 +90,7 @@ async def _require_no_other_session(ctx: Context, change: Change, member: Member
     """
     cookie = browser_of(ctx).token
     alive = {"token_hash": token_hash(cookie or ""), "expires_at": {"$gt": now()}}
-    if cookie and (found := await change.database[SESSIONS].find_one(alive, session=change.session)):
+    if cookie and (found := await tx.database[SESSIONS].find_one(alive, session=tx.session)):
         present = SessionRecord.from_document(found)
         if not (present.portal and present.member_id == member.id):
             raise ApiError(

@@ -6,7 +6,7 @@ import secrets
 from schemas.errors import ApiError
 from server.auth.account_records import ACCOUNTS
 from server.auth.records import MemberRecord
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 
 _CODES_IN_A_SET = 10
 # Crockford's base 32, which has no two characters that look alike on paper.
@@ -31,17 +31,17 @@ def refusal() -> ApiError:
     return ApiError("AUTH_INVALID_CREDENTIALS", "The recovery code is wrong, or was used already.")
 
 
-async def use(change: Change, account_id: str, member: MemberRecord, code: str) -> None:
+async def use(tx: AdminTransaction, account_id: str, member: MemberRecord, code: str) -> None:
     """Use a code up, or refuse. As part of a change, no code goes unaudited or to a sign-in that fails."""
     hashed = hash_of(account_id, code)
-    before = await change.database[ACCOUNTS].find_one_and_update(
+    before = await tx.database[ACCOUNTS].find_one_and_update(
         {"_id": account_id, "recovery_code_hashes": hashed},
         {"$pull": {"recovery_code_hashes": hashed}},
-        session=change.session,
+        session=tx.session,
     )
     if before is None:
         raise refusal()
     left = len(before["recovery_code_hashes"])
-    change.record(
+    tx.record(
         "member.recoveryCodeUsed", member, {"recovery_codes_left": left}, {"recovery_codes_left": left - 1}
     )

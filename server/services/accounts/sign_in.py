@@ -22,9 +22,14 @@ from server.auth.caller import Caller
 from server.auth.records import MemberRecord
 from server.auth.sessions import lacks_second_factor, may_sign_in
 from server.rpc.context import Context
-from server.services.change import Change, author_of, make_change, make_change_in
-from server.services.fresh_proof import PROOF_LIFE
+from server.services.admin_transaction import (
+    AdminTransaction,
+    admin_transaction,
+    admin_transaction_in,
+    author_of,
+)
 from server.services.organizations.memberships import end_sessions, members_of_account
+from server.services.step_up_checks import STEP_UP_LIFETIME
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
 
@@ -84,7 +89,7 @@ async def throttle_email(ctx: Context, email: str) -> None:
 
 async def open_session(
     ctx: Context,
-    change: Change,
+    tx: AdminTransaction,
     account_id: str | None,
     member: MemberRecord,
     after: SessionRecord | None = None,
@@ -116,28 +121,28 @@ async def open_session(
     )
     if account_id:
         # A write, so that this conflicts with a change of credentials that would miss the new session.
-        account = await change.database[ACCOUNTS].find_one_and_update(
+        account = await tx.database[ACCOUNTS].find_one_and_update(
             {"_id": account_id},
             {"$set": {"last_member_id": member.id}, "$inc": {"revision": 1}},
-            session=change.session,
+            session=tx.session,
         )
         if account and AccountRecord.from_document(account).second_factor_enabled:
             if not (with_factor or (after and after.has_second_factor)):
                 raise ApiError("AUTH_SESSION_EXPIRED", "A second factor was just turned on. Sign in again.")
             session.has_second_factor = True
-    sessions = change.database[SESSIONS]
+    sessions = tx.database[SESSIONS]
     if browser.token:
-        await end_sessions(change, {"token_hash": token_hash(browser.token)})
-    await sessions.insert_one(session.to_document(), session=change.session)
+        await end_sessions(tx, {"token_hash": token_hash(browser.token)})
+    await sessions.insert_one(session.to_document(), session=tx.session)
     alike: Document = (
         {"member_id": member.id, "portal": {"$ne": None}} if portal else {"account_id": account_id}
     )
-    own = sessions.find(alike, session=change.session).sort("last_seen_at", -1)
+    own = sessions.find(alike, session=tx.session).sort("last_seen_at", -1)
     if surplus := [found["_id"] async for found in own.skip(_SESSIONS_KEPT)]:
-        await end_sessions(change, {"_id": {"$in": surplus}})
-    change.author = author_of(ctx, member)
+        await end_sessions(tx, {"_id": {"$in": surplus}})
+    tx.author = author_of(ctx, member)
     return OpenedSession(
-        token, Caller.of_session(session, change.organization, member, ctx.runtime.api.app.member_scopes)
+        token, Caller.of_session(session, tx.organization, member, ctx.runtime.api.app.member_scopes)
     )
 
 
@@ -146,9 +151,9 @@ async def finish_sign_in(ctx: Context, opened: OpenedSession) -> Me:
     return await describe(ctx, opened.caller)
 
 
-async def member_to_open(change: Change, member_id: str, account_id: str) -> MemberRecord | None:
-    tied = await change.collection(MEMBERSHIPS).count({"_id": member_id, "account_id": account_id})
-    found = await change.members.get(member_id) if tied else None
+async def member_to_open(tx: AdminTransaction, member_id: str, account_id: str) -> MemberRecord | None:
+    tied = await tx.collection(MEMBERSHIPS).count({"_id": member_id, "account_id": account_id})
+    found = await tx.members.get(member_id) if tied else None
     return member if found and may_sign_in(member := MemberRecord.from_document(found)) else None
 
 
@@ -159,18 +164,18 @@ async def switch(ctx: Context, organization_id: str) -> Me:
     if chosen is None:
         raise not_found("organization")
 
-    async def work(change: Change) -> OpenedSession:
+    async def work(tx: AdminTransaction) -> OpenedSession:
         await ctx.recheck_caller()
-        member = await member_to_open(change, chosen.id, account_id)
+        member = await member_to_open(tx, chosen.id, account_id)
         if member is None:
             raise not_found("organization")
-        if change.organization.suspended:
+        if tx.organization.suspended:
             raise ApiError("ORG_SUSPENDED")
-        opened = await open_session(ctx, change, account_id, member, after=session_of(ctx))
-        change.record("member.signedIn", member)
+        opened = await open_session(ctx, tx, account_id, member, after=session_of(ctx))
+        tx.record("member.signedIn", member)
         return opened
 
-    return await finish_sign_in(ctx, await make_change_in(ctx, organization_id, work))
+    return await finish_sign_in(ctx, await admin_transaction_in(ctx, organization_id, work))
 
 
 async def logout(ctx: Context) -> None:
@@ -178,7 +183,7 @@ async def logout(ctx: Context) -> None:
     if browser.token and (session := await ctx.runtime.admission.sessions.find(browser.token)):
         where = {"_id": session.id}
         try:
-            await make_change_in(ctx, session.organization_id, lambda change: end_sessions(change, where))
+            await admin_transaction_in(ctx, session.organization_id, lambda tx: end_sessions(tx, where))
         except ApiError as error:
             # The session has ended already if its organization was deleted.
             if error.reason != "NOT_FOUND":
@@ -221,7 +226,7 @@ async def describe(ctx: Context, caller: Caller) -> Me:
         ],
         has_totp=account is not None and account.totp_secret is not None,
         passkeys=[Passkey.model_validate(passkey) for passkey in account.passkeys] if account else [],
-        step_up_expires_at=session.proved_at + PROOF_LIFE,
+        step_up_expires_at=session.proved_at + STEP_UP_LIFETIME,
         portal=Portal(return_url=session.portal["return_url"]) if session.portal else None,
         second_factor_enabled=account is not None and account.second_factor_enabled,
         recovery_codes_left=len(account.recovery_code_hashes) if account else 0,
@@ -240,7 +245,7 @@ async def list_sessions(ctx: Context) -> list[SessionInfo]:
 
 async def end(ctx: Context, session_id: str) -> None:
     where = {"_id": session_id, "account_id": account_id_of(ctx)}
-    if not await make_change(ctx, lambda change: end_sessions(change, where)):
+    if not await admin_transaction(ctx, lambda tx: end_sessions(tx, where)):
         raise not_found("session")
     if session_id == session_of(ctx).id:
         ctx.request_state.cookie = browser_of(ctx).cookie(None)

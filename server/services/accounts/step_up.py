@@ -11,7 +11,7 @@ from server.services.accounts import passkeys, recovery_codes
 from server.services.accounts.credentials import password_matches
 from server.services.accounts.factor_checks import check_code
 from server.services.accounts.sign_in import account_of, describe, session_of
-from server.services.change import make_change
+from server.services.admin_transaction import admin_transaction
 from server.store.ids import now
 
 
@@ -41,7 +41,7 @@ async def _check(ctx: Context, account: AccountRecord, proof: Proof) -> None:
     elif proof.recovery_code is not None:
         code, member = proof.recovery_code, ctx.caller.owner
         assert member is not None
-        await make_change(ctx, lambda change: recovery_codes.use(change, account.id, member, code))
+        await admin_transaction(ctx, lambda tx: recovery_codes.use(tx, account.id, member, code))
     elif not await passkeys.use_answer(ctx, account, proof.passkey or {}):
         raise ApiError(
             "AUTH_INVALID_CREDENTIALS", "The passkey was not accepted. Try again, or use another way."

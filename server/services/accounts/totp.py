@@ -18,7 +18,7 @@ from server.services.accounts.credentials import (
     save_pending,
     update_account,
 )
-from server.services.change import Change, make_change
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 
 _STEP_SECONDS = 30
 _ENROLMENT_LIFE = timedelta(minutes=15)
@@ -69,18 +69,18 @@ async def confirm(ctx: Context, code: str) -> None:
         raise invalid_field("code", "No set-up is under way. Start again with session.beginTotp")
     enrolled = {"$set": {"totp_secret": secret, "totp_step": step}}
 
-    async def work(change: Change) -> None:
-        await account_for_factor_change(ctx, change.session)
-        await add_factor(ctx, change, "member.totpAdded", enrolled)
+    async def work(tx: AdminTransaction) -> None:
+        await account_for_factor_change(ctx, tx.session)
+        await add_factor(ctx, tx, "member.totpAdded", enrolled)
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
 
 
 async def remove(ctx: Context) -> None:
-    async def work(change: Change) -> None:
-        account = await account_for_factor_change(ctx, change.session)
+    async def work(tx: AdminTransaction) -> None:
+        account = await account_for_factor_change(ctx, tx.session)
         if account.totp_secret:
             await require_spare_factor(ctx, account)
-            await update_account(ctx, change, "member.totpRemoved", {"$set": {"totp_secret": None}})
+            await update_account(ctx, tx, "member.totpRemoved", {"$set": {"totp_secret": None}})
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)

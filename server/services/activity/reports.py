@@ -6,7 +6,7 @@ from schemas.activity import AuditEvent, AuditFilter, AuditValue, AuditValuesReq
 from schemas.base import Page
 from server.audit import AUDIT
 from server.rpc.context import Context
-from server.services.change import changes_of
+from server.services.admin_transaction import changes_of
 from server.store.database import Document
 from server.store.ids import first_id_at
 from server.store.tenant import TenantCollection, with_id
@@ -53,7 +53,7 @@ def event_fields(event: Document) -> Document:
 async def list_events(ctx: Context, request: AuditFilter) -> Page[AuditEvent]:
     where = event_filter(request) | {"operator_only": None}
     found, cursor = await (await history(ctx, AUDIT)).page(request, where, newest_first=True)
-    events = [AuditEvent.model_validate(event_fields(each)) async for each in ctx.share.paced(found)]
+    events = [AuditEvent.model_validate(event_fields(each)) async for each in ctx.slots.paced(found)]
     return Page[AuditEvent](items=events, next_cursor=cursor)
 
 

@@ -54,7 +54,7 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
         raise _too_many_buckets("groupBy", "Group by less")
     items = [
         UsageBucket.model_validate(dict.fromkeys(_DIMENSIONS.values()) | row["_id"] | row)
-        async for row in ctx.share.paced(rows)
+        async for row in ctx.slots.paced(rows)
     ]
     return Usage(
         interval=request.interval,
@@ -97,7 +97,7 @@ async def summarize(ctx: Context, request: UsageSummaryRequest) -> UsageSummary:
     if len(found["buckets"]) > _MOST_BUCKETS:
         raise _too_many_buckets("interval", "Count by the day")
     totals = {name: sum(row[name] for row in found["outcomes"]) for name in CallCounts.model_fields}
-    await ctx.share.take_turn()
+    await ctx.slots.yield_to_others()
     days = ctx.runtime.settings.usage_retention_days
     return UsageSummary(
         interval=request.interval, since=since, until=until, retention_days=days, **totals, **found

@@ -28,7 +28,7 @@ def row_lock(ctx: Context, name: str) -> asyncio.Lock:
 
 async def run_serialized(ctx: Context, queue: str, work: Callable[[Session], Awaitable[T]]) -> T:
     """Run `work` as a transaction, after this process's earlier ones on the same row."""
-    async with row_lock(ctx, queue), ctx.share.transactions:
+    async with row_lock(ctx, queue), ctx.slots.transactions:
         return await ctx.runtime.database.transaction(work)
 
 

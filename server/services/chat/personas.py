@@ -7,7 +7,7 @@ from schemas.chat import NewPersona, Persona, PersonaUpdate
 from schemas.errors import ApiError, not_found
 from server.auth.records import PERSONAS
 from server.rpc.context import Context
-from server.services.change import Change, ChatTarget, Work, in_steps, make_change
+from server.services.admin_transaction import AdminTransaction, ChatTarget, Work, admin_transaction, in_steps
 from server.services.chat.cascade import (
     CHAT_MESSAGES,
     CHAT_SESSIONS,
@@ -98,7 +98,7 @@ async def _change(ctx: Context, persona_id: str, work: Work[T], operators: Docum
         _persona(await _personas(ctx, session).update({"_id": persona_id}, operators))
 
     async with row_lock(ctx, persona_id):
-        return await make_change(ctx, work, lock_first)
+        return await admin_transaction(ctx, work, lock_first)
 
 
 def _audited(persona: Document) -> Document:
@@ -127,17 +127,17 @@ async def create(ctx: Context, request: NewPersona) -> Persona:
         )
     document = {"_id": new_id("per"), **dict(request), "created_at": now()}
 
-    async def work(change: Change) -> None:
-        await _personas(ctx, change.session).insert(document)
-        change.record("persona.created", _target(ctx, document), None, _audited(document))
+    async def work(tx: AdminTransaction) -> None:
+        await _personas(ctx, tx.session).insert(document)
+        tx.record("persona.created", _target(ctx, document), None, _audited(document))
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
     return _persona(document)
 
 
 async def update(ctx: Context, request: PersonaUpdate) -> Persona:
-    async def work(change: Change) -> Persona:
-        stored = _personas(ctx, change.session)
+    async def work(tx: AdminTransaction) -> Persona:
+        stored = _personas(ctx, tx.session)
         before = _required(await stored.get(request.id))
         given = request.given().items()
         fields = {name: value for name, value in given if name != "id" and value != before.get(name)}
@@ -146,21 +146,21 @@ async def update(ctx: Context, request: PersonaUpdate) -> Persona:
         if "instructions" in fields:
             fields["instructions_version"] = before.get("instructions_version", 1) + 1
         after = _required(await stored.set(request.id, fields))
-        change.record("persona.updated", _target(ctx, after), _audited(before), _audited(after))
+        tx.record("persona.updated", _target(ctx, after), _audited(before), _audited(after))
         return _persona(after)
 
     return await _change(ctx, request.id, work)
 
 
 async def delete(ctx: Context, persona_id: str) -> None:
-    async def work(change: Change) -> Document | None:
-        if await revoke_ahead(change, {"persona_id": persona_id}):
+    async def work(tx: AdminTransaction) -> Document | None:
+        if await revoke_ahead(tx, {"persona_id": persona_id}):
             return None
-        persona = _required(await _personas(ctx, change.session).take(persona_id))
-        change.record("persona.deleted", _target(ctx, persona), _audited(persona), None)
-        swept = (SOURCES, CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
-        await delete_later(ctx, swept, {"persona_id": persona_id}, change.session)
-        await revoke_all(change, {"persona_id": persona_id})
+        persona = _required(await _personas(ctx, tx.session).take(persona_id))
+        tx.record("persona.deleted", _target(ctx, persona), _audited(persona), None)
+        purged = (SOURCES, CHAT_SESSIONS, CHAT_TURNS, CHAT_MESSAGES, PASSAGES)
+        await delete_later(ctx, purged, {"persona_id": persona_id}, tx.session)
+        await revoke_all(tx, {"persona_id": persona_id})
         return persona
 
     await in_steps(lambda: _change(ctx, persona_id, work))

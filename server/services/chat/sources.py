@@ -4,7 +4,7 @@ from schemas.base import Page
 from schemas.chat import Citation, NewSource, Source, SourceFilter, SourceSummary, SourceUpdate
 from schemas.errors import not_found
 from server.rpc.context import Context
-from server.services.change import Change, ChatTarget
+from server.services.admin_transaction import AdminTransaction, ChatTarget
 from server.services.chat import passages, personas
 from server.services.chat.cascade import PASSAGES, SOURCES
 from server.store.database import Document, Session
@@ -66,10 +66,10 @@ async def create(ctx: Context, request: NewSource) -> Source:
     source = {"_id": source_id, **dict(request), "characters": len(request.text), "created_at": now()}
     texts = passages.split(request.text)
 
-    async def work(change: Change) -> None:
-        await _sources(ctx, change.session).insert(source)
-        await _add_passages(ctx, source, texts, change.session)
-        change.record("source.created", _target(ctx, source), None, _audited(source))
+    async def work(tx: AdminTransaction) -> None:
+        await _sources(ctx, tx.session).insert(source)
+        await _add_passages(ctx, source, texts, tx.session)
+        tx.record("source.created", _target(ctx, source), None, _audited(source))
 
     await personas.change_source(ctx, request.persona_id, source_id, work)
     return _source(source)
@@ -79,20 +79,20 @@ async def update(ctx: Context, request: SourceUpdate) -> Source:
     given = {name: value for name, value in request.given().items() if name != "id"}
     texts = passages.split(given.get("text", ""))
 
-    async def work(change: Change) -> Document:
-        before = _required(await _sources(ctx, change.session).get(request.id))
+    async def work(tx: AdminTransaction) -> Document:
+        before = _required(await _sources(ctx, tx.session).get(request.id))
         fields = {name: value for name, value in given.items() if value != before[name]}
         if not fields:
             return before
-        stored = _passages(ctx, before, change.session)
+        stored = _passages(ctx, before, tx.session)
         if "text" in fields:
             fields |= {"characters": len(fields["text"]), "text_version": before.get("text_version", 1) + 1}
             await stored.delete({})
-            await _add_passages(ctx, before | fields, texts, change.session)
+            await _add_passages(ctx, before | fields, texts, tx.session)
         else:
             await stored.update_all({}, {"$set": fields})
-        after = _required(await _sources(ctx, change.session).set(request.id, fields))
-        change.record("source.updated", _target(ctx, after), _audited(before), _audited(after))
+        after = _required(await _sources(ctx, tx.session).set(request.id, fields))
+        tx.record("source.updated", _target(ctx, after), _audited(before), _audited(after))
         return after
 
     return _source(await personas.change_source(ctx, await _persona_of(ctx, request.id), request.id, work))
@@ -110,10 +110,10 @@ async def list_sources(ctx: Context, request: SourceFilter) -> Page[SourceSummar
 
 
 async def delete(ctx: Context, source_id: str) -> None:
-    async def work(change: Change) -> None:
-        source = _required(await _sources(ctx, change.session).take(source_id))
-        await _passages(ctx, source, change.session).delete({})
-        change.record("source.deleted", _target(ctx, source), _audited(source), None)
+    async def work(tx: AdminTransaction) -> None:
+        source = _required(await _sources(ctx, tx.session).take(source_id))
+        await _passages(ctx, source, tx.session).delete({})
+        tx.record("source.deleted", _target(ctx, source), _audited(source), None)
 
     await personas.change_source(ctx, await _persona_of(ctx, source_id), source_id, work)
 

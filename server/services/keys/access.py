@@ -4,7 +4,7 @@ from schemas.errors import ApiError, not_found
 from server.auth.caller import Caller
 from server.auth.records import KEYS, KeyRecord
 from server.rpc.context import Context
-from server.services.keys.ceiling import require_within
+from server.services.keys.privileges import require_within
 from server.store.database import Document, Session
 from server.store.tenant import TenantCollection
 

@@ -7,52 +7,52 @@ from schemas.errors import ApiError, not_found
 from schemas.keys import ChangedKeys
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, make_change
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.keys.access import visible_keys
-from server.services.keys.ceiling import require_within
+from server.services.keys.privileges import require_within
 from server.store.ids import now
 
 
 async def disable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
-    async def work(change: Change) -> ChangedKeys:
-        keys = [key for key in await _not_revoked(ctx, change, key_ids) if key.enabled]
-        async for key in ctx.share.paced(keys):
+    async def work(tx: AdminTransaction) -> ChangedKeys:
+        keys = [key for key in await _not_revoked(ctx, tx, key_ids) if key.enabled]
+        async for key in ctx.slots.paced(keys):
             try:
                 require_within(ctx.caller, key)
             except ApiError as error:
                 raise ApiError(
                     error.reason, f"{key.id}: {error.message}", **error.details, id=key.id
                 ) from None
-        return await stop_keys(change, keys, "key.updated", enabled=False)
+        return await stop_keys(tx, keys, "key.updated", enabled=False)
 
-    return await make_change(ctx, work)
+    return await admin_transaction(ctx, work)
 
 
 async def revoke(ctx: Context, key_ids: list[str]) -> ChangedKeys:
-    async def work(change: Change) -> ChangedKeys:
-        keys = await _not_revoked(ctx, change, key_ids)
-        return await stop_keys(change, keys, "key.revoked", revoked_at=now())
+    async def work(tx: AdminTransaction) -> ChangedKeys:
+        keys = await _not_revoked(ctx, tx, key_ids)
+        return await stop_keys(tx, keys, "key.revoked", revoked_at=now())
 
-    return await make_change(ctx, work)
+    return await admin_transaction(ctx, work)
 
 
-async def stop_keys(change: Change, keys: Sequence[KeyRecord], action: str, **fields: Any) -> ChangedKeys:
+async def stop_keys(
+    tx: AdminTransaction, keys: Sequence[KeyRecord], action: str, **fields: Any
+) -> ChangedKeys:
     """Stop the keys and their tokens in one write of `fields`, with an audit event for each."""
     for key in keys:
-        change.invalidated += key.lookups
-        change.record(action, key, {name: getattr(key, name) for name in fields}, fields)
+        tx.invalidated += key.lookups
+        tx.record(action, key, {name: getattr(key, name) for name in fields}, fields)
     ids = [key.id for key in keys]
-    await change.keys.update_all({"_id": {"$in": ids}}, {"$set": fields, "$inc": {"token_epoch": 1}})
+    await tx.keys.update_all({"_id": {"$in": ids}}, {"$set": fields, "$inc": {"token_epoch": 1}})
     return ChangedKeys(ids=ids)
 
 
-async def _not_revoked(ctx: Context, change: Change, key_ids: list[str]) -> list[KeyRecord]:
-    found = await visible_keys(ctx, change.session).find({"_id": {"$in": key_ids}}, without=["metadata"])
+async def _not_revoked(ctx: Context, tx: AdminTransaction, key_ids: list[str]) -> list[KeyRecord]:
+    found = await visible_keys(ctx, tx.session).find({"_id": {"$in": key_ids}}, without=["metadata"])
     if missing := set(key_ids) - {each["_id"] for each in found}:
         raise not_found("key", field="ids", index=min(map(key_ids.index, missing)))
     keys = [KeyRecord.from_document(each) for each in found]
     # A key may have got there a moment ago, in a change that has not reached every process yet.
-    change.invalidated += [
-        lookup for key in keys if key.revoked_at or not key.enabled for lookup in key.lookups
-    ]
+    tx.invalidated += [lookup for key in keys if key.revoked_at or not key.enabled for lookup in key.lookups]
     return [key for key in keys if not key.revoked_at]

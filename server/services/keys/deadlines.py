@@ -80,14 +80,14 @@ async def _keys(database: Database, where: Document, index: _Index) -> AsyncIter
     """Yield the matching keys that are not revoked. Sorting by the index keeps MongoDB to that index."""
     keys = TenantCollection(database[KEYS], {})
     async for documents, _ in keys.slices(where | {"revoked_at": None}, sort=index):
-        yield [key async for key in keys.share.paced(map(KeyRecord.from_document, documents))]
+        yield [key async for key in keys.slots.paced(map(KeyRecord.from_document, documents))]
 
 
 async def _with_policies(database: Database) -> AsyncIterator[dict[str, OrganizationRecord]]:
     organizations = TenantCollection(database[ORGANIZATIONS], {})
     where = {"$or": [{"max_key_lifetime_days": _IS_SET}, {"max_secret_age_days": _IS_SET}]}
     ids = [row["_id"] for row in await organizations.aggregate(where, [{"$project": {"_id": True}}])]
-    async for part in organizations.share.slices(ids, _ORGANIZATIONS_A_QUERY):
+    async for part in organizations.slots.slices(ids, _ORGANIZATIONS_A_QUERY):
         yield await Directory(database).organizations(list(part))
 
 

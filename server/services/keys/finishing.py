@@ -12,7 +12,7 @@ from functools import partial
 
 from schemas.errors import ApiError
 from server.auth.records import ORGANIZATIONS, OrganizationRecord
-from server.services.change import SERVER, Change, make_command_change
+from server.services.admin_transaction import SERVER, AdminTransaction, command_transaction
 from server.services.keys.lifecycle import store_pending
 from server.services.keys.staging import IMPORTS, STALLED_AFTER, discard_abandoned
 from server.store.database import Database, Document, Session
@@ -55,17 +55,17 @@ async def move_keys(database: Database, import_id: str) -> None:
         pass
 
 
-async def close_import(import_id: str, change: Change) -> None:
+async def close_import(import_id: str, tx: AdminTransaction) -> None:
     """End an import whose keys are all stored, and make every process forget that it has refused them."""
-    await change.collection(IMPORTS).delete({"import_id": import_id})
-    change.invalidated.append(change.organization.id)
+    await tx.collection(IMPORTS).delete({"import_id": import_id})
+    tx.invalidated.append(tx.organization.id)
 
 
 async def _finish(database: Database, record: Document) -> None:
     import_id = record["import_id"]
     await move_keys(database, import_id)
     try:
-        await make_command_change(database, record["organization_id"], partial(close_import, import_id))
+        await command_transaction(database, record["organization_id"], partial(close_import, import_id))
     except ApiError as error:
         if error.reason != "NOT_FOUND":
             raise
@@ -83,4 +83,6 @@ async def _move_batch(database: Database, import_id: str, session: Session) -> b
     # The sweeps of a deleted organization take the rest.
     if not found:
         return False
-    return await store_pending(Change(database, session, OrganizationRecord.from_document(found), SERVER))
+    return await store_pending(
+        AdminTransaction(database, session, OrganizationRecord.from_document(found), SERVER)
+    )

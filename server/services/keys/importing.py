@@ -22,8 +22,7 @@ from server.auth.key_format import imported_lookup
 from server.auth.limits import key_allowance, windows_of
 from server.auth.records import KEYS, KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, Work, make_change, make_change_in
-from server.services.fresh_proof import throttle_new_secrets
+from server.services.admin_transaction import AdminTransaction, Work, admin_transaction, admin_transaction_in
 from server.services.keys.finishing import close_import, move_keys
 from server.services.keys.lifecycle import insert_keys, taken_lookups
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
@@ -36,6 +35,7 @@ from server.services.keys.staging import (
     stage,
     wait_for_import,
 )
+from server.services.step_up_checks import throttle_new_secrets
 from server.store.database import StoreError
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
@@ -63,12 +63,12 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         batches = await in_batches(ctx, keys)
         # A refusal should come before any write that it would not undo.
         if request.dry_run or remaining or len(batches) > 1:
-            await make_change(ctx, lambda change: require_under_key_caps(change, keys))
+            await admin_transaction(ctx, lambda tx: require_under_key_caps(tx, keys))
         if request.dry_run:
             return ImportResult(imported=len(keys), dry_run=True, ids=[])
         await _charge_used_calls(ctx, keys, remaining)
         if len(batches) == 1:
-            await _accept(ctx, keys, checked_for, lambda change: insert_keys(change, keys, "key.imported"))
+            await _accept(ctx, keys, checked_for, lambda tx: insert_keys(tx, keys, "key.imported"))
         else:
             await _store_in_batches(ctx, keys, checked_for, batches)
     return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
@@ -79,7 +79,7 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
 
     This comes before the keys are stored, so that none is usable with a full allowance, even after a crash.
     """
-    async for part in ctx.share.slices([key for key in keys if key.id in remaining]):
+    async for part in ctx.slots.slices([key for key in keys if key.id in remaining]):
         charges = []
         for key in part:
             allowance, left = key_allowance(key), remaining[key.id]
@@ -102,18 +102,18 @@ async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, stor
     import, and checking every row again if the caller has changed.
     """
 
-    async def work(change: Change) -> bool:
+    async def work(tx: AdminTransaction) -> bool:
         require_in_time(keys[0])
-        if _has_changed(ctx.caller, checked_for) or await pending_in(change):
+        if _has_changed(ctx.caller, checked_for) or await pending_in(tx):
             return False
-        await _check_again(ctx, change, keys)
-        await store(change)
-        made = change.organization.keys_ever_made + len(keys)
-        await change.update_organization(has_imported_keys=True, keys_ever_made=made)
-        change.invalidated.append(ctx.organization_id)
+        await _check_again(ctx, tx, keys)
+        await store(tx)
+        made = tx.organization.keys_ever_made + len(keys)
+        await tx.update_organization(has_imported_keys=True, keys_ever_made=made)
+        tx.invalidated.append(ctx.organization_id)
         return True
 
-    while not await make_change(ctx, work):
+    while not await admin_transaction(ctx, work):
         await wait_for_import(ctx)
         if _has_changed(ctx.caller, checked_for):
             checked_for = ctx.caller
@@ -130,7 +130,7 @@ async def _store_in_batches(
     database, import_id = ctx.runtime.database, new_id("imp")
     await stage(ctx, import_id, batches)
     try:
-        await _accept(ctx, keys, checked_for, lambda change: accept(change, import_id))
+        await _accept(ctx, keys, checked_for, lambda tx: accept(tx, import_id))
     except ApiError as error:
         # After a fault of the server's, the change may have committed.
         if error.kind.http_status < 500:
@@ -138,7 +138,7 @@ async def _store_in_batches(
         raise
     try:
         await move_keys(database, import_id)
-        await make_change_in(ctx, ctx.organization_id, partial(close_import, import_id))
+        await admin_transaction_in(ctx, ctx.organization_id, partial(close_import, import_id))
     except (ApiError, StoreError) as error:
         if isinstance(error, ApiError) and error.reason == "NOT_FOUND":
             raise
@@ -154,21 +154,21 @@ async def _check_for_caller(ctx: Context, keys: list[KeyRecord]) -> None:
     await _check_each(ctx, keys, checker.check)
 
 
-async def _check_again(ctx: Context, change: Change, keys: list[KeyRecord]) -> None:
+async def _check_again(ctx: Context, tx: AdminTransaction, keys: list[KeyRecord]) -> None:
     """Check what a change could have made untrue since `_checked`: hashes, references and caps."""
-    taken = await taken_lookups(change.keys, keys)
+    taken = await taken_lookups(tx.keys, keys)
     if issues := [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]:
         raise invalid_input(issues)
-    checker = KeyChecker(ctx, change.session)
+    checker = KeyChecker(ctx, tx.session)
     await checker.preload(keys)
     await _check_each(ctx, keys, checker.check_references)
-    await require_under_key_caps(change, keys)
+    await require_under_key_caps(tx, keys)
 
 
 async def _check_each(
     ctx: Context, keys: list[KeyRecord], check: Callable[[KeyRecord], Awaitable[None]]
 ) -> None:
-    async for index, key in ctx.share.paced(enumerate(keys)):
+    async for index, key in ctx.slots.paced(enumerate(keys)):
         try:
             await check(key)
         except ApiError as error:
@@ -180,7 +180,7 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord
     remaining: dict[str, int] = {}
     drafts: dict[int, KeyRecord] = {}
     issues: list[Issue] = []
-    async for index, raw in ctx.share.paced(enumerate(rows)):
+    async for index, raw in ctx.slots.paced(enumerate(rows)):
         try:
             row = ImportedKey.model_validate_json(orjson.dumps(raw), strict=True)
         except ValidationError as error:
@@ -198,7 +198,7 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord
     stored = TenantCollection(ctx.runtime.database[KEYS], {"organization_id": ctx.organization_id})
     taken = dict.fromkeys(await taken_lookups(stored, keys), _TAKEN)
     await checker.preload(keys)
-    async for index, key in ctx.share.paced(drafts.items()):
+    async for index, key in ctx.slots.paced(drafts.items()):
         if key.lookup in taken:
             issues.append(_hash_issue(index, taken[key.lookup]))
         taken.setdefault(key.lookup, f"This hash is also in row {index}")

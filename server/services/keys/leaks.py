@@ -11,7 +11,7 @@ from server.auth.hashing import sha256_hex, split_token_id, verify_keys
 from server.auth.lease import PROPAGATION_SECONDS
 from server.auth.records import ORGANIZATIONS, KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, make_change_in
+from server.services.admin_transaction import AdminTransaction, admin_transaction_in
 from server.services.keys.lifecycle import mark_revoked, save_key, store_pending
 from server.services.keys.rotation import without_previous
 from server.services.keys.staging import staged_keys
@@ -37,7 +37,7 @@ async def report(ctx: Context, text: str) -> None:
 
 async def _end_wherever_stored(ctx: Context, secret: str, forms: set[str]) -> None:
     async for lookups in _possible_lookups(ctx, secret):
-        async with ctx.share.queries:
+        async with ctx.slots.queries:
             # In this order, so that a key which an import moves meanwhile is found in one of the two.
             keys = await staged_keys(ctx.runtime.database, lookups)
             keys += await Directory(ctx.runtime.database).keys(lookups)
@@ -59,7 +59,7 @@ async def _possible_lookups(ctx: Context, text: str) -> AsyncIterator[list[str]]
         yield [key_format.lookup_of(text)]
     digest, after = sha256_hex(text), ""
     while True:
-        async with ctx.share.queries:
+        async with ctx.slots.queries:
             found = await (
                 ctx.runtime.database[ORGANIZATIONS]
                 .find(_IMPORTING | {"_id": {"$gt": after}}, ["_id"], limit=_ORGANIZATIONS_A_QUERY)
@@ -67,7 +67,7 @@ async def _possible_lookups(ctx: Context, text: str) -> AsyncIterator[list[str]]
                 .to_list(None)
             )
         if found:
-            await ctx.share.take_turn()
+            await ctx.slots.yield_to_others()
             yield [key_format.imported_lookup(each["_id"], digest) for each in found]
         if len(found) < _ORGANIZATIONS_A_QUERY:
             return
@@ -85,24 +85,24 @@ def _could_work(key: KeyRecord, lookup: str) -> bool:
 
 async def _end_secret(ctx: Context, key: KeyRecord, lookup: str) -> None:
     try:
-        await make_change_in(ctx, key.organization_id, partial(_end, key.id, lookup))
+        await admin_transaction_in(ctx, key.organization_id, partial(_end, key.id, lookup))
     except ApiError as error:
         # A deleted organization's keys outlast it for a moment.
         if error.reason != "NOT_FOUND":
             raise
 
 
-async def _end(key_id: str, lookup: str, change: Change) -> None:
-    change.author = change.author._replace(actor=_REPORTER)
-    change.invalidated.append(lookup)
-    await store_pending(change, {"_id": key_id})
+async def _end(key_id: str, lookup: str, tx: AdminTransaction) -> None:
+    tx.author = tx.author._replace(actor=_REPORTER)
+    tx.invalidated.append(lookup)
+    await store_pending(tx, {"_id": key_id})
     # It may have been rotated, or reported by someone else, since it was found.
-    found = await change.keys.get(key_id)
+    found = await tx.keys.get(key_id)
     if found is None or not _could_work(key := KeyRecord.from_document(found), lookup):
         return
     if lookup == key.lookup:
-        change.record("key.leaked", key, after={"secret": "current", "start": key.start or None})
-        await mark_revoked(change, key)
+        tx.record("key.leaked", key, after={"secret": "current", "start": key.start or None})
+        await mark_revoked(tx, key)
     else:
-        change.record("key.leaked", key, after={"secret": "previous", "start": key.previous_start or None})
-        await save_key(change, key, without_previous(key), "key.rotationFinished")
+        tx.record("key.leaked", key, after={"secret": "previous", "start": key.previous_start or None})
+        await save_key(tx, key, without_previous(key), "key.rotationFinished")

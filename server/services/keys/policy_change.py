@@ -9,13 +9,13 @@ from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from server.auth.records import OrganizationRecord, PolicyStep
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.services.keys.deadlines import policy_end_expression
 from server.services.keys.lifecycle import store_pending
 from server.store.database import Document
 from server.store.ids import now
 
-_KEYS_A_CHANGE = 500
+_KEYS_PER_TRANSACTION = 500
 
 
 class _End(NamedTuple):
@@ -32,26 +32,26 @@ class EndKeeper:
     def __init__(self) -> None:
         self._last_ids: dict[str, str] = {}
 
-    async def keep_ended(self, change: Change, settings: Collection[str]) -> bool:
+    async def keep_ended(self, tx: AdminTransaction, settings: Collection[str]) -> bool:
         """Write a batch, and return whether `settings`, the names of those that differ, may be stored now.
 
         They may once one look at all keys leaves nothing, since more can end between two batches.
         """
         is_done = True
-        for steps, counted_from, field, among in _ends(change.organization, settings):
+        for steps, counted_from, field, among in _ends(tx.organization, settings):
             end, after = policy_end_expression(steps, counted_from), self._last_ids.pop(field, "")
             is_unwritten = {"$or": [{"$not": [f"${field}"]}, {"$gt": [f"${field}", end]}]}
             has_ended = {"revoked_at": None, "$expr": {"$and": [{"$lte": [end, now()]}, is_unwritten]}}
-            if await store_pending(change, among | has_ended):
+            if await store_pending(tx, among | has_ended):
                 return False
-            rows = await change.keys.aggregate(
+            rows = await tx.keys.aggregate(
                 among | has_ended | {"_id": {"$gt": after}},
-                [{"$sort": {"_id": 1}}, {"$limit": _KEYS_A_CHANGE}, {"$project": {"lookups": True}}],
+                [{"$sort": {"_id": 1}}, {"$limit": _KEYS_PER_TRANSACTION}, {"$project": {"lookups": True}}],
             )
-            change.invalidated += [lookup for row in rows for lookup in row["lookups"]]
+            tx.invalidated += [lookup for row in rows for lookup in row["lookups"]]
             pipeline: Any = [{"$set": {field: end}}]
-            await change.keys.update_all({"_id": {"$in": [row["_id"] for row in rows]}}, pipeline)
-            if len(rows) == _KEYS_A_CHANGE:
+            await tx.keys.update_all({"_id": {"$in": [row["_id"] for row in rows]}}, pipeline)
+            if len(rows) == _KEYS_PER_TRANSACTION:
                 self._last_ids[field] = rows[-1]["_id"]
                 return False
             is_done = is_done and not after

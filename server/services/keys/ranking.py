@@ -36,7 +36,7 @@ async def scan(
     unused = KeyUsage()
     async for documents, _ in visible_keys(ctx).slices(where, without=_NOT_READ):
         usage = await usage_of_all(ctx, [each["_id"] for each in documents]) if with_usage else {}
-        async for document in ctx.share.paced(documents):
+        async for document in ctx.slots.paced(documents):
             yield KeyRecord.from_document(document), usage.get(document["_id"], unused)
 
 

@@ -8,12 +8,12 @@ from schemas.keys import ApiKey, IssuedKey, Rotation, RotationEnd
 from server.auth.key_ends import grace_ends_at, is_past, policy_end, secret_ends_at
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, make_change
-from server.services.fresh_proof import throttle_new_secrets
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.keys.access import require_changeable_key
 from server.services.keys.lifecycle import check_update, require_future, save_key, with_new_secret
 from server.services.keys.rules import require_allowed_expiry
 from server.services.keys.views import describe, issued, usage_of
+from server.services.step_up_checks import throttle_new_secrets
 from server.store.ids import now
 
 
@@ -30,12 +30,12 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
     # Read first: nothing may fail between storing the secret and delivering it.
     usage = await usage_of(ctx, request.id)
 
-    async def work(change: Change) -> IssuedKey:
-        organization, rotated_at = change.organization, now()
-        before = await require_changeable_key(ctx, request.id, change.session)
+    async def work(tx: AdminTransaction) -> IssuedKey:
+        organization, rotated_at = tx.organization, now()
+        before = await require_changeable_key(ctx, request.id, tx.session)
         if request.if_start not in (None, before.start):
             raise invalid_field("ifStart", "The key has another secret by now. Read it again")
-        key = await _with_new_expiry(ctx, change, before, request)
+        key = await _with_new_expiry(ctx, tx, before, request)
         # A caller that signs with the new secret did receive it.
         delivered = rotates_itself and not ctx.caller.uses_previous_secret
         same_call = request.idempotency_key and request.idempotency_key == key.rotation_idempotency_key
@@ -57,21 +57,23 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
         if not key.in_grace():
             key = without_previous(key)
         key, text = await with_new_secret(key, organization.key_prefix)
-        await save_key(change, before, key, "key.rotated")
-        result = await issued(ctx, change, key, text, usage)
+        await save_key(tx, before, key, "key.rotated")
+        result = await issued(ctx, tx, key, text, usage)
         return result.model_copy(update={"previous_expires_at": grace_ends})
 
-    return await make_change(ctx, work)
+    return await admin_transaction(ctx, work)
 
 
-async def _with_new_expiry(ctx: Context, change: Change, key: KeyRecord, request: Rotation) -> KeyRecord:
+async def _with_new_expiry(
+    ctx: Context, tx: AdminTransaction, key: KeyRecord, request: Rotation
+) -> KeyRecord:
     if "expires_at" in request.model_fields_set:
         extended = replace(key, expires_at=request.expires_at)
-        require_allowed_expiry(extended, change.organization)
-        await check_update(ctx, change, key, extended)
+        require_allowed_expiry(extended, tx.organization)
+        await check_update(ctx, tx, key, extended)
         return extended
     # A key past its own expiry may be rotated first and extended afterwards. This one cannot be extended.
-    if is_past(policy_end(change.organization.lifetime_steps, key.created_at)):
+    if is_past(policy_end(tx.organization.lifetime_steps, key.created_at)):
         raise invalid_field(
             "id", "This key is past maxKeyLifetimeDays, so a new secret would not work. Create a new key"
         )
@@ -92,20 +94,20 @@ def _with_secret_set_aside(key: KeyRecord, rotated_at: datetime, idempotency_key
 
 
 async def finish(ctx: Context, request: RotationEnd) -> ApiKey:
-    async def work(change: Change) -> KeyRecord:
-        key = await require_changeable_key(ctx, request.id, change.session)
+    async def work(tx: AdminTransaction) -> KeyRecord:
+        key = await require_changeable_key(ctx, request.id, tx.session)
         ends_at = now() + timedelta(seconds=request.grace_period_seconds)
         is_later = (
             request.grace_period_seconds and key.previous_expires_at and key.previous_expires_at <= ends_at
         )
         if key.previous_lookup is None or is_later:
-            change.invalidated += key.lookups
+            tx.invalidated += key.lookups
             return key
         if request.grace_period_seconds:
-            return await save_key(change, key, replace(key, previous_expires_at=ends_at), "key.updated")
-        return await save_key(change, key, without_previous(key), "key.rotationFinished")
+            return await save_key(tx, key, replace(key, previous_expires_at=ends_at), "key.updated")
+        return await save_key(tx, key, without_previous(key), "key.rotationFinished")
 
-    return await describe(ctx, await make_change(ctx, work))
+    return await describe(ctx, await admin_transaction(ctx, work))
 
 
 def without_previous(key: KeyRecord) -> KeyRecord:

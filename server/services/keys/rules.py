@@ -15,15 +15,15 @@ from server.auth.key_ends import earliest, has_expired, policy_end
 from server.auth.limits import key_allowance, windows_of
 from server.auth.records import MEMBERS, PERSONAS, KeyRecord, OrganizationRecord
 from server.rpc.context import Context
-from server.services.change import Change
-from server.services.keys.ceiling import (
-    CeilingExceeded,
+from server.services.admin_transaction import AdminTransaction
+from server.services.keys.deadlines import expired_by
+from server.services.keys.privileges import (
+    PrivilegeExceeded,
     as_tight,
     bounding_expiry,
     require_no_looser,
     require_within,
 )
-from server.services.keys.deadlines import expired_by
 from server.services.keys.staging import pending_in
 from server.store.database import Document, Session
 from server.store.ids import new_id, now
@@ -109,7 +109,7 @@ class KeyChecker:
 
         caller = self._ctx.caller
         if before is None and caller.role != "admin" and caller.owner_id is None:
-            raise CeilingExceeded("ownerId", "A key with no owner manages only itself. Use an admin key.")
+            raise PrivilegeExceeded("ownerId", "A key with no owner manages only itself. Use an admin key.")
         self._ctx.runtime.api.require_scopes(key.scopes, ["scopes"], before.scopes if before else ())
         if key.expires_at and changed("expires_at"):
             require_allowed_expiry(key, caller.organization)
@@ -135,7 +135,9 @@ class KeyChecker:
         if key.owner_id and not (before and before.owner_id == key.owner_id):
             owner = await self._require("member", "ownerId", key.owner_id)
             if ROLE_RANK[key.role] > ROLE_RANK[owner["role"]]:
-                raise CeilingExceeded("role", f"The owner is a {owner['role']}. Give the key no higher role.")
+                raise PrivilegeExceeded(
+                    "role", f"The owner is a {owner['role']}. Give the key no higher role."
+                )
         if key.persona_id and not (before and before.persona_id == key.persona_id):
             persona = await self._require("persona", "personaId", key.persona_id)
             if persona["environment"] != key.environment:
@@ -163,10 +165,10 @@ def counted_keys(organization: OrganizationRecord) -> Document:
 
 
 async def require_under_key_caps(
-    change: Change, keys: Sequence[KeyRecord], before: KeyRecord | None = None
+    tx: AdminTransaction, keys: Sequence[KeyRecord], before: KeyRecord | None = None
 ) -> None:
     """Refuse if storing `keys` would pass a cap. With `before`, the one key replaces that one."""
-    organization = change.organization
+    organization = tx.organization
     adding = [key for key in keys if not has_expired(key, organization)]
     if before and has_expired(before, organization):
         before = None
@@ -179,9 +181,9 @@ async def require_under_key_caps(
     async def count_by(group: str | None, where: Document) -> Counter[str | None]:
         """Count the stored keys together with those that an import has pending."""
         counts: Counter[str | None] = Counter()
-        pending = await pending_in(change)
+        pending = await pending_in(tx)
         stages = [{"$group": {"_id": group, "count": {"$sum": 1}}}]
-        for collection in [change.keys, pending.keys] if pending else [change.keys]:
+        for collection in [tx.keys, pending.keys] if pending else [tx.keys]:
             rows = await collection.aggregate(counted_keys(organization) | where, stages)
             counts.update({row["_id"]: row["count"] for row in rows})
         return counts

@@ -14,9 +14,9 @@ import orjson
 
 from schemas.errors import ApiError
 from server.auth.records import KeyRecord
-from server.fairness.slots import SLICE, patience
+from server.fairness.slots import SLICE, queue_timeout
 from server.rpc.context import Context
-from server.services.change import Author, Change
+from server.services.admin_transaction import AdminTransaction, Author
 from server.store.database import Database, Document
 from server.store.deletions import remove_batch
 from server.store.ids import first_id_at, now
@@ -51,7 +51,7 @@ async def in_batches(ctx: Context, keys: Sequence[KeyRecord]) -> list[list[KeyRe
     """Cut keys into batches that each make a small transaction."""
     batches: list[list[KeyRecord]] = [[]]
     size = 0
-    async for key in ctx.share.paced(keys):
+    async for key in ctx.slots.paced(keys):
         if len(batches[-1]) == SLICE or size > _BATCH_BYTES:
             batches.append([])
             size = 0
@@ -64,7 +64,7 @@ async def stage(ctx: Context, import_id: str, batches: Sequence[Sequence[KeyReco
     tenant = {"organization_id": ctx.organization_id, "import_id": import_id}
     staged = TenantCollection(ctx.runtime.database[STAGED_KEYS], tenant)
     for number, batch in enumerate(batches):
-        await ctx.share.take_turn()
+        await ctx.slots.yield_to_others()
         await staged.insert(*(key.to_document() | {"batch": number} for key in batch))
 
 
@@ -73,20 +73,20 @@ def require_in_time(oldest: KeyRecord) -> None:
         raise ApiError("OVERLOADED", "The import took too long, and nothing was imported. Send it again.")
 
 
-async def accept(change: Change, import_id: str) -> None:
+async def accept(tx: AdminTransaction, import_id: str) -> None:
     """Make an import's staged keys pending. It must be in time, and the organization's only one under way."""
-    record = {"import_id": import_id, "author": change.author._asdict(), "stalled_at": now() + STALLED_AFTER}
+    record = {"import_id": import_id, "author": tx.author._asdict(), "stalled_at": now() + STALLED_AFTER}
     # Every list of keys looks for it, and reads by id share their queries.
-    await change.collection(IMPORTS).insert({"_id": change.organization.id, **record})
+    await tx.collection(IMPORTS).insert({"_id": tx.organization.id, **record})
 
 
-async def pending_in(change: Change) -> Pending | None:
-    tenant = {"organization_id": change.organization.id}
-    record = await change.database[IMPORTS].find_one(tenant, session=change.session)
+async def pending_in(tx: AdminTransaction) -> Pending | None:
+    tenant = {"organization_id": tx.organization.id}
+    record = await tx.database[IMPORTS].find_one(tenant, session=tx.session)
     if record is None:
         return None
     keys = TenantCollection(
-        change.database[STAGED_KEYS], tenant | {"import_id": record["import_id"]}, session=change.session
+        tx.database[STAGED_KEYS], tenant | {"import_id": record["import_id"]}, session=tx.session
     )
     return Pending(keys, Author(**record["author"]))
 
@@ -95,7 +95,7 @@ async def wait_for_import(ctx: Context) -> None:
     """Return once the import that is under way, if any, has stored all of its keys."""
     imports = TenantCollection(ctx.runtime.database[IMPORTS], {"organization_id": ctx.organization_id})
     if under_way := await imports.get(ctx.organization_id):
-        async with patience("long calls"):
+        async with queue_timeout("long calls"):
             while await imports.count({"import_id": under_way["import_id"]}):
                 await asyncio.sleep(_POLL_SECONDS)
         await ctx.recheck_caller()

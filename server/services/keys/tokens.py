@@ -11,7 +11,7 @@ from server.auth.tokens import TOKENS, TokenRecord, new_token
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.context import Context
-from server.services.keys.ceiling import CeilingExceeded
+from server.services.keys.privileges import PrivilegeExceeded
 from server.store.ids import now
 from server.store.tenant import TenantCollection
 
@@ -53,9 +53,9 @@ def _scopes(ctx: Context, asked: list[str]) -> list[str]:
     api.require_scopes(asked, ["scopes"], caller.granted)
     for scope in asked:
         if scope != ALL and not token_may_hold(scope):
-            raise CeilingExceeded("scopes", f"A token manages nothing, so it cannot hold {scope}. Drop it.")
+            raise PrivilegeExceeded("scopes", f"A token manages nothing, so it cannot hold {scope}. Drop it.")
         if scope != ALL and not caller.holds(scope):
-            raise CeilingExceeded("scopes", f"The key does not hold {scope}, so its token cannot. Drop it.")
+            raise PrivilegeExceeded("scopes", f"The key does not hold {scope}, so its token cannot. Drop it.")
     if ALL in asked:
         built_in = (scope for scope in TOKEN_SCOPES if scope not in api.unused_scopes)
         in_use = (scope for each in api.procedures.values() if not each.is_built_in for scope in each.scopes)

@@ -11,7 +11,7 @@ from functools import partial
 
 from schemas.base import PageRequest
 from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
-from server.services.change import Author, Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, Author, command_transaction
 from server.services.keys.bulk import stop_keys
 from server.services.keys.deadlines import secret_ended_by
 from server.services.keys.views import disable_at
@@ -30,7 +30,7 @@ _BETWEEN_LOOKS = timedelta(hours=1)
 _CLAIM = timedelta(minutes=5)
 # A use made just in time may still be in another process's memory.
 _COUNTS_LAG = timedelta(minutes=15)
-_KEYS_A_CHANGE = 200
+_KEYS_PER_TRANSACTION = 200
 _IS_ON = {"disable_unused_after_days": {"$gt": 0}}
 
 declare_index(ORGANIZATIONS, "unused_look_at", partialFilterExpression=_IS_ON)
@@ -67,16 +67,16 @@ def _is_unused(key: KeyRecord, organization: OrganizationRecord, usage: Mapping[
 async def _look_at(database: Database, recorder: UsageRecorder, organization: OrganizationRecord) -> None:
     keys = TenantCollection(database[KEYS], {"organization_id": organization.id})
     old_enough = {"created_at": {"$lte": now() - timedelta(days=organization.disable_unused_after_days or 0)}}
-    request = PageRequest(limit=_KEYS_A_CHANGE)
+    request = PageRequest(limit=_KEYS_PER_TRANSACTION)
     while True:
         found, cursor = await keys.page(request, _enabled(organization) | old_enough, without=["metadata"])
         usage = await recorder.totals([each["_id"] for each in found])
-        await keys.share.take_turn()
+        await keys.slots.yield_to_others()
         if ids := [
             each["_id"] for each in found if _is_unused(KeyRecord.from_document(each), organization, usage)
         ]:
             await _add_parked_uses(database, ids, usage)
-            await make_command_change(database, organization.id, partial(_disable, ids, usage))
+            await command_transaction(database, organization.id, partial(_disable, ids, usage))
         if cursor is None:
             return
         request.cursor = cursor
@@ -91,10 +91,10 @@ async def _add_parked_uses(database: Database, key_ids: list[str], usage: dict[s
         usage[row["_id"]] = KeyUsage(0, max(filter(None, [written, datetime.fromtimestamp(row["at"], UTC)])))
 
 
-async def _disable(key_ids: list[str], usage: Mapping[str, KeyUsage], change: Change) -> None:
+async def _disable(key_ids: list[str], usage: Mapping[str, KeyUsage], tx: AdminTransaction) -> None:
     """Judge the keys again under the organization's lock, since they or the policy may have changed."""
-    change.author = _POLICY
-    where = _enabled(change.organization) | {"_id": {"$in": key_ids}}
-    keys = map(KeyRecord.from_document, await change.keys.find(where, without=["metadata"]))
-    unused = [key for key in keys if _is_unused(key, change.organization, usage)]
-    await stop_keys(change, unused, "key.updated", enabled=False)
+    tx.author = _POLICY
+    where = _enabled(tx.organization) | {"_id": {"$in": key_ids}}
+    keys = map(KeyRecord.from_document, await tx.keys.find(where, without=["metadata"]))
+    unused = [key for key in keys if _is_unused(key, tx.organization, usage)]
+    await stop_keys(tx, unused, "key.updated", enabled=False)

@@ -16,14 +16,14 @@ from server.auth.records import MEMBERS, WITHOUT_POLICIES, KeyRecord, MemberReco
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import UNLIMITED, Credits
 from server.rpc.context import Context
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.services.keys.access import visible_keys
 from server.store.database import Document, Session
 from server.store.ids import now
 from server.store.tenant import TenantCollection
 from server.usage.store import KeyUsage
 
-_VIEWS_WITHOUT_A_TURN = 32
+_VIEWS_WITHOUT_YIELDING = 32
 _NOT_AUDITED = {"id", "created_at", "total_requests", "state", "owner_name", "rotate_by", "rotated_at"}
 
 
@@ -113,9 +113,9 @@ def audited_fields(key: KeyRecord) -> dict[str, Any]:
     return _view(key, WITHOUT_POLICIES, None, KeyUsage()).model_dump(by_alias=True, exclude=_NOT_AUDITED)
 
 
-async def issued(ctx: Context, change: Change, key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
-    owners = await owners_of(ctx, [key], change.session)
-    return IssuedKey(**dict(_view(key, change.organization, owners.get(key.owner_id), usage)), key=text)
+async def issued(ctx: Context, tx: AdminTransaction, key: KeyRecord, text: str, usage: KeyUsage) -> IssuedKey:
+    owners = await owners_of(ctx, [key], tx.session)
+    return IssuedKey(**dict(_view(key, tx.organization, owners.get(key.owner_id), usage)), key=text)
 
 
 def _members(ctx: Context, session: Session | None = None) -> TenantCollection:
@@ -146,16 +146,16 @@ async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
 
 
 async def describe_all(ctx: Context, documents: Sequence[Document]) -> list[ApiKey]:
-    parts = ([*map(KeyRecord.from_document, part)] async for part in ctx.share.slices(documents))
+    parts = ([*map(KeyRecord.from_document, part)] async for part in ctx.slots.slices(documents))
     dumps = [each async for keys in parts for each in await dump_all(ctx, keys)]
-    return [ApiKey.model_validate(each) async for each in ctx.share.paced(dumps)]
+    return [ApiKey.model_validate(each) async for each in ctx.slots.paced(dumps)]
 
 
 async def dump_all(ctx: Context, keys: Sequence[KeyRecord]) -> list[dict[str, Any]]:
     """Describe one slice of keys, ready to be sent."""
     usage, owners = await usage_of_all(ctx, [key.id for key in keys]), await owners_of(ctx, keys)
-    if len(keys) > _VIEWS_WITHOUT_A_TURN:
-        await ctx.share.take_turn()
+    if len(keys) > _VIEWS_WITHOUT_YIELDING:
+        await ctx.slots.yield_to_others()
     organization = ctx.caller.organization
     return [_dump(key, organization, owners.get(key.owner_id), usage[key.id]) for key in keys]
 
@@ -172,8 +172,8 @@ async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
         return KeyAllowance(key_id=key.id, windows=await window_states(ctx, key_allowance(key), has_root))
 
     found: list[KeyAllowance] = []
-    for start in range(0, len(key_ids), _VIEWS_WITHOUT_A_TURN):
-        part = key_ids[start : start + _VIEWS_WITHOUT_A_TURN]
+    for start in range(0, len(key_ids), _VIEWS_WITHOUT_YIELDING):
+        part = key_ids[start : start + _VIEWS_WITHOUT_YIELDING]
         found += await asyncio.gather(*(allowance_of(KeyRecord.from_document(keys[each])) for each in part))
     return found
 

@@ -8,7 +8,7 @@ from schemas.organizations import Invite, NewMember
 from schemas.scopes import ALL
 from server.auth.records import KeyRecord, MemberRecord
 from server.services.accounts.invites import add_invite
-from server.services.change import Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.keys.lifecycle import add_keys, with_new_secret
 from server.services.organizations.members import add_member, save_member
 from server.services.organizations.settings import change_settings
@@ -22,8 +22,8 @@ class AdminKey(NamedTuple):
     key: str
 
 
-async def add_admin_key(change: Change) -> AdminKey:
-    organization = change.organization
+async def add_admin_key(tx: AdminTransaction) -> AdminKey:
+    organization = tx.organization
     draft = KeyRecord(
         id=new_id("key"),
         organization_id=organization.id,
@@ -33,7 +33,7 @@ async def add_admin_key(change: Change) -> AdminKey:
         scopes=[ALL],
     )
     key, text = await with_new_secret(draft, organization.key_prefix)
-    await add_keys(change, [key], "key.created")
+    await add_keys(tx, [key], "key.created")
     return AdminKey(organization.id, key.id, text)
 
 
@@ -42,18 +42,16 @@ async def issue_admin_key(
 ) -> AdminKey:
     """Make an admin key, whatever the caps: an organization that is locked out cannot make room."""
 
-    async def work(change: Change) -> AdminKey:
+    async def work(tx: AdminTransaction) -> AdminKey:
         if let_keys_manage_keys:
-            await change_settings(change, "organization.updated", {"keys_may_manage_keys": True})
-        return await add_admin_key(change)
+            await change_settings(tx, "organization.updated", {"keys_may_manage_keys": True})
+        return await add_admin_key(tx)
 
-    return await make_command_change(database, organization_id, work)
+    return await command_transaction(database, organization_id, work)
 
 
 async def issue_setup_link(database: Database, organization_id: str, origin: str) -> Invite:
-    return await make_command_change(
-        database, organization_id, lambda change: add_invite(change, None, origin)
-    )
+    return await command_transaction(database, organization_id, lambda tx: add_invite(tx, None, origin))
 
 
 async def invite_person(
@@ -64,15 +62,15 @@ async def invite_person(
     The plan's cap on members is ignored: an organization that is locked out cannot make room.
     """
 
-    async def work(change: Change) -> tuple[Invite, Role]:
-        if found := await change.members.find({"email": person.email}):
+    async def work(tx: AdminTransaction) -> tuple[Invite, Role]:
+        if found := await tx.members.find({"email": person.email}):
             before = MemberRecord.from_document(found[0])
             member = replace(before, active=True, anonymous=False)
             if member != before:
-                await save_member(change, before, member)
-                change.invalidated.append(member.id)
+                await save_member(tx, before, member)
+                tx.invalidated.append(member.id)
         else:
-            member = await add_member(change, person, past_plan=True)
-        return await add_invite(change, member, origin), member.role
+            member = await add_member(tx, person, past_plan=True)
+        return await add_invite(tx, member, origin), member.role
 
-    return await make_command_change(database, organization_id, work)
+    return await command_transaction(database, organization_id, work)

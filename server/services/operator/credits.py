@@ -13,7 +13,7 @@ from server.auth.records import OrganizationRecord
 from server.ratelimit import spending
 from server.ratelimit.checkpoints import read_checkpoints
 from server.ratelimit.limiter import Limiter
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.store.database import Database
 from server.store.ids import new_id, now
 from server.store.indexes.registry import declare_index
@@ -23,10 +23,12 @@ CREDIT_GRANTS = "credit_grants"
 declare_index(CREDIT_GRANTS, "organization_id", "idempotency_key", unique=True)
 
 
-async def grant(change: Change, request: CreditGrant, limiter: Limiter | None = None) -> OrganizationRecord:
+async def grant(
+    tx: AdminTransaction, request: CreditGrant, limiter: Limiter | None = None
+) -> OrganizationRecord:
     """Add credits, unless this grant was made before. Its record commits with it, so it counts once."""
-    organization, grants = change.organization, change.collection(CREDIT_GRANTS)
-    change.invalidated.append(organization.id)
+    organization, grants = tx.organization, tx.collection(CREDIT_GRANTS)
+    tx.invalidated.append(organization.id)
     named = {"idempotency_key": request.idempotency_key}
     if earlier := await grants.find(named):
         if (amount := earlier[0]["amount"]) != request.amount:
@@ -35,18 +37,18 @@ async def grant(change: Change, request: CreditGrant, limiter: Limiter | None = 
     await grants.insert({"_id": new_id("grt"), **named, "amount": request.amount, "created_at": now()})
     before = {"credits_granted": organization.credits_granted}
     after = {"credits_granted": organization.credits_granted + request.amount}
-    left = await _best_known_balance(change, limiter)
-    await change.update_organization(**after, credits_after_grant=left + request.amount)
-    change.record("credits.granted", organization, before, after)
+    left = await _best_known_balance(tx, limiter)
+    await tx.update_organization(**after, credits_after_grant=left + request.amount)
+    tx.record("credits.granted", organization, before, after)
     return organization
 
 
-async def _best_known_balance(change: Change, limiter: Limiter | None) -> int:
+async def _best_known_balance(tx: AdminTransaction, limiter: Limiter | None) -> int:
     """The balance that `credits.low` is measured from. A grant must not fail for want of it."""
     if limiter:
         with contextlib.suppress(ApiError):
-            return await balance(limiter, change.organization)
-    return await saved_balance(change.database, change.organization)
+            return await balance(limiter, tx.organization)
+    return await saved_balance(tx.database, tx.organization)
 
 
 async def balance(limiter: Limiter, organization: OrganizationRecord) -> int:

@@ -14,10 +14,10 @@ from server.auth.account_records import ACCOUNTS, MEMBERSHIPS
 from server.auth.records import KEYS, MEMBERS, OPERATOR_ID, OPERATOR_ORGANIZATION, ORGANIZATIONS
 from server.events.endpoints import WEBHOOKS, change_log_name
 from server.rpc.context import Context
-from server.services.change import Change, Work, make_change, make_command_change
+from server.services.admin_transaction import AdminTransaction, Work, admin_transaction, command_transaction
 from server.services.operator.holdings import Tie, collections_tied_by
 from server.services.organizations.memberships import delete_unused_accounts
-from server.services.webhooks.deliveries import sweep_operators_log
+from server.services.webhooks.deliveries import purge_operators_log
 from server.store import deletions
 from server.store.database import Database, Document, Session
 from server.tasks import repeating
@@ -34,18 +34,20 @@ async def delete(ctx: Context, organization_id: str) -> None:
     # Written after the sweep, its drafted totals would show in reports until the next pass.
     await ctx.runtime.billing.flush()
     await _delete(
-        organization_id, partial(make_change, ctx, organization_id=organization_id), partial(make_change, ctx)
+        organization_id,
+        partial(admin_transaction, ctx, organization_id=organization_id),
+        partial(admin_transaction, ctx),
     )
 
 
 async def delete_organization(database: Database, organization_id: str) -> None:
     """Do `delete` from outside any server, and remove the data too, since no server may be running."""
-    run = partial(make_command_change, database)
+    run = partial(command_transaction, database)
     await _delete(organization_id, partial(run, organization_id), partial(run, OPERATOR_ID))
     await _sweeper(database).finish_first_pass(organization_id)
 
 
-def sweeping(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
+def purging(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
     """Remove the data of deleted organizations, whichever process deleted them, while this one serves."""
     return repeating(
         _sweeper(database).run_due, _POLL_SECONDS, "remove a deleted organization's data", finish=False
@@ -61,28 +63,28 @@ async def _delete(organization_id: str, in_organization: _Run, as_operator: _Run
         await as_operator(lambda operator: _confirm(operator, organization_id))
 
 
-async def _end(change: Change) -> None:
-    database, session, organization = change.database, change.session, change.organization
+async def _end(tx: AdminTransaction) -> None:
+    database, session, organization = tx.database, tx.session, tx.organization
     if organization.id == OPERATOR_ID:
         raise not_found("organization")
     await database[ORGANIZATIONS].delete_one({"_id": organization.id}, session=session)
     # At once, so that nothing more is sent to them.
-    await change.collection(WEBHOOKS).delete({})
-    change.invalidated += [organization.id, change_log_name(organization.id)]
-    swept, tenant = collections_tied_by(Tie.FIELD, Tie.ENTRY), {"organization_id": organization.id}
-    await deletions.schedule_sweep(database, organization.id, swept, tenant, session)
-    await _sweep_names(database, organization.id, [organization.id], session)
-    await sweep_operators_log(database, organization.id, session)
+    await tx.collection(WEBHOOKS).delete({})
+    tx.invalidated += [organization.id, change_log_name(organization.id)]
+    purged, tenant = collections_tied_by(Tie.FIELD, Tie.ENTRY), {"organization_id": organization.id}
+    await deletions.schedule_purge(database, organization.id, purged, tenant, session)
+    await _purge_names(database, organization.id, [organization.id], session)
+    await purge_operators_log(database, organization.id, session)
 
     # In the organization's own log, the event would be swept with the rest.
-    operator = Change(database, session, OPERATOR_ORGANIZATION, change.author)
+    operator = AdminTransaction(database, session, OPERATOR_ORGANIZATION, tx.author)
     operator.record(
         _ACTION, organization, {"name": organization.name, "external_id": organization.external_id}
     )
     await operator.write_events()
 
 
-async def _confirm(operator: Change, organization_id: str) -> None:
+async def _confirm(operator: AdminTransaction, organization_id: str) -> None:
     """Let a repeat succeed, and refuse an id that never was an organization's."""
     if not await operator.collection(AUDIT).find({"target_id": organization_id, "action": _ACTION}, limit=1):
         raise not_found("organization")
@@ -90,7 +92,7 @@ async def _confirm(operator: Change, organization_id: str) -> None:
     operator.invalidated.append(organization_id)
 
 
-def _sweeper(database: Database) -> deletions.Sweeper:
+def _sweeper(database: Database) -> deletions.PurgeWorker:
     removers: dict[str, deletions.Remover] = {
         KEYS: partial(_remove_with_names, ("",)),
         MEMBERS: partial(_remove_with_names, ("", "sessions/")),
@@ -98,14 +100,14 @@ def _sweeper(database: Database) -> deletions.Sweeper:
         PARKED_USAGE: _remove_parked_usage,
         deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
     }
-    return deletions.Sweeper(database, removers)
+    return deletions.PurgeWorker(database, removers)
 
 
-async def _sweep_names(
+async def _purge_names(
     database: Database, organization_id: str, names: Sequence[str], session: Session | None = None
 ) -> None:
     where = deletions.ids_starting_with(names)
-    await deletions.schedule_sweep(database, organization_id, collections_tied_by(Tie.NAME), where, session)
+    await deletions.schedule_purge(database, organization_id, collections_tied_by(Tie.NAME), where, session)
 
 
 async def _remove_with_names(
@@ -114,7 +116,7 @@ async def _remove_with_names(
     """Remove keys or members. Their ids first go into a sweep, as nothing else leads to their counts."""
     if ids := await deletions.next_batch(database, collection, tenant):
         names = [prefix + each for prefix in prefixes for each in ids]
-        await _sweep_names(database, tenant["organization_id"], names)
+        await _purge_names(database, tenant["organization_id"], names)
         await database[collection].delete_many({"_id": {"$in": ids}})
     return bool(ids)
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 
 from schemas.errors import ApiError, not_found
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.services.keys.finishing import finish_import
 from server.services.operator import export_lines
 from server.services.operator.holdings import HOLDINGS, Holding, Tie
@@ -20,11 +20,11 @@ _READ_TOGETHER = 200
 _CHUNK_BYTES = 32 * 1024
 
 
-async def record_export(change: Change) -> None:
+async def record_export(tx: AdminTransaction) -> None:
     """Put an export in the organization's audit log. It comes first, since even a part discloses data."""
-    if change.organization.id == OPERATOR_ID:
+    if tx.organization.id == OPERATOR_ID:
         raise not_found("organization")
-    change.record("organization.exported", change.organization)
+    tx.record("organization.exported", tx.organization)
 
 
 async def chunks(database: Database, organization_id: str) -> AsyncGenerator[bytes]:

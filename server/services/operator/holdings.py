@@ -15,10 +15,10 @@ from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
 from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.ratelimit.checkpoints import CHECKPOINTS
-from server.records.declarations import OWN_RECORDS
-from server.records.store import OWN_NUMBERS
-from server.records.transactions import OWN_LOCKS
-from server.rpc.idempotency.records import CLAIMS
+from server.records.declarations import APP_RECORDS
+from server.records.store import APP_NUMBERS
+from server.records.transactions import APP_LOCKS
+from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.keys.staging import IMPORTS, STAGED_KEYS
@@ -84,8 +84,8 @@ HOLDINGS = (
         "expires_at rotated_at secret_ended_at previous_expires_at revoked_at created_at",
     ),
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
-    Holding(OWN_RECORDS, "record", "_id environment collection data", "environment collection _id"),
-    Holding(OWN_NUMBERS, "number", "environment name last"),
+    Holding(APP_RECORDS, "record", "_id environment collection data", "environment collection _id"),
+    Holding(APP_NUMBERS, "number", "environment name last"),
     Holding(PERSONAS, "persona", "_id environment name instructions created_at", "environment _id"),
     Holding(SOURCES, "source", "_id environment persona_id title text created_at", "environment _id"),
     Holding(
@@ -125,13 +125,13 @@ HOLDINGS = (
     Holding(ROLLUPS, None),
     # Credentials too, and replies that only their callers can unseal.
     Holding(TOKENS, None),
-    Holding(CLAIMS, None),
+    Holding(IDEMPOTENCY_RECORDS, None),
     # Working state: the sources cut up for search, and answers, imports, counts and deletions under way.
     Holding(IMPORTS, None),
     Holding(STAGED_KEYS, None),
     Holding(PASSAGES, None),
     Holding(CHAT_TURNS, None),
-    Holding(OWN_LOCKS, None),
+    Holding(APP_LOCKS, None),
     Holding(OUTBOX, None),
     Holding(DELIVERIES, None),
     Holding(NOTICES, None),

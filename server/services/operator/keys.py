@@ -7,7 +7,7 @@ from schemas.operator import AnyKeyVerification, AnyKeyVerifyRequest
 from schemas.scopes import ALL
 from server.auth.records import KEYS, OPERATOR_ID, KeyRecord
 from server.rpc.context import Context
-from server.services.change import Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.keys import verification
 from server.services.keys.lifecycle import mark_revoked, with_new_secret
 from server.store.database import Database
@@ -33,14 +33,14 @@ async def create(database: Database, name: str, allowed_ips: list[str]) -> tuple
         rate_limit_enabled=False,
     )
 
-    async def work(operator: Change) -> tuple[KeyRecord, str]:
+    async def work(operator: AdminTransaction) -> tuple[KeyRecord, str]:
         key, text = await with_new_secret(draft, operator.organization.key_prefix)
         await operator.keys.insert(key.to_document())
         shown = {"name": name, "start": key.start, "role": "operator", "allowed_ips": allowed_ips}
         operator.record("key.created", key, after=shown)
         return key, text
 
-    return await make_command_change(database, OPERATOR_ID, work)
+    return await command_transaction(database, OPERATOR_ID, work)
 
 
 async def list_keys(database: Database) -> list[KeyRecord]:
@@ -52,13 +52,13 @@ async def any_is_live(database: Database) -> bool:
 
 
 async def revoke(database: Database, key_id: str) -> None:
-    async def work(operator: Change) -> None:
+    async def work(operator: AdminTransaction) -> None:
         found = await operator.keys.get(key_id)
         if found is None or found["revoked_at"]:
             raise not_found("operator key, or it is revoked already")
         await mark_revoked(operator, KeyRecord.from_document(found))
 
-    await make_command_change(database, OPERATOR_ID, work)
+    await command_transaction(database, OPERATOR_ID, work)
 
 
 async def verify(ctx: Context, request: AnyKeyVerifyRequest) -> AnyKeyVerification:

@@ -8,7 +8,7 @@ from schemas.operator import Plan, PlanDefinition
 from server.auth.authenticator import ANY_PLAN
 from server.auth.records import ORGANIZATIONS, PLANS, PlanRecord, plan_limits
 from server.rpc.api import Api
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.store.database import Database
 from server.store.indexes.registry import declare_index
 
@@ -28,24 +28,24 @@ async def list_plans(database: Database) -> list[Plan]:
     return [_view(PlanRecord.from_document(found)) async for found in database[PLANS].find().sort("_id")]
 
 
-async def lock(change: Change, plan_id: str | None) -> PlanRecord | None:
+async def lock(tx: AdminTransaction, plan_id: str | None) -> PlanRecord | None:
     """Require the plan if one is named, and keep it from being deleted until the transaction ends."""
     if plan_id is None:
         return None
-    found = await change.database[PLANS].find_one_and_update(
-        {"_id": plan_id}, {"$inc": {"revision": 1}}, session=change.session
+    found = await tx.database[PLANS].find_one_and_update(
+        {"_id": plan_id}, {"$inc": {"revision": 1}}, session=tx.session
     )
     if found is None:
         raise not_found("plan", field="plan")
     return PlanRecord.from_document(found)
 
 
-async def default(operator: Change) -> PlanRecord | None:
+async def default(operator: AdminTransaction) -> PlanRecord | None:
     found = await operator.database[PLANS].find_one({"is_default": True}, session=operator.session)
     return PlanRecord.from_document(found) if found else None
 
 
-async def define(operator: Change, request: PlanDefinition, api: Api) -> Plan:
+async def define(operator: AdminTransaction, request: PlanDefinition, api: Api) -> Plan:
     """Make a plan or replace its limits, in a change under OPERATOR_ID."""
     found = await operator.database[PLANS].find_one({"_id": request.id}, session=operator.session)
     before = PlanRecord.from_document(found) if found else None
@@ -62,7 +62,7 @@ async def define(operator: Change, request: PlanDefinition, api: Api) -> Plan:
     return _view(plan)
 
 
-async def _save(operator: Change, before: PlanRecord | None, after: PlanRecord) -> None:
+async def _save(operator: AdminTransaction, before: PlanRecord | None, after: PlanRecord) -> None:
     if after != before:
         await operator.database[PLANS].replace_one(
             {"_id": after.id}, after.to_document(), upsert=True, session=operator.session
@@ -71,7 +71,7 @@ async def _save(operator: Change, before: PlanRecord | None, after: PlanRecord) 
         operator.record(action, after, _audited(before) if before else None, _audited(after))
 
 
-async def delete(operator: Change, plan_id: str) -> None:
+async def delete(operator: AdminTransaction, plan_id: str) -> None:
     """Delete a plan that no organization is on. Otherwise its organizations would lose their limits."""
     database, session = operator.database, operator.session
     found = await database[PLANS].find_one_and_delete({"_id": plan_id}, session=session)

@@ -12,7 +12,7 @@ from schemas.operator import NewTenant, Tenant, TenantFilter, TenantLookup, Tena
 from server.auth.directory import with_plans
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS, OrganizationRecord
 from server.rpc.api import Api
-from server.services.change import Change, make_command_change
+from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.operator import plans
 from server.services.operator.access import AdminKey, add_admin_key
 from server.services.organizations.settings import change_settings
@@ -37,7 +37,9 @@ def view(organization: OrganizationRecord, credits: int) -> Tenant:
     )
 
 
-async def create(operator: Change, request: NewTenant) -> tuple[OrganizationRecord, AdminKey | None]:
+async def create(
+    operator: AdminTransaction, request: NewTenant
+) -> tuple[OrganizationRecord, AdminKey | None]:
     """Make an organization and its first admin key, or return the one that has this external id.
 
     It runs in a change under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
@@ -59,64 +61,62 @@ async def create(operator: Change, request: NewTenant) -> tuple[OrganizationReco
         plan_id=plan.id if plan else None,
     ).with_plan(plan)
     await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
-    change = Change(database, session, organization, operator.author)
-    change.record(
+    tx = AdminTransaction(database, session, organization, operator.author)
+    tx.record(
         "organization.created", organization, after={"name": request.name, "plan": organization.plan_id}
     )
     if request.external_id or request.metadata:
         hidden = {"external_id": request.external_id, "metadata": request.metadata}
-        change.record("organization.annotated", organization, after=hidden, operator_only=True)
-    admin = await add_admin_key(change)
-    await change.finish()
+        tx.record("organization.annotated", organization, after=hidden, operator_only=True)
+    admin = await add_admin_key(tx)
+    await tx.finish()
     return organization, admin
 
 
 async def create_organization(database: Database, name: str) -> AdminKey:
     """Do `create` from outside any server."""
-    _, admin = await make_command_change(
-        database, OPERATOR_ID, lambda change: create(change, NewTenant(name=name))
-    )
+    _, admin = await command_transaction(database, OPERATOR_ID, lambda tx: create(tx, NewTenant(name=name)))
     assert admin is not None
     return admin
 
 
-async def update(change: Change, request: TenantUpdate, api: Api) -> OrganizationRecord:
+async def update(tx: AdminTransaction, request: TenantUpdate, api: Api) -> OrganizationRecord:
     """Make the given changes, each with its own audit event. `api` knows what `appliesTo` may name."""
-    organization, given = change.organization, request.given()
-    change.invalidated.append(organization.id)
+    organization, given = tx.organization, request.given()
+    tx.invalidated.append(organization.id)
     if "name" in given:
-        await change_settings(change, "organization.updated", {"name": request.name})
+        await change_settings(tx, "organization.updated", {"name": request.name})
     if "suspended" in given:
-        await set_suspended(change, request.suspended)
+        await set_suspended(tx, request.suspended)
     if "metadata" in given and (before := orjson.loads(organization.metadata)) != (request.metadata or {}):
-        await change.update_organization(metadata=orjson.dumps(request.metadata or {}).decode())
+        await tx.update_organization(metadata=orjson.dumps(request.metadata or {}).decode())
         after = {"metadata": request.metadata or {}}
-        change.record("organization.annotated", organization, {"metadata": before}, after, operator_only=True)
+        tx.record("organization.annotated", organization, {"metadata": before}, after, operator_only=True)
     if given.keys() & {"plan", "limits"}:
-        await _change_plan(change, request, api)
+        await _change_plan(tx, request, api)
     return organization
 
 
-async def _change_plan(change: Change, request: TenantUpdate, api: Api) -> None:
-    organization, given = change.organization, request.model_fields_set
+async def _change_plan(tx: AdminTransaction, request: TenantUpdate, api: Api) -> None:
+    organization, given = tx.organization, request.model_fields_set
     overrides = organization.limit_overrides
     if "limits" in given:
         overrides = request.limits.given() if request.limits else {}
         api.check_shared_limits(overrides, organization.limit_overrides)
-    plan = await plans.lock(change, request.plan if "plan" in given else organization.plan_id)
+    plan = await plans.lock(tx, request.plan if "plan" in given else organization.plan_id)
     before = _audited_plan(organization)
-    await change.update_organization(plan_id=plan.id if plan else None, limit_overrides=overrides)
+    await tx.update_organization(plan_id=plan.id if plan else None, limit_overrides=overrides)
     if (after := _audited_plan(organization.with_plan(plan))) != before:
-        change.record("organization.planChanged", organization, before, after)
+        tx.record("organization.planChanged", organization, before, after)
 
 
 def _audited_plan(organization: OrganizationRecord) -> dict[str, Any]:
     return view(organization, 0).model_dump(by_alias=True, include={"plan", "limits", "overridden"})
 
 
-async def set_suspended(change: Change, suspended: bool) -> None:
+async def set_suspended(tx: AdminTransaction, suspended: bool) -> None:
     action = "organization.suspended" if suspended else "organization.resumed"
-    await change_settings(change, action, {"suspended": suspended})
+    await change_settings(tx, action, {"suspended": suspended})
 
 
 async def require(database: Database, lookup: TenantLookup) -> OrganizationRecord:

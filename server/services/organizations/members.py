@@ -12,9 +12,9 @@ from server.auth.caller import Caller
 from server.auth.records import MEMBERS, MemberRecord, StoredLimits
 from server.auth.sessions import may_sign_in
 from server.rpc.context import Context
-from server.services.change import Change, make_change
-from server.services.fresh_proof import require_fresh_proof
+from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.organizations import memberships
+from server.services.step_up_checks import require_step_up
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
 
@@ -33,25 +33,25 @@ async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
     return Page[Member](items=items, next_cursor=cursor)
 
 
-async def add_member(change: Change, request: NewMember, *, past_plan: bool = False) -> MemberRecord:
+async def add_member(tx: AdminTransaction, request: NewMember, *, past_plan: bool = False) -> MemberRecord:
     """Store a new member. With `past_plan`, the plan's cap on members does not hold it up."""
     fields: dict[str, Any] = dict(request) | {"limits": _stored_limits(request.limits)}
-    member = MemberRecord(id=new_id("mem"), organization_id=change.organization.id, **fields)
-    await _require_free_email(change, member)
-    most = change.organization.limits.max_members if change.organization.limits else None
-    if most and not past_plan and await change.members.count() >= most:
+    member = MemberRecord(id=new_id("mem"), organization_id=tx.organization.id, **fields)
+    await _require_free_email(tx, member)
+    most = tx.organization.limits.max_members if tx.organization.limits else None
+    if most and not past_plan and await tx.members.count() >= most:
         raise ApiError(
             "MEMBER_LIMIT_REACHED", f"The plan allows {most} members. Remove one, or move to a larger plan."
         )
-    await change.members.insert(member.to_document())
-    change.record("member.created", member, after=_audited(member))
+    await tx.members.insert(member.to_document())
+    tx.record("member.created", member, after=_audited(member))
     return member
 
 
 async def create(ctx: Context, request: NewMember) -> Member:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
     ctx.runtime.api.check_shared_limits(_stored_limits(request.limits) or {}, None)
-    return _view(await make_change(ctx, lambda change: add_member(change, request)), "none")
+    return _view(await admin_transaction(ctx, lambda tx: add_member(tx, request)), "none")
 
 
 def _stored_limits(limits: SharedLimitsInput | None) -> StoredLimits | None:
@@ -61,30 +61,30 @@ def _stored_limits(limits: SharedLimitsInput | None) -> StoredLimits | None:
 
 
 async def update(ctx: Context, request: MemberUpdate) -> Member:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
 
-    async def work(change: Change) -> Member:
-        before = await require_member(change, request.id)
+    async def work(tx: AdminTransaction) -> Member:
+        before = await require_member(tx, request.id)
         after = replace(before, **request.given())
         if "limits" in request.model_fields_set:
             after.limits = _stored_limits(request.limits)
             ctx.runtime.api.check_shared_limits(after.limits or {}, before.limits)
-        change.invalidated.append(before.id)
+        tx.invalidated.append(before.id)
         if after != before:
-            await _require_free_email(change, after)
+            await _require_free_email(tx, after)
             if not _is_active_admin(after):
-                await _require_another_admin(change, before)
-            await _update_sign_in(ctx.caller, change, before, after)
-            await save_member(change, before, after)
-        guarded = await memberships.with_second_factor(change.database, [after.id], change.session)
-        return _view(after, await _sign_in_state(change, after), bool(guarded))
+                await _require_another_admin(tx, before)
+            await _update_sign_in(ctx.caller, tx, before, after)
+            await save_member(tx, before, after)
+        guarded = await memberships.with_second_factor(tx.database, [after.id], tx.session)
+        return _view(after, await _sign_in_state(tx, after), bool(guarded))
 
-    return await make_change(ctx, work)
+    return await admin_transaction(ctx, work)
 
 
-async def save_member(change: Change, before: MemberRecord, after: MemberRecord) -> None:
-    await change.members.set(after.id, after.to_document())
-    change.record("member.updated", after, _audited(before), _audited(after))
+async def save_member(tx: AdminTransaction, before: MemberRecord, after: MemberRecord) -> None:
+    await tx.members.set(after.id, after.to_document())
+    tx.record("member.updated", after, _audited(before), _audited(after))
 
 
 def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
@@ -110,9 +110,11 @@ def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
     return None
 
 
-async def _update_sign_in(caller: Caller, change: Change, before: MemberRecord, after: MemberRecord) -> None:
+async def _update_sign_in(
+    caller: Caller, tx: AdminTransaction, before: MemberRecord, after: MemberRecord
+) -> None:
     # A member with no password or invitation may still have portal links and sessions to end.
-    has_sign_in = await _sign_in_state(change, before) != "none"
+    has_sign_in = await _sign_in_state(tx, before) != "none"
     promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
     let_back = may_sign_in(after) and not may_sign_in(before)
     if has_sign_in and (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
@@ -121,30 +123,28 @@ async def _update_sign_in(caller: Caller, change: Change, before: MemberRecord, 
         if caller.session and caller.owner_id == after.id:
             raise invalid_field("email", "A new email would lock you out. Ask another admin to change it")
         # The new address may be another person's, so the old password must not go on opening this member.
-        await memberships.unlink_account(change, after.id)
+        await memberships.unlink_account(tx, after.id)
     elif not may_sign_in(after):
-        await memberships.end_access(change, after.id)
+        await memberships.end_access(tx, after.id)
 
 
-async def _sign_in_state(change: Change, member: MemberRecord) -> SignInState:
-    states = await memberships.sign_in_states(
-        change.database, member.organization_id, [member.id], change.session
-    )
+async def _sign_in_state(tx: AdminTransaction, member: MemberRecord) -> SignInState:
+    states = await memberships.sign_in_states(tx.database, member.organization_id, [member.id], tx.session)
     return states[member.id]
 
 
 async def remove(ctx: Context, member_id: str) -> None:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
 
-    async def work(change: Change) -> None:
-        member = await require_member(change, member_id)
-        await _require_another_admin(change, member)
-        await change.members.delete({"_id": member.id})
-        await memberships.unlink_account(change, member.id)
-        change.invalidated.append(member.id)
-        change.record("member.removed", member, before=_audited(member))
+    async def work(tx: AdminTransaction) -> None:
+        member = await require_member(tx, member_id)
+        await _require_another_admin(tx, member)
+        await tx.members.delete({"_id": member.id})
+        await memberships.unlink_account(tx, member.id)
+        tx.invalidated.append(member.id)
+        tx.record("member.removed", member, before=_audited(member))
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
 
 
 def _view(member: MemberRecord, sign_in: SignInState, has_factor: bool = False) -> Member:
@@ -160,18 +160,18 @@ def _is_active_admin(member: MemberRecord) -> bool:
     return member.fields().items() >= _ACTIVE_ADMIN.items()
 
 
-async def require_member(change: Change, member_id: str) -> MemberRecord:
-    found = await change.members.get(member_id)
+async def require_member(tx: AdminTransaction, member_id: str) -> MemberRecord:
+    found = await tx.members.get(member_id)
     if found is None:
         raise not_found("member")
     return MemberRecord.from_document(found)
 
 
-async def _require_another_admin(change: Change, leaving: MemberRecord) -> None:
-    if _is_active_admin(leaving) and await change.members.count(_ACTIVE_ADMIN) == 1:
+async def _require_another_admin(tx: AdminTransaction, leaving: MemberRecord) -> None:
+    if _is_active_admin(leaving) and await tx.members.count(_ACTIVE_ADMIN) == 1:
         raise ApiError("LAST_ADMIN")
 
 
-async def _require_free_email(change: Change, member: MemberRecord) -> None:
-    if member.email and await change.members.count({"email": member.email, "_id": {"$ne": member.id}}):
+async def _require_free_email(tx: AdminTransaction, member: MemberRecord) -> None:
+    if member.email and await tx.members.count({"email": member.email, "_id": {"$ne": member.id}}):
         raise ApiError("ALREADY_EXISTS", "Another member has this email address. Update that one instead.")

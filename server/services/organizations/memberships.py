@@ -7,7 +7,7 @@ from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
 from server.auth.directory import Directory
 from server.auth.records import MemberRecord, OrganizationRecord
 from server.auth.sessions import may_sign_in
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.store.database import Database, Document, Session
 from server.store.ids import now
 
@@ -50,51 +50,51 @@ async def with_second_factor(
     return {each["_id"] for each in tied if each["account_id"] in accounts}
 
 
-async def end_sessions(change: Change, where: Document) -> int:
-    sessions = change.database[SESSIONS]
-    ended = await sessions.distinct("_id", where, session=change.session)
-    await sessions.delete_many({"_id": {"$in": ended}}, session=change.session)
+async def end_sessions(tx: AdminTransaction, where: Document) -> int:
+    sessions = tx.database[SESSIONS]
+    ended = await sessions.distinct("_id", where, session=tx.session)
+    await sessions.delete_many({"_id": {"$in": ended}}, session=tx.session)
     # So that open streams look at their callers again.
-    change.invalidated += ended
+    tx.invalidated += ended
     return len(ended)
 
 
-async def delete_invites_of(change: Change, account_id: str) -> None:
+async def delete_invites_of(tx: AdminTransaction, account_id: str) -> None:
     """Delete the invitations for, and by, an account's members.
 
     Whoever had the account's old password may have kept a link for it, or made one for someone else.
     """
-    members = await _tied_to(change, account_id)
-    await change.database[INVITES].delete_many(
-        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=change.session
+    members = await _tied_to(tx, account_id)
+    await tx.database[INVITES].delete_many(
+        {"$or": [{"member_id": members}, {"issuer_id": members}]}, session=tx.session
     )
 
 
-async def delete_invites_for(change: Change, account_id: str) -> None:
+async def delete_invites_for(tx: AdminTransaction, account_id: str) -> None:
     """Delete the links for an account's members, any of which would lead around its second factor."""
-    members = await _tied_to(change, account_id)
-    await change.database[INVITES].delete_many({"member_id": members}, session=change.session)
+    members = await _tied_to(tx, account_id)
+    await tx.database[INVITES].delete_many({"member_id": members}, session=tx.session)
 
 
-async def _tied_to(change: Change, account_id: str) -> Document:
+async def _tied_to(tx: AdminTransaction, account_id: str) -> Document:
     tied = {"account_id": account_id}
-    return {"$in": await change.database[MEMBERSHIPS].distinct("_id", tied, session=change.session)}
+    return {"$in": await tx.database[MEMBERSHIPS].distinct("_id", tied, session=tx.session)}
 
 
-async def end_access(change: Change, member_id: str) -> None:
+async def end_access(tx: AdminTransaction, member_id: str) -> None:
     """End the member's sessions and links for good. The password works again once they are let back."""
-    await end_sessions(change, {"member_id": member_id})
-    await change.collection(INVITES).delete({"member_id": member_id})
+    await end_sessions(tx, {"member_id": member_id})
+    await tx.collection(INVITES).delete({"member_id": member_id})
 
 
-async def unlink_account(change: Change, member_id: str) -> None:
+async def unlink_account(tx: AdminTransaction, member_id: str) -> None:
     """Part the member from their account, which goes too unless it opens another member."""
-    await end_access(change, member_id)
-    membership = await change.collection(MEMBERSHIPS).get(member_id)
+    await end_access(tx, member_id)
+    membership = await tx.collection(MEMBERSHIPS).get(member_id)
     if membership is None:
         return
-    await change.collection(MEMBERSHIPS).delete({"_id": member_id})
-    await delete_unused_accounts(change.database, [membership["account_id"]], change.session)
+    await tx.collection(MEMBERSHIPS).delete({"_id": member_id})
+    await delete_unused_accounts(tx.database, [membership["account_id"]], tx.session)
 
 
 async def delete_unused_accounts(database: Database, account_ids: list[str], session: Session) -> None:
@@ -106,10 +106,10 @@ async def delete_unused_accounts(database: Database, account_ids: list[str], ses
     await accounts.delete_many({"_id": among | {"$nin": used}}, session=session)
 
 
-async def link_account(change: Change, member_id: str, account_id: str) -> None:
-    memberships = change.collection(MEMBERSHIPS)
+async def link_account(tx: AdminTransaction, member_id: str, account_id: str) -> None:
+    memberships = tx.collection(MEMBERSHIPS)
     if await memberships.count({"_id": member_id, "account_id": account_id}):
-        await end_access(change, member_id)
+        await end_access(tx, member_id)
     else:
-        await unlink_account(change, member_id)
+        await unlink_account(tx, member_id)
         await memberships.insert({"_id": member_id, "account_id": account_id})

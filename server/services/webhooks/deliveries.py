@@ -16,11 +16,11 @@ from schemas.webhooks import DeliveryState
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WEBHOOKS, read_endpoints
 from server.events.outbox import OUTBOX, entries_of
-from server.fairness.slots import share_of
+from server.fairness.slots import slots_of
 from server.services.webhooks.sender import TIMEOUT_SECONDS, Outcome
 from server.store.bulk import Update, write_all
 from server.store.database import Database, Document, Session
-from server.store.deletions import remove_batch, schedule_sweep
+from server.store.deletions import remove_batch, schedule_purge
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 
@@ -113,7 +113,7 @@ class Deliveries:
                 await cursor.close()
                 break
         for queue, events in found.items():
-            await share_of(source).take_turn()
+            await slots_of(source).yield_to_others()
             await self.add(queue, [new_delivery(queue, event) for event in events])
         await outbox.delete_many({"_id": {"$in": taken}})
 
@@ -197,12 +197,12 @@ class Deliveries:
         )
 
 
-async def sweep_operators_log(database: Database, organization_id: str, session: Session) -> None:
+async def purge_operators_log(database: Database, organization_id: str, session: Session) -> None:
     """Remove a deleted organization's events from the log of the operator's endpoints, once they are sent."""
     if endpoints := await read_endpoints(database, [OPERATOR_ID], session):
         queues = [Queue(OPERATOR_ID, each.id, organization_id).name for each in endpoints]
         where = {"state": {"$in": ["succeeded", "failed"]}, "queue": {"$in": queues}}
-        await schedule_sweep(database, organization_id, [DELIVERIES], where, session)
+        await schedule_purge(database, organization_id, [DELIVERIES], where, session)
 
 
 def _mine(delivery: Document) -> Document:

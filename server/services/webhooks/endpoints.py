@@ -19,13 +19,13 @@ from schemas.webhooks import (
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name, matches
 from server.rpc.context import Context
-from server.services.change import SERVER, Change, make_change, make_command_change
-from server.services.fresh_proof import require_fresh_proof
+from server.services.admin_transaction import SERVER, AdminTransaction, admin_transaction, command_transaction
+from server.services.step_up_checks import require_step_up
 from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.destinations import AddressGuard, masked, parse_url
 from server.services.webhooks.signing import is_rotating, new_secret
 from server.store.database import Database
-from server.store.deletions import schedule_sweep
+from server.store.deletions import schedule_purge
 from server.store.ids import new_id, now
 from server.store.tenant import TenantCollection
 
@@ -52,7 +52,7 @@ def event_types(ctx: Context) -> list[EventType]:
 
 
 async def create(ctx: Context, request: NewWebhook) -> IssuedWebhook:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
     _check_filters(ctx, request.events, kept=None)
     endpoint = WebhookRecord(
         id=new_id("whk"),
@@ -61,76 +61,76 @@ async def create(ctx: Context, request: NewWebhook) -> IssuedWebhook:
         **request.model_dump() | _destination(ctx, request.url),
     )
 
-    async def work(change: Change) -> None:
-        endpoints = change.collection(WEBHOOKS)
+    async def work(tx: AdminTransaction) -> None:
+        endpoints = tx.collection(WEBHOOKS)
         if await endpoints.count() >= MOST_ENDPOINTS:
             raise ApiError("WEBHOOK_LIMIT_REACHED", limit=MOST_ENDPOINTS)
         await endpoints.insert(endpoint.to_document())
-        _record(change, "webhook.created", endpoint, {}, _audited(endpoint))
+        _record(tx, "webhook.created", endpoint, {}, _audited(endpoint))
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
     return IssuedWebhook(**dict(view(endpoint)), secret=endpoint.secret)
 
 
 async def update(ctx: Context, request: WebhookUpdate) -> Webhook:
-    async def work(change: Change) -> WebhookRecord:
-        before, fields = await require(change.collection(WEBHOOKS), request.id), request.given()
+    async def work(tx: AdminTransaction) -> WebhookRecord:
+        before, fields = await require(tx.collection(WEBHOOKS), request.id), request.given()
         _check_filters(ctx, request.events, kept=before.events)
         # A URL that is sent back as it was shown keeps its user and password.
         if fields.pop("url", None) not in (None, masked(before.url)):
-            require_fresh_proof(ctx)
+            require_step_up(ctx)
             fields |= _destination(ctx, request.url)
         after = replace(before, **fields)
         if after.enabled:
             after.disabled_reason = None
         if after != before:
             moved = {"url_changed": True} if after.url != before.url else {}
-            await _save(change, "webhook.updated", before, after, **moved)
+            await _save(tx, "webhook.updated", before, after, **moved)
         return after
 
-    return view(await make_change(ctx, work))
+    return view(await admin_transaction(ctx, work))
 
 
 async def rotate_secret(ctx: Context, request: SecretRotation) -> IssuedWebhook:
-    require_fresh_proof(ctx)
+    require_step_up(ctx)
 
-    async def work(change: Change) -> WebhookRecord:
-        before = await require(change.collection(WEBHOOKS), request.id)
+    async def work(tx: AdminTransaction) -> WebhookRecord:
+        before = await require(tx.collection(WEBHOOKS), request.id)
         ends_at = now() + timedelta(seconds=request.grace_seconds) if request.grace_seconds else None
         previous = before.secret if ends_at else None
         after = replace(
             before, secret=new_secret(), previous_secret=previous, previous_secret_expires_at=ends_at
         )
-        await _save(change, "webhook.secretRotated", before, after, previous_secret_expires_at=ends_at)
+        await _save(tx, "webhook.secretRotated", before, after, previous_secret_expires_at=ends_at)
         return after
 
-    endpoint = await make_change(ctx, work)
+    endpoint = await admin_transaction(ctx, work)
     return IssuedWebhook(**dict(view(endpoint)), secret=endpoint.secret)
 
 
 async def delete(ctx: Context, webhook_id: str) -> None:
-    async def work(change: Change) -> None:
-        endpoints, owner_id = change.collection(WEBHOOKS), change.organization.id
+    async def work(tx: AdminTransaction) -> None:
+        endpoints, owner_id = tx.collection(WEBHOOKS), tx.organization.id
         endpoint = await require(endpoints, webhook_id)
         await endpoints.take(webhook_id)
         own = {"organization_id": owner_id, "webhook_id": webhook_id}
-        await schedule_sweep(change.database, owner_id, [DELIVERIES], own, change.session)
-        _record(change, "webhook.deleted", endpoint, _audited(endpoint), {})
+        await schedule_purge(tx.database, owner_id, [DELIVERIES], own, tx.session)
+        _record(tx, "webhook.deleted", endpoint, _audited(endpoint), {})
 
-    await make_change(ctx, work)
+    await admin_transaction(ctx, work)
 
 
 async def disable(database: Database, endpoint: WebhookRecord, reason: DisabledReason) -> None:
     """Give up on an endpoint, unless it has been pointed elsewhere since the attempt that failed."""
 
-    async def work(change: Change) -> None:
-        before = await require(change.collection(WEBHOOKS), endpoint.id)
+    async def work(tx: AdminTransaction) -> None:
+        before = await require(tx.collection(WEBHOOKS), endpoint.id)
         if before.enabled and before.url == endpoint.url:
             await _save(
-                change, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason)
+                tx, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason)
             )
 
-    await make_command_change(database, endpoint.organization_id, work, author=SERVER)
+    await command_transaction(database, endpoint.organization_id, work, author=SERVER)
 
 
 def _destination(ctx: Context, text: str) -> dict[str, Any]:
@@ -141,7 +141,7 @@ def _destination(ctx: Context, text: str) -> dict[str, Any]:
 def _check_filters(ctx: Context, filters: list[str] | None, kept: list[str] | None) -> None:
     """Refuse a filter that would silently match nothing. An app's types are not declared, so may be any."""
     known = [TEST_EVENT, *(each.type for each in event_types(ctx))]
-    has_app = ctx.runtime.api.has_own_procedures
+    has_app = ctx.runtime.api.has_app_procedures
     for index, name in enumerate(filters or ()):
         if name in (kept or ()) or any(matches(name, each) for each in known):
             continue
@@ -159,14 +159,14 @@ def _audited(endpoint: WebhookRecord) -> dict[str, Any]:
 
 
 async def _save(
-    change: Change, action: str, before: WebhookRecord, after: WebhookRecord, **noted: Any
+    tx: AdminTransaction, action: str, before: WebhookRecord, after: WebhookRecord, **noted: Any
 ) -> None:
-    await change.collection(WEBHOOKS).set(after.id, after.to_document())
-    _record(change, action, after, _audited(before), _audited(after) | noted)
+    await tx.collection(WEBHOOKS).set(after.id, after.to_document())
+    _record(tx, action, after, _audited(before), _audited(after) | noted)
 
 
 def _record(
-    change: Change, action: str, endpoint: WebhookRecord, before: dict[str, Any], after: dict[str, Any]
+    tx: AdminTransaction, action: str, endpoint: WebhookRecord, before: dict[str, Any], after: dict[str, Any]
 ) -> None:
-    change.invalidated.append(change_log_name(endpoint.organization_id))
-    change.record(action, endpoint, before, after)
+    tx.invalidated.append(change_log_name(endpoint.organization_id))
+    tx.record(action, endpoint, before, after)

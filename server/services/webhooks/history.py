@@ -64,7 +64,7 @@ async def list_deliveries(ctx: Context, request: DeliveryFilter) -> Page[Deliver
     # With every state named, the index on states serves too.
     states = [request.state] if request.state else list(PLACES)
     found, cursor = await log.page(request, {"state": {"$in": states}}, newest_first=True)
-    return Page[Delivery](items=[_delivery(row) async for row in ctx.share.paced(found)], next_cursor=cursor)
+    return Page[Delivery](items=[_delivery(row) async for row in ctx.slots.paced(found)], next_cursor=cursor)
 
 
 async def send_test(ctx: Context, webhook_id: str) -> Delivery:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from server.events.endpoints import WebhookRecord
 from server.events.event import Event
 from server.events.outbox import Outbox, enqueue
-from server.fairness.slots import share_of
+from server.fairness.slots import slots_of
 from server.store.database import Database, Session
 from server.store.indexes.registry import declare_index
 from server.store.tenant import Filter, TenantCollection
@@ -42,7 +42,7 @@ async def send_once(database: Database, outbox: Outbox, notices: Sequence[Notice
             wanted = [
                 (f"{owner_id}/{cause}", each) for cause, each in by_cause.items() if _is_wanted(each, own)
             ]
-            async for part in share_of(source).slices(wanted):
+            async for part in slots_of(source).slices(wanted):
                 await database.transaction(partial(_queue_unsent, database, source, own, dict(part)))
                 outbox.has_work.set()
 

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 
 from server.events.outbox import Outbox
 from server.services.webhooks.call_notices import CallNotices
-from server.services.webhooks.courier import Courier
 from server.services.webhooks.deadline_notices import DeadlineNotices
+from server.services.webhooks.delivery_worker import DeliveryWorker
 from server.services.webhooks.destinations import AddressGuard
 from server.services.webhooks.sender import open_sender
 from server.settings import Settings
@@ -18,7 +18,7 @@ async def run_webhooks(settings: Settings, database: Database, outbox: Outbox) -
     """Find notices and send events, whichever process stored them. Yields what the meter reports to."""
     async with (
         open_sender(AddressGuard(settings.webhook_ranges)) as sender,
-        Courier(database, outbox, sender).running(),
+        DeliveryWorker(database, outbox, sender).running(),
         DeadlineNotices(database, outbox).running(),
         CallNotices(database, outbox).running() as call_notices,
     ):

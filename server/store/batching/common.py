@@ -48,7 +48,7 @@ def within(bounds: Bounds) -> Document:
 _rounds: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
 
 
-def rounds_of(kind: Callable[..., T], *collections: Collection) -> T:
+def batcher_of(kind: Callable[..., T], *collections: Collection) -> T:
     """Return the one `kind(*collections)`. Like a share, it exists only while something uses it."""
     name = kind, id(collections[0].database), *[each.name for each in collections]
     rounds: T = _rounds.get(name) or _rounds.setdefault(name, kind(*collections))

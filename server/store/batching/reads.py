@@ -22,7 +22,7 @@ _DOCUMENTS_IN_WINDOWS = 1024
 _LARGEST_WINDOW_BYTES = 64 * 1024
 _LARGEST_FILTER_BYTES = 1024
 
-_ROUND_MILLISECONDS = 100
+_BATCH_MILLISECONDS = 100
 _KEPT_OUT_SECONDS = 5
 
 _SIZE = {"$bsonSize": "$$ROOT"}
@@ -52,7 +52,7 @@ class _ReadRounds:
     async def _query(
         self, stages: list[Document], askers: Iterable[Bounds], **options: Any
     ) -> list[Document] | None:
-        cursor = self._collection.aggregate(stages, maxTimeMS=_ROUND_MILLISECONDS, **options)
+        cursor = self._collection.aggregate(stages, maxTimeMS=_BATCH_MILLISECONDS, **options)
         try:
             return await cursor.to_list(None)
         except (OperationFailure, BSONError):
@@ -75,7 +75,7 @@ class _Get:
     wanted: Wanted
 
 
-class GetRounds(_ReadRounds):
+class GetBatcher(_ReadRounds):
     """Reads by id, in one query that has a branch for each asker's bounds."""
 
     def __init__(self, collection: Collection) -> None:

@@ -27,7 +27,7 @@ TOUCH = {"$inc": {"revision": 1}}
 
 LARGEST_WRITE_BYTES = 16 * 1024
 
-_ROUND_KILOBYTES = 128
+_BATCH_KILOBYTES = 128
 _BULK_WRITES = 64
 _COMMIT_SECONDS = 15
 # Two rounds that touch one parent conflict, so these overlap only when one seems to be lost.
@@ -46,7 +46,7 @@ class _Insert:
         return 1 + len(self.document.raw) // 1024
 
 
-class InsertRounds:
+class InsertBatcher:
     """Inserts that share a transaction. With `parents`, each needs a document there, which is touched.
 
     A plain write would wait for a value that another transaction holds, and might be stored in part. A
@@ -58,7 +58,7 @@ class InsertRounds:
         self._parents = parents
         seconds = OVERLAP_SECONDS if parents is None else _OVERLAP_SECONDS_UNDER_PARENTS
         self._rounds = Coalescer(
-            self._write, batch=_ROUND_KILOBYTES, weigh=_Insert.kilobytes, overlap_after=seconds, backlog=None
+            self._write, batch=_BATCH_KILOBYTES, weigh=_Insert.kilobytes, overlap_after=seconds, backlog=None
         )
 
     async def insert(self, document: Document, organization_id: str, parent: Wanted | None = None) -> bool:
@@ -146,7 +146,7 @@ class _Waiting:
     write: Write
 
 
-class BulkRounds:
+class BulkBatcher:
     """Writes that share a round trip but no transaction, and so leave no lock when their process is killed.
 
     It suits only small documents of the server's own making, which no transaction writes.

@@ -34,13 +34,13 @@ def credits() -> None:
 def grant(organization_id: str, amount: int, idempotency_key: str, as_json: bool, **where: Any) -> None:
     """Add to an organization's credits, and show its balance."""
     from schemas.operator import CreditGrant
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator import credits as service
 
     fields = {"organizationId": organization_id, "amount": amount, "idempotencyKey": idempotency_key}
     request = validated(CreditGrant, fields, _FLAGS)
     _show_balance(
-        lambda db: make_command_change(db, organization_id, lambda change: service.grant(change, request)),
+        lambda db: command_transaction(db, organization_id, lambda tx: service.grant(tx, request)),
         as_json,
         where,
     )

@@ -50,14 +50,14 @@ def create(
         raise click.BadParameter("give 1 to 200 printable characters.", param_hint="NAME")
     from schemas.operator import NewTenant
     from server.auth.records import OPERATOR_ID
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator import tenants
     from tenantrpc.cli.common.database import on_database
 
     fields = {"name": name.strip(), "externalId": external_id, "metadata": metadata, **_plan(plan, no_plan)}
     request = validated(NewTenant, fields, _FLAGS)
     organization, admin = on_database(
-        lambda db: make_command_change(db, OPERATOR_ID, lambda change: tenants.create(change, request)),
+        lambda db: command_transaction(db, OPERATOR_ID, lambda tx: tenants.create(tx, request)),
         # A new database has no plans.
         may_create=plan is None,
         **where,
@@ -103,7 +103,7 @@ def update(
     if not given:
         raise click.UsageError("Give something to change, such as --plan.")
     from schemas.operator import TenantUpdate
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator import credits, tenants
     from tenantrpc.loader.registry import load_api
 
@@ -112,8 +112,8 @@ def update(
     api = load_api(procedures if limits.fields else None)
 
     async def work(database: "Database") -> "Tenant":
-        organization = await make_command_change(
-            database, organization_id, lambda change: tenants.update(change, request, api)
+        organization = await command_transaction(
+            database, organization_id, lambda tx: tenants.update(tx, request, api)
         )
         return tenants.view(organization, await credits.saved_balance(database, organization))
 
@@ -261,12 +261,12 @@ def _plan(plan: str | None, no_plan: bool) -> dict[str, str | None]:
 
 
 def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator.tenants import set_suspended
     from tenantrpc.cli.common.database import on_database
 
     on_database(
-        lambda db: make_command_change(db, organization_id, lambda change: set_suspended(change, suspended)),
+        lambda db: command_transaction(db, organization_id, lambda tx: set_suspended(tx, suspended)),
         **where,
     )
 

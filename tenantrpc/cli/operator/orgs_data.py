@@ -25,13 +25,13 @@ if TYPE_CHECKING:
 @database_options
 def export(organization_id: str, output: Path | None, **where: Any) -> None:
     """Write an organization's data as JSON Lines, with no secret or hash."""
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator.export import chunks, record_export
     from server.store.private_file import private_file
     from tenantrpc.cli.common.database import on_database
 
     async def write(database: "Database", file: BinaryIO) -> None:
-        await make_command_change(database, organization_id, record_export)
+        await command_transaction(database, organization_id, record_export)
         async with contextlib.aclosing(chunks(database, organization_id)) as parts:
             async for part in parts:
                 file.write(part)

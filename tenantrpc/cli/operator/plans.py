@@ -41,7 +41,7 @@ def set_plan(
         )
     from schemas.operator import PlanDefinition
     from server.auth.records import OPERATOR_ID
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator.plans import define
     from tenantrpc.loader.registry import load_api
 
@@ -50,7 +50,7 @@ def set_plan(
     request = validated(PlanDefinition, {"id": plan_id, "limits": limits.fields, **default}, flags)
     api = load_api(procedures)
     plan = run(
-        lambda db: make_command_change(db, OPERATOR_ID, lambda change: define(change, request, api)),
+        lambda db: command_transaction(db, OPERATOR_ID, lambda tx: define(tx, request, api)),
         flags,
         **where,
     )
@@ -82,13 +82,13 @@ def delete(plan_id: str, as_json: bool, **where: Any) -> None:
     from schemas.base import Deleted
     from schemas.operator import PlanReference
     from server.auth.records import OPERATOR_ID
-    from server.services.change import make_command_change
+    from server.services.admin_transaction import command_transaction
     from server.services.operator import plans as service
     from tenantrpc.cli.common.database import on_database
 
     plan = validated(PlanReference, {"id": plan_id}, {"id": "PLAN_ID"})
     on_database(
-        lambda db: make_command_change(db, OPERATOR_ID, lambda change: service.delete(change, plan.id)),
+        lambda db: command_transaction(db, OPERATOR_ID, lambda tx: service.delete(tx, plan.id)),
         **where,
     )
     click.echo(model_json(Deleted()) if as_json else f"Deleted {plan.id}.")

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from pydantic import BaseModel
 from yarl import URL
 
-from server.fairness.slots import ANONYMOUS, Budget, share_of
+from server.fairness.slots import ANONYMOUS, Budget, slots_of
 from server.rpc.declare.router import collect
 from server.services.accounts import passwords
 from server.store.tenant import _SLICE_BYTES, _cut
@@ -87,7 +87,7 @@ async def test_heavy_calls_wait_for_their_own_organization_alone(admin, stranger
 
     async def all_are_admitted():
         return (await admin.call("apiKeys.get", id=key.id)) and len(
-            share_of(admin.org).heavy_calls._waiters
+            slots_of(admin.org).heavy_calls._waiters
         ) == 3
 
     await eventually(all_are_admitted)
@@ -110,14 +110,14 @@ async def test_a_heavy_call_that_waits_too_long_is_refused_and_refunded(operator
 
 
 async def test_queries_wait_for_their_own_organization_alone(admin, stranger):
-    share, places = share_of(admin.org), 0
-    while not share.queries.locked():
-        places += await share.queries.acquire()
+    slots, places = slots_of(admin.org), 0
+    while not slots.queries.locked():
+        places += await slots.queries.acquire()
     waiting = asyncio.gather(admin.call("held.notes"), admin.outcome("persona.list"))
     assert [await stranger.call("held.notes"), await admin.outcome()] == [0, "OK"]
     assert not (await asyncio.wait([waiting], timeout=0.3))[0]
     for _ in range(places):
-        share.queries.release()
+        slots.queries.release()
     assert await waiting == [0, "OK"]
 
 
@@ -193,21 +193,21 @@ async def test_a_compressed_body_is_read_up_to_the_limit_and_no_further(admin, m
 
 
 async def test_strangers_large_bodies_wait_among_themselves(admin):
-    share = share_of(ANONYMOUS)
-    await share.parsed_bytes.take(10**9)
+    slots = slots_of(ANONYMOUS)
+    await slots.parsed_bytes.take(10**9)
     text = "x" * 20_000
     strangers = [admin.but(key=None), admin.but(key="wrong")]
     waiting = asyncio.gather(*(each.call("held.open", text=text) for each in strangers))
     assert [await admin.call("held.open", text=text), await strangers[0].call("held.open")] == [20_000, 0]
     assert not (await asyncio.wait([waiting], timeout=0.3))[0]
-    share.parsed_bytes.give_back(10**9)
+    slots.parsed_bytes.give_back(10**9)
     assert await waiting == [20_000] * 2
 
 
 async def test_a_batch_comes_out_of_its_organizations_share_whatever_it_begins_with(admin):
-    share = share_of(ANONYMOUS)
+    slots = slots_of(ANONYMOUS)
     for _ in range(2):
-        await share.heavy_calls.acquire()
+        await slots.heavy_calls.acquire()
     async with asyncio.timeout(20):
         for first in (rpc("rpc.discover"), 1):
             assert "result" in (await (await admin.post([first, rpc("apiKeys.list")])).json())[1]
@@ -317,10 +317,10 @@ def test_a_budget_is_never_overspent_and_loses_nothing_to_a_cancellation(jobs):
 
 
 async def test_a_share_gets_one_turn_in_each_pass_of_the_loop():
-    order, share = [], share_of("org_noisy")
+    order, slots = [], slots_of("org_noisy")
 
     async def noisy():
-        await share.take_turn()
+        await slots.yield_to_others()
         order.append("noisy")
 
     async def quiet():

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, HttpUrl, RootModel, SecretStr
 from pydantic.alias_generators import to_camel
 
 from server.records.codec.values import from_stored, to_stored
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from server.rpc.declare.router import collect
 from tenantrpc import ApiError, Context, Router
 
@@ -143,7 +143,7 @@ async def test_nothing_reaches_another_tenant_or_collection(tenants, notes):
         assert await other.get(inserted.id) is await other.update(inserted.id, {"number": 1}) is None
         assert not await other.delete(inserted.id)
     assert await notes.find(disguise) == [inserted, updated]
-    indexes = await mine.runtime.database[OWN_RECORDS].index_information()
+    indexes = await mine.runtime.database[APP_RECORDS].index_information()
     assert "organization_id_1_environment_1_collection_1__id_1" in indexes
 
 

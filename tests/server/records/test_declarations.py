@@ -7,7 +7,7 @@ import pytest
 from pydantic import BaseModel
 from pymongo import MongoClient
 
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from server.settings import SetupError
 from server.store.indexes.builds import stored_indexes
 from tenantrpc import ApiError, Collection
@@ -50,7 +50,7 @@ def start(serve, name, monkeypatch):
 @pytest.fixture
 def records(mongo_url):
     with MongoClient(mongo_url, appname="tenantrpc") as client:
-        yield client.get_database()[OWN_RECORDS]
+        yield client.get_database()[APP_RECORDS]
 
 
 def indexes_of(records, name):
@@ -157,7 +157,7 @@ async def test_an_index_stays_while_any_running_version_declares_it(serve, start
 async def test_with_no_room_for_its_index_a_field_is_unique_all_the_same(serve, empty_mongo_url, caplog):
     with MongoClient(empty_mongo_url) as client:
         filling = [{"key": {f"field{number}": 1}, "name": f"other{number}"} for number in range(62)]
-        client.get_database().command("createIndexes", OWN_RECORDS, indexes=filling)
+        client.get_database().command("createIndexes", APP_RECORDS, indexes=filling)
     declared = Collection("users", User, unique=["email"])
     server = await serve(mongo_url=empty_mongo_url, routes=ROUTES, collections=[declared])
     users = (await context_of(await server.new_organization())).collection(declared)

@@ -11,7 +11,7 @@ import bson
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from server.store.ids import new_id
 from tenantrpc import ApiError, Collection
 from tests.support.probe import ROUTES, context_of, indexes_built, run_atomic
@@ -48,7 +48,7 @@ async def rows(admin):
 async def store(server, admin, data):
     tenant = {"organization_id": admin.org, "environment": "live", "collection": ROWS.name}
     documents = [{"_id": new_id("rec"), **tenant, "data": each} for each in data]
-    await server.runtime.database[OWN_RECORDS].insert_many(documents)
+    await server.runtime.database[APP_RECORDS].insert_many(documents)
     return [document["_id"] for document in documents]
 
 

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from tenantrpc import ApiError, Collection
 from tests.support.probe import ROUTES, context_of, job, new_tenant, run_atomic, run_stream
 from tests.support.waiting import eventually
@@ -43,7 +43,7 @@ async def heard(stream, count):
 async def open_streams(server):
     stages = [{"$currentOp": {"idleCursors": True}}, {"$match": {"cursor.tailable": True}}]
     found = await server.runtime.database.handle.client.admin.aggregate(stages).to_list(None)
-    return {each["cursor"]["cursorId"] for each in found if each["ns"] == f"tenantrpc.{OWN_RECORDS}"}
+    return {each["cursor"]["cursorId"] for each in found if each["ns"] == f"tenantrpc.{APP_RECORDS}"}
 
 
 async def test_another_servers_writes_arrive_in_order_and_nobody_elses(serve, admin, stranger):
@@ -138,10 +138,10 @@ async def test_a_stream_that_cannot_go_on_says_so_and_the_next_watch_works(serve
     server = await serve(mongo_url=empty_mongo_url, routes=ROUTES)
     admin = await server.new_organization()
     stream = await watching(admin)
-    await server.runtime.database[OWN_RECORDS].drop()
+    await server.runtime.database[APP_RECORDS].drop()
     assert (await stream.finish()).outcome == "STORE_UNAVAILABLE"
     stream = await watching(admin)
     made = await (await context_of(admin)).collection(TICKETS).insert({"title": "a"})
     # As an earlier release updates.
-    await server.runtime.database[OWN_RECORDS].update_one({"_id": made.id}, {"$set": {"data.title": "b"}})
+    await server.runtime.database[APP_RECORDS].update_one({"_id": made.id}, {"$set": {"data.title": "b"}})
     assert await heard(stream, 2) == [("added", "a"), ("changed", "b")]

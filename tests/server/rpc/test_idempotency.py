@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from server.auth.tokens import TOKENS
 from server.ratelimit.windows import Window
 from server.rpc import run_once
-from server.rpc.idempotency.encryption import Seal
-from server.rpc.idempotency.records import CLAIMS
+from server.rpc.idempotency.encryption import CallCipher
+from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from tests.support import payments
 from tests.support.api import rpc
 from tests.support.people import BEHIND_PROXY, join
@@ -120,16 +120,18 @@ async def test_the_database_holds_no_secret_input_or_idempotency_key(server, adm
     once = new_key()
     made = await admin.call("apiKeys.create", name="a telling name", headers=once)
     assert await admin.call("apiKeys.create", name="a telling name", headers=once) == made
-    (stored,) = await server.runtime.database[CLAIMS].find({"organization_id": admin.org}).to_list(None)
+    (stored,) = (
+        await server.runtime.database[IDEMPOTENCY_RECORDS].find({"organization_id": admin.org}).to_list(None)
+    )
     for text in (made["key"][-46:], "a telling name", once["Idempotency-Key"], admin.key[-46:]):
         assert text.encode() not in bson.encode(stored)
     with pytest.raises(zlib.error):
         zlib.decompress(stored["reply"][12:])
     # A thief may well guess all but the caller's secret.
     call = (once["Idempotency-Key"], "apiKeys.create", {"name": "a telling name"})
-    assert Seal(admin.key, *call).open(stored["reply"])["result"]["key"] == made["key"]
+    assert CallCipher(admin.key, *call).open(stored["reply"])["result"]["key"] == made["key"]
     with pytest.raises(InvalidTag):
-        Seal(admin.key[:-46], *call).open(stored["reply"])
+        CallCipher(admin.key[:-46], *call).open(stored["reply"])
 
 
 async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
@@ -142,11 +144,11 @@ async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
     page = admin.but(key=(await admin.call("auth.createToken"))["token"])
     await page.call("payments.make", headers={"Idempotency-Key": "order-42"})
     database, own = server.runtime.database, {"organization_id": admin.org}
-    stolen, claim = await database[TOKENS].find_one(own), await database[CLAIMS].find_one(own)
+    stolen, claim = await database[TOKENS].find_one(own), await database[IDEMPOTENCY_RECORDS].find_one(own)
     call = ("order-42", "payments.make", {})
-    assert "code" in Seal(page.key, *call).open(claim["reply"])["result"]
+    assert "code" in CallCipher(page.key, *call).open(claim["reply"])["result"]
     with pytest.raises(InvalidTag):
-        Seal(Hash.fromhex(stolen["_id"]), *call).open(claim["reply"])
+        CallCipher(Hash.fromhex(stolen["_id"]), *call).open(claim["reply"])
 
 
 @pytest.mark.parametrize(
@@ -270,4 +272,4 @@ def _containers(inner):
 @given(st.recursive(_LEAVES, _containers, max_leaves=8))
 def test_a_sealed_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
-    assert Seal(*call).open(Seal(*call).close(value)) == value
+    assert CallCipher(*call).open(CallCipher(*call).close(value)) == value

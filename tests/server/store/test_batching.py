@@ -17,12 +17,12 @@ from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from schemas.chat import NewChatSession
-from server.records.declarations import OWN_RECORDS
-from server.rpc.idempotency.records import CLAIMS
+from server.records.declarations import APP_RECORDS
+from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.services.chat import personas, sessions
 from server.services.chat.cascade import CHAT_SESSIONS
 from server.store.batching import reads as read_rounds
-from server.store.batching.writes import TOUCH, BulkRounds
+from server.store.batching.writes import TOUCH, BulkBatcher
 from tenantrpc import Collection
 from tests.support.api import RpcError
 from tests.support.probe import ROUTES, context_of, indexes_built, job, new_tenant, run, run_atomic
@@ -41,7 +41,7 @@ def notes(ctx, name="notes"):
 @pytest.fixture
 async def server(serve, monkeypatch):
     # On a busy machine MongoDB could give up a round, and its calls would go alone.
-    monkeypatch.setattr(read_rounds, "_ROUND_MILLISECONDS", 60_000)
+    monkeypatch.setattr(read_rounds, "_BATCH_MILLISECONDS", 60_000)
     return await serve(routes=ROUTES)
 
 
@@ -116,7 +116,7 @@ async def test_reads_by_id_share_one_query_and_each_gets_only_its_own(server, ad
     asked = [
         (client, get(note)) for client in (admin, other, testing) for note in (ours, theirs, on_test, draft)
     ]
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         found = await together(*asked, (admin, get(draft, "drafts")))
     assert found == [ours, *[None] * 4, theirs, *[None] * 4, on_test, None, draft]
     [query] = done
@@ -143,8 +143,8 @@ async def test_a_bound_key_gets_no_persona_that_was_read_for_a_wider_one(server,
 
 async def test_askers_of_one_document_get_copies(server, one):
     note, ctx = await run(one, insert([[1]])), await context_of(one)
-    records = ctx.own_store.records("notes")
-    async with profiled(server, OWN_RECORDS) as done:
+    records = ctx.app_store.records("notes")
+    async with profiled(server, APP_RECORDS) as done:
         found = await asyncio.gather(*(records.get(note["id"]) for _ in range(3)))
         lists = await asyncio.gather(*(records.try_find_few({}, 5, newest_first=False) for _ in range(3)))
     assert len(done) == 2
@@ -167,7 +167,7 @@ async def test_callers_read_their_own_writes_while_rounds_run(server, one):
             assert got == found[-1] == note
             await earlier
 
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         await asyncio.gather(*(write_and_read(f"notes{each}") for each in range(6)))
     assert any(each.get("ninserted", 0) > 1 for each in done)
     assert any("aggregate" in each["command"] and each["nreturned"] > 1 for each in done)
@@ -177,10 +177,10 @@ async def test_an_odd_id_or_a_large_record_does_not_harm_a_round(server, one, ot
     small, large = await run(other, insert(1)), await run(one, insert("x" * 100_000))
 
     def get_stored(document_id):
-        return lambda ctx: ctx.own_store.records("notes").get(document_id)
+        return lambda ctx: ctx.app_store.records("notes").get(document_id)
 
     odd = [get({"id": each}) for each in ("a\0", "x" * 100_000, {"$ne": ""}, ["a"])]
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         found = await together(
             (other, get(small)),
             (one, get(large)),
@@ -192,14 +192,14 @@ async def test_an_odd_id_or_a_large_record_does_not_harm_a_round(server, one, ot
     assert shared["nreturned"] == 2
     assert shared["responseLength"] < 2000
 
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         assert await together((other, get(small)), (one, get(large))) == [small, large]
     assert [each["nreturned"] for each in done if "aggregate" in each["command"]] == [1]
 
 
 async def test_a_tenant_with_thousands_of_questions_takes_turns_with_another(server, one, other):
     note, busy, quiet = await run(other, insert(1)), await context_of(one), await context_of(other)
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         many = [notes(busy).get(f"rec_{number}") for number in range(2000)]
         *_, found = await asyncio.gather(*many, notes(quiet).get(note["id"]))
     assert found.value == 1
@@ -211,7 +211,7 @@ async def test_a_tenant_with_thousands_of_questions_takes_turns_with_another(ser
 async def test_finds_share_one_query_and_each_gets_its_own_list(server, one, other):
     for number in range(5):
         await together((one, insert(number)), (other, insert(-number)))
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         found = await together(
             (one, find()),
             (other, find()),
@@ -228,7 +228,7 @@ async def test_a_find_that_needs_more_than_its_window_is_whole(server, one, othe
     for number in range(70):
         await notes(ctx).insert({"value": number})
     await run(other, insert("x" * 100_000))
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         found = await together(
             (one, find()), (one, find({"value >=": 3}, limit=2)), (one, find(limit=1)), (other, find(limit=1))
         )
@@ -240,7 +240,7 @@ async def test_a_find_that_needs_more_than_its_window_is_whole(server, one, othe
 
 async def test_reads_go_alone_when_mongodb_gives_up_their_round(server, one, other, monkeypatch):
     ours, theirs = await together((one, insert(1)), (other, insert(2)))
-    monkeypatch.setattr(read_rounds, "_ROUND_MILLISECONDS", -1)
+    monkeypatch.setattr(read_rounds, "_BATCH_MILLISECONDS", -1)
     asked = [(one, get(ours)), (other, get(theirs)), (one, find()), (other, find())]
     assert await together(*asked) == [ours, theirs, [1], [2]]
 
@@ -248,7 +248,7 @@ async def test_reads_go_alone_when_mongodb_gives_up_their_round(server, one, oth
 async def test_inserts_share_one_commit_and_a_watch_sees_each(server, one, other):
     ctx = await context_of(one)
     async with notes(ctx).watch() as changes:
-        async with profiled(server, OWN_RECORDS) as done:
+        async with profiled(server, APP_RECORDS) as done:
             await together(*((client, insert(number)) for number in range(3) for client in (one, other)))
         assert {(await anext(aiter(changes))).record.value for _ in range(3)} == {0, 1, 2}
     assert [each["ninserted"] for each in done if each["op"] == "insert"] == [6]
@@ -273,7 +273,7 @@ def nested(depth):
 )
 async def test_a_bad_insert_fails_by_itself(one, other, fields, reason):
     def bad(ctx):
-        return ctx.own_store.records("notes").insert({"_id": ctx.request_id, **fields})
+        return ctx.app_store.records("notes").insert({"_id": ctx.request_id, **fields})
 
     outcomes = await together((other, insert(1)), (one, bad), (other, insert(2)))
     assert outcomes[1] == reason
@@ -380,7 +380,7 @@ async def test_claims_share_rounds_and_each_call_still_runs_once(server, one, ot
         return client.outcome("probe.plain", headers={"Idempotency-Key": f"key {key}"}, **params)
 
     calls = [(client, key) for key in range(10) for client in (one, other)]
-    async with profiled(server, CLAIMS) as done:
+    async with profiled(server, IDEMPOTENCY_RECORDS) as done:
         outcomes = await asyncio.gather(*(call(*each) for each in calls * 2))
     assert set(outcomes) <= {"OK", "IDEMPOTENCY_IN_PROGRESS"}
     assert any(each.get("ninserted", 0) > 1 for each in done)
@@ -430,7 +430,7 @@ async def test_a_find_in_a_round_gives_what_it_does_alone(server, one, other, mo
     def check(values, finds):
         asyncio.run_coroutine_threadsafe(compare(values, finds), loop).result()
 
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         await asyncio.to_thread(check)
     rounds = [each for each in done if each["command"].keys() & {"aggregate", "$truncated"}]
     assert rounds
@@ -443,14 +443,14 @@ async def test_a_find_in_a_round_gives_what_it_does_alone(server, one, other, mo
 async def test_a_find_with_options_of_the_wrong_type_does_not_harm_a_round(server, one, other, options):
     await together((one, insert(1)), (other, insert(2)))
     [alone] = await together((one, find(**options)))
-    async with profiled(server, OWN_RECORDS) as done:
+    async with profiled(server, APP_RECORDS) as done:
         found = await together((other, find()), (one, find(**options)), (other, find(limit=1)))
     assert found == [[2], alone, [2]]
     assert [each.get("errMsg") for each in done if "aggregate" in each["command"]] == [None]
 
 
 async def test_a_claim_that_no_round_takes_is_stored_and_ended_alone(one, monkeypatch):
-    monkeypatch.setattr(BulkRounds, "write", lambda *_: asyncio.sleep(0, False))
+    monkeypatch.setattr(BulkBatcher, "write", lambda *_: asyncio.sleep(0, False))
     params = job(insert(1))
     first, repeat = [
         await one.call("probe.plain", headers={"Idempotency-Key": "key"}, **params) for _ in range(2)

@@ -8,7 +8,7 @@ import pytest
 from pydantic import BaseModel, Field
 from yarl import URL
 
-from server.fairness.slots import SLICE, share_of
+from server.fairness.slots import SLICE, slots_of
 from server.rpc.declare.router import collect
 from tenantrpc import Context, Router
 from tests.support.api import rpc
@@ -139,14 +139,14 @@ async def test_replies_that_nobody_reads_fill_only_their_own_organizations_share
     admin, stranger, monkeypatch
 ):
     monkeypatch.setattr("server.rpc.pipeline._UNSENT_BYTES", 25_000_000)
-    share, url, doomed = share_of(admin.org), URL(admin.url), await admin.new_key()
+    slots, url, doomed = slots_of(admin.org), URL(admin.url), await admin.new_key()
     batch = await (await admin.post([rpc("long.text", {"size": 10**7})] * 5)).json()
     assert [reply.get("error", {}).get("data", {}).get("reason") for reply in batch] == [None] * 3 + [
         "OVERLOADED"
     ] * 2
 
     async def unsent(is_expected):
-        return is_expected(share.unsent_bytes)
+        return is_expected(slots.unsent_bytes)
 
     await eventually(lambda: unsent(lambda size: size == 0))
     _, writer = await asyncio.open_connection(url.host, url.port)

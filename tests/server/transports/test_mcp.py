@@ -8,7 +8,7 @@ import jsonschema
 import pytest
 from mcp import MCPError
 
-from server.fairness.slots import SLICE, share_of
+from server.fairness.slots import SLICE, slots_of
 from server.rpc.declare.router import collect
 from tenantrpc import Context, Router
 from tests.server.observability.test_tracing import PARENT, TRACE
@@ -197,14 +197,14 @@ async def test_a_long_list_of_tools_comes_in_pages(serve):
 async def test_a_long_result_arrives_whole_as_content_and_as_text(serve, name, size):
     admin = await (await serve(routes=collect([long]))).new_organization()
     expected = await admin.call(f"long.{name}", size=size)
-    share = share_of(admin.org)
+    slots = slots_of(admin.org)
     async with agent_of(admin) as agent:
         result = await agent.call_tool(f"long.{name}", {"size": size})
     assert result.structured_content == (expected if name == "report" else {"result": expected})
     assert json.loads(result.content[0].text) == result.structured_content
 
     async def is_released():
-        return share.unsent_bytes == 0
+        return slots.unsent_bytes == 0
 
     await eventually(is_released)
 

@@ -14,7 +14,7 @@ import orjson
 from schemas.errors import ApiError, invalid_field
 from schemas.file_limit import FILE_TOO_LARGE
 from schemas.source_files import FileContents, UploadedFile
-from server.fairness.slots import patience
+from server.fairness.slots import queue_timeout
 from server.rpc.context import Context
 
 SECONDS = 20.0
@@ -41,12 +41,12 @@ class FileReader:
     async def read(self, ctx: Context, file: UploadedFile) -> FileContents:
         async with contextlib.AsyncExitStack() as held:
             # An organization has one file in the common queue at most, so organizations take turns.
-            async with patience("files"):
+            async with queue_timeout("files"):
                 await held.enter_async_context(ctx.runtime.lock(f"files of {ctx.organization_id}"))
                 await held.enter_async_context(self._places)
             await ctx.recheck_caller()
             output = await self._run_child(file)
-        await ctx.share.take_turn()
+        await ctx.slots.yield_to_others()
         answer = orjson.loads(output)
         match answer.get("cause"):
             case None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from server.fairness.slots import Share
+from server.fairness.slots import TenantSlots
 from server.services.chat.passages import SENTENCE_END
 from server.services.chat.search.function_words import (
     ASKING_VERBS,
@@ -91,21 +91,21 @@ class Query:
         best = best[np.argsort(-scores[best], kind="stable")[:CANDIDATES]]
         return [Candidate(-float(scores[at]), passage_ids[at]) for at in best.tolist()]
 
-    async def choose(self, passages: Sequence[Document], count: int, share: Share) -> list[Document]:
+    async def choose(self, passages: Sequence[Document], count: int, slots: TenantSlots) -> list[Document]:
         """The best `count` of the candidates that touch the message. They are given best first."""
         sample = " ".join(passage["text"] for passage in passages[:3])
         sample_words = set(spelled(sample).split())
         language = self._function_words.language_of(sample_words, ENGLISH)
         ignored = self._function_words.beside(sample, sample_words, language)
-        sentences = [_searchable_sentences(passage["text"]) async for passage in share.paced(passages)]
+        sentences = [_searchable_sentences(passage["text"]) async for passage in slots.paced(passages)]
         scores = self._close_scores([searchable(each["title"]) for each in passages], sentences, ignored)
         ranked = [passages[at] for at in np.argsort(-scores, kind="stable")]
 
-        await share.take_turn()
+        await slots.yield_to_others()
         subjects_without = cache(partial(Subjects, self._spelled))
         is_on_subject = self._passages <= FEW_PASSAGES
         chosen: list[Document] = []
-        async for passage in share.paced(ranked):
+        async for passage in slots.paced(ranked):
             title, text = spelled(passage["title"]), spelled(passage["text"])
             words = {*title.split(), *text.split()}
             written = f"{passage['title']} {passage['text']}"

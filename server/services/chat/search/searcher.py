@@ -6,7 +6,7 @@ from collections import Counter, OrderedDict
 from collections.abc import AsyncGenerator, AsyncIterator
 from typing import NamedTuple
 
-from server.fairness.slots import patience
+from server.fairness.slots import queue_timeout
 from server.rpc.context import Context
 from server.rpc.runtime import Runtime
 from server.services.chat import personas
@@ -44,9 +44,9 @@ class Searcher:
         index = await self._current_index(ctx, name, passages)
         if not index.blocks:
             return []
-        await ctx.share.take_turn()
+        await ctx.slots.yield_to_others()
         query = Query(message)
-        async for block in ctx.share.paced(index.blocks):
+        async for block in ctx.slots.paced(index.blocks):
             query.count_in(block.postings)
         best: list[Candidate] = []
 
@@ -54,7 +54,7 @@ class Searcher:
             at_least = -best[-1].negative_score if len(best) == CANDIDATES else 0
             best[:] = sorted(best + query.best_in(block.postings, block.passage_ids, at_least))[:CANDIDATES]
 
-        async for block in ctx.share.paced(index.blocks):
+        async for block in ctx.slots.paced(index.blocks):
             consider(block)
         if index.is_full:
             async with (
@@ -73,9 +73,9 @@ class Searcher:
             return await self.search(ctx, persona_id, message, count)
         if not found:
             return []
-        await ctx.share.take_turn()
+        await ctx.slots.yield_to_others()
         found.sort(key=lambda passage: ids.index(passage["_id"]))
-        return await query.choose(found, count, ctx.share)
+        return await query.choose(found, count, ctx.slots)
 
     async def _current_index(self, ctx: Context, name: _Name, passages: TenantCollection) -> Index:
         if index := await self._kept_if_current(ctx, name, passages):
@@ -160,7 +160,7 @@ def searcher_of(runtime: Runtime) -> Searcher:
 async def _indexing(ctx: Context) -> AsyncIterator[None]:
     """An organization has one persona indexed at a time."""
     lock = ctx.runtime.lock(f"{ctx.organization_id}/indexing")
-    async with patience("searches"):
+    async with queue_timeout("searches"):
         await lock.acquire()
     try:
         yield

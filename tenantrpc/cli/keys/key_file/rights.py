@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from schemas.scopes import ALL, SCOPE_PATTERN, is_own_scope
+from schemas.scopes import ALL, SCOPE_PATTERN, is_app_scope
 from tenantrpc.cli.keys.key_file.draft import Draft
 from tenantrpc.cli.keys.key_file.summary import shown
 
@@ -30,7 +30,7 @@ def translate_scopes(draft: Draft, mapping: Mapping[str, list[str]], *, built_in
         elif not re.fullmatch(SCOPE_PATTERN, permission):
             name = shown(permission)
             draft.note("withheld", f"'{name}', which cannot be a scope. Give it a name with --map-scope.")
-        elif built_in or is_own_scope(permission):
+        elif built_in or is_app_scope(permission):
             scopes.append(permission)
         else:
             draft.note(
@@ -41,5 +41,5 @@ def translate_scopes(draft: Draft, mapping: Mapping[str, list[str]], *, built_in
     draft.key["scopes"] = scopes
     if set(permissions) == {ALL} and not scopes and ALL not in mapping:
         del draft.key["scopes"]  # It could do anything, so it may do what a new key may.
-    if granted := sorted({scope for scope in scopes if not is_own_scope(scope)}):
+    if granted := sorted({scope for scope in scopes if not is_app_scope(scope)}):
         draft.note("carried", f"Built-in scopes: {', '.join(granted)}.")

@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from server.records.codec.record_codec import RecordCodec, UnreadableRecord
-from server.records.collection import OWN_RECORDS
+from server.records.collection import APP_RECORDS
 from server.services.operator.export_lines import row_line
 from tenantrpc import ApiError, App, Context, Router
-from tenantrpc.loader.app_file import load_own_procedures
+from tenantrpc.loader.app_file import load_app_file
 from tests.support.model_table import TYPES, Cat, Color, Dog, Money, field
 
 SECRET = "a user's text"
@@ -41,7 +41,7 @@ async def ctx(serve, own):
     async def keep(ctx: Context) -> None:
         contexts.append(ctx)
 
-    server = await serve(routes=load_own_procedures(own.procedures, App(), ()))
+    server = await serve(routes=load_app_file(own.procedures, App(), ()))
     await (await server.new_organization()).call("own.context")
     return contexts[0]
 
@@ -146,7 +146,7 @@ async def test_the_inputs_values_are_known_however_they_are_passed(serve, own):
         params.password = "b"
         return [*made, await accounts.insert(params)]
 
-    admin = await (await serve(routes=load_own_procedures(own.procedures, App(), ()))).new_organization()
+    admin = await (await serve(routes=load_app_file(own.procedures, App(), ()))).new_organization()
     made = await admin.call("own.create", password="a", data="YWI=")
     assert [(each["password"], each["spare"]) for each in made] == [("#a", "none")] * 3 + [
         ("#a", "#a"),
@@ -224,7 +224,7 @@ async def test_records_of_an_earlier_release_or_model_go_through_the_validators(
             return {"first": data["v"][0], **data}
 
     unmarked = await ctx.collection("things", record(str)).insert({"v": "a b"})
-    row = await ctx.runtime.database[OWN_RECORDS].find_one({"_id": unmarked.id})
+    row = await ctx.runtime.database[APP_RECORDS].find_one({"_id": unmarked.id})
     assert row["data"] == {"v": "a b", "other": 0}
     await ctx.collection("things", record(Hashed)).insert({"v": "a b"})
     assert [each.v for each in await ctx.collection("things", record(Hashed)).find()] == ["#a b"] * 2
@@ -242,7 +242,7 @@ async def test_extra_fields_are_stored_but_cannot_set_a_declared_one(ctx):
         with pytest.raises(ApiError, match=f"{name}: This field cannot be stored"):
             await collection.insert(open_input(v=1, **{name: 5}))
     exported = json.loads(
-        row_line("record", await ctx.runtime.database[OWN_RECORDS].find_one({"_id": made.id}))
+        row_line("record", await ctx.runtime.database[APP_RECORDS].find_one({"_id": made.id}))
     )
     assert exported["data"]["fields"] == {"v": 1, "other": 0, "%": 2, "$a.b": "2030-01-31", "more": 3}
 

@@ -10,7 +10,7 @@ import pydantic as p
 import pytest
 
 from tenantrpc import App, Context, Router
-from tenantrpc.loader.app_file import load_own_procedures
+from tenantrpc.loader.app_file import load_app_file
 
 Hashed = Annotated[str, p.Field(min_length=3), p.AfterValidator(lambda text: f"#{text}")]
 Lower = Annotated[str, p.AfterValidator(str.lower)]
@@ -66,7 +66,7 @@ async def call(serve, request):
     async def run(ctx: Context, params: New) -> Any:
         return await state["work"](ctx.collection("users", state["model"]), params)
 
-    admin = await (await serve(routes=load_own_procedures(own.procedures, App(), ()))).new_organization()
+    admin = await (await serve(routes=load_app_file(own.procedures, App(), ()))).new_organization()
 
     async def call(work, *, refused=False, replaced=None, model=User, **sent):
         state.update(work=work, replaced=replaced, model=model)

@@ -16,7 +16,7 @@ import pytest
 from server.fairness.slots import SLICE
 from server.rpc.describe.openrpc import build_document, render
 from tenantrpc import App, Context, Router
-from tenantrpc.loader.app_file import load_own_procedures
+from tenantrpc.loader.app_file import load_app_file
 from tests.support.api import rpc
 from tests.support.model_table import Cat, Dog, Size, field
 from tests.support.node import run_node
@@ -47,7 +47,7 @@ def own():
 @pytest.fixture
 def start(serve, own):
     async def start():
-        return await (await serve(routes=load_own_procedures(own.procedures, App(), ()))).new_organization()
+        return await (await serve(routes=load_app_file(own.procedures, App(), ()))).new_organization()
 
     return start
 
@@ -155,7 +155,7 @@ def test_a_field_that_cannot_cross_the_wire_is_named_at_start(own):
 
     echoing(own, "job", field(list[Job]))
     with pytest.raises(Exception, match=r"of own\.job: .*Job\.run: "):
-        load_own_procedures(own.procedures, App(), ())
+        load_app_file(own.procedures, App(), ())
 
 
 async def test_a_wrong_result_is_logged_by_field_and_never_by_value(own, start, caplog):

@@ -163,7 +163,7 @@ async def test_a_batch_that_is_sent_again_lists_its_calls_once(server, admin):
 
 
 async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, empty_mongo_url, monkeypatch):
-    monkeypatch.setattr("server.usage.failures._SWEEP_SECONDS", 0.05)
+    monkeypatch.setattr("server.usage.failures._PURGE_SECONDS", 0.05)
     server = await serve(mongo_url=empty_mongo_url, usage_retention_days=7)
     admin, database = await server.new_organization(), server.runtime.database
     tally = Tally(admin.id, "k", admin.org, "live")
@@ -172,12 +172,12 @@ async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, empty_mong
         tally.keep_failure(reason, False, Failure(at, "work.one", None, f"req_{days}"))
     await UsageStore(database).add("batch", [tally])
 
-    async def is_swept():
+    async def is_purged():
         return (
             await request_ids(admin, admin) == ["req_6"] and await database[FAILURES].count_documents({}) == 1
         )
 
-    await eventually(is_swept)
+    await eventually(is_purged)
 
 
 async def test_an_export_has_them(admin, operator):

@@ -1,6 +1,6 @@
 import json
 
-from server.services.change import Change
+from server.services.admin_transaction import AdminTransaction
 from server.store.database import StoreError
 from tests.support.chat import new_chat
 
@@ -56,7 +56,7 @@ async def test_a_change_whose_event_cannot_be_written_does_not_happen(admin, mon
     chat = await new_chat(admin)
     before = await admin.call("persona.list"), await admin.call("sources.list")
     source = before[1]["items"][0]["id"]
-    monkeypatch.setattr(Change, "write_events", fail)
+    monkeypatch.setattr(AdminTransaction, "write_events", fail)
     for method, params in [
         ("persona.create", {"name": "New"}),
         ("persona.update", {"id": chat.persona, "name": "New"}),

@@ -258,10 +258,10 @@ async def test_a_deleted_organization_takes_its_import_with_it(server, database,
     running = await moving.start(admin.outcome("apiKeys.import", keys=rows(5)[1]))
     await (await server.new_operator()).call("orgs.delete", id=admin.org)
 
-    async def is_swept():
+    async def is_purged():
         return not await left_over(database, admin)
 
-    await eventually(is_swept)
+    await eventually(is_purged)
     moving.over.set()
     assert (await running, await stored(database, admin)) == ("NOT_FOUND", (0, 0))
 

@@ -104,7 +104,7 @@ async def test_the_ends_of_many_keys_are_kept_over_several_transactions(
         written.append(await keys.count(where))
         await update_all(keys, where, operators)
 
-    monkeypatch.setattr(policy_change, "_KEYS_A_CHANGE", 3)
+    monkeypatch.setattr(policy_change, "_KEYS_PER_TRANSACTION", 3)
     monkeypatch.setattr(TenantCollection, "update_all", count_and_update)
     clock.shift(40 * DAY)
     assert (await boss.call("organization.update", **{setting: None}))[setting] is None

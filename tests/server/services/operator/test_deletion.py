@@ -23,7 +23,7 @@ from tests.support.people import (
     visitor,
 )
 from tests.support.streams import subscribe
-from tests.support.tenants import documents, ids_of, make_later_passes, swept, traces
+from tests.support.tenants import documents, ids_of, make_later_passes, purged, traces
 from tests.support.waiting import eventually
 
 
@@ -32,7 +32,7 @@ class Note(BaseModel):
 
 
 @pytest.fixture(autouse=True)
-def eager_sweeps(monkeypatch):
+def eager_purges(monkeypatch):
     monkeypatch.setattr("server.services.operator.deletion._POLL_SECONDS", 0.1)
 
 
@@ -107,7 +107,7 @@ async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_swept
     assert await database["members"].count_documents({"organization_id": admin.org}) == 5
 
     await database.handle.command("collMod", "sweeps", validator={})
-    await swept(database)
+    await purged(database)
     assert await database["accounts"].distinct("email") == [email]
     assert await (await shared_here.signed_in_again()).organizations() == [neighbour.org]
     assert [await each.outcome() for each in (shared_there, again)] == ["OK", "OK"]
@@ -132,7 +132,7 @@ async def test_what_is_written_after_the_first_pass_goes_too(serve, empty_mongo_
     call = asyncio.create_task(key.but(url=other.url).call("late.write"))
     await has_begun.wait()
     await operator.call("orgs.delete", id=admin.org)
-    await swept(database)
+    await purged(database)
     may_end.set()
     await call
     await other.stop()

@@ -11,8 +11,8 @@ from urllib.request import Request, urlopen
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import OwnCollection
-from server.records.store import OwnStore
+from server.records.collection import AppCollection
+from server.records.store import AppStore
 from server.services.operator import keys as operator_keys
 from server.services.operator.holdings import HOLDINGS
 from tests.support.people import join
@@ -95,7 +95,7 @@ async def test_an_apps_values_keep_their_names_and_types(server, operator, admin
         "$a.b%24": [Decimal("1.10"), b"\xff\x00", moment, -math.inf],
         "plain": [2**63 - 1, 1.0, "1.10\n"],
     }
-    things = OwnCollection(OwnStore(server.runtime.own_storage, admin.org, "test"), "things", Anything)
+    things = AppCollection(AppStore(server.runtime.app_storage, admin.org, "test"), "things", Anything)
     stored = await things.insert({"snake_case": value})
     texts = ["1.10", "/wA=", "2030-01-31T09:00:00.123Z", "-Infinity"]
     assert (await exported(operator, admin))["record"] == [

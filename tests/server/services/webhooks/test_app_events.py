@@ -29,7 +29,7 @@ async def close(ctx: Context, params: Closing) -> int:
     await ctx.emit("ticket.closed", {"run": run})
     if run <= params.conflicts:
         conflict = OperationFailure("conflict", 112, {"errorLabels": ["TransientTransactionError"]})
-        ctx.own_store.transaction.failure = conflict
+        ctx.app_store.transaction.failure = conflict
     if params.fails:
         raise ApiError("NOT_FOUND")
     return run

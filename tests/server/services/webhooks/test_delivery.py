@@ -15,7 +15,7 @@ import trustme
 from server.audit import AUDIT
 from server.auth.records import KeyRecord
 from server.events.outbox import OUTBOX
-from server.services.change import make_command_change
+from server.services.admin_transaction import command_transaction
 from server.services.keys.lifecycle import insert_keys
 from server.services.webhooks import deliveries as stored
 from server.store.ids import new_id
@@ -109,7 +109,7 @@ async def test_a_change_that_fails_sends_nothing_and_one_with_no_listener_stores
 
     for client, queued in [(admin, "1"), (stranger, "0")]:
         with pytest.raises(LookupError, match=queued):
-            await make_command_change(database, client.org, work)
+            await command_transaction(database, client.org, work)
     await settled(server)
     assert not receiver.requests
 
@@ -129,7 +129,7 @@ async def test_many_events_for_many_endpoints_add_little_to_their_transaction(se
     fields = {"organization_id": admin.org, "name": "Imported", "role": "member", "environment": "live"}
     keys = [KeyRecord(id=new_id("key"), lookup=secrets.token_hex(), scopes=[], **fields) for _ in range(500)]
     with pytest.raises(LookupError) as undone:
-        await make_command_change(server.runtime.database, admin.org, work)
+        await command_transaction(server.runtime.database, admin.org, work)
     queued, audited = undone.value.args
     assert 0 < queued < audited / 10
 

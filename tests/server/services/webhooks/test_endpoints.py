@@ -165,8 +165,8 @@ async def test_a_deleted_organization_leaves_only_its_deletion_in_the_operators_
     deleted = (await receiver.wait_for(2))[1].body
     assert (deleted["type"], deleted["organizationId"]) == ("organization.deleted", tenant.org)
 
-    async def is_swept():
+    async def is_purged():
         return [each["type"] for each in await deliveries(operator, webhook)] == ["organization.deleted"]
 
-    await eventually(is_swept)
+    await eventually(is_purged)
     assert not own.requests

@@ -7,7 +7,7 @@ import pytest
 from schemas.base import format_time
 from server.auth import lease
 from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name
-from server.services.change import make_command_change
+from server.services.admin_transaction import command_transaction
 from server.services.webhooks.call_notices import CallNotices
 from server.services.webhooks.signing import new_secret
 from server.store.ids import new_id
@@ -124,7 +124,7 @@ async def test_a_new_endpoint_is_warned_by_a_server_that_has_not_heard_of_it_yet
         change.invalidated.append(change_log_name(admin.org))
         change.record("webhook.created", endpoint)
 
-    await make_command_change(server.runtime.database, admin.org, add)
+    await command_transaction(server.runtime.database, admin.org, add)
     await settled(server)
     assert receiver.types == ["key.expiring"]
 

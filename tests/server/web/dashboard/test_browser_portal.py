@@ -2,7 +2,7 @@ import pytest
 from aiohttp import web
 from playwright.async_api import expect
 
-from tests.support.pages import by_name, dialog, go_to, let_proof_lapse, open_page, press, sign_in
+from tests.support.pages import by_name, dialog, go_to, let_step_up_expire, open_page, press, sign_in
 from tests.support.people import new_email, portal_link, token_of, visitor
 
 
@@ -47,7 +47,7 @@ async def test_a_customer_comes_from_the_operators_site_and_is_sent_back_there(s
         await press(page, "Done")
 
         (member,) = (await admin.call("members.list"))["items"]
-        await let_proof_lapse(server, visitor(admin).but(id=member["id"]))
+        await let_step_up_expire(server, visitor(admin).but(id=member["id"]))
         await create_key(page, "second")
         await expect(dialog(page, "Confirm that it is you")).to_contain_text("it was not made")
         await expect(page.locator("[type=password]")).to_have_count(0)
@@ -88,7 +88,7 @@ async def test_a_link_asks_before_it_replaces_a_session_and_without_a_return_url
         await expect(page.locator(".organization")).to_have_text("Another organization")
 
         (member,) = (await stranger.call("members.list"))["items"]
-        await let_proof_lapse(server, person.but(id=member["id"]))
+        await let_step_up_expire(server, person.but(id=member["id"]))
         await create_key(page, "late")
         prompt = dialog(page, "Confirm that it is you")
         await expect(prompt).to_contain_text(advice)

@@ -4,7 +4,7 @@ import pyotp
 from playwright.async_api import expect
 
 from tests.support.factors import add_virtual_authenticator
-from tests.support.pages import by_name, copied, dialog, go_to, let_proof_lapse, open_page, press, sign_in
+from tests.support.pages import by_name, copied, dialog, go_to, let_step_up_expire, open_page, press, sign_in
 from tests.support.people import PASSWORD
 
 
@@ -14,7 +14,7 @@ async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(se
         prompt = dialog(page, "Confirm that it is you")
 
         async def start_creating(name):
-            await let_proof_lapse(server, person)
+            await let_step_up_expire(server, person)
             await go_to(page, "API keys")
             await press(page, "Create key")
             await page.get_by_label("Name", exact=True).fill(name)

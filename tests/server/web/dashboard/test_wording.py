@@ -29,7 +29,11 @@ async def mapped(module, function, texts):
 def messages_in(path):
     """The texts that a file raises, with a number for whatever is filled in."""
     for node in ast.walk(ast.parse(path.read_text())):
-        if getattr(getattr(node, "func", None), "id", "") in ("ApiError", "invalid_field", "CeilingExceeded"):
+        if getattr(getattr(node, "func", None), "id", "") in (
+            "ApiError",
+            "invalid_field",
+            "PrivilegeExceeded",
+        ):
             for text in node.args[1:2]:
                 if isinstance(text, ast.Constant | ast.JoinedStr):
                     parts = getattr(text, "values", [text])

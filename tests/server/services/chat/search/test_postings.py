@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from server.fairness.slots import Share
+from server.fairness.slots import TenantSlots
 from server.services.chat.search.postings import K1, B, Postings
 from server.services.chat.search.ranking import Query, searchable_passage
 from server.services.chat.search.spelling import searchable
@@ -41,7 +41,7 @@ def test_any_message_can_be_put_to_any_passages(passages, message):
     postings, query = Postings([searchable_passage(row) for row in rows]), Query(message)
     query.count_in(postings)
     assert len(query.best_in(postings, passages)) <= len(rows)
-    chosen = asyncio.run(query.choose(rows, 2, Share("any")))
+    chosen = asyncio.run(query.choose(rows, 2, TenantSlots("any")))
     assert len(chosen) <= 2
     assert len({id(row) for row in chosen}) == len(chosen)
 

@@ -12,12 +12,12 @@ from server.auth.throttles import NEW_SECRETS_BY_ACCOUNT, NEW_SECRETS_BY_ADDRESS
 from server.rpc.context import Context
 from server.store.ids import now
 
-PROOF_LIFE = timedelta(minutes=5)
+STEP_UP_LIFETIME = timedelta(minutes=5)
 
 
-def require_fresh_proof(ctx: Context) -> None:
+def require_step_up(ctx: Context) -> None:
     session = ctx.caller.session
-    if session and now() >= session.proved_at + PROOF_LIFE:
+    if session and now() >= session.proved_at + STEP_UP_LIFETIME:
         by_link = "Open the dashboard again from the site that signed you in, then repeat the call."
         raise ApiError("STEP_UP_REQUIRED", by_link if session.portal else None)
 
@@ -28,7 +28,7 @@ async def throttle_new_secrets(ctx: Context) -> None:
     Call it before the change, which may run more than once.
     """
     if session := ctx.caller.session:
-        require_fresh_proof(ctx)
+        require_step_up(ctx)
         await NEW_SECRETS_BY_ACCOUNT.spend(ctx.runtime.limiter, session.account_id or session.member_id)
         await NEW_SECRETS_BY_ADDRESS.spend(
             ctx.runtime.limiter, network_of(ctx.request_state.credentials.address)

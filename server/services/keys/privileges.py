@@ -13,7 +13,7 @@ from server.auth.records import KeyRecord
 from server.ratelimit.windows import Window
 
 
-class CeilingExceeded(ApiError):
+class PrivilegeExceeded(ApiError):
     def __init__(self, field: str, message: str) -> None:
         super().__init__("CEILING_EXCEEDED", message, field=field)
 
@@ -50,7 +50,7 @@ def require_within(caller: Caller, key: KeyRecord) -> None:
         field, how = "ownerId", "has another owner than the caller, which takes an admin"
     else:
         return
-    raise CeilingExceeded(field, f"The key {how}. Narrow `{field}`, or call with a wider key.")
+    raise PrivilegeExceeded(field, f"The key {how}. Narrow `{field}`, or call with a wider key.")
 
 
 def require_no_looser(caller: Caller, key: KeyRecord) -> None:
@@ -59,12 +59,12 @@ def require_no_looser(caller: Caller, key: KeyRecord) -> None:
         return
     windows = windows_of(key)
     if not as_tight(windows, caller.windows):
-        raise CeilingExceeded(
+        raise PrivilegeExceeded(
             "rateLimitMax", "Only an admin may set windows or a quota looser than its own. Ask for less."
         )
     # A window of another length or strategy starts from zero, so swapping one would be a refill.
     if key.id == caller.key_id and {own.name for own in caller.windows} - {new.name for new in windows}:
-        raise CeilingExceeded(
+        raise PrivilegeExceeded(
             "rateLimitTimeWindow",
             "Only an admin may replace a window of its own key. Lower its max, or add an extra window.",
         )

@@ -33,7 +33,7 @@ _GATHERING_SECONDS = 0.05
 _RELEASE_SECONDS = 1
 
 
-class Courier:
+class DeliveryWorker:
     """Finds the queues that are due, and has a task take a turn at each for which there is a place."""
 
     def __init__(self, database: Database, outbox: Outbox, sender: Sender) -> None:

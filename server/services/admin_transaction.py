@@ -34,7 +34,7 @@ from server.store.database import LONGEST_BACK_OFF_SECONDS, Database, Document, 
 from server.store.tenant import Filter, TenantCollection
 
 T = TypeVar("T")
-Work = Callable[["Change"], Awaitable[T]]
+Work = Callable[["AdminTransaction"], Awaitable[T]]
 LockFirst = Callable[[Session], Awaitable[object]]
 
 
@@ -60,7 +60,7 @@ SERVER = Author({"type": "operator", "id": None, "name": "The server"})
 
 
 @dataclass
-class Change:
+class AdminTransaction:
     """One transaction on one organization, with the audit events and cache invalidations that it owes.
 
     Work reads and writes through `keys`, `members` and `collection`, describes itself with `record`, and
@@ -153,7 +153,9 @@ class Change:
             await change_log.append(self.database, self.invalidated, self.session)
 
 
-async def begin_change(database: Database, session: Session, organization_id: str, author: Author) -> Change:
+async def begin_admin_transaction(
+    database: Database, session: Session, organization_id: str, author: Author
+) -> AdminTransaction:
     """Lock the organization by writing its document, and return the Change.
 
     Its changes then run one at a time across all processes, so a cap can be checked by counting. Under
@@ -162,15 +164,15 @@ async def begin_change(database: Database, session: Session, organization_id: st
     where, touch = {"_id": organization_id}, {"$inc": {"revision": 1}}
     if organization_id == OPERATOR_ID:
         await database["meta"].update_one(where, touch, upsert=True, session=session)
-        return Change(database, session, replace(OPERATOR_ORGANIZATION), author)
+        return AdminTransaction(database, session, replace(OPERATOR_ORGANIZATION), author)
     found = await database[ORGANIZATIONS].find_one_and_update(where, touch, session=session)
     if found is None:
         raise not_found("organization")
     (organization,) = await with_plans(database, [found], session)
-    return Change(database, session, organization, author)
+    return AdminTransaction(database, session, organization, author)
 
 
-async def make_change(
+async def admin_transaction(
     ctx: Context, work: Work[T], lock_first: LockFirst | None = None, *, organization_id: str | None = None
 ) -> T:
     """Run `work` for the caller. It may run more than once, and should read `ctx.caller` afresh each time.
@@ -182,22 +184,22 @@ async def make_change(
         raise not_found("organization")
     organization_id = organization_id or ctx.organization_id
 
-    async def as_caller(change: Change) -> T:
+    async def as_caller(tx: AdminTransaction) -> T:
         # The change before this one may have revoked or narrowed the caller, on another process and so
         # lately that the cache has not heard. The caller could then undo it.
         await ctx.runtime.lease.catch_up()
         await ctx.recheck_caller()
         who = ctx.caller.key or ctx.caller.owner
         assert who is not None
-        change.author = author_of(ctx, who)
-        return await work(change)
+        tx.author = author_of(ctx, who)
+        return await work(tx)
 
     # Each caller has one place in an organization's queue, so none can hold up its own revocation.
     async with ctx.runtime.lock(f"{organization_id}/caller/{ctx.key_id or ctx.owner_id}"):
-        return await make_change_in(ctx, organization_id, as_caller, lock_first)
+        return await admin_transaction_in(ctx, organization_id, as_caller, lock_first)
 
 
-async def make_change_in(
+async def admin_transaction_in(
     ctx: Context, organization_id: str, work: Work[T], lock_first: LockFirst | None = None
 ) -> T:
     """Run `work` on an organization that is not the caller's, as a sign-in does.
@@ -207,20 +209,20 @@ async def make_change_in(
     runtime = ctx.runtime
     author = OPERATOR._replace(ip=ctx.request_state.credentials.address, request_id=ctx.request_id)
     async with runtime.lock(organization_id):
-        result, change = await _commit(runtime.database, organization_id, author, work, lock_first)
-        if change.has_queued_events:
+        result, tx = await _commit(runtime.database, organization_id, author, work, lock_first)
+        if tx.has_queued_events:
             runtime.outbox.has_work.set()
-        if change.invalidated:
+        if tx.invalidated:
             ctx.request_state.propagated_at = await runtime.lease.apply_own_change()
     return result
 
 
-async def make_command_change(
+async def command_transaction(
     database: Database, organization_id: str, work: Work[T], *, author: Author = OPERATOR
 ) -> T:
     """Run `work` for a command of the operator's, outside any server, and wait until every server has it."""
-    result, change = await _commit(database, organization_id, author, work, None)
-    if change.invalidated:
+    result, tx = await _commit(database, organization_id, author, work, None)
+    if tx.invalidated:
         await asyncio.sleep(PROPAGATION_SECONDS)
     return result
 
@@ -237,16 +239,16 @@ async def in_steps(step: Callable[[], Awaitable[T | None]]) -> T:
 
 async def _commit(
     database: Database, organization_id: str, author: Author, work: Work[T], lock_first: LockFirst | None
-) -> tuple[T, Change]:
+) -> tuple[T, AdminTransaction]:
     """Return the result of `work`, and the change that committed."""
 
-    async def attempt(session: Session) -> tuple[T, Change]:
+    async def attempt(session: Session) -> tuple[T, AdminTransaction]:
         if lock_first:
             await lock_first(session)
-        change = await begin_change(database, session, organization_id, author)
-        result = await work(change)
-        await change.finish()
-        return result, change
+        tx = await begin_admin_transaction(database, session, organization_id, author)
+        result = await work(tx)
+        await tx.finish()
+        return result, tx
 
     return await database.transaction(attempt)
 
