@@ -29,7 +29,7 @@ def generator_for(
 ) -> type[GenerateJsonSchema]:
     """`overridden` renames the built-in models that leave their names to the app's."""
     bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
-    return type("Generator", tuple(bases), {"aside": overridden})
+    return type("Generator", tuple(bases), {"overridden": overridden})
 
 
 class _Generator(GenerateJsonSchema):
