@@ -95,8 +95,6 @@ class AppCollection(Generic[M]):
         records, wanted = self._records, self._filter(where)
         if sort is not None:
             slices = Order(self._model, sort, newest_first=newest_first).slices(records, wanted, limit)
-        elif (few := await records.try_find_few(wanted, limit, newest_first=newest_first)) is not None:
-            return [self._read(each) for each in few]
         else:
             slices = records.slices(wanted, limit=limit, newest_first=newest_first)
         # By id, since a record that changes during a sorted read can be met twice.

@@ -1,4 +1,4 @@
-"""A collection that cannot be asked about another tenant, nor keep the database from one."""
+"""A collection that is bound to one tenant: to its documents, and to its concurrency limit."""
 
 import itertools
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Mapping, Sequence
@@ -12,10 +12,9 @@ from pymongo import DeleteOne, ReplaceOne, ReturnDocument
 from schemas.base import PageRequest
 from server.fairness.slots import SLICE, TenantSlots, slots_of
 from server.store.batching.common import Bounds, Wanted, batcher_of
-from server.store.batching.reads import FindRounds, GetBatcher
+from server.store.batching.reads import GetBatcher
 from server.store.batching.writes import InsertBatcher
 from server.store.database import Collection, Document, Session
-from server.store.recent_records import RecentRecords
 
 T = TypeVar("T")
 Filter = Mapping[str, Any]
@@ -36,9 +35,9 @@ class Gate(Protocol):
 class TenantCollection:
     """Adds `tenant` to every filter and to every new document. `visible` narrows the filters further.
 
-    Outside a transaction, reads by id and single inserts share rounds with those of other callers, and other
-    queries wait for a place in the organization's share. All go through `gate` if there is one. Long
-    results are read in slices.
+    Outside a transaction, reads by id and single inserts are batched with those of other callers, and other
+    queries wait for one of the organization's slots. All go through `gate` if there is one. Long results are
+    read in slices.
     """
 
     def __init__(
@@ -72,7 +71,7 @@ class TenantCollection:
             async with self.slots.queries:
                 return await query()
 
-        # A transaction has its place already, and must not stand idle.
+        # A transaction has its slot already, and must not stand idle.
         return self._gate(query if self._session else in_slot)
 
     async def get(self, document_id: str) -> Document | None:
@@ -83,23 +82,10 @@ class TenantCollection:
             )
         found = None
         if self._organization_id:
-            rounds, wanted = (
-                batcher_of(GetBatcher, self._collection),
-                Wanted(document_id, self._bound_fields()),
-            )
-            found = await self._gate(lambda: rounds.get(wanted, self._organization_id))
+            batcher = batcher_of(GetBatcher, self._collection)
+            wanted = Wanted(document_id, self._bound_fields())
+            found = await self._gate(lambda: batcher.get(wanted, self._organization_id))
         return next(iter(await self.find(where) if found is None else found), None)
-
-    async def try_find_few(
-        self, where: Document, limit: int | None, *, newest_first: bool
-    ) -> list[Document] | None:
-        """`find` in a round, or None if it is no case for one. It needs an index on the tenant and the id."""
-        if self._session:
-            return None
-        rounds, bounds = batcher_of(FindRounds, self._collection), self._bound_fields()
-        return await self._gate(
-            lambda: rounds.find(bounds, where, limit, newest_first, self._organization_id)
-        )
 
     async def slices(
         self,
@@ -111,26 +97,11 @@ class TenantCollection:
         sort: Sequence[tuple[str, int]] = (),
     ) -> Batches:
         """Yield the documents that match, in order of `sort` or else of id."""
-        async with aclosing(self._encoded(where, limit, sort or _by_id(newest_first), without)) as found:
-            async for raw in found:
-                yield bson.decode_all(raw, self._collection.codec_options), len(raw)
-
-    async def records(
-        self, where: Filter, recent: RecentRecords[T], *, limit: int | None, newest_first: bool
-    ) -> AsyncGenerator[Sequence[T], None]:
-        """`slices`, as records that other callers may hold too, and that nobody may therefore change."""
-        async with aclosing(self._encoded(where, limit, _by_id(newest_first), ())) as found:
-            async for raw in found:
-                yield recent.decode(raw, self._collection)
-
-    async def _encoded(
-        self, where: Filter | None, limit: int | None, sort: Sequence[tuple[str, int]], without: Sequence[str]
-    ) -> AsyncGenerator[bytes, None]:
         cursor = self._collection.find_raw_batches(
             self._within(where),
             dict.fromkeys(without, False) or None,
             session=self._session,
-            sort=list(sort),
+            sort=list(sort) or [("_id", -1 if newest_first else 1)],
             limit=limit or 0,
             batch_size=SLICE,
         )
@@ -145,7 +116,7 @@ class TenantCollection:
                         for raw in _cut(cast(bytes, batch)):
                             if len(raw) > _BYTES_WITHOUT_YIELDING:
                                 await self.slots.yield_to_others()
-                            yield raw
+                            yield bson.decode_all(raw, self._collection.codec_options), len(raw)
         except GeneratorExit:
             # MongoDB drops a cursor that cannot be closed, in time or with its transaction.
             with suppress(Exception):
@@ -194,19 +165,19 @@ class TenantCollection:
     async def insert(self, *documents: Document) -> None:
         stamped = [{**document, **self._tenant} for document in documents]
         if len(stamped) == 1 and not self._session:
-            rounds = batcher_of(InsertBatcher, self._collection)
-            if await self._gate(lambda: rounds.insert(stamped[0], self._organization_id)):
+            batcher = batcher_of(InsertBatcher, self._collection)
+            if await self._gate(lambda: batcher.insert(stamped[0], self._organization_id)):
                 return
         await self._ask(lambda: self._collection.insert_many(stamped, session=self._session))
 
     async def try_insert_under(self, parents: "TenantCollection", parent_id: str, document: Document) -> bool:
-        """Insert in a round whose transaction also writes the parent, and so conflicts with its deletion.
+        """Insert in a batch whose transaction also writes the parent, and so conflicts with its deletion.
 
         False if nothing was stored, as when the parent is missing or busy.
         """
-        rounds = batcher_of(InsertBatcher, self._collection, parents._collection)
+        batcher = batcher_of(InsertBatcher, self._collection, parents._collection)
         stamped, parent = {**document, **self._tenant}, Wanted(parent_id, parents._bound_fields())
-        return await self._gate(lambda: rounds.insert(stamped, self._organization_id, parent))
+        return await self._gate(lambda: batcher.insert(stamped, self._organization_id, parent))
 
     async def set(self, document_id: str, fields: Filter) -> Document | None:
         """Set fields, and return the document as it now is, or None if there is none."""
@@ -263,10 +234,6 @@ class TenantCollection:
 
 def _at_once(query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
     return query()
-
-
-def _by_id(newest_first: bool) -> list[tuple[str, int]]:
-    return [("_id", -1 if newest_first else 1)]
 
 
 def _cut(batch: bytes) -> Iterator[bytes]:

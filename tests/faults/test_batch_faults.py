@@ -1,4 +1,4 @@
-"""Rounds, while MongoDB drops connections, stalls, or changes its primary."""
+"""Batches, while MongoDB drops connections, stalls, or changes its primary."""
 
 import asyncio
 import secrets
@@ -20,7 +20,7 @@ NO_MAJORITY = {"code": 64, "errmsg": "waiting for replication timed out"}
 def mongo(tmp_path_factory):
     """A hung insert keeps its write ticket, and MongoDB 7.0 starts with so few that all writes would stop."""
     replica_set = ReplicaSet(
-        tmp_path_factory.mktemp("rounds"), size=2, wiredTigerConcurrentWriteTransactions=128
+        tmp_path_factory.mktemp("batches"), size=2, wiredTigerConcurrentWriteTransactions=128
     )
     yield replica_set
     replica_set.stop()
@@ -46,7 +46,7 @@ async def new_admin(server):
     ],
     ids=["insert lost", "commit lost", "commit unconfirmed"],
 )
-async def test_a_round_that_meets_a_fault_stores_each_insert_once(server, mongo, command, fault):
+async def test_a_batch_that_meets_a_fault_stores_each_insert_once(server, mongo, command, fault):
     clients = [await new_admin(server) for _ in range(2)]
     personas = [await each.new_persona() for each in clients]
     for collection, works in (
@@ -74,7 +74,7 @@ async def test_writes_that_hang_leave_threads_for_another_tenants_reads(server, 
     assert sorted(await run(busy, find())) == sorted([*range(40)] * 2)
 
 
-async def test_no_insert_of_a_round_returns_without_a_majority(server, mongo):
+async def test_no_insert_of_a_batch_returns_without_a_majority(server, mongo):
     ctx, primary = await context_of(await new_tenant(server)), mongo.primary_port()
     [secondary] = [process for port, process in mongo.processes.items() if port != primary]
     secondary.send_signal(signal.SIGSTOP)

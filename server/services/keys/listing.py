@@ -16,11 +16,9 @@ from server.services.keys.ranking import Ranking, scan
 from server.services.keys.views import describe_all, disable_at, dump_all
 from server.store.database import Document
 from server.store.ids import now
-from server.store.recent_records import RecentRecords
 from server.usage.store import KeyUsage
 
 _AFTER_EVERY_TIME = "never"
-_listed = RecentRecords(KeyRecord.from_document, 16 * 1024 * 1024)
 
 
 async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list[dict[str, Any]]]:
@@ -28,9 +26,9 @@ async def list_keys(ctx: Context, request: KeyListRequest) -> AsyncIterator[list
     where = await matching(ctx, request, include_revoked=request.include_revoked)
     if request.after:
         where["_id"] = {"$lt" if request.newest_first else "$gt": request.after}
-    found = visible_keys(ctx).records(where, _listed, limit=request.limit, newest_first=request.newest_first)
-    async for keys in found:
-        yield await dump_all(ctx, keys)
+    found = visible_keys(ctx).slices(where, limit=request.limit, newest_first=request.newest_first)
+    async for documents, _ in found:
+        yield await dump_all(ctx, documents)
 
 
 async def search(ctx: Context, request: KeySearch) -> KeyPage:

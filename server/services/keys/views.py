@@ -146,13 +146,13 @@ async def describe(ctx: Context, key: KeyRecord) -> ApiKey:
 
 
 async def describe_all(ctx: Context, documents: Sequence[Document]) -> list[ApiKey]:
-    parts = ([*map(KeyRecord.from_document, part)] async for part in ctx.slots.slices(documents))
-    dumps = [each async for keys in parts for each in await dump_all(ctx, keys)]
+    dumps = [each async for part in ctx.slots.slices(documents) for each in await dump_all(ctx, part)]
     return [ApiKey.model_validate(each) async for each in ctx.slots.paced(dumps)]
 
 
-async def dump_all(ctx: Context, keys: Sequence[KeyRecord]) -> list[dict[str, Any]]:
-    """Describe one slice of keys, ready to be sent."""
+async def dump_all(ctx: Context, documents: Sequence[Document]) -> list[dict[str, Any]]:
+    """Describe one slice of stored keys, ready to be sent."""
+    keys = [*map(KeyRecord.from_document, documents)]
     usage, owners = await usage_of_all(ctx, [key.id for key in keys]), await owners_of(ctx, keys)
     if len(keys) > _VIEWS_WITHOUT_YIELDING:
         await ctx.slots.yield_to_others()

@@ -1,7 +1,7 @@
-"""Rounds: the small reads, or the small writes, that wait at one time share one trip to MongoDB.
+"""What batched reads and writes have in common.
 
-A round serves many tenants, so it takes only what is known to be quick, and waits for no lock. Whoever it
-cannot serve goes alone, within the share of its own organization, and meets its own error there.
+A batch serves many tenants, so it takes only queries that are known to be quick, and waits for no lock. A
+query that it cannot serve runs unbatched, in one of its tenant's slots, and meets its own error there.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from server.store.database import Collection, Document
 T = TypeVar("T")
 
 OVERLAP_SECONDS = 0.05
-"""How long a round may hold up the next."""
+"""How long a batch may hold up the next."""
 
 _LONGEST_VALUE = 256
 
@@ -40,16 +40,16 @@ class Wanted(NamedTuple):
 
 
 def within(bounds: Bounds) -> Document:
-    """The filter for `bounds`, which may name a field twice."""
+    """Return the filter for `bounds`, which may name a field twice."""
     fields = dict(bounds)
     return fields if len(fields) == len(bounds) else {"$and": [{name: value} for name, value in bounds]}
 
 
-_rounds: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
+_batchers: WeakValueDictionary[tuple[Any, ...], Any] = WeakValueDictionary()
 
 
 def batcher_of(kind: Callable[..., T], *collections: Collection) -> T:
-    """Return the one `kind(*collections)`. Like a share, it exists only while something uses it."""
+    """Return the one `kind(*collections)` that all callers share. It exists only while something uses it."""
     name = kind, id(collections[0].database), *[each.name for each in collections]
-    rounds: T = _rounds.get(name) or _rounds.setdefault(name, kind(*collections))
-    return rounds
+    batcher: T = _batchers.get(name) or _batchers.setdefault(name, kind(*collections))
+    return batcher

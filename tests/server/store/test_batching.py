@@ -1,19 +1,13 @@
-"""Calls that wait at one time share a trip to MongoDB, and nothing else.
+"""Concurrent calls share a round trip to MongoDB, and nothing else.
 
-A barrier puts the calls of a test into one round, and MongoDB's profiler shows that they were there.
+A barrier puts the calls of a test into one batch, and MongoDB's profiler shows that they were there.
 """
 
 import asyncio
 import contextlib
-import itertools
-import math
-from datetime import UTC, datetime
-from decimal import Decimal
 from typing import Any
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from schemas.chat import NewChatSession
@@ -21,7 +15,7 @@ from server.records.declarations import APP_RECORDS
 from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.services.chat import personas, sessions
 from server.services.chat.cascade import CHAT_SESSIONS
-from server.store.batching import reads as read_rounds
+from server.store.batching import reads
 from server.store.batching.writes import TOUCH, BulkBatcher
 from tenantrpc import Collection
 from tests.support.api import RpcError
@@ -40,8 +34,8 @@ def notes(ctx, name="notes"):
 
 @pytest.fixture
 async def server(serve, monkeypatch):
-    # On a busy machine MongoDB could give up a round, and its calls would go alone.
-    monkeypatch.setattr(read_rounds, "_BATCH_MILLISECONDS", 60_000)
+    # On a busy machine MongoDB could give up a batch, and its calls would run unbatched.
+    monkeypatch.setattr(reads, "_BATCH_MILLISECONDS", 60_000)
     return await serve(routes=ROUTES)
 
 
@@ -141,18 +135,17 @@ async def test_a_bound_key_gets_no_persona_that_was_read_for_a_wider_one(server,
     assert len([each for each in done if "aggregate" in each["command"]]) == 1
 
 
-async def test_askers_of_one_document_get_copies(server, one):
+async def test_readers_of_one_document_get_copies(server, one):
     note, ctx = await run(one, insert([[1]])), await context_of(one)
     records = ctx.app_store.records("notes")
     async with profiled(server, APP_RECORDS) as done:
         found = await asyncio.gather(*(records.get(note["id"]) for _ in range(3)))
-        lists = await asyncio.gather(*(records.try_find_few({}, 5, newest_first=False) for _ in range(3)))
-    assert len(done) == 2
-    for document in [*found, *(each[0] for each in lists)]:
+    assert len(done) == 1
+    for document in found:
         assert document["data"]["value"][0].pop() == 1
 
 
-async def test_callers_read_their_own_writes_while_rounds_run(server, one):
+async def test_callers_read_their_own_writes_while_batches_run(server, one):
     ctx = await context_of(one)
 
     async def write_and_read(name):
@@ -173,7 +166,7 @@ async def test_callers_read_their_own_writes_while_rounds_run(server, one):
     assert any("aggregate" in each["command"] and each["nreturned"] > 1 for each in done)
 
 
-async def test_an_odd_id_or_a_large_record_does_not_harm_a_round(server, one, other):
+async def test_an_odd_id_or_a_large_record_does_not_harm_a_batch(server, one, other):
     small, large = await run(other, insert(1)), await run(one, insert("x" * 100_000))
 
     def get_stored(document_id):
@@ -197,52 +190,34 @@ async def test_an_odd_id_or_a_large_record_does_not_harm_a_round(server, one, ot
     assert [each["nreturned"] for each in done if "aggregate" in each["command"]] == [1]
 
 
-async def test_a_tenant_with_thousands_of_questions_takes_turns_with_another(server, one, other):
+async def test_a_tenant_with_thousands_of_reads_shares_each_batch_with_another(server, one, other):
     note, busy, quiet = await run(other, insert(1)), await context_of(one), await context_of(other)
     async with profiled(server, APP_RECORDS) as done:
         many = [notes(busy).get(f"rec_{number}") for number in range(2000)]
         *_, found = await asyncio.gather(*many, notes(quiet).get(note["id"]))
     assert found.value == 1
-    rounds = [each["command"]["pipeline"][0]["$match"]["_id"]["$in"] for each in done]
-    assert max(map(len, rounds)) == 64
-    assert ["rec_0" in ids for ids in rounds if note["id"] in ids] == [True]
+    batches = [each["command"]["pipeline"][0]["$match"]["_id"]["$in"] for each in done]
+    assert max(map(len, batches)) == 64
+    assert ["rec_0" in ids for ids in batches if note["id"] in ids] == [True]
 
 
-async def test_finds_share_one_query_and_each_gets_its_own_list(server, one, other):
+async def test_concurrent_finds_each_get_their_own_list(one, other):
     for number in range(5):
         await together((one, insert(number)), (other, insert(-number)))
-    async with profiled(server, APP_RECORDS) as done:
-        found = await together(
-            (one, find()),
-            (other, find()),
-            (one, find(limit=2, newest_first=True)),
-            (other, find({"value <": 0}, limit=2)),
-            (one, find({"value <": 0}, limit=3)),
-        )
+    found = await together(
+        (one, find()),
+        (other, find()),
+        (one, find(limit=2, newest_first=True)),
+        (other, find({"value <": 0}, limit=2)),
+        (one, find({"value <": 0}, limit=3)),
+    )
     assert found == [[0, 1, 2, 3, 4], [0, -1, -2, -3, -4], [4, 3], [-1, -2], []]
-    assert len(done) == 1
 
 
-async def test_a_find_that_needs_more_than_its_window_is_whole(server, one, other):
-    ctx = await context_of(one)
-    for number in range(70):
-        await notes(ctx).insert({"value": number})
-    await run(other, insert("x" * 100_000))
-    async with profiled(server, APP_RECORDS) as done:
-        found = await together(
-            (one, find()), (one, find({"value >=": 3}, limit=2)), (one, find(limit=1)), (other, find(limit=1))
-        )
-    assert found == [list(range(70)), [3, 4], [0], ["x" * 100_000]]
-    [shared] = [each for each in done if "aggregate" in each["command"]]
-    assert len(done) == 4
-    assert shared["responseLength"] < 50_000
-
-
-async def test_reads_go_alone_when_mongodb_gives_up_their_round(server, one, other, monkeypatch):
+async def test_reads_run_unbatched_when_mongodb_gives_up_their_batch(server, one, other, monkeypatch):
     ours, theirs = await together((one, insert(1)), (other, insert(2)))
-    monkeypatch.setattr(read_rounds, "_BATCH_MILLISECONDS", -1)
-    asked = [(one, get(ours)), (other, get(theirs)), (one, find()), (other, find())]
-    assert await together(*asked) == [ours, theirs, [1], [2]]
+    monkeypatch.setattr(reads, "_BATCH_MILLISECONDS", -1)
+    assert await together((one, get(ours)), (other, get(theirs))) == [ours, theirs]
 
 
 async def test_inserts_share_one_commit_and_a_watch_sees_each(server, one, other):
@@ -282,12 +257,12 @@ async def test_a_bad_insert_fails_by_itself(one, other, fields, reason):
 
 
 async def test_a_clash_or_a_wait_for_a_unique_value_is_the_writers_own(serve, server, one, other):
-    """Only a server that lacks the declaration, as during a deploy, puts such a record into a round."""
-    declared = Collection("round_codes", Note, unique=["value"])
+    """Only a server that lacks the declaration, as during a deploy, puts such a record into a batch."""
+    declared = Collection("batch_codes", Note, unique=["value"])
     newer = await serve(routes=ROUTES, collections=[declared])
     await indexes_built(newer, declared)
-    await run(one, insert("taken", "round_codes"))
-    clash, stored = await together((one, insert("taken", "round_codes")), (other, insert(1)))
+    await run(one, insert("taken", "batch_codes"))
+    clash, stored = await together((one, insert("taken", "batch_codes")), (other, insert(1)))
     assert (clash, stored["value"]) == ("ALREADY_EXISTS", 1)
 
     holding, release = asyncio.Event(), asyncio.Event()
@@ -300,7 +275,7 @@ async def test_a_clash_or_a_wait_for_a_unique_value_is_the_writers_own(serve, se
     atomic = asyncio.create_task(run_atomic(one.but(url=newer.url), hold))
     await holding.wait()
     ours, theirs = await context_of(one), await context_of(other)
-    waiting = asyncio.create_task(insert("held", "round_codes")(ours))
+    waiting = asyncio.create_task(insert("held", "batch_codes")(ours))
     await asyncio.create_task(insert(2)(theirs))
     assert not waiting.done()
     release.set()
@@ -311,7 +286,7 @@ async def test_a_clash_or_a_wait_for_a_unique_value_is_the_writers_own(serve, se
 
 @pytest.mark.parametrize("passes", [1, 4])
 async def test_a_cancelled_caller_leaves_the_others_their_answers(one, passes):
-    """After one pass of the loop its question is still waiting, and after four its round is under way."""
+    """After one pass of the loop its question is still waiting, and after four its batch is under way."""
     note, ctx = await run(one, insert(0)), await context_of(one)
     for work in (get(note), find(), insert(1)):
         first, *rest = [asyncio.create_task(work(ctx)) for _ in range(3)]
@@ -370,7 +345,7 @@ async def test_a_deletion_gets_through_a_stream_of_sessions_and_leaves_none(serv
     assert await stored_sessions(server, persona) == 0
 
 
-async def test_claims_share_rounds_and_each_call_still_runs_once(server, one, other):
+async def test_idempotency_records_are_batched_and_each_call_still_runs_once(server, one, other):
     async def add(ctx):
         return (await notes(ctx).insert({})).id
 
@@ -388,68 +363,7 @@ async def test_claims_share_rounds_and_each_call_still_runs_once(server, one, ot
     assert [len(await run(each, find())) for each in (one, other)] == [10, 10]
 
 
-_SCALARS = st.sampled_from(
-    [
-        *(None, True, False, 0, 1, 1.0, 2**53 + 1, float(2**53), math.nan, -math.inf, Decimal("1.00")),
-        *("", "a", "$value", "é\0", b"b", datetime(1, 1, 1, tzinfo=UTC), datetime(2030, 1, 1, tzinfo=UTC)),
-    ]
-)
-_VALUES = st.recursive(
-    _SCALARS,
-    lambda inner: (
-        st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["a", "$ref", ""]), inner, max_size=2)
-    ),
-    max_leaves=3,
-)
-_PATHS = st.sampled_from(["value", "value", "value.a", "value.0", "value.$ref", "value.", "value..a", "id"])
-_CONDITIONS = st.tuples(_PATHS, st.sampled_from(["", "!=", "<", ">="]), _VALUES) | st.tuples(
-    _PATHS, st.just("in"), st.lists(_VALUES, max_size=3)
-)
-_FINDS = st.tuples(st.lists(_CONDITIONS, max_size=2), st.sampled_from([None, 1, 2, 4, 128]), st.booleans())
-
-
-async def test_a_find_in_a_round_gives_what_it_does_alone(server, one, other, monkeypatch):
-    monkeypatch.setattr(read_rounds._ReadRounds, "_keep_out", lambda *_: None)
-    tenants, loop = [await context_of(each) for each in (one, other)], asyncio.get_running_loop()
-    names = (f"notes{number}" for number in itertools.count())
-
-    async def compare(values, finds):
-        name = next(names)
-        await asyncio.gather(*(insert(value, name)(ctx) for value in values for ctx in tenants))
-
-        async def ids(ctx, conditions, limit, newest_first):
-            where = {f"{path} {comparison}": value for path, comparison, value in conditions}
-            found = await notes(ctx, name).find(where, limit=limit, newest_first=newest_first)
-            return [each.id for each in found]
-
-        asked = [(ctx, *each) for each in finds for ctx in tenants]
-        assert await asyncio.gather(*(ids(*each) for each in asked)) == [await ids(*each) for each in asked]
-
-    @settings(max_examples=60)
-    @given(st.lists(_VALUES, min_size=5, max_size=8), st.lists(_FINDS, min_size=4, max_size=4))
-    def check(values, finds):
-        asyncio.run_coroutine_threadsafe(compare(values, finds), loop).result()
-
-    async with profiled(server, APP_RECORDS) as done:
-        await asyncio.to_thread(check)
-    rounds = [each for each in done if each["command"].keys() & {"aggregate", "$truncated"}]
-    assert rounds
-    assert not [each["errMsg"] for each in rounds if "errMsg" in each]
-
-
-@pytest.mark.parametrize(
-    "options", [{"limit": 2.5}, {"limit": 2.0}, {"limit": True}, {"newest_first": ["yes"]}], ids=str
-)
-async def test_a_find_with_options_of_the_wrong_type_does_not_harm_a_round(server, one, other, options):
-    await together((one, insert(1)), (other, insert(2)))
-    [alone] = await together((one, find(**options)))
-    async with profiled(server, APP_RECORDS) as done:
-        found = await together((other, find()), (one, find(**options)), (other, find(limit=1)))
-    assert found == [[2], alone, [2]]
-    assert [each.get("errMsg") for each in done if "aggregate" in each["command"]] == [None]
-
-
-async def test_a_claim_that_no_round_takes_is_stored_and_ended_alone(one, monkeypatch):
+async def test_an_idempotency_record_that_no_batch_takes_is_stored_and_ended_unbatched(one, monkeypatch):
     monkeypatch.setattr(BulkBatcher, "write", lambda *_: asyncio.sleep(0, False))
     params = job(insert(1))
     first, repeat = [
