@@ -6,14 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-# The UTF-32 marks come first, since one starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+from server.bom import bom_encoding
+
 _UNDECODED = re.compile("[\udc00-\udcff]")
 _PADDING = re.compile(r"^[\s\u200b\u2060\ufeff]+|(?<![\s\u200b\u2060\ufeff])[\s\u200b\u2060\ufeff]+$")
 
@@ -31,7 +25,7 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
 
     Every line ends in \n. Bytes that do not fit the encoding stay, for `undecoded_at` to find.
     """
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    marked = bom_encoding(raw)
     if not (marked or encoding) and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     text = raw.decode(marked or encoding or "utf-8", "tenantrpc-keep")

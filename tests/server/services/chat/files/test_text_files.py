@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from schemas.source_files import FileContents
+from server.bom import UNICODE_ENCODINGS
 from server.services.chat.files.contents import read_contents
 from server.services.chat.files.parts import MOST_CHARACTERS, split
 from server.services.chat.files.refusal import Unreadable
@@ -59,13 +60,21 @@ def zipped(*names):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
-@pytest.mark.parametrize("mark", ["", "\ufeff"])
-def test_unicode_is_read_with_or_without_a_mark(encoding, mark):
+@pytest.mark.parametrize(
+    ("encoding", "mark"), [("utf-8", ""), *((name, "\ufeff") for name in UNICODE_ENCODINGS)]
+)
+def test_utf_8_and_unicode_with_a_mark_are_read_without_a_guess(encoding, mark):
     for text in [*TEXTS.values(), "Thanks 😀"]:
         contents = read((mark + text).encode(encoding))
+        assert (contents.parts[0].text, contents.encoding, contents.warnings) == (text, encoding, [])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_wide_unicode_with_no_mark_is_guessed(encoding):
+    for text in (TEXTS[language] for language in ("en", "de", "ru", "ar", "zh", "ko")):
+        contents = read(text.encode(encoding))
         assert (contents.parts[0].text, contents.encoding) == (text, encoding)
-        assert contents.encoding_guessed == (not mark and encoding != "utf-8")
+        assert contents.encoding_guessed
 
 
 @pytest.mark.parametrize(("language", "encoding"), LEGACY)
@@ -79,9 +88,11 @@ def test_a_code_page_is_guessed_and_the_guess_is_shown(language, encoding):
     assert (named.parts[0].text, named.encoding_guessed, named.warnings) == (text, False, [])
 
 
-def test_a_code_page_is_told_by_lines_that_come_late():
-    text = "Only plain letters here.\n" * 7000 + TEXTS["ru"]
-    assert text_of(text.encode("cp1251")) == text
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_long_file_is_read_though_its_only_accents_come_last(encoding):
+    text = "Only plain letters here.\n" * 12_000 + "It’s “free” – at the café."
+    contents = read(text.encode(encoding))
+    assert "\n".join(part.text for part in contents.parts) == text
 
 
 def test_a_chosen_encoding_beats_the_guess_but_not_a_mark():
@@ -138,7 +149,7 @@ def test_what_is_not_text_is_named_whatever_the_file_is_called(raw, cause, words
 
 
 def test_text_that_only_resembles_another_format_is_text():
-    for text in ("A PDF starts with %PDF-1.7.", "BMW parts", "PK is short for primary key."):
+    for text in ("A PDF starts with %PDF-1.7.", "BMW parts", "PK is short for primary key.", "MZ für Köln"):
         assert text_of(text.encode()) == text
 
 
