@@ -146,3 +146,26 @@ async def test_the_audit_log_is_filtered_and_exported_as_text(server, admin, per
         await page.keyboard.press("Escape")
         await page.get_by_label("To", exact=True).fill("2020-01-01")
         await expect(page.get_by_text("No events match")).to_be_visible()
+
+
+async def test_a_form_names_each_fault_beside_its_field(server, admin, person):
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await press(page, "Create key")
+        form = dialog(page, "Create a key")
+        await form.get_by_text("More settings").click()
+        scopes = form.locator("[name=ownScopes]")
+        for typed, is_valid in [("invoices:read!", False), ("a/b.c-d:read, e_f:write", True)]:
+            await scopes.fill(typed)
+            assert await scopes.evaluate("(input) => input.checkValidity()") == is_valid
+        await form.get_by_label("Name", exact=True).fill(" ")
+        await form.get_by_label("Allowed addresses").fill("10.0.0.1/8")
+        await form.get_by_label("Metadata").fill("[]")
+        await press(form, "Create key")
+        await expect(form.locator(".field-error")).to_have_text(
+            [
+                "This cannot be blank.",
+                "This range has host bits set. Write 10.0.0.0/8, or 10.0.0.1 alone.",
+                'Write a JSON object of up to 8 KiB, such as {"plan": "pro"}.',
+            ]
+        )

@@ -1,14 +1,13 @@
 """The dashboard's own words for the server's errors and scopes, and how it knows a secret."""
 
-import ast
 import base64
+import functools
 import json
 import random
 import re
 import string
 import uuid
 
-from schemas.errors import ERRORS
 from schemas.scopes import BUILT_IN_SCOPES
 from server.auth import key_format
 from server.store.ids import new_id
@@ -16,7 +15,6 @@ from tests.support.node import run_node
 from tests.support.processes import ROOT
 
 STATIC = ROOT / "server" / "web" / "dashboard" / "static"
-API_WORDING = re.compile(r"\b[Nn]ull\b|`|\b[a-z]{2,}[A-Z][a-z]|\b(session|apiKeys|members|webhooks)\.[a-z]")
 
 
 async def mapped(module, function, texts):
@@ -26,43 +24,36 @@ async def mapped(module, function, texts):
     return json.loads(await run_node("-e", script, json.dumps(list(texts))))
 
 
-def messages_in(path):
-    """The texts that a file raises, with a number for whatever is filled in."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if getattr(getattr(node, "func", None), "id", "") in (
-            "ApiError",
-            "invalid_field",
-            "PrivilegeExceeded",
-        ):
-            for text in node.args[1:2]:
-                if isinstance(text, ast.Constant | ast.JoinedStr):
-                    parts = getattr(text, "values", [text])
-                    yield "".join(part.value if isinstance(part, ast.Constant) else "7" for part in parts)
+async def worded(error):
+    """What the dashboard says of a refusal, or of its first issue."""
+    (issue, *_) = error.data.get("issues") or [{"path": [error.data.get("field")], "message": error.message}]
+    given = {**error.data, "field": issue["path"][0], "message": issue["message"]}
+    return (await mapped("lib/wording.js", "sentenceFor", [given]))[0]
 
 
-async def test_no_error_of_the_servers_reaches_a_form_in_the_apis_words():
-    messages = [kind.message for kind in ERRORS.values()]
-    messages += [text for path in (ROOT / "server" / "services").rglob("*.py") for text in messages_in(path)]
-    assert len([text for text in messages if API_WORDING.search(text)]) > 10
-    reworded = await mapped("lib/wording.js", "plainly", messages)
-    assert [text for text in reworded if API_WORDING.search(text)] == []
-    assert [old for old, new in zip(messages, reworded, strict=True) if len(new) < min(len(old), 10)] == []
-
-
-async def test_a_reworded_error_keeps_its_cause_and_what_the_person_typed():
-    pairs = {
-        "It is in the past. Give a later one, or null for never": "It is in the past. Give a later one.",
-        "An owner may have 5 keys. Revoke one, or raise maxKeysPerOwner.": (
-            "An owner may have 5 keys. Revoke one, or raise “Keys for each member” in Settings."
-        ),
-        "No set-up is under way. Start again with session.beginTotp": "No set-up is under way. Start again.",
-        "It has what the caller does not hold: a:readAll. Narrow `scopes`, or call with a wider key.": (
-            "It has what you do not hold: a:readAll. Ask an admin."
-        ),
-        "Input should be less than or equal to 365": "Give 365 or less.",
-        "The host auth.example.com has no IPv4 address.": "The host auth.example.com has no IPv4 address.",
+async def test_an_error_is_worded_by_its_reason_and_field(admin):
+    member = await admin.new_key(scopes=["keys:write"], ownerId=await admin.new_member())
+    await admin.call("organization.update", maxKeys=3)
+    create = functools.partial(admin.refused, "apiKeys.create", name="New")
+    errors = {
+        "This cannot be blank.": await create(name=" "),
+        "Choose a time in the future": await create(expiresAt="2001-01-01T00:00:00Z"),
+        "Write a JSON object": await create(metadata=[]),
+        "There is no such member. It may have been removed.": await create(ownerId=new_id("mem")),
+        "role cannot be above": await member.refused("apiKeys.create", name="New", role="admin"),
+        "Your role does not allow this.": await member.refused("members.list"),
     }
-    assert await mapped("lib/wording.js", "plainly", pairs) == list(pairs.values())
+    await admin.new_key()
+    errors["see “Keys in total” in Settings"] = await create()
+    for words, error in errors.items():
+        assert words in await worded(error)
+
+
+async def test_any_other_error_keeps_the_servers_message(admin):
+    error = await admin.refused("apiKeys.create", name="New", allowedIps=["10.0.0.1/8"])
+    assert await worded(error) == "This range has host bits set. Write 10.0.0.0/8, or 10.0.0.1 alone."
+    error = await admin.refused("apiKeys.get", id=new_id("key"))
+    assert await worded(error) == error.message
 
 
 def test_every_built_in_scope_is_described():

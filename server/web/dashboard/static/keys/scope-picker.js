@@ -25,6 +25,8 @@ export function scopePicker(held) {
   const typed = input("ownScopes", {
     value: app.scopes ? "" : others.join(" "),
     placeholder: "invoices:read invoices:write",
+    pattern: "[\\w\\s,.:*\\/\\-]*",
+    title: "A scope has letters, digits and _ . : / - only.",
   });
   const chosen = new Set(held ?? app.defaultScopes);
   const boxes = h("div.scope-grid");

@@ -1,14 +1,18 @@
 // Calls go to /rpc with the session cookie.
-import { plainly } from "./wording.js";
+import { sentenceFor } from "./wording.js";
 
 const OF_A_PLAN = ["MEMBER_LIMIT_REACHED", "CREDITS_EXHAUSTED", "TOO_MANY_CONCURRENT_CALLS"];
 
 export class ApiError extends Error {
   constructor({ message, data = {} }) {
     const given = data.issues ?? (data.field ? [{ path: [data.field], message }] : []);
-    const issues = given.map((issue) => ({ ...issue, message: plainly(issue.message) }));
+    const issues = given.map(({ path, message }) => ({
+      path,
+      message: sentenceFor({ ...data, field: path[0], message }),
+    }));
     // The server's own summary of the issues names each field as the API does.
-    super([...new Set(issues.map((issue) => issue.message))].slice(0, 3).join(" ") || plainly(message));
+    const summary = [...new Set(issues.map((issue) => issue.message))].slice(0, 3).join(" ");
+    super(summary || sentenceFor({ ...data, message }));
     this.reason = data.reason;
     this.data = data;
     this.issues = issues;
@@ -23,7 +27,10 @@ export class Cancelled extends Error {}
 export const hooks = { organizationId: null, stepUp: null, refused: null };
 
 export const unreachable = () =>
-  new ApiError({ message: "The server could not be reached. Check your connection and try again." });
+  new ApiError({
+    message: "The server could not be reached. Check your connection and try again.",
+    data: { retryStrategy: "backoff" },
+  });
 
 async function send(method, params, organizationId) {
   // X-Dashboard asks for the built-in procedure, where the app has one of the same name.

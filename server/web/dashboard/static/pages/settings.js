@@ -85,7 +85,7 @@ function settingsForm([organization, { limits }]) {
             Object.entries(CAPS).map(([name, label]) =>
               field(
                 label,
-                countInput(name, organization[name], { required: true }),
+                countInput(name, organization[name], { required: true, max: 1e7 }),
                 name === "maxKeys" && planHint(organization.maxKeys, limits.maxKeys, "key"),
               ),
             ),

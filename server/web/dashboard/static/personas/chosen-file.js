@@ -63,7 +63,7 @@ export function chosenFile(file, inTurn, { replaces }) {
 
   function showFailure(error) {
     if (error.data?.cause === "encoding") encodingField.hidden = false;
-    const mayPass = error.data?.retryStrategy === "backoff" || error.message.includes("try again");
+    const mayPass = error.data?.retryStrategy === "backoff";
     titleField.hidden = title.disabled = true;
     fill(facts, "Will be left out");
     fill(preview);

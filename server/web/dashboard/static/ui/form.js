@@ -7,7 +7,7 @@ import { notice, planLink } from "./parts.js";
 export const input = (name, attributes = {}) => h("input", { name, autocomplete: "off", ...attributes });
 
 export const countInput = (name, value, attributes = {}) =>
-  input(name, { type: "number", min: 1, step: 1, value, ...attributes });
+  input(name, { type: "number", min: 1, max: 1e12, step: 1, value, ...attributes });
 
 /** `choices` are [value, label]. */
 export const select = (name, choices, attributes = {}) =>

@@ -29,6 +29,8 @@ function eventPicker(types, held) {
   const others = input("others", {
     value: (held ?? []).filter((name) => !names.includes(name)).join(" "),
     placeholder: "ticket.closed member.*",
+    pattern: "[\\w\\s,.*\\-]*",
+    title: "A type of event looks like ticket.closed, and a group like ticket.*",
   });
   const choices = h(
     "div.stack",
@@ -36,7 +38,7 @@ function eventPicker(types, held) {
     field("Other types", others, "The app’s own, or a whole group such as key.*. Separate them with spaces."),
   );
   const showChoices = () => {
-    choices.hidden = mode.value !== "chosen";
+    choices.hidden = others.disabled = mode.value !== "chosen";
   };
   const mode = select(
     "events",
