@@ -4,6 +4,8 @@ from importlib import resources
 
 from aiohttp import web
 
+from server.web import dashboard
+
 _CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     # A key is pasted into this page, so it runs only our scripts and talks only to this server.
@@ -26,7 +28,8 @@ def reference_routes() -> list[web.RouteDef]:
         if content_type := _CONTENT_TYPES.get(file.name.rpartition(".")[2]):
             path = "/docs" if file.name == "index.html" else f"/docs/{file.name}"
             routes.append(_file_route(path, file.read_bytes(), content_type))
-    return routes
+    dom = resources.files(dashboard) / "static" / "lib" / "dom.js"
+    return [*routes, _file_route("/docs/dashboard-dom.js", dom.read_bytes(), "text/javascript")]
 
 
 def _file_route(path: str, body: bytes, content_type: str) -> web.RouteDef:

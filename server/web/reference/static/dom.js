@@ -1,17 +1,10 @@
-/** An element. A string among the children is always text, never markup. */
-export function h(tag, attributes = {}, ...children) {
-  const element = document.createElement(tag);
-  for (const [name, value] of Object.entries(attributes)) {
-    if (typeof value === "function") element.addEventListener(name, value);
-    else element.setAttribute(name, value);
-  }
-  element.append(...children.flat(2).filter(Boolean));
-  return element;
-}
+// biome-ignore lint/correctness/noUnresolvedImports: routes.py serves the dashboard's lib/dom.js under this name.
+import { h } from "./dashboard-dom.js";
 
-export const code = (text) => h("code", {}, text);
+export { h };
+export const code = (text) => h("code", text);
 export const section = (title, ...children) =>
-  h("section", { "aria-label": title }, h("h2", {}, title), children);
+  h("section", { "aria-label": title }, h("h2", title), children);
 
 /** A docstring's text, with its `code spans`. */
 export function inline(text = "") {
@@ -22,5 +15,5 @@ export function paragraphs(text = "") {
   return text
     .split(/\n\s*\n/)
     .filter(Boolean)
-    .map((paragraph) => h("p", {}, inline(paragraph)));
+    .map((paragraph) => h("p", inline(paragraph)));
 }

@@ -24,8 +24,8 @@ export function errorList(reasons, api) {
   const table = reasonsOf(api);
   const items = reasons.map((reason) => {
     const { httpStatus, message, retryStrategy } = table[reason];
-    const facts = h("span", { class: "type" }, `${httpStatus} · ${retryStrategy}`);
-    return h("li", {}, h("div", { class: "signature" }, code(reason), facts), h("p", {}, inline(message)));
+    const facts = h("span.type", `${httpStatus} · ${retryStrategy}`);
+    return h("li", h("div.signature", code(reason), facts), h("p", inline(message)));
   });
-  return h("ul", { class: "rows" }, items);
+  return h("ul.rows", items);
 }

@@ -12,20 +12,20 @@ export function fieldList(record, named, isInput) {
         "div",
         { class: "signature" },
         code(name),
-        h("span", { class: "type" }, typeName(schema, named)),
-        isInput && record.required?.includes(name) && h("span", { class: "required" }, "required"),
+        h("span.type", typeName(schema, named)),
+        isInput && record.required?.includes(name) && h("span.required", "required"),
       ),
-      schema.description && h("p", {}, inline(schema.description)),
-      rules.length > 0 && h("p", { class: "rules" }, rules.join(" · ")),
+      schema.description && h("p", inline(schema.description)),
+      rules.length > 0 && h("p.rules", rules.join(" · ")),
       recordsOf(schema, named).map((inner) => folded(inner, named, isInput)),
     );
   });
-  return h("ul", { class: "rows" }, items);
+  return h("ul.rows", items);
 }
 
 /** Filled when it is opened, since a type may hold itself. */
 function folded(record, named, isInput) {
-  const details = h("details", {}, h("summary", {}, `Fields of ${record.title ?? "the object"}`));
+  const details = h("details", h("summary", `Fields of ${record.title ?? "the object"}`));
   details.addEventListener("toggle", () => details.append(fieldList(record, named, isInput)), { once: true });
   return details;
 }

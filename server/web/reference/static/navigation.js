@@ -11,16 +11,16 @@ function setOpen(open) {
 
 export function buildNavigation(methods) {
   const list = h("div");
-  const search = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter", input: fill });
+  const search = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter", oninput: fill });
 
   function fill() {
     const wanted = search.value.trim().toLowerCase();
     const found = methods.filter((each) => `${each.name} ${each.summary}`.toLowerCase().includes(wanted));
     const groups = byNamespace(found);
     list.replaceChildren(
-      ...groups.flatMap(([namespace, members]) => [h("h2", {}, namespace), ...members.map(link)]),
+      ...groups.flatMap(([namespace, members]) => [h("h2", namespace), ...members.map(link)]),
     );
-    if (found.length === 0) list.append(h("p", {}, "No procedure matches."));
+    if (found.length === 0) list.append(h("p", "No procedure matches."));
     markCurrent();
   }
 

@@ -19,7 +19,7 @@ const SPANS = [
 ];
 
 const scopesOf = (api) => new Map(Object.entries(api.info["x-scopes"] ?? {}));
-const row = (name, text) => h("li", {}, h("div", { class: "signature" }, code(name)), h("p", {}, text));
+const row = (name, text) => h("li", h("div.signature", code(name)), h("p", text));
 const linkedRow = ({ name, summary }) => row(h("a", { href: `#${name}` }, name), inline(summary));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
@@ -29,8 +29,8 @@ function sdkSection({ sdk, urlVariable, variables }) {
   const read = new Intl.ListFormat("en-GB").format(names);
   return section(
     "SDKs",
-    h("div", { class: "snippet" }, h("pre", { tabindex: 0 }, generating)),
-    h("p", {}, inline(`Or \`sdk typescript\`. The package is \`${sdk.name}\`. Both clients read ${read}.`)),
+    h("div.snippet", h("pre", { tabindex: 0 }, generating)),
+    h("p", inline(`Or \`sdk typescript\`. The package is \`${sdk.name}\`. Both clients read ${read}.`)),
   );
 }
 
@@ -42,16 +42,16 @@ export function overviewPage(api) {
   return h(
     "article",
     { class: "overview" },
-    h("h1", {}, `${api.info.title} ${api.info.version}`),
-    h("p", {}, `This API has ${api.methods.length} procedures. ${api.info.description}`),
-    section("Routes", h("ul", { class: "rows" }, routes)),
-    open.length > 0 && section("No key needed", h("ul", { class: "rows" }, open.map(linkedRow))),
-    scopes.length > 0 && section("Scopes", h("ul", { class: "rows" }, scopes)),
-    !audience.isOperator && section("Cost", h("p", {}, ABOUT_COST)),
+    h("h1", `${api.info.title} ${api.info.version}`),
+    h("p", `This API has ${api.methods.length} procedures. ${api.info.description}`),
+    section("Routes", h("ul.rows", routes)),
+    open.length > 0 && section("No key needed", h("ul.rows", open.map(linkedRow))),
+    scopes.length > 0 && section("Scopes", h("ul.rows", scopes)),
+    !audience.isOperator && section("Cost", h("p", ABOUT_COST)),
     sdkSection(audience),
     section(
       "Errors",
-      h("p", {}, inline("Every error has a `message`, and one of these as its `data.reason`.")),
+      h("p", inline("Every error has a `message`, and one of these as its `data.reason`.")),
       errorList(Object.keys(reasonsOf(api)), api),
     ),
   );
@@ -67,34 +67,34 @@ export function procedurePage(method, api, leaving) {
   const facts = h(
     "div",
     {},
-    aboutScope && section("Scope", h("ul", { class: "rows" }, row(method["x-scope"], aboutScope))),
+    aboutScope && section("Scope", h("ul.rows", row(method["x-scope"], aboutScope))),
     section(
       "Input",
-      method.params.length > 0 ? fieldList(inputOf(method), named, true) : h("p", {}, "None."),
+      method.params.length > 0 ? fieldList(inputOf(method), named, true) : h("p", "None."),
     ),
     section(
       kind === "subscription" ? "Events" : "Result",
-      h("p", { class: "type" }, typeName(result, named)),
+      h("p.type", typeName(result, named)),
       recordsOf(result, named).map((record) => fieldList(record, named, false)),
     ),
     section(
       "Errors",
       errorList(reasonsFor(method, audience), api),
-      h("p", {}, h("a", { href: "#overview" }, "The overview"), " lists every reason."),
+      h("p", h("a", { href: "#overview" }, "The overview"), " lists every reason."),
     ),
   );
   return h(
     "article",
     {},
-    h("h1", {}, method.name),
-    h("p", { class: "badges" }, h("span", { class: `badge ${kind}` }, kind), badges),
-    h("div", { class: "description" }, paragraphs(method.description)),
-    h("div", { class: "columns" }, facts, !method["x-session-only"] && workbench(method, named, audience, leaving)),
+    h("h1", method.name),
+    h("p.badges", h("span", { class: `badge ${kind}` }, kind), badges),
+    h("div.description", paragraphs(method.description)),
+    h("div.columns", facts, !method["x-session-only"] && workbench(method, named, audience, leaving)),
   );
 }
 
 function badge(...words) {
-  return h("span", { class: "badge" }, words);
+  return h("span.badge", words);
 }
 
 function access(method) {
@@ -122,5 +122,5 @@ function workbench(method, named, audience, leaving) {
   const example = Object.fromEntries(method.examples[0].params.map(({ name, value }) => [name, value]));
   const snippets = snippetPanel(method, named, audience);
   snippets.show(example);
-  return h("div", { class: "workbench" }, snippets.element, tryIt(method, audience, example, snippets.show, leaving));
+  return h("div.workbench", snippets.element, tryIt(method, audience, example, snippets.show, leaving));
 }

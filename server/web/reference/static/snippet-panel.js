@@ -7,9 +7,9 @@ let chosen = "curl";
 export function snippetPanel(method, named, audience) {
   let params = {};
   const text = h("pre", { tabindex: 0 });
-  const copy = h("button", { type: "button", class: "copy", click: copyText });
+  const copy = h("button", { type: "button", class: "copy", onclick: copyText });
   const tabs = Object.keys(LANGUAGES).map((name) =>
-    h("button", { type: "button", click: () => choose(name) }, name),
+    h("button", { type: "button", onclick: () => choose(name) }, name),
   );
 
   function choose(language) {
@@ -31,7 +31,7 @@ export function snippetPanel(method, named, audience) {
   }
 
   return {
-    element: section("Code", h("div", { class: "snippet" }, h("div", { class: "tabs" }, tabs, copy), text)),
+    element: section("Code", h("div.snippet", h("div.tabs", tabs, copy), text)),
     show(given) {
       params = given;
       choose(chosen);

@@ -40,9 +40,9 @@ export function tryIt(method, audience, example, onParams, leaving) {
   const streams = method["x-kind"] === "subscription";
   const text = JSON.stringify(example, null, 2);
   const rows = Math.min(14, text.split("\n").length + 1);
-  const input = h("textarea", { rows, autocomplete: "off", spellcheck: "false", input: edited }, text);
-  const start = h("button", { type: "button", class: "primary", click: run }, streams ? "Subscribe" : "Send");
-  const stop = h("button", { type: "button", hidden: "", click: () => stopping.abort() }, "Stop");
+  const input = h("textarea", { rows, autocomplete: "off", spellcheck: "false", oninput: edited }, text);
+  const start = h("button", { type: "button", class: "primary", onclick: run }, streams ? "Subscribe" : "Send");
+  const stop = h("button", { type: "button", hidden: "", onclick: () => stopping.abort() }, "Stop");
   const status = h("p", { role: "status" });
   const output = h("pre", { class: "output", tabindex: 0 });
   const typed = () => input.value.trim() || "{}";
@@ -108,19 +108,19 @@ export function tryIt(method, audience, example, onParams, leaving) {
         h(
           "div",
           { class: "pair" },
-          h("label", {}, audience.keyLabel, key),
-          !audience.isOperator && h("label", {}, "Organization ID", organization),
+          h("label", audience.keyLabel, key),
+          !audience.isOperator && h("label", "Organization ID", organization),
         ),
-        h("p", { class: "rules" }, "The key is not stored: it is gone when you leave or reload this page."),
+        h("p.rules", "The key is not stored: it is gone when you leave or reload this page."),
       ],
-      method.params.length > 0 && h("label", {}, "Input", input),
+      method.params.length > 0 && h("label", "Input", input),
       h(
         "div",
         { class: "actions" },
         start,
         stop,
         method["x-kind"] !== "query" &&
-          h("span", { class: "rules" }, audience.warning),
+          h("span.rules", audience.warning),
       ),
       status,
       output,
