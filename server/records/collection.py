@@ -19,12 +19,12 @@ from server.records.matching import Condition
 from server.records.ordering import Fields as SortFields
 from server.records.ordering import Order
 from server.records.store import AppStore
-from server.records.transactions import Transaction
 from server.records.uniqueness import clash_in, new_values, require_free
 from server.records.watch import Watch
 from server.store.database import Document
 from server.store.ids import new_id
 from server.store.tenant import Filter, TenantCollection
+from server.store.transactions import Transaction
 
 M = TypeVar("M", bound=BaseModel)
 Fields = BaseModel | Mapping[str, Any]

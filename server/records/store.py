@@ -14,10 +14,10 @@ from server.fairness.slots import TenantSlots, queue_timeout, slots_of
 from server.records.change_feed import ChangeFeed
 from server.records.declarations import APP_RECORDS, Collection
 from server.records.declared_indexes import DeclaredIndexes
-from server.records.transactions import Guard, Transaction, holding, run_transaction
 from server.store.database import LONGEST_BACK_OFF_SECONDS, Database
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
+from server.store.transactions import Guard, Transaction, holding, run_transaction
 
 T = TypeVar("T")
 

@@ -16,13 +16,13 @@ from server.fairness.slots import TenantSlots
 from server.records.collection import AppCollection, M
 from server.records.declarations import Collection
 from server.records.store import AppStore
-from server.records.transactions import Transaction
 from server.rpc.idempotency.records import IdempotencyRecord
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 from server.rpc.runtime import Runtime
 from server.store.database import Session
 from server.store.tenant import Filter, TenantCollection
+from server.store.transactions import Transaction
 
 
 class Context:

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from schemas.errors import ApiError
-from server.records.transactions import Guard, Transaction
 from server.store.batching.writes import LARGEST_WRITE_BYTES, BulkBatcher
 from server.store.bulk import Insert, Update
 from server.store.database import Database, Document, DuplicateError
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
+from server.store.transactions import Guard, Transaction
 from server.tasks import repeating
 
 IDEMPOTENCY_RECORDS = "idempotency_claims"
