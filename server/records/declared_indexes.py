@@ -97,7 +97,7 @@ class DeclaredIndexes:
     async def _change(self, work: Callable[[], None]) -> None:
         async def make_way() -> None:
             with contextlib.suppress(StoreError):
-                await self._database.make_way_for_indexes(APP_RECORDS)
+                await self._database.abandoned.make_way(self._database.handle.name, APP_RECORDS)
 
         async with repeating(make_way, _MAKE_WAY_SECONDS, "make way for an index", finish=False):
             await in_thread(work)

@@ -1,11 +1,11 @@
-"""An app's storage: the parts that a process keeps for it, and one call's way to them."""
+"""An app's storage: what a process keeps for it, and each call's access to that."""
 
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from time import monotonic
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
@@ -14,17 +14,21 @@ from server.fairness.slots import TenantSlots, queue_timeout, slots_of
 from server.records.change_feed import ChangeFeed
 from server.records.declarations import APP_RECORDS, Collection
 from server.records.declared_indexes import DeclaredIndexes
-from server.store.database import LONGEST_BACK_OFF_SECONDS, Database
+from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
+from server.store.database import Database
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
-from server.store.transactions import Guard, Transaction, holding, run_transaction
+from server.store.transactions import Guard, Transaction, run_transaction
 
 T = TypeVar("T")
 
 APP_NUMBERS = "own_numbers"
+APP_LOCKS = "own_locks"
 declare_index(APP_NUMBERS, "organization_id", "_id")
+declare_index(APP_LOCKS, "organization_id", "_id")
 
 _ATOMIC_SECONDS = 30
+_RETRY_SECONDS = 30
 _GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
 _LONGEST_NUMBER_NAME = 200
 
@@ -97,7 +101,9 @@ class AppStore:
         return await self.write(count, queue=f"number/{name}")
 
     async def lock(self, transaction: Transaction, name: str) -> None:
-        await transaction.lock(self.tenant, self._prefix + name)
+        """Conflict with every other transaction that takes this lock, in any process, until this one ends."""
+        locks = transaction.collection(APP_LOCKS, self.tenant)
+        await locks.upsert({"_id": self._prefix + name}, {"$inc": {"revision": 1}})
 
     async def write(self, work: Callable[[Transaction], Awaitable[T]], *, queue: str | None) -> T:
         """Make one write, in the call's transaction or else in a short one of its own.
@@ -110,7 +116,9 @@ class AppStore:
                 return await work(transaction)
         database, guard = self.storage.database, self.storage.guard
         async with self._in_queue(queue) if queue else contextlib.nullcontext():
-            return await run_transaction(database, guard, work, partial(holding, self.slots.queries, guard))
+            return await run_transaction(
+                database, work, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
+            )
 
     async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
         """Run `work` in a transaction, while no other atomic mutation of the tenant runs in any process.
@@ -133,8 +141,17 @@ class AppStore:
             finally:
                 _running.reset(token)
 
+        database, guard = self.storage.database, self.storage.guard
         async with self._in_queue("atomic"):
-            return await run_transaction(self.storage.database, self.storage.guard, attempt)
+            return await run_transaction(database, attempt, seconds=_RETRY_SECONDS, guard=guard)
+
+    @contextlib.asynccontextmanager
+    async def _query_slot(self) -> AsyncIterator[None]:
+        await self.storage.guard(self.slots.queries.acquire())
+        try:
+            yield
+        finally:
+            self.slots.queries.release()
 
     @contextlib.asynccontextmanager
     async def _in_queue(self, name: str) -> AsyncIterator[None]:
@@ -149,7 +166,7 @@ class AppStore:
             if monotonic() - started < 2 * _GAP_SECONDS:
                 lock.release()
             else:
-                # Another process looks only now and then, and would seldom find a gap between long turns.
+                # Another process retries only now and then, and would seldom find the lock free.
                 asyncio.get_running_loop().call_later(_GAP_SECONDS, lock.release)
 
     def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:

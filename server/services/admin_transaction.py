@@ -30,8 +30,10 @@ from server.events.rechecks import RECHECKS, recheck_after, wants_deadlines
 from server.json_text import dumps
 from server.rpc.context import Context
 from server.store import change_log
-from server.store.database import LONGEST_BACK_OFF_SECONDS, Database, Document, Session
+from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
+from server.store.database import Database, Document, Session
 from server.store.tenant import Filter, TenantCollection
+from server.store.transactions import in_transaction
 
 T = TypeVar("T")
 Work = Callable[["AdminTransaction"], Awaitable[T]]
@@ -250,7 +252,7 @@ async def _commit(
         await tx.finish()
         return result, tx
 
-    return await database.transaction(attempt)
+    return await in_transaction(database, attempt)
 
 
 def author_of(ctx: Context, who: KeyRecord | MemberRecord) -> Author:

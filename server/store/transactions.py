@@ -1,38 +1,37 @@
-"""Transactions around an app's code, which may be slow, concurrent, or catch what it should not.
+"""Running work in a MongoDB transaction: all or nothing, and again after a conflict.
 
-`Database.transaction` suits work that only queries, and can be cut off or shielded as a whole. Here the
-work stays in its caller's task, and only each wait on the store is cut off in an outage.
+The work may be an app's code, which can be slow, concurrent, or catch what it should not. So it stays in its
+caller's task, while each query runs to its end in another. The first query that fails decides the outcome.
 """
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
-from time import monotonic
 from typing import Any, Protocol, TypeVar
 
 from schemas.errors import ApiError
-from server.store.database import Database, Session, commit_until, is_conflict
-from server.store.indexes.registry import declare_index
+from server.store.conflicts import commit, is_conflict, retry_conflicts
+from server.store.database import Database, Session, StoreError, in_driver_thread
 from server.store.tenant import Filter, TenantCollection
 from server.tasks import detach, repeating
 
 T = TypeVar("T")
 
-APP_LOCKS = "own_locks"
-declare_index(APP_LOCKS, "organization_id", "_id")
-
-_RETRY_SECONDS = 30
-_COMMIT_SECONDS = 15
+_RETRY_SECONDS = 15
 _ABORT_SECONDS = 0.25
 # Well under the second after which another server takes a transaction for abandoned.
 _KEEP_ALIVE_SECONDS = 0.25
 
 
 class Guard(Protocol):
-    """Awaits work on the store, and gives up with 503 if the store turns out to be away."""
+    """Awaits work on the store, and gives up with 503 if the store turns out to be unavailable."""
 
     def __call__(self, work: Awaitable[T], /) -> Awaitable[T]: ...
+
+
+def _unguarded(work: Awaitable[T]) -> Awaitable[T]:
+    return work
 
 
 class Transaction:
@@ -43,55 +42,50 @@ class Transaction:
         self.writing = asyncio.Lock()
         """Held for a write and the reads that it depends on."""
         self._database = database
-        self._session = session
+        self.session = session
         self._guard = guard
-        self._turn = asyncio.Lock()
+        self._busy = asyncio.Lock()
         self._has_ended = False
         database.begin(session)
 
     def collection(self, name: str, tenant: Filter) -> TenantCollection:
-        return TenantCollection(self._database[name], tenant, session=self._session, gate=self._ask)
-
-    async def lock(self, tenant: Filter, name: str) -> None:
-        """Conflict with every other transaction that takes this lock, in any process, until this one ends."""
-        await self.collection(APP_LOCKS, tenant).upsert({"_id": name}, {"$inc": {"revision": 1}})
+        return TenantCollection(self._database[name], tenant, session=self.session, gate=self.ask)
 
     def kept_alive(self) -> AbstractAsyncContextManager[None]:
         """Show other servers that this one is alive, while the work waits for something else."""
 
-        async def stir() -> None:
+        async def ping() -> None:
             with contextlib.suppress(Exception):
-                await self._ask(
-                    lambda: self._database[APP_LOCKS].find_one({"_id": ""}, session=self._session)
-                )
+                await self.ask(lambda: self._database["meta"].find_one({"_id": ""}, session=self.session))
 
-        return repeating(stir, _KEEP_ALIVE_SECONDS, "keep a transaction alive", finish=False)
+        return repeating(ping, _KEEP_ALIVE_SECONDS, "keep a transaction alive", finish=False)
 
     async def commit(self) -> None:
         def last_query() -> Awaitable[None]:
             self._has_ended = True
-            return commit_until(self._session, monotonic() + _COMMIT_SECONDS)
+            return in_driver_thread(commit, self.session.delegate)
 
-        await self._ask(last_query)
+        await self.ask(last_query)
 
     async def close(self) -> None:
         """Abort what was not committed. That goes on in the background if the store is slow."""
         self._has_ended = True
 
         async def end() -> None:
-            async with self._turn:
-                await self._session.end_session()
+            async with self._busy:
+                await self.session.end_session()
 
         await asyncio.wait([detach(end())], timeout=_ABORT_SECONDS)
 
-    async def _ask(self, query: Callable[[], Awaitable[T]]) -> T:
+    async def ask(self, query: Callable[[], Awaitable[T]]) -> T:
+        """Run a query on the session, once the one before has ended."""
         try:
-            return await self._guard(self._in_turn(query))
+            return await self._guard(self._run_query(query))
         except ApiError as outage:
             self.failure = self.failure or outage
             raise
 
-    async def _in_turn(self, query: Callable[[], Awaitable[T]]) -> T:
+    async def _run_query(self, query: Callable[[], Awaitable[T]]) -> T:
         async def run() -> T:
             try:
                 if self.failure:
@@ -104,45 +98,56 @@ class Transaction:
                     self.failure = error
                     raise
             finally:
-                self._turn.release()
+                self._busy.release()
 
-        await self._turn.acquire()
+        await self._busy.acquire()
         # A thread has the session until the query ends, whether or not anyone still waits for it.
         return await asyncio.shield(detach(run()))
 
 
 async def run_transaction(
     database: Database,
-    guard: Guard,
     work: Callable[[Transaction], Awaitable[T]],
-    place: Callable[[], AbstractAsyncContextManager[Any]] = contextlib.nullcontext,
+    *,
+    seconds: float,
+    guard: Guard = _unguarded,
+    slot: Callable[[], AbstractAsyncContextManager[Any]] = contextlib.nullcontext,
 ) -> T:
-    """Run `work` all or nothing, and again after a conflict. Each attempt holds a `place`."""
-    started, conflicts = monotonic(), 0
-    while True:
-        async with place():
+    """Run `work` all or nothing, and again after a conflict, for up to `seconds`.
+
+    Each attempt holds a `slot`. One that keeps conflicting aborts the transactions of dead servers.
+    """
+
+    async def attempt() -> T:
+        async with slot():
             transaction = Transaction(database, await guard(database.start_session()), guard)
             try:
                 result = await work(transaction)
                 await transaction.commit()
                 return result
             except Exception:
-                # Whatever the work made of it, the store's own verdict decides.
-                if not is_conflict(transaction.failure):
-                    raise
+                # The work may have caught the conflict, and raised something else.
+                if transaction.failure and is_conflict(transaction.failure):
+                    raise transaction.failure from None
+                raise
             finally:
                 await transaction.close()
-        if monotonic() - started > _RETRY_SECONDS:
-            raise ApiError("OVERLOADED", "Other calls keep changing the same records. Try again shortly.")
-        conflicts += 1
-        await guard(database.back_off(conflicts, started))
 
-
-@contextlib.asynccontextmanager
-async def holding(lock: asyncio.Lock | asyncio.Semaphore, guard: Guard) -> AsyncIterator[None]:
-    """Hold a place in a queue for the store. The wait for it is cut off in an outage."""
-    await guard(lock.acquire())
     try:
-        yield
-    finally:
-        lock.release()
+        return await retry_conflicts(attempt, seconds, lambda waited: guard(database.abandoned.abort(waited)))
+    except StoreError as error:
+        if not is_conflict(error):
+            raise
+        raise ApiError(
+            "OVERLOADED", "Other calls keep changing the same records. Try again shortly."
+        ) from None
+
+
+async def in_transaction(database: Database, work: Callable[[Session], Awaitable[T]]) -> T:
+    """Run the server's own work in a transaction. It may run again, so it may touch only the database.
+
+    It counts as one query. If the caller is cancelled, it runs to its end and is then aborted.
+    """
+    return await run_transaction(
+        database, lambda tx: tx.ask(lambda: work(tx.session)), seconds=_RETRY_SECONDS
+    )

@@ -16,6 +16,7 @@ from server.services.organizations.members import add_member
 from server.store import change_log
 from server.store.database import connect
 from server.store.ids import new_id, now
+from server.store.transactions import in_transaction
 from tests.support.api import set_suspended
 from tests.support.waiting import under_load
 
@@ -113,7 +114,9 @@ async def test_a_server_that_missed_more_than_the_log_holds_forgets_everything(s
     try:
         await admin.call("apiKeys.revoke", id=key.id)
         async with connect(mongo_url) as database:
-            await database.transaction(lambda session: change_log.append(database, ["other"] * 600, session))
+            await in_transaction(
+                database, lambda session: change_log.append(database, ["other"] * 600, session)
+            )
     finally:
         second.process.send_signal(signal.SIGCONT)
     outcomes = {await key.outcome() for _ in range(20)}

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from server.records.collection import APP_RECORDS
 from server.rpc.declare.router import collect
 from server.store.bulk import Update, write_all
+from server.store.transactions import in_transaction
 from tenantrpc import Context, Router
 
 LIMIT = 16 * 2**20
@@ -54,10 +55,12 @@ WAYS = {
     "an update": grow_a_record,
     "an operator": grow_in_mongodb,
     "a bulk write": grow_in_bulk,
-    "a transaction": lambda ctx: ctx.runtime.database.transaction(
-        lambda session: insert(ctx, LIMIT, session)
+    "a transaction": lambda ctx: in_transaction(
+        ctx.runtime.database, lambda session: insert(ctx, LIMIT, session)
     ),
-    "an update in one": lambda ctx: ctx.runtime.database.transaction(lambda each: grow_in_mongodb(ctx, each)),
+    "an update in one": lambda ctx: in_transaction(
+        ctx.runtime.database, lambda each: grow_in_mongodb(ctx, each)
+    ),
 }
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 from server.rpc.context import Context
 from server.store import deletions
 from server.store.database import Document, Session
+from server.store.transactions import in_transaction
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ def row_lock(ctx: Context, name: str) -> asyncio.Lock:
 async def run_serialized(ctx: Context, queue: str, work: Callable[[Session], Awaitable[T]]) -> T:
     """Run `work` as a transaction, after this process's earlier ones on the same row."""
     async with row_lock(ctx, queue), ctx.slots.transactions:
-        return await ctx.runtime.database.transaction(work)
+        return await in_transaction(ctx.runtime.database, work)
 
 
 async def delete_later(ctx: Context, collections: Sequence[str], where: Document, session: Session) -> None:

@@ -17,6 +17,7 @@ from server.services.keys.lifecycle import store_pending
 from server.services.keys.staging import IMPORTS, STALLED_AFTER, discard_abandoned
 from server.store.database import Database, Document, Session
 from server.store.ids import now
+from server.store.transactions import in_transaction
 from server.tasks import repeating
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ async def finish_import(database: Database, organization_id: str) -> None:
 
 async def move_keys(database: Database, import_id: str) -> None:
     """Store all that is pending of an import. Several processes may do so at once."""
-    while await database.transaction(partial(_move_batch, database, import_id)):
+    while await in_transaction(database, partial(_move_batch, database, import_id)):
         pass
 
 

@@ -20,6 +20,7 @@ from server.services.organizations.memberships import delete_unused_accounts
 from server.services.webhooks.deliveries import purge_operators_log
 from server.store import deletions
 from server.store.database import Database, Document, Session
+from server.store.transactions import in_transaction
 from server.tasks import repeating
 from server.usage.store import PARKED_USAGE, UsageStore
 
@@ -134,7 +135,7 @@ async def _remove_memberships(database: Database, collection: str, tenant: Docum
         await database[ACCOUNTS].update_many(last_here, {"$set": {"last_member_id": None}}, session=session)
 
     if ids:
-        await database.transaction(work)
+        await in_transaction(database, work)
     return bool(ids)
 
 

@@ -16,7 +16,7 @@ from server.events.rechecks import RECHECKS
 from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.ratelimit.checkpoints import CHECKPOINTS
 from server.records.declarations import APP_RECORDS
-from server.records.store import APP_NUMBERS
+from server.records.store import APP_LOCKS, APP_NUMBERS
 from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURNS, PASSAGES, SOURCES
 from server.services.chat.message_limits import MESSAGE_COUNTS
@@ -26,7 +26,6 @@ from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.notices import NOTICES
 from server.store.deletions import SCHEDULED_DELETIONS
 from server.store.indexes.registry import declare_index
-from server.store.transactions import APP_LOCKS
 from server.usage.billing import BILLING
 from server.usage.failures import FAILURES
 from server.usage.store import KEY_USAGE, PARKED_USAGE, ROLLUPS, USAGE

@@ -13,6 +13,7 @@ from server.fairness.slots import slots_of
 from server.store.database import Database, Session
 from server.store.indexes.registry import declare_index
 from server.store.tenant import Filter, TenantCollection
+from server.store.transactions import in_transaction
 
 NOTICES = "webhook_notices"
 
@@ -43,7 +44,7 @@ async def send_once(database: Database, outbox: Outbox, notices: Sequence[Notice
                 (f"{owner_id}/{cause}", each) for cause, each in by_cause.items() if _is_wanted(each, own)
             ]
             async for part in slots_of(source).slices(wanted):
-                await database.transaction(partial(_queue_unsent, database, source, own, dict(part)))
+                await in_transaction(database, partial(_queue_unsent, database, source, own, dict(part)))
                 outbox.has_work.set()
 
 

@@ -1,9 +1,6 @@
-"""The rounds of writes. Each write is acknowledged by a majority, and has an outcome of its own."""
+"""Batched writes. Each write is acknowledged by a majority, and has an outcome of its own."""
 
-import asyncio
-import random
 from dataclasses import dataclass
-from time import monotonic
 
 import bson
 from bson.raw_bson import RawBSONDocument
@@ -12,13 +9,12 @@ from pymongo.read_concern import ReadConcern
 
 from server.store.batching.common import OVERLAP_SECONDS, Wanted, within
 from server.store.bulk import Write, write_all
+from server.store.conflicts import commit, is_conflict, retry_conflicts
 from server.store.database import (
     Collection,
     Document,
     StoreError,
     in_driver_thread,
-    is_conflict,
-    may_commit_again,
 )
 from server.tasks import Coalescer
 
@@ -29,11 +25,10 @@ LARGEST_WRITE_BYTES = 16 * 1024
 
 _BATCH_KILOBYTES = 128
 _BULK_WRITES = 64
-_COMMIT_SECONDS = 15
-# Two rounds that touch one parent conflict, so these overlap only when one seems to be lost.
+# Two batches that touch one parent conflict, so these overlap only when one seems to be lost.
 _OVERLAP_SECONDS_UNDER_PARENTS = 1
-_ATTEMPTS_UNDER_PARENTS = 6
-_BACK_OFF_SECONDS = 0.008
+# A parent is most often held by another process's batch, which is soon over.
+_RETRY_SECONDS_UNDER_PARENTS = 0.05
 
 
 @dataclass(eq=False, slots=True)
@@ -50,14 +45,14 @@ class InsertBatcher:
     """Inserts that share a transaction. With `parents`, each needs a document there, which is touched.
 
     A plain write would wait for a value that another transaction holds, and might be stored in part. A
-    transaction fails whole and at once, so each of its inserts can then go alone.
+    transaction fails whole and at once, so each of its inserts can then run unbatched.
     """
 
     def __init__(self, collection: Collection, parents: Collection | None = None) -> None:
         self._collection = collection
         self._parents = parents
         seconds = OVERLAP_SECONDS if parents is None else _OVERLAP_SECONDS_UNDER_PARENTS
-        self._rounds = Coalescer(
+        self._batches = Coalescer(
             self._write, batch=_BATCH_KILOBYTES, weigh=_Insert.kilobytes, overlap_after=seconds, backlog=None
         )
 
@@ -71,23 +66,24 @@ class InsertBatcher:
             return False
         insert = _Insert(RawBSONDocument(encoded), parent)
         try:
-            return bool(await self._rounds.get(insert, organization_id))
+            return bool(await self._batches.get(insert, organization_id))
         finally:
             insert.is_awaited = False
 
     async def _write(self, inserts: list[_Insert]) -> dict[_Insert, bool]:
         if self._parents is None and len(inserts) == 1:
-            return {}  # Alone, it needs no transaction.
-        stored = await in_driver_thread(self._attempt, inserts)
-        # A parent is most often held by another process's round, which is soon over.
-        for _ in range(0 if self._parents is None else _ATTEMPTS_UNDER_PARENTS - 1):
-            if stored is None:
-                await asyncio.sleep(random.uniform(0, _BACK_OFF_SECONDS))
-                stored = await in_driver_thread(self._attempt, inserts)
-        return dict.fromkeys(stored or (), True)
+            return {}  # A single insert needs no transaction.
+        seconds = 0 if self._parents is None else _RETRY_SECONDS_UNDER_PARENTS
+        try:
+            stored = await retry_conflicts(lambda: in_driver_thread(self._attempt, inserts), seconds)
+        except StoreError as error:
+            if not is_conflict(error):
+                raise
+            return {}
+        return dict.fromkeys(stored, True)
 
-    def _attempt(self, inserts: list[_Insert]) -> list[_Insert] | None:
-        """Return those that were stored, or None after a conflict. Raises if the outcome is not known.
+    def _attempt(self, inserts: list[_Insert]) -> list[_Insert]:
+        """Return the inserts that were stored. Raises after a conflict, and if the outcome is not known.
 
         It blocks, so that no step waits for a busy event loop while the transaction holds its locks.
         """
@@ -101,11 +97,14 @@ class InsertBatcher:
                 if inserts := self._hold_parents(inserts, session):
                     collection.insert_many([each.document for each in inserts], session=session)
             except StoreError as error:
-                return None if is_conflict(error) else []
+                if is_conflict(error):
+                    raise
+                return []
             # None has its parent, or an outage has cut off all of their callers.
             if not any(each.is_awaited for each in inserts):
                 return []
-            return inserts if _commit(session) else None
+            commit(session)
+            return inserts
 
     def _hold_parents(self, inserts: list[_Insert], session: ClientSession) -> list[_Insert]:
         """Keep the parents from being deleted until the commit. Returns the inserts that have theirs."""
@@ -127,20 +126,6 @@ class InsertBatcher:
         return [each for each in inserts if each.parent in held]
 
 
-def _commit(session: ClientSession) -> bool:
-    """`commit_until` for a thread. False after a conflict."""
-    deadline = monotonic() + _COMMIT_SECONDS
-    while True:
-        try:
-            session.commit_transaction()
-            return True
-        except StoreError as error:
-            if is_conflict(error):
-                return False
-            if not may_commit_again(error, deadline):
-                raise
-
-
 @dataclass(eq=False, slots=True)
 class _Waiting:
     write: Write
@@ -154,11 +139,13 @@ class BulkBatcher:
 
     def __init__(self, collection: Collection) -> None:
         self._collection = collection
-        self._rounds = Coalescer(self._write, batch=_BULK_WRITES, overlap_after=OVERLAP_SECONDS, backlog=None)
+        self._batches = Coalescer(
+            self._write, batch=_BULK_WRITES, overlap_after=OVERLAP_SECONDS, backlog=None
+        )
 
     async def write(self, write: Write, organization_id: str) -> bool:
-        """Return False if it was not made: it clashed with a unique index, or no round could take it."""
-        return bool(await self._rounds.get(_Waiting(write), organization_id))
+        """Return False if it was not made: it clashed with a unique index, or no batch could take it."""
+        return bool(await self._batches.get(_Waiting(write), organization_id))
 
     async def _write(self, waiting: list[_Waiting]) -> dict[_Waiting, bool]:
         clashed = await write_all(self._collection, [each.write for each in waiting])
