@@ -20,7 +20,7 @@ from schemas.errors import ApiError
 from server.records.declarations import APP_RECORDS, TENANT_FIELDS
 from server.store.connect.mongo_faults import explain
 from server.store.database import Database, Document, StoreError
-from server.store.indexes.builds import in_thread, wait_briefly
+from server.store.indexes.reconciler import in_thread, wait_briefly
 
 log = logging.getLogger(__name__)
 

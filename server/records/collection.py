@@ -189,12 +189,12 @@ class AppCollection(Generic[M]):
         transaction, and the handler may want to catch the error and go on.
         """
         for index in self._unique:
-            if claimed := new_values(index, before, after):
+            if added := new_values(index, before, after):
                 is_ready = self._store.storage.indexes.is_ready(index)
                 if not is_ready:
                     await self._store.lock(transaction, f"unique/{self._name}")
                 if not is_ready or self._store.transaction:
-                    await require_free(self._store.records(self._name, transaction), index, claimed)
+                    await require_free(self._store.records(self._name, transaction), index, added)
 
     def _filter(self, where: Filter | None) -> Document:
         conditions = [{path: {comparison: value}} for path, comparison, value in self._conditions(where)]

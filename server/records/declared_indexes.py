@@ -1,9 +1,10 @@
-"""Keeping the indexes of `own_records` as the running apps declare them.
+"""Keeping the indexes of an app's records as the running apps declare them.
 
-During a deploy, two versions of an app want different indexes. So each process keeps a *claim* in `meta`
-that lists those it needs, and an index is dropped only when no claim has it. A process that means to drop
-one first says so in its own claim, and then reads the others; one that starts does the same. At least one
-of the two therefore sees the other.
+During a deploy, two versions of an app want different indexes. So each process keeps a *registration* in
+`meta`, under a lease, that lists those it needs. An index is dropped only when no registration lists it.
+
+A process that means to drop one first says so in its own registration, and then reads the others. One that
+starts does the same, so at least one of the two sees the other.
 """
 
 import asyncio
@@ -23,16 +24,17 @@ from server.records.declarations import APP_RECORDS, INDEX_PREFIX, Collection, D
 from server.records.uniqueness import describe_duplicates
 from server.store.connect.mongo_faults import ExplainedError, explain
 from server.store.database import Database, StoreError
-from server.store.indexes.background import finish_building
-from server.store.indexes.builds import build, in_thread, stored_indexes, wait_briefly
+from server.store.indexes.builds import build, stored_indexes
+from server.store.indexes.reconciler import Reconciler, in_thread, wait_briefly
+from server.store.lease import Lease
 from server.tasks import repeating
 
 log = logging.getLogger(__name__)
 
-_CLAIM_SECONDS = 30
+_LEASE = Lease("until", 30)
 _LOOK_SECONDS = 5.0
 _MAKE_WAY_SECONDS = 0.25
-_CLAIMS = {"_id": {"$gt": "indexes/", "$lt": "indexes0"}}
+_REGISTRATIONS = {"_id": {"$gt": "indexes/", "$lt": "indexes0"}}
 _NO_SUCH_INDEX = 27
 _CANNOT_CREATE = 67
 _NO_ROOM = (
@@ -48,53 +50,51 @@ class DeclaredIndexes:
         self._database = database
         self._records, self._meta = database[APP_RECORDS].delegate, database["meta"].delegate
         self._wanted = {name: index for each in collections for name, index in each.declared_indexes.items()}
-        self._claim = {"_id": f"indexes/{secrets.token_hex(8)}"}
+        self._registration = {"_id": f"indexes/{secrets.token_hex(8)}"}
         self._looking = threading.Lock()
-        self._has_claim = self._has_stopped = False
+        self._is_registered = self._has_stopped = False
         self._ready: set[str] = set()
-        self._unclaimed: set[str] = set()
+        self._unneeded: set[str] = set()
         self._trusted_until = 0.0
-        self._builder: asyncio.Task[None] | None = None
+        self._reconciler = Reconciler()
 
     def is_ready(self, index: DeclaredIndex) -> bool:
         """Whether MongoDB has the index, and will keep it for as long as a write takes."""
         return index.name in self._ready and monotonic() < self._trusted_until
 
     @contextlib.asynccontextmanager
-    async def tended(self) -> AsyncIterator[None]:
+    async def maintained(self) -> AsyncIterator[None]:
         async def begin() -> None:
-            await self._tend()
-            if self._builder:
-                await asyncio.wait([self._builder])
+            await self._maintain()
+            await self._reconciler.wait()
 
         beginning = asyncio.create_task(begin())
         try:
             await wait_briefly(asyncio.shield(beginning))
-            async with repeating(self._tend, _LOOK_SECONDS, "check the app's indexes", finish=False):
+            async with repeating(self._maintain, _LOOK_SECONDS, "check the app's indexes", finish=False):
                 yield
         finally:
             self._has_stopped = True
-            tasks = [task for task in (beginning, self._builder) if task]
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-            await wait_briefly(in_thread(self._release))
+            beginning.cancel()
+            await self._reconciler.aclose()
+            await wait_briefly(beginning, in_thread(self._release))
 
-    async def _tend(self) -> None:
-        # An outage is logged elsewhere, and the next turn tries again.
+    async def _maintain(self) -> None:
+        """Renew the registration, drop what no process needs, and have what is missing built."""
+        # An outage is logged elsewhere, and the next check tries again.
         with contextlib.suppress(StoreError):
             await in_thread(self._look)
-            if self._unclaimed:
-                await self._change(self._drop_unclaimed)
-                if self._builder and self._missing() and not self._unclaimed:
-                    # It may be pausing after a failure for lack of room.
-                    self._builder.cancel()
-                    self._builder = None
-            if self._missing() and (self._builder is None or self._builder.done()):
-                job = partial(self._change, self._build_missing)
-                self._builder = asyncio.create_task(finish_building("the app's indexes", job))
+            if had_unneeded := bool(self._unneeded):
+                await self._alter(self._drop_unneeded)
+            if self._missing():
+                build_missing = partial(self._alter, self._build_missing)
+                # A build that failed for lack of room need not wait out its pause.
+                has_more_room = had_unneeded and not self._unneeded
+                self._reconciler.start("the app's indexes", build_missing, restart=has_more_room)
 
-    async def _change(self, work: Callable[[], None]) -> None:
+    async def _alter(self, work: Callable[[], None]) -> None:
+        """Run `work` in a thread, and meanwhile abort the slow transactions that it would wait for."""
+
         async def make_way() -> None:
             with contextlib.suppress(StoreError):
                 await self._database.abandoned.make_way(self._database.handle.name, APP_RECORDS)
@@ -113,37 +113,36 @@ class DeclaredIndexes:
             self._renew(dropping=set())
 
     def _renew(self, dropping: set[str]) -> None:
-        """Renew the claim, and then read the others and the indexes. Claims lapse by the database's clock."""
+        """Renew this process's registration, and then read the others and the indexes."""
         if self._has_stopped:
-            self._unclaimed = set()
+            self._unneeded = set()
             return
         started = monotonic()
         with pymongo.timeout(_LOOK_SECONDS):
-            if self._wanted or dropping or self._has_claim:
-                self._has_claim = True
-                until = {"$add": ["$$NOW", int(_CLAIM_SECONDS * 1000)]}
-                claim = {"needs": list(self._wanted), "drops": list(dropping), "until": until}
-                self._meta.update_one(self._claim, [{"$set": claim}], upsert=True)
-            claims = list(self._meta.find({**_CLAIMS, "$expr": {"$gt": ["$until", "$$NOW"]}}))
+            if self._wanted or dropping or self._is_registered:
+                self._is_registered = True
+                renewed = _LEASE.extend(needs=list(self._wanted), drops=list(dropping))
+                self._meta.update_one(self._registration, renewed, upsert=True)
+            registrations = list(self._meta.find(_REGISTRATIONS | _LEASE.held))
             stored = stored_indexes(self._records)
-        needed = {name for claim in claims for name in claim["needs"]}
-        doomed = {name for claim in claims for name in claim["drops"]}
-        self._unclaimed = {name for name in stored if name.startswith(INDEX_PREFIX)} - needed
+        needed = {name for each in registrations for name in each["needs"]}
+        doomed = {name for each in registrations for name in each["drops"]}
+        self._unneeded = {name for name in stored if name.startswith(INDEX_PREFIX)} - needed
         self._ready = {name for name, index in stored.items() if index.is_ready} - doomed
-        self._trusted_until = started + _CLAIM_SECONDS / 2
+        self._trusted_until = started + _LEASE.seconds / 2
 
-    def _drop_unclaimed(self) -> None:
+    def _drop_unneeded(self) -> None:
         with self._looking:
-            self._renew(dropping=(candidates := self._unclaimed))
+            self._renew(dropping=(candidates := self._unneeded))
             try:
-                for name in candidates & self._unclaimed:
+                for name in candidates & self._unneeded:
                     self._drop(name)
             finally:
                 self._renew(dropping=set())
 
     def _drop(self, name: str) -> None:
         try:
-            # It must not outlast the claim that announces it.
+            # It must not outlast the registration that announces it.
             with pymongo.timeout(max(self._trusted_until - monotonic(), 0.001)):
                 self._records.drop_index(name)
             log.info("dropped the index %s, which no running server declares", name)
@@ -170,9 +169,7 @@ class DeclaredIndexes:
             raise ExplainedError(" ".join(dict.fromkeys(faults)))
 
     def _release(self) -> None:
-        """Give up this process's claim, and clear away those of processes that were killed."""
+        """Delete this process's registration, and those of processes that were killed."""
         with self._looking, pymongo.timeout(_LOOK_SECONDS):
-            if self._has_claim:
-                self._meta.delete_many(
-                    {"$or": [self._claim, {**_CLAIMS, "$expr": {"$lt": ["$until", "$$NOW"]}}]}
-                )
+            if self._is_registered:
+                self._meta.delete_many({"$or": [self._registration, _REGISTRATIONS | _LEASE.expired]})

@@ -54,7 +54,10 @@ async def open_app_storage(
 ) -> AsyncIterator[AppStorage]:
     """A server that runs no app must not `maintain_indexes`, or it would drop those of the app that does."""
     indexes, feed = DeclaredIndexes(database, collections.values()), ChangeFeed(database)
-    async with indexes.tended() if maintain_indexes else contextlib.nullcontext(), contextlib.aclosing(feed):
+    async with (
+        indexes.maintained() if maintain_indexes else contextlib.nullcontext(),
+        contextlib.aclosing(feed),
+    ):
         yield AppStorage(database, guard, collections, indexes, feed)
 
 

@@ -20,7 +20,7 @@ _SEARCH_SECONDS = 3600
 
 
 def new_values(index: DeclaredIndex, before: Document | None, after: Document) -> list[Condition]:
-    """What a write claims in a unique index. Nothing, if the record lacks a value or had these before."""
+    """The values that a write adds to a unique index: none, if the record lacks one or had them before."""
     paths = map(stored_path, index.unique)
     claimed = [Condition(path, "$eq", value_at(after, path)) for path in paths]
     return (

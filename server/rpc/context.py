@@ -37,8 +37,8 @@ class Context:
         "_app_store",
         "_spent_by_run",
         "charge",
-        "claim",
         "has_started",
+        "idempotency_record",
         "procedure",
         "request_state",
         "runtime",
@@ -51,7 +51,7 @@ class Context:
         self.request_state = state
         self.procedure = procedure
         self.charge = charge
-        self.claim: IdempotencyRecord | None = None
+        self.idempotency_record: IdempotencyRecord | None = None
         self.has_started = False
         self._app_store: AppStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None

@@ -46,7 +46,7 @@ class Pipeline:
     def note_idempotency_key(self, state: RequestState, key: str) -> None:
         """Keep the request's Idempotency-Key, and say in the reply that this server honors it."""
         state.idempotency_key = key
-        state.more_headers["Idempotency-Window"] = str(self._runtime.claims.window_seconds)
+        state.more_headers["Idempotency-Window"] = str(self._runtime.idempotency.window_seconds)
 
     def check_batch(self, state: RequestState, names: Iterable[str]) -> None:
         """Refuse a batch as a whole, before any of its calls runs."""

@@ -15,7 +15,7 @@ from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
 from server.rpc.context import Context
 from server.rpc.idempotency.encryption import CallCipher
-from server.rpc.idempotency.records import IdempotencyRecord, is_running
+from server.rpc.idempotency.records import IdempotencyRecord
 from server.store.database import Document
 
 _KEY = re.compile(r"[ -~]{1,255}")
@@ -37,7 +37,7 @@ async def run_once(ctx: Context, params: Any, call: Callable[[], Awaitable[Any]]
     try:
         try:
             keyed = _KeyedCall(ctx, params)
-            if earlier := await ctx.runtime.claims.take(keyed.claim):
+            if earlier := await ctx.runtime.idempotency.begin(keyed.record):
                 result = await keyed.repeat(earlier)
                 meter.count(state, name, "OK", ctx.charge)
                 return result
@@ -76,7 +76,7 @@ def _whose(caller: Caller) -> list[str | None]:
 
 
 class _KeyedCall:
-    """A call with an Idempotency-Key: the claim that it would take, and the seal of its reply."""
+    """A call with an Idempotency-Key: the record that it would store, and the cipher of its reply."""
 
     def __init__(self, ctx: Context, params: Any) -> None:
         state, procedure = ctx.request_state, ctx.procedure
@@ -89,7 +89,7 @@ class _KeyedCall:
         self._cipher = cipher = CallCipher(secret, key, procedure.name, procedure.named(params))
         organization_id = ANONYMOUS if procedure.public else ctx.organization_id
         whose = cipher.secret_digest if procedure.public else _whose(ctx.caller)
-        self.claim = IdempotencyRecord(
+        self.record = IdempotencyRecord(
             hashlib.sha256(orjson.dumps([organization_id, whose, key])).hexdigest(),
             organization_id,
             {"secret_digest": cipher.secret_digest, "call_digest": cipher.call_digest},
@@ -97,9 +97,9 @@ class _KeyedCall:
         )
 
     async def first(self, call: Callable[[], Awaitable[Any]]) -> Any:
-        """Run the call, whose claim is held, and store its outcome."""
-        ctx, claims = self._ctx, self._ctx.runtime.claims
-        ctx.claim = self.claim
+        """Run the call, whose record is stored, and store its outcome."""
+        ctx = self._ctx
+        ctx.idempotency_record = self.record
         ending: Document | None = {}
         try:
             await _charge(ctx)
@@ -110,7 +110,7 @@ class _KeyedCall:
             ending = self._ending_of(failure)
             raise
         finally:
-            await claims.end(self.claim, ending if ctx.has_started else None)
+            await ctx.runtime.idempotency.end(self.record, ending if ctx.has_started else None)
 
     def _ending_of(self, failure: ApiError) -> Document | None:
         """What to keep of a failure. None lets a repeat run, since nothing was done."""
@@ -127,12 +127,12 @@ class _KeyedCall:
         return self._ending({"error": [reason, failure.message, list(failure.kind), failure.details]})
 
     def _ending(self, outcome: dict[str, Any]) -> Document:
-        encrypted = self._cipher.close(outcome)
+        encrypted = self._cipher.encrypt(outcome)
         reply = encrypted if len(encrypted) <= _LARGEST_REPLY_BYTES else None
         return {"reply": reply, "propagates": bool(self._ctx.request_state.propagated_at)}
 
     async def repeat(self, earlier: Document) -> Any:
-        """Return or raise what the call that holds the `earlier` claim did."""
+        """Return or raise what the call that stored the `earlier` record did."""
         state = self._ctx.request_state
         if earlier["secret_digest"] != self._cipher.secret_digest:
             raise ApiError(
@@ -142,7 +142,7 @@ class _KeyedCall:
             )
         if earlier["call_digest"] != self._cipher.call_digest:
             raise ApiError("IDEMPOTENCY_MISMATCH")
-        if is_running(earlier):
+        if earlier["is_running"]:
             raise ApiError("IDEMPOTENCY_IN_PROGRESS", retryAfterSeconds=1)
         if "reply" not in earlier:
             raise ApiError("IDEMPOTENCY_INTERRUPTED")
@@ -154,7 +154,7 @@ class _KeyedCall:
         if earlier["propagates"]:
             # The first call may itself still be waiting for every process to hear of its change.
             state.propagated_at = await self._ctx.runtime.lease.apply_own_change()
-        outcome = self._cipher.open(earlier["reply"])
+        outcome = self._cipher.decrypt(earlier["reply"])
         state.more_headers["Idempotent-Replayed"] = "true"
         if "error" in outcome:
             reason, message, kind, details = outcome["error"]

@@ -27,7 +27,7 @@ T = TypeVar("T")
 class Runtime:
     """What a built-in procedure reaches through `ctx.runtime`. `server.app` builds one for each process.
 
-    It holds only parts from the floors below, so that it knows no feature. A feature's own long-lived
+    It holds only parts from the layers below, so that it knows no feature. A feature's own long-lived
     object, such as chat's model client, is in `resources`.
     """
 
@@ -41,7 +41,7 @@ class Runtime:
     usage: UsageRecorder
     billing: Billing
     admission: Admission
-    claims: IdempotencyStore
+    idempotency: IdempotencyStore
     app_storage: AppStorage
     outbox: Outbox
     resources: list[object]

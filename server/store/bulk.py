@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 
-from pymongo import InsertOne, UpdateOne
+from pymongo import UpdateOne
 from pymongo.errors import BulkWriteError
 
-from server.store.database import Collection, Document
+from server.store.database import Collection
 
 Update = UpdateOne
-Insert = InsertOne
-Write = UpdateOne | InsertOne[Document]
 
 _DUPLICATE_KEY = 11000
 
 
-async def write_all(collection: Collection, writes: Sequence[Write]) -> list[int]:
+async def write_all(collection: Collection, writes: Sequence[Update]) -> list[int]:
     """Make the writes in any order, and return the positions of those that clashed with a unique index."""
     if not writes:
         return []

@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from server.settings import SetupError
 from server.store.database import Database, Document
+from server.store.lease import Lease
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ Migration = Callable[[Database], Awaitable[None]]
 RESTORING = {"_id": "restoring"}
 
 _FORMAT = {"_id": "format"}
-_LOCK_SECONDS = 15.0
+_LEASE = Lease("locked_until", 15)
 _POLL_SECONDS = 0.2
 
 
@@ -51,9 +52,9 @@ async def migrate(database: Database, migrations: Sequence[Migration]) -> None:
     """Bring the data to the latest format. Of processes that start together, one works and the rest wait."""
     holder, waiting = secrets.token_hex(8), False
     while (version := await stored_version(database, migrations)) < format_version(migrations):
-        if await _lock(database, version, holder):
+        if await _take_lease(database, version, holder):
             log.warning("upgrading the data from format version %d to %d", version, version + 1)
-            await _run_locked(database, migrations[version - 1], version, holder)
+            await _run_leased(database, migrations[version - 1], version, holder)
             continue
         if not waiting:
             log.warning("waiting for another process to upgrade the data")
@@ -61,25 +62,24 @@ async def migrate(database: Database, migrations: Sequence[Migration]) -> None:
         await asyncio.sleep(_POLL_SECONDS)
 
 
-async def _lock(database: Database, version: int, holder: str) -> bool:
-    """Take or renew the lock. It lapses by the database's clock, so the hosts' clocks need not agree."""
-    free = [{"holder": holder}, {"$expr": {"$lt": ["$locked_until", "$$NOW"]}}]
-    locked = {"holder": {"$literal": holder}, "locked_until": {"$add": ["$$NOW", int(_LOCK_SECONDS * 1000)]}}
-    done = await database["meta"].update_one({**_FORMAT, "version": version, "$or": free}, [{"$set": locked}])
+async def _take_lease(database: Database, version: int, holder: str) -> bool:
+    """Take or renew the lease on the next migration."""
+    free = {**_FORMAT, "version": version, "$or": [{"holder": holder}, _LEASE.expired]}
+    done = await database["meta"].update_one(free, _LEASE.extend(holder=holder))
     return done.matched_count == 1
 
 
-async def _run_locked(database: Database, migration: Migration, version: int, holder: str) -> None:
-    """Run one migration while renewing the lock, and stop it if another process has taken over."""
+async def _run_leased(database: Database, migration: Migration, version: int, holder: str) -> None:
+    """Run one migration while renewing the lease, and stop it if another process has taken over."""
     running = asyncio.ensure_future(migration(database))
-    unlock: Document = {"$unset": {"holder": "", "locked_until": ""}}
+    release: Document = {"$unset": {"holder": "", "locked_until": ""}}
     try:
-        while not (await asyncio.wait([running], timeout=_LOCK_SECONDS / 5))[0]:
-            if not await _lock(database, version, holder):
+        while not (await asyncio.wait([running], timeout=_LEASE.seconds / 5))[0]:
+            if not await _take_lease(database, version, holder):
                 return
         running.result()
-        unlock["$set"] = {"version": version + 1}
+        release["$set"] = {"version": version + 1}
     finally:
         running.cancel()
         await asyncio.gather(running, return_exceptions=True)
-        await database["meta"].update_one({**_FORMAT, "version": version, "holder": holder}, unlock)
+        await database["meta"].update_one({**_FORMAT, "version": version, "holder": holder}, release)

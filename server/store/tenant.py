@@ -18,6 +18,8 @@ from server.store.database import Collection, Document, Session
 
 T = TypeVar("T")
 Filter = Mapping[str, Any]
+Operators = Filter | Sequence[Filter]
+"""An update: MongoDB's operators, or a pipeline."""
 Batches = AsyncGenerator[tuple[list[Document], int], None]
 """Documents, some hundreds at a time, with their bytes."""
 
@@ -184,7 +186,7 @@ class TenantCollection:
         changes = {name: value for name, value in fields.items() if name != "_id"}
         return await self.update({"_id": document_id}, {"$set": {**changes, **self._tenant}})
 
-    async def update(self, where: Filter, operators: Filter, *, upsert: bool = False) -> Document | None:
+    async def update(self, where: Filter, operators: Operators, *, upsert: bool = False) -> Document | None:
         """Change one document, and return it as it now is, or None if none matches."""
         updated: Document | None = await self._ask(
             lambda: self._collection.find_one_and_update(
@@ -206,12 +208,12 @@ class TenantCollection:
         ]
         await self._ask(lambda: self._collection.bulk_write(writes, session=self._session))
 
-    async def update_all(self, where: Filter, operators: Filter) -> None:
+    async def update_all(self, where: Filter, operators: Operators) -> None:
         await self._ask(
             lambda: self._collection.update_many(self._within(where), operators, session=self._session)
         )
 
-    async def upsert(self, where: Filter, operators: Filter) -> Document:
+    async def upsert(self, where: Filter, operators: Operators) -> Document:
         """`update`, on a new document with the fields of `where` if there is none."""
         updated = await self.update(where, operators, upsert=True)
         assert updated is not None

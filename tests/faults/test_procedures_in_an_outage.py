@@ -69,7 +69,7 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path, atomic):
         await eventually(lambda: is_served(admin))
         assert await other.call("job.run", reads=True) == "second"
         # The outcome that the store could not take is stored now: a result, or leave to run again.
-        await server.runtime.claims.tend()
+        await server.runtime.idempotency.maintain()
         assert await admin.call("job.run", reads=False, headers=once) == "second"
         assert steps.count("first") == (4 if atomic else 3)
         await server.stop()

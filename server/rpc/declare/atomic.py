@@ -14,8 +14,8 @@ def atomically(handler: Handler) -> Handler:
 
     async def call(ctx: Context, *arguments: Any) -> Any:
         async def run() -> Any:
-            if ctx.claim and (transaction := ctx.app_store.transaction):
-                await ctx.claim.commit_with(transaction)
+            if ctx.idempotency_record and (transaction := ctx.app_store.transaction):
+                await ctx.idempotency_record.commit_with(transaction)
             # A run must not see what an earlier one did to its input.
             result = await handler(ctx, *deepcopy(arguments))
             if isinstance(result, Iterator):

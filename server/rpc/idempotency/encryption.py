@@ -31,26 +31,26 @@ class CallCipher:
         self.call_digest = hmac.digest(root, b"call" + call, "sha256").hex()
         self._cipher = AESGCM(hmac.digest(root, b"reply" + call, "sha256"))
 
-    def close(self, value: Any) -> bytes:
+    def encrypt(self, value: Any) -> bytes:
         """Encrypt a value as the transports take it: JSON's own values, and datetimes."""
-        # Times are marked, since tRPC sends one differently from a string that looks like it.
-        mark = secrets.token_hex(8)
-        text = dumps_with(value, lambda moment: mark + format_time(moment))
+        # Times are tagged, since tRPC sends one differently from a string that looks like it.
+        tag = secrets.token_hex(8)
+        text = dumps_with(value, lambda moment: tag + format_time(moment))
         nonce = os.urandom(_NONCE_BYTES)
-        return nonce + self._cipher.encrypt(nonce, zlib.compress(mark.encode() + b" " + text, 1), None)
+        return nonce + self._cipher.encrypt(nonce, zlib.compress(tag.encode() + b" " + text, 1), None)
 
-    def open(self, encrypted: bytes) -> Any:
+    def decrypt(self, encrypted: bytes) -> Any:
         packed = self._cipher.decrypt(encrypted[:_NONCE_BYTES], encrypted[_NONCE_BYTES:], None)
-        mark, _, text = zlib.decompress(packed).partition(b" ")
+        tag, _, text = zlib.decompress(packed).partition(b" ")
         value = orjson.loads(text)
-        return _with_times(value, mark.decode()) if mark in text else value
+        return _with_times(value, tag.decode()) if tag in text else value
 
 
-def _with_times(value: Any, mark: str) -> Any:
+def _with_times(value: Any, tag: str) -> Any:
     if isinstance(value, dict):
-        return {name: _with_times(item, mark) for name, item in value.items()}
+        return {name: _with_times(item, tag) for name, item in value.items()}
     if isinstance(value, list):
-        return [_with_times(item, mark) for item in value]
-    if isinstance(value, str) and value.startswith(mark):
-        return datetime.fromisoformat(value.removeprefix(mark))
+        return [_with_times(item, tag) for item in value]
+    if isinstance(value, str) and value.startswith(tag):
+        return datetime.fromisoformat(value.removeprefix(tag))
     return value

@@ -1,7 +1,7 @@
-"""Claims: the stored records by which all processes agree that a call with an Idempotency-Key runs once.
+"""Idempotency records, by which all processes agree that a call with an Idempotency-Key runs once.
 
-Whoever stores a claim runs the call. It holds the claim by a lease, and ends it with the sealed reply.
-A claim with neither a lease nor a reply belongs to a call that was cut off.
+The process that stores a record runs the call. It holds a lease on the record meanwhile, and then stores the
+encrypted reply in it. A record with neither a lease nor a reply belongs to a call that was cut off.
 """
 
 import asyncio
@@ -14,10 +14,11 @@ from datetime import datetime, timedelta
 
 from schemas.errors import ApiError
 from server.store.batching.writes import LARGEST_WRITE_BYTES, BulkBatcher
-from server.store.bulk import Insert, Update
+from server.store.bulk import Update
 from server.store.database import Database, Document, DuplicateError
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
+from server.store.lease import Lease
 from server.store.tenant import TenantCollection
 from server.store.transactions import Guard, Transaction
 from server.tasks import repeating
@@ -28,7 +29,7 @@ declare_index(IDEMPOTENCY_RECORDS, "organization_id", "_id")
 declare_index(IDEMPOTENCY_RECORDS, "expires_at", expireAfterSeconds=0)
 
 _KEPT = timedelta(days=1)
-_LEASE = timedelta(seconds=15)
+_LEASE = Lease("leased_until", 15)
 _RENEW_SECONDS = 3
 
 
@@ -46,36 +47,36 @@ class IdempotencyRecord:
     def tenant(self) -> Document:
         return {"organization_id": self.organization_id}
 
-    async def commit_with(self, transaction: Transaction) -> None:
-        """Leave a mark that is stored if and only if the transaction is, or refuse if there is one.
+    @property
+    def this_attempt(self) -> Document:
+        """The filter that matches the stored record only if this attempt stored it."""
+        return {"_id": self.id, "attempt": self.attempt}
 
-        That is what lets an atomic mutation run again after a crash. It is a document of its own, so that
-        renewing the lease does not conflict with the transaction.
+    async def commit_with(self, transaction: Transaction) -> None:
+        """Write a commit marker in the transaction, or refuse if an earlier attempt has committed one.
+
+        That is what lets an atomic mutation run again after a crash. The marker is a document of its own, so
+        that renewing the lease does not conflict with the transaction.
         """
-        marks = transaction.collection(IDEMPOTENCY_RECORDS, self.tenant)
-        mark_id = f"{self.id}/committed"
-        found = await marks.get(mark_id)
+        markers = transaction.collection(IDEMPOTENCY_RECORDS, self.tenant)
+        marker_id = f"{self.id}/committed"
+        found = await markers.get(marker_id)
         if found and found["attempt"] != self.attempt and found["expires_at"] > now():
             raise ApiError(
                 "IDEMPOTENCY_INTERRUPTED",
                 "The first call with this Idempotency-Key took effect, but its result was lost. Look it up.",
             )
-        await marks.upsert(
-            {"_id": mark_id}, {"$set": {"attempt": self.attempt, "expires_at": self.expires_at}}
+        await markers.upsert(
+            {"_id": marker_id}, {"$set": {"attempt": self.attempt, "expires_at": self.expires_at}}
         )
 
 
-def is_running(stored: Document) -> bool:
-    return stored["leased_until"] is not None and stored["leased_until"] > now()
-
-
 class IdempotencyStore:
-    """One process's claims. It renews their leases, and repeats an ending that the store did not take."""
+    """Stores one process's records and renews their leases. It retries an outcome that it could not write."""
 
     def __init__(self, database: Database, guard: Guard, honored_since: datetime) -> None:
         self._stored = database[IDEMPOTENCY_RECORDS]
-        # Apart, since MongoDB takes inserts and updates in separate commands.
-        self._takings, self._endings = BulkBatcher(self._stored), BulkBatcher(self._stored)
+        self._writes = BulkBatcher(self._stored)
         self._guard = guard
         self._honored_since = honored_since
         self._held: set[IdempotencyRecord] = set()
@@ -83,76 +84,79 @@ class IdempotencyStore:
 
     @property
     def window_seconds(self) -> int:
-        """How old a call may be, and a repeat of it still be known. Under a day just after an upgrade."""
+        """For how long a repeat is recognized. That is under a day just after an upgrade."""
         return math.ceil(min(_KEPT, now() - self._honored_since).total_seconds())
 
-    async def take(self, claim: IdempotencyRecord) -> Document | None:
-        """Store the claim and return None, or return the earlier one that stands in its way."""
+    async def begin(self, record: IdempotencyRecord) -> Document | None:
+        """Store the record and return None, or return the earlier one, with `is_running` added."""
         try:
-            earlier = await self._guard(self._insert_or_find(claim))
+            earlier = await self._guard(self._insert_or_find(record))
         except BaseException:
             # It may have been stored all the same, and would then pass for a call that was cut off.
-            self._unwritten[claim] = None
+            self._unwritten[record] = None
             raise
         if earlier is None:
-            self._held.add(claim)
+            self._held.add(record)
         return earlier
 
-    async def _insert_or_find(self, claim: IdempotencyRecord) -> Document | None:
-        def new() -> Document:
-            own = {"_id": claim.id, **claim.call, "attempt": claim.attempt, "expires_at": claim.expires_at}
-            return {**own, "is_atomic": claim.is_atomic, "leased_until": now() + _LEASE}
-
-        if await self._takings.write(Insert(new() | claim.tenant), claim.organization_id):
+    async def _insert_or_find(self, record: IdempotencyRecord) -> Document | None:
+        # An upsert, since an insert cannot read MongoDB's clock. It clashes with another attempt's record.
+        leased = _LEASE.extend(**record.call, is_atomic=record.is_atomic, expires_at=record.expires_at)
+        upsert = Update(record.this_attempt | record.tenant, leased, upsert=True, hint="_id_")
+        if await self._writes.write(upsert, record.organization_id):
             return None
-        claims = self._of(claim)
+        records = self._records_of(record)
         while True:
-            with contextlib.suppress(DuplicateError):
-                stored = await claims.upsert({"_id": claim.id}, {"$setOnInsert": new()})
-                if stored["attempt"] == claim.attempt:
+            for stored in await records.aggregate(
+                {"_id": record.id}, [{"$set": {"is_running": _LEASE.is_held}}]
+            ):
+                if stored["attempt"] == record.attempt:
                     return None
-                is_same = stored["call_digest"] == claim.call["call_digest"]
+                is_same = stored["call_digest"] == record.call["call_digest"]
                 may_run_again = is_same and stored["is_atomic"] and "reply" not in stored
-                if stored["expires_at"] > now() and (is_running(stored) or not may_run_again):
+                if stored["expires_at"] > now() and (stored["is_running"] or not may_run_again):
                     return stored
-                await claims.delete({name: stored[name] for name in ("_id", "attempt", "leased_until")})
+                await records.delete({name: stored[name] for name in ("_id", "attempt", "leased_until")})
+            with contextlib.suppress(DuplicateError):
+                await records.upsert(record.this_attempt, leased)
+                return None
 
-    async def end(self, claim: IdempotencyRecord, ending: Document | None) -> None:
-        """Give the claim up with these fields, or with None as if it had never been taken.
+    async def end(self, record: IdempotencyRecord, outcome: Document | None) -> None:
+        """Release the lease and store the fields of `outcome`. With None, delete the record.
 
-        A store that is away does not fail the call, which has run.
+        An unavailable store does not fail the call, which has run.
         """
-        self._unwritten[claim] = ending
+        self._unwritten[record] = outcome
         with contextlib.suppress(Exception):
-            await self._write(claim, ending)
+            await self._write(record, outcome)
 
-    async def _write(self, claim: IdempotencyRecord, ending: Document | None) -> None:
-        own = {"_id": claim.id, "attempt": claim.attempt}
-        if ending is None:
-            await self._guard(self._of(claim).delete(own))
+    async def _write(self, record: IdempotencyRecord, outcome: Document | None) -> None:
+        if outcome is None:
+            await self._guard(self._records_of(record).delete(record.this_attempt))
         else:
-            ended = {"$set": {**ending, "leased_until": None}}
-            update = Update(own | claim.tenant, ended, hint="_id_")
-            is_small = len(ending.get("reply") or b"") <= LARGEST_WRITE_BYTES
-            if not (is_small and await self._guard(self._endings.write(update, claim.organization_id))):
-                await self._guard(self._of(claim).update_all(own, ended))
-        self._held.discard(claim)
-        self._unwritten.pop(claim, None)
+            ended = {"$set": {**outcome, "leased_until": None}}
+            update = Update(record.this_attempt | record.tenant, ended, hint="_id_")
+            is_small = len(outcome.get("reply") or b"") <= LARGEST_WRITE_BYTES
+            if not (is_small and await self._guard(self._writes.write(update, record.organization_id))):
+                await self._guard(self._records_of(record).update_all(record.this_attempt, ended))
+        self._held.discard(record)
+        self._unwritten.pop(record, None)
 
-    async def tend(self) -> None:
+    async def maintain(self) -> None:
+        """Retry the outcomes that are not written, and renew the leases of running calls."""
         await asyncio.gather(
             *(self._write(*each) for each in self._unwritten.items()), return_exceptions=True
         )
         if self._held:
-            own = {
-                "_id": {"$in": [claim.id for claim in self._held]},
-                "attempt": {"$in": [claim.attempt for claim in self._held]},
+            running = {
+                "_id": {"$in": [record.id for record in self._held]},
+                "attempt": {"$in": [record.attempt for record in self._held]},
                 "leased_until": {"$ne": None},
             }
-            await self._guard(self._stored.update_many(own, {"$set": {"leased_until": now() + _LEASE}}))
+            await self._guard(self._stored.update_many(running, _LEASE.extend()))
 
-    def _of(self, claim: IdempotencyRecord) -> TenantCollection:
-        return TenantCollection(self._stored, claim.tenant)
+    def _records_of(self, record: IdempotencyRecord) -> TenantCollection:
+        return TenantCollection(self._stored, record.tenant)
 
 
 @contextlib.asynccontextmanager
@@ -160,6 +164,6 @@ async def open_idempotency_store(database: Database, guard: Guard) -> AsyncItera
     first_start = await database["meta"].find_one_and_update(
         {"_id": "idempotency"}, {"$min": {"honored_since": now()}}, upsert=True, return_document=True
     )
-    claims = IdempotencyStore(database, guard, first_start["honored_since"])
-    async with repeating(claims.tend, _RENEW_SECONDS, "renew the claims of running mutations"):
-        yield claims
+    store = IdempotencyStore(database, guard, first_start["honored_since"])
+    async with repeating(store.maintain, _RENEW_SECONDS, "renew the leases of running mutations"):
+        yield store

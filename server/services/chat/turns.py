@@ -1,4 +1,4 @@
-"""A turn: one message on its way to an answer, as every process sees it.
+"""A chat turn: one message and its answer, stored while it is under way so that every process can see it.
 
 A pending turn holds one message of the month's allowance, for a lease that its process keeps renewing.
 It ends in one transaction that stores both messages and counts them, or it fails and leaves nothing.
@@ -7,7 +7,7 @@ It ends in one transaction that stores both messages and counts them, or it fail
 import hashlib
 import math
 import secrets
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 import orjson
 
@@ -27,25 +27,19 @@ from server.services.chat.message_limits import (
 from server.store.database import Document, Session
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
+from server.store.lease import Lease
 from server.store.tenant import TenantCollection
 
-LEASE_SECONDS = 15
+LEASE = Lease("leased_until", 15)
 CUT_OFF = "The answer was cut off, and nothing was stored or charged. Send the message again."
 
 _KEPT_SECONDS = 86_400
+_EXPIRED = {"state": "pending", **LEASE.expired}
 _CUT_OFF_FIELDS = {"state": "failed", "failure": CUT_OFF}
 
 declare_index(CHAT_TURNS, "organization_id", "environment", "state", "month")
 declare_index(CHAT_TURNS, "organization_id", "environment", "persona_id", "session_id")
 declare_index(CHAT_TURNS, "leased_until", expireAfterSeconds=_KEPT_SECONDS)
-
-
-def _lease() -> datetime:
-    return now() + timedelta(seconds=LEASE_SECONDS)
-
-
-def _lapsed() -> Document:
-    return {"state": "pending", "leased_until": {"$lt": now()}}
 
 
 class Turn:
@@ -57,7 +51,7 @@ class Turn:
         # An event id or idempotency key names a turn only together with its own session and message.
         named_by = [chat.id, request.idempotency_key or stream_id or attempt, request.message]
         self._id = hashlib.sha256(orjson.dumps(named_by)).hexdigest()
-        self._own = {"_id": self._id, "attempt": attempt, "state": "pending"}
+        self._this_attempt = {"_id": self._id, "attempt": attempt, "state": "pending"}
         self._turns = ctx.tenant_data(CHAT_TURNS)
         self._queue = "messages"
         self.has_streamed = False
@@ -73,7 +67,7 @@ class Turn:
             limits = await lock_message_limits(ctx, month, session)
             await sessions.lock(ctx, self.chat.id, session)
             if earlier := await turns.get(self._id):
-                if earlier["state"] != "failed" and not await turns.count({"_id": self._id, **_lapsed()}):
+                if earlier["state"] != "failed" and not await turns.count({"_id": self._id, **_EXPIRED}):
                     return False
                 await turns.delete({"_id": self._id})
             for limit in limits:
@@ -81,16 +75,14 @@ class Turn:
             # The operator's turns belong to no month, and so use none of the organization's messages.
             counted_in = None if ctx.caller.is_operator else month.start
             belongs_to = sessions.belonging_to(self.chat)
-            await turns.insert(
-                {**self._own, **belongs_to, "month": counted_in, "leased_until": _lease(), "looks": 0}
-            )
+            await turns.upsert(self._this_attempt, LEASE.extend(**belongs_to, month=counted_in, looks=0))
             return True
 
         return await run_serialized(ctx, self._queue, work)
 
     async def renew(self) -> int:
         """Extend the lease. Returns how often other connections have looked for the answer."""
-        renewed = await self._turns.update(self._own, {"$set": {"leased_until": _lease()}})
+        renewed = await self._turns.update(self._this_attempt, LEASE.extend())
         if renewed is None:
             await sessions.require(self.ctx, self.chat.id)
             raise ApiError("MODEL_FAILED", CUT_OFF)
@@ -103,7 +95,7 @@ class Turn:
         async def work(session: Session) -> Document:
             turns = ctx.tenant_data(CHAT_TURNS, session=session)
             # Written first, so that a `poll` waits for this transaction and does not make it start again.
-            turn = await turns.update(self._own, {"$set": {"state": "done"}})
+            turn = await turns.update(self._this_attempt, {"$set": {"state": "done"}})
             # The key may have been revoked while the model wrote.
             await ctx.recheck_caller()
             stored = await messages.append(ctx, self.chat, self.message, answer, session)
@@ -124,12 +116,12 @@ class Turn:
         failed: Document = {"state": "failed", "failure": failure.message}
         if wait := failure.details.get("retryAfterSeconds"):
             failed["retry_at"] = now() + timedelta(seconds=wait)
-        await self._turns.update(self._own, {"$set": failed})
+        await self._turns.update(self._this_attempt, {"$set": failed})
 
     async def poll(self) -> Document | None:
         """Return the turn as it stands, and tell the process that runs it that someone still waits."""
-        lapsed = await self._turns.update({"_id": self._id, **_lapsed()}, {"$set": _CUT_OFF_FIELDS})
-        return lapsed or await self._turns.update({"_id": self._id}, {"$inc": {"looks": 1}})
+        expired = await self._turns.update({"_id": self._id, **_EXPIRED}, {"$set": _CUT_OFF_FIELDS})
+        return expired or await self._turns.update({"_id": self._id}, {"$inc": {"looks": 1}})
 
 
 def failure_of(turn: Document) -> FinalError:
@@ -146,6 +138,6 @@ async def _require_room(ctx: Context, limit: MessageLimit, session: Session) -> 
     if await turns.count(pending) < limit.unused:
         return
     # Failed rather than overlooked, so that a process that was only paused cannot finish them after all.
-    await turns.update_all(_lapsed(), {"$set": _CUT_OFF_FIELDS})
+    await turns.update_all(_EXPIRED, {"$set": _CUT_OFF_FIELDS})
     if await turns.count(pending) >= limit.unused:
         raise limit.refusal()

@@ -8,7 +8,7 @@ from pymongo.client_session import ClientSession
 from pymongo.read_concern import ReadConcern
 
 from server.store.batching.common import OVERLAP_SECONDS, Wanted, within
-from server.store.bulk import Write, write_all
+from server.store.bulk import Update, write_all
 from server.store.conflicts import commit, is_conflict, retry_conflicts
 from server.store.database import (
     Collection,
@@ -128,7 +128,7 @@ class InsertBatcher:
 
 @dataclass(eq=False, slots=True)
 class _Waiting:
-    write: Write
+    write: Update
 
 
 class BulkBatcher:
@@ -143,7 +143,7 @@ class BulkBatcher:
             self._write, batch=_BULK_WRITES, overlap_after=OVERLAP_SECONDS, backlog=None
         )
 
-    async def write(self, write: Write, organization_id: str) -> bool:
+    async def write(self, write: Update, organization_id: str) -> bool:
         """Return False if it was not made: it clashed with a unique index, or no batch could take it."""
         return bool(await self._batches.get(_Waiting(write), organization_id))
 

@@ -1,11 +1,8 @@
-"""Building indexes without being held up by them. All but `in_thread` block, and run through it."""
+"""Listing and building indexes. These functions block, so run them with `in_thread`."""
 
-import asyncio
-import concurrent.futures
 import contextlib
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import pymongo
 from pymongo import IndexModel
@@ -15,9 +12,6 @@ from pymongo.errors import NetworkTimeout, OperationFailure
 from server.store.database import Document
 
 BlockingCollection = Collection[Document]
-
-PATIENCE_SECONDS = 1.5
-"""How long a start or a command waits for work on indexes that it can do without."""
 
 _NO_SUCH_COLLECTION = 26
 
@@ -60,33 +54,7 @@ def build(collection: BlockingCollection, models: Sequence[IndexModel]) -> None:
             with contextlib.suppress(NetworkTimeout):
                 collection.create_indexes(list(models), commitQuorum="majority")
                 return
-            # Gives up if MongoDB is away, or if it is a majority that the reply waits for.
+            # Gives up if MongoDB is unavailable, or if it is a majority that the reply waits for.
             stored = stored_indexes(collection)
             if all(name in stored and stored[name].is_ready for name in names):
                 return
-
-
-def in_thread(work: Callable[..., None], *arguments: Any) -> asyncio.Future[None]:
-    """Run `work` in a thread that does not hold up the process's exit, as one of the driver's would.
-
-    Cancelling only stops the wait. The thread ends at its next command once the client is closed.
-    """
-    outcome: concurrent.futures.Future[None] = concurrent.futures.Future()
-    outcome.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            work(*arguments)
-        except Exception as error:
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(None)
-
-    threading.Thread(target=run, name="indexes", daemon=True).start()
-    return asyncio.wrap_future(outcome)
-
-
-async def wait_briefly(*work: asyncio.Future[None]) -> None:
-    """Give `work` a moment. What is unfinished by then, or fails, is left to the serving processes."""
-    with contextlib.suppress(TimeoutError):
-        await asyncio.wait_for(asyncio.gather(*work, return_exceptions=True), PATIENCE_SECONDS)

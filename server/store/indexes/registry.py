@@ -7,7 +7,8 @@ from pymongo import IndexModel
 from pymongo.errors import OperationFailure
 
 from server.store.database import Database
-from server.store.indexes.builds import BlockingCollection, build, in_thread, stored_indexes, wait_briefly
+from server.store.indexes.builds import BlockingCollection, build, stored_indexes
+from server.store.indexes.reconciler import in_thread, wait_briefly
 
 _indexes: dict[str, list[IndexModel]] = {}
 

@@ -18,18 +18,13 @@ from pymongo.errors import OperationFailure
 
 from server.store.connect.mongo_faults import UNAUTHORIZED
 from server.store.database import Database, Document
-from server.store.indexes.builds import (
-    BlockingCollection,
-    StoredIndex,
-    build,
-    in_thread,
-    stored_indexes,
-    wait_briefly,
-)
+from server.store.indexes.builds import BlockingCollection, StoredIndex, build, stored_indexes
+from server.store.indexes.reconciler import in_thread, wait_briefly
+from server.store.lease import Lease
 
 _MAIN = "retention"
 _STAND_IN = "retention_stand_in"
-_LOCK_SECONDS = 15
+_LEASE = Lease("locked_until", 15)
 _POLL_SECONDS = 0.2
 # Another process built or dropped an index first: not found, options or key differ, aborted, under way.
 _RACES = {27, 85, 86, 276, 12587}
@@ -46,9 +41,9 @@ async def expire_after(database: Database, collection: str, field: str, days: in
     is_empty = await database[collection].find_one({}, ["_id"]) is None
     applying = in_thread(apply_retention, database[collection].delegate)
     if is_empty:
-        # Indexes take no time here, but a killed process may have left the lock.
+        # Indexes take no time here, but a killed process may have left its lease.
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(applying, _LOCK_SECONDS / 3)
+            await asyncio.wait_for(applying, _LEASE.seconds / 3)
     else:
         await wait_briefly(applying)
 
@@ -108,14 +103,12 @@ def _change_in_place(collection: BlockingCollection, seconds: int) -> bool:
 
 
 def _drop(collection: BlockingCollection, name: str, *, keeping: str) -> None:
-    """Drop one index if the other is ready. Without the lock, two processes could drop one each."""
+    """Drop one index if the other is ready. Without the lease, two processes could drop one each."""
     meta, rule, holder = collection.database.meta, _rule_id(collection), secrets.token_hex(8)
-    free = {"$expr": {"$lt": ["$locked_until", "$$NOW"]}}
-    locked = {"holder": holder, "locked_until": {"$add": ["$$NOW", _LOCK_SECONDS * 1000]}}
     try:
-        # Shorter than the lock, so that a process that was paused drops nothing after it has lapsed.
-        with pymongo.timeout(_LOCK_SECONDS * 2 / 3):
-            if not meta.update_one(rule | free, [{"$set": locked}]).matched_count:
+        # Shorter than the lease, so that a process that was paused drops nothing after it has expired.
+        with pymongo.timeout(_LEASE.seconds * 2 / 3):
+            if not meta.update_one(rule | _LEASE.expired, _LEASE.extend(holder=holder)).matched_count:
                 time.sleep(_POLL_SECONDS)
                 return
             kept = stored_indexes(collection).get(keeping)

@@ -85,7 +85,7 @@ async def test_a_repeat_during_the_first_call_is_told_to_wait_however_long_that_
         assert (error.reason, error.data["httpStatus"]) == ("IDEMPOTENCY_IN_PROGRESS", 409)
         assert (error.data["retryStrategy"], error.headers["Retry-After"]) == ("backoff", "1")
         clock.shift(10)
-        await server.runtime.claims.tend()
+        await server.runtime.idempotency.maintain()
     hold.unlink()
     assert await first == await admin.call("payments.make", hold=str(hold), headers=once)
 
@@ -129,9 +129,9 @@ async def test_the_database_holds_no_secret_input_or_idempotency_key(server, adm
         zlib.decompress(stored["reply"][12:])
     # A thief may well guess all but the caller's secret.
     call = (once["Idempotency-Key"], "apiKeys.create", {"name": "a telling name"})
-    assert CallCipher(admin.key, *call).open(stored["reply"])["result"]["key"] == made["key"]
+    assert CallCipher(admin.key, *call).decrypt(stored["reply"])["result"]["key"] == made["key"]
     with pytest.raises(InvalidTag):
-        CallCipher(admin.key[:-46], *call).open(stored["reply"])
+        CallCipher(admin.key[:-46], *call).decrypt(stored["reply"])
 
 
 async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
@@ -144,11 +144,11 @@ async def test_a_secrets_stored_hash_does_not_open_its_replies(server, admin):
     page = admin.but(key=(await admin.call("auth.createToken"))["token"])
     await page.call("payments.make", headers={"Idempotency-Key": "order-42"})
     database, own = server.runtime.database, {"organization_id": admin.org}
-    stolen, claim = await database[TOKENS].find_one(own), await database[IDEMPOTENCY_RECORDS].find_one(own)
+    stolen, record = await database[TOKENS].find_one(own), await database[IDEMPOTENCY_RECORDS].find_one(own)
     call = ("order-42", "payments.make", {})
-    assert "code" in CallCipher(page.key, *call).open(claim["reply"])["result"]
+    assert "code" in CallCipher(page.key, *call).decrypt(record["reply"])["result"]
     with pytest.raises(InvalidTag):
-        CallCipher(Hash.fromhex(stolen["_id"]), *call).open(claim["reply"])
+        CallCipher(Hash.fromhex(stolen["_id"]), *call).decrypt(record["reply"])
 
 
 @pytest.mark.parametrize(
@@ -272,4 +272,4 @@ def _containers(inner):
 @given(st.recursive(_LEAVES, _containers, max_leaves=8))
 def test_a_sealed_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
-    assert CallCipher(*call).open(CallCipher(*call).close(value)) == value
+    assert CallCipher(*call).decrypt(CallCipher(*call).encrypt(value)) == value

@@ -12,11 +12,11 @@ from pydantic import BaseModel
 
 from schemas.chat import NewChatSession
 from server.records.declarations import APP_RECORDS
-from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from server.services.chat import personas, sessions
 from server.services.chat.cascade import CHAT_SESSIONS
 from server.store.batching import reads
 from server.store.batching.writes import TOUCH, BulkBatcher
+from server.store.bulk import write_all
 from tenantrpc import Collection
 from tests.support.api import RpcError
 from tests.support.probe import ROUTES, context_of, indexes_built, job, new_tenant, run, run_atomic
@@ -345,7 +345,15 @@ async def test_a_deletion_gets_through_a_stream_of_sessions_and_leaves_none(serv
     assert await stored_sessions(server, persona) == 0
 
 
-async def test_idempotency_records_are_batched_and_each_call_still_runs_once(server, one, other):
+async def test_idempotency_records_are_batched_and_each_call_still_runs_once(one, other, monkeypatch):
+    batches = []
+
+    def write_and_note(collection, writes):
+        batches.append(writes)
+        return write_all(collection, writes)
+
+    monkeypatch.setattr("server.store.batching.writes.write_all", write_and_note)
+
     async def add(ctx):
         return (await notes(ctx).insert({})).id
 
@@ -355,10 +363,9 @@ async def test_idempotency_records_are_batched_and_each_call_still_runs_once(ser
         return client.outcome("probe.plain", headers={"Idempotency-Key": f"key {key}"}, **params)
 
     calls = [(client, key) for key in range(10) for client in (one, other)]
-    async with profiled(server, IDEMPOTENCY_RECORDS) as done:
-        outcomes = await asyncio.gather(*(call(*each) for each in calls * 2))
+    outcomes = await asyncio.gather(*(call(*each) for each in calls * 2))
     assert set(outcomes) <= {"OK", "IDEMPOTENCY_IN_PROGRESS"}
-    assert any(each.get("ninserted", 0) > 1 for each in done)
+    assert max(map(len, batches)) > 1
     assert set(await asyncio.gather(*(call(*each) for each in calls))) == {"OK"}
     assert [len(await run(each, find())) for each in (one, other)] == [10, 10]
 

@@ -6,6 +6,7 @@ import pytest
 from server.settings import SetupError
 from server.store import migrations
 from server.store.database import connect
+from server.store.lease import Lease
 from server.store.migrations import migrate
 from tests.support.processes import ROOT, ServerProcess, create_organization, run_cli
 from tests.support.waiting import eventually
@@ -26,7 +27,8 @@ async def shout_names(database):
 
 MIGRATIONS.append(shout_names)
 from server.store import migrations
-migrations._LOCK_SECONDS = 2
+from server.store.lease import Lease
+migrations._LEASE = Lease("locked_until", 2)
 main()
 """
 
@@ -52,7 +54,7 @@ async def test_new_data_starts_at_the_latest_version(empty_mongo_url):
 
 
 async def test_processes_that_start_together_run_each_migration_once_and_in_order(database, monkeypatch):
-    monkeypatch.setattr(migrations, "_LOCK_SECONDS", 1)
+    monkeypatch.setattr(migrations, "_LEASE", Lease("locked_until", 1))
     ran = []
 
     async def slow(database):

@@ -1,13 +1,12 @@
 """chat.streamMessage, where connections drop and servers stop."""
 
 import asyncio
-import time
 
 import pytest
-import time_machine
 from aiohttp import web
 
-from server.services.chat.turns import LEASE_SECONDS
+from server.services.chat.cascade import CHAT_TURNS
+from server.store.ids import now
 from tests.support.chat import QUESTION, eventually, new_chat
 from tests.support.model import ANSWER, PIECES, PROVIDER_KEY
 from tests.support.node import run_node
@@ -131,9 +130,14 @@ async def test_a_server_that_stops_mid_answer_gives_the_message_back(serve, laun
         assert (await stream.finish()).outcome == "OVERLOADED"
     await eventually(lambda: doomed.process.poll() is not None)
     model.release()
-    with time_machine.travel(time.time() + (LEASE_SECONDS + 1 if how == "kill" else 0)):
-        assert await chat.outcome("Again") == "OK"
-        assert (await chat.streamed(after=stream.last_id)).outcome == "MODEL_FAILED"
+    if how == "kill":
+        assert await chat.outcome("Again") == "QUOTA_EXCEEDED"
+        # In place of waiting for the lease to expire.
+        await survivor.runtime.database[CHAT_TURNS].update_one(
+            {"session_id": chat.id}, {"$set": {"leased_until": now()}}
+        )
+    assert await chat.outcome("Again") == "OK"
+    assert (await chat.streamed(after=stream.last_id)).outcome == "MODEL_FAILED"
     assert await chat.said() == ["Again", ANSWER]
     assert PROVIDER_KEY not in doomed.log + doomed.output
 
