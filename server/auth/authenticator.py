@@ -8,7 +8,6 @@ from schemas.errors import ApiError
 from server.auth import key_format
 from server.auth.account_records import token_hash
 from server.auth.addresses import is_within
-from server.auth.cache import Cache
 from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, split_token_id, verify_keys
@@ -16,6 +15,7 @@ from server.auth.key_ends import inactive_error
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
 from server.auth.tokens import TokenRecord, is_token
+from server.cache import Cache
 from server.tasks import Coalescer
 
 _KEYS_CACHED = 150_000

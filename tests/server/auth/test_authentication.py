@@ -136,7 +136,7 @@ async def test_wrong_keys_are_cheap_and_lock_nobody_out(admin, argon2_runs, prof
 
 
 async def test_the_caches_are_bounded_and_a_flood_evicts_no_valid_key(serve, monkeypatch, argon2_runs):
-    monkeypatch.setattr("server.auth.cache._UNKNOWN_NAMES_KEPT", 600)
+    monkeypatch.setattr("server.cache._UNKNOWN_NAMES_KEPT", 600)
     monkeypatch.setattr(authenticator, "_KEYS_CACHED", 3)
     server = await serve()
     admin = await server.new_organization()
