@@ -3,7 +3,6 @@
 A cursor holds the sort values of a page's last record, so it stays good whatever becomes of that record.
 """
 
-import base64
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
@@ -12,14 +11,14 @@ from datetime import datetime
 from typing import Any
 
 import bson
-from bson import CodecOptions, Decimal128
-from bson.errors import BSONError
+from bson import Decimal128
 from pydantic import BaseModel
 
-from schemas.errors import ApiError, invalid_field
+from schemas.errors import invalid_field
 from schemas.redaction import excerpt
 from server.records.field_paths import holds_list, stored_path, value_at
 from server.records.matching import TYPE_ORDER, is_nan, type_of
+from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Document
 from server.store.tenant import Batches, TenantCollection, fill_page
 
@@ -32,7 +31,6 @@ Keys = tuple[tuple[str, int], ...]
 _TYPES = [name for name in TYPE_ORDER if name != "array"]
 _MOST_FIELDS = 8
 _LONGEST_POSITION = 1024
-_WITH_ZONES: CodecOptions[Document] = CodecOptions(tz_aware=True)
 
 
 def field_names(fields: Fields) -> tuple[str, ...]:
@@ -69,10 +67,10 @@ class Order:
         self, records: TenantCollection, where: Document, limit: int | None, after: list[Any] | None = None
     ) -> Batches:
         """Yield the records in order, from just past the position `after`."""
-        for stretch in self._stretches_after(after) if after else [{}]:
+        for part in self._ranges_after(after) if after else [{}]:
             # With a field that is fixed in the sort, MongoDB would not merge the ranges of an `in`.
-            keys = [key for key in self._keys if "$eq" not in stretch.get(key[0], ())]
-            slices = records.slices({"$and": [where, stretch]}, limit=limit, sort=keys)
+            keys = [key for key in self._keys if "$eq" not in part.get(key[0], ())]
+            slices = records.slices({"$and": [where, part]}, limit=limit, sort=keys)
             async with aclosing(slices):
                 async for documents, size in slices:
                     yield documents, size
@@ -89,7 +87,7 @@ class Order:
         distinct = list({document["_id"]: document for document in found}.values())
         return distinct, self._cursor_at(found[-1]) if has_more else None
 
-    def _stretches_after(self, position: list[Any]) -> Iterator[Document]:
+    def _ranges_after(self, position: list[Any]) -> Iterator[Document]:
         """Filters that together match all that follows `position`, in order.
 
         Each is one range of an index. Joined by `$or`, MongoDB might read and sort them whole.
@@ -114,16 +112,12 @@ class Order:
         if len(bson.encode(content)) > _LONGEST_POSITION:
             # A cursor has to fit in a URL. These values are read from the record again.
             content |= {"at": _digest(content["at"]), "id": document["_id"]}
-        return base64.urlsafe_b64encode(bson.encode(content)).decode().rstrip("=")
+        return encode_cursor(content, typed=True)
 
     async def _position_of(self, cursor: str, records: TenantCollection) -> list[Any]:
-        try:
-            if len(cursor) > 2 * _LONGEST_POSITION:
-                raise _foreign_cursor()
-            content = bson.decode(base64.urlsafe_b64decode(cursor + "=="), _WITH_ZONES)
-        except (ValueError, TypeError, BSONError):
-            raise _foreign_cursor() from None
-        match content:
+        if not isinstance(cursor, str) or len(cursor) > 2 * _LONGEST_POSITION:
+            raise invalid_cursor()
+        match decode_cursor(cursor, typed=True):
             case {"order": order} if order != _digest(self._keys):
                 raise invalid_field("cursor", "This cursor is of another sort order. Start without one")
             case {"order": _, "at": [*values, str(record_id)]} if _are_stored_values([*values, record_id]):
@@ -134,7 +128,7 @@ class Order:
                 if document and _digest(position := self._position(document)) == digest:
                     return position
                 raise invalid_field("cursor", "The record at this cursor has changed. Start without one")
-        raise _foreign_cursor()
+        raise invalid_cursor()
 
 
 def _above(value: Any) -> list[Document]:
@@ -172,7 +166,3 @@ def _are_stored_values(values: list[Any], depth: int = 0) -> bool:
 
 def _digest(values: Sequence[Any]) -> bytes:
     return hashlib.sha256(bson.encode({"": values})).digest()[:8]
-
-
-def _foreign_cursor() -> ApiError:
-    return invalid_field("cursor", "This is not a cursor of this list. Send the last nextCursor back")

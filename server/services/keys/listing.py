@@ -52,7 +52,7 @@ async def search(ctx: Context, request: KeySearch) -> KeyPage:
 
 
 async def _rank_in_database(ctx: Context, request: KeySearch, where: Document, ranking: Ranking[str]) -> None:
-    """Count and sort in one pass. Each key gets the place that `_sorts_as` would give it."""
+    """Count and sort in one pass. Each key gets the position that `_sorts_as` would give it."""
     end = {"date": secret_end_expression(ctx.caller.organization), "onNull": _AFTER_EVERY_TIME}
     value = {"name": {"$toLower": "$name"}, "expiresAt": {"$dateToString": end}}.get(
         request.sort, {"$literal": ""}

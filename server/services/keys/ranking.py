@@ -4,22 +4,19 @@ A key's last use is stored apart from it, and the newest uses are in memory. So 
 the order are read for every key, and only the best page is kept.
 """
 
-import base64
 from collections.abc import AsyncIterator
 from typing import Generic, TypeVar
 
-import orjson
-
-from schemas.errors import invalid_field
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.keys.access import visible_keys
 from server.services.keys.views import usage_of_all
+from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Document
 from server.usage.store import KeyUsage
 
 T = TypeVar("T")
-Place = tuple[str, str]
+Position = tuple[str, str]
 """What a key sorts by, and its id."""
 
 _READ = {
@@ -43,7 +40,7 @@ async def scan(
 class Ranking(Generic[T]):
     """Counts what it is given, and keeps the page that follows a cursor.
 
-    A cursor names a place in the order, so keys that come and go do not shift the pages after it.
+    A cursor names a position in the order, so keys that come and go do not shift the pages after it.
     """
 
     def __init__(self, order: str, cursor: str | None, limit: int, *, descending: bool = False) -> None:
@@ -52,12 +49,12 @@ class Ranking(Generic[T]):
         self.after = self._parse(cursor) if cursor else None
         self._limit = limit
         self._descending = descending
-        self._kept: list[tuple[Place, T]] = []
+        self._kept: list[tuple[Position, T]] = []
 
-    def add(self, place: Place, item: T) -> None:
+    def add(self, position: Position, item: T) -> None:
         self.total += 1
-        if self.after is None or (place < self.after if self._descending else place > self.after):
-            self._kept.append((place, item))
+        if self.after is None or (position < self.after if self._descending else position > self.after):
+            self._kept.append((position, item))
             if len(self._kept) > self._limit + 1000:
                 self._trim()
 
@@ -67,18 +64,14 @@ class Ranking(Generic[T]):
         items = [item for _, item in self._kept[: self._limit]]
         if len(self._kept) <= self._limit:
             return items, None
-        text = orjson.dumps([self._order, *self._kept[self._limit - 1][0]])
-        return items, base64.urlsafe_b64encode(text).decode()
+        return items, encode_cursor([self._order, *self._kept[self._limit - 1][0]])
 
     def _trim(self) -> None:
         self._kept.sort(key=lambda each: each[0], reverse=self._descending)
         del self._kept[self._limit + 1 :]
 
-    def _parse(self, cursor: str) -> Place:
-        try:
-            match orjson.loads(base64.urlsafe_b64decode(cursor)):
-                case [self._order, str(value), str(key_id)]:
-                    return value, key_id
-        except ValueError:
-            pass
-        raise invalid_field("cursor", "Give the nextCursor of the page before, with the same sort")
+    def _parse(self, cursor: str) -> Position:
+        match decode_cursor(cursor):
+            case [self._order, str(value), str(key_id)]:
+                return value, key_id
+        raise invalid_cursor()

@@ -1,10 +1,7 @@
 """Usage and audit events over all organizations."""
 
-import base64
 from datetime import UTC, datetime, timedelta
 from typing import Any
-
-import orjson
 
 from schemas.base import Page
 from schemas.errors import invalid_field
@@ -19,6 +16,7 @@ from server.audit import AUDIT
 from server.auth.records import OPERATOR_ID
 from server.ratelimit.windows import period_around
 from server.services.activity.reports import event_fields, event_filter
+from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
@@ -104,13 +102,13 @@ def _bucket_around(moment: datetime, interval: BillingInterval) -> tuple[datetim
 
 def _cursor(group: Document) -> str:
     """Name the first bucket of the next page. A start alone sorts before all of its buckets."""
-    return base64.urlsafe_b64encode(orjson.dumps(group | {"start": int(group["start"].timestamp())})).decode()
+    return encode_cursor(group | {"start": int(group["start"].timestamp())})
 
 
 def _read_cursor(cursor: str) -> Document:
+    group = decode_cursor(cursor)
     try:
-        group = orjson.loads(base64.urlsafe_b64decode(cursor))
         start = datetime.fromtimestamp(group["start"], UTC)
         return {"start": start} | {name: str(group[name]) for name in _DIMENSIONS if name in group}
     except (ValueError, LookupError, TypeError, OverflowError, OSError):
-        raise invalid_field("cursor", "Give the `nextCursor` of the page before") from None
+        raise invalid_cursor() from None
