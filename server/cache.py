@@ -1,4 +1,4 @@
-"""A bounded cache of stored things, which also remembers what does not exist."""
+"""A bounded cache of what is in the database, which also remembers what is not."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Generic, TypeVar
@@ -13,9 +13,10 @@ _FETCH_SECONDS = 5
 
 
 class Cache(Generic[V]):
-    """Stored things by name.
+    """Values by name, loaded in batches and kept until `forget` drops them.
 
-    Look in `known`, then in `unknown`; if it is in neither, `load` it and look again.
+    Use `get`. A caller that needs several values from one moment reads `known` and `unknown` itself, and
+    starts again after each `load`.
     """
 
     def __init__(
@@ -33,10 +34,17 @@ class Cache(Generic[V]):
         self._being_fetched: set[str] = set()
         self._may_note_unknown = True
 
+    async def get(self, name: str) -> V | None:
+        """Return the value, or None if there is none."""
+        while name not in self.known and name not in self.unknown:
+            await self.load(name)
+        return self.known.get(name)
+
     def load(self, name: str) -> Awaitable[None]:
         return self._loads.get(name)
 
     def forget(self, names: list[str] | None) -> None:
+        """Drop these names, or all with None."""
         # What a fetch under way brings may be from before the change, so it is dropped too.
         if names is None:
             self.known.clear()

@@ -7,7 +7,7 @@ from datetime import datetime
 from schemas.webhooks import DisabledReason
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ID, Record
-from server.bounded import BoundedDict
+from server.cache import Cache
 from server.store.database import Database, Session
 from server.store.indexes.registry import declare_index
 
@@ -71,7 +71,7 @@ class EndpointCache:
         """Grows whenever any endpoint may have changed."""
         self._database = database
         self._lease = lease
-        self._cached: BoundedDict[list[WebhookRecord]] = BoundedDict(50_000, lambda found: 1 + 4 * len(found))
+        self._cached = Cache(self._fetch, capacity=50_000, weigh=lambda found: 1 + 4 * len(found))
         lease.on_change(self._forget)
 
     @property
@@ -93,23 +93,21 @@ class EndpointCache:
 
     async def owned_by(self, owner_id: str) -> list[WebhookRecord]:
         await self._lease.renew()
-        if (found := self._cached.get(owner_id)) is None:
-            version = self.version
-            found = await self._lease.cancel_on_outage(read_endpoints(self._database, [owner_id]))
-            if version == self.version:
-                self._cached[owner_id] = found
-        return found
+        return await self._lease.cancel_on_outage(self._cached.get(owner_id)) or []
 
     async def listening_to(self, organization_id: str) -> list[WebhookRecord]:
         """An organization's endpoints, and the operator's."""
         own = [] if organization_id == OPERATOR_ID else await self.owned_by(organization_id)
         return own + await self.owned_by(OPERATOR_ID)
 
+    async def _fetch(self, owner_ids: list[str]) -> dict[str, list[WebhookRecord]]:
+        found: dict[str, list[WebhookRecord]] = {each: [] for each in owner_ids}
+        for endpoint in await read_endpoints(self._database, owner_ids):
+            found[endpoint.organization_id].append(endpoint)
+        return found
+
     def _forget(self, names: list[str] | None) -> None:
-        if names is None:
+        owner_ids = names and [name.removeprefix(_CHANGED) for name in names if name.startswith(_CHANGED)]
+        if owner_ids != []:
             self.version += 1
-            self._cached.clear()
-        for name in names or ():
-            if name.startswith(_CHANGED):
-                self.version += 1
-                self._cached.discard(name.removeprefix(_CHANGED))
+            self._cached.forget(owner_ids)

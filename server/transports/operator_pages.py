@@ -1,38 +1,29 @@
 """The operator's document and reference page, which exist only while there is an operator key."""
 
-import asyncio
 import functools
 from collections.abc import Iterable
-from time import monotonic
 
 from aiohttp import web
 
-from server.auth.lease import LEASE_SECONDS
+from server.auth.lease import LEASE_SECONDS, lease_clock
+from server.cache import Cache
 from server.rpc.describe.openrpc import render
 from server.rpc.runtime import Runtime
 from server.services.operator import keys
-from server.tasks import detach
-
-
-class _KeyWatch:
-    """Whether an operator key is live. Anyone may ask, so all share one query for the length of a lease."""
-
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._query: asyncio.Task[bool] | None = None
-        self._stale_at = 0.0
-
-    async def any_is_live(self) -> bool:
-        await self._runtime.lease.renew()
-        if self._query is None or (self._query.done() and monotonic() >= self._stale_at):
-            self._stale_at = monotonic() + LEASE_SECONDS
-            self._query = detach(keys.any_is_live(self._runtime.database))
-        return await self._runtime.lease.cancel_on_outage(asyncio.shield(self._query))
 
 
 def operator_page_routes(runtime: Runtime, pages: Iterable[web.RouteDef]) -> list[web.RouteDef]:
     """Serve the operator's document, and the GET routes in `pages`, under /operator."""
-    watch = _KeyWatch(runtime)
+
+    async def fetch(periods: list[str]) -> dict[str, bool]:
+        return dict.fromkeys(periods, await keys.any_is_live(runtime.database))
+
+    answers = Cache(fetch, capacity=2)
+
+    async def has_live_key() -> bool | None:
+        """Anyone may ask, so the requests of one lease-long period share one query."""
+        await runtime.lease.renew()
+        return await runtime.lease.cancel_on_outage(answers.get(str(lease_clock() // LEASE_SECONDS)))
 
     @functools.cache
     def description() -> bytes:
@@ -43,7 +34,7 @@ def operator_page_routes(runtime: Runtime, pages: Iterable[web.RouteDef]) -> lis
 
     def guarded(page: web.RouteDef) -> web.RouteDef:
         async def handle(request: web.Request) -> web.StreamResponse:
-            if not await watch.any_is_live():
+            if not await has_live_key():
                 raise web.HTTPNotFound
             if request.method not in ("GET", "HEAD"):
                 raise web.HTTPMethodNotAllowed(request.method, ["GET", "HEAD"])

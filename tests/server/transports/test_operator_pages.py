@@ -1,5 +1,6 @@
 import asyncio
 import json
+import math
 from time import monotonic
 
 import pytest
@@ -56,4 +57,6 @@ async def test_a_flood_shares_its_queries(server, empty_mongo_url):
             replies = await asyncio.gather(*(answer(server, path) for path in PATHS * 5))
             assert {status for status, _, _ in replies} == {404}
         leases = (monotonic() - started) / LEASE_SECONDS
-        assert 1 <= database["system.profile"].count_documents({"command.find": KEYS}) <= leases + 1
+        assert (
+            1 <= database["system.profile"].count_documents({"command.find": KEYS}) <= math.ceil(leases) + 1
+        )
