@@ -1,4 +1,4 @@
-"""The storage that an operator's own procedures get from `ctx.collection`."""
+"""The storage that an app's procedures get from `ctx.collection`."""
 
 from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
@@ -9,10 +9,7 @@ from pymongo.errors import BulkWriteError
 from schemas.base import PageRequest
 from schemas.errors import ApiError, invalid_field
 from server.records.change_feed import as_past
-from server.records.codec.origins import note_read
-from server.records.codec.record_codec import RecordCodec
-from server.records.codec.values import fields_of
-from server.records.declarations import APP_RECORDS as APP_RECORDS
+from server.records.codec import RecordCodec
 from server.records.declarations import require_name
 from server.records.field_paths import stored_path
 from server.records.matching import Condition
@@ -57,12 +54,10 @@ class AppCollection(Generic[M]):
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
-        self._codec.refuse_unknown_input(fields)
-        if "id" in (fields_of(fields) or {}):
-            raise ValueError("The collection gives a record its id. Leave `id` out.")
+        self._codec.check_fields(fields)
         record_id = new_id("rec")
         document = {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
-        record = self._read(document)
+        record = self._codec.read_in_call(document)
         if self._unique:
             await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
         else:
@@ -73,7 +68,7 @@ class AppCollection(Generic[M]):
     async def get(self, id: str) -> M | None:
         """The record, or None. Another tenant's id is an unknown one."""
         found = await self._records.get(self._codec.filter_value(["id"], id))
-        return self._read(found) if found else None
+        return self._codec.read_in_call(found) if found else None
 
     async def require(self, id: str) -> M:
         """The record. If there is none, the client gets NOT_FOUND."""
@@ -98,7 +93,9 @@ class AppCollection(Generic[M]):
         else:
             slices = records.slices(wanted, limit=limit, newest_first=newest_first)
         # By id, since a record that changes during a sorted read can be met twice.
-        found = {each["_id"]: self._read(each) async for documents, _ in slices for each in documents}
+        found = {
+            each["_id"]: self._codec.read_in_call(each) async for documents, _ in slices for each in documents
+        }
         return list(found.values())
 
     async def page(
@@ -121,7 +118,7 @@ class AppCollection(Generic[M]):
             order = Order(self._model, sort, newest_first=newest_first)
             found, following = await order.page(records, wanted, cursor, limit)
         slices = records.slots.slices(found)
-        return [self._read(document) async for part in slices for document in part], following
+        return [self._codec.read_in_call(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:
         return await self._records.count(self._filter(where))
@@ -135,10 +132,7 @@ class AppCollection(Generic[M]):
 
         The match and the change are one atomic step. Of a model, only the fields that were set count.
         """
-        self._codec.refuse_unknown_input(changes)
-        is_set = not isinstance(changes, BaseModel) or "id" in changes.model_fields_set
-        if is_set and (fields_of(changes) or {}).get("id", id) != id:
-            raise ValueError("A record's id cannot change.")
+        self._codec.check_fields(changes, of_record=id)
         wanted = {"$and": [self._filter({"id": id}), self._filter(where)]}
 
         async def change(transaction: Transaction) -> M | None:
@@ -146,7 +140,7 @@ class AppCollection(Generic[M]):
                 data = before["data"] | self._codec.changed(before, changes)
                 # An earlier release, which may be running too, writes only over the revision that it read.
                 after = {**before, "data": data, "revision": before.get("revision", 0) + 1}
-                record = self._read(after)
+                record = self._codec.read_in_call(after)
                 await self._save(transaction, before, after)
                 return record
             return None
@@ -164,10 +158,6 @@ class AppCollection(Generic[M]):
             return bool(found)
 
         return await self._store.write(remove, queue=f"record/{id}")
-
-    def _read(self, document: Document) -> M:
-        note_read(record := self._codec.read(document))
-        return record
 
     async def _save(self, transaction: Transaction | None, before: Document | None, after: Document) -> None:
         records = self._store.records(self._name, transaction)

@@ -13,7 +13,7 @@ import orjson
 from pydantic import BaseModel
 from pymongo import IndexModel
 
-from server.records.codec.record_codec import RecordCodec
+from server.records.codec import RecordCodec
 from server.records.field_paths import holds_list, stored_path
 from server.records.ordering import Fields, Keys, field_names, sort_keys
 from server.store.indexes.registry import declare_index

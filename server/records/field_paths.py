@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Union
 
 from pydantic import BaseModel, RootModel
 
-from server.records.codec.values import stored_name
+from server.records.codec import stored_name
 from server.store.database import Document
 
 

@@ -7,7 +7,7 @@ import bson
 from pydantic import BaseModel
 
 from server.records.change_feed import Event, Inbox
-from server.records.codec.record_codec import RecordCodec
+from server.records.codec import RecordCodec
 from server.records.matching import Condition, matches
 from server.records.store import AppStore
 from server.store.database import Document

@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.rpc.declare.router import collect
 from server.store.bulk import Update, write_all
 from server.store.transactions import in_transaction

@@ -1,8 +1,8 @@
-"""Between an app's model and the `data` of its stored records.
+"""Reading and writing the `data` of a record.
 
 `data` holds each field as its validators left it, so that MongoDB can compare it. Where running them again
-could do harm, or the annotation does not settle the type, a mark under `data["%"]` says how to read the
-field. A field with no mark goes through its validators, as those of the first release's records do.
+could do harm, or the annotation does not settle the type, a type tag under `data["%"]` says how to read the
+field. A field with no tag goes through its validators.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from pydantic_core import to_jsonable_python
 from schemas.errors import ApiError, invalid_input
 from schemas.validation import faults_of, issue_at, issues_of, shown_path
 from server.records.codec.derived_fields import refreshed, transformed_fields
-from server.records.codec.origins import call_input, copied, trace
+from server.records.codec.origins import call_input, copied, note_read, trace
 from server.records.codec.type_tags import notes_on, same, with_types
 from server.records.codec.validators import record_model, restore_instance
 from server.records.codec.values import (
@@ -33,7 +33,7 @@ from server.store.database import Document
 
 M = TypeVar("M", bound=BaseModel)
 Fields = BaseModel | Mapping[str, Any]
-Mark = list[Any]
+TypeTag = list[Any]
 """How to read a field, and then any notes on its types."""
 
 _TYPED = "typed"
@@ -41,7 +41,7 @@ _TYPED = "typed"
 _AS_IS = "as is"
 """Take the value as it is: a validator has given it another type than the annotated one."""
 _TRANSFORMED = "%transformed"
-"""Among the marks, the fields that validators would change on every run. No escaped name is like it."""
+"""Among the tags, the fields that validators would change on every run. No escaped name is like it."""
 
 
 class UnreadableRecord(ValueError):
@@ -96,6 +96,11 @@ class RecordCodec(Generic[M]):
             f"does not fit {self._class.__name__}: {faults}"
         )
 
+    def read_in_call(self, document: Document) -> M:
+        """Do `read` for a handler, and remember that the values which it may write back were validated."""
+        note_read(record := self.read(document))
+        return record
+
     def filter_value(self, path: Sequence[str], value: Any) -> Any:
         """What to compare the stored field at `path` with."""
         if type(value) is str and value.isascii():
@@ -110,7 +115,17 @@ class RecordCodec(Generic[M]):
                     return [self._serialized(path[0], each) for each in value]
                 return self._serialized(path[0], value)
 
-    def refuse_unknown_input(self, fields: Fields) -> None:
+    def check_fields(self, fields: Fields, *, of_record: str | None = None) -> None:
+        """Refuse the fields that a new record, or a change to `of_record`, may not set."""
+        self._refuse_unknown_input(fields)
+        given = fields_of(fields) or {}
+        if of_record is None and "id" in given:
+            raise ValueError("The collection gives a record its id. Leave `id` out.")
+        is_set = not isinstance(fields, BaseModel) or "id" in fields.model_fields_set
+        if is_set and given.get("id", of_record) != of_record:
+            raise ValueError("A record's id cannot change.")
+
+    def _refuse_unknown_input(self, fields: Fields) -> None:
         """A client chooses the names of an input's unknown fields, and must reach no declared one by them."""
         params, given = call_input(), fields_of(fields) or {}
         sent = params.model_extra or {} if params is not None else {}
@@ -133,16 +148,16 @@ class RecordCodec(Generic[M]):
             if key in data
         }
         values["id"] = document["_id"]
-        marks = dict(data[TYPE_TAGS]) if TYPE_TAGS in data else None
-        transformed = marks.pop(_TRANSFORMED, ()) if marks else ()
-        if not marks:
+        tags = dict(data[TYPE_TAGS]) if TYPE_TAGS in data else None
+        transformed = tags.pop(_TRANSFORMED, ()) if tags else ()
+        if not tags:
             return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
         stored = stored_fields(data) | values if model.allows_extra else dict(values)
         restored, is_outdated = {}, len(values) < len(model.fields)
-        for name, mark in from_stored(marks).items():
+        for name, tag in from_stored(tags).items():
             if name in stored and (name in values or model.allows_extra):
                 try:
-                    restored[name] = self._restored(name, stored[name], mark)
+                    restored[name] = self._restored(name, stored[name], tag)
                 except ValidationError:
                     values[name], is_outdated = stored[name], True
         # A validator of the model may know how to bring a record up to date, or set private attributes.
@@ -164,13 +179,13 @@ class RecordCodec(Generic[M]):
             vars(record).update({name: each for name, each in fresh.items() if name in model.fields})
         return record
 
-    def _restored(self, name: str, value: Any, mark: Mark) -> Any:
-        way, *notes = mark
+    def _restored(self, name: str, value: Any, tag: TypeTag) -> Any:
+        way, *notes = tag
         if notes:
             value = with_types(value, notes, self._model.classes(), restore_instance)
         return value if way == _AS_IS else self._model.restore(name, value)
 
-    def _checked(self, present: dict[str, Any], fields: Fields, old_marks: Document) -> Document:
+    def _checked(self, present: dict[str, Any], fields: Fields, old_tags: Document) -> Document:
         given = self._given(fields, only_set=len(present) > 1)
         try:
             values = checked(self._model, present, given, fields if isinstance(fields, BaseModel) else None)
@@ -178,20 +193,20 @@ class RecordCodec(Generic[M]):
             raise invalid_input(issues_of(error)) from None
         data: Document = {}
         # Those of fields that only another model of the collection has are kept.
-        marks = dict(old_marks)
+        tags = dict(old_tags)
         with self._refusals():
             for name in (name for name in values if name != "id"):
                 key = stored_name(name)
-                data[key], mark = self._stored(name, values)
-                # Another model of the collection, which has validators, may rely on the mark that was there.
-                was_marked = marks.pop(key, None) is not None
-                if mark and (was_marked or self._needs_mark(name, mark)):
-                    marks[key] = mark
+                data[key], tag = self._stored(name, values)
+                # Another model of the collection, which has validators, may rely on the tag that was there.
+                was_tagged = tags.pop(key, None) is not None
+                if tag and (was_tagged or self._needs_tag(name, tag)):
+                    tags[key] = tag
         if self._model.may_change_fields:
-            marks["id"] = [_TYPED]  # Marks the record as validated, even if no other field has a mark.
+            tags["id"] = [_TYPED]  # Shows that the record was validated, even if no other field has a tag.
         if transformed := transformed_fields(self._model, values):
-            marks[_TRANSFORMED] = sorted(transformed.union(marks.get(_TRANSFORMED, ())))
-        return data | {TYPE_TAGS: marks} if marks or old_marks else data
+            tags[_TRANSFORMED] = sorted(transformed.union(tags.get(_TRANSFORMED, ())))
+        return data | {TYPE_TAGS: tags} if tags or old_tags else data
 
     def _given(self, fields: Fields, *, only_set: bool) -> dict[str, Any]:
         given = dict(fields_of(fields) or {})
@@ -201,32 +216,32 @@ class RecordCodec(Generic[M]):
             self.require_field(name)
         return given
 
-    def _stored(self, name: str, values: dict[str, Any]) -> tuple[Any, Mark | None]:
-        """A field's stored form, and the first mark with which that reads back as the same value."""
+    def _stored(self, name: str, values: dict[str, Any]) -> tuple[Any, TypeTag | None]:
+        """A field's stored form, and the first tag with which that reads back as the same value."""
         value = values[name]
         try:
             stored = to_stored(value, (name,))
-            marks = self._marks(name, value)
+            tags = self._candidate_tags(name, value)
         except Unstorable as fault:
             if not fault.is_unknown_type:
                 raise
-            stored, marks = self._serialized(name, value), iter([None])
+            stored, tags = self._serialized(name, value), iter([None])
         readings = []
-        for mark in marks:
+        for tag in tags:
             with contextlib.suppress(Exception):
-                reading = self._reading(name, from_stored(stored), mark, values)
+                reading = self._reading(name, from_stored(stored), tag, values)
                 if same(reading, value):
-                    return stored, mark
-                if not mark or mark[0] == _TYPED:
-                    readings.append((mark, reading))
+                    return stored, tag
+                if not tag or tag[0] == _TYPED:
+                    readings.append((tag, reading))
         # What differs only in Python, as a default of 0 does from Decimal(0), is as good as the same.
-        for mark, reading in sorted(readings, key=lambda each: each[0] is not None):
+        for tag, reading in sorted(readings, key=lambda each: each[0] is not None):
             with contextlib.suppress(ValueError):
                 if _alike(from_stored(to_stored(reading)), from_stored(stored)):
-                    return stored, mark
+                    return stored, tag
         raise invalid_input([issue_at((name,), "This value would not come back from storage as it is")])
 
-    def _marks(self, name: str, value: Any) -> Iterator[Mark | None]:
+    def _candidate_tags(self, name: str, value: Any) -> Iterator[TypeTag | None]:
         yield [_TYPED]
         if notes := list(notes_on(value, self._model.classes())):
             yield [_TYPED, *notes]
@@ -235,14 +250,14 @@ class RecordCodec(Generic[M]):
         # Only its validators can make a value of a class of the app's own.
         yield None
 
-    def _needs_mark(self, name: str, mark: Mark) -> bool:
+    def _needs_tag(self, name: str, tag: TypeTag) -> bool:
         model = self._model
         is_plain = name in model.fields and not (model.field(name).has_validators or model.may_change_fields)
-        return not (is_plain and mark == [_TYPED])
+        return not (is_plain and tag == [_TYPED])
 
-    def _reading(self, name: str, stored: Any, mark: Mark | None, values: dict[str, Any]) -> Any:
-        if mark:
-            return self._restored(name, stored, mark)
+    def _reading(self, name: str, stored: Any, tag: TypeTag | None, values: dict[str, Any]) -> Any:
+        if tag:
+            return self._restored(name, stored, tag)
         others = dict.fromkeys(values.keys() - {name})
         return vars(self._model.build(copied(values) | {name: stored}, others, self._model.validators))[name]
 

@@ -1,4 +1,4 @@
-"""The values of an operator's own models, as MongoDB keeps and compares them."""
+"""The values of an app's models, as MongoDB keeps and compares them."""
 
 import dataclasses
 from collections import deque

@@ -14,7 +14,7 @@ from pydantic.alias_generators import to_camel
 from schemas.base import format_time
 from server.json_text import dumps
 from server.ratelimit.storage import NEVER
-from server.records.codec.values import stored_fields
+from server.records.codec import stored_fields
 from server.store.database import Document
 
 _Path = list[str | int]

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, HttpUrl, RootModel, SecretStr
 from pydantic.alias_generators import to_camel
 
 from server.records.codec.values import from_stored, to_stored
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.rpc.declare.router import collect
 from tenantrpc import ApiError, Context, Router
 

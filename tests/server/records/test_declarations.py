@@ -7,7 +7,7 @@ import pytest
 from pydantic import BaseModel
 from pymongo import MongoClient
 
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.settings import SetupError
 from server.store.indexes.builds import stored_indexes
 from tenantrpc import ApiError, Collection

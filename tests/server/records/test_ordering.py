@@ -11,7 +11,7 @@ import bson
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.store.ids import new_id
 from tenantrpc import ApiError, Collection
 from tests.support.probe import ROUTES, context_of, indexes_built, run_atomic

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from pydantic import BaseModel
 
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from tenantrpc import ApiError, Collection
 from tests.support.probe import ROUTES, context_of, job, new_tenant, run_atomic, run_stream
 from tests.support.waiting import eventually

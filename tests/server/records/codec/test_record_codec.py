@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from server.records.codec.record_codec import RecordCodec, UnreadableRecord
-from server.records.collection import APP_RECORDS
+from server.records.declarations import APP_RECORDS
 from server.services.operator.export_lines import row_line
 from tenantrpc import ApiError, App, Context, Router
 from tenantrpc.loader.app_file import load_app_file
