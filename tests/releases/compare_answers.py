@@ -11,7 +11,9 @@ def answer_breaks(old, new, path="reply", *, growing=()):
                 yield f"{path}.{name} is gone"
     elif isinstance(old, list) and isinstance(new, list):
         if set(growing) & set(path.split(".")):
-            yield from (f"{path} lost {item!r}" for item in old if item not in new)
+            for item in old:
+                if all(any(answer_breaks(item, candidate)) for candidate in new):
+                    yield f"{path} lost {item!r}"
         elif len(old) != len(new):
             yield f"{path} had {len(old)} items, and has {len(new)}"
         else:

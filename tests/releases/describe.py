@@ -16,6 +16,9 @@ _INTERNAL = {
         "__init__",
         "caller",
         "charge",
+        "claim",
+        "has_started",
+        "own_store",
         "procedure",
         "recheck_caller",
         "request_state",
@@ -24,8 +27,10 @@ _INTERNAL = {
         "tenant_data",
     },
     "Router": {"procedures"},
-    "ApiError": {"data", "kind"},
+    "ApiError": {"data", "kind", "restored"},
+    "Collection": {"agrees_with"},
     "collection": {"__init__"},
+    **{f"testing.{name}": {"__init__"} for name in ("Client", "Server", "Subscription", "Tenant")},
 }
 _LIBRARIES = ("builtins", "typing", "pydantic")
 
@@ -65,12 +70,14 @@ def _param(param):
 
 
 def exports():
-    """What `tenantrpc` exports, and what `ctx.collection` returns, by dotted name."""
+    """What `tenantrpc` and its testing kit export, and what `ctx.collection` returns, by dotted name."""
     import tenantrpc
 
     names = {}
     for name in tenantrpc.__all__:
         names |= _named(name, getattr(tenantrpc, name))
+    for name in tenantrpc.testing.__all__:
+        names |= _named(f"testing.{name}", getattr(tenantrpc.testing, name))
     for instance in (tenantrpc.Router("example"), tenantrpc.ApiError("NOT_FOUND")):
         owner = type(instance).__name__
         names |= {f"{owner}.{name}": {"is": "value"} for name in vars(instance) if _is_public(owner, name)}

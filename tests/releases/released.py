@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import bson
+import pytest
 
 HERE = Path(__file__).parent
 
@@ -43,3 +44,10 @@ class Release:
 
 
 RELEASES = [Release(path.parent) for path in sorted(HERE.glob("*/manifest.json"))]
+
+
+def releases_with(name):
+    """Run a test only for the releases whose manifest has this entry, or whose folder has this file."""
+    chosen = [each for each in RELEASES if name in each.manifest or (each.folder / name).exists()]
+    assert chosen, f"no release has {name}"
+    return pytest.mark.parametrize("release", chosen, ids=lambda release: release.folder.name)

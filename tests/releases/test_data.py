@@ -1,19 +1,32 @@
 """Data that a release stored opens, whole, in today's code."""
 
 import json
+from functools import partial
 
 import pytest
+from aiohttp.test_utils import RawTestServer
 from pymongo import MongoClient
 
 from tests.releases.clocked import command_at
 from tests.releases.compare_answers import answer_breaks
 from tests.releases.passkey import AT_LOCALHOST, Passkey
+from tests.releases.released import releases_with
 from tests.releases.wire import ask, headers_of, metrics_at
 from tests.support.api import Client
 from tests.support.processes import free_port, run_cli
+from tests.support.waiting import eventually
+from tests.support.webhooks import LOOPBACK, Receiver
 
 # A server takes these in and deletes them. The answers show that what they held has arrived.
-TAKEN_IN = {"counter_journal", "parked_usage", "sweeps"}
+TAKEN_IN = {
+    *("counter_journal", "parked_usage", "sweeps", "key_imports", "staged_keys"),
+    *("webhook_outbox", "webhook_rechecks"),
+}
+
+
+def is_taken_in(name, row):
+    """So are billing's draft, and the list of the indexes that a stopped process needed."""
+    return name in TAKEN_IN or (name == "meta" and row["_id"].startswith(("billing_draft", "indexes/")))
 
 
 def restore(release, *where, cwd):
@@ -26,7 +39,7 @@ async def restored(release, serve, empty_mongo_url, clock, tmp_path):
     """A server with shared counters, on the release's data, at the moment when the release answered."""
     restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
     clock.move_to(release.moment)
-    return await serve(mongo_url=empty_mongo_url, procedures=str(release.app))
+    return await serve(mongo_url=empty_mongo_url, procedures=str(release.app), **LOOPBACK)
 
 
 async def changed_answers(release, http, url):
@@ -49,12 +62,17 @@ def ids_in(url):
 
 def due_for_sweeping(documents):
     """The rows of a persona whose deletion the release left half done."""
-    [sweep] = [document for name, document in documents if name == "sweeps"]
+    [sweep] = [document for name, document in documents if name == "sweeps" and "due_at" not in document]
     return {
         (name, document["_id"])
         for name, document in documents
         if name in sweep["collections"] and sweep["where"].items() <= document.items()
     }
+
+
+def rows_of(organization_id, documents):
+    kept = [(name, row) for name, row in documents if name not in TAKEN_IN]
+    return {(name, row["_id"]) for name, row in kept if row.get("organization_id", "") == organization_id}
 
 
 async def test_a_lone_server_gives_every_recorded_answer(release, launch, http, tmp_path):
@@ -69,7 +87,8 @@ async def test_a_server_with_shared_counters_keeps_every_document_and_gives_ever
     release, restored, empty_mongo_url, http, tmp_path
 ):
     documents = release.documents()
-    stored = {(name, document["_id"]) for name, document in documents if name not in TAKEN_IN}
+    stored = {(name, row["_id"]) for name, row in documents if not is_taken_in(name, row)}
+    stored -= rows_of(release.manifest.get("deleted organization"), documents)
     assert stored - ids_in(empty_mongo_url) == due_for_sweeping(documents) != set()
     listed = run_cli("orgs", "list", "--json", "--mongo-url", empty_mongo_url, cwd=tmp_path).stdout
     assert list(answer_breaks(release.manifest["organizations"], json.loads(listed))) == []
@@ -98,3 +117,33 @@ async def test_a_passkey_still_proves_and_what_was_timed_still_ends(release, res
         if name.endswith((", lone", ", shared")):
             left = 1 if name.startswith("monthly") else 3
             assert [await outcome(name) for _ in range(4)].count("OK") == left, name
+
+
+@releases_with("webhooks")
+async def test_work_that_was_left_undone_is_finished(release, restored, empty_mongo_url, http, clock):
+    """Pending events arrive, signed with the stored secrets, and a deleted organization is purged."""
+    deleted = rows_of(release.manifest["deleted organization"], release.documents())
+    assert deleted
+
+    async def is_purged():
+        return not deleted & ids_in(empty_mongo_url)
+
+    await eventually(is_purged)
+    endpoints, receiver = release.manifest["webhooks"], Receiver()
+    async with RawTestServer(receiver.handle) as listening:
+        for name, endpoint in endpoints.items():
+            caller = release.manifest["callers"][name]
+            admin = Client(http, restored.url, caller["organization"], caller["key"], caller["id"])
+            await eventually(partial(all_wait_for_a_retry, admin, endpoint))
+            await admin.call("webhooks.update", id=endpoint["id"], url=str(listening.make_url("/")))
+        clock.shift(2 * 86_400)
+        arrived = await receiver.wait_for(sum(len(endpoint["due"]) for endpoint in endpoints.values()))
+    for endpoint in endpoints.values():
+        for text in endpoint["due"]:
+            [request] = [each for each in arrived if text in each.raw.decode()]
+            assert all(request.verify(secret) for secret in endpoint["secrets"])
+
+
+async def all_wait_for_a_retry(admin, endpoint):
+    pending = (await admin.call("webhooks.deliveries", id=endpoint["id"], state="pending"))["items"]
+    return len(pending) == len(endpoint["due"]) and all(each["attempts"] for each in pending)

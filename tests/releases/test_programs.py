@@ -2,7 +2,10 @@
 
 import asyncio
 import json
+import re
+import shutil
 import sys
+import zipfile
 
 import pytest
 
@@ -11,7 +14,9 @@ from tests.releases import describe
 from tests.releases.compare_commands import command_breaks
 from tests.releases.compare_names import name_breaks
 from tests.releases.compare_openrpc import openrpc_breaks, reasons_of
-from tests.support.processes import COMMAND, ROOT, clean_environment
+from tests.releases.released import releases_with
+from tests.support.node import CLIENTS
+from tests.support.processes import COMMAND, ROOT, clean_environment, missing, require_program
 
 TODAYS_SDK = ROOT / "sdks" / "python"
 
@@ -21,7 +26,7 @@ async def output_of(*command, cwd, env):
         *command, cwd=cwd, env=clean_environment(env), stdout=asyncio.subprocess.PIPE
     )
     output, _ = await process.communicate()
-    assert process.returncode == 0
+    assert process.returncode == 0, output.decode()
     return output.decode()
 
 
@@ -35,6 +40,14 @@ async def test_every_procedure_and_reason_is_still_there(release, server, http):
         assert list(openrpc_breaks(released, await response.json())) == []
     # An app may raise any of them.
     assert [ApiError(reason).reason for reason in reasons_of(released)] == list(reasons_of(released))
+
+
+@releases_with("operator-openrpc.json")
+async def test_every_procedure_of_the_operator_is_still_there(release, operator):
+    today = await (
+        await operator.request("GET", "/operator/openrpc.json", headers={"X-Organization-ID": None})
+    ).json()
+    assert list(openrpc_breaks(release.read("operator-openrpc.json"), today)) == []
 
 
 def test_every_command_flag_and_variable_is_still_there(release):
@@ -67,3 +80,34 @@ async def test_a_program_runs_on_the_python_sdk(release, sdk, admin, tmp_path):
     assert (
         await output_of(sys.executable, release.folder / "sdk_program.py", cwd=tmp_path, env=env) == "done\n"
     )
+
+
+@releases_with("typescript-sdk.zip")
+@pytest.mark.parametrize("sdk", ["released", "today's"])
+async def test_a_program_compiles_and_runs_on_the_typescript_sdk(release, sdk, admin, tmp_path):
+    node, tools = require_program("node"), CLIENTS / "node_modules"
+    if not tools.is_dir():
+        missing("tests/clients/node_modules")
+    with zipfile.ZipFile(release.folder / "typescript-sdk.zip") as released:
+        if sdk == "released":
+            released.extractall(tmp_path)
+        else:
+            built = shutil.ignore_patterns("dist", "node_modules")
+            shutil.copytree(ROOT / "sdks" / "typescript", tmp_path, ignore=built, dirs_exist_ok=True)
+        names = re.findall(r"^export (?:interface|type) (\w+)", released.read("src/types.ts").decode(), re.M)
+        names += re.findall(r"\b[A-Z]\w+(?=,| })", released.read("src/index.ts").decode())
+    assert {"IssuedKey", "ConflictError", "ClientOptions"} <= set(names)
+    # Inside the package, a file can import it by its name, so one run of the compiler does all.
+    (tmp_path / "src/names.ts").write_text(f'export type {{ {", ".join(names)} }} from "tenantrpc-client";')
+    shutil.copy(release.folder / "sdk_program.ts", tmp_path / "src")
+    (tmp_path / "node_modules").symlink_to(tools)
+    await output_of(node, tools / "typescript/bin/tsc", "--types", "node", cwd=tmp_path, env={})
+    assert await output_of(node, "dist/sdk_program.js", cwd=tmp_path, env=variables_of(admin)) == "done\n"
+
+
+@releases_with("kit_tests.py")
+async def test_tests_written_with_the_testing_kit_still_pass(release, tmp_path):
+    for name in ("app.py", "kit_tests.py"):
+        shutil.copy(release.folder / name, tmp_path)
+    command = [sys.executable, "-m", "pytest", "-q", "--asyncio-mode=auto", "kit_tests.py"]
+    assert re.search(r"^\d+ passed", await output_of(*command, cwd=tmp_path, env={}), re.M)

@@ -6,6 +6,7 @@ import re
 # Headers that a program may act on.
 _PROMISED = re.compile(
     r"x-ratelimit-.*|x-key-.*|x-(organization|owner|persona)-id|retry-after|location|www-authenticate"
+    r"|idempotent-replayed"
 )
 
 
@@ -13,7 +14,8 @@ def headers_of(caller):
     """`caller` is an entry of a manifest's `callers`: a key, or a cookie."""
     if "cookie" in caller:
         return {"Cookie": caller["cookie"]}
-    return {"X-API-Key": caller["key"], "X-Organization-ID": caller["organization"]}
+    organization = {"X-Organization-ID": caller["organization"]} if "organization" in caller else {}
+    return {"X-API-Key": caller["key"], **organization}
 
 
 async def ask(http, url, callers, question):
@@ -43,6 +45,8 @@ async def ask(http, url, callers, question):
             reply["body"] = await response.json()
         elif response.content_type == "text/event-stream":
             reply["events"] = [json.loads(data) for data in re.findall(r"^data: (.+)", text, re.M)]
+        elif response.content_type == "application/x-ndjson":
+            reply["lines"] = [json.loads(line) for line in text.splitlines()]
         return reply
 
 

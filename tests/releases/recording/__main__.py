@@ -17,40 +17,58 @@ from pathlib import Path
 from aiohttp import ClientSession, DummyCookieJar
 from pymongo import MongoClient
 
+from tests.releases.recording import customers
 from tests.releases.recording.checkout import HERE, Checkout
 from tests.releases.recording.contents import Contents
 from tests.releases.recording.questions import questions
 from tests.releases.recording.routes import routes
 from tests.releases.released import Release
 from tests.releases.wire import ask, metrics_at
-from tests.support.processes import free_port
+from tests.support.processes import free_port, wait_for
 from tests.support.replica_set import ReplicaSet
 
 START = int(datetime(2100, 1, 15, 12, tzinfo=UTC).timestamp())
+EARLIER = START - 2 * 86_400
 LONE, SHARED, ASKED = START + 60, START + 600, START + 1200
 
 # No index makes these, so nothing else would show that one is missing.
-_UNINDEXED = {"counter_journal", "key_usage", "meta", "organizations", "parked_usage"}
+_UNINDEXED = {"counter_journal", "key_usage", "meta", "organizations", "parked_usage", "plans"}
+_DRAFT = {"_id": "billing_draft"}
 
 
 async def make_backup(checkout, http, url, release):
     def create(name):
-        return json.loads(checkout.run(START, "orgs", "create", name, "--json"))
+        return json.loads(checkout.run(EARLIER, "orgs", "create", name, "--json"))
 
     names = {"admin": "Example", "other admin": "Other example", "suspended admin": "Suspended example"}
-    contents = Contents(http, {caller: create(name) for caller, name in names.items()})
+    organizations = {caller: create(name) for caller, name in names.items()}
+    operator = json.loads(checkout.run(START, "operator-keys", "create", "Backend", "--json"))
+    contents = Contents(http, organizations, operator)
+    # Only the usage of past days is rolled up.
+    with checkout.serving(EARLIER + 60) as contents.url:
+        await contents.client().call("auth.whoami")
     checkout.run(START + 30, "orgs", "suspend", contents.callers["suspended admin"]["organization"])
-    with checkout.serving(LONE) as address:
-        await contents.fill(address)
-    checkout.run(SHARED, "backup", "lone.backup")
+    with checkout.serving(
+        LONE, "--webhook-allow-networks", "127.0.0.1/32", patches="drafting.py"
+    ) as contents.url:
+        await contents.fill()
+        await customers.fill(contents)
+        # A stop would leave no billing draft, so the backup is made after the server's next few saves.
+        await asyncio.sleep(3)
+        checkout.run(SHARED, "backup", "lone.backup")
     checkout.run(SHARED, "restore", "lone.backup", "--mongo-url", url)
 
     with MongoClient(url) as client:
         database = client.get_database()
-        # Held back, or this server would take it over. Each of the two then has counts that the other lacks.
+        # Held back, or this server would take them over. Each then has counts that the other lacks.
         database.counter_journal.rename("held_back")
-        with checkout.serving(SHARED, "--mongo-url", url, interrupted=True) as address:
-            await contents.leave_unfinished(address)
+        draft = database.meta.find_one_and_delete(_DRAFT)
+        flags = ("--mongo-url", url, "--usage-retention-days", 4)
+        with checkout.serving(SHARED, *flags, patches="interrupted.py") as contents.url:
+            wait_for(lambda: database.usage_rollups.find_one({"rows.count": 1}))
+            await contents.leave_unfinished()
+            await customers.leave_unfinished(contents)
+        database.meta.insert_one(draft)
         database.held_back.rename("counter_journal")
         checkout.run(ASKED, "backup", release.backup, "--mongo-url", url)
         empty = {*database.list_collection_names(), *_UNINDEXED} - {name for name, _ in release.documents()}
@@ -59,15 +77,17 @@ async def make_backup(checkout, http, url, release):
 
 
 async def answered(http, address, contents, asking):
-    recorded = []
+    recorded, surprises = [], []
     for question in asking:
         reply = await ask(http, address, contents.callers, question)
         outcome = reply["status"]
         if "call" in question:
             outcome = reply["body"]["error"]["data"]["reason"] if "error" in reply["body"] else "OK"
-        assert outcome == question["expect"], (question, reply)
+        if outcome != question["expect"]:
+            surprises.append(f"{question}: {reply}")
         lasting = _without(reply, {"requestId", *question.get("varies", [])})
         recorded.append(question | {"reply": lasting})
+    assert not surprises, "\n".join(surprises)
     return recorded
 
 
@@ -99,6 +119,8 @@ async def record(checkout, url, release):
         "asked_at": datetime.fromtimestamp(ASKED, UTC).isoformat(),
         "callers": contents.callers,
         "member": contents.member,
+        "webhooks": contents.webhooks,
+        "deleted organization": contents.callers["leaver"]["organization"],
         "organizations": listed,
         "metrics": metrics,
     }
@@ -107,6 +129,7 @@ async def record(checkout, url, release):
     _write(release, "routes.json", served)
     _write(release, "command-line.json", checkout.describe("command_line"))
     _write(release, "exports.json", checkout.describe("exports"))
+    _write(release, "operator-openrpc.json", json.loads(checkout.run(ASKED, "openrpc", "--operator")))
 
 
 def _write(release, name, value):
@@ -116,13 +139,15 @@ def _write(release, name, value):
 
 
 def copy_files(checkout, release):
-    for file in (checkout.path / "openrpc.json", HERE / "app.py", HERE / "sdk_program.py"):
-        shutil.copy(file, release.folder)
-    sdk = checkout.path / "sdks" / "python"
-    with zipfile.ZipFile(release.folder / "python-sdk.zip", "w") as packed:
-        for file in sorted(sdk.glob("tenantrpc_client/**/*.py")):
-            entry = zipfile.ZipInfo(file.relative_to(sdk).as_posix())
-            packed.writestr(entry, file.read_bytes(), zipfile.ZIP_DEFLATED)
+    shutil.copy(checkout.path / "openrpc.json", release.folder)
+    for name in ("app.py", "sdk_program.py", "sdk_program.ts", "kit_tests.py"):
+        shutil.copy(HERE / name, release.folder)
+    for language, pattern in (("python", "tenantrpc_client/**/*.py"), ("typescript", "**/*.*")):
+        sdk = checkout.path / "sdks" / language
+        with zipfile.ZipFile(release.folder / f"{language}-sdk.zip", "w") as packed:
+            for file in sorted(sdk.glob(pattern)):
+                entry = zipfile.ZipInfo(file.relative_to(sdk).as_posix())
+                packed.writestr(entry, file.read_bytes(), zipfile.ZIP_DEFLATED)
 
 
 def main():

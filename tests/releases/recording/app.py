@@ -1,4 +1,4 @@
-"""An app for `--procedures`, which stores a value of every kind that a record can hold."""
+"""An app for `--procedures`, with a value of every kind that a record can hold, and a declared collection."""
 
 from collections.abc import AsyncIterator
 from datetime import date, datetime, timedelta
@@ -9,9 +9,10 @@ from uuid import UUID
 
 from pydantic import BaseModel, SecretStr
 
-from tenantrpc import ApiError, Context, Router
+from tenantrpc import ApiError, Collection, Context, Router
 
 parcels = Router("parcels")
+tickets = Router("tickets")
 
 
 class Speed(Enum):
@@ -89,3 +90,58 @@ async def labels(ctx: Context) -> AsyncIterator[str]:
     """The label of each parcel."""
     for parcel in await ctx.collection("parcels", Parcel).find():
         yield parcel.label
+
+
+class NewTicket(BaseModel):
+    title: str
+    priority: int
+
+
+class Ticket(NewTicket):
+    id: str
+    number: int
+
+
+class PageRequest(BaseModel):
+    sort: list[str] | None = None
+    cursor: str | None = None
+    limit: int = 50
+
+
+class TicketPage(BaseModel):
+    items: list[Ticket]
+    nextCursor: str | None
+
+
+TICKETS = Collection("tickets", Ticket, unique=["number", ("title", "priority")], indexes=["-priority"])
+
+
+@tickets.mutation("create", scope="tickets:write", atomic=True, errors=["ALREADY_EXISTS"])
+async def create_ticket(ctx: Context, params: NewTicket) -> Ticket:
+    """Store a ticket under the next number."""
+    number = await ctx.next_number("tickets")
+    ticket = await ctx.collection(TICKETS).insert({**dict(params), "number": number})
+    await ctx.emit("ticket.created", ticket)
+    return ticket
+
+
+@tickets.query("list", scope="tickets:read")
+async def list_tickets(ctx: Context, params: PageRequest) -> TicketPage:
+    """A page of tickets."""
+    sort = tuple(params.sort) if params.sort else None
+    items, cursor = await ctx.collection(TICKETS).page(sort=sort, cursor=params.cursor, limit=params.limit)
+    return TicketPage(items=items, nextCursor=cursor)
+
+
+@tickets.query("report", scope="tickets:read", cost=3)
+async def report(ctx: Context) -> str:
+    """Spend five units."""
+    await ctx.spend(2)
+    return f"{ctx.plan} {ctx.organization_metadata}"
+
+
+@tickets.subscription("titles", scope="tickets:read")
+async def titles(ctx: Context) -> AsyncIterator[str]:
+    """The title of each ticket."""
+    for ticket in await ctx.collection(TICKETS).find():
+        yield ticket.title

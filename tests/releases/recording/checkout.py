@@ -30,8 +30,9 @@ class Checkout:
         return self._output(*command_at(moment, tick=True), *arguments)
 
     @contextlib.contextmanager
-    def serving(self, moment, *arguments, tick=True, interrupted=False):
-        prelude = (HERE / "interrupted.py").read_text() if interrupted else ""
+    def serving(self, moment, *arguments, tick=True, patches=None):
+        """`patches` names a file here that runs in the server before it starts."""
+        prelude = (HERE / patches).read_text() if patches else ""
         server = ServerProcess(
             "--procedures",
             HERE / "app.py",

@@ -28,26 +28,56 @@ _OUTCOMES = {
     "elsewhere": "IP_NOT_ALLOWED",
     "of an inactive member": "AUTH_OWNER_INACTIVE",
     "suspended admin": "ORG_SUSPENDED",
+    "leaver": "AUTH_INVALID_KEY",
+    "token": "OK",
+    "ended token": "AUTH_KEY_EXPIRED",
 }
 
 
 def _call(by, method, expect="OK", **params):
-    return {"by": by, "call": method, "params": params, "expect": expect}
+    question = {"by": by, "call": method, "params": params, "expect": expect}
+    return question | ({"path": "/operator/rpc"} if by == "operator" else {})
 
 
 def questions(contents, moment):
     return [
+        *_operating(contents.callers),
+        *(_call(by, method, **params) for by, method, params in contents.pages),
         *_reading(contents.ids),
+        *_reports(contents.callers),
         *_keys(contents.callers),
         *_counters(contents.callers),
         *_chats(contents.ids),
         *_parcels(contents.ids),
+        *_tickets(contents.replays),
+        *_plans(contents.callers),
+        *_webhooks(contents.webhooks),
         *_signing_in(contents, moment),
+        *_second_factor(contents.guarded, moment),
     ]
 
 
+def _operating(callers):
+    """The bill comes first, since every tenant's call adds to it."""
+    yield _call("operator", "usage.get", groupBy=["organization", "procedure", "environment"], limit=200)
+    for method in ("plans.list", "orgs.list", "webhooks.list"):
+        yield _call("operator", method)
+    yield _call("operator", "audit.list", action="plan.created")
+    export = {"method": "GET", "path": f"/operator/export/{callers['lone customer']['organization']}"}
+    yield {"by": "operator", **export, "expect": 200, "varies": ["id", "version"], "growing": ["lines"]}
+
+
+def _reports(callers):
+    yield _call("admin", "usage.summary", since="2100-01-12T00:00:00Z", interval="day")
+    yield _call("admin", "usage.topKeys", since="2100-01-12T00:00:00Z")
+    yield _call("admin", "apiKeys.failures", id=callers["revoked"]["id"])
+    # The list waits until the import's pending keys are stored.
+    yield _call("importer", "apiKeys.list")
+    yield _call("imported, pending", "auth.whoami")
+
+
 def _reading(ids):
-    """These come first, before other questions add to the audit log and the usage."""
+    """These come early, before other questions add to the audit log and the usage."""
     for by, persona in (
         ("admin", "persona"),
         ("test admin", "test persona"),
@@ -104,6 +134,52 @@ def _parcels(ids):
     yield _call("admin", "parcels.search", price="100", since="2100-01-01T00:00:00Z")
     yield _call("admin", "parcels.sign", id=ids["parcel"])
     yield _call("other admin", "parcels.sign", "NOT_FOUND", id=ids["parcel"])
+
+
+def _tickets(replays):
+    for method, params, outcome, headers in replays:
+        yield _call("admin", method, outcome, **params) | {"headers": headers}
+    yield _call("admin", method, "IDEMPOTENCY_MISMATCH", id="per_other") | {"headers": headers}
+    yield _call("admin", "tickets.create", "ALREADY_EXISTS", title="Urgent", priority=9)
+    yield _call("admin", "tickets.create", title="Urgent", priority=8) | {"varies": ["id"]}
+    yield _call("token", "tickets.list", sort=["-priority"]) | {"varies": ["id"]}
+    yield _call("token", "persona.list", "SCOPE_MISSING")
+
+
+def _plans(callers):
+    for counted in COUNTED:
+        customer, spender = f"{counted} customer", f"{counted} spender"
+        grant = {"organizationId": callers[customer]["organization"], "idempotencyKey": f"payment {counted}"}
+        yield _call("operator", "credits.grant", amount=20, **grant)
+        yield _call(customer, "organization.allowance")
+        yield _call(customer, "apiKeys.create", "KEY_LIMIT_REACHED", name="One too many")
+        yield _call(customer, "parcels.list", "SCOPE_MISSING")
+        yield _call(spender, "tickets.report")
+        yield _call(spender, "tickets.report", "QUOTA_EXCEEDED")
+        yield _call(customer, "tickets.report")
+        yield _call(customer, "tickets.report")
+        yield _call(customer, "tickets.report", "CREDITS_EXHAUSTED")
+        yield _call("operator", "orgs.create", name="Again", externalId=f"customer-{counted}")
+    yield _call("operator", "keys.verify", key=callers["own prefix"]["key"])
+    yield _call("portal", "session.me") | _ME
+
+
+def _webhooks(webhooks):
+    yield _call("listener", "webhooks.list")
+    yield _call("listener", "webhooks.deliveries", id=webhooks["listener"]["id"])
+    yield _call("listener", "organization.get")
+    yield _call("listener", "apiKeys.list")
+
+
+def _second_factor(guarded, moment):
+    def log_in(expect, **factor):
+        return _call(None, "session.login", expect, **guarded["login"], secondFactor=factor or None) | _ME
+
+    used, unused, *_ = guarded["codes"]
+    yield log_in("SECOND_FACTOR_REQUIRED")
+    yield log_in("AUTH_INVALID_CREDENTIALS", recoveryCode=used)
+    yield log_in("OK", recoveryCode=unused)
+    yield log_in("OK", code=pyotp.TOTP(guarded["totp"]).at(moment))
 
 
 def _signing_in(contents, moment):
