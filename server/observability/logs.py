@@ -9,13 +9,14 @@ import stat
 import threading
 import time
 from collections import deque
+from concurrent.futures import thread as thread_pool
 from pathlib import Path
 from typing import Any
 
 import orjson
 
 from schemas.redaction import redact
-from server.observability.current_call import current_call, follow_into_threads
+from server.observability.current_call import current_call
 from server.observability.libraries import is_library_file
 from server.observability.log_values import allow_any_extra_name, describe_error, extra_of, message_of
 
@@ -48,7 +49,6 @@ def configure(level: str, app_file: str | None = None) -> None:
     for package in ("tenantrpc", *_NESTED):
         logging.getLogger(package).setLevel(level.upper())
     logging.captureWarnings(True)
-    follow_into_threads()
     allow_any_extra_name()
     threading.Thread(target=_flush_forever, name="logs", daemon=True).start()
     atexit.register(flush)
@@ -144,7 +144,8 @@ class _Handler(logging.Handler):
 
         The file tells, where the name cannot: an app may call its loggers anything.
         """
-        if not is_library_file(record.pathname):
+        # A logger's method that an app hands to `asyncio.to_thread` is called from the pool's own file.
+        if not is_library_file(record.pathname) or record.pathname == thread_pool.__file__:
             return False
         if self._installed_app and Path(record.pathname).is_relative_to(self._installed_app):
             return False

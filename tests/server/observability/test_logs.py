@@ -11,7 +11,7 @@ from tests.support.streams import subscribe
 
 KEY = "trk_admin_live_" + "a1" * 20
 APP = """
-import asyncio, logging, threading
+import asyncio, contextvars, logging, threading
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
@@ -37,11 +37,11 @@ async def everywhere(ctx: Context) -> None:
     logging.getLogger(__name__).debug("module")
     await asyncio.create_task(in_a_task())
     await asyncio.to_thread(log.info, "to_thread")
-    await asyncio.get_running_loop().run_in_executor(pool, log.info, "pool")
-    thread = threading.Thread(target=lambda: log.info("thread"))
+    await asyncio.get_running_loop().run_in_executor(pool, contextvars.copy_context().run, log.info, "pool")
+    chatty.talk()
+    thread = threading.Thread(target=lambda: log.info("bare thread"))
     thread.start()
     thread.join()
-    chatty.talk()
 
 @own.query("odd", scope=None)
 async def odd(ctx: Context, params: Secret) -> None:
@@ -84,13 +84,15 @@ async def test_an_apps_lines_name_their_call_and_hold_no_key(launch, first_admin
     server.stop()
 
     lines = [line for line in map(json.loads, server.log.splitlines()) if line["event"] != "request"]
-    everywhere = ["root", "module", "task", "to_thread", "pool", "thread", "a library's warning"]
+    everywhere = ["root", "module", "task", "to_thread", "pool", "a library's warning"]
     odd = ["extra", "%d (its arguments could not be formatted)", "a call failed"]
     assert [(line["event"], line.get("requestId"), line.get("procedure")) for line in lines] == [
         ("loaded", None, None),
         *((event, first, "own.everywhere") for event in everywhere),
+        ("bare thread", None, None),
         *((event, first, "own.odd") for event in odd),
         *((event, second, "own.everywhere") for event in everywhere),
+        ("bare thread", None, None),
         ("stream", third, "own.follow"),
     ]
     extra = next(line for line in lines if line["event"] == "extra")
