@@ -15,7 +15,7 @@ from pymongo.write_concern import WriteConcern
 from server.settings import SetupError
 from server.store.abandoned import AbandonedTransactions
 from server.store.connect import mongo_faults
-from server.store.connect.mongo_url import new_client, uses_tls
+from server.store.connect.mongo_url import new_client
 
 Document = dict[str, Any]
 Collection = AsyncIOMotorCollection[Document]
@@ -74,7 +74,7 @@ async def connect(url: str) -> AsyncIterator[Database]:
             database = Database(client)
             await database["meta"].find_one()
         except PyMongoError as error:
-            raise SetupError(mongo_faults.explain(error, uses_tls=uses_tls(url))) from None
+            raise SetupError(mongo_faults.explain(error)) from None
         yield database
     finally:
         await asyncio.to_thread(client.close)

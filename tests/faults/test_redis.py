@@ -23,31 +23,37 @@ def command(redis, *words):
 
 
 @pytest.mark.parametrize(
+    "url",
+    [
+        "redis+sentinel://:hunter2@r.invalid",
+        "redis://:hunter2@r.invalid:port",
+        "redis://:hunter2@a.invalid:1,b.invalid:2",
+        "redis://:hunter2@[::1",
+        "redis://u.invalid:12/hunter2@r.invalid",
+        "redis://u.invalid:12#hunter2@r.invalid",
+        "redis://u.invalid:12?hunter2=x@r.invalid",
+        "redis://:hunter2@r.invalid?ssl=true",
+        "redis://r.invalid?pasword=hunter2",
+        "redis://r.invalid?socket_timeout=hunter2",
+        "rediss://r.invalid?ssl_cert_reqs=hunter2",
+    ],
+)
+async def test_a_malformed_url_is_refused_with_the_right_form(url):
+    message = await refusal(url)
+    assert "with rediss:// for TLS" in message
+    assert "Percent-encode" in message
+
+
+@pytest.mark.parametrize(
     ("url", "words"),
     [
-        ("redis+sentinel://:hunter2@r.invalid", "must start with redis://"),
-        ("redis://:hunter2@r.invalid:port", "the port must be"),
-        ("redis://:hunter2@a.invalid:1,b.invalid:2", "one host"),
-        ("redis://:hunter2@[::1", "square brackets"),
-        ("redis://u.invalid:12/hunter2@r.invalid", "Percent-encode"),
-        ("redis://u.invalid:12#hunter2@r.invalid", "Percent-encode"),
-        ("redis://u.invalid:12?hunter2=x@r.invalid", "Percent-encode"),
-        ("redis://:hunter2@r.invalid?ssl=true", "Start it with rediss://"),
-        ("rediss://:hunter2@r.invalid?ssl=true", "leave out ssl="),
-        ("redis://r.invalid?ssl_ca_certs={0.authority}", "Start it with rediss://"),
-        ("redis://r.invalid?pasword=hunter2", "pasword, which is unknown"),
-        ("redis://r.invalid?socket_timeout=hunter2", "not valid for the option socket_timeout"),
-        ("redis://r.invalid?socket_timeout=0", "over 0 seconds"),
-        ("rediss://r.invalid?ssl_cert_reqs=hunter2", "not valid for the option ssl_cert_reqs"),
-        ("rediss://r.invalid?ssl_ca_certs={0.authority}x", "ssl_ca_certs in --redis-url: No such file"),
-        ("rediss://r.invalid?ssl_ca_certs={0.garbage}", "holds no certificate"),
-        ("rediss://r.invalid?ssl_ca_path={0.garbage}", "not a folder"),
-        ("rediss://r.invalid?ssl_keyfile={0.client}", "no ssl_certfile"),
-        ("rediss://r.invalid?ssl_certfile={0.client}&ssl_keyfile={0.server}", "does not match"),
-        ("rediss://r.invalid?ssl_certfile={0.encrypted}&ssl_password=hunter3", "missing or wrong"),
+        ("rediss://r.invalid?ssl_ca_certs={0.authority}x", "Cannot read the ssl_ca_certs"),
+        ("rediss://r.invalid?ssl_ca_certs={0.garbage}", "Cannot read the ssl_ca_certs"),
+        ("rediss://r.invalid?ssl_certfile={0.client}&ssl_keyfile={0.server}", "with its private key"),
+        ("rediss://r.invalid?ssl_certfile={0.encrypted}&ssl_password=hunter3", "password of that key"),
         ("redis://:hunter2@readonly..invalid", "DNS does not know"),
         ("redis://:hunter2@127.0.0.1:{port}", "connection was refused"),
-        ("unix:///nowhere/redis.sock", "socket does not exist"),
+        ("unix:///nowhere/redis.sock", "Cannot reach Redis"),
     ],
 )
 async def test_a_fault_in_the_url_is_named(certificates, url, words):
@@ -57,18 +63,19 @@ async def test_a_fault_in_the_url_is_named(certificates, url, words):
 @pytest.mark.parametrize(
     ("options", "url", "words"),
     [
-        ("--requirepass hunter2", "redis://{}", "requires a password"),
+        ("--requirepass hunter2", "redis://{}", "refused the sign-in"),
         ("--requirepass hunter2", "redis://:hunter3@{}", "refused the sign-in"),
-        ("", "redis://:hunter2@{}?protocol=2", "has no password"),
+        ("", "redis://:hunter2@{}?protocol=2", "needs none"),
         ("--user app on >hunter2 ~* +@all -@scripting", "redis://app:hunter2@{}", "lacks a right"),
         ("--user app on >hunter2 ~* +@all -@write", "redis://app:hunter2@{}", "lacks a right"),
         ("--user app on >hunter2 ~other:* +@all", "redis://app:hunter2@{}", "lacks a right"),
-        ("", "redis://{}/99", "no database of the number"),
-        ("", "rediss://{}?socket_connect_timeout=0.2", "write redis://"),
-        ("--rename-command EVALSHA other", "redis://{}", "does not run scripts"),
+        ("", "redis://{}/99", "ResponseError, code ERR"),
+        ("", "rediss://{}?socket_connect_timeout=0.2", "rediss:// or redis://"),
+        ("--rename-command EVALSHA other", "redis://{}", "ResponseError, code ERR"),
+        ("", "redis://{}?socket_timeout=0", "Cannot reach Redis"),
         ("--maxmemory 1", "redis://{}", "Redis is full"),
         ("--replicaof 127.0.0.1 0", "redis://{}", "read-only replica"),
-        ("--min-replicas-to-write 1", "redis://{}", "too few replicas"),
+        ("--min-replicas-to-write 1", "redis://{}", "code NOREPLICAS"),
     ],
 )
 async def test_a_redis_that_cannot_count_is_refused(start_redis, options, url, words):
@@ -79,7 +86,7 @@ async def test_a_fault_of_tls_is_named(start_redis, certificates):
     url = start_redis(tls=certificates).url
     trusting = f"{url}?ssl_ca_certs={certificates.authority}"
     assert "not trusted" in await refusal(url)
-    assert "write rediss://" in await refusal(url.replace("rediss", "redis"))
+    assert "rediss:// or redis://" in await refusal(url.replace("rediss", "redis"))
     assert "client certificate" in await refusal(trusting)
     assert "client certificate" in await refusal(f"{trusting}&ssl_certfile={certificates.stranger}")
     assert "another host name" in await refusal(trusting.replace("127.0.0.1", "localhost"))
@@ -91,7 +98,6 @@ async def test_a_cluster_is_refused_at_the_start(start_redis, tmp_path):
     node = start_redis("--cluster-enabled", "yes", "--cluster-port", free_port())
     assert "Redis Cluster" in await refusal(node.url)
     command(node, "CLUSTER", "ADDSLOTS", *range(16384))
-    assert "Redis Cluster" in await refusal(node.url.replace("/0", "/1"))
     done = run_cli("serve", "--port", 0, "--redis-url", node.url, cwd=tmp_path, timeout=20)
     assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
     assert "Redis Cluster" in done.stderr

@@ -14,7 +14,7 @@ from redis.exceptions import NoScriptError, RedisError, ResponseError
 from schemas.errors import ApiError
 from server.settings import SetupError
 from server.store.connect.redis_faults import explain, is_replica
-from server.store.connect.redis_url import new_client, uses_tls
+from server.store.connect.redis_url import new_client
 from server.tasks import Coalescer
 
 log = logging.getLogger(__name__)
@@ -84,7 +84,7 @@ async def open_redis(url: str) -> AsyncIterator[RedisConnection]:
         try:
             await _run_on_primary(client, _PROBE, _PROBE_KEYS, ())
         except Exception as error:  # The driver meets some options of the URL only now, and fails anyhow.
-            raise SetupError(explain(error, uses_tls=uses_tls(url))) from None
+            raise SetupError(explain(error)) from None
         yield RedisConnection(client)
 
 
