@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Hashable, Mapping
 from contextvars import Context
 from typing import Any, Generic, TypeVar
+from weakref import WeakValueDictionary
 
 from schemas.errors import ApiError
 
@@ -18,6 +19,16 @@ V = TypeVar("V")
 _MOST_FETCHES = 6
 
 _detached: set[asyncio.Task[Any]] = set()
+
+
+class KeyedLocks:
+    """One lock for each name. A lock is dropped once nothing refers to it, so they do not pile up."""
+
+    def __init__(self) -> None:
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    def __getitem__(self, name: str) -> asyncio.Lock:
+        return self._locks.setdefault(name, asyncio.Lock())
 
 
 def detach(work: Coroutine[Any, Any, V]) -> asyncio.Task[V]:

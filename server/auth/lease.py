@@ -16,6 +16,7 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from schemas.errors import ApiError
+from server.observability.log_throttle import LogThrottle
 from server.store.change_log import ChangeLogReader
 from server.store.connect.mongo_faults import explain
 from server.store.database import Database, StoreError
@@ -32,7 +33,6 @@ _POLL_SECONDS = 0.15
 _PATIENCE_SECONDS = 1.5
 # One slow read may be this process's own stall.
 _SLOW_READS_TO_REPORT = 2
-_SECONDS_BETWEEN_REPORTS = 60
 _TOO_SLOW = "MongoDB answers too slowly for the server to check keys. Try again shortly."
 
 # The monotonic clock stands still while a Linux host is suspended, and a lease must not.
@@ -53,7 +53,7 @@ class CacheLease:
         self._position = 0
         self._store_is_away = False
         self._slow_reads = 0
-        self._quiet_until = 0.0
+        self._reports = LogThrottle(seconds=60)
         self._listeners: list[Forget] = []
         self._reads: Coalescer[None, bool] = Coalescer(self._read_log, batch=1)
         self._guarded: dict[asyncio.Task[Any], bool] = {}
@@ -134,8 +134,7 @@ class CacheLease:
     def _note_duration(self, seconds: float) -> None:
         """Log reads that succeed too late to give a lease. Nothing else would explain the 503s."""
         self._slow_reads = self._slow_reads + 1 if seconds >= LEASE_SECONDS else 0
-        if self._slow_reads >= _SLOW_READS_TO_REPORT and monotonic() >= self._quiet_until:
-            self._quiet_until = monotonic() + _SECONDS_BETWEEN_REPORTS
+        if self._slow_reads >= _SLOW_READS_TO_REPORT and self._reports.allows():
             log.error(
                 "MongoDB is too far away or too slow: a read took %d ms, and calls get 503 until one takes "
                 "under %d ms. Run the server near the primary, and the primary near the other members.",

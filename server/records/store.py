@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
 
 from server.fairness.slots import TenantSlots, queue_timeout, slots_of
 from server.records.change_feed import ChangeFeed
@@ -19,6 +18,7 @@ from server.store.database import Database
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.store.transactions import Guard, Transaction, run_transaction
+from server.tasks import KeyedLocks
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class AppStorage:
     collections: Mapping[str, Collection[Any]]
     indexes: DeclaredIndexes
     feed: ChangeFeed
-    queues: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+    queues: KeyedLocks = field(default_factory=KeyedLocks)
 
 
 @contextlib.asynccontextmanager
@@ -159,7 +159,7 @@ class AppStore:
     @contextlib.asynccontextmanager
     async def _in_queue(self, name: str) -> AsyncIterator[None]:
         """Wait here for this process's other writers, which is fairer and cheaper than to conflict."""
-        lock = self.storage.queues.setdefault(self._prefix + name, asyncio.Lock())
+        lock = self.storage.queues[self._prefix + name]
         async with queue_timeout("writes"):
             await self.storage.guard(lock.acquire())
         started = monotonic()

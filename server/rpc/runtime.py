@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Coroutine
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
 
 from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
@@ -16,7 +15,7 @@ from server.rpc.api import Api
 from server.rpc.idempotency.records import IdempotencyStore
 from server.settings import Settings
 from server.store.database import Database
-from server.tasks import detach
+from server.tasks import KeyedLocks, detach
 from server.usage.billing import Billing
 from server.usage.recorder import UsageRecorder
 
@@ -48,7 +47,7 @@ class Runtime:
     app_state: Any
     """What the app's lifespan yielded."""
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
-    _locks: WeakValueDictionary[str, asyncio.Lock] = field(default_factory=WeakValueDictionary)
+    _locks: KeyedLocks = field(default_factory=KeyedLocks)
     _background: set[asyncio.Task[Any]] = field(default_factory=set)
 
     def resource(self, kind: type[T]) -> T | None:
@@ -56,7 +55,7 @@ class Runtime:
 
     def lock(self, name: str) -> asyncio.Lock:
         """This process's lock for `name`. Transactions wait on it, rather than conflict in the database."""
-        return self._locks.setdefault(name, asyncio.Lock())
+        return self._locks[name]
 
     def in_background(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Run `work` past its request. At shutdown it is cancelled while the stores are still there."""

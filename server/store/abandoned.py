@@ -10,6 +10,7 @@ from motor.motor_asyncio import AsyncIOMotorClient
 from pymongo.errors import OperationFailure
 from pymongo.read_preferences import ReadPreference
 
+from server.observability.log_throttle import LogThrottle
 from server.store.connect.mongo_faults import UNAUTHORIZED, explain
 from server.store.connect.mongo_url import APP_NAME
 
@@ -22,7 +23,6 @@ _IDLE_MICROSECONDS = 1_000_000
 _SECONDS_BETWEEN_LOOKS = 0.1
 # Conflicts between live servers are over long before this.
 _SUSPECT_AFTER_SECONDS = 3
-_SECONDS_BETWEEN_WARNINGS = 300
 _IDLE = {"appName": APP_NAME, "transaction": {"$exists": True}, "active": False}
 _NO_RIGHTS = (
     "This MongoDB user may not see or end another user's transactions. Give every server the same user, "
@@ -34,7 +34,7 @@ class AbandonedTransactions:
     def __init__(self, client: AsyncIOMotorClient[dict[str, Any]]) -> None:
         # Transactions live on the primary, wherever the URL sends reads.
         self._admin = client.get_database("admin", read_preference=ReadPreference.PRIMARY)
-        self._quiet_until = 0.0
+        self._warnings = LogThrottle(seconds=300)
         self._next_look = 0.0
         self._first_seen: dict[tuple[bytes, int, int], int] = {}
 
@@ -47,8 +47,7 @@ class AbandonedTransactions:
             obstacle = await self._abort(_IDLE, self._standing_still)
         except OperationFailure as error:
             obstacle = _obstacle(error)
-        if obstacle and blocked_seconds > _SUSPECT_AFTER_SECONDS and time.monotonic() >= self._quiet_until:
-            self._quiet_until = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if obstacle and blocked_seconds > _SUSPECT_AFTER_SECONDS and self._warnings.allows():
             log.warning(
                 "a change is blocked, perhaps by a transaction that a stopped server abandoned, and that "
                 "cannot be aborted; MongoDB ends it within about a minute. %s",

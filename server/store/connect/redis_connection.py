@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import hashlib
 import logging
-import time
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from redis.asyncio import Redis
 from redis.exceptions import NoScriptError, RedisError, ResponseError
 
 from schemas.errors import ApiError
+from server.observability.log_throttle import LogThrottle
 from server.settings import SetupError
 from server.store.connect.redis_faults import explain, is_replica
 from server.store.connect.redis_url import new_client
@@ -31,14 +31,12 @@ end
 # These lie in different slots, so every node of a Redis Cluster refuses the script.
 _PROBE_KEYS = ("tenantrpc:probe/a", "tenantrpc:probe/b")
 _CHECK_SECONDS = 1.5
-_SECONDS_BETWEEN_REPORTS = 60
 
 
 class RedisConnection:
     def __init__(self, client: Redis) -> None:
         self._client = client
-        self._logged_cause: str | None = None
-        self._quiet_until = 0.0
+        self._reports = LogThrottle(seconds=60)
         # Anyone may ask for readiness, so checks that wait together share one write.
         self._checks: Coalescer[None, str] = Coalescer(self._find_fault, batch=1)
 
@@ -63,16 +61,15 @@ class RedisConnection:
                 await _run_on_primary(self._client, _PROBE, _PROBE_KEYS, ())
         except (RedisError, OSError) as error:
             return {None: self._note_fault(error)}
-        if self._logged_cause:
+        if self._reports.last_cause:
             log.warning("Redis takes writes again")
-        self._logged_cause = None
+        self._reports.last_cause = None
         return {}
 
     def _note_fault(self, error: Exception) -> str:
         """Return the cause, and log it unless it was logged just now."""
         cause = explain(error)
-        if cause != self._logged_cause or time.monotonic() >= self._quiet_until:
-            self._logged_cause, self._quiet_until = cause, time.monotonic() + _SECONDS_BETWEEN_REPORTS
+        if self._reports.allows(cause):
             log.error("%s", cause)
         return cause
 
