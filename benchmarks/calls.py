@@ -1,4 +1,4 @@
-"""The calls that people make, each beside an earlier commit's, or beside the floor's and the peer's."""
+"""The calls that people make, each beside an earlier commit's, or beside the baseline's and the peer's."""
 
 import contextlib
 import itertools
@@ -181,7 +181,7 @@ def speed(folder: Path, options: Options) -> None:
     chosen = options.calls or PEERS_CALLS
     stores = ("embedded", "Redis", "MongoDB") if "whoami" in chosen else ("embedded",)
     with contextlib.ExitStack() as stack:
-        floor = stack.enter_context(stage.floor(folder))
+        baseline = stack.enter_context(stage.baseline(folder))
         counts = {count: spread(KEYS, count) for count in options.organizations}
         server, keys = stack.enter_context(stage.peer(folder, counts))
         peer = Site(
@@ -196,7 +196,7 @@ def speed(folder: Path, options: Options) -> None:
             call = CALLS[name]
             targets = {"peer": peer.target(call, TRPC, count)}
             if call is _WHOAMI:
-                targets["floor"] = Target.whoami(floor, callers_of(peer.tenants["plain", count]))
+                targets["baseline"] = Target.whoami(baseline, callers_of(peer.tenants["plain", count]))
             for (checkout, store), site in sites.items():
                 label = f"Counters in {store}" if store != "embedded" else "Embedded"
                 label += "" if checkout is TODAY else f" at {checkout.name}"
@@ -206,10 +206,10 @@ def speed(folder: Path, options: Options) -> None:
                         targets[f"{label}, {route}"] = site.target(call, route, count)
             for label, target in targets.items():
                 run_wrk(target, _PEER_WARM_UP_SECONDS if label == "peer" else 1, sweep_from=0)
-            idle = {floor, *(site.server for site in sites.values())} - {
+            idle = {baseline, *(site.server for site in sites.values())} - {
                 each.server for each in targets.values()
             }
             with paused(idle):
                 samples = take_turns(targets, options.rounds, options.seconds)
             print(f"\n`{call.method}`; organizations: {count}")
-            print_table(samples, targets, *(base for base in ("floor", "peer") if base in targets))
+            print_table(samples, targets, *(base for base in ("baseline", "peer") if base in targets))

@@ -103,8 +103,8 @@ def product(
     return service(*checkout.command, "serve", "--port", "PORT", *flags, cwd=folder)
 
 
-def floor(folder: Path) -> contextlib.AbstractContextManager[Service]:
-    return service(sys.executable, HERE / "floor.py", "PORT", cwd=folder)
+def baseline(folder: Path) -> contextlib.AbstractContextManager[Service]:
+    return service(sys.executable, HERE / "baseline.py", "PORT", cwd=folder)
 
 
 def redis(folder: Path) -> contextlib.AbstractContextManager[Service]:

@@ -1,4 +1,4 @@
-"""Valid callers beside wrong keys, and beside a store that is away."""
+"""Valid callers beside wrong keys, and beside a store that is unavailable."""
 
 import signal
 import time

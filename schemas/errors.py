@@ -118,7 +118,7 @@ Code = Literal[
     "TOO_MANY_REQUESTS", "INTERNAL_SERVER_ERROR", "BAD_GATEWAY", "SERVICE_UNAVAILABLE",
 ]  # fmt: skip
 
-# An app's reason has the numbers and the retry strategy of the built-in one beside its code.
+# An app's reason takes its numbers and its retry strategy from the built-in reason with the same code.
 _MODELLED_ON: dict[str, str] = {
     "BAD_REQUEST": "INVALID_INPUT",
     "UNAUTHORIZED": "AUTH_INVALID_CREDENTIALS",

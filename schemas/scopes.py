@@ -27,14 +27,14 @@ Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["personas:read"])]
 
 
 def is_app_scope(scope: str) -> bool:
-    """Whether a scope is one of the operator's own, rather than built in."""
+    """Whether a scope is one of the app's, rather than built in."""
     return scope != ALL and scope not in _ADMIN
 
 
 def role_may_hold(role: Role, scope: str) -> bool:
     """Whether a key of this role may have the scope.
 
-    A scope that is not built in is the operator's own, and open to every role.
+    A scope that is not built in is the app's, and open to every role.
     """
     return role == "admin" or scope in BUILT_IN_SCOPES[role] or is_app_scope(scope)
 

@@ -8,7 +8,7 @@ from server.store.indexes.registry import declare_index
 
 AUDIT = "audit"
 
-# An event's id starts with its time, so these also serve `since` and `until`.
+# An event's id starts with its time, so these indexes also serve `since` and `until`.
 declare_index(AUDIT, "organization_id", "_id")
 declare_index(AUDIT, "organization_id", "action", "_id")
 declare_index(AUDIT, "organization_id", "target_id", "_id")

@@ -62,7 +62,7 @@ class Cache(Generic[V]):
         if not self._being_fetched:
             return {}
         found = await self._fetch([*self._being_fetched])
-        # Under the names of `found`, which are strings that the values hold anyway.
+        # The names in `found` are strings that the values hold anyway, so they cost no memory.
         for name, value in found.items():
             if name in self._being_fetched:
                 self.known[name] = value

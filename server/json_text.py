@@ -22,7 +22,7 @@ class TooDeep(ApiError):
     def __init__(self, max_depth: int, value: Any = None) -> None:
         super().__init__("INVALID_REQUEST", f"The JSON nests deeper than {max_depth} levels. Flatten it.")
         self.value = value
-        """What was read, if it could be."""
+        """The value, if the text could be parsed at all."""
 
 
 class Spliced:

@@ -49,18 +49,18 @@ def _forget(task: asyncio.Task[Any]) -> None:
 async def repeating(
     work: Callable[[], Awaitable[object]], seconds: float, name: str, *, finish: bool = True
 ) -> AsyncIterator[None]:
-    """Run `work` every `seconds`, and a last time on the way out. A failure waits for the next turn.
+    """Run `work` every `seconds`, and a last time on the way out. A failure is only logged.
 
     Without `finish` it is cancelled on the way out, which suits long work that any process can take up.
     """
     stopping = asyncio.Event()
 
     async def repeat() -> None:
-        last_turn = False
-        while not last_turn:
+        is_last = False
+        while not is_last:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(stopping.wait(), seconds)
-            last_turn = stopping.is_set()
+            is_last = stopping.is_set()
             try:
                 await work()
             except Exception:
@@ -79,15 +79,15 @@ async def repeating(
 
 
 class Coalescer(Generic[K, V]):
-    """Answers many concurrent questions with one fetch at a time: a round.
+    """Batches concurrent requests for values into one fetch at a time.
 
-    A question never joins a fetch that is under way, so no answer is older than its question. A round takes
-    questions from their owners in turn, up to `batch` of them, or of what `weigh` makes of them. Each owner
-    may have `backlog` waiting.
+    A request never joins a fetch that is under way, so no answer is older than its request. A batch takes
+    requests from their owners round-robin, up to `batch` of them, or up to that weight by `weigh`. Each owner
+    may have `backlog` requests waiting.
 
-    One dead connection must not hold up the next round. So a fetch is given up with 503 after `seconds`, or
-    goes on beside the next after `overlap_after`. Each keeps a thread from everyone else, so while several
-    hang, no more are started and the answer is None.
+    One dead connection must not hold up the next batch. So a fetch is given up with 503 after `seconds`, or
+    goes on beside the next after `overlap_after`. Each fetch takes a thread, so while several hang, no more
+    are started and the answer is None.
     """
 
     def __init__(
@@ -110,33 +110,39 @@ class Coalescer(Generic[K, V]):
         self._draining: asyncio.Task[None] | None = None
         self._fetches = 0
 
-    def get(self, question: K, owner: str = "") -> asyncio.Future[V | None]:
-        """Ask. A question is dropped if all who asked it are cancelled before its round."""
-        if (questions := self._waiting.get(owner)) is None:
-            questions = self._waiting[owner] = OrderedDict()
-        elif self._backlog and len(questions) >= self._backlog:
+    def get(self, request: K, owner: str = "") -> asyncio.Future[V | None]:
+        """Return the answer's future.
+
+        A request is dropped if all its callers are cancelled before its batch.
+        """
+        if (requests := self._waiting.get(owner)) is None:
+            requests = self._waiting[owner] = OrderedDict()
+        elif self._backlog and len(requests) >= self._backlog:
             raise ApiError("OVERLOADED")
         answer: asyncio.Future[V | None] = asyncio.get_running_loop().create_future()
-        questions.setdefault(question, []).append(answer)
+        requests.setdefault(request, []).append(answer)
         if self._draining is None:
             self._start_draining()
         return answer
 
     def _start_draining(self) -> None:
-        # The rounds belong to no one call, nor to its log lines and its span.
+        # A batch serves many calls, so it must not inherit one call's log fields or span.
         self._draining = Context().run(detach, self._drain())
 
     async def _drain(self) -> None:
-        """Each fetch starts before the askers of the last one run, so the store works while they do."""
+        """Run batches until none waits.
+
+        Each starts before the callers of the last one resume, so the store works while they do.
+        """
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         try:
-            while self._draining is task and (asked := self._next_batch()):
+            while self._draining is task and (batch := self._next_batch()):
                 relief = (
                     loop.call_later(self._overlap_after, self._start_draining)
                     if self._overlap_after
                     else None
                 )
-                await self._answer(asked)
+                await self._answer(batch)
                 if relief:
                     relief.cancel()
         finally:
@@ -144,33 +150,33 @@ class Coalescer(Generic[K, V]):
                 self._draining = None
 
     def _next_batch(self) -> dict[K, list[asyncio.Future[V | None]]]:
-        asked: dict[K, list[asyncio.Future[V | None]]] = {}
+        batch: dict[K, list[asyncio.Future[V | None]]] = {}
         room = self._batch
         while self._waiting and room > 0:
-            owner, questions = self._waiting.popitem(last=False)
-            question, answers = questions.popitem(last=False)
-            if questions:
-                self._waiting[owner] = questions
+            owner, requests = self._waiting.popitem(last=False)
+            request, answers = requests.popitem(last=False)
+            if requests:
+                self._waiting[owner] = requests
             if not all(answer.done() for answer in answers):
-                asked.setdefault(question, []).extend(answers)
-                room -= self._weigh(question)
-        return asked
+                batch.setdefault(request, []).extend(answers)
+                room -= self._weigh(request)
+        return batch
 
-    async def _answer(self, asked: dict[K, list[asyncio.Future[V | None]]]) -> None:
+    async def _answer(self, batch: dict[K, list[asyncio.Future[V | None]]]) -> None:
         self._fetches += 1
         try:
             async with asyncio.timeout(self._seconds):
-                found = await self._fetch([*asked]) if self._fetches <= _MOST_FETCHES else {}
+                found = await self._fetch([*batch]) if self._fetches <= _MOST_FETCHES else {}
         except Exception as error:
             failure = ApiError("STORE_UNAVAILABLE") if isinstance(error, TimeoutError) else error
-            for answers in asked.values():
+            for answers in batch.values():
                 for answer in answers:
                     if not answer.done():
                         answer.set_exception(failure)
             return
         finally:
             self._fetches -= 1
-        for question, answers in asked.items():
+        for request, answers in batch.items():
             for answer in answers:
                 if not answer.done():
-                    answer.set_result(found.get(question))
+                    answer.set_result(found.get(request))

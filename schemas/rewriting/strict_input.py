@@ -22,7 +22,7 @@ _FROM_TEXT = ("date", "time", "datetime", "timedelta", "decimal", "uuid", "enum"
 _WITH_FIELDS = ("model-fields", "typed-dict", "dataclass-args")
 
 _is_the_apps: ContextVar[bool] = ContextVar("is_the_apps", default=False)
-"""Set while a value is checked that the app made, such as the parts of a text that its validator split."""
+"""True while checking a value that the app made, such as the parts of a text that its validator split."""
 
 
 def strict_validator(tree: Tree, config: Any) -> SchemaValidator:

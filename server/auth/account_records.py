@@ -43,7 +43,7 @@ def token_hash(token: str) -> str:
 
 
 def portal_link_hash(token: str) -> str:
-    """Hash a portal link's token. No cookie's hash has the prefix, so neither passes for the other."""
+    """Hash a portal link's token. The prefix keeps it from ever matching a session cookie's hash."""
     return f"link:{token_hash(token)}"
 
 
@@ -73,7 +73,7 @@ class AccountRecord(Record):
     last_member_id: str | None = None
     second_factor_enabled: bool = False
     recovery_code_hashes: list[str] = field(default_factory=list, repr=False)
-    # What a passkey may sign to sign in. There is no session yet to keep them with.
+    # The challenges that a passkey may sign to sign in. They are here since there is no session yet.
     sign_in_challenges: list[SignInChallenge] = field(default_factory=list, repr=False)
 
     @property

@@ -37,7 +37,7 @@ def is_within(address: str | None, networks: Sequence[Network]) -> bool:
 
 
 def covers(outer: Sequence[Network], inner: Sequence[Network]) -> bool:
-    """Whether every address of `inner` is in `outer`, where two halves cover their whole."""
+    """Whether every address in `inner` is in `outer`. Adjacent ranges of `outer` count as one."""
     # Where a run of covered addresses starts, where it stops, where the next starts, and so on.
     edges: list[int] = []
     for start, stop in sorted(map(_span, outer)):
@@ -61,7 +61,7 @@ def _without_port(hop: str) -> str:
 
 
 def client_address(peer: str | None, forwarded_for: Iterable[str], proxies: Sequence[Network]) -> str | None:
-    """The nearest hop that is not a trusted proxy. Whatever lies beyond it, that hop may have made up."""
+    """Return the nearest hop that is not a trusted proxy. That hop may have forged the earlier ones."""
     hops = [hop.strip() for header in forwarded_for for hop in header.split(",")]
     address = peer
     while hops and is_within(address, proxies):

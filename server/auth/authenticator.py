@@ -169,7 +169,10 @@ class Authenticator:
         return caller
 
     async def _caller_of(self, secret: _Secret) -> Caller | None:
-        """Return the caller behind `secret`, or None after a wait, which may have outdated it."""
+        """Return the caller behind `secret`.
+
+        After a load it returns None, since `secret` may then be stale.
+        """
         key = secret.key
         organization = (
             OPERATOR_ORGANIZATION if key.is_operators else self._organizations.known.get(key.organization_id)

@@ -27,7 +27,10 @@ class BrowserRequest(NamedTuple):
     csrf_error: str | None
     """Why a cookie does not count in this request."""
     is_dashboard: bool = False
-    """Whether the dashboard sent it, and so means a built-in procedure where an app has one of its name."""
+    """Whether the dashboard sent it.
+
+    Its calls go to the built-in procedure, even if the app overrides that.
+    """
 
     def require_same_origin(self) -> None:
         if self.csrf_error:

@@ -135,9 +135,10 @@ class Caller:
         return self.own.windows
 
     def allowances(self, targets: Collection[str | None] | None, *, metered: bool) -> list[Allowance]:
-        """What a call is charged to: the windows whose `appliesTo` is among `targets`, or with None all.
+        """Return the allowances to charge: the windows whose `appliesTo` is in `targets`, or all for None.
 
-        A call that is not metered is charged to the caller's own limits alone. Empty if nothing applies.
+        A call that is not metered is charged only to the caller's own limits. The list is empty if none
+        applies.
         """
         own = self.own if targets is None else self.own.applying_to(targets)
         charged = [own] if own.windows else []
@@ -177,7 +178,10 @@ class Caller:
         )
 
     def holds(self, scope: str) -> bool:
-        """Whether the caller has the scope. The plan is left aside, so that no plan locks a key in place."""
+        """Whether the caller has the scope, whatever its plan.
+
+        A plan must not make a key impossible to manage.
+        """
         return (scope in self.granted or ALL in self.granted) and role_may_hold(self.role, scope)
 
     def may_use(self, scope: str) -> bool:

@@ -34,7 +34,7 @@ def _same(value: T) -> T:
     return value
 
 
-# Each returns the first copy that it was given of an equal value.
+# These intern equal values: each returns the first copy that it was given.
 _one_copy = lru_cache(maxsize=1024, typed=True)(_same)
 _one_id = lru_cache(maxsize=50_000)(_same)
 _one_list: Callable[[tuple[Any, ...]], list[Any]] = lru_cache(maxsize=1024)(list)
@@ -78,7 +78,10 @@ class Directory:
         return [_compact_key(found) for found in await self._find(KEYS, "lookups", lookups)]
 
     async def newest_lookups(self, limit: int) -> list[str]:
-        """The newest keys, as a guess at those in use. Among far more, that is a bad guess, so none."""
+        """Return the newest keys' lookups, as a guess at those in use.
+
+        With far more keys than that, return none.
+        """
         if await self._database[KEYS].estimated_document_count() > 5 * limit:
             return []
         cursor = self._database[KEYS].find({"revoked_at": None}, {"lookup": 1}, limit=limit).sort("_id", -1)

@@ -12,7 +12,7 @@ from server.auth.records import KeyRecord, OrganizationRecord, PolicyStep
 from server.store.ids import now
 
 NOTICE = timedelta(days=7)
-"""The least that a policy leaves to what is older than the policy."""
+"""The shortest notice that a new policy gives to a key that already breaks it."""
 SOON = timedelta(days=14)
 
 
@@ -37,7 +37,7 @@ def policy_end(steps: Sequence[PolicyStep], began_at: datetime) -> datetime | No
 
 
 def expiry_of(key: KeyRecord, organization: OrganizationRecord) -> datetime | None:
-    """The key's own expiry, or the end of the longest lifetime if that comes first."""
+    """Return the key's `expires_at`, or the end of the policy's longest lifetime if that comes first."""
     if not organization.lifetime_steps:
         return key.expires_at
     return earliest(key.expires_at, policy_end(organization.lifetime_steps, key.created_at))

@@ -25,7 +25,7 @@ def steps_after(organization: OrganizationRecord, settings: Mapping[str, Any]) -
         if name in settings and settings[name] != getattr(organization, name)
     }
     if organization.suspended and settings.get("suspended") is False and organization.unused_steps:
-        # No key could be used meanwhile, so each gets notice again.
+        # No key could be used meanwhile, so each gets a new notice period.
         steps["unused_steps"] = _changed([], organization.disable_unused_after_days)
     return steps
 
@@ -34,9 +34,9 @@ def _changed(steps: list[PolicyStep], days: int | None) -> list[PolicyStep]:
     if days is None:
         return []
     moment = now()
-    # A step whose notice is over does all that the looser ones before it did.
+    # Once a step's notice is over, the looser steps before it have no effect.
     in_force = max((at for at, step in enumerate(steps) if step["since"] + NOTICE <= moment), default=0)
     looser = [step for step in steps[in_force:] if step["days"] > days]
-    # Keys have had notice of this many days ever since a step was at least as tight.
+    # The notice for this many days began with the first step that was at least as tight.
     since = next((step["since"] for step in steps if step["days"] <= days), moment)
     return [*looser[: _MOST_STEPS - 1], PolicyStep(days=days, since=since)]

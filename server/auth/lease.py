@@ -1,8 +1,8 @@
-"""Keeps the promise that no process acts on old state once a change has returned.
+"""Keeps the promise that no process uses stale keys once an admin transaction has returned.
 
-A process trusts its cache for one lease from the start of its last good read of the change log. Where
-other processes may exist, a change waits out one lease before it returns. By then each of them has either
-read the change or stopped trusting its cache.
+A process trusts its cache for one lease from the start of its last good read of the change log. Where other
+processes may exist, an admin transaction waits out one lease before it returns. By then each of them has
+either read the change or stopped trusting its cache.
 """
 
 import asyncio
@@ -30,7 +30,7 @@ LEASE_SECONDS = 0.5
 # The margin allows for clocks that run at slightly different rates.
 PROPAGATION_SECONDS = LEASE_SECONDS * 1.02
 _POLL_SECONDS = 0.15
-_PATIENCE_SECONDS = 1.5
+_LONGEST_WAIT_SECONDS = 1.5
 # One slow read may be this process's own stall.
 _SLOW_READS_TO_REPORT = 2
 _TOO_SLOW = "MongoDB answers too slowly for the server to check keys. Try again shortly."
@@ -51,7 +51,7 @@ class CacheLease:
         self._has_peers = has_peers
         self._reader = ChangeLogReader(database, replicated=has_peers)
         self._position = 0
-        self._store_is_away = False
+        self._is_unavailable = False
         self._slow_reads = 0
         self._reports = LogThrottle(seconds=60)
         self._listeners: list[Forget] = []
@@ -74,9 +74,9 @@ class CacheLease:
 
     async def renew(self) -> None:
         """Return with the cache trusted, or refuse with 503."""
-        give_up_at = monotonic() + _PATIENCE_SECONDS
+        give_up_at = monotonic() + _LONGEST_WAIT_SECONDS
         while lease_clock() >= self.trusted_until:
-            if self._store_is_away or monotonic() > give_up_at:
+            if self._is_unavailable or monotonic() > give_up_at:
                 raise ApiError("STORE_UNAVAILABLE", _TOO_SLOW if self._slow_reads else None)
             await self._reads.get(None)
 
@@ -86,14 +86,14 @@ class CacheLease:
             raise ApiError("STORE_UNAVAILABLE")
 
     async def apply_own_change(self) -> float:
-        """Drop what this process just changed. Returns the monotonic time at which the change may return."""
+        """Drop what this process just changed. Returns the monotonic time by which every process has too."""
         propagated_at = monotonic() + PROPAGATION_SECONDS
         if not await self._reads.get(None):
             self.trusted_until = 0.0
         return propagated_at if self._has_peers else 0.0
 
     async def cancel_on_outage(self, work: Awaitable[T]) -> T:
-        """Await `work`, but give up with 503 as soon as the database is known to be away."""
+        """Await `work`, but give up with 503 as soon as the database is known to be unavailable."""
         task = asyncio.current_task()
         if task is None or task in self._guarded:
             return await work
@@ -124,9 +124,9 @@ class CacheLease:
         if changed != []:
             for forget in self._listeners:
                 forget(changed)
-        if self._store_is_away:
+        if self._is_unavailable:
             log.warning("MongoDB is back")
-        self._store_is_away = False
+        self._is_unavailable = False
         self.trusted_until = started + LEASE_SECONDS
         self._note_duration(lease_clock() - started)
         return {None: True}
@@ -143,9 +143,9 @@ class CacheLease:
             )
 
     def _declare_outage(self, error: StoreError) -> None:
-        if not self._store_is_away:
-            log.error("MongoDB is away; calls get 503 until it is back. %s", explain(error))
-        self._store_is_away = True
+        if not self._is_unavailable:
+            log.error("MongoDB is unavailable; calls get 503 until it is back. %s", explain(error))
+        self._is_unavailable = True
         for task, cut_off in self._guarded.items():
             if not cut_off:
                 self._guarded[task] = True

@@ -36,13 +36,13 @@ def owner_allowance(member: MemberRecord) -> Allowance:
 
 
 def organization_allowance(organization: OrganizationRecord) -> Allowance:
-    """The plan's limits. Its ledger has the organization's name, so that no change of plan refills it."""
+    """Return the plan's limits. The ledger is named by the organization, so a new plan does not refill it."""
     windows: list[Window] = []
     if limits := organization.limits:
         stored = limits.model_dump(include={"windows", "quota"})
         windows = _windows(stored["windows"], "fixed-window", stored["quota"])
         if quota := limits.quota:
-            # Counted and never refusing, so that a plan with another period finds the count so far.
+            # These count but never refuse, so that a later plan with another period finds the count so far.
             windows += [_calendar_window(UNLIMITED, each, quota.applies_to) for each in ("day", "month")]
         if limits.prepaid:
             windows.append(Credits(organization.credits_granted, organization.credits_after_grant))
@@ -50,7 +50,7 @@ def organization_allowance(organization: OrganizationRecord) -> Allowance:
 
 
 def credits_allowance(organization: OrganizationRecord) -> Allowance:
-    """The credits alone, whether or not the plan spends them."""
+    """Return an allowance of only the credits, whether or not the plan spends them."""
     return _shared(organization.id, [Credits(organization.credits_granted)], "organization", organization.id)
 
 

@@ -73,13 +73,13 @@ class OrganizationRecord(Record):
     max_key_lifetime_days: int | None = None
     max_secret_age_days: int | None = None
     disable_unused_after_days: int | None = None
-    # What those three are enforced by. Looser values stay in force while a tighter one gives notice.
+    # How those three policies are enforced. A looser value stays in force while a tighter one gives notice.
     lifetime_steps: list[PolicyStep] = field(default_factory=list)
     secret_age_steps: list[PolicyStep] = field(default_factory=list)
     unused_steps: list[PolicyStep] = field(default_factory=list)
     suspended: bool = False
     has_imported_keys: bool = False
-    # Revoked ones too. While it is under `max_keys`, nobody needs to count.
+    # It includes revoked keys. While it is under `max_keys`, the live ones need not be counted.
     keys_ever_made: int = 0
     # The operator's fields. No procedure of a tenant's writes them.
     external_id: str | None = None
@@ -103,7 +103,7 @@ class OrganizationRecord(Record):
 
 
 WITHOUT_POLICIES = OrganizationRecord(id="", name="")
-"""For judging a key by its own settings alone."""
+"""An organization with no policies, for judging a key by its settings only."""
 OPERATOR_ORGANIZATION = OrganizationRecord(id=OPERATOR_ID, name="Operator", require_organization_header=False)
 
 
@@ -118,7 +118,7 @@ class PlanRecord(Record):
 
 
 def plan_limits(stored: dict[str, Any]) -> PlanLimits:
-    """Read stored limits, in which null means what absent does."""
+    """Read stored limits. A null field is treated as a missing one."""
     return PlanLimits.model_validate({name: value for name, value in stored.items() if value is not None})
 
 
@@ -195,7 +195,7 @@ class KeyRecord(Record):
 
     @classmethod
     def from_document(cls, document: Document) -> Self:
-        """By position: keys are read by the thousand, and Python is slow to match so many keywords."""
+        """Pass the fields by position: keys are read by the thousand, and so many keywords are slow."""
         values: Iterable[Any] = map(document.get, _KEY_DEFAULTS, _KEY_DEFAULTS.values())
         return cls(*values, id=document["_id"], created_at=document["created_at"])
 

@@ -37,7 +37,7 @@ def lacks_second_factor(caller: Caller) -> bool:
 
 
 async def portal_key_is_live(database: Database, grant: PortalGrant, session: Session | None = None) -> bool:
-    """Whether the operator key behind a portal link still stands.
+    """Whether the operator key that issued a portal link is still live.
 
     Revoking a key that leaked must also shut out whoever signed in with its links.
     """
@@ -51,7 +51,7 @@ class SessionAuthenticator:
         self._database = database
         self._sessions = database[SESSIONS]
         self._lease = lease
-        # Calls share their reads, so that no flood of cookies, right or wrong, takes up the database.
+        # Reads are batched, so that a flood of cookies, right or wrong, cannot take up the database.
         directory = Directory(database)
         self._by_token = Coalescer(self._find_by_token, batch=500, seconds=_READ_SECONDS)
         self._members = Coalescer(directory.members, batch=500, seconds=_READ_SECONDS)
@@ -68,7 +68,7 @@ class SessionAuthenticator:
         }
 
     async def check(self, token: str, organization_id: str | None) -> Caller:
-        # A deposed primary still answers plain reads. The lease runs out before a change elsewhere returns.
+        # A deposed primary still answers plain reads. The lease expires before a write elsewhere returns.
         await self._lease.renew()
         session = await self.find(token)
         if session is None:
@@ -87,7 +87,7 @@ class SessionAuthenticator:
         return Caller.of_session(session, organization, member, self._member_scopes)
 
     async def note_use(self, session: SessionRecord) -> None:
-        """Put off the end of an idle session. Never inside a transaction, which may hold the session."""
+        """Extend an idle session. Do not call it inside a transaction, which may have locked the session."""
         moment = now()
         if moment - session.last_seen_at >= _NOTED_EVERY:
             seen = {"last_seen_at": moment, "expires_at": session_end(session.created_at, moment)}

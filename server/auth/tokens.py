@@ -32,7 +32,7 @@ class TokenRecord(Record):
     organization_id: str
     key_id: str
     lookup: str
-    """That of the secret which made it."""
+    """The lookup of the secret that made the token."""
     epoch: int
     role: Role
     scopes: list[str]
@@ -40,7 +40,7 @@ class TokenRecord(Record):
     expires_at: datetime
 
     def ended_error(self, key: KeyRecord, role: Role) -> ApiError | None:
-        """Why the token no longer works, though its key does. `role` is the one in force for the key."""
+        """Return why the token no longer works, though its key does. `role` is the key's effective role."""
         if self.expires_at <= now():
             return ApiError("AUTH_KEY_EXPIRED", "This token has expired. Get a new one.")
         if (self.key_id, self.epoch, self.role) != (key.id, key.token_epoch, role):

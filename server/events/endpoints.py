@@ -52,7 +52,7 @@ def matches(event_filter: str, event_type: str) -> bool:
 
 
 def change_log_name(owner_id: str) -> str:
-    """What a change to the endpoints of an organization, or of the operator, invalidates."""
+    """Return the change log's name for the endpoints of an organization, or of the operator."""
     return _CHANGED + owner_id
 
 
@@ -64,7 +64,7 @@ async def read_endpoints(
 
 
 class EndpointCache:
-    """Each organization's endpoints, as fresh as its keys: no process uses old ones once a change returns."""
+    """Each organization's endpoints. Like keys, they are never stale once an admin transaction returns."""
 
     def __init__(self, database: Database, lease: CacheLease) -> None:
         self.version = 0
@@ -80,11 +80,14 @@ class EndpointCache:
         return lease_clock() < self._lease.trusted_until
 
     async def catch_up(self) -> None:
-        """Return once the cache knows of every change that has committed, even one that has not returned."""
+        """Return once the cache knows of every admin transaction that has committed."""
         await self._lease.catch_up()
 
     async def find(self, owner_id: str, webhook_id: str) -> WebhookRecord | None:
-        """An endpoint, or None if it was deleted. Only the store can tell that from one that is just made."""
+        """Return an endpoint, or None if it was deleted.
+
+        A miss is checked in the store, since the endpoint may be newer than the cache.
+        """
         for endpoint in await self.owned_by(owner_id):
             if endpoint.id == webhook_id:
                 return endpoint

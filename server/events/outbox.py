@@ -74,7 +74,7 @@ def _parts(events: Iterable[Event], endpoints: Sequence[WebhookRecord]) -> Itera
 
 
 class Outbox:
-    """One process's way to the outbox."""
+    """Stores an app's events, and wakes this process's delivery worker."""
 
     def __init__(self, endpoints: EndpointCache) -> None:
         self.endpoints = endpoints

@@ -1,4 +1,4 @@
-"""Rechecks: notes that a change may have moved keys' deadlines, so that their notices are looked at anew."""
+"""Rechecks: stored requests to look at keys' deadlines again, after an edit that may have moved them."""
 
 from collections.abc import Sequence
 

@@ -1,6 +1,6 @@
-"""Each organization's share of one server process, so that the one that overloads it is the one that waits.
+"""Per-tenant concurrency limits, so that the organization that overloads a process is the one that waits.
 
-Callers with no valid credentials have one share among them all.
+All callers with no valid credentials count as one tenant.
 """
 
 import asyncio
@@ -18,22 +18,22 @@ T = TypeVar("T")
 
 ANONYMOUS = "(anonymous)"
 TINY_CHUNKS = "(tiny chunks)"
-"""The share for parsing bodies that come in thousands of chunks, whose sender is not known by then."""
+"""The tenant that is charged for parsing a body of thousands of chunks, before its sender is known."""
 SLICE = 256
-"""How many items of a long list are worked on in one turn."""
+"""How many items of a long list are worked on between yields."""
 
 DATABASE_THREADS = max(24, 5 * (os.cpu_count() or 1))
 
 _PARSED_BYTES = 48 * 1024 * 1024
 _WAIT_SECONDS = 30
-_STRETCH_SECONDS = 0.008
+_TIME_SLICE_SECONDS = 0.008
 _FREE_SECONDS = 0.01
 _ANONYMOUS_REST = 9
 
 
 @contextlib.asynccontextmanager
 async def queue_timeout(what: str) -> AsyncIterator[None]:
-    """Refuse with 503 if the wait inside, for a place in a share, takes too long."""
+    """Refuse with 503 if the wait for a slot, inside the block, takes too long."""
     try:
         async with asyncio.timeout(_WAIT_SECONDS):
             yield
@@ -42,7 +42,7 @@ async def queue_timeout(what: str) -> AsyncIterator[None]:
 
 
 class Budget:
-    """A semaphore whose holders take different amounts. One that is alone may take more than there is."""
+    """A weighted semaphore. A sole holder may take more than its size."""
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -72,7 +72,7 @@ class Budget:
 
 
 class TenantSlots:
-    """What one organization may have under way at once. Past each bound, its further work waits."""
+    """The slots for one organization's concurrent work. When those of a kind are taken, more of it waits."""
 
     def __init__(self, name: str) -> None:
         self.queries = asyncio.Semaphore(DATABASE_THREADS // 3)
@@ -84,34 +84,34 @@ class TenantSlots:
         self.parsed_bytes = Budget(_PARSED_BYTES)
         self.unsent_bytes = 0
         self._is_anonymous = name in (ANONYMOUS, TINY_CHUNKS)
-        self._turn = asyncio.Lock()
+        self._time_slice = asyncio.Lock()
 
     async def yield_to_others(self) -> None:
-        """Wait before a stretch of computing, which lasts until the caller's next wait.
+        """Yield to other tenants before a time slice of computing, which lasts until the caller's next wait.
 
-        A share gets one stretch in each pass of the event loop, however many of its calls want one, and
-        rests after a long one. Other callers need several passes for a call, and get them in between.
+        A tenant gets one slice in each pass of the event loop, however many of its calls want one, and rests
+        after a long one. Other callers need several passes for a call, and get them in between.
         """
-        await self._turn.acquire()
+        await self._time_slice.acquire()
         asyncio.get_running_loop().call_soon(self._end_time_slice, perf_counter())
 
     def _end_time_slice(self, started: float) -> None:
         took = perf_counter() - started
         rest = took * _ANONYMOUS_REST if self._is_anonymous else took - _FREE_SECONDS
-        # The timer refers to the share, and so keeps it from being forgotten while it rests.
-        asyncio.get_running_loop().call_later(min(max(rest, 0), 1), lambda: self._turn.release())
+        # The timer refers to this object, and so keeps it from being collected while it rests.
+        asyncio.get_running_loop().call_later(min(max(rest, 0), 1), lambda: self._time_slice.release())
 
     async def paced(self, items: Iterable[T]) -> AsyncIterator[T]:
-        """Yield items of any weight one by one, and take a new turn every few milliseconds."""
-        due = perf_counter() + _STRETCH_SECONDS
+        """Iterate over items of any weight, and yield to other tenants every few milliseconds."""
+        due = perf_counter() + _TIME_SLICE_SECONDS
         for item in items:
             if perf_counter() > due:
                 await self.yield_to_others()
-                due = perf_counter() + _STRETCH_SECONDS
+                due = perf_counter() + _TIME_SLICE_SECONDS
             yield item
 
     async def slices(self, items: Sequence[T], size: int = SLICE) -> AsyncIterator[Sequence[T]]:
-        """Yield a list in parts, each in a turn of its own. A short one takes no turn."""
+        """Iterate over a list in parts, and yield to other tenants before each, unless there is only one."""
         for start in range(0, len(items), size):
             if len(items) > size:
                 await self.yield_to_others()
@@ -122,6 +122,6 @@ _by_organization: WeakValueDictionary[tuple[int, str], TenantSlots] = WeakValueD
 
 
 def slots_of(organization_id: str) -> TenantSlots:
-    """Return an organization's share. It exists only while something uses it, so hold on to the share."""
+    """Return an organization's slots. They exist only while something refers to them, so keep the object."""
     name = id(asyncio.get_running_loop()), organization_id
     return _by_organization.get(name) or _by_organization.setdefault(name, TenantSlots(organization_id))

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 MEMORY_BYTES = 128 * 1024
 
 _READ_BYTES = 128 * 1024
-# JSON never holds this byte, so it can mark where other text is to be put.
+# JSON never holds this byte, so it can show where other text is to be inserted.
 _MARK = b"\0"
 
 Piece = bytes | range
@@ -33,7 +33,7 @@ class Spool:
         self._spliced: list[list[Piece]] = []
 
     def keep(self, text: bytes) -> list[Piece]:
-        """Take encoded JSON, and return it as pieces, with those of any `placeholder` in their place."""
+        """Store encoded JSON, and return it as pieces. Each `placeholder` in it is replaced by its pieces."""
         pieces: list[Piece] = []
         for position, part in enumerate(text.split(_MARK)):
             pieces += self._spliced[int(part)] if position % 2 else [self._store(part)]
@@ -67,7 +67,7 @@ class Spool:
             return text
         start = self.bytes_on_disk
         try:
-            # It has no name, and only this user could open it. Unbuffered, it fails here and not later.
+            # The file has no name and is private to this user. It is unbuffered, so a full disk fails here.
             self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
             self._file.seek(start)
             rest = memoryview(text)

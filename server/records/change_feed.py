@@ -36,7 +36,7 @@ _TOO_SLOW = "Changes came faster than this stream was read, and some were lost. 
 
 
 def as_past(document: Document) -> Document:
-    """The version of a record that announces its change. It is no larger, so it always fits."""
+    """Return the version of a record that is written just before its change. It is no larger, so it fits."""
     return {"past" if name == "data" else name: value for name, value in document.items()}
 
 
@@ -92,7 +92,7 @@ class Inbox:
 
 
 class _Stream:
-    """One life of the change stream. It is read in a thread of its own, which takes none from the queries."""
+    """One opening of the change stream. It has a dedicated thread, so it takes none from the queries."""
 
     def __init__(self, database: Database) -> None:
         self.inboxes: dict[Topic, set[Inbox]] = {}

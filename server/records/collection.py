@@ -66,12 +66,12 @@ class AppCollection(Generic[M]):
         return record
 
     async def get(self, id: str) -> M | None:
-        """The record, or None. Another tenant's id is an unknown one."""
+        """Return the record, or None. Another tenant's id counts as unknown."""
         found = await self._records.get(self._codec.filter_value(["id"], id))
         return self._codec.read_in_call(found) if found else None
 
     async def require(self, id: str) -> M:
-        """The record. If there is none, the client gets NOT_FOUND."""
+        """Return the record. If there is none, the client gets NOT_FOUND."""
         if (record := await self.get(id)) is None:
             raise ApiError("NOT_FOUND", f"There is no such record in {self._name}. Check the id.")
         return record
@@ -148,7 +148,7 @@ class AppCollection(Generic[M]):
         return await self._store.write(change, queue=f"record/{id}")
 
     async def delete(self, id: str) -> bool:
-        """Whether there was such a record."""
+        """Delete the record, and return whether there was one."""
         wanted = self._filter({"id": id})
 
         async def remove(transaction: Transaction) -> bool:

@@ -151,7 +151,7 @@ class DeclaredIndexes:
                 log.warning("could not drop the index %s. %s", name, explain(error))
 
     def _build_missing(self) -> None:
-        """One by one, so that an index which the data does not fit does not cost the others."""
+        """Build one by one, so that an index which the data does not fit does not block the others."""
         faults = []
         for index in self._missing():
             if self._has_stopped:

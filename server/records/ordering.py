@@ -27,7 +27,7 @@ Fields = str | Sequence[str]
 Keys = tuple[tuple[str, int], ...]
 """Stored paths, each with 1 for ascending or -1 for descending."""
 
-# An index cannot be asked for lists, and they are not sorted by.
+# Lists are left out: nothing is sorted by one, and an index cannot answer a query for that type.
 _TYPES = [name for name in TYPE_ORDER if name != "array"]
 _MOST_FIELDS = 8
 _LONGEST_POSITION = 1024
@@ -44,7 +44,10 @@ def field_names(fields: Fields) -> tuple[str, ...]:
 
 
 def sort_keys(names: Sequence[str], *, newest_first: bool = False) -> Keys:
-    """The id settles ties, in the direction of the last field, so that one index serves both directions."""
+    """Return the sort keys.
+
+    The id breaks ties in the last field's direction, so one index serves both ways.
+    """
     keys = {stored_path(name.removeprefix("-")): -1 if name.startswith("-") else 1 for name in names}
     keys.setdefault("_id", -1 if newest_first or names[-1].startswith("-") else 1)
     return tuple(keys.items())
@@ -151,7 +154,7 @@ def _below(value: Any) -> list[Document]:
 
 
 def _are_stored_values(values: list[Any], depth: int = 0) -> bool:
-    """Whether a record could hold them. A forged cursor could have a pattern or code in their place."""
+    """Whether a record could hold these values. A forged cursor could hold a pattern or code instead."""
 
     def is_stored(value: Any) -> bool:
         if isinstance(value, dict):

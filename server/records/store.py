@@ -32,7 +32,7 @@ _RETRY_SECONDS = 30
 _GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
 _LONGEST_NUMBER_NAME = 200
 
-# A task that a handler starts inherits this, and so stays with the run that started it.
+# A task that a handler starts inherits this, and so stays in the attempt that started it.
 _running: ContextVar[tuple["AppStore", Transaction] | None] = ContextVar("atomic", default=None)
 
 
@@ -75,7 +75,7 @@ class AppStore:
 
     @property
     def transaction(self) -> Transaction | None:
-        """The run of this call's atomic mutation that the current task belongs to, if any."""
+        """The transaction of this call's atomic mutation, if the current task runs inside it."""
         running = _running.get()
         return running[1] if running and running[0] is self else None
 

@@ -71,7 +71,7 @@ class Watch(Generic[M]):
     async def _next(self, inbox: Inbox) -> RecordChange[M]:
         while True:
             event = inbox.take()
-            # One write wakes all of a tenant's watchers at once, so each works in a turn.
+            # One write wakes all of a tenant's watchers at once, so each yields to other tenants.
             if event is None:
                 await self._store.storage.guard(inbox.wait())
                 self._bytes_since_yield = _BYTES_BETWEEN_YIELDS

@@ -1,1 +1,1 @@
-"""Declaring procedures, and the one pipeline that every call goes through."""
+"""The one pipeline that every call goes through, and the procedures that it runs."""

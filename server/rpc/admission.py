@@ -40,9 +40,9 @@ class Admission:
     async def admit(
         self, state: RequestState, procedure: Procedure, *, charges: bool = True
     ) -> Charge | None:
-        """Check the caller and the scope, and charge the call. A public one has no charge.
+        """Check the caller and the scope, and charge the call. A public call has no charge.
 
-        Without `charges`, a call that turns out to need running must be admitted again.
+        With `charges=False` nothing is charged, so admit the call again before it really runs.
         """
         try:
             if procedure.public:
@@ -107,7 +107,7 @@ class Admission:
             raise state.refusal
         keys, organization_id, address, _, _ = state.credentials
         try:
-            # The cache alone never answers for an operator's key.
+            # An operator's key always takes the full check below.
             is_plain = len(keys) == 1 and not state.for_operator
             cached = self._keys.check_cached(keys[0], organization_id, address) if is_plain else None
             state.caller = cached or await self._lease.cancel_on_outage(self._check_credentials(state))
@@ -119,7 +119,7 @@ class Admission:
         return state.caller
 
     async def identify(self, state: RequestState) -> None:
-        """Find whose share a request comes out of, before its calls are known. It refuses nothing."""
+        """Find which tenant's slots a request uses, before its calls are known. It refuses nothing."""
         if state.counted_for is None and state.credentials.are_given:
             trial = RequestState(
                 state.credentials,
@@ -130,7 +130,7 @@ class Admission:
             )
             with contextlib.suppress(ApiError):
                 self._count_in_flight(state, await self.authenticate(trial))
-            # Otherwise the request would wait for a store that is away a second time.
+            # Otherwise the request would wait for an unavailable store a second time.
             if trial.refusal and trial.refusal.kind.http_status == 503:
                 state.refusal = trial.refusal
 
@@ -169,12 +169,12 @@ class Admission:
         if caller is None or not caller.is_operator:
             raise ApiError("AUTH_INVALID_KEY", f"This route takes operator keys only. {advice}")
         if organization_id:
-            # Ignored, it would look as if it narrowed the call to that organization.
+            # If it were ignored, the header would seem to narrow the call to that organization.
             raise ApiError("ORG_MISMATCH", "This route takes no X-Organization-ID. Leave the header out.")
         return caller
 
     async def prepare_reply(self, state: RequestState) -> None:
-        """Find the rate headers if no call did, and wait until every process has the request's changes."""
+        """Find the rate headers if no call did, and wait until every process has the request's writes."""
         if state.rate_limit is None and state.credentials.keys:
             with contextlib.suppress(ApiError):
                 await self._read_rate_limit(state)
@@ -192,7 +192,7 @@ class Admission:
         await self.meter.look(state, caller, None)
 
     def refuse(self, state: RequestState, name: str, error: Exception) -> ApiError:
-        """Count a call that was turned away, and return the error to send."""
+        """Count a refused call, and return the error to send."""
         failure = state.note_failure(error)
         self.meter.count_refusal(state, name, failure)
         return failure
@@ -208,7 +208,7 @@ def _admit_signed_out_browser(state: RequestState) -> None:
 
 
 def may_call(caller: Caller, procedure: Procedure) -> bool:
-    """Whether a caller with a key could get a result from the procedure, its limits aside."""
+    """Whether a caller with a key could get a result from the procedure, ignoring its limits."""
     if procedure.public:
         return not procedure.session_only
     try:

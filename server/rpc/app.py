@@ -1,4 +1,4 @@
-"""An app's own shape: its name, its scopes, and which built-in procedures it keeps."""
+"""`App`: an app's name, its scopes, and which built-in procedures it keeps."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

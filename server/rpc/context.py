@@ -165,7 +165,10 @@ class Context:
             )
 
     def _not_yet_paid(self, units: int) -> int:
-        """An atomic mutation that runs several times pays for its dearest run, and no other."""
+        """Return the units still to charge.
+
+        A retried atomic mutation pays only for its most costly attempt.
+        """
         if (run := self.app_store.transaction) is None:
             return units
         spent = self._spent_by_run = self._spent_by_run or Counter()

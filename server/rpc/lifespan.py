@@ -17,7 +17,7 @@ CLOSE_SECONDS = 5
 
 
 async def ends_within(task: asyncio.Future[Any], seconds: float) -> bool:
-    """Wait for a task. Unlike `wait_for`, it does not depend on the task's taking a cancellation."""
+    """Wait for a task. Unlike `wait_for`, it returns on time even if the task ignores cancellation."""
     await asyncio.wait([task], timeout=seconds)
     return task.done()
 

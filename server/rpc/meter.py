@@ -29,7 +29,7 @@ _REFUND_SECONDS = 0.25
 
 
 class Watcher(Protocol):
-    """Is told what an admin may want notice of, at each call that shows it. It must not wait or fail."""
+    """Is told of each call that may call for a notice to an admin. It must not wait or fail."""
 
     def note_low(self, caller: Caller, ledger_id: str, status: RateLimitStatus) -> None: ...
 
@@ -37,7 +37,7 @@ class Watcher(Protocol):
 
 
 class Meter:
-    """Keeps the books of a call, so that what is billed is what was charged and not refunded."""
+    """Tracks each call's charge, so that what is billed is what was charged and not refunded."""
 
     def __init__(self, limiter: Limiter, usage: UsageRecorder, billing: Billing, watcher: Watcher) -> None:
         self._watcher = watcher
@@ -80,7 +80,7 @@ class Meter:
     def take_slot(self, state: RequestState, caller: Caller) -> None:
         """Count the request among its organization's concurrent calls until it ends, or raise a 429.
 
-        A batch holds one place, since its calls then run one after another.
+        A batch holds one slot, since its calls then run one after another.
         """
         organization = caller.organization
         most = organization.limits.max_concurrent_calls if organization.limits else None
@@ -148,11 +148,11 @@ class Meter:
             return
         state.charges.remove(charge)
         self.count(state, name, failure.reason)
-        # The reply does not wait for a store that is away. The limiter refunds when it is back.
+        # The reply does not wait for an unavailable store. The limiter refunds when it is back.
         await asyncio.wait([detach(self._refund(charge))], timeout=_REFUND_SECONDS)
 
     def count_refusal(self, state: RequestState, name: str, failure: ApiError) -> None:
-        """Count a call that was turned away, against its key and organization if they are known."""
+        """Count a refused call, against its key and organization if they are known."""
         state.outcomes.append((name, failure.reason))
         caller, address = state.caller, state.credentials.address
         if isinstance(failure, KeyRefused):
@@ -173,7 +173,7 @@ class Meter:
                 self._billing.add(caller.organization.id, caller.environment, name, 1, 1, 0)
 
     def end_request(self, state: RequestState) -> None:
-        """Give back the request's place, and refund the calls that were admitted and never finished."""
+        """Release the request's slot, and refund the calls that were admitted and never finished."""
         while state.charges:
             detach(self._refund(state.charges.pop()))
         if organization_id := state.slot_in:

@@ -158,7 +158,7 @@ async def _joined(parts: AsyncIterator[Sequence[Any]], _: str | None) -> list[An
 
 
 async def _run_heavy(ctx: Context, params: Any, splice: Splice) -> Any:
-    """Wait for one of the few places that the caller's organization has for heavy calls, and run there."""
+    """Wait for one of the organization's few slots for heavy calls, and run the call in it."""
     slots = ctx.slots
     must_wait = slots.heavy_calls.locked()
     async with queue_timeout("long calls"):
@@ -174,7 +174,7 @@ async def _run_heavy(ctx: Context, params: Any, splice: Splice) -> Any:
 
 
 def _require_room_for_reply(ctx: Context) -> None:
-    """Refuse a call that is likely to add to an organization's long replies, once they fill its share."""
+    """Refuse a call that is likely to have a long reply, once the organization has too many unsent."""
     spool = ctx.request_state.spool
     if (ctx.procedure.heavy or (spool and spool.bytes_on_disk)) and ctx.slots.unsent_bytes > _UNSENT_BYTES:
         raise ApiError(

@@ -58,7 +58,7 @@ class Procedure:
     returns_secret: bool
     takes_file: bool
     returns_list: bool
-    """Whether the result is a plain list, of which any part can be dumped alone."""
+    """Whether the result is a plain list, of which any part can be dumped separately."""
     resumable: bool
     errors: tuple[str, ...]
     example: dict[str, Any] | None
@@ -79,14 +79,15 @@ class Procedure:
 
     @property
     def refuses_tokens(self) -> bool:
-        """Whether it is for keys, or manages something, as do the built-ins that no plan counts."""
+        """Whether tokens may not call it: it is for keys only, manages keys, or is an unmetered built-in."""
         return self.key_only or self.manages_keys or (self.is_built_in and not self.metered)
 
     @property
     def takes_idempotency_key(self) -> bool:
-        """Any mutation but a sign-in, which has no secret yet by which to seal its password.
+        """Whether it honors an Idempotency-Key, as nearly every mutation does.
 
-        Nor the built-in one that reads a file: it stores nothing, and would be slow to seal.
+        A sign-in does not, since it has no secret yet with which to encrypt its record. Nor does the built-in
+        that reads a file: it stores nothing, and its reply would be slow to encrypt.
         """
         if self.takes_file and self.is_built_in:
             return False

@@ -64,7 +64,7 @@ class Charge:
     caller: Caller
     name: str
     spent: list[tuple[Allowances, int, int]]
-    """Where, how many units, and how many of them to bill: first for admission, then for each `ctx.spend`."""
+    """The ledgers, the units spent and the units to bill: first for admission, then for each `ctx.spend`."""
     has_nothing_left: bool = False
     refusal: ApiError | None = None
     """Set once it has spent again with nothing left. A stream would otherwise overdraw without end."""
@@ -80,7 +80,7 @@ class RequestState:
     """Whether it came to the operator's routes, which have other procedures and take other keys."""
     caller: Caller | None = None
     refusal: ApiError | None = None
-    """Why the caller was turned away, or a store could not answer. Later calls get the same."""
+    """Why the caller was refused, or a store could not answer. Later calls get the same."""
     rate_limit: RateLimitStatus | None = None
     retry_after: int = 0
     propagated_at: float = 0.0
@@ -90,13 +90,13 @@ class RequestState:
     failures: list[ApiError] = field(default_factory=list)
     """The errors that were raised for it, whose tracebacks `release` drops."""
     charges: list[Charge] = field(default_factory=list)
-    """Those of the calls that were admitted and have not ended."""
+    """The charges of the calls that were admitted and have not ended."""
     slot_in: str | None = None
     """The organization among whose concurrent calls the request is counted."""
     counted_for: str | None = None
     """The organization among whose requests in flight this one is counted, once that is known."""
     parsed_bytes: int = 0
-    """What a large input holds of its share's budget. 0 for a small one."""
+    """How much of its tenant's budget for parsed input the request holds. 0 for a small input."""
     spool: Spool | None = None
     idempotency_key: str | None = None
     """The header as it was sent."""
@@ -110,7 +110,7 @@ class RequestState:
 
     @property
     def slots(self) -> TenantSlots:
-        """The share of the server that the request's work comes out of. The first answer stands."""
+        """The slots of the tenant that the request counts against. Once chosen, they stay the same."""
         if self._slots is None:
             self._slots = slots_of(self.counted_for or ANONYMOUS)
         return self._slots
@@ -145,7 +145,7 @@ class RequestState:
         trace.end(call, self.outcomes[-1][1] if self.outcomes else "CLIENT_LEFT")
 
     def refused(self, name: str, error: ApiError) -> ApiError:
-        """Make the span of a call that its transport turns away, and return `error`."""
+        """Make the span of a call that its transport refuses, and return `error`."""
         if self.trace:
             self.trace.begin(error, name)
             self.trace.end(error, error.reason)

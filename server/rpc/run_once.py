@@ -31,7 +31,7 @@ async def run_once(ctx: Context, params: Any, call: Callable[[], Awaitable[Any]]
     `call` counts its own outcome, and returns a dumped result.
     """
     state, name, meter = ctx.request_state, ctx.procedure.name, ctx.runtime.admission.meter
-    # A repeat is free, but costs the store work. Past an allowance of them, calls are charged first again.
+    # A repeat is free, but is work for the store. Past an allowance of repeats, calls are charged first.
     if await _has_no_free_repeats(ctx):
         await _charge(ctx)
     try:
@@ -71,7 +71,7 @@ async def _charge(ctx: Context) -> None:
 
 
 def _whose(caller: Caller) -> list[str | None]:
-    """Who an Idempotency-Key belongs to. A page must not be able to use up those of its token's key."""
+    """Return who an Idempotency-Key belongs to. A token has its own, so it cannot use up those of its key."""
     return [caller.key_id or caller.owner_id, *([caller.subject] if caller.token else [])]
 
 
@@ -113,7 +113,7 @@ class _KeyedCall:
             await ctx.runtime.idempotency.end(self.record, ending if ctx.has_started else None)
 
     def _ending_of(self, failure: ApiError) -> Document | None:
-        """What to keep of a failure. None lets a repeat run, since nothing was done."""
+        """Return what to store of a failure. None lets a repeat run, since nothing was done."""
         procedure, reason = self._ctx.procedure, failure.reason
         if reason == "STEP_UP_REQUIRED" or failure.kind.http_status == 429:
             return None

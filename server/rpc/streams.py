@@ -24,7 +24,7 @@ from server.store.ids import now
 CLIENT_LEFT = "CLIENT_LEFT"
 
 _WATCH_SECONDS = 0.1
-# A key can expire with no change to announce it.
+# A key can expire with no entry in the change log.
 _RECHECK_SECONDS = 1
 _FREE_RECONNECTS = (Window(60, 60, "fixed-window", None),)
 _EVENT_ID = re.compile(r"([0-9a-f]{32})-([0-9]{1,9})")
@@ -35,10 +35,10 @@ class FinalError(ApiError):
 
 
 class StreamContext(Context):
-    """The context of a subscription. One that writes asks for it by name, and so becomes resumable.
+    """The context of a subscription. A handler that annotates its `ctx` with this class is resumable.
 
-    Its events then have ids, made from `position`, which it moves on before each. It must do nothing new
-    when `is_reconnect` is set, because a reconnect is not charged.
+    Its events then have ids, made from `position`, which it advances before each. It must do nothing new when
+    `is_reconnect` is set, because a reconnect is not charged.
     """
 
     __slots__ = ("is_connected", "is_reconnect", "position", "stream_id")
@@ -106,7 +106,7 @@ class Streams:
         last_event_id: object,
         is_connected: Callable[[], bool],
     ) -> AsyncIterator[StreamContext]:
-        """Holds one of the caller's streams. Raises ApiError if the caller may not have it."""
+        """Count a stream against the caller's limit while it is open. Raises ApiError if it may not open."""
         ctx = StreamContext(await self._check_caller(state, procedure), is_connected)
         # The tokens of one key may serve thousands of people, so each subject counts by itself.
         holder = state.credentials.address if procedure.public else (ctx.key_id or ctx.owner_id, ctx.subject)

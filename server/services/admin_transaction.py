@@ -1,4 +1,4 @@
-"""A change to an organization: one transaction with its events and its entry in the change log."""
+"""Admin transactions: a write to an organization's keys, members or settings, with its audit events."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping
@@ -41,7 +41,7 @@ LockFirst = Callable[[Session], Awaitable[object]]
 
 
 class Author(NamedTuple):
-    """Who made a change, and from where."""
+    """Who made an admin transaction, and from where."""
 
     actor: dict[str, str | None]
     ip: str | None = None
@@ -49,7 +49,7 @@ class Author(NamedTuple):
 
 
 class ChatTarget(NamedTuple):
-    """A persona or one of its sources, as what an event is about."""
+    """A persona or one of its sources, as the target of an audit event."""
 
     id: str
     name: str
@@ -65,8 +65,8 @@ SERVER = Author({"type": "operator", "id": None, "name": "The server"})
 class AdminTransaction:
     """One transaction on one organization, with the audit events and cache invalidations that it owes.
 
-    Work reads and writes through `keys`, `members` and `collection`, describes itself with `record`, and
-    adds to `invalidated`. `finish` writes both lists, so they commit with the change or not at all.
+    Work reads and writes through `keys`, `members` and `collection`, describes itself with `record`, and adds
+    to `invalidated`. `finish` writes both lists, so they commit with the work or not at all.
     """
 
     database: Database
@@ -158,10 +158,10 @@ class AdminTransaction:
 async def begin_admin_transaction(
     database: Database, session: Session, organization_id: str, author: Author
 ) -> AdminTransaction:
-    """Lock the organization by writing its document, and return the Change.
+    """Lock the organization by writing its document, and return the transaction.
 
-    Its changes then run one at a time across all processes, so a cap can be checked by counting. Under
-    OPERATOR_ID, so do the operator's changes that belong to no organization.
+    Its admin transactions then run one at a time across all processes, so a cap can be checked by counting.
+    Under OPERATOR_ID, so do those of the operator that belong to no organization.
     """
     where, touch = {"_id": organization_id}, {"$inc": {"revision": 1}}
     if organization_id == OPERATOR_ID:
@@ -187,7 +187,7 @@ async def admin_transaction(
     organization_id = organization_id or ctx.organization_id
 
     async def as_caller(tx: AdminTransaction) -> T:
-        # The change before this one may have revoked or narrowed the caller, on another process and so
+        # The transaction before this one may have revoked or narrowed the caller, on another process and so
         # lately that the cache has not heard. The caller could then undo it.
         await ctx.runtime.lease.catch_up()
         await ctx.recheck_caller()
@@ -196,7 +196,7 @@ async def admin_transaction(
         tx.author = author_of(ctx, who)
         return await work(tx)
 
-    # Each caller has one place in an organization's queue, so none can hold up its own revocation.
+    # Each caller has one slot in an organization's queue, so none can hold up its own revocation.
     async with ctx.runtime.lock(f"{organization_id}/caller/{ctx.key_id or ctx.owner_id}"):
         return await admin_transaction_in(ctx, organization_id, as_caller, lock_first)
 
@@ -206,7 +206,7 @@ async def admin_transaction_in(
 ) -> T:
     """Run `work` on an organization that is not the caller's, as a sign-in does.
 
-    `work` checks the right to be there. The change is the operator's until `work` names its author.
+    `work` checks the right to be there. The author is the operator until `work` names another.
     """
     runtime = ctx.runtime
     author = OPERATOR._replace(ip=ctx.request_state.credentials.address, request_id=ctx.request_id)
@@ -230,9 +230,9 @@ async def command_transaction(
 
 
 async def in_steps(step: Callable[[], Awaitable[T | None]]) -> T:
-    """Make one change after another until one returns something, for work that is too much for one.
+    """Run one admin transaction after another until one returns a value, for work that is too much for one.
 
-    The pause lets a change that waits in another process take the organization's lock.
+    The pause lets a transaction that waits in another process take the organization's lock.
     """
     while (result := await step()) is None:
         await asyncio.sleep(LONGEST_BACK_OFF_SECONDS)
@@ -242,7 +242,7 @@ async def in_steps(step: Callable[[], Awaitable[T | None]]) -> T:
 async def _commit(
     database: Database, organization_id: str, author: Author, work: Work[T], lock_first: LockFirst | None
 ) -> tuple[T, AdminTransaction]:
-    """Return the result of `work`, and the change that committed."""
+    """Return the result of `work`, and the transaction that committed."""
 
     async def attempt(session: Session) -> tuple[T, AdminTransaction]:
         if lock_first:

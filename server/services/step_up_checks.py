@@ -1,4 +1,4 @@
-"""What a signed-in member must have done lately before a sensitive change. Keys are not asked."""
+"""Step-up: a signed-in member must have authenticated lately to do something sensitive. Keys need not."""
 
 import math
 from datetime import timedelta
@@ -23,9 +23,9 @@ def require_step_up(ctx: Context) -> None:
 
 
 async def throttle_new_secrets(ctx: Context) -> None:
-    """Require a fresh proof of a signed-in member, and limit how many secrets they make.
+    """Require a step-up of a signed-in member, and limit how many secrets they make.
 
-    Call it before the change, which may run more than once.
+    Call it before the admin transaction, which may run more than once.
     """
     if session := ctx.caller.session:
         require_step_up(ctx)

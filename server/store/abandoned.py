@@ -68,7 +68,7 @@ class AbandonedTransactions:
 
     async def _abort(self, where: Entry, choose: Callable[[list[Entry]], list[Entry]]) -> str | None:
         entries, obstacle = await self._find(where)
-        # One by one, so that a refusal for another user's session does not spare our own.
+        # One by one, so that a refusal for another user's session does not stop us aborting ours.
         for entry in choose(entries):
             session = entry["lsid"]
             try:
@@ -78,9 +78,9 @@ class AbandonedTransactions:
         return obstacle
 
     def _standing_still(self, entries: list[Entry]) -> list[Entry]:
-        """Those that have done nothing for a second. A live server keeps a slow one of its own moving.
+        """Return the transactions that have done nothing for a second. A live server keeps its own active.
 
-        MongoDB reports only totals of idle and active time, so this takes two looks.
+        MongoDB reports only totals of idle and active time, so this takes two samples.
         """
         before, self._first_seen, found = self._first_seen, {}, []
         for entry in entries:

@@ -27,10 +27,9 @@ async def write_all(collection: Collection, writes: Sequence[Update]) -> list[in
 
 
 async def write_once(collection: Collection, writes: Sequence[Update]) -> list[int]:
-    """Make upserts whose filters exclude a document that has had them already.
+    """Run upserts whose filters exclude a document that has had them, and return the positions of repeats.
 
-    A clash is either a race to make the document, or such a repeat. Twice, it is the latter, and the
-    positions of those are returned.
+    A first clash may be a race to create the document, so it is tried again. A second one means a repeat.
     """
     clashed = await write_all(collection, writes)
     again = await write_all(collection, [writes[index] for index in clashed])

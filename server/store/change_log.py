@@ -33,7 +33,7 @@ class ChangeLogReader:
         # A deposed primary still answers plain reads, with old data. It cannot answer linearizable ones.
         concern = ReadConcern("linearizable" if replicated else "local")
         self._meta = database["meta"].delegate.with_options(read_concern=concern)
-        # Its own thread, so that a queue of slow queries does not look like an outage.
+        # It has a dedicated thread, so that a queue of slow queries does not look like an outage.
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="change-log")
 
     async def since(self, position: int) -> Changes:

@@ -35,7 +35,7 @@ class Database:
         self._client = client
         self.abandoned = AbandonedTransactions(client)
         self._collections: dict[str, Collection] = {}
-        # An acknowledged change must outlive the primary, whatever the URL asks for. Its time-out holds.
+        # An acknowledged write must outlive the primary, whatever the URL asks for. The URL's time-out holds.
         self._majority = WriteConcern("majority", wtimeout=client.write_concern.document.get("wtimeout"))
         self.handle = client.get_default_database(
             "tenantrpc", write_concern=self._majority, read_preference=ReadPreference.PRIMARY

@@ -1,7 +1,7 @@
 """Deletions too large for a transaction: scheduled inside one, and run after it.
 
-A plain one is run once, by whoever scheduled it or else at the next start. A sweep has a due time instead.
-Any process makes it in the background, and makes it again later, for the rows that were written meanwhile.
+A plain one is run once, by whoever scheduled it or else at the next start. A *purge job* has a due time
+instead. Any process runs it in the background, and again later for the rows that were written meanwhile.
 """
 
 import asyncio
@@ -24,10 +24,10 @@ declare_index(SCHEDULED_DELETIONS, "organization_id", "passes", sparse=True)
 
 # Each counts from the end of the pass before, so a server that was down long still makes them all.
 SECONDS_BETWEEN_PASSES = (5, 60, 600, 3600)
-# So long after a process began a turn, the others take it for dead.
-CLAIM_SECONDS = 10
+# Other processes take a job over if its worker has not reported for this long.
+LEASE_SECONDS = 10
 
-_TURN_SECONDS = 1
+_TIME_SLICE_SECONDS = 1
 _DELETED_TOGETHER = 1000
 _POLL_SECONDS = 0.2
 
@@ -61,7 +61,7 @@ async def schedule_deletion(
 
 
 def plain_deletions(organization_id: str | None) -> Document:
-    """The filter for the scheduled deletions that are not sweeps, of one organization or all."""
+    """The filter for the scheduled deletions that are not purge jobs, of one organization or all."""
     own = {"where.organization_id": organization_id} if organization_id else {}
     return {**own, "due_at": None}
 
@@ -82,14 +82,14 @@ async def schedule_purge(
     where: Document,
     session: Session | None = None,
 ) -> None:
-    """Do `schedule_deletion` for rows of an organization that other processes may still be writing."""
+    """Schedule a purge job, for rows of an organization that other processes may still be writing."""
     purge = {"organization_id": organization_id, "due_at": now(), "passes": 0}
     scheduled = {"collections": list(collections), "where": where, **purge}
     await database[SCHEDULED_DELETIONS].insert_one(scheduled, session=session)
 
 
 class PurgeWorker:
-    """Makes the sweeps that are due. It works in short turns, so that a large one holds up no other."""
+    """Runs the purge jobs that are due, in short time slices, so that a large one holds up no other."""
 
     def __init__(self, database: Database, removers: Mapping[str, Remover]) -> None:
         """`removers` has the collections that need more than `remove_batch`."""
@@ -98,37 +98,37 @@ class PurgeWorker:
         self._removers = removers
 
     async def run_due(self) -> None:
-        while await self._take_turn({}):
+        while await self._work_once({}):
             pass
 
     async def finish_first_pass(self, organization_id: str) -> None:
-        """Return once each sweep of an organization has been made, by this process or by another."""
+        """Return once each purge job of an organization has had its first pass, in any process."""
         unmade = {"organization_id": organization_id, "passes": 0}
         while await self._purges.find_one(unmade, ["_id"]):
-            if not await self._take_turn(unmade):
+            if not await self._work_once(unmade):
                 await asyncio.sleep(_POLL_SECONDS)
 
-    async def _take_turn(self, among: Document) -> bool:
-        """Work on the sweep that has been due the longest. False if none is due."""
-        claim = {"due_at": now() + timedelta(seconds=CLAIM_SECONDS)}
+    async def _work_once(self, among: Document) -> bool:
+        """Work for one time slice on the job that has been due the longest. Returns False if none is due."""
+        lease = {"due_at": now() + timedelta(seconds=LEASE_SECONDS)}
         due = {**among, "due_at": {"$lte": now()}}
-        purge = await self._purges.find_one_and_update(due, {"$set": claim}, sort=[("due_at", 1)])
+        purge = await self._purges.find_one_and_update(due, {"$set": lease}, sort=[("due_at", 1)])
         if purge is None:
             return False
-        # If the claim has lapsed, another process is at work, and the record is that one's to move on.
-        claimed, passes = {"_id": purge["_id"], **claim}, purge["passes"]
-        if not await self._remove_for_a_turn(purge):
-            await self._purges.update_one(claimed, {"$set": {"due_at": now()}})
+        # If the lease has expired, another process has the job, and these updates match nothing.
+        leased, passes = {"_id": purge["_id"], **lease}, purge["passes"]
+        if not await self._remove_for_a_time_slice(purge):
+            await self._purges.update_one(leased, {"$set": {"due_at": now()}})
         elif passes < len(SECONDS_BETWEEN_PASSES):
             later = now() + timedelta(seconds=SECONDS_BETWEEN_PASSES[passes])
-            await self._purges.update_one(claimed, {"$set": {"due_at": later, "passes": passes + 1}})
+            await self._purges.update_one(leased, {"$set": {"due_at": later, "passes": passes + 1}})
         else:
-            await self._purges.delete_one(claimed)
+            await self._purges.delete_one(leased)
         return True
 
-    async def _remove_for_a_turn(self, purge: Document) -> bool:
-        """Return whether nothing is left."""
-        ends_at = monotonic() + _TURN_SECONDS
+    async def _remove_for_a_time_slice(self, purge: Document) -> bool:
+        """Delete for one time slice, and return whether nothing is left."""
+        ends_at = monotonic() + _TIME_SLICE_SECONDS
         for collection in purge["collections"]:
             remove = self._removers.get(collection, remove_batch)
             while await remove(self._database, collection, purge["where"]):

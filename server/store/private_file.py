@@ -12,7 +12,7 @@ from server.settings import SetupError
 
 @contextlib.contextmanager
 def private_file(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file that only its owner may read. It takes the place of `path` once it is whole."""
+    """Yield a file that only its owner may read. It replaces `path` once it is whole."""
     try:
         if path.exists() and not path.is_file():
             raise SetupError(f"Cannot write {path}: it is not a regular file.")

@@ -1,4 +1,4 @@
-"""Reading a request's JSON. A large one is read, inflated and parsed within its sender's share."""
+"""Reading a request's JSON. A large body is read, inflated and parsed in one of its tenant's slots."""
 
 import asyncio
 from typing import Any

@@ -49,7 +49,10 @@ class _Connection(web.RequestHandler):
         self._backlog = bytearray()
 
     def data_received(self, data: bytes) -> None:
-        """Parse what has arrived. A body in thousands of tiny chunks is slow to parse, and so takes turns."""
+        """Parse what has arrived.
+
+        A body in thousands of tiny chunks is slow to parse, so it yields to others.
+        """
         if not (self._backlog or (len(data) > _PARSED_TOGETHER and _has_many_chunks(data))) or not data:
             super().data_received(data)
             return

@@ -153,9 +153,9 @@ class Dispatcher:
             return response, failure.reason
 
     async def _shed_unless_quiet(self, state: RequestState) -> None:
-        """In a full server, refuse all but the organizations that have few requests in it.
+        """In a full server, refuse all but the organizations that have few requests in flight.
 
-        Those may fill it a second time, since it is not they who overload it.
+        Those may go up to twice the limit, since they are not the cause of the overload.
         """
         most = self._settings.max_requests_in_flight
         if self._in_flight <= 2 * most:

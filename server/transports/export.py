@@ -19,7 +19,8 @@ from server.transports.http import REQUEST_STATE, error_object
 _HEADERS = {"Content-Type": "application/x-ndjson", "Cache-Control": "no-store", "X-Accel-Buffering": "no"}
 _LAST_WORDS_SECONDS = 2
 
-# In no registry. It is declared so that an export is admitted, validated and counted as any call is.
+# It is not served as a procedure. It is declared so that an export is admitted, validated and counted as any
+# call is.
 _router = Router("orgs", metered=False)
 
 
@@ -63,7 +64,7 @@ class Export:
         runtime = self._runtime
         async with contextlib.aclosing(export.chunks(runtime.database, organization_id)) as chunks:
             async for chunk in chunks:
-                # Rows that have arrived already are read without a wait, in which calls could be served.
+                # Rows that have arrived already are read without a wait, which would starve other calls.
                 await asyncio.sleep(0)
                 if runtime.stopping.is_set():
                     raise ApiError("OVERLOADED", "The server is stopping. Start the export again shortly.")

@@ -92,7 +92,7 @@ class JsonRpc:
         else:
             reply = await self._answer(state, message)
             status = reply["error"]["data"]["httpStatus"] if "error" in reply else 200
-            # A notification gets no reply, but it would be unkind to hide that it was turned away.
+            # A notification gets no reply, but it would be unkind to hide that it was refused.
             if not _is_notification(message) or status in _STATUSES_SHOWN:
                 response = replies.respond_with(state, reply, _status(request, status))
         await self._admission.prepare_reply(state)

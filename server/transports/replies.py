@@ -51,7 +51,7 @@ class ShortResponse:
         return self._writer.write_headers(status_line, self.headers)  # type: ignore[arg-type]
 
     async def write_eof(self) -> None:
-        """Send it once the other requests that arrived with this one have had their turn.
+        """Send the response once the other requests that arrived with this one have run.
 
         Their replies then go out in a burst. A system call after each would evict the interpreter from the
         processor's caches, and wake the client each time.
@@ -83,7 +83,7 @@ def _spool_of(state: RequestState) -> Spool:
 
 
 def keep(state: RequestState, text: bytes) -> list[Piece]:
-    """Set part of a reply aside until the whole is ready."""
+    """Encode part of a reply, and spool it until the whole is ready."""
     return _spool_of(state).keep(text)
 
 
@@ -116,7 +116,7 @@ async def write_pieces(response: web.StreamResponse, state: RequestState, pieces
 
 
 async def pace(state: RequestState, position: int) -> None:
-    """Between the calls of a batch, let other organizations in now and then. A call need not wait at all."""
+    """Yield to other organizations now and then between the calls of a batch, which may never wait."""
     if position and position % _CALLS_BETWEEN_YIELDS == 0:
         await state.slots.yield_to_others()
 

@@ -74,7 +74,7 @@ async def serve(
             try:
                 await response.prepare(request)
                 last_frame = await _relay(streams, ctx, params, encoder, response)
-                # A client that has stopped reading must not keep its connection by that.
+                # A client that has stopped reading must not be able to keep its connection open.
                 async with asyncio.timeout(_LAST_WORDS_SECONDS):
                     await response.write_eof(last_frame)
             except (ConnectionError, TimeoutError):

@@ -197,8 +197,9 @@ class Trpc:
         procedures = [self._pipeline.find(state, name) for name in names]
         mutates = request.method == "POST" and any(each and each.kind == "mutation" for each in procedures)
         if mutates or await self._admission.has_few_slots(state):
-            # Mutations run in order, may set cookies, and return only once every process has their changes.
-            # And a batch that holds one place among its plan's concurrent calls runs one call at a time.
+            # Mutations run in order, may set cookies, and return only once every process has seen their
+            # writes. And a batch that holds one slot among its plan's concurrent calls runs one call at a
+            # time.
             pieces: list[Piece] = [encoder.head(len(names))]
             for index, name in enumerate(names):
                 await replies.pace(state, index)

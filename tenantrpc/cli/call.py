@@ -58,7 +58,7 @@ def call(method: str, params: Any, as_json: bool) -> None:
     try:
         click.echo(json_text(client.call(method, params), indent=None if as_json else 2))
     except Failure as failure:
-        # This is how /rpc turns a subscription away.
+        # This is how /rpc refuses a subscription.
         if failure.reason != "METHOD_NOT_ALLOWED":
             raise
         for event in client.events(method, params):

@@ -1,4 +1,4 @@
-"""Loading the file of `--procedures`. Whatever is wrong with it is told by file, line and cause."""
+"""Loading the file of `--procedures`. Each fault in it is reported with its file, line and cause."""
 
 import contextlib
 import dataclasses

@@ -1,7 +1,7 @@
-"""Importing an operator's file, and the files beside it.
+"""Importing an app's file, and the files beside it.
 
-Their folder becomes a package rather than an entry of `sys.path`. So a file of theirs never stands in for
-a library that the server uses, and their `schemas.py` does not collide with the `schemas` of a checkout.
+Their folder becomes a package rather than an entry of `sys.path`. So a file of theirs never stands in for a
+library that the server uses, and their `schemas.py` does not collide with the `schemas` of a checkout.
 """
 
 import builtins
@@ -14,7 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-# Top-level packages in a checkout only. A folder of theirs wins these names in the wheel too, to act alike.
+# These are top-level packages only in a checkout. An app's folders win these names in the wheel too.
 _OUR_PLAIN_NAMES = ("procedures", "schemas", "server")
 _packages: dict[Path, "_FolderPackage"] = {}
 

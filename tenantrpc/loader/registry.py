@@ -15,7 +15,7 @@ from tenantrpc.loader.app_file import check_scopes, load_app_file, read_file
 log = logging.getLogger(__name__)
 
 _ALWAYS_KEPT = {"auth", "rpc"}
-# Built in later than apps could take these names, so an app's own namespace wins.
+# These were added after apps could take their names, so an app's namespace overrides them.
 _OVERRIDABLE = {"webhooks"}
 # What every page of the dashboard needs, whatever the app has left out: to sign in, and to show the plan.
 # Keys exist in every app, so a leak can be reported too. That also takes a request with no key.
@@ -30,7 +30,7 @@ OPERATOR_PROCEDURES = _built_in(OPERATOR_ROUTERS)
 
 
 def load_api(path: str | None = None) -> Api:
-    """The tenants' API, with the App and the procedures of the operator's file at `path`."""
+    """The tenants' API, with the App and the procedures of the app's file at `path`."""
     built_in = _built_in(ROUTERS)
     if not path:
         return Api(built_in)

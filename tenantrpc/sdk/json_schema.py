@@ -48,7 +48,7 @@ class SchemaReader:
         self.definitions: dict[str, Record | Alias] = {}
         self._taken: set[str] = set()
         self._tagged_unions: list[tuple[Shape, Any]] = []
-        # A name that needs no change has first claim on it.
+        # A name that needs no change gets it first.
         ordered = sorted(components, key=lambda name: (pascal_case(name) != name, name))
         self._names = {name: self._claim(name) for name in ordered}
         for component, name in self._names.items():

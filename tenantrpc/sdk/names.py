@@ -33,7 +33,7 @@ def unused(name: str, taken: set[str], *, python: bool = True) -> str:
 def assign(
     names: Iterable[str], style: Callable[[str], str], reserved: Iterable[str] = (), *, python: bool = True
 ) -> dict[str, str]:
-    """A distinct identifier for each name. One that needs no change has first claim on it."""
+    """Return a distinct identifier for each name. A name that needs no change is served first."""
     taken = set(reserved)
     ordered = sorted(names, key=lambda name: (style(name) != name, name))
     return {name: unused(style(name), taken, python=python) for name in ordered}

@@ -24,7 +24,7 @@ def runtime_files(language: str, suffix: str, package: Package) -> Iterator[tupl
 
 
 def write_files(folder: Path, files: Files, *, force: bool) -> list[str]:
-    """Write a package, and return the files that were replaced although they lacked the mark."""
+    """Write a package, and return the files that it replaced although they lacked the "generated" header."""
     try:
         foreign = sorted(name for name in files if _is_foreign(folder / name))
         if foreign and not force:

@@ -10,7 +10,7 @@ from server.observability.libraries import is_library_file
 from server.settings import Settings, SetupError
 
 
-class Sources:
+class FileWatcher:
     """The Python files under the app's folder, and those that the app imports from elsewhere."""
 
     def __init__(self, folder: Path, data_folder: Path) -> None:
@@ -86,8 +86,10 @@ class Sources:
         self._threads[-1].start()
 
 
-def watching(settings: Settings) -> contextlib.closing[Sources]:
+def watching(settings: Settings) -> contextlib.closing[FileWatcher]:
     file = Path(settings.procedures or "").expanduser().absolute()
     if not file.is_file():
         raise SetupError(f"There is no file at {file}. Give --procedures the path of a Python file.")
-    return contextlib.closing(Sources(file.parent.resolve(), Path(settings.data_dir).expanduser().resolve()))
+    return contextlib.closing(
+        FileWatcher(file.parent.resolve(), Path(settings.data_dir).expanduser().resolve())
+    )

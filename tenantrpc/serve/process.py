@@ -66,7 +66,7 @@ async def _serve(
             on_ready()
             await runtime.stopping.wait()
         watchdog.hurry()
-        # The stores close in a thread, and the app may have left every one of the old pool busy.
+        # The stores close in a thread, and the app may have left every thread of the old pool busy.
         loop.set_default_executor(ThreadPoolExecutor(thread_name_prefix="closing"))
 
 

@@ -26,7 +26,7 @@ from server.transports.http import error_object, json_response
 from server.transports.paths import SUPERJSON_PREFIX
 from server.transports.trpc_encoder import TrpcEncoder
 from tenantrpc.loader.registry import load_api
-from tenantrpc.serve.file_watcher import Sources
+from tenantrpc.serve.file_watcher import FileWatcher
 from tenantrpc.serve.listening import BACKLOG
 from tenantrpc.serve.stopping import exit_on_stop_signals, ignore_stop_signals
 from tenantrpc.serve.workers import stop_processes, supervised
@@ -40,7 +40,7 @@ _POLL_SECONDS = 0.05
 
 
 def reload_on_change(
-    sources: Sources, run: Run, settings: Settings, url: str, listener: socket.socket
+    watcher: FileWatcher, run: Run, settings: Settings, url: str, listener: socket.socket
 ) -> NoReturn:
     """Have a new child do `run` after each change, until a signal raises SystemExit.
 
@@ -50,16 +50,16 @@ def reload_on_change(
     child = None
     try:
         while True:
-            sources.take_changes()
+            watcher.take_changes()
             imported, report = spawning.Pipe(duplex=False)
             child = spawning.Process(target=_load_and_run, args=(run, settings, url, listener, report))
             child.start()
             report.close()
             with imported:
-                changed = _wait_for_change(sources, child, imported)
+                changed = _wait_for_change(watcher, child, imported)
             if not changed:
                 log.error("the app is not running; calls get 503 until one of its files changes")
-                changed = asyncio.run(_refuse_until_change(sources, listener))
+                changed = asyncio.run(_refuse_until_change(watcher, listener))
             log.warning("reloading, since %s changed", min(changed))
             stop_processes([child])
             for path in changed:
@@ -72,19 +72,19 @@ def reload_on_change(
         stop_processes([child] if child and child.pid else [])
 
 
-def _wait_for_change(sources: Sources, child: BaseProcess, imported: Files) -> set[Path]:
+def _wait_for_change(watcher: FileWatcher, child: BaseProcess, imported: Files) -> set[Path]:
     """Return the files that changed, or none if the child ended first."""
     started, is_alive = time.time(), True
-    while not (changed := sources.take_changes()) and is_alive:
+    while not (changed := watcher.take_changes()) and is_alive:
         child.join(_POLL_SECONDS)
         is_alive = child.is_alive()
         with contextlib.suppress(EOFError):
             while imported.poll():
-                sources.add(imported.recv(), started)
+                watcher.add(imported.recv(), started)
     return changed
 
 
-async def _refuse_until_change(sources: Sources, listener: socket.socket) -> set[Path]:
+async def _refuse_until_change(watcher: FileWatcher, listener: socket.socket) -> set[Path]:
     """Answer in the app's place, so that a client is told and does not hang."""
 
     async def refuse(request: web.BaseRequest) -> web.Response:
@@ -101,7 +101,7 @@ async def _refuse_until_change(sources: Sources, listener: socket.socket) -> set
     await runner.setup()
     try:
         await web.SockSite(runner, listener.dup(), backlog=BACKLOG).start()
-        while not (changed := sources.take_changes()):
+        while not (changed := watcher.take_changes()):
             await asyncio.sleep(_POLL_SECONDS)
         return changed
     finally:

@@ -35,14 +35,14 @@ def serve(settings: Settings) -> None:
         if settings.metrics_port:
             stack.enter_context(metrics.exposing(settings.metrics_host, settings.metrics_port))
         if settings.reload:
-            sources = stack.enter_context(watching(settings))
+            watcher = stack.enter_context(watching(settings))
         else:
             load_api(settings.procedures)
         url = settings.mongo_url or stack.enter_context(EmbeddedDatabase(settings.data_dir).serving())
         if settings.reload:
             # Here, where no reload can come between making the first key and printing it.
             asyncio.run(_prepare(settings, url, local_url(listener)))
-            reload_on_change(sources, _run, settings, url, listener)
+            reload_on_change(watcher, _run, settings, url, listener)
         else:
             _run(settings, url, listener)
 

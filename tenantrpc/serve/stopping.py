@@ -87,7 +87,7 @@ async def _end_tasks() -> None:
 
 
 class Watchdog:
-    """Sees a stop through when the event loop is blocked, and so cannot time anything itself.
+    """Makes sure that a stop completes when the event loop is blocked, and so cannot enforce time-outs.
 
     It interrupts code that blocks the loop, as Ctrl-C would. If that does not help, it ends the process.
     """
@@ -112,7 +112,7 @@ class Watchdog:
         threading.Thread(target=self._watch, args=(loop,), name="watchdog", daemon=True).start()
 
     def hurry(self) -> None:
-        """The calls have ended, so only the lifespan has a right to any time."""
+        """Shorten the wait, since the calls have ended and only the app's lifespan is left to close."""
         self._patience, self._turned_at = CLOSE_SECONDS, time.monotonic()
 
     def _note_turn(self) -> None:
@@ -158,7 +158,7 @@ def exiting_promptly() -> Iterator[None]:
 
 
 def _force_exit(threads_ended: threading.Event, code: int) -> NoReturn:
-    """A process that ends by itself takes this thread with it, before it has done anything."""
+    """End the process by force. If it exits by itself first, this daemon thread never acts."""
     if threads_ended.wait(_THREAD_SECONDS):
         time.sleep(_EXIT_HANDLER_SECONDS)
         stuck = threading.main_thread()
@@ -197,7 +197,7 @@ def _exit_now(code: int) -> NoReturn:
 
 
 def _place(innermost: FrameType | None) -> str:
-    """Where a stack stands: in the app's own code if any is on it, since that is what can be mended."""
+    """Return a stack's file and line: in the app's code if any is on it, since that is what can be mended."""
     frame = innermost
     while frame and is_library_file(frame.f_code.co_filename):
         frame = frame.f_back

@@ -1,9 +1,9 @@
 import asyncio
 
 from server.store.database import connect
-from server.store.deletions import CLAIM_SECONDS
+from server.store.deletions import LEASE_SECONDS
 from tests.support.api import new_operator
-from tests.support.tenants import add_records, ids_of, swept, traces
+from tests.support.tenants import add_records, ids_of, purged, traces
 
 RECORDS = 30_000
 
@@ -26,7 +26,7 @@ async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
         doomed.process.kill()
         await asyncio.gather(deleting, return_exceptions=True)
 
-        # The start leaves the work to the background, where the dead server's claim still holds it.
+        # The start leaves the work to the background, where the dead server's lease still holds it.
         clock = request.getfixturevalue("clock")
         server = await serve(mongo_url=empty_mongo_url)
         assert 0 < await records.count_documents({"organization_id": admin.org}) < RECORDS
@@ -34,7 +34,7 @@ async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
             "AUTH_INVALID_KEY",
             "OK",
         ]
-        clock.shift(CLAIM_SECONDS + 1)
-        await swept(database)
+        clock.shift(LEASE_SECONDS + 1)
+        await purged(database)
         assert await traces(database, ids) == {"sweeps"}
         assert await records.count_documents({}) == 10

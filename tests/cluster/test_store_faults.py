@@ -1,4 +1,7 @@
-"""How soon the 503 comes is measured in benchmarks/. Here it only has to come while the store is away."""
+"""How soon the 503 comes is measured in benchmarks/.
+
+Here it only has to come while the store is unavailable.
+"""
 
 import asyncio
 import signal
@@ -36,7 +39,7 @@ def setting(request, stores, tmp_path_factory):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGSTOP, signal.SIGKILL], ids=["paused", "killed"])
-async def test_a_store_that_is_away_gives_503_and_its_return_needs_no_restart(
+async def test_a_store_that_is_unavailable_gives_503_and_its_return_needs_no_restart(
     stores, setting, new_admin, fault
 ):
     server, name, store, restart = setting

@@ -1,4 +1,4 @@
-"""What an app's procedure can rely on while MongoDB is away."""
+"""What an app's procedure can rely on while MongoDB is unavailable."""
 
 import asyncio
 import signal
@@ -59,7 +59,7 @@ async def test_only_a_wait_on_the_store_is_cut_off(serve, tmp_path, atomic):
         process.send_signal(signal.SIGSTOP)
         try:
             await eventually(is_refused)
-            await eventually(lambda: asyncio.sleep(0, server.runtime.lease._store_is_away))
+            await eventually(lambda: asyncio.sleep(0, server.runtime.lease._is_unavailable))
             go_on.set()
             # A commit is a wait on the store too.
             assert await asyncio.wait_for(jobs, 20) == ["STORE_UNAVAILABLE" if atomic else "OK"] * 2

@@ -1,4 +1,4 @@
-"""An operator's procedures, with every shape and name that could trip a generator."""
+"""An app's procedures, with every shape and name that could trip a generator."""
 
 import asyncio
 import datetime as dt

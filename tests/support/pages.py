@@ -92,7 +92,7 @@ async def copied(page, label):
 
 
 async def let_step_up_expire(server, person):
-    """The browser's clock cannot move with the server's, so the proof is made older instead."""
+    """The browser's clock cannot move with the server's, so the last step-up is made older instead."""
     await server.runtime.database["sessions"].update_many(
         {"member_id": person.id}, {"$set": {"proved_at": now() - timedelta(minutes=6)}}
     )

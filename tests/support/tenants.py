@@ -82,8 +82,8 @@ async def traces(database, ids):
     }
 
 
-async def swept(database):
-    """Wait until every sweep has made its first pass."""
+async def purged(database):
+    """Wait until every purge job has made its first pass."""
 
     async def none_is_left():
         return not await database["sweeps"].count_documents({"passes": 0})
@@ -93,7 +93,7 @@ async def swept(database):
 
 async def make_later_passes(database, clock):
     """Move the clock on from pass to pass, until a running server has made the last."""
-    await swept(database)
+    await purged(database)
     for passes, seconds in enumerate(SECONDS_BETWEEN_PASSES, 1):
 
         async def made(passes=passes):

@@ -42,7 +42,8 @@ def _holders(
         if holder is not None and (_holds(holder, name, value) or _dumps(holder, name, value, field)):
             yield holder, name
     if params is not None and not isinstance(value, int | None):
-        # Under another name, equal text may be chance, so only the very object counts. Python shares a 4.
+        # Under another name, an equal scalar may be chance, so only the same object counts. Small integers
+        # are always the same object, so they never count.
         is_scalar = isinstance(value, str | bytes | float | Decimal)
         for other, held in (fields_of(params) or {}).items():
             if held is value or (not is_scalar and same(held, value)):

@@ -14,7 +14,7 @@ from server.records.codec.writes import is_now
 
 
 def transformed_fields(model: RecordModel, values: dict[str, Any]) -> set[str]:
-    """The fields that validators would change again right after a write, and so must not change on a read."""
+    """Return the fields that validators would change again right after a write. A read must leave them."""
     again = refreshed(model, values, ())
     moved = {name for name, each in again.items() if not same(each, values[name]) and not is_now(each)}
     # A measure of time, such as an age, differs between two runs on the same values.
@@ -26,7 +26,7 @@ def transformed_fields(model: RecordModel, values: dict[str, Any]) -> set[str]:
 
 
 def refreshed(model: RecordModel, values: dict[str, Any], transformed: Collection[str]) -> dict[str, Any]:
-    """What the validators that see several fields make of `values`. Nothing, if they refuse them."""
+    """Return `values` after the validators that see several fields. It is empty if they refuse them."""
     if not (model.may_change_fields or model.comparing_fields):
         return {}
     comparing = model.comparing_fields.difference(transformed)

@@ -21,7 +21,7 @@ _REMEMBERED_RECORDS = 100
 
 
 class Original:
-    """A model as its validators left it, out of the handler's reach. It is made only if a write asks."""
+    """A private copy of a model as its validators left it. It is made only if a write needs it."""
 
     def __init__(self, make: Callable[[], BaseModel]) -> None:
         self._make = make
@@ -59,7 +59,7 @@ _call: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 
 def note_input(params: BaseModel | None = None) -> None:
-    """Begin a call, before a handler or a middleware can touch its input."""
+    """Remember a call's validated input, before a handler or a middleware can modify it."""
     _call.set(_Call(None if params is None else _kept(params), deque(maxlen=_REMEMBERED_RECORDS)))
 
 
@@ -88,7 +88,7 @@ def trace(instance: BaseModel, make_original: Callable[[], BaseModel]) -> None:
 
 
 def original_of(instance: BaseModel) -> BaseModel | None:
-    """None for a model that the app has made itself."""
+    """Return the instance as its validators left it, or None for one that the app made itself."""
     names = instance.model_fields_set
     if isinstance(names, _FieldsSet):
         for original in names.original.models[names.position : names.position + 1]:

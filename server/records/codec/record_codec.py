@@ -41,7 +41,7 @@ _TYPED = "typed"
 _AS_IS = "as is"
 """Take the value as it is: a validator has given it another type than the annotated one."""
 _TRANSFORMED = "%transformed"
-"""Among the tags, the fields that validators would change on every run. No escaped name is like it."""
+"""The tag that lists the fields which validators change on every run. No field's escaped name equals it."""
 
 
 class UnreadableRecord(ValueError):
@@ -126,7 +126,7 @@ class RecordCodec(Generic[M]):
             raise ValueError("A record's id cannot change.")
 
     def _refuse_unknown_input(self, fields: Fields) -> None:
-        """A client chooses the names of an input's unknown fields, and must reach no declared one by them."""
+        """Refuse an input's extra fields where they would set a declared one: a client chose their names."""
         params, given = call_input(), fields_of(fields) or {}
         sent = params.model_extra or {} if params is not None else {}
         names = [name for name in sent if name in given and same(sent[name], given[name])]
@@ -192,7 +192,7 @@ class RecordCodec(Generic[M]):
         except ValidationError as error:
             raise invalid_input(issues_of(error)) from None
         data: Document = {}
-        # Those of fields that only another model of the collection has are kept.
+        # The tags of fields that only another model of the collection has are kept.
         tags = dict(old_tags)
         with self._refusals():
             for name in (name for name in values if name != "id"):
@@ -234,7 +234,7 @@ class RecordCodec(Generic[M]):
                     return stored, tag
                 if not tag or tag[0] == _TYPED:
                     readings.append((tag, reading))
-        # What differs only in Python, as a default of 0 does from Decimal(0), is as good as the same.
+        # A reading that differs only in Python type, as a default of 0 does from Decimal(0), will do.
         for tag, reading in sorted(readings, key=lambda each: each[0] is not None):
             with contextlib.suppress(ValueError):
                 if _alike(from_stored(to_stored(reading)), from_stored(stored)):
@@ -247,7 +247,7 @@ class RecordCodec(Generic[M]):
             yield [_TYPED, *notes]
         if self._model.field(name).validators or self._model.may_change_fields:
             yield [_AS_IS, *notes]
-        # Only its validators can make a value of a class of the app's own.
+        # With no tag the validators run, and only they can make an instance of one of the app's classes.
         yield None
 
     def _needs_tag(self, name: str, tag: TypeTag) -> bool:
@@ -262,7 +262,7 @@ class RecordCodec(Generic[M]):
         return vars(self._model.build(copied(values) | {name: stored}, others, self._model.validators))[name]
 
     def _serialized(self, name: str, value: Any) -> Any:
-        """Store a value of a class of the app's own as its field's serializer writes it."""
+        """Return the stored form of an instance of one of the app's classes, from its field's serializer."""
         record = self._class.__new__(self._class)
         record.__setstate__({"__dict__": {name: value}, "__pydantic_fields_set__": {name}})
         for mode in ("python", "json"):

@@ -37,7 +37,7 @@ _INTEGER_KEYS = "dict[int]"
 
 
 def notes_on(value: Any, classes: Classes, path: tuple[str | int, ...] = ()) -> Iterator[Note]:
-    """Innermost first. `classes` are the app's own that a note may name."""
+    """Yield a note for each value whose type needs one, innermost first. `classes` are the app's."""
     inner = value.root if isinstance(value, RootModel) else value
     if isinstance(inner, SEQUENCES):
         for index, item in enumerate(inner):

@@ -39,15 +39,15 @@ _OPTIONS: dict[str, Any] = {"strict": False, "by_name": True, "by_alias": False}
 class Field(NamedTuple):
     schema: Node
     validators: Validators
-    """Its own, without those inside the models that it holds."""
+    """The field's validators, without those inside the models that it holds."""
     has_validators: bool
-    """Whether it has any, at any depth."""
+    """Whether the field has a validator at any depth."""
     decoders: Validators
     has_inits: bool
     """Whether a model inside it runs code as it is made."""
     holds_classes: bool
     sees_others: bool
-    """Whether a validator of its takes `info`, and so may compare it with other fields."""
+    """Whether one of its validators takes `info`, and so may compare it with other fields."""
     signature: list[Any]
     """Equal for two fields that take the same values, and do the same to them."""
 
@@ -68,7 +68,7 @@ class RecordModel:
         self._extra = self._field(layers[-1].get("extras_schema", {"type": "any"}))
         validators = [layer for layer in layers if is_validator(layer)]
         self.validators = frozenset(map(identity_of, validators))
-        """Those of the model as a whole."""
+        """The validators of the model as a whole."""
         self.early_validators = frozenset(
             identity_of(each) for each in validators if each["type"] != "function-after"
         )
@@ -78,7 +78,7 @@ class RecordModel:
             for name in ("__init__", "model_post_init")
             if name in vars(cls) and cls not in BaseModel.__mro__
         )
-        """What else runs as an instance is made. A model with private attributes has one."""
+        """Other hooks that run as an instance is made. A model with private attributes has one."""
         self.may_change_fields = bool(validators or self.inits)
         self.processes_any = self.may_change_fields or any(map(self.processes, self.fields))
         self.nesting_fields = [name for name, field in self.fields.items() if field.holds_classes]
@@ -93,7 +93,7 @@ class RecordModel:
         return self.fields.get(name, self._extra)
 
     def processes(self, name: str) -> bool:
-        """Whether code of the app's may have a hand in the field's value."""
+        """Whether any of the app's code may change the field's value."""
         field = self.field(name)
         return self.may_change_fields or field.has_validators or field.has_inits
 

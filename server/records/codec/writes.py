@@ -51,13 +51,13 @@ def checked(
         name: None for name in settled if model.field(name).has_validators or model.may_change_fields
     }
     original = None if instance is None else original_of(instance)
-    # The model's validators have seen these values together only if none has changed since.
+    # The model's validators have seen these values together only if none of them has changed since.
     skipped: Validators = frozenset()
     if original is not None and not is_update and same(fields_of(original), given):
         skipped = model.validators & record_model(type(original)).validators
     for name, source in sources.items():
         ours = model.field(name)
-        # A model's field holds the decoded value, so what has that type there is not decoded again.
+        # A model's field holds the decoded value, so a value that has the field's type is not decoded again.
         decoded = (
             ours.decoders & record_model(type(instance)).field(name).decoders
             if instance is not None
@@ -93,7 +93,7 @@ def checked(
     except Exception as error:
         if not settled:
             raise
-        # Whatever also fails on the record as it is stored, or on the input, has met its own output.
+        # A validator that also fails on the stored record, or on the input, is refusing its own output.
         if is_update:
             fault = _fault_of(model, stored, _but(dict.fromkeys(stored), comparing))
         else:
@@ -128,12 +128,12 @@ def _validated(
 
 
 def _probed(value: Any, validate: Callable[[Any], Any]) -> Any:
-    """Validate a value that may have been validated. It stays only if each run would change it anew."""
+    """Validate a value that may be validated already. Keep it as given if every run would change it again."""
     once = validate(value)
     if not same(once, value):
         with contextlib.suppress(Exception):
             if not same(validate(once), once):
-                # A validator cannot have produced a value of another type than it gives.
+                # A value of another type than the validator returns cannot be that validator's output.
                 return value if type(value) is type(once) else once
     return once
 
@@ -205,10 +205,10 @@ def _fault_of(model: RecordModel, values: dict[str, Any], skips: Skips) -> Excep
 def _settle(
     model: RecordModel, values: dict[str, Any], skips: Skips, skipped: Validators, settled: set[str]
 ) -> dict[str, Any]:
-    """Build the record, and undo what its validators did to `settled` fields by meeting them again.
+    """Build the record, and undo the effect of validators that ran a second time on `settled` fields.
 
-    A field that is derived from others keeps its new value if the validators run once more. One that they
-    transform, by hashing it for example, does not: that tells the two apart.
+    A derived field keeps its new value if the validators run once more. A transformed one, such as a hash,
+    changes again, which tells the two apart.
     """
     exposed = {name for name in settled if model.may_change_fields or name not in skips}
     if not any(model.may_change_fields or model.field(name).sees_others for name in exposed):

@@ -1,4 +1,4 @@
-"""How the input and the result of an app's own procedure cross the wire."""
+"""How the input and the result of an app's procedure cross the wire."""
 
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ from server.rpc.procedure import Procedure
 
 
 class AppProcedure(Procedure):
-    """A procedure of the operator's, whose models may use all of pydantic. Ours need none of this."""
+    """A procedure of an app's. Its models may use all of pydantic, so it is checked more than a built-in."""
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
         if issubclass(self.input, RootModel):

@@ -5,12 +5,12 @@ from copy import deepcopy
 from typing import Any
 
 from server.rpc.context import Context
-from server.rpc.declare.rewinding import Replay
+from server.rpc.declare.rewinding import Rewinder
 from server.rpc.procedure import Handler
 
 
 def atomically(handler: Handler) -> Handler:
-    """Return `handler` in a transaction that commits only once its result is known to be fit to send."""
+    """Return `handler` in a transaction that commits only once its result is known to be serializable."""
 
     async def call(ctx: Context, *arguments: Any) -> Any:
         async def run() -> Any:
@@ -20,9 +20,9 @@ def atomically(handler: Handler) -> Handler:
             result = await handler(ctx, *deepcopy(arguments))
             if isinstance(result, Iterator):
                 result = list(result)
-            replay = Replay()  # The check would use up a generator inside the result.
-            ctx.procedure.dump(result := replay.record(result))
-            replay.rewind()
+            rewinder = Rewinder()  # The check would use up a generator inside the result.
+            ctx.procedure.dump(result := rewinder.record(result))
+            rewinder.rewind()
             return result
 
         return await ctx.app_store.atomically(run)

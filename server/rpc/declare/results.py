@@ -82,7 +82,7 @@ class ResultWriter:
         return self._dump(value)
 
     def _dump_simple(self, value: Any) -> Any:
-        """The quick way. If anything is amiss it raises, and the other way finds out what."""
+        """Dump the common case quickly. It raises on anything unusual, and `_dump` then finds the cause."""
         dumped = self._serializer.to_python(value, by_alias=True, warnings="error")
         if b"null" in dumps_with(dumped, _try_time) and self._has_floats:
             text = to_json(dumped)
@@ -223,7 +223,7 @@ def _time(text: str) -> datetime | str:
 
 
 class _Checker(InstancesPass):
-    """Outside any model, `-> Base64Bytes` and `-> Json[…]` describe a value that is decoded already."""
+    """Checks results. Outside a model, `-> Base64Bytes` and `-> Json[…]` describe a value already decoded."""
 
     def change(self, node: Node, in_model: bool) -> Node:
         if in_model or not is_decoder(node):
@@ -241,7 +241,7 @@ def _parsed(value: Any) -> Any:
 
 
 class _Originals(Rewriter):
-    """A Python dump with the shape of the JSON one. The mode says whether the model asks for NaN as null."""
+    """Makes a Python dump with the shape of the JSON one. The mode says whether NaN is written as null."""
 
     def child(self, node: Node, branch: str, mode: Hashable) -> Node:
         if branch == "keys_schema":

@@ -1,4 +1,4 @@
-"""Lets a result be written twice, though it holds generators."""
+"""Lets a result be serialized twice, though it holds generators."""
 
 import dataclasses
 from collections import deque
@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 
-class Replay:
+class Rewinder:
     """Puts iterators that can be rewound in place of those in a result."""
 
     def __init__(self) -> None:

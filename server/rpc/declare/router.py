@@ -57,7 +57,7 @@ class Options(TypedDict, total=False):
     frequent: bool
     """For a mutation: it is called too often to store each reply, so the SDKs add no Idempotency-Key."""
     useful_to: Callable[[Caller], bool]
-    """Tells the callers whom the handler does not always refuse. Only they are offered it at /mcp."""
+    """Whether a caller can ever get a result. Only such callers are offered the tool at /mcp."""
     returns_secret: bool
     """Its result holds a credential, so it is not offered to agents at /mcp."""
     takes_file: bool

@@ -1,4 +1,4 @@
-"""Finds the times in a parsed input that name no one moment."""
+"""Finds the times in a parsed input that are ambiguous or out of range."""
 
 import dataclasses
 from collections import deque

@@ -119,8 +119,8 @@ def references_in(part: Any) -> list[str]:
 def _plain_names(definitions: Iterable[str]) -> dict[str, str]:
     """Give each model a readable name that no other has.
 
-    pydantic tells two models of one name apart by module path. A built-in one that has not
-    stepped aside keeps its own name.
+    pydantic tells two models of one name apart by module path. A built-in one keeps its name, unless the app
+    has overridden it.
     """
     names = {name: name for name in definitions}
     for name in names:

@@ -1,4 +1,4 @@
-"""Who keeps a name that both a built-in model and one of the app's have.
+"""Which model keeps a name that both a built-in model and one of the app's have.
 
 Models' names are types in generated clients, so a new built-in model must not take one from an app.
 """

@@ -33,7 +33,7 @@ def _folded(name: str) -> str:
 
 
 def reword_definitions(definitions: dict[str, Schema]) -> dict[str, Schema]:
-    """Do `reword` for each, and give every type that a generator makes a class of a title of its own."""
+    """Do `reword` for each definition, and give a unique title to every type that becomes a class."""
     names = Names()
     titles = {name: names.claim(name) for name in definitions}
 

@@ -27,7 +27,7 @@ _BOUNDS = (
 def generator_for(
     *, has_chat: bool, cautious: bool, overridden: Mapping[str, str]
 ) -> type[GenerateJsonSchema]:
-    """`overridden` renames the built-in models that leave their names to the app's."""
+    """`overridden` has the new names of the built-in models whose names the app uses."""
     bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
     return type("Generator", tuple(bases), {"overridden": overridden})
 

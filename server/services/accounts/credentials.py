@@ -1,4 +1,4 @@
-"""What changing any way to prove oneself has in common, and the password."""
+"""Changing a password, and the checks that all changes of credentials share."""
 
 import hmac
 from datetime import timedelta
@@ -25,8 +25,8 @@ from server.store.database import Document, Session
 from server.store.ids import now
 
 
-def require_proved_account(ctx: Context) -> None:
-    """Require an account, and then a fresh proof. In the other order, a portal session is asked in vain."""
+def require_stepped_up_account(ctx: Context) -> None:
+    """Require an account, and then a step-up. In the other order, a portal session would step up in vain."""
     account_id_of(ctx)
     require_step_up(ctx)
 
@@ -42,10 +42,10 @@ def require_factor_step_up(ctx: Context) -> None:
 
 
 async def account_for_factor_change(ctx: Context, session: Session | None = None) -> AccountRecord:
-    """Return the caller's account, if they may change its factors.
+    """Return the caller's account, if they may change its second factors.
 
-    Factors that guard anything are changed only with one of them. That includes those that any of the
-    account's organizations is waiting for, or a password could swap them by way of another organization.
+    That takes a step-up with a factor whenever the second factor is on, or any of the account's organizations
+    requires one. Otherwise a password could replace the factors by way of another organization.
     """
     account = await account_of(ctx, session)
     if account.factor_count and (account.second_factor_enabled or await _who_insists(ctx, account)):
@@ -77,7 +77,7 @@ async def require_spare_factor(ctx: Context, account: AccountRecord) -> None:
 
 
 async def add_factor(ctx: Context, tx: AdminTransaction, action: str, operators: Document) -> None:
-    """Store a new factor. Enrolling it proved it, so the second factor can be turned on at once."""
+    """Store a new factor. Enrolment counts as a step-up with it, so it can be turned on at once."""
     await update_account(ctx, tx, action, operators)
     await tx.collection(SESSIONS).set(session_of(ctx).id, {"factor_proved_at": now()})
 
@@ -96,7 +96,7 @@ async def save_pending(ctx: Context, purpose: str, value: Any, life: timedelta) 
 
 
 async def pop_pending(ctx: Context, purpose: str, *, keep: bool = False) -> Any:
-    """What was set aside, or None if it has lapsed or was taken."""
+    """Take what `save_pending` stored. Returns None if it has expired or was taken."""
     sessions, name = ctx.runtime.database[SESSIONS], f"pending.{purpose}"
     where = {"_id": session_of(ctx).id, f"{name}.until": {"$gt": now()}}
     found = await (
@@ -111,7 +111,7 @@ async def password_matches(ctx: Context, account: AccountRecord, password: str) 
 
 
 async def change_password(ctx: Context, password: str) -> Me:
-    require_proved_account(ctx)
+    require_stepped_up_account(ctx)
     account = await account_of(ctx)
     await throttle_email(ctx, account.email)
     password_hash = await hash_password(ctx, account.email, password)

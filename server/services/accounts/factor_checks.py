@@ -16,10 +16,10 @@ _WRONG = "AUTH_INVALID_CREDENTIALS"
 async def check_code(ctx: Context, account: AccountRecord, code: str, *, is_signed_in: bool) -> None:
     """Use up a code from the authenticator app, or refuse.
 
-    Whoever has only the password can use up the guesses. Once the factor is on, that spares the owner's
-    open sessions, and ends when the owner changes the password.
+    Someone who has only the password can exhaust the allowed guesses. Once the factor is on, that does not
+    affect the owner's open sessions, and a new password resets the count.
     """
-    # A right code moves the step on, so only the guesses since then are counted together.
+    # A right code advances the stored step, so only the guesses since the last one are counted.
     subject = [account.id, str(account.totp_step)]
     if account.second_factor_enabled:
         subject.append("signed in" if is_signed_in else account.password_hash)

@@ -121,7 +121,7 @@ async def _issuer_still_may(
 ) -> bool:
     """Whether the link's issuer could still issue it.
 
-    Otherwise an admin or a key that is shut out could come back through a link that they kept.
+    Otherwise an admin or a key that lost its rights could come back through a link that they kept.
     """
     if link.issuer_type == "operator":
         # With no id, it came from the command line.

@@ -29,10 +29,10 @@ _MOST_WAITING = 64
 
 
 async def hash_password(ctx: Context, email: str, password: str) -> str:
-    """Hash a password in its sender's turn.
+    """Hash a password, in a queue that is fair between senders.
 
-    An address has one hash waiting at a time, so that it cannot keep others from signing in. All who are
-    not signed in share one thread, so that they cannot keep a member from stepping up.
+    An address has one hash waiting at a time, so that it cannot keep others from signing in. All who are not
+    signed in share one thread, so that they cannot keep a member from stepping up.
     """
     state, runtime = ctx.request_state, ctx.runtime
     party = state.counted_for or ANONYMOUS

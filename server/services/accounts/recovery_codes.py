@@ -32,7 +32,7 @@ def refusal() -> ApiError:
 
 
 async def use(tx: AdminTransaction, account_id: str, member: MemberRecord, code: str) -> None:
-    """Use a code up, or refuse. As part of a change, no code goes unaudited or to a sign-in that fails."""
+    """Use a code up, or refuse. It is in the transaction, so it is audited, and a failed sign-in keeps it."""
     hashed = hash_of(account_id, code)
     before = await tx.database[ACCOUNTS].find_one_and_update(
         {"_id": account_id, "recovery_code_hashes": hashed},

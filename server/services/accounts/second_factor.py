@@ -13,7 +13,7 @@ from server.services.accounts.credentials import (
     account_for_factor_change,
     require_factor_step_up,
     require_no_organization_insists,
-    require_proved_account,
+    require_stepped_up_account,
     update_account,
 )
 from server.services.accounts.sign_in import (
@@ -29,7 +29,7 @@ from server.services.organizations.memberships import delete_invites_for, end_se
 
 
 async def enable(ctx: Context) -> RecoveryCodes:
-    require_proved_account(ctx)
+    require_stepped_up_account(ctx)
     codes = recovery_codes.new_set()
 
     async def work(tx: AdminTransaction) -> OpenedSession:

@@ -97,9 +97,10 @@ async def open_session(
     portal: PortalGrant | None = None,
     with_factor: bool = False,
 ) -> OpenedSession:
-    """Replace the browser's session. One that goes on from `after` is no younger and no better proved.
+    """Replace the browser's session. One that continues `after` keeps its age and its last step-up.
 
-    Every way in ends here, so this is what keeps a password alone from an account whose second factor is on.
+    Every sign-in ends here, so this is where a password without a factor is refused if the second factor is
+    on.
     """
     assert (account_id is None) != (portal is None)
     browser, moment, token = browser_of(ctx), now(), secrets.token_hex(32)

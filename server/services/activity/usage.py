@@ -174,7 +174,7 @@ async def _aggregate(
         own = await visible_keys(ctx).aggregate({}, [{"$project": {"_id": True}}])
         where["key_id"] = {"$in": [key["_id"] for key in own]}
     elif kind and ctx.environment == "live":
-        # Only for who sees every key, as a rollup mixes them.
+        # Only for a caller who sees every key, since a rollup mixes them.
         database, stages = ctx.runtime.database, [{"$match": where}, *stages]
         return await aggregate_usage(database, ctx.organization_id, kind, period, stages)
     return await usage.aggregate(where | {"hour": {"$gte": period[0], "$lt": period[1]}}, stages)

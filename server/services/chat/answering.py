@@ -65,7 +65,7 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
 
 
 async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | None:
-    """The stored answer, or None if another call has taken this turn."""
+    """Return the stored answer, or None if another call is answering this message."""
     caller, outcome = turn.ctx.caller, CLIENT_LEFT
     try:
         try:
@@ -80,13 +80,13 @@ async def _run(turn: Turn, on_text: OnText, left: asyncio.Event) -> Document | N
             await _release_turn(turn, failure if failure.reason == "MODEL_FAILED" else None)
             raise failure from None
     except asyncio.CancelledError:
-        # A shutdown may also land in the middle of the giving back above.
+        # A shutdown may also interrupt the release of the held message above.
         await _release_turn(turn, None)
         raise
     finally:
         if turn.usage:
             if left.is_set():
-                # The stream ended first, and its tokens belong beside the call as that was counted.
+                # The stream ended first. Its tokens are counted under the same outcome as the call.
                 outcome = dict(turn.ctx.request_state.outcomes).get(turn.ctx.procedure.name, CLIENT_LEFT)
             _count_tokens(turn.ctx, caller, outcome, turn.usage)
 
@@ -101,7 +101,7 @@ def _count_tokens(ctx: Context, caller: Caller, outcome: str, usage: TokenUsage)
 
 
 async def _release_turn(turn: Turn, failure: ApiError | None) -> None:
-    # Where the store is away, the lease runs out to the same effect.
+    # If the store is unavailable, the lease expires, which has the same effect.
     with contextlib.suppress(StoreError, TimeoutError):
         async with asyncio.timeout(_CLEAN_UP_SECONDS):
             await turn.fail(failure or ApiError("MODEL_FAILED", CUT_OFF))

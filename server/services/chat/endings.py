@@ -26,7 +26,10 @@ class Unusable(Exception):
 
 
 class Ending(Enum):
-    """Each but the first two fails the answer, and holds the words for that."""
+    """How a reply ended.
+
+    All but the first two fail the answer, and their values are the messages for that.
+    """
 
     WHOLE = ("finished",)
     TRUNCATED = ("ran out of tokens",)
@@ -63,7 +66,7 @@ _ERROR_CODES = {
 
 
 def ending_of(finish_reason: object) -> Ending:
-    """A word that names no fault is taken for `stop`, or a provider with its own could never answer."""
+    """Return the ending for a provider's word. An unknown word counts as `stop`, so that its answers work."""
     name = str(finish_reason)[:_LONGEST_REASON].lower().replace("-", "_")
     return next((ending for ending, parts in _FINISH_REASONS.items() if parts.search(name)), Ending.WHOLE)
 

@@ -33,7 +33,7 @@ declare_index(PERSONAS, "organization_id", "environment", "_id")
 
 
 class SourceChanges(NamedTuple):
-    """By this, every server learns which parts of its search index are out of date."""
+    """A persona's log of changed sources, from which each server learns what to index again."""
 
     revision: int
     """How many times the persona's sources have changed."""
@@ -41,7 +41,7 @@ class SourceChanges(NamedTuple):
     """The ids of the last sources to change, oldest first."""
 
     def since(self, revision: int) -> list[str] | None:
-        """None if that is too long ago."""
+        """Return the sources changed since a revision, or None if the log does not reach back so far."""
         missed = self.revision - revision
         return self.latest[len(self.latest) - missed :] if 0 <= missed <= len(self.latest) else None
 
@@ -72,15 +72,15 @@ async def lock(ctx: Context, persona_id: str, session: Session) -> None:
 
 
 async def try_insert_under(ctx: Context, persona_id: str, rows: TenantCollection, row: Document) -> bool:
-    """Store a row of a persona's in a commit that it shares with others. False if nothing was stored."""
-    # A change to the persona goes first: an unbroken run of rounds could keep it out.
+    """Store a row under a persona, in a batch with other calls' rows. Returns False if nothing was stored."""
+    # A write to the persona goes first: an unbroken run of batches could starve it.
     async with row_lock(ctx, persona_id):
         pass
     return await rows.try_insert_under(_personas(ctx), persona_id, row)
 
 
 async def change_source(ctx: Context, persona_id: str, source_id: str, work: Work[T]) -> T:
-    """Run `work` as a change to one of a persona's sources."""
+    """Run `work` in an admin transaction that writes one of a persona's sources."""
     noted = {
         "$inc": {"revision": 1, "sources_revision": 1},
         "$push": {"changed_sources": {"$each": [source_id], "$slice": -REMEMBERED_CHANGES}},
@@ -102,7 +102,10 @@ async def _change(ctx: Context, persona_id: str, work: Work[T], operators: Docum
 
 
 def _audited(persona: Document) -> Document:
-    """The log is read under another scope than the instructions, so a number shows that they changed."""
+    """Return a persona's audited fields.
+
+    Readers of the log may not see instructions, so it has their revision.
+    """
     return {"name": persona["name"], "instructions_version": persona.get("instructions_version", 1)}
 
 

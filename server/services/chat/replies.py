@@ -114,7 +114,7 @@ class Reply:
             self._pass_on(self._thoughts.feed(text))
 
     def _end(self, ending: Ending) -> None:
-        """A later ending can only make it worse."""
+        """Record an ending. A later one replaces an earlier one only if it is worse."""
         if self.ending is None or (not self.has_failed and ending is not Ending.WHOLE):
             self.ending = ending
 

@@ -1,4 +1,4 @@
-"""Disabling or revoking several keys in one change."""
+"""Disabling or revoking several keys in one admin transaction."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -53,6 +53,6 @@ async def _not_revoked(ctx: Context, tx: AdminTransaction, key_ids: list[str]) -
     if missing := set(key_ids) - {each["_id"] for each in found}:
         raise not_found("key", field="ids", index=min(map(key_ids.index, missing)))
     keys = [KeyRecord.from_document(each) for each in found]
-    # A key may have got there a moment ago, in a change that has not reached every process yet.
+    # A key may have been stopped a moment ago, by a transaction that not every process has seen yet.
     tx.invalidated += [lookup for key in keys if key.revoked_at or not key.enabled for lookup in key.lookups]
     return [key for key in keys if not key.revoked_at]

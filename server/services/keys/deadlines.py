@@ -134,7 +134,7 @@ def _set_by_step(
 
 
 def _ended(steps: Sequence[PolicyStep], moment: datetime, field: str) -> list[Document]:
-    """Alternatives that match where `policy_end <= moment`, counted from `field` or else from creation."""
+    """Return `$or` branches that match where `policy_end <= moment`, counted from `field` or creation."""
     found: list[Document] = []
     for step in steps:
         began = {"$lte": moment - timedelta(days=step["days"])}
@@ -147,12 +147,12 @@ def _ended(steps: Sequence[PolicyStep], moment: datetime, field: str) -> list[Do
 
 
 def expired_by(organization: OrganizationRecord, moment: datetime) -> list[Document]:
-    """Alternatives that match the keys whose `expiry_of` is no later than `moment`."""
+    """Return `$or` branches that match the keys whose `expiry_of` is no later than `moment`."""
     return [{"expires_at": {"$lte": moment}}, *_ended(organization.lifetime_steps, moment, "created_at")]
 
 
 def secret_ended_by(organization: OrganizationRecord, moment: datetime) -> list[Document]:
-    """Alternatives that match the keys whose current secret ends no later than `moment`."""
+    """Return `$or` branches that match the keys whose current secret ends no later than `moment`."""
     too_old = _ended(organization.secret_age_steps, moment, "rotated_at")
     return [*expired_by(organization, moment), {"secret_ended_at": {"$lte": moment}}, *too_old]
 

@@ -1,8 +1,8 @@
 """Moving an accepted import's keys out of staging, a batch in each transaction.
 
-A move takes no lock on the organization, so no revocation waits for it. It needs none: a change reads one
-snapshot, in which each key is either pending or stored. The importing call makes the moves, and any process
-takes over from one that has stopped.
+A move takes no lock on the organization, so no revocation waits for it. It needs none: an admin transaction
+reads one snapshot, in which each key is either pending or stored. The importing call makes the moves, and any
+process takes over from one that has stopped.
 """
 
 import contextlib
@@ -28,7 +28,7 @@ _DISCARD_SECONDS = 60
 
 @contextlib.asynccontextmanager
 async def finishing_imports(database: Database) -> AsyncIterator[None]:
-    """Finish or clear away the imports that any process left, while this one serves."""
+    """Finish or discard the imports that any process left, while this one serves."""
     async with (
         repeating(partial(_finish_stalled, database), _POLL_SECONDS, "find stalled imports", finish=False),
         repeating(partial(discard_abandoned, database), _DISCARD_SECONDS, "clear staged keys", finish=False),
@@ -81,7 +81,7 @@ async def _move_batch(database: Database, import_id: str, session: Session) -> b
     found = record and await database[ORGANIZATIONS].find_one(
         {"_id": record["organization_id"]}, session=session
     )
-    # The sweeps of a deleted organization take the rest.
+    # The purge jobs of a deleted organization remove the rest.
     if not found:
         return False
     return await store_pending(

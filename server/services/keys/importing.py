@@ -1,8 +1,8 @@
-"""Taking in keys that another system issued.
+"""Importing keys that another system issued.
 
-One change makes the last checks and accepts the import: before it no key is imported, and after it all will
-be. A few keys are stored in that change. More would make it hold up every tenant, so they are staged before
-it (`staging.py`) and moved after it (`finishing.py`).
+One admin transaction makes the last checks and accepts the import: before it no key is imported, and after it
+all will be. A few keys are stored in that transaction. More would make it hold up every tenant, so they are
+staged before it (`staging.py`) and moved after it (`finishing.py`).
 """
 
 import asyncio
@@ -91,12 +91,12 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
             ]
         await asyncio.gather(*charges)
     if remaining:
-        # Cut off, it would drop other callers' counts too.
+        # If this were cancelled, it would drop other callers' counts too.
         await asyncio.shield(detach(ctx.runtime.limiter.save()))
 
 
 async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, store: Work[None]) -> None:
-    """Make the last checks and `store` in one change.
+    """Make the last checks and `store` in one admin transaction.
 
     What is slow happens between attempts, where no revocation waits for it: waiting for another process's
     import, and checking every row again if the caller has changed.
@@ -132,7 +132,7 @@ async def _store_in_batches(
     try:
         await _accept(ctx, keys, checked_for, lambda tx: accept(tx, import_id))
     except ApiError as error:
-        # After a fault of the server's, the change may have committed.
+        # After a fault of the server's, the transaction may have committed.
         if error.kind.http_status < 500:
             await discard(database, ctx.organization_id, import_id)
         raise
@@ -155,7 +155,7 @@ async def _check_for_caller(ctx: Context, keys: list[KeyRecord]) -> None:
 
 
 async def _check_again(ctx: Context, tx: AdminTransaction, keys: list[KeyRecord]) -> None:
-    """Check what a change could have made untrue since `_checked`: hashes, references and caps."""
+    """Check what another transaction could have made untrue since `_checked`: hashes, references and caps."""
     taken = await taken_lookups(tx.keys, keys)
     if issues := [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]:
         raise invalid_input(issues)

@@ -44,7 +44,7 @@ async def add_keys(tx: AdminTransaction, keys: Sequence[KeyRecord], action: str)
 
 
 async def insert_keys(tx: AdminTransaction, keys: Sequence[KeyRecord], action: str) -> None:
-    """Write keys and their audit events, and leave the organization's document alone."""
+    """Write keys and their audit events, but not the organization's document."""
     stored = tx.keys
     async for part in stored.slots.slices(keys):
         documents = [key.to_document() for key in part]
@@ -57,8 +57,8 @@ async def insert_keys(tx: AdminTransaction, keys: Sequence[KeyRecord], action: s
 async def store_pending(tx: AdminTransaction, where: Document | None = None) -> bool:
     """Store one batch of an import's pending keys, as their importer. False if none is left.
 
-    A change that must act on some of them now names those in `where`. It gets the last batch that has any,
-    so that it does not contend with the import, which works from the first.
+    A transaction that must act on some of them now names those in `where`. It gets the last batch that has
+    any, so that it does not contend with the import, which works from the first.
     """
     pending = await pending_in(tx)
     if pending is None:
@@ -112,9 +112,9 @@ async def revoke_all(tx: AdminTransaction, where: Document) -> None:
 
 
 async def revoke_ahead(tx: AdminTransaction, where: Document) -> bool:
-    """Do a part of `revoke_all`, and return True, unless what is left is little enough for one change.
+    """Revoke one batch of the keys and return True, or return False if `revoke_all` can take the rest.
 
-    The author's own key is left for the last, since it could make no change after that.
+    The author's own key is left for last, since it could do nothing after that.
     """
     if await store_pending(tx, where):
         return True
@@ -157,7 +157,7 @@ async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
         if "expires_at" in request.model_fields_set and after.expires_at is None:
             require_allowed_expiry(after, tx.organization)
         if after == before:
-            # The same change may have been made a moment ago, and not have reached every process yet.
+            # The same edit may have been made a moment ago, and not have reached every process yet.
             tx.invalidated += before.lookups
             return before
         await check_update(ctx, tx, before, after)
@@ -176,7 +176,10 @@ async def check_update(ctx: Context, tx: AdminTransaction, before: KeyRecord, af
 
 
 def _enabled_again(ctx: Context, key: KeyRecord, usage: KeyUsage) -> KeyRecord:
-    """Only an admin starts a key's unused days afresh, or anyone could by turning it off and on."""
+    """Restart a re-enabled key's unused days, but only for an admin.
+
+    Else any key could, by toggling itself.
+    """
     if ctx.role == "admin":
         return replace(key, enabled_at=now())
     if is_past(disable_at(key, ctx.caller.organization, usage)):

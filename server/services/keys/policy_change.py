@@ -1,8 +1,8 @@
-"""Keeping ended what a policy has ended, when that policy changes.
+"""Recording the secrets that a policy has ended, before that policy is edited.
 
 Policies are not written to keys. Loosening one would therefore bring back every secret that it had ended,
-however long ago and whoever holds it by now. So those ends are written down first. That alters no key's
-state, so a crash between two batches does no harm.
+however long ago and whoever holds it by now. So those ends are written to the keys first. That alters no
+key's state, so a crash between two batches does no harm.
 """
 
 from collections.abc import Collection, Iterator
@@ -22,20 +22,20 @@ class _End(NamedTuple):
     steps: list[PolicyStep]
     counted_from: str
     field: str
-    """Where it is written."""
+    """The key's field in which this end is recorded."""
     among: Document
 
 
 class EndKeeper:
-    """Writes the ends for one change of settings, a batch in each transaction."""
+    """Records the ends for one edit of the settings, a batch in each transaction."""
 
     def __init__(self) -> None:
         self._last_ids: dict[str, str] = {}
 
     async def keep_ended(self, tx: AdminTransaction, settings: Collection[str]) -> bool:
-        """Write a batch, and return whether `settings`, the names of those that differ, may be stored now.
+        """Write a batch, and return whether the edit may be stored now. `settings` names those that differ.
 
-        They may once one look at all keys leaves nothing, since more can end between two batches.
+        It may once one scan of all keys finds nothing left, since more can end between two batches.
         """
         is_done = True
         for steps, counted_from, field, among in _ends(tx.organization, settings):

@@ -1,4 +1,4 @@
-"""A caller cannot make, change or take over a key that is wider than itself."""
+"""The privilege check: a caller cannot make, change or take over a key that is wider than itself."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -19,10 +19,10 @@ class PrivilegeExceeded(ApiError):
 
 
 def bounding_expiry(caller: Caller, key: KeyRecord) -> datetime | None:
-    """The expiry of `key` that the caller's ceiling goes by.
+    """Return the expiry of `key` that the privilege check compares.
 
-    Below admin, the longest lifetime counts, so that a key cannot escape it by making its own successor.
-    An admin key can, or an organization that works without the dashboard would be locked out in time.
+    Below admin, the longest lifetime counts, so that a key cannot escape it by making its own successor. An
+    admin key can, or an organization that works without the dashboard would be locked out in time.
     """
     return key.expires_at if caller.role == "admin" else expiry_of(key, caller.organization)
 

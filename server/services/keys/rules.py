@@ -115,7 +115,7 @@ class KeyChecker:
             require_allowed_expiry(key, caller.organization)
         require_within(caller, key)
         if changed(*_LIMITS):
-            # A session has no key of its own to measure by, so the key is held to what it was.
+            # A session has no key to compare with, so the key is compared with what it was.
             bound = (
                 replace(caller, key=before, own=key_allowance(before))
                 if before and caller.session

@@ -1,8 +1,9 @@
 """Where the keys of a large import wait, so that no transaction has to hold them all.
 
-They are *staged* in batches, where they authenticate nobody. One change then *accepts* the import, by storing
-its record. From then on its staged keys are *pending*: they are the organization's, and whatever goes by all
-of its keys must count them, store them first, or wait for them. `finishing.py` moves them to the other keys.
+They are *staged* in batches, where they authenticate nobody. One admin transaction then *accepts* the import,
+by storing its record. From then on its staged keys are *pending*: they are the organization's, and whatever
+goes by all of its keys must count them, store them first, or wait for them. `finishing.py` moves them to the
+other keys.
 """
 
 import asyncio
@@ -30,7 +31,7 @@ declare_index(STAGED_KEYS, "organization_id", "import_id", "batch")
 declare_index(STAGED_KEYS, "lookup")
 declare_index(IMPORTS, "organization_id")
 
-# So long after an import last moved, any process takes it up.
+# Any process takes over an import that has made no progress for this long.
 STALLED_AFTER = timedelta(seconds=3)
 
 _BATCH_BYTES = 512 * 1024

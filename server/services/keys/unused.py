@@ -1,7 +1,7 @@
 """Disabling the keys that an organization's `disableUnusedAfterDays` finds unused.
 
 Uses are counted in memory and written later, so no authenticator can know that a key is unused. Each
-organization is looked at once an hour, by whichever process claims it.
+organization is looked at once an hour, by whichever process leases it.
 """
 
 import contextlib
@@ -26,8 +26,8 @@ from server.usage.store import PARKED_USAGE, KeyUsage
 _POLICY = Author({"type": "policy", "id": None, "name": "Unused keys policy"})
 _POLL_SECONDS = 5
 _BETWEEN_LOOKS = timedelta(hours=1)
-# A look that a crash or a fault cuts short is taken up again after this long.
-_CLAIM = timedelta(minutes=5)
+# A scan that a crash or a fault cuts short is run again after this long.
+_LEASE = timedelta(minutes=5)
 # A use made just in time may still be in another process's memory.
 _COUNTS_LAG = timedelta(minutes=15)
 _KEYS_PER_TRANSACTION = 200
@@ -46,7 +46,7 @@ def disabling_unused(
 async def run_due(database: Database, usage: UsageRecorder) -> None:
     organizations = database[ORGANIZATIONS]
     while found := await organizations.find_one_and_update(
-        _IS_ON | {"unused_look_at": {"$not": {"$gt": now()}}}, {"$set": {"unused_look_at": now() + _CLAIM}}
+        _IS_ON | {"unused_look_at": {"$not": {"$gt": now()}}}, {"$set": {"unused_look_at": now() + _LEASE}}
     ):
         await _look_at(database, usage, OrganizationRecord.from_document(found))
         await organizations.update_one(

@@ -67,6 +67,6 @@ async def verify_and_charge(
 
 
 def _as_request(ctx: Context, request: VerifyRequest, organization_id: str | None) -> RequestState:
-    """The request that the key would have sent. It is in flight only as a part of the caller's."""
+    """Return the request that the key would have sent. It does not count as another request in flight."""
     credentials = Credentials((request.key.strip(),), organization_id, request.ip)
     return RequestState(credentials, ctx.request_id, counted_for=ctx.organization_id)

@@ -179,9 +179,9 @@ async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
 
 
 async def window_states(ctx: Context, allowance: Allowance, has_root: bool = False) -> list[WindowState]:
-    """What is left in each window and quota of an allowance, the tightest first.
+    """Return what is left in each window and quota of an allowance, the tightest first.
 
-    One that is charged together with the organization's `has_root`, and is read through that ledger too.
+    Pass `has_root` if it is charged together with the organization's, so that it is read through that ledger.
     """
     shown = [each for each in allowance.windows if each.amount < UNLIMITED and not isinstance(each, Credits)]
     root, look = [Allowance(ctx.organization_id, ())] if has_root else [], ctx.runtime.limiter.look

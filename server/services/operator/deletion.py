@@ -1,7 +1,7 @@
 """Deleting an organization.
 
-One change deletes its document, without which nothing of it authenticates, and schedules the sweeps that
-remove the rest.
+One admin transaction deletes its document, without which nothing of it authenticates, and schedules the purge
+jobs that remove the rest.
 """
 
 import contextlib
@@ -77,7 +77,7 @@ async def _end(tx: AdminTransaction) -> None:
     await _purge_names(database, organization.id, [organization.id], session)
     await purge_operators_log(database, organization.id, session)
 
-    # In the organization's own log, the event would be swept with the rest.
+    # In the organization's own log, the event would be purged with the rest.
     operator = AdminTransaction(database, session, OPERATOR_ORGANIZATION, tx.author)
     operator.record(
         _ACTION, organization, {"name": organization.name, "external_id": organization.external_id}
@@ -89,7 +89,7 @@ async def _confirm(operator: AdminTransaction, organization_id: str) -> None:
     """Let a repeat succeed, and refuse an id that never was an organization's."""
     if not await operator.collection(AUDIT).find({"target_id": organization_id, "action": _ACTION}, limit=1):
         raise not_found("organization")
-    # It waits as the first did, which may not have reached every process yet.
+    # It waits as the first did, since the first may not have reached every process yet.
     operator.invalidated.append(organization_id)
 
 
@@ -114,7 +114,7 @@ async def _purge_names(
 async def _remove_with_names(
     prefixes: Sequence[str], database: Database, collection: str, tenant: Document
 ) -> bool:
-    """Remove keys or members. Their ids first go into a sweep, as nothing else leads to their counts."""
+    """Remove keys or members. Their ids first go into a purge job, as nothing else leads to their counts."""
     if ids := await deletions.next_batch(database, collection, tenant):
         names = [prefix + each for prefix in prefixes for each in ids]
         await _purge_names(database, tenant["organization_id"], names)

@@ -42,7 +42,7 @@ async def chunks(database: Database, organization_id: str) -> AsyncGenerator[byt
                     if len(chunk) >= _CHUNK_BYTES:
                         yield bytes(chunk)
                         chunk.clear()
-    # A deletion takes this document before any other. If it is still there, nothing was swept.
+    # A deletion takes this document before any other. If it is still there, nothing was purged.
     if await database[ORGANIZATIONS].find_one({"_id": organization_id}, ["_id"]) is None:
         raise ApiError("NOT_FOUND", "The organization was deleted during the export.")
     yield bytes(chunk) + export_lines.line("end", {"complete": True, "counts": counts})
@@ -67,5 +67,5 @@ async def _rows(
     try:
         yield cursor
     finally:
-        # Not waited for: the export may be ending because MongoDB is away.
+        # Not waited for: the export may be ending because MongoDB is unavailable.
         detach(cursor.close())

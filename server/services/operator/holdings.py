@@ -122,7 +122,7 @@ HOLDINGS = (
     Holding(ACCOUNTS, None, tie=Tie.MEMBERSHIP),
     # Sums of the usage rows.
     Holding(ROLLUPS, None),
-    # Credentials too, and replies that only their callers can unseal.
+    # Credentials too, and replies that only their callers can decrypt.
     Holding(TOKENS, None),
     Holding(IDEMPOTENCY_RECORDS, None),
     # Working state: the sources cut up for search, and answers, imports, counts and deletions under way.

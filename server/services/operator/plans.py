@@ -46,7 +46,7 @@ async def default(operator: AdminTransaction) -> PlanRecord | None:
 
 
 async def define(operator: AdminTransaction, request: PlanDefinition, api: Api) -> Plan:
-    """Make a plan or replace its limits, in a change under OPERATOR_ID."""
+    """Make a plan or replace its limits, in an admin transaction under OPERATOR_ID."""
     found = await operator.database[PLANS].find_one({"_id": request.id}, session=operator.session)
     before = PlanRecord.from_document(found) if found else None
     limits = request.limits.given()

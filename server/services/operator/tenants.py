@@ -42,7 +42,7 @@ async def create(
 ) -> tuple[OrganizationRecord, AdminKey | None]:
     """Make an organization and its first admin key, or return the one that has this external id.
 
-    It runs in a change under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
+    It runs in an admin transaction under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
     """
     database, session = operator.database, operator.session
     if request.external_id:

@@ -1,4 +1,4 @@
-"""Which account opens which member. An organization can tie and cut its own members, and nothing more."""
+"""Which account signs in as which member. An organization can link and unlink only its own members."""
 
 from collections.abc import Sequence
 
@@ -88,7 +88,7 @@ async def end_access(tx: AdminTransaction, member_id: str) -> None:
 
 
 async def unlink_account(tx: AdminTransaction, member_id: str) -> None:
-    """Part the member from their account, which goes too unless it opens another member."""
+    """Unlink the member from their account, and delete the account unless it has another member."""
     await end_access(tx, member_id)
     membership = await tx.collection(MEMBERSHIPS).get(member_id)
     if membership is None:
@@ -100,7 +100,7 @@ async def unlink_account(tx: AdminTransaction, member_id: str) -> None:
 async def delete_unused_accounts(database: Database, account_ids: list[str], session: Session) -> None:
     """Delete those of the accounts that open no member."""
     accounts, among = database[ACCOUNTS], {"$in": account_ids}
-    # A write, so that this conflicts with another organization that ties or cuts the same account.
+    # A write, so that this conflicts with another organization that links or unlinks the same account.
     await accounts.update_many({"_id": among}, {"$inc": {"revision": 1}}, session=session)
     used = await database[MEMBERSHIPS].distinct("account_id", {"account_id": among}, session=session)
     await accounts.delete_many({"_id": among | {"$nin": used}}, session=session)

@@ -25,9 +25,9 @@ async def update(
     *,
     before_storing: Callable[[AdminTransaction, set[str]], Awaitable[bool]],
 ) -> Organization:
-    """Change the settings. `before_storing` runs in the same change, with the names of those that differ.
+    """Change the settings. `before_storing` runs in the same transaction, with the names that differ.
 
-    While it returns False, only its own writes are committed, and it is called again in a new change.
+    While it returns False, only its own writes are committed, and it is called again in a new transaction.
     """
     require_step_up(ctx)
 

@@ -1,1 +1,1 @@
-"""Webhooks: managing endpoints, sending them events, and the notices that no change causes."""
+"""Webhooks: managing endpoints, sending them events, and the notices that time or calls give rise to."""

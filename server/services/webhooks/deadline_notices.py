@@ -1,7 +1,7 @@
 """Notices that time gives rise to: a key is about to expire, has expired, or must soon be rotated.
 
-A scan finds the deadlines that have come within 7 days, 1 day or no time since the scan before. A change
-can move a deadline past those marks, so it leaves a recheck.
+A scan finds the deadlines that have come within 7 days, 1 day or no time since the scan before. An edit can
+move a deadline past those thresholds, so it leaves a recheck.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ _FIRST_WARNING = max(_WARNING_DAYS) * _DAY
 _LONGEST_CATCH_UP = 30 * _DAY
 # Longer than any transaction. After this long, a scan is taken for dead.
 _MARGIN = timedelta(minutes=1)
-_RECHECKS_A_TURN = 50
+_RECHECKS_PER_BATCH = 50
 _SCAN = {"_id": "deadline_scan"}
 
 
@@ -58,8 +58,8 @@ class DeadlineNotices:
         if not await self._database[WEBHOOKS].find_one({}, ["_id"]):
             return
         meta, until = self._database["meta"], now()
-        claim = {"$set": {"due_at": until + _MARGIN}, "$setOnInsert": {"until": until - _LONGEST_CATCH_UP}}
-        if await write_all(meta, [Update(_SCAN | {"due_at": {"$lte": until}}, claim, upsert=True)]):
+        lease = {"$set": {"due_at": until + _MARGIN}, "$setOnInsert": {"until": until - _LONGEST_CATCH_UP}}
+        if await write_all(meta, [Update(_SCAN | {"due_at": {"$lte": until}}, lease, upsert=True)]):
             return
         last = await meta.find_one(_SCAN)
         after = max(last["until"] if last else until, until - _LONGEST_CATCH_UP)
@@ -69,9 +69,9 @@ class DeadlineNotices:
 
     async def _recheck(self, organization_id: str) -> None:
         rechecks = TenantCollection(self._database[RECHECKS], {"organization_id": organization_id})
-        if not (rows := await rechecks.find(limit=_RECHECKS_A_TURN)):
+        if not (rows := await rechecks.find(limit=_RECHECKS_PER_BATCH)):
             return
-        # The change that left a recheck may be the one that added the endpoint.
+        # The transaction that left a recheck may be the one that added the endpoint.
         await self._outbox.endpoints.catch_up()
         after, until = rows[0]["at"] - _MARGIN, now() + _FIRST_WARNING
         if organization_id != OPERATOR_ID:
@@ -107,7 +107,7 @@ class DeadlineNotices:
 
 
 def _notice(deadline: Deadline) -> Notice:
-    """The notice for the last mark that a deadline has passed. One that skips a mark is not told of it."""
+    """Return the notice for the last threshold that a deadline has passed. Skipped thresholds get none."""
     key, _, cause, at = deadline
     days = next((days for days in (0, *_WARNING_DAYS) if at <= now() + days * _DAY), max(_WARNING_DAYS))
     data: Document = {

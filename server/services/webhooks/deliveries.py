@@ -35,17 +35,17 @@ declare_index(DELIVERIES, "expires_at", expireAfterSeconds=0)
 
 # The schedule that Standard Webhooks suggests: ten attempts in a little over three days.
 RETRY_SECONDS = (5, 300, 1800, 2 * 3600, 5 * 3600, 10 * 3600, 14 * 3600, 20 * 3600, 24 * 3600)
-# So long after a process began an attempt, the others take it for dead.
-CLAIM_SECONDS = 2 * TIMEOUT_SECONDS
-# How many deliveries a queue keeps. A large one counts as one for each _BYTES_A_PLACE.
-PLACES: dict[DeliveryState, int] = {"pending": 25_000, "failed": 25_000, "succeeded": 1000}
+# Other processes take a delivery over if its attempt has not ended after this long.
+ATTEMPT_LEASE_SECONDS = 2 * TIMEOUT_SECONDS
+# How many deliveries a queue keeps. A large one counts as one for each _BYTES_PER_SLOT.
+QUEUE_SLOTS: dict[DeliveryState, int] = {"pending": 25_000, "failed": 25_000, "succeeded": 1000}
 
-_BYTES_A_PLACE = 2048
+_BYTES_PER_SLOT = 2048
 _TRIMS_WHILE_FILLING = 20
 _ATTEMPTS_KEPT = 20
 _LOG_LIFE = timedelta(days=7)
-_OUTBOX_ROWS_A_TURN = 100
-_OUTBOX_BYTES_A_TURN = 256 * 1024
+_OUTBOX_ROWS_PER_BATCH = 100
+_OUTBOX_BYTES_PER_BATCH = 256 * 1024
 
 
 class Queue(NamedTuple):
@@ -68,7 +68,7 @@ def new_delivery(queue: Queue, event: Document) -> Document:
         "event_id": event["id"],
         "type": event["type"],
         "body": event["body"],
-        "places": -(-len(event["body"].encode()) // _BYTES_A_PLACE),
+        "places": -(-len(event["body"].encode()) // _BYTES_PER_SLOT),
         "attempts": [],
         "created_at": event["at"],
         **pending_again(is_requested=False),
@@ -102,14 +102,14 @@ class Deliveries:
         outbox = self._database[OUTBOX]
         taken, size = [], 0
         found: defaultdict[Queue, list[Document]] = defaultdict(list)
-        cursor = outbox.find({"source": source}, limit=_OUTBOX_ROWS_A_TURN, batch_size=10).sort("_id")
+        cursor = outbox.find({"source": source}, limit=_OUTBOX_ROWS_PER_BATCH, batch_size=10).sort("_id")
         async for row in cursor:
             taken.append(row["_id"])
             for event in entries_of(row):
                 size += len(event["body"])
                 for webhook_id in event["to"]:
                     found[Queue(row["organization_id"], webhook_id, source)].append(event)
-            if size > _OUTBOX_BYTES_A_TURN:
+            if size > _OUTBOX_BYTES_PER_BATCH:
                 await cursor.close()
                 break
         for queue, events in found.items():
@@ -120,21 +120,21 @@ class Deliveries:
     async def add(self, queue: Queue, deliveries: list[Document]) -> None:
         inserts = [Update({"_id": each["_id"]}, {"$setOnInsert": each}, upsert=True) for each in deliveries]
         await write_all(self._rows, inserts)
-        # By chance, which needs no count that processes share.
+        # At random, so that the processes need no shared count.
         added = sum(each["places"] for each in deliveries)
-        if random.random() < added * _TRIMS_WHILE_FILLING / PLACES["pending"]:
+        if random.random() < added * _TRIMS_WHILE_FILLING / QUEUE_SLOTS["pending"]:
             await self._trim(queue)
 
     async def _trim(self, queue: Queue) -> None:
-        """Delete the oldest deliveries of each state that has outgrown its places."""
-        for state, places in PLACES.items():
+        """Delete a queue's oldest deliveries in each state that has more than it may keep."""
+        for state, slots in QUEUE_SLOTS.items():
             where: Document = {"state": state, "queue": queue.name}
             newer = {"$sum": "$places", "window": {"documents": ["unbounded", "current"]}}
             stages: list[Document] = [
                 {"$match": where},
                 {"$project": {"places": True}},
                 {"$setWindowFields": {"sortBy": {"_id": -1}, "output": {"taken": newer}}},
-                {"$match": {"taken": {"$gt": places}}},
+                {"$match": {"taken": {"$gt": slots}}},
                 {"$limit": 1},
             ]
             for first in await self._rows.aggregate(stages).to_list(None):
@@ -152,16 +152,16 @@ class Deliveries:
         names = await self._rows.distinct("queue", {"state": "pending", "due_at": {"$lte": now()}})
         return [Queue(*name.split("/")) for name in names]
 
-    async def claim(self, queue: Queue) -> Document | None:
-        """Take the delivery that has been due the longest. It is due again if no outcome follows."""
-        claim = {"claim": secrets.token_hex(8), "due_at": now() + timedelta(seconds=CLAIM_SECONDS)}
+    async def lease_next(self, queue: Queue) -> Document | None:
+        """Lease the delivery that has been due the longest. It is due again if no outcome follows."""
+        lease = {"claim": secrets.token_hex(8), "due_at": now() + timedelta(seconds=ATTEMPT_LEASE_SECONDS)}
         due = {"state": "pending", "queue": queue.name, "due_at": {"$lte": now()}}
-        found = await self._rows.find_one_and_update(due, {"$set": claim}, sort=[("due_at", 1)])
-        return found | claim if found else None
+        found = await self._rows.find_one_and_update(due, {"$set": lease}, sort=[("due_at", 1)])
+        return found | lease if found else None
 
-    async def release(self, claimed: Iterable[Document]) -> None:
+    async def release(self, leased: Iterable[Document]) -> None:
         """Let another process make these attempts at once."""
-        await write_all(self._rows, [Update(_mine(each), {"$set": {"due_at": now()}}) for each in claimed])
+        await write_all(self._rows, [Update(_mine(each), {"$set": {"due_at": now()}}) for each in leased])
 
     async def record(self, delivery: Document, outcome: Outcome, at: datetime, seconds: float) -> bool:
         """Log an attempt, and schedule the next if there is to be one. Returns whether it was given up."""
@@ -176,7 +176,7 @@ class Deliveries:
         attempt = {"$push": _logged(outcome, at, seconds), "$max": {"attempted_at": at}}
         done = await self._rows.update_one(_mine(delivery), {"$set": fields, **attempt})
         if not done.matched_count:
-            # It was asked for again meanwhile, or the claim lapsed. Its state is the later attempt's to set.
+            # It was requested again meanwhile, or the lease expired. The later attempt sets its state.
             await self._rows.update_one({"_id": delivery["_id"]}, attempt)
         return is_given_up
 

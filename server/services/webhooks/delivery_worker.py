@@ -1,4 +1,4 @@
-"""Making the deliveries that are due, in every process, with a bounded share for each organization."""
+"""Sending the deliveries that are due, in every process, with a concurrency limit for each organization."""
 
 import asyncio
 import contextlib
@@ -20,35 +20,35 @@ from server.store.ids import now
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 1.0
-# An attempt keeps its place at least this long, which bounds what a tenant can aim at an address.
+# An attempt keeps its slot at least this long, which bounds what a tenant can aim at an address.
 SECONDS_A_SUCCESS = 0.04
 SECONDS_A_FAILURE = 1.0
 
-_PLACES_AN_ENDPOINT = 4
-_PLACES_AN_ORGANIZATION = 8
-_PLACES = 256
+_SLOTS_PER_ENDPOINT = 4
+_SLOTS_PER_ORGANIZATION = 8
+_SLOTS = 256
 _FAN_OUTS = 4
-_TURN_SECONDS = 1
+_TIME_SLICE_SECONDS = 1
 _GATHERING_SECONDS = 0.05
 _RELEASE_SECONDS = 1
 
 
 class DeliveryWorker:
-    """Finds the queues that are due, and has a task take a turn at each for which there is a place."""
+    """Finds the queues that are due, and works on each for a time slice, as far as it has slots."""
 
     def __init__(self, database: Database, outbox: Outbox, sender: Sender) -> None:
         self._database = database
         self._outbox = outbox
         self._sender = sender
         self._deliveries = Deliveries(database)
-        self._turns: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
         self._taken: Counter[str] = Counter()
-        """The places that each endpoint, and each endpoint's owner, holds."""
+        """The slots that each endpoint, and each endpoint's owner, holds."""
         self._waiting: set[str] = set()
-        """The owners that have a queue with no place."""
-        self._claimed: dict[str, Document] = {}
+        """The owners that have a queue waiting for a slot."""
+        self._leased: dict[str, Document] = {}
         self._fanning_out: dict[str, asyncio.Task[None]] = {}
-        self._fan_out_places = asyncio.Semaphore(_FAN_OUTS)
+        self._fan_out_slots = asyncio.Semaphore(_FAN_OUTS)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -56,12 +56,12 @@ class DeliveryWorker:
         try:
             yield
         finally:
-            tasks = [polling, *self._turns, *self._fanning_out.values()]
+            tasks = [polling, *self._tasks, *self._fanning_out.values()]
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
             with contextlib.suppress(StoreError, TimeoutError):
-                await asyncio.wait_for(self._deliveries.release(self._claimed.values()), _RELEASE_SECONDS)
+                await asyncio.wait_for(self._deliveries.release(self._leased.values()), _RELEASE_SECONDS)
 
     async def _poll(self) -> None:
         has_work = self._outbox.has_work
@@ -79,11 +79,11 @@ class DeliveryWorker:
                         self._fanning_out[source] = asyncio.create_task(self._fan_out(source))
                 queues = await self._deliveries.due_queues()
                 random.shuffle(queues)
-                self._waiting = {queue.owner_id for queue in queues if not self._start_turn(queue)}
+                self._waiting = {queue.owner_id for queue in queues if not self._start_task(queue)}
 
     async def _fan_out(self, source: str) -> None:
         with self._tried_again_later("queue events for webhooks"):
-            async with self._fan_out_places:
+            async with self._fan_out_slots:
                 await self._deliveries.fan_out(source)
             self._outbox.has_work.set()
         del self._fanning_out[source]
@@ -98,43 +98,43 @@ class DeliveryWorker:
             if self._outbox.endpoints.is_reachable:
                 log.warning("could not %s", what, exc_info=True)
 
-    def _has_place(self, queue: Queue) -> bool:
+    def _has_slot(self, queue: Queue) -> bool:
         """An organization's first attempt never waits for others, nor an endpoint's for its siblings."""
         by_endpoint, by_owner = self._taken[queue.webhook_id], self._taken[queue.owner_id]
-        is_within_share = by_endpoint < _PLACES_AN_ENDPOINT and by_owner < _PLACES_AN_ORGANIZATION
-        return not by_owner or (len(self._turns) < _PLACES and (not by_endpoint or is_within_share))
+        is_within_limits = by_endpoint < _SLOTS_PER_ENDPOINT and by_owner < _SLOTS_PER_ORGANIZATION
+        return not by_owner or (len(self._tasks) < _SLOTS and (not by_endpoint or is_within_limits))
 
-    def _start_turn(self, queue: Queue) -> bool:
-        if not self._has_place(queue):
+    def _start_task(self, queue: Queue) -> bool:
+        if not self._has_slot(queue):
             return False
-        places = Counter([queue.webhook_id, queue.owner_id])
-        task = asyncio.create_task(self._take_turn(queue))
-        self._turns.add(task)
-        self._taken += places
+        slots = Counter([queue.webhook_id, queue.owner_id])
+        task = asyncio.create_task(self._work_on(queue))
+        self._tasks.add(task)
+        self._taken += slots
 
-        def end_turn(_: object) -> None:
-            self._turns.discard(task)
-            self._taken -= places
+        def release_slots(_: object) -> None:
+            self._tasks.discard(task)
+            self._taken -= slots
             if queue.owner_id in self._waiting:
                 self._outbox.has_work.set()
 
-        task.add_done_callback(end_turn)
+        task.add_done_callback(release_slots)
         return True
 
-    async def _take_turn(self, queue: Queue) -> None:
-        ends_at = monotonic() + _TURN_SECONDS
+    async def _work_on(self, queue: Queue) -> None:
+        ends_at = monotonic() + _TIME_SLICE_SECONDS
         with self._tried_again_later("deliver to a webhook"):
-            while delivery := await self._deliveries.claim(queue):
+            while delivery := await self._deliveries.lease_next(queue):
                 if queue.owner_id not in self._waiting:
-                    self._start_turn(queue)
+                    self._start_task(queue)
                 started = monotonic()
-                self._claimed[delivery["_id"]] = delivery
+                self._leased[delivery["_id"]] = delivery
                 try:
                     has_succeeded = await self._deliver(queue, delivery)
                 finally:
                     # One that a shutdown cut off stays, to be released.
                     if not _is_cancelled():
-                        self._claimed.pop(delivery["_id"], None)
+                        self._leased.pop(delivery["_id"], None)
                 least = SECONDS_A_SUCCESS if has_succeeded else SECONDS_A_FAILURE
                 await asyncio.sleep(max(0, started + least - monotonic()))
                 if monotonic() > ends_at:

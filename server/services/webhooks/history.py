@@ -13,7 +13,7 @@ from server.events.outbox import entry
 from server.rpc.context import Context
 from server.services.webhooks.deliveries import (
     DELIVERIES,
-    PLACES,
+    QUEUE_SLOTS,
     Deliveries,
     Queue,
     new_delivery,
@@ -62,7 +62,7 @@ async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
 async def list_deliveries(ctx: Context, request: DeliveryFilter) -> Page[Delivery]:
     log = _log(ctx, await require(_endpoints(ctx), request.id))
     # With every state named, the index on states serves too.
-    states = [request.state] if request.state else list(PLACES)
+    states = [request.state] if request.state else list(QUEUE_SLOTS)
     found, cursor = await log.page(request, {"state": {"$in": states}}, newest_first=True)
     return Page[Delivery](items=[_delivery(row) async for row in ctx.slots.paced(found)], next_cursor=cursor)
 

@@ -1,4 +1,4 @@
-"""Notices: events that no change causes, and that any number of processes may come upon, again and again."""
+"""Notices: events that no transaction causes, and that many processes may find, again and again."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ declare_index(NOTICES, "expires_at", expireAfterSeconds=0)
 class Notice(NamedTuple):
     event: Event
     cause: str
-    """What makes it the same notice, when it is found again."""
+    """The dedup key: a notice that is found again has the same one."""
     remember_until: datetime | None
     """When it can no longer be found again. None for never."""
     since: datetime | None = None
@@ -60,15 +60,15 @@ async def _queue_unsent(
     notices: dict[str, Notice],
     session: Session,
 ) -> None:
-    """Store notices together with their marks. A process that loses a race runs again, and finds them."""
+    """Store notices with their dedup keys. A process that loses a race runs again, and finds those keys."""
 
     def collection(name: str, tenant: Filter) -> TenantCollection:
         return TenantCollection(database[name], tenant, session=session)
 
-    marks = collection(NOTICES, {"organization_id": source})
-    sent = {mark["_id"] for mark in await marks.find({"_id": {"$in": list(notices)}})}
+    dedup_keys = collection(NOTICES, {"organization_id": source})
+    sent = {each["_id"] for each in await dedup_keys.find({"_id": {"$in": list(notices)}})}
     if unsent := {name: notice for name, notice in notices.items() if name not in sent}:
-        await marks.insert(
+        await dedup_keys.insert(
             *({"_id": name, "expires_at": each.remember_until} for name, each in unsent.items())
         )
         await enqueue(collection, source, [notice.event for notice in unsent.values()], endpoints)

@@ -26,7 +26,7 @@ _USABLE_SOCKET_PATH = re.compile(r"[A-Za-z0-9_./-]{1,95}")
 class EmbeddedDatabase:
     """The mongod of one data folder, shared by a server and any commands.
 
-    Only a holder of the turn lock starts or stops mongod. A server holds the server lock for life.
+    Only a holder of the start-up lock starts or stops mongod. A server holds the server lock for life.
     """
 
     def __init__(self, data_dir: str) -> None:
@@ -42,14 +42,14 @@ class EmbeddedDatabase:
                 f"Cannot use the data folder {self._data_dir}: {error.strerror}. "
                 "Pass a --data-dir that you own."
             ) from None
-        self._turn = FileLock(self._folder / "turn.lock")
+        self._start_up_lock = FileLock(self._folder / "turn.lock")
         self._server = FileLock(self._folder / "server.lock")
 
     @contextlib.contextmanager
     def serving(self) -> Iterator[str]:
         """Run the database for a server, and start it again if it dies. Yields its URL."""
         with contextlib.ExitStack() as stack:
-            with self._turn:
+            with self._start_up_lock:
                 if self._server_is_up():
                     raise SetupError(
                         f"Another tenantrpc server is using {self._data_dir}. Stop it, or pass another "
@@ -65,13 +65,13 @@ class EmbeddedDatabase:
             finally:
                 stopping.set()
                 supervisor.join()
-                with self._turn:
+                with self._start_up_lock:
                     stack.close()
 
     @contextlib.contextmanager
     def borrowed(self) -> Iterator[str]:
-        """The running server's database or, with no server, one that runs for this command alone."""
-        with self._turn:
+        """Yield the URL of the running server's database. With no server, start it for this command only."""
+        with self._start_up_lock:
             if self._server_is_up():
                 yield socket_url(Path(self._state()["socket"]))
             else:

@@ -98,7 +98,7 @@ async def profile(server):
     database = server.runtime.database
 
     async def start():
-        # A sweep for an organization that an earlier test deleted could come due meanwhile.
+        # A purge job for an organization that an earlier test deleted could come due meanwhile.
         await database["sweeps"].delete_many({})
         await database["system.profile"].drop()
         await database.handle.command("profile", 2)

@@ -110,13 +110,13 @@ async def test_a_heavy_call_that_waits_too_long_is_refused_and_refunded(operator
 
 
 async def test_queries_wait_for_their_own_organization_alone(admin, stranger):
-    slots, places = slots_of(admin.org), 0
+    slots, taken = slots_of(admin.org), 0
     while not slots.queries.locked():
-        places += await slots.queries.acquire()
+        taken += await slots.queries.acquire()
     waiting = asyncio.gather(admin.call("held.notes"), admin.outcome("persona.list"))
     assert [await stranger.call("held.notes"), await admin.outcome()] == [0, "OK"]
     assert not (await asyncio.wait([waiting], timeout=0.3))[0]
-    for _ in range(places):
+    for _ in range(taken):
         slots.queries.release()
     assert await waiting == [0, "OK"]
 
@@ -204,7 +204,7 @@ async def test_strangers_large_bodies_wait_among_themselves(admin):
     assert await waiting == [20_000] * 2
 
 
-async def test_a_batch_comes_out_of_its_organizations_share_whatever_it_begins_with(admin):
+async def test_a_batch_counts_against_its_organization_whatever_it_begins_with(admin):
     slots = slots_of(ANONYMOUS)
     for _ in range(2):
         await slots.heavy_calls.acquire()
@@ -316,7 +316,7 @@ def test_a_budget_is_never_overspent_and_loses_nothing_to_a_cancellation(jobs):
     asyncio.run(run())
 
 
-async def test_a_share_gets_one_turn_in_each_pass_of_the_loop():
+async def test_a_tenant_gets_one_time_slice_in_each_pass_of_the_loop():
     order, slots = [], slots_of("org_noisy")
 
     async def noisy():

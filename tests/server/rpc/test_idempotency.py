@@ -270,6 +270,6 @@ def _containers(inner):
 
 
 @given(st.recursive(_LEAVES, _containers, max_leaves=8))
-def test_a_sealed_value_comes_back_equal(value):
+def test_an_encrypted_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
     assert CallCipher(*call).decrypt(CallCipher(*call).encrypt(value)) == value

@@ -202,7 +202,7 @@ async def test_a_client_that_stops_reading_does_not_outlast_its_key(serve, tower
     await admin.call("apiKeys.update", id=key.id, enabled=False)
     await eventually(lambda: not tower.running)
     await admin.call("apiKeys.update", id=key.id, enabled=True)
-    # The key's one place is free again only once the server has hung up.
+    # The key's one slot is free again only once the server has hung up.
     async with asyncio.timeout(60):
         while (await (await subscribe(key, "clock.ticks", {"count": 1})).finish()).outcome != "OK":
             await asyncio.sleep(0.1)

@@ -135,7 +135,7 @@ async def test_a_list_is_checked_as_a_whole_and_fails_as_a_whole(admin):
     assert (failed["error"]["data"]["reason"], passed["result"]["keyId"]) == ("INTERNAL", admin.id)
 
 
-async def test_replies_that_nobody_reads_fill_only_their_own_organizations_share(
+async def test_replies_that_nobody_reads_fill_only_their_own_organizations_allowance(
     admin, stranger, monkeypatch
 ):
     monkeypatch.setattr("server.rpc.pipeline._UNSENT_BYTES", 25_000_000)

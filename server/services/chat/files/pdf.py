@@ -92,7 +92,7 @@ def _read_page(document: Any, index: int) -> list[Line]:
 
 
 def _is_picture(page: Any, share: float) -> bool:
-    """Whether images cover more than that share of the page."""
+    """Whether images cover more than that fraction of the page."""
     boxes = (image.get_bounds() for image in page.get_objects([pdfium.FPDF_PAGEOBJ_IMAGE]))
     covered = sum((right - left) * (top - bottom) for left, bottom, right, top in boxes)
     return bool(covered > share * page.get_width() * page.get_height())

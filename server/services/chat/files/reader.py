@@ -32,18 +32,18 @@ _ADVICE = "Split it, or print it to a new PDF."
 
 
 class FileReader:
-    """The places for child processes that one server process has."""
+    """Runs the child processes, within one server process's slots for them."""
 
     def __init__(self, threads: ThreadPoolExecutor) -> None:
-        self._places = asyncio.Semaphore(PROCESSES)
+        self._slots = asyncio.Semaphore(PROCESSES)
         self._threads = threads
 
     async def read(self, ctx: Context, file: UploadedFile) -> FileContents:
         async with contextlib.AsyncExitStack() as held:
-            # An organization has one file in the common queue at most, so organizations take turns.
+            # An organization has at most one file in the common queue, so they are served round-robin.
             async with queue_timeout("files"):
                 await held.enter_async_context(ctx.runtime.lock(f"files of {ctx.organization_id}"))
-                await held.enter_async_context(self._places)
+                await held.enter_async_context(self._slots)
             await ctx.recheck_caller()
             output = await self._run_child(file)
         await ctx.slots.yield_to_others()

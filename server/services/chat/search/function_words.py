@@ -10,8 +10,10 @@ from pathlib import Path
 from server.services.chat.search.spelling import INSIDE_A_SYLLABLE, bare, is_vietnamese, spelled
 
 Language = frozenset[str]
-"""A language in the Latin script, as its function words. These disagree: "war", "die" and "hat" are
-subjects in English and not in German."""
+"""The function words of a language in the Latin script.
+
+Languages disagree: "war", "die" and "hat" are subjects in English and not in German.
+"""
 
 _WITHOUT_SPACES = ("zh", "ja", "th", "lo", "km", "my")
 _ENOUGH_TO_TELL = 2
@@ -42,7 +44,7 @@ ASKING_VERBS = frozenset(
         "durează costă sürer занимает стоит διαρκεί κοστίζει"
     ).split()
 )
-"""Those of "how long does it take" and "what does it cost". They are subjects, but seldom the main one."""
+"""Verbs as in "how long does it take" and "what does it cost". They are seldom a message's main subject."""
 UNSPACED_FUNCTION_WORDS = re.compile(
     f"(?=[{''.join(sorted({word[0] for word in _UNSPACED}))}])"
     f"(?!{INSIDE_A_SYLLABLE})(?:{'|'.join(_UNSPACED)})(?!{INSIDE_A_SYLLABLE})"
@@ -55,7 +57,7 @@ def _likeliest(words: Set[str], otherwise: Language) -> Language:
 
 
 class FunctionWords:
-    """Those of one message. Which they are depends on the text that it is compared with."""
+    """The function words of one message. They depend on the text that it is compared with."""
 
     def __init__(self, message: str, words: str) -> None:
         """`words` is the spelled message."""
@@ -69,7 +71,10 @@ class FunctionWords:
         self._names = _names(message)
 
     def language_of(self, words: Set[str], otherwise: Language) -> Language:
-        """Of a text with these spelled `words`. The message counts too: "War was declared" looks German."""
+        """Return the language of a text's spelled `words`.
+
+        The message counts too: "War was declared" looks German.
+        """
         return _likeliest(self._words | words, otherwise)
 
     def beside(self, text: str, words: Set[str], language: Language) -> frozenset[str]:

@@ -21,7 +21,7 @@ BLOCK_PASSAGES = 192
 
 _BYTES_OF_AN_ID = 90
 _BYTES_OF_A_BLOCK = 2000
-# An organization builds one block at a time, so organizations take turns here.
+# An organization builds one block at a time, so they are served round-robin.
 _builder = ThreadPoolExecutor(1, thread_name_prefix="search-index")
 
 
@@ -55,7 +55,7 @@ class Index:
     ) -> AsyncGenerator[tuple[Block, bool], None]:
         """The blocks as they are after changes to some sources, each with whether it had to be built."""
         ends = [block.last_source_id for block in self.blocks]
-        # The place after the last block stands for the sources that are newer than the index.
+        # The position after the last block stands for the sources that are newer than the index.
         stale = {bisect_left(ends, source_id) for source_id in changed} | {len(ends)}
         # A small block joins the next, or sources that are added one by one would get a block each.
         stale |= {at - 1 for at in stale if at and len(self.blocks[at - 1].passage_ids) < BLOCK_PASSAGES}

@@ -68,7 +68,7 @@ class Searcher:
         ids = [candidate.passage_id for candidate in best]
         found = await passages.find({"_id": {"$in": ids}}) if ids else []
         if len(found) < len(ids) and await self._kept_if_current(ctx, name, passages) is index:
-            # A server of an older release has deleted them, and they would keep the places of others.
+            # A server of an older release has deleted them, and they would keep others out of the results.
             self._drop(name)
             return await self.search(ctx, persona_id, message, count)
         if not found:
@@ -138,7 +138,7 @@ class Searcher:
         self._make_room()
 
     def _make_room(self) -> None:
-        """At the cost of the organization that holds the most."""
+        """Evict indexes, first from the organization that holds the most memory."""
         while self._indexes and self.bytes_held.total() + self._bytes_being_built > PROCESS_BYTES:
             ((largest, _),) = self.bytes_held.most_common(1)
             self._drop(next(each for each in self._indexes if each.organization_id == largest))
@@ -158,7 +158,7 @@ def searcher_of(runtime: Runtime) -> Searcher:
 
 @contextlib.asynccontextmanager
 async def _indexing(ctx: Context) -> AsyncIterator[None]:
-    """An organization has one persona indexed at a time."""
+    """Hold the organization's lock, so that only one of its personas is indexed at a time."""
     lock = ctx.runtime.lock(f"{ctx.organization_id}/indexing")
     async with queue_timeout("searches"):
         await lock.acquire()

@@ -90,7 +90,7 @@ def terms_of(text: str) -> list[Terms]:
 
 
 def _words(letters: Hashes, lengths: NDArray[np.intp]) -> tuple[Hashes, Hashes]:
-    """The hash of each word and of its beginning: the sum of its letters', each mixed with its place."""
+    """The hash of each word and of its beginning: the sum of its letters', each mixed with its position."""
     firsts = np.cumsum(lengths) - lengths
     places = (np.arange(len(letters)) - np.repeat(firsts, lengths)).astype(np.uint64)
     sums = np.zeros(len(letters) + 1, np.uint64)
@@ -102,7 +102,7 @@ def _words(letters: Hashes, lengths: NDArray[np.intp]) -> tuple[Hashes, Hashes]:
 def _runs(
     codes: Hashes, in_word: NDArray[np.bool_], run_lengths: NDArray[np.uint8]
 ) -> tuple[Hashes, NDArray[np.intp]]:
-    """The hash of each run that lies within one word, and the place of its first letter."""
+    """The hash of each run that lies within one word, and the position of its first letter."""
     count = len(codes) - _LONGEST_RUN
     hashes, wanted = codes[:count], run_lengths[:count]
     is_whole = in_word[:count] | in_word[1 : count + 1]

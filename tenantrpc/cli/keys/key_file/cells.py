@@ -30,7 +30,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def digest(cell: Any) -> Any:
-    """A hash, without the mark that PostgreSQL or MySQL puts before binary data."""
+    """Return a hash, without the prefix that PostgreSQL or MySQL puts before binary data."""
     found = re.fullmatch(r"(?:\\x|0x)([0-9A-Fa-f]{64})", cell) if isinstance(cell, str) else None
     return found[1] if found else text(cell)
 

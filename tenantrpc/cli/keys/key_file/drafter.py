@@ -90,7 +90,9 @@ class Drafter:
         if field == "expiresAt":
             draft.key[field] = None if cell == "infinity" else self._time(cell)
         elif field == "lastRefillAt":
-            with contextlib.suppress(ValueError):  # Without it no refill is due, which is the tighter guess.
+            with contextlib.suppress(
+                ValueError
+            ):  # Without this column no refill is due, which is the stricter reading.
                 draft.key[field] = self._time(cell)
         else:
             draft.key[field] = _READERS.get(field, cells.text)(cell)

@@ -30,7 +30,7 @@ _LITELLM_CREDENTIALS_IN_METADATA = ("logging", "callback_settings", "secret_mana
 
 
 def why_no_customers_key(system: System | None, row: Cells) -> str | None:
-    """Say so if the row is a credential for the other system itself, which shares the keys' table."""
+    """Return a reason to skip the row if it is a credential for the other system, not a customer's key."""
     if system is UNKEY and row.get("forworkspaceid"):
         return "It is a root key, which manages Unkey itself."
     if system is LITELLM and row.get("teamid") == "litellm-dashboard":

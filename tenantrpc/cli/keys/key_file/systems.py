@@ -22,9 +22,9 @@ def _meanings(**by_column: str) -> dict[str, str]:
 class System:
     name: str
     hash_column: str = "hash"
-    marks: Set[str] = frozenset()
-    """Columns that set this table apart from others."""
-    marks_needed: int = 2
+    signature: Set[str] = frozenset()
+    """The columns by which this system's table is recognized."""
+    signs_needed: int = 2
     fields: Mapping[str, str] = field(default_factory=dict)
     """A field of `apiKeys.import`, or a fact that `limits` turns into some, for each column."""
     holders: Mapping[str, str] = field(default_factory=dict)
@@ -41,8 +41,8 @@ class System:
 BETTER_AUTH = System(
     name="Better Auth",
     hash_column="key",
-    marks=_names("requestCount refillInterval lastRefillAt lastRequest"),
-    marks_needed=1,
+    signature=_names("requestCount refillInterval lastRefillAt lastRequest"),
+    signs_needed=1,
     fields=_meanings(
         key="hash", refillInterval="refillInterval", refillAmount="refillAmount", lastRefillAt="lastRefillAt"
     ),
@@ -53,7 +53,7 @@ BETTER_AUTH = System(
 
 UNKEY = System(
     name="Unkey",
-    marks=_names(
+    signature=_names(
         "key_auth_id workspace_id for_workspace_id remaining_requests refill_day pending_migration_id "
         "created_at_m deleted_at_m ratelimit_type ratelimit_async"
     ),
@@ -73,7 +73,9 @@ UNKEY = System(
 LITELLM = System(
     name="LiteLLM",
     hash_column="token",
-    marks=_names("key_name key_alias soft_budget_cooldown spend model_spend max_budget rpm_limit tpm_limit"),
+    signature=_names(
+        "key_name key_alias soft_budget_cooldown spend model_spend max_budget rpm_limit tpm_limit"
+    ),
     fields=_meanings(
         token="hash", key_alias="name", key_name="start", rpm_limit="rateLimitMax", spend="spend"
     ),
@@ -102,21 +104,21 @@ LITELLM = System(
 SANCTUM = System(
     name="Laravel Sanctum",
     hash_column="token",
-    marks=_names("tokenable_type tokenable_id abilities"),
+    signature=_names("tokenable_type tokenable_id abilities"),
     fields=_meanings(token="hash", id="tokenId", abilities="scopes"),
     holders=_meanings(tokenable_type="tokenableType", tokenable_id="tokenableId"),
     elsewhere="Sanctum also refuses the tokens of deleted users, and those older than `expiration` in "
     "config/sanctum.php. If that is set, pass it as --max-age.",
 )
 
-_MARKS_BESIDE_A_RENAMED_HASH = 3
+_SIGNS_BESIDE_A_RENAMED_HASH = 3
 
 
 def recognize(columns: Set[str]) -> System | None:
     """The system that has these columns, which are given by their plain names."""
     # Unkey is first, since it shares the names of its refill columns with Better Auth.
     for system in (UNKEY, LITELLM, SANCTUM, BETTER_AUTH):
-        needed = system.marks_needed if system.hash_column in columns else _MARKS_BESIDE_A_RENAMED_HASH
-        if len(system.marks & columns) >= needed:
+        needed = system.signs_needed if system.hash_column in columns else _SIGNS_BESIDE_A_RENAMED_HASH
+        if len(system.signature & columns) >= needed:
             return system
     return None

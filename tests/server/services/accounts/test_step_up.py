@@ -26,7 +26,7 @@ async def enrol(person):
     return app
 
 
-async def test_sensitive_calls_need_a_proof_from_the_last_five_minutes(admin, person, clock):
+async def test_sensitive_calls_need_a_step_up_from_the_last_five_minutes(admin, person, clock):
     key, member = await admin.new_key(), await admin.new_member(email=new_email())
     sensitive = [
         ("apiKeys.create", {"name": "k"}),
@@ -51,7 +51,7 @@ async def test_sensitive_calls_need_a_proof_from_the_last_five_minutes(admin, pe
     clock.shift(299)
     assert await person.outcome("apiKeys.create", name="in time") == "OK"
     clock.shift(2)
-    # Neither a new session in the same organization nor another one's proof counts.
+    # Neither a new session in the same organization nor another one's step-up counts.
     await person.call("session.switchOrganization", organizationId=admin.org)
     await person.signed_in_again()
     assert await person.outcome("session.stepUp", password="wrong") == WRONG
@@ -64,7 +64,7 @@ async def test_sensitive_calls_need_a_proof_from_the_last_five_minutes(admin, pe
         assert await person.outcome(name, **params) == "OK", name
 
 
-async def test_widening_a_key_needs_a_proof_and_narrowing_does_not(admin, person, clock):
+async def test_widening_a_key_needs_a_step_up_and_narrowing_does_not(admin, person, clock):
     key = await admin.new_key(personaId=await admin.new_persona(), **NARROW)
     clock.shift(301)
     assert await person.outcome("apiKeys.update", id=key.id, enabled=False) == "OK"
@@ -112,7 +112,7 @@ async def test_no_code_is_accepted_twice(person, clock):
     assert await person.outcome("session.stepUp", code=app.now()) == WRONG
 
 
-async def test_proofs_are_throttled_across_sessions_and_come_one_at_a_time(person):
+async def test_step_ups_are_throttled_across_sessions_and_come_one_at_a_time(person):
     assert await person.outcome("session.stepUp") == "INVALID_INPUT"
     assert await person.outcome("session.stepUp", password=PASSWORD, code="123456") == "INVALID_INPUT"
     await person.post([rpc("session.stepUp", {"code": "123456"})] * 10)

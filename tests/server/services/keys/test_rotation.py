@@ -131,7 +131,7 @@ async def test_rotating_an_expired_key_says_so_and_never_brings_its_old_secret_b
     assert outcomes == ["AUTH_INVALID_KEY", "AUTH_INVALID_KEY", "OK", "OK"]
 
 
-async def test_a_new_expiry_obeys_the_ceiling_and_the_caps(admin, clock):
+async def test_a_new_expiry_obeys_the_privilege_check_and_the_caps(admin, clock):
     owner = await admin.new_member()
     await admin.call("organization.update", maxKeysPerOwner=1)
     key = await admin.new_key(ownerId=owner, scopes=["keys:write"], expiresAt=in_days(1))

@@ -70,7 +70,7 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     )
 
 
-async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_swept(
+async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_purged(
     serve, empty_mongo_url, clock
 ):
     options = {"mongo_url": empty_mongo_url, "procedures": metered.__file__, **BEHIND_PROXY}
@@ -84,7 +84,7 @@ async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_swept
     through_portal = visitor(admin)
     await through_portal.call("session.usePortalLink", token=used)
     streams = [await subscribe(each, "work.stream", {"seconds": 600}) for each in (admin, alone)]
-    # Refuses the write that claims a sweep, so that the rows stay for as long as the test looks at them.
+    # Refuses the write that leases a purge job, so that the rows stay for as long as the test looks at them.
     await database.handle.command("collMod", "sweeps", validator={"due_at": {"$lte": now()}})
 
     await operator.call("orgs.delete", id=admin.org)

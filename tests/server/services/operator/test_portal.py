@@ -64,7 +64,7 @@ async def test_a_link_works_once_even_in_a_race_between_servers(serve, mongo_url
     assert sorted(await asyncio.gather(*(use(each, url) for each in people))) == [DEAD] * 9 + ["OK"]
 
 
-async def test_a_link_lasts_five_minutes_and_its_proof_five_more(operator, admin, clock):
+async def test_a_link_lasts_five_minutes_and_its_step_up_five_more(operator, admin, clock):
     email = new_email()
     late = await operator.call("orgs.portalLink", id=admin.org, email=email)
     assert datetime.fromisoformat(late["expiresAt"]) == now() + timedelta(minutes=5)

@@ -115,7 +115,7 @@ def test_emit_takes_models_and_refuses_what_it_cannot_send():
             from_app("o", "live", name, payload)
 
 
-async def test_the_built_in_namespace_steps_aside_for_an_apps(serve, tmp_path, caplog):
+async def test_the_built_in_namespace_is_overridden_by_an_apps(serve, tmp_path, caplog):
     (tmp_path / "own.py").write_text(OWN_WEBHOOKS)
     server = await serve(procedures=str(tmp_path / "own.py"))
     admin = await server.new_organization()

@@ -213,7 +213,7 @@ async def test_410_disables_and_what_failed_can_be_sent_again(server, admin, rec
     assert not await deliveries(admin, webhook, state="failed")
 
 
-async def test_a_stuck_receiver_holds_four_places_and_delays_nobody(admin, stranger, operator, new_receiver):
+async def test_a_stuck_receiver_holds_four_slots_and_delays_nobody(admin, stranger, operator, new_receiver):
     stuck, sibling, neighbour = [await new_receiver() for _ in range(3)]
     stuck.answering.clear()
     await stuck.subscribe(admin, "key.imported")
@@ -232,7 +232,7 @@ async def test_a_stuck_receiver_holds_four_places_and_delays_nobody(admin, stran
 async def test_a_flood_drops_only_its_own_oldest_events(
     server, admin, stranger, operator, receiver, monkeypatch
 ):
-    monkeypatch.setattr(stored, "PLACES", {"pending": 20, "failed": 20, "succeeded": 5})
+    monkeypatch.setattr(stored, "QUEUE_SLOTS", {"pending": 20, "failed": 20, "succeeded": 5})
     receiver.answering.clear()
     webhook = await receiver.subscribe(operator, "key.*")
     await stranger.new_key()

@@ -43,7 +43,7 @@ async def test_a_deletion_asks_on_a_terminal_and_needs_no_server(database, cli, 
     assert {"parked_usage", "sweeps"} <= await traces(database, ids)
 
     assert (await cli("orgs", "delete", ORG)).stdout == f"Deleted {ORG}.\n"
-    # The sweeps wait for a server to make their later passes.
+    # The purge jobs wait for a server to make their later passes.
     assert await traces(database, ids) == {"sweeps"}
     assert await database["sweeps"].count_documents({"passes": {"$ne": 1}}) == 0
     assert await on_terminal("orgs", "delete", ORG, "--yes") == (0, f"Deleted {ORG}.\r\n")

@@ -1,4 +1,4 @@
-"""The floor: the least that aiohttp can do for a JSON-RPC call. No key, no limit, no store."""
+"""The baseline: the least that aiohttp can do for a JSON-RPC call. No key, no limit, no store."""
 
 import sys
 
@@ -14,9 +14,11 @@ async def reply(request: web.Request) -> web.Response:
 
 
 def main(port: int) -> None:
-    floor = web.Application()
-    floor.add_routes([web.post("/rpc", reply)])
-    web.run_app(floor, host="127.0.0.1", port=port, access_log=None, print=None, loop=uvloop.new_event_loop())
+    baseline = web.Application()
+    baseline.add_routes([web.post("/rpc", reply)])
+    web.run_app(
+        baseline, host="127.0.0.1", port=port, access_log=None, print=None, loop=uvloop.new_event_loop()
+    )
 
 
 if __name__ == "__main__":
