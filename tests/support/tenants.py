@@ -11,12 +11,12 @@ from server.store.database import connect
 from server.store.deletions import SECONDS_BETWEEN_PASSES
 from server.store.ids import new_id, now
 from server.usage.rollups import roll_up
-from tests.releases.released import RELEASES
+from tests.releases.released import HERE, Release
 from tests.support.api import Client
 from tests.support.people import BEHIND_PROXY
 from tests.support.waiting import eventually
 
-RELEASE = RELEASES[0]
+RELEASE = Release(HERE / "format-1")
 CALLERS = RELEASE.manifest["callers"]
 NOTE = "pays late"
 
