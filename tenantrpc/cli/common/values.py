@@ -109,7 +109,7 @@ def parse_expiry(text: str) -> str:
     return moment.isoformat()
 
 
-class Parsed(click.ParamType[Any]):
+class Parsed(click.ParamType):  # type: ignore[type-arg]  # Click 8.2 and 8.3 refuse a type argument.
     """A flag's type, made from a function that raises ValueError."""
 
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
