@@ -7,7 +7,7 @@ from pymongo import MongoClient
 from pymongo.errors import OperationFailure
 
 from server.auth.records import KEYS
-from tests.support.processes import create_organization, run_cli, wait_for
+from tests.support.processes import COMMAND, create_organization, run_cli, wait_for
 
 # The command line, which stops at one document, with its snapshot open, until the test closes a pipe.
 STALLING = """
@@ -80,6 +80,7 @@ def test_a_restore_builds_the_indexes(empty_mongo_url, tmp_path):
     copy = empty_mongo_url.replace("?", "_copy?")
     create_organization("--mongo-url", empty_mongo_url, cwd=tmp_path)
     run_cli("backup", "saved", "--mongo-url", empty_mongo_url, cwd=tmp_path, check=True)
-    run_cli("restore", "saved", "--mongo-url", copy, cwd=tmp_path, check=True)
+    # A new Python, since it is imports that declare the indexes.
+    run_cli("restore", "saved", "--mongo-url", copy, cwd=tmp_path, check=True, command=COMMAND)
     with MongoClient(copy) as client:
         assert client.get_database()[KEYS].index_information()["lookups_1"]["unique"]

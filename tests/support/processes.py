@@ -7,10 +7,13 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import pytest
+
+from tests.support.forking import Fork
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "tenantrpc"]
@@ -51,11 +54,30 @@ def clean_environment(extra=None):
     )
 
 
-def run_cli(*arguments, cwd, env=None, command=COMMAND, **options):
-    command = [*command, *map(str, arguments)]
-    return subprocess.run(
-        command, cwd=cwd, env=clean_environment(env), capture_output=True, text=True, **options
-    )
+def _start(arguments, command, *, cwd, env, stdin=os.devnull, stdout, stderr):
+    """Start the command line: by `command` if there is one, and otherwise as a fork, which is far quicker."""
+    arguments, env = list(map(str, arguments)), clean_environment(env)
+    stdout.touch()
+    stderr.touch()
+    if command is None:
+        return Fork(arguments, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
+    with Path(stdin).open() as typed, stdout.open("w") as out, stderr.open("w") as log:
+        return subprocess.Popen([*command, *arguments], cwd=cwd, env=env, stdin=typed, stdout=out, stderr=log)
+
+
+def run_cli(*arguments, cwd, env=None, command=None, input="", timeout=None, check=False):
+    """Run the command line to its end, and return what `subprocess.run` would."""
+    with tempfile.TemporaryDirectory() as folder:
+        stdin, stdout, stderr = (Path(folder, name) for name in ("stdin", "stdout", "stderr"))
+        stdin.write_text(input)
+        process = _start(arguments, command, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
+        try:
+            code = process.wait(timeout)
+        finally:
+            process.kill()
+        done = subprocess.CompletedProcess(arguments, code, stdout.read_text(), stderr.read_text())
+    assert not (check and code), done.stderr
+    return done
 
 
 def create_organization(*where, cwd):
@@ -66,18 +88,13 @@ def create_organization(*where, cwd):
 class ServerProcess:
     """`tenantrpc serve` on a free port, in the folder `cwd`."""
 
-    def __init__(self, *arguments, cwd, env=None, command=COMMAND):
+    def __init__(self, *arguments, cwd, env=None, command=None):
         name = f"server-{time.time_ns()}"
         self._out, self._log = cwd / f"{name}.out", cwd / f"{name}.log"
         port = [] if "--port" in arguments else ["--port", "0"]
-        with self._out.open("w") as out, self._log.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, "serve", *port, *map(str, arguments)],
-                cwd=cwd,
-                env=clean_environment(env),
-                stdout=out,
-                stderr=log,
-            )
+        self.process = _start(
+            ["serve", *port, *arguments], command, cwd=cwd, env=env, stdout=self._out, stderr=self._log
+        )
 
     @property
     def output(self):

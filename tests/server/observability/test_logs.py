@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from server.observability.log_values import extra_of
 from tests.support.api import rpc
+from tests.support.processes import COMMAND
 from tests.support.streams import subscribe
 
 KEY = "trk_admin_live_" + "a1" * 20
@@ -73,7 +74,7 @@ async def test_an_apps_lines_name_their_call_and_hold_no_key(launch, first_admin
     (tmp_path / "site-packages/chatty.py").write_text(LIBRARY)
     (tmp_path / "app.py").write_text(APP)
     environment = {"PYTHONPATH": str(tmp_path / "site-packages")}
-    server = launch("--procedures", "app.py", "--log-level", "debug", env=environment)
+    server = launch("--procedures", "app.py", "--log-level", "debug", env=environment, command=COMMAND)
     admin = first_admin(server)
     batch = await admin.post([rpc("own.everywhere"), rpc("own.odd", {"key": admin.key})])
     streamed = await admin.request(

@@ -4,7 +4,7 @@ from aiohttp import ClientSession, TCPConnector
 
 from server.settings import Settings, SetupError
 from tenantrpc.serve.file_watcher import watching
-from tests.support.processes import ServerProcess, wait_for
+from tests.support.processes import COMMAND, ServerProcess, wait_for
 
 APP = """
 import outside
@@ -33,7 +33,7 @@ async def test_each_edit_is_served_on_the_same_port_and_database(tmp_path, first
         file.parent.mkdir()
         file.write_text(source)
     arguments = ["--reload", "--procedures", app, "--data-dir", "app/data"]
-    server = ServerProcess(*arguments, cwd=tmp_path, env={"PYTHONPATH": str(outside.parent)})
+    server = ServerProcess(*arguments, cwd=tmp_path, env={"PYTHONPATH": str(outside.parent)}, command=COMMAND)
 
     def save(file, source, *, works=True):
         """Replace the file, as many editors do, and wait for what comes of it."""
