@@ -15,7 +15,9 @@ from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import connect
 from tenantrpc.loader.registry import load_api, operator_api
 from tests.support.api import Client, ProductServer, Server
-from tests.support.processes import RedisProcess, ServerProcess
+from tests.support.browser import _shared_chromium, chromium  # noqa: F401
+from tests.support.pages import open_page  # noqa: F401
+from tests.support.processes import ROOT, RedisProcess, ServerProcess
 
 # With everything imported, each full collection takes long, and the default runs many.
 gc.set_threshold(20_000, 20, 50)
@@ -24,6 +26,15 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+SLOW_FOLDERS = [ROOT / "tests" / name for name in ("cluster", "faults", "wheel", "sdks/installed")]
+SLOW_FIXTURES = {"chromium", "proxy"}
+
+
+def pytest_itemcollected(item):
+    """Mark the cluster, fault, packaging, browser and proxy tests, which the quick run leaves out."""
+    if any(map(item.path.is_relative_to, SLOW_FOLDERS)) or SLOW_FIXTURES & set(item.fixturenames):
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Real Chromium, driven by Playwright."""
 
-import contextlib
-
+import pytest
 from playwright.async_api import async_playwright
 
 from tests.support.processes import require_program
@@ -35,12 +34,18 @@ _FEATURES_OFF = [
 _ARGUMENTS = [*_OFFLINE, f"--disable-features={','.join(_FEATURES_OFF)}"]
 
 
-@contextlib.asynccontextmanager
-async def chromium():
+@pytest.fixture(scope="session")
+async def _shared_chromium():
     path = require_program("chromium", "chromium-browser", "google-chrome")
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=path, args=_ARGUMENTS)
-        try:
-            yield browser
-        finally:
-            await browser.close()
+        yield browser
+        await browser.close()
+
+
+@pytest.fixture
+async def chromium(_shared_chromium):
+    """The worker's one browser. A test opens contexts of its own, which are closed after it."""
+    yield _shared_chromium
+    for context in _shared_chromium.contexts:
+        await context.close()

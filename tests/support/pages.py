@@ -1,13 +1,14 @@
 """Helpers for driving the dashboard in Chromium."""
 
 import contextlib
+import functools
 import re
 from datetime import timedelta
 
+import pytest
 from playwright.async_api import expect
 
 from server.store.ids import now
-from tests.support.browser import chromium
 from tests.support.people import PASSWORD, new_address
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -28,8 +29,14 @@ def by_name(url):
     return url.replace("127.0.0.1", "localhost")
 
 
+@pytest.fixture
+def open_page(chromium):
+    """`async with open_page(url, **options)` gives a page in a new browser context."""
+    return functools.partial(_open_page, chromium)
+
+
 @contextlib.asynccontextmanager
-async def open_page(url, **options):
+async def _open_page(browser, url, **options):
     """Fails on a script error, an alert, a breach of the page's policy, or a request to another host."""
     faults = []
 
@@ -41,15 +48,14 @@ async def open_page(url, **options):
         if message.type == "error" and not message.text.startswith("Failed to load resource"):
             faults.append(message.text)
 
-    async with chromium() as browser:
-        context = await browser.new_context(
-            base_url=url,
-            locale="en-US",
-            reduced_motion="reduce",
-            permissions=["clipboard-read", "clipboard-write"],
-            extra_http_headers={"X-Forwarded-For": new_address()},
-            **options,
-        )
+    async with await browser.new_context(
+        base_url=url,
+        locale="en-US",
+        reduced_motion="reduce",
+        permissions=["clipboard-read", "clipboard-write"],
+        extra_http_headers={"X-Forwarded-For": new_address()},
+        **options,
+    ) as context:
         page = await context.new_page()
         page.on("pageerror", faults.append)
         page.on("dialog", faults.append)

@@ -8,7 +8,6 @@ from aiohttp import web
 from server.settings import Settings, SetupError
 from server.transports.cors import allowed_origins
 from tests.support.api import rpc
-from tests.support.browser import chromium
 from tests.support.node import CLIENTS
 from tests.support.people import BEHIND_PROXY, join
 from tests.support.processes import missing
@@ -80,7 +79,7 @@ def test_what_is_no_origin_stops_the_start(text):
         allowed_origins(Settings(cors_origins=text))
 
 
-async def test_the_stock_client_and_the_sdk_in_a_page_of_another_origin(serve, aiohttp_server):
+async def test_the_stock_client_and_the_sdk_in_a_page_of_another_origin(chromium, serve, aiohttp_server):
     if not (bundler := CLIENTS / "node_modules/.bin/esbuild").exists():
         missing("tests/clients/node_modules")
     script = subprocess.check_output(
@@ -98,21 +97,20 @@ async def test_the_stock_client_and_the_sdk_in_a_page_of_another_origin(serve, a
     settings = {"server": admin.url, "organizationId": admin.org, "personaId": await admin.new_persona()}
     token = (await key.new_token(subject="visitor")).key
 
-    async with chromium() as browser:
-        page = await browser.new_page()
+    page = await chromium.new_page()
 
-        async def use(name, token=token, host="localhost"):
-            await page.goto(f"http://{host}:{port}/")
-            await page.add_script_tag(content=script)
-            return await page.evaluate(f"uses.{name}", settings | {"token": token})
+    async def use(name, token=token, host="localhost"):
+        await page.goto(f"http://{host}:{port}/")
+        await page.add_script_tag(content=script)
+        return await page.evaluate(f"uses.{name}", settings | {"token": token})
 
-        for name in ("batch", "batchStream", "sdk"):
-            assert await use(name) == {
-                "subject": "visitor",
-                "events": ["text", "done"],
-                "refusal": "SCOPE_MISSING",
-            }
-        assert await use("mutation", key.key) == await use("mutation", host="127.0.0.1") == "TransportError"
-        assert len((await admin.call("chat.listSessions"))["items"]) == 3
-        await admin.call("apiKeys.revoke", id=key.id)
-        assert await use("mutation") == "AUTH_KEY_REVOKED"
+    for name in ("batch", "batchStream", "sdk"):
+        assert await use(name) == {
+            "subject": "visitor",
+            "events": ["text", "done"],
+            "refusal": "SCOPE_MISSING",
+        }
+    assert await use("mutation", key.key) == await use("mutation", host="127.0.0.1") == "TransportError"
+    assert len((await admin.call("chat.listSessions"))["items"]) == 3
+    await admin.call("apiKeys.revoke", id=key.id)
+    assert await use("mutation") == "AUTH_KEY_REVOKED"

@@ -4,7 +4,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import LONG_TITLE, open_page, press, sign_in
+from tests.support.pages import LONG_TITLE, press, sign_in
 
 # Controls too narrow to read, and whatever reaches past the screen's edge with nothing to scroll it.
 MISFITS = """() => [...document.querySelectorAll("main *, dialog *")].filter((each) => {
@@ -16,7 +16,7 @@ MISFITS = """() => [...document.querySelectorAll("main *, dialog *")].filter((ea
 OPENERS = {"API keys": "Create key", "Personas": "Create persona", "Members": "Add member"}
 
 
-async def test_the_checker_finds_a_fault_under_the_pages_policy(server):
+async def test_the_checker_finds_a_fault_under_the_pages_policy(open_page, server):
     async with open_page(server.url) as page:
         await page.goto("/dashboard")
         await expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
@@ -27,7 +27,7 @@ async def test_the_checker_finds_a_fault_under_the_pages_policy(server):
 
 
 @pytest.mark.parametrize(("theme", "width"), [("light", 390), ("dark", 1280)])
-async def test_every_page_is_accessible_and_fits(server, admin, person, operator, theme, width):
+async def test_every_page_is_accessible_and_fits(open_page, server, admin, person, operator, theme, width):
     await operator.call("orgs.update", id=admin.org, limits={"maxKeys": 9})
     await admin.new_persona(name=LONG_TITLE)
     rotating, disabled = [await admin.new_key(name=LONG_TITLE, ownerId=person.id) for _ in range(2)]

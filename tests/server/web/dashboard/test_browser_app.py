@@ -9,7 +9,7 @@ from yarl import URL
 
 from server.services.operator import access
 from tests.support import shop
-from tests.support.pages import LONG_TITLE, app_file, choose, copied, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import LONG_TITLE, app_file, choose, copied, dialog, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY, PASSWORD, join, new_email, portal_link, visitor
 
 PAGES = {
@@ -55,7 +55,7 @@ async def settled_text(page):
     return await page.locator("body").text_content()
 
 
-async def test_a_member_makes_a_key_for_the_product_and_an_admin_widens_it(server, admin, person):
+async def test_a_member_makes_a_key_for_the_product_and_an_admin_widens_it(open_page, server, admin, person):
     member = await join(admin, role="member")
     async with open_page(server.url) as page:
         await sign_in(page, member.email)
@@ -86,7 +86,7 @@ async def test_a_member_makes_a_key_for_the_product_and_an_admin_widens_it(serve
         assert (await key.call("orders.caller"))["writes"]
 
 
-async def test_an_edit_keeps_scopes_from_before_the_app_and_says_what_the_plan_lacks(serve):
+async def test_an_edit_keeps_scopes_from_before_the_app_and_says_what_the_plan_lacks(open_page, serve):
     earlier = await serve()
     tenant = await (await earlier.new_operator()).tenant_on(scopes=["orders:read"])
     old = await tenant.new_key(name="Old", scopes=["chat", "stock:read"])
@@ -104,7 +104,7 @@ async def test_an_edit_keeps_scopes_from_before_the_app_and_says_what_the_plan_l
 
 
 @pytest.mark.parametrize("kept", [[], *MIXES], ids="+".join)
-async def test_what_is_left_out_is_neither_shown_nor_called(serve, tmp_path, kept):
+async def test_what_is_left_out_is_neither_shown_nor_called(open_page, serve, tmp_path, kept):
     free = TAKING_WHAT_IS_FREE.format(free=[name for name in (*OPTIONAL, "session") if name not in kept])
     server = await serve(procedures=app_file(tmp_path, free, title="Mix", builtins=kept), **BEHIND_PROXY)
     admin, operator = await server.new_organization(), await server.new_operator()
@@ -158,7 +158,7 @@ async def test_what_is_left_out_is_neither_shown_nor_called(serve, tmp_path, kep
 
 
 async def test_with_no_built_ins_every_way_in_lands_somewhere_under_a_title_that_stays_text(
-    serve, tmp_path, http
+    open_page, serve, tmp_path, http
 ):
     server = await serve(procedures=app_file(tmp_path, title=LONG_TITLE, version="2.0.1", builtins=[]))
     admin, operator = await server.new_organization(), await server.new_operator()

@@ -5,7 +5,7 @@ from playwright.async_api import expect
 from server.audit import AUDIT, audit_event
 from server.store.ids import new_id
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import MARKUP, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, dialog, go_to, press, sign_in
 
 
 def event(admin, action, target_id, name, **fields):
@@ -14,7 +14,7 @@ def event(admin, action, target_id, name, **fields):
     return audit_event(action, actor=actor, environment="live", ip=None, **about, **fields)
 
 
-async def test_one_of_many_keys_and_a_removed_member_are_picked_by_name(server, admin, person):
+async def test_one_of_many_keys_and_a_removed_member_are_picked_by_name(open_page, server, admin, person):
     gone = await admin.new_member(name=MARKUP)
     await admin.call("members.remove", id=gone)
     events = [event(admin, "key.created", new_id("key"), f"Customer {number}") for number in range(1300)]
@@ -66,7 +66,9 @@ async def test_one_of_many_keys_and_a_removed_member_are_picked_by_name(server, 
         await expect(rows).to_have_count(2)
 
 
-async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(server, admin, person):
+async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(
+    open_page, server, admin, person
+):
     changes = '{"maxSpinRate": {"before": 1, "after": 2}, "constructor": {"before": null, "after": true}}'
     odd = event(admin, "gadget.secretRotated", "gadget-7", "Sprocket", changes=changes)
     await server.runtime.database[AUDIT].insert_one(odd)

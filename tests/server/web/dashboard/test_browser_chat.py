@@ -7,13 +7,13 @@ from playwright.async_api import expect
 from tests.support.accessibility import assert_accessible
 from tests.support.chat import eventually
 from tests.support.model import ANSWER, DONE, PIECES, begin_events, chunk, open_fake_model
-from tests.support.pages import MARKUP, app_file, choose, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, app_file, choose, dialog, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY, join
 
 POLICY = f"Refunds take five working days. {MARKUP}"
 
 
-async def test_a_persona_is_made_given_a_source_and_tried_out(server, admin, person):
+async def test_a_persona_is_made_given_a_source_and_tried_out(open_page, server, admin, person):
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
         await go_to(page, "Personas")
@@ -51,7 +51,9 @@ async def test_a_persona_is_made_given_a_source_and_tried_out(server, admin, per
         await expect(page.get_by_text("No personas yet")).to_be_visible()
 
 
-async def test_a_models_answer_shows_as_it_comes_and_stops_when_the_session_ends(serve, aiohttp_server):
+async def test_a_models_answer_shows_as_it_comes_and_stops_when_the_session_ends(
+    open_page, serve, aiohttp_server
+):
     model = await open_fake_model(aiohttp_server)
     server = await serve(**model.settings, **BEHIND_PROXY)
     admin = await server.new_organization()
@@ -83,7 +85,7 @@ async def say(page, text):
     await press(page, "Send")
 
 
-async def test_an_answer_opens_at_its_best_passage_and_links_to_its_sources(server, admin, person):
+async def test_an_answer_opens_at_its_best_passage_and_links_to_its_sources(open_page, server, admin, person):
     persona = await admin.new_persona()
     filler = "Parcels are packed with care.\n\n" * 200
     best = "Refunds take five days. " + "Refunds are paid (in full) by bank.\n" * 25
@@ -133,7 +135,7 @@ async def test_an_answer_opens_at_its_best_passage_and_links_to_its_sources(serv
         await expect(page.get_by_text("Ask something")).to_be_visible()
 
 
-async def test_a_citation_is_no_link_where_sources_cannot_be_read(serve, tmp_path, admin):
+async def test_a_citation_is_no_link_where_sources_cannot_be_read(open_page, serve, tmp_path, admin):
     persona = await admin.new_persona()
     await admin.call("sources.create", personaId=persona, title="Terms", text=POLICY)
     person = await join(admin, "member")
@@ -146,7 +148,7 @@ async def test_a_citation_is_no_link_where_sources_cannot_be_read(serve, tmp_pat
         await expect(page.get_by_role("log").get_by_role("link")).to_have_count(0)
 
 
-async def test_a_reload_in_the_middle_of_an_answer_stores_the_message_once(serve, aiohttp_server):
+async def test_a_reload_in_the_middle_of_an_answer_stores_the_message_once(open_page, serve, aiohttp_server):
     model = await open_fake_model(aiohttp_server)
     server = await serve(**model.settings, **BEHIND_PROXY)
     admin = await server.new_organization()
@@ -192,7 +194,7 @@ async def test_a_reload_in_the_middle_of_an_answer_stores_the_message_once(serve
         await expect(page.get_by_text("Ask something")).to_be_visible()
 
 
-async def test_another_site_cannot_write_with_the_cookie(server, admin, person, aiohttp_server):
+async def test_another_site_cannot_write_with_the_cookie(open_page, server, admin, person, aiohttp_server):
     async def blank(request):
         return web.Response(text="<title>Another site</title>", content_type="text/html")
 

@@ -9,7 +9,6 @@ from tests.support.pages import (
     dialog,
     end_browser_sessions,
     go_to,
-    open_page,
     press,
     sign_in,
     stored_text,
@@ -29,7 +28,7 @@ async def sign_in_here(page, email):
     await page.keyboard.press("Enter")
 
 
-async def test_every_way_out_of_a_dialog_but_cancel_keeps_its_draft(server, admin, person):
+async def test_every_way_out_of_a_dialog_but_cancel_keeps_its_draft(open_page, server, admin, person):
     twins = [await admin.new_key(name="Twin") for _ in range(2)]
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -93,7 +92,7 @@ async def test_every_way_out_of_a_dialog_but_cancel_keeps_its_draft(server, admi
         assert "twin" not in await stored_text(page)
 
 
-async def test_a_page_keeps_its_draft_and_a_dialog_its_added_rows(server, admin, person):
+async def test_a_page_keeps_its_draft_and_a_dialog_its_added_rows(open_page, server, admin, person):
     await admin.new_member(name="Ada")
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -128,7 +127,9 @@ async def test_a_page_keeps_its_draft_and_a_dialog_its_added_rows(server, admin,
         assert "draft" not in await stored_text(page)
 
 
-async def test_after_an_ended_session_the_form_is_back_for_that_member_alone(server, admin, stranger, person):
+async def test_after_an_ended_session_the_form_is_back_for_that_member_alone(
+    open_page, server, admin, stranger, person
+):
     elsewhere = await join(stranger, email=person.email)
     colleague = await join(admin)
     async with open_page(server.url) as page:
@@ -178,7 +179,7 @@ async def test_after_an_ended_session_the_form_is_back_for_that_member_alone(ser
 
 
 async def test_a_call_that_a_switch_of_organization_overtook_disturbs_nothing(
-    server, admin, stranger, person
+    open_page, server, admin, stranger, person
 ):
     await join(stranger, email=person.email)
     async with open_page(server.url) as page:

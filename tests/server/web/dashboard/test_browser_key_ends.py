@@ -8,7 +8,7 @@ from playwright.async_api import expect
 from server.store.ids import now
 from tests.support.accessibility import assert_accessible
 from tests.support.key_times import in_days
-from tests.support.pages import choose, copied, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import choose, copied, dialog, go_to, press, sign_in
 
 
 async def set_days_ago(server, key, **fields):
@@ -21,7 +21,7 @@ async def days_until(admin, key, field):
     return round((moment - now()) / timedelta(days=1))
 
 
-async def test_a_rotation_promises_no_more_than_the_key_has_left(server, admin, person):
+async def test_a_rotation_promises_no_more_than_the_key_has_left(open_page, server, admin, person):
     brief, dead = (
         await admin.new_key(name="Brief", expiresAt=in_days(2 / 24)),
         await admin.new_key(name="Dead"),
@@ -80,7 +80,9 @@ async def test_a_rotation_promises_no_more_than_the_key_has_left(server, admin, 
         assert await days_until(admin, dead, "expiresAt") == 90
 
 
-async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(server, admin, person):
+async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(
+    open_page, server, admin, person
+):
     old = await admin.new_key(name="Old")
     await admin.new_key(name="Ends by itself", expiresAt=in_days(2))
     await set_days_ago(server, old, created_at=45)
@@ -144,7 +146,7 @@ async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(s
     assert (saved["maxKeyLifetimeDays"], saved["maxSecretAgeDays"]) == (None, 20)
 
 
-async def test_requiring_a_second_factor_first_names_who_has_none(server, admin, person):
+async def test_requiring_a_second_factor_first_names_who_has_none(open_page, server, admin, person):
     await admin.call("members.update", id=person.id, name="Signs in")
     await admin.new_member(name="Only owns keys")
     async with open_page(server.url) as page:

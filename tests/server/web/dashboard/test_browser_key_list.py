@@ -9,11 +9,13 @@ from playwright.async_api import expect
 from server.store.ids import new_id, now
 from tests.support.accessibility import assert_accessible
 from tests.support.key_times import in_days
-from tests.support.pages import MARKUP, dialog, open_page, press, sign_in, stored_text
+from tests.support.pages import MARKUP, dialog, press, sign_in, stored_text
 from tests.support.people import join
 
 
-async def test_ten_thousand_keys_come_a_page_at_a_time_and_back_keeps_the_place(server, admin, person):
+async def test_ten_thousand_keys_come_a_page_at_a_time_and_back_keeps_the_place(
+    open_page, server, admin, person
+):
     keys = server.runtime.database["keys"]
     model = await keys.find_one({"_id": admin.id})
     ids = sorted(new_id("key") for _ in range(10_000))
@@ -65,7 +67,9 @@ async def test_ten_thousand_keys_come_a_page_at_a_time_and_back_keeps_the_place(
     await keys.delete_many({"_id": {"$in": ids}})
 
 
-async def test_keys_show_their_true_state_and_are_filtered_and_ended_together(server, admin, person):
+async def test_keys_show_their_true_state_and_are_filtered_and_ended_together(
+    open_page, server, admin, person
+):
     away, gone = await admin.new_member(name=MARKUP), await admin.new_member(name="Gone")
     await admin.new_key(name="Of someone away", ownerId=away)
     await admin.new_key(name="Of someone gone", ownerId=gone)
@@ -119,7 +123,7 @@ async def test_keys_show_their_true_state_and_are_filtered_and_ended_together(se
         await expect(names).to_have_text(["Of someone gone", "Of someone away", "Admin key"])
 
 
-async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(server, admin, stranger, person):
+async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(open_page, server, admin, stranger, person):
     old, revoked = await admin.new_key(name="Rotated"), await admin.new_key(name="Ended")
     new = old.but(key=(await admin.call("apiKeys.rotate", id=old.id))["key"])
     await admin.call("apiKeys.revoke", id=revoked.id)
@@ -165,7 +169,7 @@ async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(server, admin, str
     assert [part for part in hidden if part in " ".join(seen)] == []
 
 
-async def test_a_member_sees_no_owners_and_survives_an_address_that_makes_no_sense(server, admin):
+async def test_a_member_sees_no_owners_and_survives_an_address_that_makes_no_sense(open_page, server, admin):
     member = await join(admin, role="member")
     await admin.new_key(name="Mine", ownerId=member.id)
     async with open_page(server.url) as page:

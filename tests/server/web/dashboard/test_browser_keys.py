@@ -8,7 +8,7 @@ from playwright.async_api import expect
 
 from server.services.operator import access
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, choose, copied, dialog, go_to, press, sign_in
 from tests.support.people import PASSWORD, new_email
 from tests.support.processes import require_program
 
@@ -19,7 +19,7 @@ async def run_in_shell(line):
     return json.loads((await process.communicate())[0])
 
 
-async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
+async def test_from_the_setup_link_through_a_keys_whole_life(open_page, server, admin):
     link = await access.issue_setup_link(server.runtime.database, admin.org, server.url)
     email = new_email()
     async with open_page(server.url) as page:
@@ -114,7 +114,7 @@ async def test_from_the_setup_link_through_a_keys_whole_life(server, admin):
         await expect(page.get_by_role("listitem").filter(has_text="RATE_LIMIT_EXCEEDED")).to_be_visible()
 
 
-async def test_the_audit_log_is_filtered_and_exported_as_text(server, admin, person):
+async def test_the_audit_log_is_filtered_and_exported_as_text(open_page, server, admin, person):
     names = {
         '=HYPERLINK("http://example.com")': '\'=HYPERLINK("http://example.com")',
         "+1": "'+1",
@@ -148,7 +148,7 @@ async def test_the_audit_log_is_filtered_and_exported_as_text(server, admin, per
         await expect(page.get_by_text("No events match")).to_be_visible()
 
 
-async def test_a_form_names_each_fault_beside_its_field(server, admin, person):
+async def test_a_form_names_each_fault_beside_its_field(open_page, server, admin, person):
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
         await press(page, "Create key")

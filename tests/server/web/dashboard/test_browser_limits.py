@@ -2,7 +2,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support import metered
-from tests.support.pages import MARKUP, choose, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, choose, dialog, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY, join
 
 
@@ -23,7 +23,7 @@ def row(page, text):
     return page.get_by_role("row").filter(has_text=text)
 
 
-async def test_a_tenant_sees_its_plan_and_manages_keys_with_nothing_left(server, operator):
+async def test_a_tenant_sees_its_plan_and_manages_keys_with_nothing_left(open_page, server, operator):
     tenant = await operator.new_tenant(plan=None)
     person = await join(tenant)
     persona = await tenant.new_persona(name="Helper")
@@ -103,7 +103,7 @@ async def test_a_tenant_sees_its_plan_and_manages_keys_with_nothing_left(server,
         ).to_contain_text("3")
 
 
-async def test_an_admin_edits_a_members_limits_and_the_member_sees_them(server, admin, person):
+async def test_an_admin_edits_a_members_limits_and_the_member_sees_them(open_page, server, admin, person):
     member = await join(admin, "member")
     await admin.call("members.update", id=member.id, name=MARKUP)
 

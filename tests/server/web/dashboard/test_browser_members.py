@@ -2,7 +2,7 @@ from playwright.async_api import expect
 
 from tests.support.accessibility import assert_accessible
 from tests.support.factors import turn_on
-from tests.support.pages import MARKUP, choose, copied, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, choose, copied, dialog, go_to, press, sign_in
 from tests.support.people import PASSWORD, join, new_email
 
 EVERY_SECTION = [
@@ -22,7 +22,9 @@ def sections(page):
     return page.get_by_role("navigation").get_by_role("link")
 
 
-async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_does(server, admin, person):
+async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_does(
+    open_page, server, admin, person
+):
     email = new_email()
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -69,7 +71,7 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await expect(theirs.get_by_text("Your session has ended")).to_be_visible()
 
 
-async def test_the_keys_that_a_change_to_a_member_touches_are_named_first(server, admin, person):
+async def test_the_keys_that_a_change_to_a_member_touches_are_named_first(open_page, server, admin, person):
     member = await admin.new_member(name="Integrations", role="admin", email=new_email())
     deploys = await admin.new_key(name=MARKUP, ownerId=member, role="admin", scopes=["members:read", "chat"])
     await admin.call("apiKeys.rotate", id=(await admin.new_key(name="Rotating", ownerId=member)).id)
@@ -104,7 +106,7 @@ async def test_the_keys_that_a_change_to_a_member_touches_are_named_first(server
         await expect(asked).to_contain_text("none will stop")
 
 
-async def test_a_reset_link_says_what_it_is_on_both_sides(server, admin, person):
+async def test_a_reset_link_says_what_it_is_on_both_sides(open_page, server, admin, person):
     forgetful = await join(admin, "member")
     await admin.call("members.update", id=forgetful.id, name="Forgetful")
     await turn_on(forgetful)
@@ -141,7 +143,9 @@ async def test_a_reset_link_says_what_it_is_on_both_sides(server, admin, person)
     assert await forgetful.login_outcome("a much better password") == "OK"
 
 
-async def test_settings_are_saved_in_the_organization_that_the_tab_shows(server, admin, stranger, person):
+async def test_settings_are_saved_in_the_organization_that_the_tab_shows(
+    open_page, server, admin, stranger, person
+):
     await join(stranger, email=person.email)
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -168,7 +172,7 @@ async def test_settings_are_saved_in_the_organization_that_the_tab_shows(server,
     ]
 
 
-async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(server, admin, person):
+async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(open_page, server, admin, person):
     long_name = "W" * 200
     await admin.call("organization.update", name=long_name)
     await admin.call("members.update", id=person.id, name=long_name)

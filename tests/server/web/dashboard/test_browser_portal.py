@@ -2,7 +2,7 @@ import pytest
 from aiohttp import web
 from playwright.async_api import expect
 
-from tests.support.pages import by_name, dialog, go_to, let_step_up_expire, open_page, press, sign_in
+from tests.support.pages import by_name, dialog, go_to, let_step_up_expire, press, sign_in
 from tests.support.people import new_email, portal_link, token_of, visitor
 
 
@@ -33,7 +33,9 @@ async def create_key(page, name):
     await page.keyboard.press("Enter")
 
 
-async def test_a_customer_comes_from_the_operators_site_and_is_sent_back_there(server, admin, site):
+async def test_a_customer_comes_from_the_operators_site_and_is_sent_back_there(
+    open_page, server, admin, site
+):
     async with open_page(by_name(server.url)) as page:
         way_back = page.get_by_role("link", name="Back to 127.0.0.1")
         await page.goto(site)
@@ -72,7 +74,7 @@ async def test_a_customer_comes_from_the_operators_site_and_is_sent_back_there(s
 
 
 async def test_a_link_asks_before_it_replaces_a_session_and_without_a_return_url_says_what_to_do(
-    server, operator, stranger, person
+    open_page, server, operator, stranger, person
 ):
     advice = "Open the dashboard again from the site that sent you here"
     link = await portal_link(operator, stranger, new_email())

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from playwright.async_api import expect
 
-from tests.support.pages import choose, dialog, go_to, open_page, press, sign_in
+from tests.support.pages import choose, dialog, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY
 from tests.support.webhooks import LOOPBACK, mongo_url, new_receiver, receiver  # noqa: F401
 
@@ -33,7 +33,7 @@ async def open_menu_while_loading(page, menu, cause):
     await expect(loading).to_have_count(0)
 
 
-async def test_polling_leaves_a_menu_open(server, admin, person, receiver):  # noqa: F811
+async def test_polling_leaves_a_menu_open(open_page, server, admin, person, receiver):  # noqa: F811
     webhook = await receiver.subscribe(admin, "key.created")
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -50,7 +50,7 @@ async def test_polling_leaves_a_menu_open(server, admin, person, receiver):  # n
         await expect(page.get_by_text("Afterwards")).to_be_visible()
 
 
-async def test_a_save_leaves_no_menu_that_would_edit_the_old_row(server, admin, person):
+async def test_a_save_leaves_no_menu_that_would_edit_the_old_row(open_page, server, admin, person):
     await admin.new_key(name="Before")
     async with open_page(server.url) as page:
         await sign_in(page, person.email)

@@ -7,7 +7,7 @@ from playwright.async_api import expect
 from server.store.ids import now
 from tests.support.accessibility import assert_accessible
 from tests.support.factors import add_app, add_virtual_authenticator, next_code, wrong_code
-from tests.support.pages import by_name, copied, dialog, go_to, open_page, press, sign_in, stored_text
+from tests.support.pages import by_name, copied, dialog, go_to, press, sign_in, stored_text
 from tests.support.people import join
 
 SECOND_STEP = "Two-factor authentication"
@@ -33,7 +33,7 @@ async def save_recovery_codes(page):
     return codes
 
 
-async def test_enrolling_leads_to_turning_it_on_and_each_factor_then_signs_in(server, person):
+async def test_enrolling_leads_to_turning_it_on_and_each_factor_then_signs_in(open_page, server, person):
     async with open_page(by_name(server.url)) as page:
         await add_virtual_authenticator(page)
 
@@ -106,7 +106,9 @@ async def test_enrolling_leads_to_turning_it_on_and_each_factor_then_signs_in(se
     assert await person.login_outcome() == "OK"
 
 
-async def test_a_member_is_led_through_it_once_the_organization_requires_it(server, admin, stranger, person):
+async def test_a_member_is_led_through_it_once_the_organization_requires_it(
+    open_page, server, admin, stranger, person
+):
     enrolled = await join(admin)
     app = await add_app(enrolled)
     await join(stranger, email=person.email)

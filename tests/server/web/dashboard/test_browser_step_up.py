@@ -4,11 +4,13 @@ import pyotp
 from playwright.async_api import expect
 
 from tests.support.factors import add_virtual_authenticator
-from tests.support.pages import by_name, copied, dialog, go_to, let_step_up_expire, open_page, press, sign_in
+from tests.support.pages import by_name, copied, dialog, go_to, let_step_up_expire, press, sign_in
 from tests.support.people import PASSWORD
 
 
-async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(server, admin, person):
+async def test_each_kind_of_proof_answers_the_prompt_and_the_call_is_repeated(
+    open_page, server, admin, person
+):
     async with open_page(by_name(server.url)) as page:
         await add_virtual_authenticator(page)
         prompt = dialog(page, "Confirm that it is you")

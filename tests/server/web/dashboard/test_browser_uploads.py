@@ -3,7 +3,7 @@ from playwright.async_api import expect
 from schemas.file_limit import FILE_TOO_LARGE, MAX_FILE_BYTES
 from server.services.chat.files.decoding import ENCODINGS
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import MARKUP, choose, dialog, open_page, press, sign_in
+from tests.support.pages import MARKUP, choose, dialog, press, sign_in
 from tests.support.pdfs import PICTURE, lines, locked, pdf
 
 RUSSIAN = "Возврат денег занимает пять рабочих дней."
@@ -25,7 +25,7 @@ async def texts(admin):
     return {each["title"]: (await admin.call("sources.get", id=each["id"]))["text"] for each in listed}
 
 
-async def test_files_are_shown_as_read_before_they_are_added(server, admin, person):
+async def test_files_are_shown_as_read_before_they_are_added(open_page, server, admin, person):
     persona = await admin.new_persona()
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
@@ -81,7 +81,7 @@ async def test_files_are_shown_as_read_before_they_are_added(server, admin, pers
         assert (stored[MARKUP], stored["Возврат"]) == (MARKUP, misread)
 
 
-async def test_a_source_is_edited_and_replaced(server, admin, person):
+async def test_a_source_is_edited_and_replaced(open_page, server, admin, person):
     persona = await admin.new_persona()
     await admin.call("sources.create", personaId=persona, title="Policy", text="One\r\nTwo")
     async with open_page(server.url) as page:

@@ -11,7 +11,7 @@ from server.usage.store import UsageStore
 from server.usage.tally import Tally
 from tests.support import metered
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import MARKUP, copied, go_to, open_page, press, sign_in
+from tests.support.pages import MARKUP, copied, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY, join
 
 # Far ahead, so that no retention deletes it. In Auckland, the last hour of this day is on the next.
@@ -36,7 +36,7 @@ async def check_both_looks(page):
         assert await page.evaluate("document.documentElement.scrollWidth") == width
 
 
-async def test_a_custom_period_is_broken_down_and_lives_in_the_address(server, admin, person):
+async def test_a_custom_period_is_broken_down_and_lives_in_the_address(open_page, server, admin, person):
     busy, broken = await admin.new_key(name=MARKUP), await admin.new_key(name="Broken", environment="test")
     calls = {
         busy.id: {(DAY, "orders.list", "OK", False): 5000, (DAY + 86400, "orders.list", "OK", False): 7},
@@ -108,7 +108,7 @@ async def test_a_custom_period_is_broken_down_and_lives_in_the_address(server, a
             await expect(page.get_by_text(text)).to_be_visible()
 
 
-async def test_a_member_finds_the_request_ids_of_a_keys_failed_calls(server, admin):
+async def test_a_member_finds_the_request_ids_of_a_keys_failed_calls(open_page, server, admin):
     member = await join(admin, "member")
     key = await admin.new_key(ownerId=member.id)
     async with open_page(server.url) as page:
@@ -139,7 +139,7 @@ async def test_a_member_finds_the_request_ids_of_a_keys_failed_calls(server, adm
         await expect(rows).to_contain_text(["AUTH_INVALID_KEY"] * 5)
 
 
-async def test_a_models_tokens_are_shown_where_there_are_any(server, admin, person):
+async def test_a_models_tokens_are_shown_where_there_are_any(open_page, server, admin, person):
     key = await admin.new_key(name="Support widget")
     answered = (DAY, "chat.sendMessage", "OK", False)
     tally = Tally(key.id, "k", admin.org, "live", {answered: 9000, (DAY, "orders.list", "OK", False): 40})

@@ -6,7 +6,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import choose, copied, dialog, go_to, open_page, press, sign_in, stored_text
+from tests.support.pages import choose, copied, dialog, go_to, press, sign_in, stored_text
 from tests.support.people import BEHIND_PROXY
 from tests.support.webhooks import LOOPBACK, attempted, mongo_url, names, new_receiver, receiver  # noqa: F401
 
@@ -21,7 +21,13 @@ async def check(page):
     assert await page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
-async def test_an_endpoint_is_added_tested_edited_rotated_and_deleted(server, admin, person, receiver):  # noqa: F811
+async def test_an_endpoint_is_added_tested_edited_rotated_and_deleted(
+    open_page,
+    server,
+    admin,
+    person,
+    receiver,  # noqa: F811
+):
     async with open_page(server.url) as page:
         await sign_in(page, person.email)
         await go_to(page, "Webhooks")
@@ -75,7 +81,7 @@ async def test_an_endpoint_is_added_tested_edited_rotated_and_deleted(server, ad
         await expect(page.get_by_text("No endpoints yet")).to_be_visible()
 
 
-async def test_a_failure_is_shown_on_a_phone_and_sent_again(server, admin, person, receiver):  # noqa: F811
+async def test_a_failure_is_shown_on_a_phone_and_sent_again(open_page, server, admin, person, receiver):  # noqa: F811
     receiver.status = 410
     url = f"{receiver.url}/{'a-long-path' * 12}"
     webhook = await receiver.subscribe(admin, "key.created", url=url, description="Pages the team on call")

@@ -9,7 +9,6 @@ from playwright.async_api import expect
 
 from tests.sdks.programs import run_as
 from tests.support import metered, shop
-from tests.support.browser import chromium
 from tests.support.node import CLIENTS
 from tests.support.pages import LONG_TITLE, app_file
 from tests.support.processes import COMMAND, ROOT, missing, require_program
@@ -23,17 +22,16 @@ async def server(serve):
 
 
 @contextlib.asynccontextmanager
-async def reference(server, path="/docs/", title="tenantrpc", **options):
+async def reference(chromium, server, path="/docs/", title="tenantrpc", **options):
     """Fails on a script error, a breach of the page's policy, or a request to anywhere else."""
     faults, requests = [], []
-    async with chromium() as browser:
-        page = await (await browser.new_context(**options)).new_page()
-        page.on("pageerror", faults.append)
-        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
-        page.on("request", lambda request: requests.append(request))
-        await page.goto(server.url + path)
-        await expect(page.locator("h1")).to_contain_text(title)
-        yield page, requests
+    page = await (await chromium.new_context(**options)).new_page()
+    page.on("pageerror", faults.append)
+    page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
+    page.on("request", lambda request: requests.append(request))
+    await page.goto(server.url + path)
+    await expect(page.locator("h1")).to_contain_text(title)
+    yield page, requests
     assert faults == []
     assert [request.url for request in requests if not request.url.startswith(server.url)] == []
 
@@ -61,9 +59,9 @@ async def snippet(page, language):
     return await region(page, "Code").locator("pre").text_content()
 
 
-async def test_every_procedure_is_described_and_fits_a_phone(server):
+async def test_every_procedure_is_described_and_fits_a_phone(chromium, server):
     phone = {"viewport": {"width": 360, "height": 740}, "color_scheme": "dark"}
-    async with reference(server, **phone) as (page, _):
+    async with reference(chromium, server, **phone) as (page, _):
         for method in server.runtime.api.document["methods"]:
             await browser(page, method["name"])
             text, width = await page.evaluate(
@@ -93,9 +91,9 @@ async def test_every_procedure_is_described_and_fits_a_phone(server):
         assert await page.evaluate(background) == "rgb(255, 255, 255)" != dark
 
 
-async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(server, admin):
+async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(chromium, server, admin):
     bill = {"customer": "<b>Example</b>", "total": "9.50", "due": "2030-01-31"}
-    async with reference(server) as (page, requests):
+    async with reference(chromium, server) as (page, requests):
         await page.context.add_cookies([{"name": "signed_in", "value": "yes", "url": server.url}])
         await browser(page, "invoices.create")
         await send(page, bill, "AUTH_MISSING_KEY · HTTP 401")
@@ -131,14 +129,14 @@ async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(server, admin)
         await send(page, {"to": 1}, "No whole reply came", "Subscribe")
 
 
-async def test_the_snippets_run(server, admin, tmp_path):
+async def test_the_snippets_run(chromium, server, admin, tmp_path):
     tree = {
         "label": 'it\'s "$HOME" `id` \\ é\n',
         "childTrees": [{"label": "b", "plantedAt": "2030-01-31T09:00:00.000Z"}],
         "extra": {"keepCase": [True, None]},
     }
     snippets = []
-    async with reference(server) as (page, _):
+    async with reference(chromium, server) as (page, _):
         await browser(page, "apiKeys.create")
         assert 'client.api_keys.create(name="Support")' in await snippet(page, "Python")
         assert 'await client.apiKeys.create({ name: "Support" });' in await snippet(page, "TypeScript")
@@ -177,8 +175,8 @@ async def test_the_snippets_run(server, admin, tmp_path):
     assert await run("node", "stream.mjs") == "0\n1\n"
 
 
-async def test_a_cost_is_shown_where_it_is_not_the_usual_one(serve):
-    async with reference(await serve(procedures=metered.__file__)) as (page, _):
+async def test_a_cost_is_shown_where_it_is_not_the_usual_one(chromium, serve):
+    async with reference(chromium, await serve(procedures=metered.__file__)) as (page, _):
         for name, badges in {
             "work.one": ["query", "any valid key"],
             "work.five": ["mutation", "any valid key", "costs 5 units"],
@@ -190,9 +188,9 @@ async def test_a_cost_is_shown_where_it_is_not_the_usual_one(serve):
 
 
 async def test_the_operators_page_and_its_snippets_call_the_operators_route(
-    server, admin, operator, tmp_path
+    chromium, server, admin, operator, tmp_path
 ):
-    async with reference(server, "/operator/docs/") as (page, _):
+    async with reference(chromium, server, "/operator/docs/") as (page, _):
         await expect(page).to_have_title("Operator reference")
         await expect(region(page, "Routes").locator("code")).to_have_text(["POST /operator/rpc"])
         generating = await region(page, "SDKs").locator("pre").text_content()
@@ -216,9 +214,9 @@ async def test_the_operators_page_and_its_snippets_call_the_operators_route(
     assert 'import { Client } from "tenantrpc-operator-client";' in typescript
 
 
-async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(serve):
+async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(chromium, serve):
     server = await serve(procedures=shop.__file__)
-    async with reference(server, title="Corner Shop 1.2.0") as (page, _):
+    async with reference(chromium, server, title="Corner Shop 1.2.0") as (page, _):
         await expect(page).to_have_title("Corner Shop · API reference")
         await expect(region(page, "Scopes").get_by_role("listitem")).to_have_text(
             ["orders:readRead <b>orders</b>", "orders:writePlace and cancel orders"]
@@ -250,10 +248,13 @@ async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(serve):
         await expect(page.locator(".output")).to_contain_text("9 to 5")
 
 
-async def test_a_long_title_stays_text_and_fits_a_phone(serve, tmp_path):
+async def test_a_long_title_stays_text_and_fits_a_phone(chromium, serve, tmp_path):
     server = await serve(procedures=app_file(tmp_path, title=LONG_TITLE, builtins=[]))
     await server.new_operator()
-    async with reference(server, title=LONG_TITLE, viewport={"width": 390, "height": 740}) as (page, _):
+    async with reference(chromium, server, title=LONG_TITLE, viewport={"width": 390, "height": 740}) as (
+        page,
+        _,
+    ):
         for path, kind in (("/docs", "API"), ("/operator/docs", "Operator")):
             await page.goto(server.url + path)
             await expect(page).to_have_title(f"{LONG_TITLE} · {kind} reference")

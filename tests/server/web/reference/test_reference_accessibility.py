@@ -4,7 +4,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import open_page, press
+from tests.support.pages import press
 from tests.support.processes import ROOT
 
 PHONE, DESKTOP = {"width": 390, "height": 740}, {"width": 1280, "height": 800}
@@ -34,7 +34,7 @@ async def server(serve):
     return await serve(procedures=str(ROOT / "tests/support/app_procedures.py"))
 
 
-async def test_the_tenants_reference(server, admin):
+async def test_the_tenants_reference(open_page, server, admin):
     async with open_page(server.url) as page:
         await visit(page, "/docs", "tenantrpc")
         await check(page)
@@ -58,7 +58,7 @@ async def test_the_tenants_reference(server, admin):
         await check(page)
 
 
-async def test_the_operators_reference(server, admin, operator):
+async def test_the_operators_reference(open_page, server, admin, operator):
     async with open_page(server.url) as page:
         await visit(page, "/operator/docs", "tenantrpc")
         await check(page)

@@ -3,7 +3,6 @@ import pytest
 
 from server.services.chat.files.contents import read_contents
 from server.services.chat.files.refusal import Unreadable
-from tests.support.browser import chromium
 from tests.support.pdfs import PICTURE, UNMAPPED, lines, locked, pdf
 
 POLICY = "Refunds take five working days."
@@ -27,15 +26,14 @@ def text_of(raw):
     return read(raw)["parts"][0]["text"]
 
 
-async def test_what_chromium_prints_reads_as_it_was_written():
+async def test_what_chromium_prints_reads_as_it_was_written(chromium):
     paragraphs = "".join(f"<p dir=auto>{text}</p>" for text in PRINTED)
-    async with chromium() as browser:
-        page = await browser.new_page()
-        for width in (260, 330, 420):
-            style = f"width: {width}px; font-family: 'DejaVu Serif', 'DejaVu Sans'"
-            await page.set_content(f'<body style="{style}">{paragraphs}')
-            found = text_of(await page.pdf()).split("\n\n")
-            assert [each.split() for each in found] == [each.replace("\xad", "").split() for each in PRINTED]
+    page = await chromium.new_page()
+    for width in (260, 330, 420):
+        style = f"width: {width}px; font-family: 'DejaVu Serif', 'DejaVu Sans'"
+        await page.set_content(f'<body style="{style}">{paragraphs}')
+        found = text_of(await page.pdf()).split("\n\n")
+        assert [each.split() for each in found] == [each.replace("\xad", "").split() for each in PRINTED]
 
 
 @pytest.mark.parametrize(
