@@ -143,12 +143,13 @@ async def test_plans_keys_and_streams_need_no_built_in_of_the_app(notes):
 
 
 async def test_servers_share_no_data_side_by_side_or_in_turn(notes):
+    before = asyncio.all_tasks()
     for _ in range(2):
         async with testing.serve(notes) as one, testing.serve(notes) as other:
             await one.tenant(plan="pro")
             pages = [await server.operator.call("orgs.list") for server in (one, other)]
             assert [len(page["items"]) for page in pages] == [1, 0]
-    assert asyncio.all_tasks() == {asyncio.current_task()}
+    assert asyncio.all_tasks() <= before
 
 
 async def test_a_faulty_app_is_told_by_file_and_line(tmp_path):
