@@ -92,12 +92,15 @@ class UsageRecorder:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._tallies = await self._store.take_parked()
-        async with repeating(self._write_oldest, 1, "write usage counts"):
-            yield
-        stop_at = time.monotonic() + _SHUTDOWN_SECONDS
-        while self._tallies and time.monotonic() < stop_at:
-            await self._write_oldest()
-        await self._store.park(list(self._tallies.values()))
+        try:
+            async with repeating(self._write_oldest, 1, "write usage counts"):
+                yield
+        finally:
+            # After a failed start too, since the counts that it took are now only in memory.
+            stop_at = time.monotonic() + _SHUTDOWN_SECONDS
+            while self._tallies and time.monotonic() < stop_at:
+                await self._write_oldest()
+            await self._store.park(list(self._tallies.values()))
 
     async def _write_oldest(self) -> None:
         await self._write(list(itertools.islice(self._tallies, _KEYS_A_SECOND)))

@@ -1,7 +1,9 @@
 from datetime import UTC, datetime
 
+import pytest
+
 from server.app import prepare_database
-from server.settings import Settings
+from server.settings import Settings, SetupError
 from server.usage.store import UsageStore
 from server.usage.tally import Tally
 
@@ -91,3 +93,20 @@ async def test_counts_that_a_stop_has_no_time_for_are_kept_for_the_next_start(se
         await admin.call("auth.whoami")
     await first.stop()
     assert (await admin.but(url=(await serve()).url).call("usage.get"))["total"] == 3
+
+
+async def test_a_start_whose_lifespan_fails_keeps_the_counts_of_the_last_stop(
+    serve, empty_mongo_url, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("server.usage.recorder._KEYS_A_SECOND", 0)
+    monkeypatch.setattr("server.usage.recorder._SHUTDOWN_SECONDS", 0)
+    first = await serve(mongo_url=empty_mongo_url)
+    admin = await first.new_organization()
+    await admin.call("auth.whoami")
+    await first.stop()
+
+    (tmp_path / "app.py").write_text("from tenantrpc import App\napp = App(lifespan=lambda: 1 / 0)")
+    with pytest.raises(SetupError, match="lifespan"):
+        await serve(mongo_url=empty_mongo_url, procedures=str(tmp_path / "app.py"))
+    later = await serve(mongo_url=empty_mongo_url)
+    assert (await admin.but(url=later.url).call("usage.get"))["total"] == 1
