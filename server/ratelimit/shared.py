@@ -114,27 +114,39 @@ class SharedLimiter(Limiter):
         return step.answer
 
     async def _drain(self) -> None:
-        while self._waiting:
-            roots = list(itertools.islice(self._waiting, _ROOTS_A_ROUND))
-            queues = {root: self._waiting.pop(root) for root in roots}
-            number = next(self._rounds)
-            version = version_of(self._process, number)
-            drafts: dict[str, Draft] = {}
-            try:
-                swaps = [self._draft(root, queue, number, drafts) for root, queue in queues.items()]
-                async with asyncio.timeout(_PATIENCE_SECONDS):
-                    conflicts = await self._store.swap(swaps, version)
-            except Exception:
-                self._give_up(queues, drafts, number)
-                continue
-            self._store_is_away = False
-            for swap in swaps:
-                root = swap.ledger_id
-                if root in conflicts:
-                    self._try_again(root, queues[root], conflicts[root])
-                else:
-                    self._accept(swap, drafts[root], queues[root], version)
-        self._draining = False
+        queues: dict[str, _Queue] = {}
+        try:
+            while self._waiting:
+                roots = list(itertools.islice(self._waiting, _ROOTS_A_ROUND))
+                queues = {root: self._waiting.pop(root) for root in roots}
+                await self._run_batch(queues)
+        except Exception:
+            log.exception("could not finish a batch of rate-limit checks")
+        finally:
+            self._draining = False
+            self._refuse_all(queues)
+            self._refuse_all(self._waiting)
+
+    async def _run_batch(self, queues: dict[str, _Queue]) -> None:
+        """Charge and store the steps in `queues`, and remove each queue that has been dealt with."""
+        number = next(self._rounds)
+        version = version_of(self._process, number)
+        drafts: dict[str, Draft] = {}
+        try:
+            swaps = [self._draft(root, queue, number, drafts) for root, queue in queues.items()]
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                conflicts = await self._store.swap(swaps, version)
+        except Exception:
+            self._give_up(queues, drafts, number)
+            return
+        self._store_is_away = False
+        for swap in swaps:
+            root = swap.ledger_id
+            if root in conflicts:
+                self._try_again(root, queues[root], conflicts[root])
+            else:
+                self._accept(swap, drafts[root], queues[root], version)
+            del queues[root]
 
     def _draft(self, root: str, queue: _Queue, round_number: int, drafts: dict[str, Draft]) -> Swap:
         if queue.yield_until > time.monotonic():
@@ -191,13 +203,15 @@ class SharedLimiter(Limiter):
         if not self._store_is_away:
             log.exception("the counters' store is away; limited keys get 503 until it is back")
         self._store_is_away = True
-        for root, queue in queues.items():
-            self._fail(root, queue, "STORE_UNAVAILABLE")
+        self._refuse_all(queues)
         for root, draft in drafts.items():
             if draft.charges is not None:
                 self._owed[root].add_if_stored(round_number, draft.charges)
-        while self._waiting:
-            self._fail(*self._waiting.popitem(), "STORE_UNAVAILABLE")
+        self._refuse_all(self._waiting)
+
+    def _refuse_all(self, queues: dict[str, _Queue]) -> None:
+        while queues:
+            self._fail(*queues.popitem(), "STORE_UNAVAILABLE")
 
     def _fail(self, root: str, queue: _Queue, reason: str) -> None:
         for step in queue.steps:

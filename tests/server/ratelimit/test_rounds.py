@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from unittest.mock import Mock
 
 import pytest
 
@@ -55,3 +56,15 @@ async def test_a_stream_of_keys_that_a_process_has_not_seen_holds_up_no_call(dat
     assert len(calls) < 10
     store.swap = swap
     assert {status.remaining for status in await asyncio.gather(*calls)} == {998}
+
+
+@pytest.mark.parametrize("fault", [asyncio.CancelledError, KeyError])
+async def test_a_batch_that_breaks_refuses_its_calls_and_later_calls_are_served(database, monkeypatch, fault):
+    limiter = SharedLimiter(MongoLedgers(database), Checkpoints(database, max_age=1))
+    hourly = [Allowance("key", HOURLY)]
+    with monkeypatch.context() as patch:
+        patch.setattr(limiter, "_accept", Mock(side_effect=fault))
+        broken = asyncio.ensure_future(limiter.spend(hourly, 1))
+        await asyncio.wait([broken], timeout=10)
+    assert (await asyncio.wait_for(limiter.spend(hourly, 1), 10)).remaining == 998
+    assert broken.exception().reason == "STORE_UNAVAILABLE"
