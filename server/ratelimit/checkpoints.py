@@ -7,7 +7,6 @@ only what was spent in the last moments.
 
 import asyncio
 import contextlib
-import itertools
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -21,6 +20,7 @@ from server.store.bulk import Update, write_all
 from server.store.database import Database
 from server.store.indexes.registry import declare_index
 from server.tasks import Coalescer, repeating
+from server.write_behind import WriteBehind
 
 CHECKPOINTS = "checkpoints"
 
@@ -29,7 +29,6 @@ declare_index(CHECKPOINTS, "organization_id")
 
 _SAVE_SECONDS = 1
 _READ_SECONDS = 1.5
-_SAVED_TOGETHER = 500
 
 
 @dataclass(slots=True)
@@ -46,9 +45,8 @@ class Checkpoints:
         self._max_age = max_age
         self._known: BoundedDict[_Checkpoint] = BoundedDict(100_000)
         self._noted: dict[str, tuple[Allowance, Ledger]] = {}
-        self._unsaved: dict[str, _Checkpoint] = {}
+        self._buffer = WriteBehind(self._write, batch_size=500)
         self._reads = Coalescer(partial(read_checkpoints, database), batch=500, seconds=_READ_SECONDS)
-        self._saving = asyncio.Lock()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Checkpoints"]:
@@ -83,7 +81,7 @@ class Checkpoints:
             if noted[1] == ledger:
                 return
             self._copy_counts(ledger_id)
-        if checkpoint := self._known.get(ledger_id) or self._unsaved.get(ledger_id):
+        if checkpoint := self._known.get(ledger_id) or self._unsaved(ledger_id):
             merge(ledger, checkpoint.counters)
 
     def note(self, allowance: Allowance, ledger: Ledger) -> None:
@@ -100,32 +98,27 @@ class Checkpoints:
 
     def _copy_counts(self, ledger_id: str) -> None:
         allowance, ledger = self._noted.pop(ledger_id)
-        checkpoint = self._unsaved[allowance.ledger_id] = self._checkpoint(allowance)
+        checkpoint = self._buffer.pending[ledger_id] = self._checkpoint(allowance)
         merge(checkpoint.counters, {name: ledger[name] for name in ledger if name.startswith(QUOTA_NAMES)})
 
     def _checkpoint(self, allowance: Allowance) -> _Checkpoint:
         ledger_id = allowance.ledger_id
         checkpoint = self._known.get(ledger_id)
         if checkpoint is None:
-            checkpoint = self._unsaved.get(ledger_id) or _Checkpoint(allowance.organization_id)
+            checkpoint = self._unsaved(ledger_id) or _Checkpoint(allowance.organization_id)
             self._known[ledger_id] = checkpoint
         return checkpoint
 
-    async def save(self) -> None:
-        async with self._saving:
-            await self._save()
+    def _unsaved(self, ledger_id: str) -> _Checkpoint | None:
+        return self._buffer.pending.get(ledger_id) or self._buffer.unconfirmed.get(ledger_id)
 
-    async def _save(self) -> None:
+    async def save(self) -> None:
         self.copy_noted()
-        for _ in range(0, len(self._unsaved), _SAVED_TOGETHER):
-            names = list(itertools.islice(self._unsaved, _SAVED_TOGETHER))
-            saving = {name: self._unsaved.pop(name) for name in names}
-            writes = [write for name, checkpoint in saving.items() for write in _writes(name, checkpoint)]
-            try:
-                await write_all(self._database[CHECKPOINTS], writes)
-            except Exception:
-                self._unsaved = saving | self._unsaved
-                raise
+        await self._buffer.flush()
+
+    async def _write(self, batch: dict[str, _Checkpoint], _: int) -> None:
+        writes = [write for name, checkpoint in batch.items() for write in _writes(name, checkpoint)]
+        await write_all(self._database[CHECKPOINTS], writes)
 
 
 async def read_checkpoints(database: Database, ledger_ids: list[str]) -> dict[str, Ledger]:

@@ -1,7 +1,7 @@
 """Counters in this process's memory, for a server that has the database to itself."""
 
-import asyncio
 import contextlib
+import sys
 import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
@@ -17,6 +17,7 @@ from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import NEVER, Ledger
 from server.store.database import Database
 from server.tasks import repeating
+from server.write_behind import WriteBehind
 
 _SAVE_SECONDS = 1
 _SAVES_BETWEEN_REWRITES = 120
@@ -29,9 +30,9 @@ class LocalLimiter(Limiter):
         self._journal = CounterJournal(database)
         self._ledgers: defaultdict[str, Ledger] = defaultdict(dict)
         self._restored: set[str] = set()
-        self._unsaved: set[str] = set()
+        # One batch takes all, since the journal splits what it is given.
+        self._changed = WriteBehind(self._write_journal, batch_size=sys.maxsize)
         self._saves_until_rewrite = 0
-        self._saving = asyncio.Lock()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["LocalLimiter"]:
@@ -39,11 +40,11 @@ class LocalLimiter(Limiter):
         shared = await MongoLedgers(self._database).read_all()
         self._ledgers.update({name: orjson.loads(text) for name, text in shared.items()})
         self._ledgers.update(await self._journal.read())
-        async with repeating(self._save_journal, _SAVE_SECONDS, "save the rate-limit windows"):
+        async with repeating(self._changed.flush, _SAVE_SECONDS, "save the rate-limit windows"):
             yield self
 
     async def save(self) -> None:
-        await self._save_journal()
+        await self._changed.flush()
         await self._checkpoints.save()
 
     async def ping(self) -> None:
@@ -56,7 +57,7 @@ class LocalLimiter(Limiter):
         status = operation(self._ledgers, allowances, units)
         if units and status.allowed:
             for allowance in allowances:
-                self._unsaved.add(allowance.ledger_id)
+                self._changed.pending[allowance.ledger_id] = None
                 if allowance.is_durable:
                     self._checkpoints.note(allowance, self._ledgers[allowance.ledger_id])
         return status
@@ -70,25 +71,14 @@ class LocalLimiter(Limiter):
                 self._checkpoints.restore(allowance.ledger_id, self._ledgers[allowance.ledger_id])
                 self._restored.add(allowance.ledger_id)
 
-    async def _save_journal(self) -> None:
-        async with self._saving:
-            await self._write_journal()
-
-    async def _write_journal(self) -> None:
-        saving, self._unsaved = self._unsaved, set()
-        if not saving:
-            return
-        try:
-            if self._saves_until_rewrite:
-                await self._journal.append({name: self._ledgers[name] for name in saving})
-                self._saves_until_rewrite -= 1
-            else:
-                self._drop_lapsed()
-                await self._journal.rewrite(self._ledgers)
-                self._saves_until_rewrite = _SAVES_BETWEEN_REWRITES
-        except Exception:
-            self._unsaved |= saving
-            raise
+    async def _write_journal(self, changed: dict[str, None], _: int) -> None:
+        if self._saves_until_rewrite:
+            await self._journal.append({name: self._ledgers[name] for name in changed})
+            self._saves_until_rewrite -= 1
+        else:
+            self._drop_lapsed()
+            await self._journal.rewrite(self._ledgers)
+            self._saves_until_rewrite = _SAVES_BETWEEN_REWRITES
 
     def _drop_lapsed(self) -> None:
         """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""

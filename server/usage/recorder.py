@@ -1,18 +1,18 @@
 """Counts calls in memory and writes them in batches."""
 
-import asyncio
 import contextlib
 import itertools
 import secrets
 import time
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime
 
 from server.auth.records import KeyRecord
-from server.tasks import Coalescer, detach, repeating
+from server.tasks import Coalescer, repeating
 from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
 from server.usage.tally import HOUR, Tally
+from server.write_behind import WriteBehind
 
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
 _KEYS_A_SECOND = 250
@@ -26,9 +26,9 @@ _KeyIds = tuple[str, ...]
 class UsageRecorder:
     def __init__(self, store: UsageStore) -> None:
         self._store = store
-        self._tallies: dict[str, Tally] = {}
-        self._unconfirmed: tuple[str, list[Tally]] | None = None
-        self._writing = asyncio.Lock()
+        self._writer = secrets.token_urlsafe(6)
+        self._buffer = WriteBehind(self._write, batch_size=_KEYS_A_FLUSH)
+        self._tallies = self._buffer.pending
         self._reads = Coalescer(self._read, batch=_KEYS_A_READ, weigh=len)
 
     def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
@@ -69,8 +69,7 @@ class UsageRecorder:
     async def _read(self, asked: list[_KeyIds]) -> dict[_KeyIds, dict[str, KeyUsage]]:
         """One query for all who wait, since it must not overlap a write, and so has to queue."""
         key_ids = list({key_id for each in asked for key_id in each})
-        async with self._writing:
-            await self._confirm()
+        async with self._buffer.paused():
             totals = await self._store.totals(key_ids)
             for key_id in self._tallies.keys() & key_ids:
                 tally, stored = self._tallies[key_id], totals.get(key_id, KeyUsage())
@@ -87,11 +86,11 @@ class UsageRecorder:
         await self.flush_keys(list(itertools.islice(own, _KEYS_A_FLUSH)))
 
     async def flush_keys(self, key_ids: Sequence[str]) -> None:
-        await asyncio.shield(detach(self._write(key_ids)))
+        await self._buffer.flush(key_ids)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        self._tallies = await self._store.take_parked()
+        self._tallies.update(await self._store.take_parked())
         try:
             async with repeating(self._write_oldest, 1, "write usage counts"):
                 yield
@@ -103,20 +102,10 @@ class UsageRecorder:
             await self._store.park(list(self._tallies.values()))
 
     async def _write_oldest(self) -> None:
-        await self._write(list(itertools.islice(self._tallies, _KEYS_A_SECOND)))
+        await self._buffer.flush(list(itertools.islice(self._tallies, _KEYS_A_SECOND)))
 
-    async def _write(self, key_ids: Iterable[str]) -> None:
-        async with self._writing:
-            await self._confirm()
-            if batch := [self._tallies.pop(key_id) for key_id in key_ids if key_id in self._tallies]:
-                self._unconfirmed = secrets.token_urlsafe(8), batch
-                await self._confirm()
-
-    async def _confirm(self) -> None:
-        """Send the unconfirmed batch. It keeps its name until the store has it, and so counts once."""
-        if self._unconfirmed:
-            await self._store.add(*self._unconfirmed)
-            self._unconfirmed = None
+    async def _write(self, batch: dict[str, Tally], number: int) -> None:
+        await self._store.add(f"{self._writer}{number:x}", list(batch.values()))
 
 
 def _later(stored: datetime | None, seen: float) -> datetime | None:

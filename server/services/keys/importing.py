@@ -39,7 +39,6 @@ from server.services.step_up_checks import throttle_new_secrets
 from server.store.database import StoreError
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
-from server.tasks import detach
 
 _ISSUES_A_ROW = 5
 _TAKEN = "A key with this hash exists already"
@@ -91,8 +90,7 @@ async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dic
             ]
         await asyncio.gather(*charges)
     if remaining:
-        # If this were cancelled, it would drop other callers' counts too.
-        await asyncio.shield(detach(ctx.runtime.limiter.save()))
+        await ctx.runtime.limiter.save()
 
 
 async def _accept(ctx: Context, keys: list[KeyRecord], checked_for: Caller, store: Work[None]) -> None:

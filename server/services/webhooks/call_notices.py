@@ -5,7 +5,6 @@ finds the same cause, since a limit that is low stays low.
 """
 
 import contextlib
-import itertools
 import time
 from collections.abc import AsyncIterator, Callable
 from datetime import UTC, datetime, timedelta
@@ -25,9 +24,9 @@ from server.store.database import Database
 from server.store.ids import now
 from server.tasks import repeating
 from server.usage.tally import HOUR
+from server.write_behind import WriteBehind
 
 _SEND_SECONDS = 0.5
-_SENT_TOGETHER = 500
 _MOST_CAUSES = 100_000
 _MARGIN = timedelta(days=1)
 
@@ -39,7 +38,7 @@ class CallNotices:
         self._database = database
         self._outbox = outbox
         self._noted: BoundedDict[bool] = BoundedDict(_MOST_CAUSES)
-        self._unsent: dict[str, Callable[[], list[Notice]]] = {}
+        self._unsent = WriteBehind(self._write, batch_size=500)
         self._endpoints_version = outbox.endpoints.version
 
     @contextlib.asynccontextmanager
@@ -60,23 +59,22 @@ class CallNotices:
             self._note(cause, partial(_refusal_notices, key, reason, address, cause))
 
     def _note(self, name: str, make: Callable[[], list[Notice]]) -> None:
-        if len(self._unsent) < _MOST_CAUSES:
+        if len(self._unsent.pending) < _MOST_CAUSES:
             self._noted[name] = True
-            self._unsent[name] = make
+            self._unsent.pending[name] = make
 
     async def _send(self) -> None:
         if self._endpoints_version != (version := self._outbox.endpoints.version):
             # What nobody wanted before, a new endpoint may.
             self._endpoints_version = version
             self._noted.clear()
-        if not self._outbox.endpoints.is_reachable:
-            return
-        for _ in range(0, len(self._unsent), _SENT_TOGETHER):
-            names = list(itertools.islice(self._unsent, _SENT_TOGETHER))
-            notices = [notice for name in names for notice in self._unsent[name]()]
-            await send_once(self._database, self._outbox, notices)
-            for name in names:
-                del self._unsent[name]
+        if self._outbox.endpoints.is_reachable:
+            await self._unsent.flush()
+
+    async def _write(self, batch: dict[str, Callable[[], list[Notice]]], _: int) -> None:
+        await send_once(
+            self._database, self._outbox, [notice for make in batch.values() for notice in make()]
+        )
 
 
 def _low_notices(caller: Caller, status: RateLimitStatus, cause: str, is_exhausted: bool) -> list[Notice]:

@@ -32,7 +32,7 @@ def news(server, receiver):
         watcher: CallNotices = at.runtime.admission.meter._watcher
 
         async def is_done():
-            return not watcher._unsent
+            return not (watcher._unsent.pending or watcher._unsent.unconfirmed)
 
         await eventually(is_done)
         await settled(at)
