@@ -42,7 +42,7 @@ from server.transports.export import Export
 from server.transports.forward_auth import ForwardAuth
 from server.transports.operator_pages import operator_page_routes
 from server.transports.status import status_routes
-from server.usage.billing import Billing
+from server.usage.billing import Billing, count_stored_draft
 from server.usage.failures import expiring_failures
 from server.usage.recorder import UsageRecorder
 from server.usage.rollups import rolling_up
@@ -56,6 +56,7 @@ async def prepare_database(database: Database, settings: Settings) -> None:
     await migrate(database, MIGRATIONS)
     await create_indexes(database)
     await run_scheduled_deletions(database)
+    await count_stored_draft(database)
     await expire_after(database, AUDIT, "at", settings.audit_retention_days)
     await expire_after(database, USAGE, "hour", settings.usage_retention_days)
     await expire_after(database, ROLLUPS, "hour", settings.usage_retention_days)
@@ -70,7 +71,7 @@ async def open_runtime(
     authenticator = Authenticator(Directory(database), lease)
     sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
     usage = UsageRecorder(UsageStore(database))
-    billing = Billing(database, has_peers=settings.has_peers)
+    billing = Billing(database)
     outbox = Outbox(EndpointCache(database, lease))
     async with (
         open_limiter(settings, database, lease.on_change) as limiter,

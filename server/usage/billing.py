@@ -1,21 +1,21 @@
 """Each organization's calls, units and tokens by the hour, saved every second, to bill by."""
 
-import asyncio
 import contextlib
-import itertools
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from functools import partial
 
 import orjson
 
 from server.store.bulk import Update, write_once
 from server.store.database import Database
 from server.store.indexes.registry import declare_index
-from server.tasks import detach, repeating
+from server.tasks import repeating
 from server.usage.tally import HOUR, TOKEN_SUMS
+from server.write_behind import WriteBehind
 
 BILLING = "billing"
 SUMS = ("count", "refused", "units", *TOKEN_SUMS)
@@ -23,14 +23,13 @@ SUMS = ("count", "refused", "units", *TOKEN_SUMS)
 declare_index(BILLING, "hour")
 declare_index(BILLING, "organization_id", "hour")
 
-_WRITTEN_TOGETHER = 500
-# With this many totals, a lone server saves a draft. The upper end keeps it well within a document.
-_DRAFTED = range(250, 50_000)
-_DRAFT_SECONDS = 60
-_DRAFT = {"_id": "billing_draft"}
+# A larger batch would hold up calls while it is encoded.
+_BATCH_SIZE = 500
 
-# By organization, hour, environment and procedure: one number for each of SUMS.
-_Total = tuple[tuple[str, int, str, str], list[int]]
+# An organization's id, and the start of an hour in Unix seconds.
+_Hour = tuple[str, int]
+# By environment and procedure: one number for each of SUMS.
+_Totals = dict[tuple[str, str], list[int]]
 
 
 def field_of(environment: str, procedure: str) -> str:
@@ -43,70 +42,17 @@ def _stored(sums: Iterable[int]) -> dict[str, int]:
     return {name: n for name, n in zip(SUMS, sums, strict=True) if n or name not in TOKEN_SUMS}
 
 
-class _Batch:
-    """Totals on their way to the store. They count once, however often they are sent.
-
-    For that, each hour's document keeps the number of each process's last batch.
-    """
-
-    def __init__(self, writer: str, number: int, totals: Iterable[_Total]) -> None:
-        self._writer = f"writers.{writer}"
-        self._number = number
-        self._hours: dict[tuple[str, int], list[_Total]] = {}
-        for total in totals:
-            organization_id, hour, _, _ = total[0]
-            self._hours.setdefault((organization_id, hour), []).append(total)
-
-    async def write(self, database: Database) -> None:
-        """Write what the store has not confirmed, in parts that hold up no call for long."""
-        while part := list(itertools.islice(self._hours, _WRITTEN_TOGETHER)):
-            await write_once(database[BILLING], [self._increment(*hour) for hour in part])
-            for hour in part:
-                del self._hours[hour]
-
-    def _increment(self, organization_id: str, hour: int) -> Update:
-        totals = self._hours[organization_id, hour]
-        increments = _stored(map(sum, zip(*(sums for _, sums in totals), strict=True)))
-        for (_, _, environment, procedure), sums in totals:
-            field = field_of(environment, procedure)
-            increments |= {f"calls.{field}.{name}": n for name, n in _stored(sums).items()}
-        return Update(
-            {"_id": f"{organization_id}/{hour}", self._writer: {"$not": {"$gte": self._number}}},
-            {
-                # A sum past 64 bits would fail for ever, and hold up every tenant's. A double only rounds.
-                "$inc": {name: n if n < 2**32 else float(n) for name, n in increments.items()},
-                "$set": {self._writer: self._number},
-                "$setOnInsert": {
-                    "organization_id": organization_id,
-                    "hour": datetime.fromtimestamp(hour, UTC),
-                },
-            },
-            upsert=True,
-        )
-
-
 class Billing:
-    """Adds up in memory. An organization's hour is one document, so it costs one write a second.
+    """Adds up totals in memory. An organization's hour is one document, so it costs one write a second."""
 
-    With thousands of organizations, that would slow every call. A server that has the database to
-    itself then lets the batch grow for longer, and each second saves it whole in one document, the *draft*.
-    After a crash, the next server writes the draft. Beside others, none could tell that its owner was dead.
-    """
-
-    def __init__(self, database: Database, *, has_peers: bool = True) -> None:
-        self._database = database
-        self._has_peers = has_peers
-        self._totals: defaultdict[tuple[str, int, str, str], list[int]] = defaultdict(lambda: [0] * len(SUMS))
-        self._unconfirmed: _Batch | None = None
-        self._has_draft = False
-        self._writer = secrets.token_hex(6)
-        self._number = 1
-        self._writing = asyncio.Lock()
+    def __init__(self, database: Database) -> None:
+        write = partial(_write, database, secrets.token_hex(6))
+        self._buffer = WriteBehind[_Hour, _Totals](write, batch_size=_BATCH_SIZE)
 
     def add(
         self, organization_id: str, environment: str, procedure: str, count: int, refused: int, units: int
     ) -> None:
-        sums = self._totals[organization_id, int(time.time()) // HOUR * HOUR, environment, procedure]
+        sums = self._sums(organization_id, environment, procedure)
         sums[0] += count
         sums[1] += refused
         sums[2] += units
@@ -114,56 +60,59 @@ class Billing:
     def add_tokens(
         self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
     ) -> None:
-        sums = self._totals[organization_id, int(time.time()) // HOUR * HOUR, environment, procedure]
+        sums = self._sums(organization_id, environment, procedure)
         sums[3] += prompt
         sums[4] += completion
 
-    @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        if draft := await self._database["meta"].find_one(_DRAFT):
-            names, sums = orjson.loads(draft["totals"])
-            self._unconfirmed = _Batch(draft["writer"], draft["number"], zip(names, sums, strict=True))
-            self._has_draft = True
-        async with (
-            repeating(self._write, _DRAFT_SECONDS, "write the organizations' totals"),
-            repeating(self._save, 1, "save the organizations' totals", finish=False),
-        ):
-            yield
+    def _sums(self, organization_id: str, environment: str, procedure: str) -> list[int]:
+        totals = self._buffer.pending.setdefault((organization_id, int(time.time()) // HOUR * HOUR), {})
+        return totals.setdefault((environment, procedure), [0] * len(SUMS))
+
+    def running(self) -> contextlib.AbstractAsyncContextManager[None]:
+        return repeating(self.flush, 1, "save the organizations' totals")
 
     async def flush(self) -> None:
         """Write this process's totals now, so that a report includes them."""
-        await asyncio.shield(detach(self._write()))
+        await self._buffer.flush()
 
-    async def _save(self) -> None:
-        # Cut off by a stop, a draft could land after the last write has deleted it.
-        await asyncio.shield(detach(self._save_draft() if self._may_draft() else self._write()))
 
-    def _may_draft(self) -> bool:
-        if self._has_peers or len(self._totals) not in _DRAFTED:
-            return False
-        # A command reads no draft, and may bill a month as soon as it is over.
-        _, oldest_hour, _, _ = next(iter(self._totals))
-        return time.time() < oldest_hour + HOUR
+async def count_stored_draft(database: Database) -> None:
+    """Add the batch that a killed server of release 0.1.0 may have left in `meta`, and delete it."""
+    if draft := await database["meta"].find_one({"_id": "billing_draft"}):
+        hours: defaultdict[_Hour, _Totals] = defaultdict(dict)
+        for (organization_id, hour, environment, procedure), sums in zip(
+            *orjson.loads(draft["totals"]), strict=True
+        ):
+            hours[organization_id, hour][environment, procedure] = sums
+        await _write(database, draft["writer"], hours, draft["number"])
+        await database["meta"].delete_one({"_id": draft["_id"]})
 
-    async def _save_draft(self) -> None:
-        async with self._writing:
-            await self._confirm()
-            totals = orjson.dumps([list(self._totals), list(self._totals.values())])
-            draft = {"writer": self._writer, "number": self._number, "totals": totals}
-            self._has_draft = True
-            await self._database["meta"].replace_one(_DRAFT, draft, upsert=True)
 
-    async def _write(self) -> None:
-        async with self._writing:
-            await self._confirm()
-            self._unconfirmed = _Batch(self._writer, self._number, self._totals.items())
-            self._totals.clear()
-            self._number += 1
-            await self._confirm()
+async def _write(database: Database, writer: str, batch: Mapping[_Hour, _Totals], number: int) -> None:
+    """Add a batch to its hours. Each keeps the number of every writer's last batch, and skips a repeat."""
+    last = f"writers.{writer}"
+    updates = [
+        Update(
+            {"_id": f"{organization_id}/{hour}", last: {"$not": {"$gte": number}}},
+            {
+                "$inc": _increments(totals),
+                "$set": {last: number},
+                "$setOnInsert": {
+                    "organization_id": organization_id,
+                    "hour": datetime.fromtimestamp(hour, UTC),
+                },
+            },
+            upsert=True,
+        )
+        for (organization_id, hour), totals in batch.items()
+    ]
+    await write_once(database[BILLING], updates)
 
-    async def _confirm(self) -> None:
-        if self._unconfirmed:
-            await self._unconfirmed.write(self._database)
-            if self._has_draft:
-                await self._database["meta"].delete_one(_DRAFT)
-            self._unconfirmed, self._has_draft = None, False
+
+def _increments(totals: _Totals) -> dict[str, float]:
+    increments = _stored(map(sum, zip(*totals.values(), strict=True)))
+    for (environment, procedure), sums in totals.items():
+        field = field_of(environment, procedure)
+        increments |= {f"calls.{field}.{name}": n for name, n in _stored(sums).items()}
+    # A sum past 64 bits would fail for ever, and hold up every tenant's. A double only loses precision.
+    return {name: n if n < 2**32 else float(n) for name, n in increments.items()}

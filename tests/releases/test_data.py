@@ -10,7 +10,7 @@ from pymongo import MongoClient
 from tests.releases.clocked import command_at
 from tests.releases.compare_answers import answer_breaks
 from tests.releases.passkey import AT_LOCALHOST, Passkey
-from tests.releases.released import releases_with
+from tests.releases.released import HERE, Release, releases_with
 from tests.releases.wire import ask, headers_of, metrics_at
 from tests.support.api import Client
 from tests.support.processes import free_port, run_cli
@@ -147,3 +147,22 @@ async def test_work_that_was_left_undone_is_finished(release, restored, empty_mo
 async def all_wait_for_a_retry(admin, endpoint):
     pending = (await admin.call("webhooks.deliveries", id=endpoint["id"], state="pending"))["items"]
     return len(pending) == len(endpoint["due"]) and all(each["attempts"] for each in pending)
+
+
+@pytest.mark.parametrize("release", [Release(HERE / "95958df")], ids=["95958df"])
+async def test_a_stored_billing_draft_is_counted_once(release, serve, empty_mongo_url, tmp_path):
+    documents = release.documents()
+    [draft] = [row for name, row in documents if row["_id"] == "billing_draft"]
+    drafted = sum(units for _, _, units, *_ in json.loads(draft["totals"])[1])
+    assert drafted > 0
+    restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
+    expected = drafted + sum(row["units"] for name, row in documents if name == "billing")
+
+    for _ in range(2):
+        meta = (await serve(mongo_url=empty_mongo_url)).runtime.database["meta"]
+        flags = ("--month", "2100-01", "--json", "--mongo-url", empty_mongo_url)
+        assert (
+            sum(row["units"] for row in json.loads(run_cli("usage", *flags, cwd=tmp_path).stdout)) == expected
+        )
+        # The draft is gone, and comes back as if the server had been killed just before it deleted it.
+        await meta.insert_one(draft)

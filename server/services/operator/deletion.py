@@ -32,7 +32,7 @@ _Run = Callable[[Work[None]], Awaitable[None]]
 
 async def delete(ctx: Context, organization_id: str) -> None:
     """End an organization on every server. Its data is removed in the background."""
-    # Written after the sweep, its drafted totals would show in reports until the next pass.
+    # Totals that were written after the purge would show in reports until its next pass.
     await ctx.runtime.billing.flush()
     await _delete(
         organization_id,

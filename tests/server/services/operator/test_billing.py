@@ -1,3 +1,4 @@
+import asyncio
 from datetime import UTC, datetime
 
 import pytest
@@ -6,6 +7,7 @@ import time_machine
 from server.services.operator import reports
 from server.usage import billing
 from tests.support import metered
+from tests.support.waiting import eventually
 
 
 @pytest.fixture
@@ -96,3 +98,16 @@ async def test_an_absurd_total_holds_up_nobodys_bill(server, operator, admin, st
     await admin.call("apiKeys.verify", key=admin.key, cost=10**12)
     await stranger.call("work.five")
     assert (await operator.billed(admin), await operator.billed(stranger)) == (2**53 - 1, 5)
+
+
+async def test_a_lone_server_stores_the_totals_of_many_organizations_unasked(serve, monkeypatch):
+    monkeypatch.setattr(billing, "_BATCH_SIZE", 2)
+    lone = await serve(procedures=metered.__file__)
+    tenants = [await lone.new_organization() for _ in range(5)]
+    await asyncio.gather(*(tenant.call("work.five") for tenant in tenants))
+
+    async def is_stored():
+        billed = {"organization_id": {"$in": [tenant.org for tenant in tenants]}, "units": 5}
+        return await lone.runtime.database[billing.BILLING].count_documents(billed) == 5
+
+    await eventually(is_stored)
