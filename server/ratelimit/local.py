@@ -76,11 +76,11 @@ class LocalLimiter(Limiter):
             await self._journal.append({name: self._ledgers[name] for name in changed})
             self._saves_until_rewrite -= 1
         else:
-            self._drop_lapsed()
+            self._drop_expired()
             await self._journal.rewrite(self._ledgers)
             self._saves_until_rewrite = _SAVES_BETWEEN_REWRITES
 
-    def _drop_lapsed(self) -> None:
+    def _drop_expired(self) -> None:
         """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
         self._checkpoints.copy_noted()
         now = time.time()

@@ -26,11 +26,11 @@ async def open_limiter(
 
     `on_change` takes a function to call whenever limits may have changed.
     """
-    is_alone = not (settings.redis_url or settings.has_peers)
+    is_only_process = not (settings.redis_url or settings.has_peers)
     async with contextlib.AsyncExitStack() as stack:
-        checkpoints = Checkpoints(database, max_age=math.inf if is_alone else _CHECKPOINT_AGE_SECONDS)
+        checkpoints = Checkpoints(database, max_age=math.inf if is_only_process else _CHECKPOINT_AGE_SECONDS)
         await stack.enter_async_context(checkpoints.running())
-        if is_alone:
+        if is_only_process:
             yield await stack.enter_async_context(LocalLimiter(database, checkpoints).running())
             return
         store: LedgerStore

@@ -28,9 +28,9 @@ class OwedRefunds:
         for due in self._by_stamp.values():
             due.append(refund)
 
-    def add_if_stored(self, round_number: int, charges: Iterable[Refund]) -> None:
+    def add_if_stored(self, batch_number: int, charges: Iterable[Refund]) -> None:
         """Owe only these if that round was stored, since it paid all that was due before it."""
-        self._by_stamp[round_number] = list(charges)
+        self._by_stamp[batch_number] = list(charges)
 
     def due(self, stamp: int | None) -> list[Refund]:
         return self._by_stamp.get(stamp, self._by_stamp[None])

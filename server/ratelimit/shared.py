@@ -22,21 +22,21 @@ from typing import Any
 from schemas.errors import ApiError
 from server.bounded import BoundedDict
 from server.ratelimit import spending
-from server.ratelimit.backends.base import CLAIMED, MISSING, LedgerStore, StoredLedger, Swap, version_of
+from server.ratelimit.backends.base import MISSING, PRIORITY, LedgerStore, StoredLedger, Swap, version_of
 from server.ratelimit.checkpoints import Checkpoints
-from server.ratelimit.draft import Draft, Step
 from server.ratelimit.limiter import Limiter
 from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, merge
+from server.ratelimit.working_copy import Step, WorkingCopy
 from server.tasks import detach, repeating
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS = 1.5
-_CLAIM_SECONDS = 0.1
-_ROOTS_A_ROUND = 500
+_TIMEOUT_SECONDS = 1.5
+_PRIORITY_SECONDS = 0.1
+_ROOTS_A_BATCH = 500
 _BYTES_A_ROOT = 1024 * 1024
 _COPIES_BYTES = 64 * 1024 * 1024
 
@@ -66,10 +66,10 @@ class SharedLimiter(Limiter):
         self._waiting: dict[str, _Queue] = {}
         self._owed: defaultdict[str, OwedRefunds] = defaultdict(OwedRefunds)
         self._draining = False
-        self._store_is_away = False
+        self._store_is_unavailable = False
         self._process = secrets.token_urlsafe(9)
         self._stamp_name = f"round/{self._process}"
-        self._rounds = itertools.count()
+        self._batch_numbers = itertools.count()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["SharedLimiter"]:
@@ -99,8 +99,8 @@ class SharedLimiter(Limiter):
 
     async def _pay_what_is_owed(self) -> None:
         """Have a round for each root that is owed a refund."""
-        rounds = [self._enqueue(_do_nothing, [Allowance(root, ())], 0) for root in self._owed]
-        await asyncio.gather(*rounds, return_exceptions=True)
+        payments = [self._enqueue(_do_nothing, [Allowance(root, ())], 0) for root in self._owed]
+        await asyncio.gather(*payments, return_exceptions=True)
 
     def _enqueue(
         self, operation: Callable[..., Any], allowances: Allowances, units: int
@@ -117,7 +117,7 @@ class SharedLimiter(Limiter):
         queues: dict[str, _Queue] = {}
         try:
             while self._waiting:
-                roots = list(itertools.islice(self._waiting, _ROOTS_A_ROUND))
+                roots = list(itertools.islice(self._waiting, _ROOTS_A_BATCH))
                 queues = {root: self._waiting.pop(root) for root in roots}
                 await self._run_batch(queues)
         except Exception:
@@ -129,50 +129,54 @@ class SharedLimiter(Limiter):
 
     async def _run_batch(self, queues: dict[str, _Queue]) -> None:
         """Charge and store the steps in `queues`, and remove each queue that has been dealt with."""
-        number = next(self._rounds)
+        number = next(self._batch_numbers)
         version = version_of(self._process, number)
-        drafts: dict[str, Draft] = {}
+        working_copies: dict[str, WorkingCopy] = {}
         try:
-            swaps = [self._draft(root, queue, number, drafts) for root, queue in queues.items()]
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            swaps = [
+                self._prepare_swap(root, queue, number, working_copies) for root, queue in queues.items()
+            ]
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 conflicts = await self._store.swap(swaps, version)
         except Exception:
-            self._give_up(queues, drafts, number)
+            self._give_up(queues, working_copies, number)
             return
-        self._store_is_away = False
+        self._store_is_unavailable = False
         for swap in swaps:
             root = swap.ledger_id
             if root in conflicts:
                 self._try_again(root, queues[root], conflicts[root])
             else:
-                self._accept(swap, drafts[root], queues[root], version)
+                self._accept(swap, working_copies[root], queues[root], version)
             del queues[root]
 
-    def _draft(self, root: str, queue: _Queue, round_number: int, drafts: dict[str, Draft]) -> Swap:
+    def _prepare_swap(
+        self, root: str, queue: _Queue, batch_number: int, working_copies: dict[str, WorkingCopy]
+    ) -> Swap:
         if queue.yield_until > time.monotonic():
-            # No version is CLAIMED alone, so this conflicts, and claims the turn after the present one.
-            return Swap(root, CLAIMED, None, claim=True)
-        draft = drafts[root] = Draft(root, self._copies, self._checkpoints)
+            # No version is PRIORITY alone, so this conflicts, and claims the turn after the present one.
+            return Swap(root, PRIORITY, None, asks_priority=True)
+        working = working_copies[root] = WorkingCopy(root, self._copies, self._checkpoints)
         if root in self._owed:
-            draft.pay(self._owed[root], self._stamp_name)
+            working.pay(self._owed[root], self._stamp_name)
         for done, step in enumerate(queue.steps):
-            if done and (draft.size > _BYTES_A_ROOT or done == queue.most_steps):
+            if done and (working.size > _BYTES_A_ROOT or done == queue.most_steps):
                 self._put_back(root, _Queue(queue.steps[done:]))
                 del queue.steps[done:]
                 break
-            draft.run(step)
+            working.run(step)
         # One conflict is an old copy. Two are a race, which a busier process could win for ever.
-        return draft.as_swap(self._stamp_name, round_number, claim=queue.conflicts > 0)
+        return working.as_swap(self._stamp_name, batch_number, asks_priority=queue.conflicts > 0)
 
-    def _accept(self, swap: Swap, draft: Draft, queue: _Queue, version: str) -> None:
+    def _accept(self, swap: Swap, working: WorkingCopy, queue: _Queue, version: str) -> None:
         for each in (swap, *swap.others):
             if each.ledger is not None:
                 self._copies[each.ledger_id] = StoredLedger(version, each.ledger)
-        for allowance in draft.changed.values():
+        for allowance in working.changed.values():
             if allowance.is_durable:
-                self._checkpoints.note(allowance, draft[allowance.ledger_id])
-        self._owed.pop(draft.root, None)
-        for step, result in zip(queue.steps, draft.results, strict=True):
+                self._checkpoints.note(allowance, working[allowance.ledger_id])
+        self._owed.pop(working.root, None)
+        for step, result in zip(queue.steps, working.results, strict=True):
             if not step.answer.done():
                 step.answer.set_result(result)
 
@@ -181,14 +185,14 @@ class SharedLimiter(Limiter):
         found = stored.get(root, expected)
         version = found.version
         queue.most_steps = len(queue.steps) if found == expected and not queue.yield_until else None
-        if not version.startswith(CLAIMED) or version.startswith(CLAIMED + self._process):
+        if not version.startswith(PRIORITY) or version.startswith(PRIORITY + self._process):
             queue.yield_until = 0.0
         elif found != expected:
-            queue.yield_until = now + _CLAIM_SECONDS
+            queue.yield_until = now + _PRIORITY_SECONDS
         for ledger_id, fresh in stored.items():
             self._copies[ledger_id] = fresh
         queue.conflicts += 1
-        if queue.conflicts > 3 and now - queue.since > _PATIENCE_SECONDS:
+        if queue.conflicts > 3 and now - queue.since > _TIMEOUT_SECONDS:
             self._fail(root, queue, "OVERLOADED")
         else:
             self._put_back(root, queue)
@@ -198,15 +202,17 @@ class SharedLimiter(Limiter):
             queue.steps += later.steps
         self._waiting[root] = queue
 
-    def _give_up(self, queues: dict[str, _Queue], drafts: dict[str, Draft], round_number: int) -> None:
+    def _give_up(
+        self, queues: dict[str, _Queue], working_copies: dict[str, WorkingCopy], batch_number: int
+    ) -> None:
         """Refuse every call after a round that got no answer, and note the refunds that this may owe."""
-        if not self._store_is_away:
+        if not self._store_is_unavailable:
             log.exception("the counters' store is away; limited keys get 503 until it is back")
-        self._store_is_away = True
+        self._store_is_unavailable = True
         self._refuse_all(queues)
-        for root, draft in drafts.items():
-            if draft.charges is not None:
-                self._owed[root].add_if_stored(round_number, draft.charges)
+        for root, working in working_copies.items():
+            if working.charges is not None:
+                self._owed[root].add_if_stored(batch_number, working.charges)
         self._refuse_all(self._waiting)
 
     def _refuse_all(self, queues: dict[str, _Queue]) -> None:

@@ -162,7 +162,7 @@ def merge(ledger: Ledger, other: Ledger) -> None:
             ledger[name] = counter.copy()
 
 
-def drop_lapsed(ledger: Ledger, now: float) -> float:
+def drop_expired(ledger: Ledger, now: float) -> float:
     """Drop the counters that have lapsed, and return the time at which the last of the rest will."""
     last = now
     for name, counter in [*ledger.items()]:

@@ -82,15 +82,17 @@ class UsageRecorder:
 
     async def flush(self, organization_id: str) -> None:
         """Write an organization's counts now, so that a report includes them."""
-        own = (tally.key_id for tally in self._tallies.values() if tally.organization_id == organization_id)
-        await self.flush_keys(list(itertools.islice(own, _KEYS_A_FLUSH)))
+        of_tenant = (
+            tally.key_id for tally in self._tallies.values() if tally.organization_id == organization_id
+        )
+        await self.flush_keys(list(itertools.islice(of_tenant, _KEYS_A_FLUSH)))
 
     async def flush_keys(self, key_ids: Sequence[str]) -> None:
         await self._buffer.flush(key_ids)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        self._tallies.update(await self._store.take_parked())
+        self._tallies.update(await self._store.take_spilled())
         try:
             async with repeating(self._write_oldest, 1, "write usage counts"):
                 yield
@@ -99,7 +101,7 @@ class UsageRecorder:
             stop_at = time.monotonic() + _SHUTDOWN_SECONDS
             while self._tallies and time.monotonic() < stop_at:
                 await self._write_oldest()
-            await self._store.park(list(self._tallies.values()))
+            await self._store.spill(list(self._tallies.values()))
 
     async def _write_oldest(self) -> None:
         await self._buffer.flush(list(itertools.islice(self._tallies, _KEYS_A_SECOND)))

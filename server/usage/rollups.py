@@ -85,7 +85,7 @@ def summed_by(labels: Document) -> list[Document]:
 def rolling_up(database: Database, retention_days: int) -> contextlib.AbstractAsyncContextManager[None]:
     """Have one of the serving processes make the missing rollups, once an hour."""
 
-    async def yield_to_others() -> None:
+    async def roll_up_if_due() -> None:
         is_due = {"_id": ROLLUPS, "due_at": {"$lte": now()}}
         try:
             await database["meta"].update_one(
@@ -101,7 +101,7 @@ def rolling_up(database: Database, retention_days: int) -> contextlib.AbstractAs
         for organization in await database[USAGE].aggregate(busy).to_list(None):
             await roll_up(database, organization["_id"], retention_days)
 
-    return repeating(yield_to_others, _POLL_SECONDS, "sum up past days' usage", finish=False)
+    return repeating(roll_up_if_due, _POLL_SECONDS, "sum up past days' usage", finish=False)
 
 
 async def roll_up(database: Database, organization_id: str, retention_days: int) -> None:

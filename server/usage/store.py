@@ -19,13 +19,13 @@ from server.usage.tally import DAY, TOKEN_SUMS, Tally
 USAGE = "usage"
 ROLLUPS = "usage_rollups"
 KEY_USAGE = "key_usage"
-PARKED_USAGE = "parked_usage"
+SPILLED_USAGE = "parked_usage"
 
 declare_index(USAGE, "organization_id", "hour")
 declare_index(USAGE, "key_id", "hour")
 
 _BATCHES_REMEMBERED = 16
-_PARKED_TOGETHER = 250
+_SPILL_BATCH_SIZE = 250
 _LABELS = ("key_id", "key_name", "organization_id", "environment", "last_refused_from")
 
 
@@ -40,7 +40,7 @@ class UsageStore:
         self._database = database
         # Apart from the keys, so that counting never conflicts with a transaction on a key.
         self._totals = database[KEY_USAGE]
-        self._parked = database[PARKED_USAGE]
+        self._spilled = database[SPILLED_USAGE]
 
     async def totals(self, key_ids: Sequence[str]) -> dict[str, KeyUsage]:
         totals = {}
@@ -76,32 +76,34 @@ class UsageStore:
         ]:
             await self._database[ROLLUPS].delete_many({"$or": holding})
 
-    async def park(self, tallies: Sequence[Tally]) -> None:
+    async def spill(self, tallies: Sequence[Tally]) -> None:
         """Set aside, in a few writes, what a stopping server has no time to write key by key."""
-        for start in range(0, len(tallies), _PARKED_TOGETHER):
-            rows = [_parked_row(tally) for tally in tallies[start : start + _PARKED_TOGETHER]]
-            await self._parked.insert_one({"tallies": rows})
+        for start in range(0, len(tallies), _SPILL_BATCH_SIZE):
+            rows = [_spilled_row(tally) for tally in tallies[start : start + _SPILL_BATCH_SIZE]]
+            await self._spilled.insert_one({"tallies": rows})
 
-    async def drop_parked(self, organization_id: str) -> bool:
-        """Drop an organization's parked counts, and return whether it had any."""
-        own = {"organization_id": organization_id}
-        done = await self._parked.update_many({"tallies": {"$elemMatch": own}}, {"$pull": {"tallies": own}})
+    async def drop_spilled(self, organization_id: str) -> bool:
+        """Drop an organization's spilled counts, and return whether it had any."""
+        of_tenant = {"organization_id": organization_id}
+        done = await self._spilled.update_many(
+            {"tallies": {"$elemMatch": of_tenant}}, {"$pull": {"tallies": of_tenant}}
+        )
         return done.modified_count > 0
 
-    async def take_parked(self) -> dict[str, Tally]:
+    async def take_spilled(self) -> dict[str, Tally]:
         tallies: dict[str, Tally] = {}
-        while parked := await self._parked.find_one_and_delete({}):
-            for row in parked["tallies"]:
-                _add_parked_row(tallies, row)
+        while spilled := await self._spilled.find_one_and_delete({}):
+            for row in spilled["tallies"]:
+                _add_spilled_row(tallies, row)
         return tallies
 
 
-def _parked_row(tally: Tally) -> Document:
+def _spilled_row(tally: Tally) -> Document:
     row = {name: getattr(tally, name) for name in (*_LABELS, "last_used_at", "previous_last_used_at")}
     return row | {name: list(getattr(tally, name).items()) for name in ("calls", "failures", "tokens")}
 
 
-def _add_parked_row(tallies: dict[str, Tally], row: Document) -> None:
+def _add_spilled_row(tallies: dict[str, Tally], row: Document) -> None:
     row.update({name: sys.intern(row[name]) for name in ("organization_id", "environment")})
     tally = tallies.setdefault(row["key_id"], Tally(**{name: row[name] for name in _LABELS}))
     tally.last_used_at = max(tally.last_used_at, row["last_used_at"])

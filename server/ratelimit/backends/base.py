@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 # A version that starts with this is a claim: its process asks the others to let it write next.
-CLAIMED = "!"
+PRIORITY = "!"
 
 
-def version_of(process: str, round_number: int) -> str:
+def version_of(process: str, batch_number: int) -> str:
     """Name a write. One process's versions sort in the order in which it made them."""
-    return f"{process}.{round_number:012x}"
+    return f"{process}.{batch_number:012x}"
 
 
-def first_version_beside(version: str) -> str:
+def first_version_by_writer_of(version: str) -> str:
     """The first version of the process that made `version`."""
     return version_of(version.rpartition(".")[0], 0)
 
@@ -30,8 +30,8 @@ class Swap(NamedTuple):
     expected: str
     ledger: bytes | None
     """None only compares."""
-    lapses_at: float = 0.0
-    claim: bool = False
+    expires_at: float = 0.0
+    asks_priority: bool = False
     """On a conflict, claim the ledger unless another process has."""
     others: Sequence["Swap"] = ()
     """Ledgers that are compared and written together with this one, their root, or not at all."""
@@ -47,5 +47,5 @@ class LedgerStore(Protocol):
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         """Write each swap's ledgers as `version`, if all of them are stored as expected.
 
-        One that is to be written may also be missing. A claim sets the version to CLAIMED + `version`.
+        One that is to be written may also be missing. A claim sets the version to PRIORITY + `version`.
         """

@@ -21,12 +21,12 @@ from time import monotonic
 from pymongo import UpdateOne, WriteConcern
 
 from server.ratelimit.backends.base import (
-    CLAIMED,
     MISSING,
+    PRIORITY,
     Conflicts,
     StoredLedger,
     Swap,
-    first_version_beside,
+    first_version_by_writer_of,
 )
 from server.store.bulk import write_all, write_once
 from server.store.database import Database, Document
@@ -55,7 +55,7 @@ class _Streak:
     recent: dict[str, Document] = field(default_factory=dict)
     """What the root must list, since it is not copied yet."""
     size: int = 0
-    lapses_at: float = 0.0
+    expires_at: float = 0.0
     """The root must last as long as all that it lists."""
     lists_more: bool = True
     """Whether the root may also list what has been copied."""
@@ -82,7 +82,7 @@ class MongoLedgers:
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["MongoLedgers"]:
-        async with repeating(self._copy_own, _COPY_SECONDS, "copy rate-limit counts to their rows"):
+        async with repeating(self._copy_listed, _COPY_SECONDS, "copy rate-limit counts to their rows"):
             yield self
 
     def note_change(self) -> None:
@@ -98,7 +98,7 @@ class MongoLedgers:
 
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         if any(map(self._must_copy_before, swaps)):
-            await self._copy_own()
+            await self._copy_listed()
         await self._read_former_roots(swaps)
         streaks = {
             swap.ledger_id: streak
@@ -112,13 +112,13 @@ class MongoLedgers:
         writes = [swap for swap in swaps if swap.ledger is not None and swap.ledger_id not in conflicts]
         clashed = await self._write(writes, version, streaks)
 
-        lost = clashed + [swap for swap in stale if swap.claim and swap.ledger_id not in streaks]
-        if claims := [
-            {"_id": swap.ledger_id, "version": {"$ne": swap.expected, "$not": re.compile(f"^{CLAIMED}")}}
+        lost = clashed + [swap for swap in stale if swap.asks_priority and swap.ledger_id not in streaks]
+        if unflagged := [
+            {"_id": swap.ledger_id, "version": {"$ne": swap.expected, "$not": re.compile(f"^{PRIORITY}")}}
             for swap in lost
-            if swap.claim
+            if swap.asks_priority
         ]:
-            await self._counters.update_many({"$or": claims}, {"$set": {"version": CLAIMED + version}})
+            await self._counters.update_many({"$or": unflagged}, {"$set": {"version": PRIORITY + version}})
         stored = await self._read(each.ledger_id for swap in lost for each in (swap, *swap.others))
         return conflicts | {swap.ledger_id: _stored_of(swap, stored) for swap in lost}
 
@@ -176,7 +176,7 @@ class MongoLedgers:
         if streak := self._streaks.pop(root, None):
             self._not_copied.difference_update(streak.recent)
 
-    async def _copy_own(self) -> None:
+    async def _copy_listed(self) -> None:
         """Copy what this process has listed, and forget the ledgers that it has not written lately."""
         self._streaks = {name: streak for name, streak in self._streaks.items() if streak.recent}
         streaks = dict(self._streaks)
@@ -229,7 +229,7 @@ def _stored_of(swap: Swap, stored: Mapping[str, StoredLedger]) -> dict[str, Stor
 
 
 def _fields(swap: Swap, version: str) -> Document:
-    return {"version": version, "ledger": swap.ledger, "lapses_at": _end_of_minute(swap.lapses_at // 60)}
+    return {"version": version, "ledger": swap.ledger, "lapses_at": _end_of_minute(swap.expires_at // 60)}
 
 
 @lru_cache(maxsize=4096)
@@ -246,8 +246,8 @@ def _list_others(swap: Swap, version: str, streak: _Streak, fields: Document) ->
             entry = entries[other.ledger_id] = _fields(other, version)
             earlier = streak.recent.get(other.ledger_id)
             entry["over"] = earlier["over"] if earlier else other.expected
-            streak.lapses_at = max(streak.lapses_at, other.lapses_at)
-    fields["lapses_at"] = _end_of_minute(max(streak.lapses_at, swap.lapses_at) // 60)
+            streak.expires_at = max(streak.expires_at, other.expires_at)
+    fields["lapses_at"] = _end_of_minute(max(streak.expires_at, swap.expires_at) // 60)
     if streak.lists_more:
         fields["recent"], streak.lists_more = streak.recent | entries, False
     else:
@@ -262,6 +262,6 @@ def _size(entry: Document) -> int:
 def _copy_of(ledger_id: str, entry: Document) -> UpdateOne:
     """Replace the version that the entry was made `over`, or an earlier one of the entry's own process."""
     fields = dict(entry)
-    own = {"$gte": first_version_beside(entry["version"]), "$lte": entry["version"]}
+    own = {"$gte": first_version_by_writer_of(entry["version"]), "$lte": entry["version"]}
     older = [{"version": fields.pop("over")}, {"version": own}]
     return UpdateOne({"_id": ledger_id, "$or": older}, {"$set": fields}, upsert=True)

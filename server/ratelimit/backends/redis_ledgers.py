@@ -16,11 +16,11 @@ local version, conflicts, first = ARGV[1], {}, 1
 local next_line = string.gmatch(ARGV[2], '(%S*) (%d) (%d+) (%d+) ([^\\n]*)\\n')
 local keeps, ledgers = {}, {}
 while first <= #KEYS do
-  local last, fits, root_expected, root_claim, i = first, true, nil, nil, first
+  local last, fits, root_expected, root_asks_priority, i = first, true, nil, nil, first
   while i <= last do
-    local expected, claim, others, keep, ledger = next_line()
+    local expected, asks_priority, others, keep, ledger = next_line()
     if i == first then
-      last, root_expected, root_claim = first + others, expected, claim
+      last, root_expected, root_asks_priority = first + others, expected, asks_priority
     end
     keeps[i], ledgers[i] = keep, ledger
     local stored = redis.call('HGET', KEYS[i], 'version')
@@ -37,7 +37,7 @@ while first <= #KEYS do
   else
     local root = redis.call('HGET', KEYS[first], 'version')
     local lost = root and root ~= root_expected and root ~= version
-    if root_claim == '1' and lost and string.sub(root, 1, 1) ~= '!' then
+    if root_asks_priority == '1' and lost and string.sub(root, 1, 1) ~= '!' then
       redis.call('HSET', KEYS[first], 'version', '!' .. version)
     end
     local found = {}
@@ -65,8 +65,14 @@ class RedisLedgers:
         # The client takes longer over each argument than Redis does over a ledger.
         lines = [
             b"%b %d %d %d %b\n"
-            % (expected.encode(), claim, len(others), (lapses_at - since) * 1000 if text else 0, text or b"")
-            for _, expected, text, lapses_at, claim, others, _ in ledgers
+            % (
+                expected.encode(),
+                asks_priority,
+                len(others),
+                (expires_at - since) * 1000 if text else 0,
+                text or b"",
+            )
+            for _, expected, text, expires_at, asks_priority, others, _ in ledgers
         ]
         keys = [b"tenantrpc:" + each.ledger_id.encode() for each in ledgers]
         conflicts: Conflicts = {}

@@ -21,7 +21,7 @@ from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.tasks import repeating
 from server.usage.recorder import UsageRecorder
-from server.usage.store import PARKED_USAGE, KeyUsage
+from server.usage.store import SPILLED_USAGE, KeyUsage
 
 _POLICY = Author({"type": "policy", "id": None, "name": "Unused keys policy"})
 _POLL_SECONDS = 5
@@ -75,18 +75,18 @@ async def _look_at(database: Database, recorder: UsageRecorder, organization: Or
         if ids := [
             each["_id"] for each in found if _is_unused(KeyRecord.from_document(each), organization, usage)
         ]:
-            await _add_parked_uses(database, ids, usage)
+            await _add_spilled_uses(database, ids, usage)
             await command_transaction(database, organization.id, partial(_disable, ids, usage))
         if cursor is None:
             return
         request.cursor = cursor
 
 
-async def _add_parked_uses(database: Database, key_ids: list[str], usage: dict[str, KeyUsage]) -> None:
+async def _add_spilled_uses(database: Database, key_ids: list[str], usage: dict[str, KeyUsage]) -> None:
     """Count the uses that a stopped server set aside. They are written only when the next one starts."""
     among: Document = {"$match": {"tallies.key_id": {"$in": key_ids}}}
     latest: Document = {"$group": {"_id": "$tallies.key_id", "at": {"$max": "$tallies.last_used_at"}}}
-    async for row in database[PARKED_USAGE].aggregate([among, {"$unwind": "$tallies"}, among, latest]):
+    async for row in database[SPILLED_USAGE].aggregate([among, {"$unwind": "$tallies"}, among, latest]):
         written = usage.get(row["_id"], KeyUsage()).last_used_at
         usage[row["_id"]] = KeyUsage(0, max(filter(None, [written, datetime.fromtimestamp(row["at"], UTC)])))
 

@@ -22,7 +22,7 @@ from server.store import deletions
 from server.store.database import Database, Document, Session
 from server.store.transactions import in_transaction
 from server.tasks import repeating
-from server.usage.store import PARKED_USAGE, UsageStore
+from server.usage.store import SPILLED_USAGE, UsageStore
 
 _ACTION = "organization.deleted"
 _POLL_SECONDS = 1
@@ -98,7 +98,7 @@ def _sweeper(database: Database) -> deletions.PurgeWorker:
         KEYS: partial(_remove_with_names, ("",)),
         MEMBERS: partial(_remove_with_names, ("", "sessions/")),
         MEMBERSHIPS: _remove_memberships,
-        PARKED_USAGE: _remove_parked_usage,
+        SPILLED_USAGE: _remove_spilled_usage,
         deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
     }
     return deletions.PurgeWorker(database, removers)
@@ -139,8 +139,8 @@ async def _remove_memberships(database: Database, collection: str, tenant: Docum
     return bool(ids)
 
 
-async def _remove_parked_usage(database: Database, _: str, tenant: Document) -> bool:
-    return await UsageStore(database).drop_parked(tenant["organization_id"])
+async def _remove_spilled_usage(database: Database, _: str, tenant: Document) -> bool:
+    return await UsageStore(database).drop_spilled(tenant["organization_id"])
 
 
 async def _remove_plain_deletions(database: Database, collection: str, tenant: Document) -> bool:

@@ -65,12 +65,12 @@ def _billing(row: Document) -> Document:
 
 
 def _spending(row: Document) -> Document:
-    lapses_at, charged, *refunded = row["counter"]
+    expires_at, charged, *refunded = row["counter"]
     return {
         "holderId": row["ledger_id"].partition("/")[0],
         "limit": row["name"].removesuffix("/"),
         "used": charged - sum(refunded),
-        "resetAt": datetime.fromtimestamp(round(lapses_at), UTC) if lapses_at < NEVER else None,
+        "resetAt": datetime.fromtimestamp(round(expires_at), UTC) if expires_at < NEVER else None,
     }
 
 

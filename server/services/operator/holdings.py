@@ -28,7 +28,7 @@ from server.store.deletions import SCHEDULED_DELETIONS
 from server.store.indexes.registry import declare_index
 from server.usage.billing import BILLING
 from server.usage.failures import FAILURES
-from server.usage.store import KEY_USAGE, PARKED_USAGE, ROLLUPS, USAGE
+from server.usage.store import KEY_USAGE, ROLLUPS, SPILLED_USAGE, USAGE
 
 declare_index(MEMBERSHIPS, "organization_id", "_id")
 declare_index(SESSIONS, "organization_id", "_id")
@@ -136,7 +136,7 @@ HOLDINGS = (
     Holding(NOTICES, None),
     Holding(RECHECKS, None),
     Holding(COUNTERS, None, tie=Tie.NAME),
-    Holding(PARKED_USAGE, None, tie=Tie.ENTRY),
+    Holding(SPILLED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),
 )
 

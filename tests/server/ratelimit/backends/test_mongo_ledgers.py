@@ -21,7 +21,7 @@ class Process:
 
     def __init__(self, database):
         self.store, self.copies = MongoLedgers(database), {}
-        self.name, self.rounds = f"p{next(_names)}", itertools.count()
+        self.name, self.batch_numbers = f"p{next(_names)}", itertools.count()
 
     async def count(self, root, *others, add=1):
         """Add to each ledger, and return their counts."""
@@ -32,7 +32,7 @@ class Process:
                 Swap(name, held[name].version, b"%d" % count if add else None, FAR)
                 for name, count in counts.items()
             )
-            version = version_of(self.name, next(self.rounds))
+            version = version_of(self.name, next(self.batch_numbers))
             if conflicts := await self.store.swap([first._replace(others=rest)], version):
                 self.copies |= conflicts[root]
                 continue
@@ -62,7 +62,7 @@ async def test_no_order_of_swaps_copies_and_deaths_loses_a_count(database, seed,
                 truth |= {name: truth[name] + add for name in names}
                 assert await process.count(*names, add=add) == {name: truth[name] for name in names}
             case "copy":
-                await process.store._copy_own()
+                await process.store._copy_listed()
             case "die":
                 processes[current] = Process(database)
             case "forget":
@@ -96,7 +96,7 @@ async def test_a_ledger_that_leaves_its_root_takes_its_count_along(database):
     await process.count("root", "key")
     assert await process.count("key") == {"key": 3}
     assert await other.count("key") == {"key": 4}
-    await process.store._copy_own()
+    await process.store._copy_listed()
     assert await process.count("root", "key") == {"root": 3, "key": 5}
 
 
@@ -113,7 +113,7 @@ async def test_a_busy_key_that_was_once_written_without_its_root_goes_on_being_s
     await other.count("key")
     for _ in range(10):
         process.store._copy = copy_as_a_call_arrives
-        await process.store._copy_own()
+        await process.store._copy_listed()
     # Of the 12, it lacks the two that were listed by the time that the first copy noticed.
     assert await MongoLedgers(database).read_all() == {"root": b"11", "key": b"10"}
 
@@ -127,7 +127,7 @@ async def test_of_two_copies_that_race_to_make_a_row_the_later_count_stays(datab
             listed.append(await database["counters"].find({"_id": "root"}).to_list(None))
         await asyncio.gather(*(MongoLedgers(database)._copy(roots) for roots in listed))
         assert await database["counters"].distinct("ledger", {"_id": {"$in": keys}}) == [b"2"]
-        await process.store._copy_own()
+        await process.store._copy_listed()
 
 
 async def test_a_root_outlasts_what_it_lists(database):

@@ -91,12 +91,12 @@ async def test_a_subscription_that_fails_is_listed_and_one_that_is_left_is_not(a
 
 
 async def test_a_call_that_the_limiter_cannot_judge_is_listed_and_not_counted(server, admin, monkeypatch):
-    async def away(*_):
+    async def unavailable(*_):
         raise ApiError("STORE_UNAVAILABLE")
 
     key = await admin.new_key()
     with monkeypatch.context() as patch:
-        patch.setattr(server.runtime.limiter, "spend", away)
+        patch.setattr(server.runtime.limiter, "spend", unavailable)
         sent = await fail(key, "work.one")
     assert await request_ids(admin, key) == [sent]
     assert (await admin.call("usage.summary", keyId=key.id))["count"] == 0

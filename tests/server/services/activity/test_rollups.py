@@ -116,15 +116,15 @@ async def test_a_partner_and_a_test_key_see_nothing_of_the_others_in_a_rollup(se
     assert [await failed(each) for each in (admin, partner, tester)] == [(7, 7), (2, 2), (1, 1)]
 
 
-async def test_tokens_survive_parking_and_rollups(server, admin):
+async def test_tokens_survive_spilling_and_rollups(server, admin):
     store, tally = UsageStore(server.runtime.database), Tally(admin.id, "k", admin.org, "live")
     for hours_ago in (100, 101, 101):
         hour = (int(now().timestamp()) // HOUR - hours_ago) * HOUR
         call = hour, "chat.sendMessage", "OK", False
         tally.add(call, 0 if call in tally.calls else 1)
         tally.add_tokens(call, 120, 7)
-    await store.park([tally, tally])
-    await store.add("batch", list((await store.take_parked()).values()))
+    await store.spill([tally, tally])
+    await store.add("batch", list((await store.take_spilled()).values()))
     await roll_up(server.runtime.database, admin.org, DAYS)
     await server.runtime.database[USAGE].delete_many({})
 

@@ -31,7 +31,7 @@ async def look(admin, *servers):
 async def test_an_unused_key_is_disabled_once_after_its_notice(serve, mongo_url, clock):
     server, other = await serve(mongo_url=mongo_url), await serve(mongo_url=mongo_url)
     admin, stranger = await server.new_organization(), await server.new_organization()
-    idle, used, parked = [await admin.new_key() for _ in range(3)]
+    idle, used, spilled = [await admin.new_key() for _ in range(3)]
     clock.shift(100 * DAY)
     await admin.call("organization.update", disableUnusedAfterDays=30)
     assert (await get_key(admin, idle))["disableAt"] == in_days(7)
@@ -42,8 +42,8 @@ async def test_an_unused_key_is_disabled_once_after_its_notice(serve, mongo_url,
     # Either server may take the look, and the clock is about to skip the second in which counts are written.
     for each in (server, other):
         await each.runtime.usage.flush(admin.org)
-    await UsageStore(server.runtime.database).park(
-        [Tally(parked.id, "k", admin.org, "live", last_used_at=time.time())]
+    await UsageStore(server.runtime.database).spill(
+        [Tally(spilled.id, "k", admin.org, "live", last_used_at=time.time())]
     )
     clock.shift(HOUR)
     assert await look(admin, server, other) == [idle.id]

@@ -27,7 +27,7 @@ async def test_a_lone_server_that_tidies_its_ledgers_keeps_what_was_just_spent(d
     limiter = LocalLimiter(database, Checkpoints(database, max_age=math.inf))
     credits = [Allowance("org", [Credits(10)], "organization", "org", is_durable=True)]
     await limiter.spend(credits, 3)
-    limiter._drop_lapsed()
+    limiter._drop_expired()
     assert (await limiter.spend(credits, 1)).remaining == 6
 
 

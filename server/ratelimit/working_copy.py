@@ -9,12 +9,12 @@ import orjson
 
 from server.bounded import BoundedDict
 from server.ratelimit import spending
-from server.ratelimit.backends.base import CLAIMED, MISSING, StoredLedger, Swap
+from server.ratelimit.backends.base import MISSING, PRIORITY, StoredLedger, Swap
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.refunds import OwedRefunds, Refund
 from server.ratelimit.spending import Allowance, Allowances, Ledgers, has_balance
 from server.ratelimit.status import RateLimitStatus
-from server.ratelimit.storage import Ledger, drop_lapsed
+from server.ratelimit.storage import Ledger, drop_expired
 
 # A balance never lapses, but the store need not keep it: its checkpoint brings it back.
 _LONGEST_KEPT_SECONDS = 800 * 86_400
@@ -30,7 +30,7 @@ class Step(NamedTuple):
     answer: asyncio.Future[Any]
 
 
-class Draft(dict[str, Ledger]):
+class WorkingCopy(dict[str, Ledger]):
     """Working copies of the ledgers that a root's steps touch, by id. Each is parsed on first use."""
 
     def __init__(self, root: str, copies: BoundedDict[StoredLedger], checkpoints: Checkpoints) -> None:
@@ -79,20 +79,29 @@ class Draft(dict[str, Ledger]):
             if operation is not spending.refund:
                 self.charges.append(Refund(allowances, units))
 
-    def as_swap(self, stamp_name: str, round_number: int, *, claim: bool) -> Swap:
+    def as_swap(self, stamp_name: str, batch_number: int, *, asks_priority: bool) -> Swap:
         now, root, changed = time.time(), self.root, self.changed
         if self.charges is not None:
-            self[root][stamp_name] = [now + _STAMP_SECONDS, round_number]
+            self[root][stamp_name] = [now + _STAMP_SECONDS, batch_number]
         others = [self._swap(name, name in changed, now) for name in self if name != root]
         # Only a write ends a claim.
-        swap = self._swap(root, bool(changed) or self._versions[root].startswith(CLAIMED), now, claim, others)
+        swap = self._swap(
+            root, bool(changed) or self._versions[root].startswith(PRIORITY), now, asks_priority, others
+        )
         return swap if self._organization_id == root else swap._replace(former_root=self._organization_id)
 
     def _swap(
-        self, ledger_id: str, writes: bool, now: float, claim: bool = False, others: Sequence[Swap] = ()
+        self,
+        ledger_id: str,
+        writes: bool,
+        now: float,
+        asks_priority: bool = False,
+        others: Sequence[Swap] = (),
     ) -> Swap:
         if not writes:
-            return Swap(ledger_id, self._versions[ledger_id], None, 0.0, claim, others)
+            return Swap(ledger_id, self._versions[ledger_id], None, 0.0, asks_priority, others)
         ledger = self[ledger_id]
-        kept_until = min(drop_lapsed(ledger, now), now + _LONGEST_KEPT_SECONDS)
-        return Swap(ledger_id, self._versions[ledger_id], orjson.dumps(ledger), kept_until, claim, others)
+        kept_until = min(drop_expired(ledger, now), now + _LONGEST_KEPT_SECONDS)
+        return Swap(
+            ledger_id, self._versions[ledger_id], orjson.dumps(ledger), kept_until, asks_priority, others
+        )
