@@ -1,8 +1,8 @@
 """A second copy, in MongoDB, of the counts that money depends on: balances, and shared quotas.
 
 Each process saves what it has charged once a second, and raises a ledger to the saved counts before it
-uses it. So a counters' store that is emptied, restored from a snapshot or swapped for another gives back
-only what was spent in the last moments.
+uses it. So if the counters' store is emptied, restored from a snapshot or replaced, only the spending of
+the last moments is forgotten.
 """
 
 import asyncio
@@ -40,7 +40,7 @@ class _Checkpoint:
 
 class Checkpoints:
     def __init__(self, database: Database, *, max_age: float) -> None:
-        """`max_age` is how many seconds what was read counts as current, since other processes save too."""
+        """`max_age` is the seconds for which a read stays current, since other processes save too."""
         self._database = database
         self._max_age = max_age
         self._known: BoundedDict[_Checkpoint] = BoundedDict(100_000)
@@ -54,7 +54,7 @@ class Checkpoints:
             yield self
 
     def are_current(self, allowances: Allowances) -> bool:
-        """Whether the saved counts of all that are durable were read lately."""
+        """Whether each durable allowance's saved counts were read within `max_age`."""
         for allowance in allowances:
             if allowance.is_durable:
                 checkpoint = self._known.get(allowance.ledger_id)
@@ -75,7 +75,7 @@ class Checkpoints:
                 self._copy_counts(allowance.ledger_id)
 
     def restore(self, ledger_id: str, ledger: Ledger) -> None:
-        """Raise `ledger` to the counts that are known."""
+        """Raise `ledger`'s counters to their checkpoint, if this process has one."""
         if noted := self._noted.get(ledger_id):
             # What this process stored last was raised already.
             if noted[1] == ledger:
@@ -92,7 +92,7 @@ class Checkpoints:
         self._noted[allowance.ledger_id] = allowance, ledger
 
     def copy_noted(self) -> None:
-        """Take the counts from all noted ledgers, after which those may lose them."""
+        """Copy the counts out of all noted ledgers, so that the limiter may drop them from those ledgers."""
         for ledger_id in [*self._noted]:
             self._copy_counts(ledger_id)
 

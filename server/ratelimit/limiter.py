@@ -9,7 +9,7 @@ from server.ratelimit.status import RateLimitStatus
 
 
 class Limiter(ABC):
-    """Runs the operations of `spending`, each on all of its ledgers at once. 503 if the store is away."""
+    """Runs each operation of `spending` on all its ledgers at once, or raises 503 in an outage."""
 
     def spend(self, allowances: Allowances, cost: int) -> Awaitable[RateLimitStatus]:
         return self._apply(spending.spend, allowances, cost)
@@ -26,7 +26,7 @@ class Limiter(ABC):
 
     @abstractmethod
     async def save(self) -> None:
-        """Return once what was charged so far would outlast a crash. Otherwise that takes a second."""
+        """Store the charges so far now, so that they survive a crash. Otherwise that takes up to a second."""
 
     @abstractmethod
     async def ping(self) -> None:

@@ -48,7 +48,7 @@ class LocalLimiter(Limiter):
         await self._checkpoints.save()
 
     async def ping(self) -> None:
-        """Do nothing: memory is always at hand."""
+        """Do nothing, since counters in memory are always available."""
 
     async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
         for allowance in allowances:
@@ -81,7 +81,7 @@ class LocalLimiter(Limiter):
             self._saves_until_rewrite = _SAVES_BETWEEN_REWRITES
 
     def _drop_expired(self) -> None:
-        """Drop the counters that have lapsed, and the balances, which their checkpoints bring back."""
+        """Drop the counters that have expired, and the balances, which their checkpoints bring back."""
         self._checkpoints.copy_noted()
         now = time.time()
         self._restored.clear()

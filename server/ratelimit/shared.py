@@ -1,10 +1,10 @@
-"""Counters that several processes share, exactly, in one round for all the calls that wait.
+"""Exact counters for several processes, with one round trip for all the calls that are waiting.
 
-This is compare-and-swap. A round charges the waiting calls to this process's copies of their ledgers, and
+This is compare-and-swap. A batch charges the waiting calls to this process's copies of their ledgers, and
 stores the results only if the stored versions are still those that were copied. Otherwise the calls go into
-the next round, with fresh copies. Calls that share a root ledger are stored together or not at all.
+the next batch, with fresh copies. Calls that share a root ledger are stored together or not at all.
 
-A busy process could win every such race. So one that has lost twice marks the root as claimed, and the
+A busy process could win every such race. So one that has lost twice sets a priority flag on the root, and the
 others then wait up to 0.1 s for it to write.
 """
 
@@ -49,7 +49,7 @@ class _Queue:
     since: float = field(default_factory=time.monotonic)
     conflicts: int = 0
     most_steps: int | None = None
-    """How many go into the next round. More might bring more old copies, and so on without end."""
+    """How many steps a retry may take. New steps could bring new stale copies, and so conflict for ever."""
     yield_until: float = 0.0
 
 
@@ -83,7 +83,7 @@ class SharedLimiter(Limiter):
         await (self._check() if self._check else self._enqueue(_do_nothing, [Allowance("ping", ())], 0))
 
     async def adopt(self, ledgers: Mapping[str, Ledger]) -> None:
-        """Take over the counts of a server that ran alone, keeping whichever is further along."""
+        """Merge in the counters that a single-process server left. Of two copies, the later one stays."""
 
         def take_over(shared: Ledgers, allowances: Allowances, _: int) -> None:
             merge(shared[allowances[0].ledger_id], ledgers[allowances[0].ledger_id])
@@ -91,14 +91,14 @@ class SharedLimiter(Limiter):
         await asyncio.gather(*(self._enqueue(take_over, [Allowance(name, ())], 1) for name in ledgers))
 
     async def _apply(self, operation: Operation, allowances: Allowances, units: int) -> RateLimitStatus:
-        # A refund must reach the queue even while MongoDB is away.
+        # A refund must reach the queue even while MongoDB is unavailable.
         if operation is not spending.refund and not self._checkpoints.are_current(allowances):
             await self._checkpoints.refresh(allowances)
         status: RateLimitStatus = await self._enqueue(operation, allowances, units)
         return status
 
     async def _pay_what_is_owed(self) -> None:
-        """Have a round for each root that is owed a refund."""
+        """Queue an empty step for each root that is owed a refund, so that the next batch pays it."""
         payments = [self._enqueue(_do_nothing, [Allowance(root, ())], 0) for root in self._owed]
         await asyncio.gather(*payments, return_exceptions=True)
 
@@ -154,7 +154,7 @@ class SharedLimiter(Limiter):
         self, root: str, queue: _Queue, batch_number: int, working_copies: dict[str, WorkingCopy]
     ) -> Swap:
         if queue.yield_until > time.monotonic():
-            # No version is PRIORITY alone, so this conflicts, and claims the turn after the present one.
+            # No version is the bare flag, so this swap conflicts. It asks to be the next to have priority.
             return Swap(root, PRIORITY, None, asks_priority=True)
         working = working_copies[root] = WorkingCopy(root, self._copies, self._checkpoints)
         if root in self._owed:
@@ -165,7 +165,7 @@ class SharedLimiter(Limiter):
                 del queue.steps[done:]
                 break
             working.run(step)
-        # One conflict is an old copy. Two are a race, which a busier process could win for ever.
+        # One conflict may be a stale copy. Two mean a race, which a busier process could win for ever.
         return working.as_swap(self._stamp_name, batch_number, asks_priority=queue.conflicts > 0)
 
     def _accept(self, swap: Swap, working: WorkingCopy, queue: _Queue, version: str) -> None:
@@ -205,9 +205,9 @@ class SharedLimiter(Limiter):
     def _give_up(
         self, queues: dict[str, _Queue], working_copies: dict[str, WorkingCopy], batch_number: int
     ) -> None:
-        """Refuse every call after a round that got no answer, and note the refunds that this may owe."""
+        """Refuse every call after a batch that got no answer, and note the refunds that may be owed."""
         if not self._store_is_unavailable:
-            log.exception("the counters' store is away; limited keys get 503 until it is back")
+            log.exception("the counters' store is unavailable; limited keys get 503 until it is back")
         self._store_is_unavailable = True
         self._refuse_all(queues)
         for root, working in working_copies.items():

@@ -1,6 +1,6 @@
 """Charging a call to all of its limits, or to none.
 
-The four operations here work on ledgers in memory and never wait. A limiter brings them the ledgers.
+The four operations here work on ledgers in memory and never wait. A limiter loads and stores the ledgers.
 """
 
 import time
@@ -33,7 +33,7 @@ class Allowance(NamedTuple):
 
 
 Allowances = Sequence[Allowance]
-"""All that one call is charged to, with one window at least among them.
+"""The allowances that one call is charged to. At least one of them has a window.
 
 Where there are several, the last is the organization's, even if it has no windows. Its ledger is the
 *root*, through which processes agree on the others.

@@ -28,7 +28,7 @@ class RateLimitStatus(NamedTuple):
     holder: Holder | None
     allowed: bool = True
     running_low: tuple[tuple[str, "RateLimitStatus"], ...] = ()
-    """Each of the call's quotas that is running low, tightest or not, after the id of its ledger."""
+    """The ledger id and status of each of the call's quotas that is running low."""
 
     def is_tighter_than(self, other: "RateLimitStatus") -> bool:
         return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)

@@ -1,11 +1,11 @@
 """A `limits` storage over one ledger: all the counters of a key, a member or an organization.
 
 With those counters in one value, a call can be tested against every window and then charged to all
-of them or none, which no stock storage offers. Each counter starts with the time at which it lapses:
+of them or none, which no stock storage offers. Each counter starts with the time at which it expires:
 
-    fixed     [lapses, count]
-    moving    [lapses, count, leaves, calls, leaves, calls, ...]   oldest first
-    sliding   [lapses, bucket_ends, previous_count, current_count]
+    fixed     [expires, count]
+    moving    [expires, count, leaves, calls, leaves, calls, ...]   oldest first
+    sliding   [expires, bucket_ends, previous_count, current_count]
     balance   [NEVER, charged, refunded]   both only grow, so of two copies the greater is the later
 """
 
@@ -156,14 +156,14 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
 
 
 def merge(ledger: Ledger, other: Ledger) -> None:
-    """Give `ledger` each counter of `other` that is further along than its own."""
+    """Copy each counter of `other` into `ledger`, unless `ledger` has a later state of it."""
     for name, counter in other.items():
         if counter > ledger.get(name, []):
             ledger[name] = counter.copy()
 
 
 def drop_expired(ledger: Ledger, now: float) -> float:
-    """Drop the counters that have lapsed, and return the time at which the last of the rest will."""
+    """Drop the counters that have expired, and return the time at which the last of the rest expires."""
     last = now
     for name, counter in [*ledger.items()]:
         if counter[0] <= now:

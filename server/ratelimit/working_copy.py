@@ -1,4 +1,4 @@
-"""One root ledger's part of a round: the waiting calls, charged to this process's copies."""
+"""One root ledger's part of a batch: the waiting calls, charged to this process's copies."""
 
 import asyncio
 import time
@@ -16,13 +16,13 @@ from server.ratelimit.spending import Allowance, Allowances, Ledgers, has_balanc
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, drop_expired
 
-# A balance never lapses, but the store need not keep it: its checkpoint brings it back.
+# A balance never expires, but the store need not keep it: its checkpoint brings it back.
 _LONGEST_KEPT_SECONDS = 800 * 86_400
 _STAMP_SECONDS = 86_400
 
 
 class Step(NamedTuple):
-    """An operation that waits for its round."""
+    """An operation that waits for its batch."""
 
     operation: Callable[[Ledgers, Allowances, int], RateLimitStatus | None]
     allowances: Allowances
@@ -56,7 +56,7 @@ class WorkingCopy(dict[str, Ledger]):
 
     def pay(self, owed: OwedRefunds, stamp_name: str) -> None:
         stamp = self[self.root].get(stamp_name)
-        # A write, even with nothing due, keeps a round that is still on its way from being stored later.
+        # Write even if nothing is due: the new version keeps a delayed batch from being stored later.
         self.changed[self.root] = Allowance(self.root, ())
         for allowances, units in owed.due(stamp[1] if stamp else None):
             spending.refund(self, allowances, units)
@@ -84,7 +84,7 @@ class WorkingCopy(dict[str, Ledger]):
         if self.charges is not None:
             self[root][stamp_name] = [now + _STAMP_SECONDS, batch_number]
         others = [self._swap(name, name in changed, now) for name in self if name != root]
-        # Only a write ends a claim.
+        # Only a write clears the priority flag.
         swap = self._swap(
             root, bool(changed) or self._versions[root].startswith(PRIORITY), now, asks_priority, others
         )

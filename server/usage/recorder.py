@@ -62,12 +62,12 @@ class UsageRecorder:
         return tally
 
     async def totals(self, key_ids: Sequence[str], organization_id: str = "") -> dict[str, KeyUsage]:
-        """What is stored, with what this process has yet to write. A key that was never used is missing."""
+        """Return each key's stored usage plus this process's unwritten calls. Unused keys are left out."""
         # A copy, since all who ask for the same keys get one answer.
         return dict(await self._reads.get(tuple(key_ids), organization_id) or {})
 
     async def _read(self, asked: list[_KeyIds]) -> dict[_KeyIds, dict[str, KeyUsage]]:
-        """One query for all who wait, since it must not overlap a write, and so has to queue."""
+        """Answer all waiting readers with one query, since each query must wait for writes to pause."""
         key_ids = list({key_id for each in asked for key_id in each})
         async with self._buffer.paused():
             totals = await self._store.totals(key_ids)

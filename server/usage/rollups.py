@@ -18,7 +18,7 @@ from server.tasks import repeating
 from server.usage.store import ROLLUPS, USAGE
 from server.usage.tally import DAY, TOKEN_SUMS
 
-# It holds all that choosing among rollups reads, since the documents are large.
+# A covering index, so that choosing among rollups reads none of the large documents.
 declare_index(ROLLUPS, "organization_id", "kind", "state", "hour", "until", "_id")
 
 Kind = Literal["keys", "procedures"]
@@ -67,7 +67,7 @@ async def aggregate_usage(
         {"$or": gaps}, [{"$unionWith": {"coll": ROLLUPS, "pipeline": rows}}, *stages]
     )
     if used and await rollups.count(within | chosen) < len(used):
-        # One was dropped meanwhile, so its days may be missing.
+        # A rollup was dropped meanwhile, so its days may be missing.
         return await aggregate_usage(database, organization_id, kind, period, stages)
     return found
 

@@ -66,7 +66,7 @@ class UsageStore:
         await self._drop_rollups(tallies)
 
     async def _drop_rollups(self, written: Sequence[Tally]) -> None:
-        """Drop the sums of past days that these counts came too late for."""
+        """Drop the rollups that cover these counts' hours, since they were made without them."""
         today = int(time.time()) // DAY * DAY
         late = {(each.organization_id, hour) for each in written for hour, *_ in each.calls if hour < today}
         if holding := [
@@ -77,7 +77,7 @@ class UsageStore:
             await self._database[ROLLUPS].delete_many({"$or": holding})
 
     async def spill(self, tallies: Sequence[Tally]) -> None:
-        """Set aside, in a few writes, what a stopping server has no time to write key by key."""
+        """Store, in a few large documents, the tallies that a stopping server has no time to write."""
         for start in range(0, len(tallies), _SPILL_BATCH_SIZE):
             rows = [_spilled_row(tally) for tally in tallies[start : start + _SPILL_BATCH_SIZE]]
             await self._spilled.insert_one({"tallies": rows})
@@ -91,6 +91,7 @@ class UsageStore:
         return done.modified_count > 0
 
     async def take_spilled(self) -> dict[str, Tally]:
+        """Delete the spilled tallies and return them, so that only one process counts them."""
         tallies: dict[str, Tally] = {}
         while spilled := await self._spilled.find_one_and_delete({}):
             for row in spilled["tallies"]:

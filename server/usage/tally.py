@@ -15,7 +15,7 @@ SUCCESSES = ("OK", "CLIENT_LEFT")
 # What a language model used. Only the rows of chat calls store these.
 TOKEN_SUMS = ("prompt_tokens", "completion_tokens")
 
-# The hour's start in Unix seconds, procedure, outcome, and whether the call was turned away.
+# The hour's start in Unix seconds, procedure, outcome, and whether the call was refused before it ran.
 Call = tuple[int, str, str, bool]
 
 _EMPTY: Mapping[Any, Any] = MappingProxyType({})
@@ -41,7 +41,7 @@ class Tally:
     last_used_at: float = 0.0
     previous_last_used_at: float = 0.0
     last_refused_from: str | None = None
-    # Oldest first, by reason and whether the call was turned away.
+    # Oldest first, by reason and whether the call was refused before it ran.
     failures: Mapping[tuple[str, bool], list[Failure]] = field(default_factory=lambda: _EMPTY)
     tokens: Mapping[Call, tuple[int, int]] = field(default_factory=lambda: _EMPTY)
     first_call: Call | None = None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-# A version that starts with this is a claim: its process asks the others to let it write next.
+# A version that starts with this flag asks the other processes to let its process write next.
 PRIORITY = "!"
 
 
@@ -29,14 +29,14 @@ class Swap(NamedTuple):
     ledger_id: str
     expected: str
     ledger: bytes | None
-    """None only compares."""
+    """The new contents. With None, the version is compared and nothing is written."""
     expires_at: float = 0.0
     asks_priority: bool = False
-    """On a conflict, claim the ledger unless another process has."""
+    """On a conflict, set the ledger's priority flag, unless another process has set it."""
     others: Sequence["Swap"] = ()
     """Ledgers that are compared and written together with this one, their root, or not at all."""
     former_root: str | None = None
-    """For a ledger that is swapped alone: the root that it had, if it ever had one."""
+    """For a ledger that is swapped without a root: the root that it may have had before."""
 
 
 Conflicts = dict[str, dict[str, StoredLedger]]
@@ -47,5 +47,5 @@ class LedgerStore(Protocol):
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         """Write each swap's ledgers as `version`, if all of them are stored as expected.
 
-        One that is to be written may also be missing. A claim sets the version to PRIORITY + `version`.
+        A ledger that is to be written may also be missing. Asking for priority sets PRIORITY + `version`.
         """

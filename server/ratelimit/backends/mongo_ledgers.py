@@ -1,13 +1,14 @@
 """Shared ledgers in MongoDB.
 
-A swap of several ledgers uses no transaction, whose locks would outlive a killed process and stop the
-others' calls. It is decided by one write, to its root, which lists the others' new contents as `recent`.
-Those are copied to their own rows within a second, or by whoever reads the root first.
+A swap of several ledgers uses no transaction, whose locks would outlive a killed process and stop the other
+processes' calls. One write to the root ledger commits the swap. That write *lists* the new contents of the
+other ledgers in the root's field `recent`. They are copied to their own rows within a second, or by whoever
+reads the root first.
 
-While one process alone writes a root, it knows what the others hold. A swap is then that one write.
+While only one process writes a root, it knows what the other ledgers hold. A swap then needs no read.
 
-A change of limits can take a ledger from under its root, or put it back. So after any change a process
-reads each root again, also before it swaps a ledger that the root may still list.
+A change of limits can take a ledger from under its root, or put it back. So after any change, a process
+reads each root again. It also does so before it swaps a ledger that a former root may still list.
 """
 
 import contextlib
@@ -53,14 +54,14 @@ class _Streak:
     known: dict[str, str] = field(default_factory=dict)
     """The versions of the other ledgers that it has written lately."""
     recent: dict[str, Document] = field(default_factory=dict)
-    """What the root must list, since it is not copied yet."""
+    """The other ledgers that the root must list, since they are not yet copied to their rows."""
     size: int = 0
     expires_at: float = 0.0
-    """The root must last as long as all that it lists."""
+    """The root must not expire before any ledger that it lists."""
     lists_more: bool = True
     """Whether the root may also list what has been copied."""
     is_overtaken: bool = False
-    """Whether one of the others may have been written without the root. No copy would replace that row."""
+    """Whether another ledger may have been written without the root. A copy would then skip its row."""
 
     def continues_with(self, swap: Swap) -> bool:
         return (
@@ -86,7 +87,7 @@ class MongoLedgers:
             yield self
 
     def note_change(self) -> None:
-        """Allow for a change of limits. It may have been any organization's."""
+        """Forget what is known of the roots, since some organization's limits may have changed."""
         self._roots_read.clear()
         self._settled_at = monotonic() + _SETTLE_SECONDS
         for streak in self._streaks.values():
@@ -123,7 +124,7 @@ class MongoLedgers:
         return conflicts | {swap.ledger_id: _stored_of(swap, stored) for swap in lost}
 
     def _must_copy_before(self, swap: Swap) -> bool:
-        """Whether its root lists too much, or it is itself listed: its organization's limits are gone."""
+        """Whether the swap's root lists too much, or the ledger is still listed by a root that it left."""
         streak = self._streaks.get(swap.ledger_id)
         return streak.size > _RECENT_BYTES if streak else swap.ledger_id in self._not_copied
 
@@ -135,7 +136,7 @@ class MongoLedgers:
             self._roots_read |= unread
 
     async def _read(self, ledger_ids: Iterable[str]) -> dict[str, StoredLedger]:
-        """What is stored for each ledger, once what the roots among them list is copied."""
+        """Read these ledgers. Whatever the roots among them list is first copied to its own rows."""
         stored = dict.fromkeys(ledger_ids, MISSING)
         if stored:
             where = {"_id": {"$in": [*stored]}}
@@ -196,9 +197,9 @@ class MongoLedgers:
         self._not_copied = {name for streak in self._streaks.values() for name in streak.recent}
 
     async def _copy(self, roots: Sequence[Document]) -> set[str]:
-        """Copy what `roots` list to its own rows, then strike it off. Doing so twice, or late, does nothing.
+        """Copy the ledgers that `roots` list to their own rows, and then clear the lists.
 
-        Returns the ledgers whose rows held something newer.
+        A repeated or late copy changes nothing. Returns the ledgers whose rows held something newer.
         """
         listing = [root for root in roots if root.get("recent")]
         entries = [entry for root in listing for entry in root["recent"].items()]

@@ -8,8 +8,8 @@ from functools import partial
 from server.ratelimit.backends.base import Conflicts, StoredLedger, Swap
 from server.store.connect.redis_connection import RedisConnection, open_redis
 
-# Each ledger has a key, and a line of the second argument: "expected claim others milliseconds ledger". A
-# root is followed by its others. The result lists, for each swap that conflicted, the position and content
+# Each ledger has a key, and a line of the second argument: "expected priority others milliseconds ledger".
+# A root is followed by its others. The result lists, for each swap that conflicted, the position and content
 # of its ledgers.
 _SWAP = """
 local version, conflicts, first = ARGV[1], {}, 1
@@ -62,7 +62,7 @@ class RedisLedgers:
     async def swap(self, swaps: Sequence[Swap], version: str) -> Conflicts:
         since = time.time() - _MARGIN_SECONDS
         ledgers = [each for swap in swaps for each in (swap, *swap.others)]
-        # The client takes longer over each argument than Redis does over a ledger.
+        # One argument for all: the client takes longer to encode an argument than Redis to swap a ledger.
         lines = [
             b"%b %d %d %d %b\n"
             % (

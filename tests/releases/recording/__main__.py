@@ -1,7 +1,7 @@
 """Records a release for the tests: python -m tests.releases.recording CHECKOUT NAME
 
 It writes tests/releases/NAME, which then never changes. The release runs in the year 2100, because MongoDB
-deletes lapsed documents by the real clock, which a test cannot set. The tests set the server's clock to the
+deletes expired documents by the real clock, which a test cannot set. The tests set the server's clock to the
 moment at which the release answered, so no grace period or window runs out either.
 """
 

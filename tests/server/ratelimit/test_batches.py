@@ -1,4 +1,4 @@
-"""Moments in a limiter's work that a call through the wire could not choose."""
+"""Tests of a limiter at moments that a call through the wire cannot choose."""
 
 import asyncio
 import math
