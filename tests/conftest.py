@@ -8,6 +8,7 @@ import pytest
 import time_machine
 from aiohttp import ClientSession, DummyCookieJar, TCPConnector
 from hypothesis import HealthCheck, settings
+from pymongo import MongoClient
 
 from server.app import open_runtime, prepare_database
 from server.settings import Settings
@@ -19,7 +20,7 @@ from tests.support.browser import _shared_chromium, chromium  # noqa: F401
 from tests.support.pages import open_page  # noqa: F401
 from tests.support.processes import ROOT, RedisProcess, ServerProcess
 
-# With everything imported, each full collection takes long, and the default runs many.
+# The default threshold runs the collector far more often than the tests need.
 gc.set_threshold(20_000, 20, 50)
 
 settings.register_profile(
@@ -37,6 +38,17 @@ def pytest_itemcollected(item):
         item.add_marker("slow")
 
 
+def pytest_collection_modifyitems(items):
+    """Begin with the files that take longest, so that no worker is left alone with one at the end."""
+    long = {item.path for item in items if item.get_closest_marker("slow") or "launch" in item.fixturenames}
+    items.sort(key=lambda item: item.path not in long)
+
+
+def pytest_collection_finish():
+    # The collector need not walk the imported modules again.
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def mongo_url(tmp_path_factory):
     """A real mongod for the whole run. Tests keep apart by making organizations of their own."""
@@ -46,6 +58,11 @@ def mongo_url(tmp_path_factory):
             await prepare_database(database, Settings())
 
     with EmbeddedDatabase(str(tmp_path_factory.mktemp("mongo"))).serving() as url:
+        # No test kills this mongod, so its writes need not wait for the disk.
+        with MongoClient(url) as client:
+            config = client.admin.command("replSetGetConfig")["config"]
+            config |= {"version": config["version"] + 1, "writeConcernMajorityJournalDefault": False}
+            client.admin.command("replSetReconfig", config)
         asyncio.run(prepare(url))
         yield url
 
@@ -54,6 +71,20 @@ def mongo_url(tmp_path_factory):
 def empty_mongo_url(mongo_url):
     """A database of this test's own, on the same mongod."""
     return mongo_url.replace("/tenantrpc?", f"/test_{secrets.token_hex(4)}?")
+
+
+@pytest.fixture
+def cleared_mongo_url(mongo_url):
+    """A database with no documents, which keeps its indexes from test to test, since they are slow to make.
+
+    A test that changes more than documents, such as a validator or the profiler, takes `empty_mongo_url`.
+    """
+    url = mongo_url.replace("/tenantrpc?", "/cleared?")
+    with MongoClient(url) as client:
+        database = client.get_database()
+        for name in database.list_collection_names():
+            database[name].delete_many({})
+    return url
 
 
 @pytest.fixture(scope="session")

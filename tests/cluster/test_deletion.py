@@ -9,10 +9,10 @@ RECORDS = 30_000
 
 
 async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
-    launch, serve, empty_mongo_url, http, request
+    launch, serve, cleared_mongo_url, http, request
 ):
-    doomed = launch("--mongo-url", empty_mongo_url)
-    async with connect(empty_mongo_url) as database:
+    doomed = launch("--mongo-url", cleared_mongo_url)
+    async with connect(cleared_mongo_url) as database:
         operator, records = await new_operator(database, http, doomed.url), database["own_records"]
         admin, neighbour = await operator.new_tenant(), await operator.new_tenant()
         ids = await ids_of(database, admin.org)
@@ -28,7 +28,7 @@ async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
 
         # The start leaves the work to the background, where the dead server's lease still holds it.
         clock = request.getfixturevalue("clock")
-        server = await serve(mongo_url=empty_mongo_url)
+        server = await serve(mongo_url=cleared_mongo_url)
         assert 0 < await records.count_documents({"organization_id": admin.org}) < RECORDS
         assert [await each.but(url=server.url).outcome() for each in (admin, neighbour)] == [
             "AUTH_INVALID_KEY",

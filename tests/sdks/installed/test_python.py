@@ -93,10 +93,10 @@ async def test_values_come_back_equal_or_are_refused_by_field(products, serve, p
     assert await products.run(desk, "values.py", part) == "passed\n"
 
 
-async def test_the_operators_client(serve, empty_mongo_url, mypy_cache, tmp_path):
+async def test_the_operators_client(serve, cleared_mongo_url, mypy_cache, tmp_path):
     generate("python", tmp_path / "sdk", "--operator")
     project = Project(tmp_path / "sdk", tmp_path, "tenantrpc-operator-client")
-    server = await serve(mongo_url=empty_mongo_url)
+    server = await serve(mongo_url=cleared_mongo_url)
     admin, operator = await server.new_organization(), await server.new_operator()
     assert await project.run(admin, "as_operator.py", TENANTRPC_OPERATOR_KEY=operator.key) == "passed\n"
     project.check_types("as_operator.py", mypy_cache)

@@ -119,11 +119,11 @@ def test_npm_ci_installs_what_was_last_installed(tmp_path):
     assert namespaces_after_ci("third") == "auth\n"
 
 
-async def test_the_operators_client(serve, empty_mongo_url, tmp_path):
+async def test_the_operators_client(serve, cleared_mongo_url, tmp_path):
     install = generate("typescript", tmp_path / "sdk", "--operator")
     assert "trpc" not in re.findall(r"[a-z]+", (tmp_path / "sdk/package.json").read_text())
     assert list((tmp_path / "sdk").glob("trpc*")) == []
     project = Project(tmp_path, install, "as-operator.ts")
-    server = await serve(mongo_url=empty_mongo_url)
+    server = await serve(mongo_url=cleared_mongo_url)
     admin, operator = await server.new_organization(), await server.new_operator()
     assert await project.run(admin, "as-operator.js", TENANTRPC_OPERATOR_KEY=operator.key) == "passed\n"

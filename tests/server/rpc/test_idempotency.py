@@ -248,14 +248,14 @@ async def test_a_result_that_is_too_large_to_keep_is_not_made_twice(admin, monke
     assert await admin.call("payments.count") == 1
 
 
-async def test_the_server_says_since_when_it_has_honored_keys(serve, empty_mongo_url, clock):
+async def test_the_server_says_since_when_it_has_honored_keys(serve, cleared_mongo_url, clock):
     async def window(server):
         response = await server.http.get(f"{server.url}/rpc", headers=new_key())
         return response.headers["Idempotency-Window"]
 
-    first = await serve(mongo_url=empty_mongo_url)
+    first = await serve(mongo_url=cleared_mongo_url)
     clock.shift(100)
-    assert await window(first) == await window(await serve(mongo_url=empty_mongo_url)) == "100"
+    assert await window(first) == await window(await serve(mongo_url=cleared_mongo_url)) == "100"
     clock.shift(100_000)
     assert await window(first) == "86400"
 

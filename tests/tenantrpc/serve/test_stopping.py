@@ -70,10 +70,10 @@ def launch_app(launch, tmp_path):
     [(1, "busy()", "blocks the event loop"), (2, "await deaf()", "lifespan did not close")],
 )
 async def test_what_is_left_open_is_named_and_the_last_writes_are_made(
-    launch_app, first_admin, serve, tmp_path, empty_mongo_url, http, workers, closing, words
+    launch_app, first_admin, serve, tmp_path, cleared_mongo_url, http, workers, closing, words
 ):
-    where = ["--mongo-url", empty_mongo_url]
-    reader = await serve(mongo_url=empty_mongo_url)
+    where = ["--mongo-url", cleared_mongo_url]
+    reader = await serve(mongo_url=cleared_mongo_url)
     made = create_organization(*where, cwd=tmp_path)
     server = launch_app(APP.replace("CLOSING", closing), "--workers", workers, *where)
     admin = Client(http, server.url, made["organizationId"], made["key"], made["keyId"])

@@ -43,8 +43,8 @@ class Process:
 
 
 @pytest.fixture
-async def database(empty_mongo_url):
-    async with connect(empty_mongo_url) as database:
+async def database(cleared_mongo_url):
+    async with connect(cleared_mongo_url) as database:
         yield database
 
 

@@ -162,9 +162,9 @@ async def test_a_batch_that_is_sent_again_lists_its_calls_once(server, admin):
     assert await request_ids(admin, admin) == ["req_1"]
 
 
-async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, empty_mongo_url, monkeypatch):
+async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, cleared_mongo_url, monkeypatch):
     monkeypatch.setattr("server.usage.failures._PURGE_SECONDS", 0.05)
-    server = await serve(mongo_url=empty_mongo_url, usage_retention_days=7)
+    server = await serve(mongo_url=cleared_mongo_url, usage_retention_days=7)
     admin, database = await server.new_organization(), server.runtime.database
     tally = Tally(admin.id, "k", admin.org, "live")
     for reason, days in (("NOT_FOUND", 8), ("NOT_FOUND", 6), ("INTERNAL", 9)):

@@ -15,8 +15,8 @@ DAYS = 9
 
 
 @pytest.fixture
-async def server(serve, empty_mongo_url):
-    return await serve(mongo_url=empty_mongo_url, usage_retention_days=DAYS)
+async def server(serve, cleared_mongo_url):
+    return await serve(mongo_url=cleared_mongo_url, usage_retention_days=DAYS)
 
 
 async def add_calls(server, key, *hours_ago, environment="live"):

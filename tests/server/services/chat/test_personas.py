@@ -75,15 +75,15 @@ async def test_nothing_that_is_made_during_a_deletion_outlives_it(serve, mongo_u
 
 
 async def test_a_deletion_that_was_cut_short_is_finished_at_the_next_start(
-    serve, empty_mongo_url, monkeypatch
+    serve, cleared_mongo_url, monkeypatch
 ):
     async def killed(ctx):
         pass
 
-    server = await serve(mongo_url=empty_mongo_url)
+    server = await serve(mongo_url=cleared_mongo_url)
     chat = await new_chat(await server.new_organization())
     await chat.send()
     monkeypatch.setattr(personas, "finish_deletions", killed)
     await chat.client.call("persona.delete", id=chat.persona)
     assert "chat_messages" in await rows_of(server, chat.persona)
-    assert await rows_of(await serve(mongo_url=empty_mongo_url), chat.persona) == {}
+    assert await rows_of(await serve(mongo_url=cleared_mongo_url), chat.persona) == {}

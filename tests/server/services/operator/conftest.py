@@ -11,5 +11,5 @@ async def server(serve):
 
 
 @pytest.fixture
-async def filled(serve, empty_mongo_url, clock):
-    return await Filled.start(serve, empty_mongo_url, clock)
+async def filled(serve, cleared_mongo_url, clock):
+    return await Filled.start(serve, cleared_mongo_url, clock)

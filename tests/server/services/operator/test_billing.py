@@ -11,8 +11,8 @@ from tests.support.waiting import eventually
 
 
 @pytest.fixture
-async def server(serve, empty_mongo_url):
-    return await serve(mongo_url=empty_mongo_url, procedures=metered.__file__)
+async def server(serve, cleared_mongo_url):
+    return await serve(mongo_url=cleared_mongo_url, procedures=metered.__file__)
 
 
 async def all_pages(operator, **params):

@@ -113,8 +113,8 @@ async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_purge
     assert [await each.outcome() for each in (shared_there, again)] == ["OK", "OK"]
 
 
-async def test_what_is_written_after_the_first_pass_goes_too(serve, empty_mongo_url, clock):
-    server = await serve(mongo_url=empty_mongo_url)
+async def test_what_is_written_after_the_first_pass_goes_too(serve, cleared_mongo_url, clock):
+    server = await serve(mongo_url=cleared_mongo_url)
     database, operator = server.runtime.database, await server.new_operator()
     admin = await operator.tenant_on(quota={"max": 100, "period": "month"})
     key = await admin.new_key()
@@ -128,7 +128,7 @@ async def test_what_is_written_after_the_first_pass_goes_too(serve, empty_mongo_
         await ctx.spend(1)
         await ctx.collection("notes", Note).insert({})
 
-    other = await serve(mongo_url=empty_mongo_url, routes=collect([late]))
+    other = await serve(mongo_url=cleared_mongo_url, routes=collect([late]))
     call = asyncio.create_task(key.but(url=other.url).call("late.write"))
     await has_begun.wait()
     await operator.call("orgs.delete", id=admin.org)
@@ -148,8 +148,8 @@ async def test_what_is_written_after_the_first_pass_goes_too(serve, empty_mongo_
     assert await traces(database, ids) == set()
 
 
-async def test_a_repeat_is_harmless_and_an_unknown_id_is_refused(serve, empty_mongo_url):
-    server = await serve(mongo_url=empty_mongo_url)
+async def test_a_repeat_is_harmless_and_an_unknown_id_is_refused(serve, cleared_mongo_url):
+    server = await serve(mongo_url=cleared_mongo_url)
     operator, admin = await server.new_operator(), await server.new_organization()
     together = await asyncio.gather(*(operator.outcome("orgs.delete", id=admin.org) for _ in range(3)))
     assert [*together, await operator.outcome("orgs.delete", id=admin.org)] == ["OK"] * 4

@@ -135,8 +135,8 @@ async def test_only_an_operator_exports_and_the_tenant_can_see_that_it_did(opera
 
 
 @pytest.mark.parametrize("reason", ["AUTH_KEY_REVOKED", "NOT_FOUND", "OVERLOADED"])
-async def test_an_export_that_is_cut_short_says_why_and_fails_over_http(serve, empty_mongo_url, reason):
-    server = await serve(mongo_url=empty_mongo_url)
+async def test_an_export_that_is_cut_short_says_why_and_fails_over_http(serve, cleared_mongo_url, reason):
+    server = await serve(mongo_url=cleared_mongo_url)
     database, operator, admin = (
         server.runtime.database,
         await server.new_operator(),

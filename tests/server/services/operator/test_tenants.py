@@ -37,8 +37,8 @@ async def test_organizations_are_found_filtered_and_paged(operator):
     assert await operator.outcome("orgs.create", name="Acme", plan="unknown") == "NOT_FOUND"
 
 
-async def test_the_default_plan_goes_to_new_organizations_only(serve, empty_mongo_url):
-    server = await serve(mongo_url=empty_mongo_url)
+async def test_the_default_plan_goes_to_new_organizations_only(serve, cleared_mongo_url):
+    server = await serve(mongo_url=cleared_mongo_url)
     operator, old = await server.new_operator(), await server.new_organization()
     await operator.call("plans.set", id="trial", limits={}, isDefault=True)
     await operator.call("plans.set", id="free", limits={}, isDefault=True)

@@ -24,16 +24,16 @@ WITH_APP = f"--procedures {shlex.quote(metered.__file__)}"
 
 
 @pytest.fixture
-async def server(serve, empty_mongo_url):
-    return await serve(mongo_url=empty_mongo_url, procedures=metered.__file__)
+async def server(serve, cleared_mongo_url):
+    return await serve(mongo_url=cleared_mongo_url, procedures=metered.__file__)
 
 
 @pytest.fixture
-def command(server, empty_mongo_url):
+def command(server, cleared_mongo_url):
     """Runs a command line in this process, which saves each its imports. Returns the output, or the error."""
 
     def invoke(arguments, code):
-        variables = {"TENANTRPC_MONGO_URL": empty_mongo_url, "TENANTRPC_PROCEDURES": None}
+        variables = {"TENANTRPC_MONGO_URL": cleared_mongo_url, "TENANTRPC_PROCEDURES": None}
         try:
             done = CliRunner().invoke(tenantrpc, arguments, env=variables, catch_exceptions=False)
         except SetupError as error:
