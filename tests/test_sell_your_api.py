@@ -8,6 +8,8 @@ import shlex
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.sdks.programs import run
 from tests.support.processes import ROOT
 
@@ -21,6 +23,7 @@ def as_script(snippets):
         yield {"sh": text, "python": f"python - >>printed.txt <<'END'\n{text}END\n"}[language]
 
 
+@pytest.mark.slow("packaging")
 def test_the_guide_leads_to_a_bill(launch, tmp_path):
     (_, app), (_, serving), *rest = re.findall(r"^```(\w*)\n(.*?)^```", GUIDE, re.M | re.S)
     (tmp_path / app.splitlines()[0].removeprefix("# ")).write_text(app)

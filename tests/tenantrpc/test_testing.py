@@ -172,6 +172,7 @@ def run_python(*arguments, cwd):
     return done.stdout + done.stderr
 
 
+@pytest.mark.slow("packaging")
 def test_a_project_gets_the_fixture_under_xdist_and_is_left_clean(notes):
     (notes.parent / "tests").mkdir()
     (notes.parent / "tests/test_notes.py").write_text(TESTS)

@@ -118,6 +118,7 @@ async def test_a_bad_traceparent_starts_a_new_trace(admin, spans):
     assert [(span.name, span.parent) for span in spans()] == [("auth.whoami", None)] * 4
 
 
+@pytest.mark.slow("cluster")
 @pytest.mark.parametrize("set_by", ["the app", "opentelemetry-instrument"])
 async def test_a_process_sends_its_last_spans_as_it_stops(launch, first_admin, tmp_path, set_by):
     (tmp_path / "app.py").write_text(APP + (OWN_PROVIDER if set_by == "the app" else ""))

@@ -92,6 +92,7 @@ async def test_a_migration_that_fails_runs_again_and_the_one_before_it_does_not(
         await migrate(database, [first])
 
 
+@pytest.mark.slow("fault")
 async def test_an_upgrade_that_is_killed_half_way_is_finished_by_the_next_start(
     database, empty_mongo_url, launch, tmp_path
 ):

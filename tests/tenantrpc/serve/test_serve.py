@@ -64,6 +64,7 @@ async def test_a_first_start_prints_a_working_curl_line_once_and_a_restart_keeps
     assert (await admin.but(url=second.url).call("apiKeys.get", id=key.id))["totalRequests"] == 2
 
 
+@pytest.mark.slow("fault")
 async def test_a_kill_9_of_either_process_is_survived(launch, first_admin):
     first = launch()
     admin = first_admin(first)

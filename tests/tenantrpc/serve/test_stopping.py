@@ -65,6 +65,7 @@ def launch_app(launch, tmp_path):
     return start
 
 
+@pytest.mark.slow("fault")
 @pytest.mark.parametrize(
     ("workers", "closing", "words"),
     [(1, "busy()", "blocks the event loop"), (2, "await deaf()", "lifespan did not close")],
@@ -91,6 +92,7 @@ async def test_what_is_left_open_is_named_and_the_last_writes_are_made(
     assert (await admin.but(url=reader.url).call("apiKeys.get", id=admin.id))["totalRequests"] == 3
 
 
+@pytest.mark.slow("fault")
 def test_the_embedded_database_stops_past_a_deaf_task_and_a_stuck_exit_handler(launch_app):
     source = APP.partition("    ThreadPoolExecutor(")[0] + "    yield\napp = App(lifespan=lifespan)\n"
     server = launch_app(source + "atexit.register(busy)\n")

@@ -14,6 +14,8 @@ from tests.support.imports import left_over, rows, stored
 from tests.support.processes import COMMAND
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow("fault")
+
 # The real server, which kills itself after its second write of keys to a collection.
 DYING = """
 import os, runpy, signal

@@ -271,6 +271,7 @@ async def test_a_server_that_stops_hands_over_its_attempt_at_once(server, serve,
     assert first.id == second.id
 
 
+@pytest.mark.slow("fault")
 async def test_what_a_killed_server_had_queued_or_begun_is_sent_by_the_next(
     server, serve, admin, launch, mongo_url, receiver, monkeypatch
 ):

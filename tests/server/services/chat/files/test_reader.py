@@ -141,6 +141,7 @@ async def test_an_organizations_slow_files_hold_up_only_its_own(admin, stranger,
     assert await calls == ["FILE_UNREADABLE"] * (reader.PROCESSES + 1)
 
 
+@pytest.mark.slow("fault")
 async def test_a_reader_ends_with_a_server_that_is_killed(launch, admin, mongo_url):
     process = await asyncio.to_thread(launch, "--mongo-url", mongo_url)
     reading = asyncio.create_task(

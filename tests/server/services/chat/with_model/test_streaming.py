@@ -118,6 +118,7 @@ async def test_revoking_the_key_ends_the_stream_and_the_model_call(two_servers, 
     assert await chat.said() == []
 
 
+@pytest.mark.slow("fault")
 @pytest.mark.parametrize("how", ["terminate", "kill"])
 async def test_a_server_that_stops_mid_answer_gives_the_message_back(serve, launch, mongo_url, model, how):
     survivor = await serve(mongo_url=mongo_url, **model.settings)
