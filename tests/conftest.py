@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import functools
 import gc
 import secrets
 import time
@@ -33,7 +34,7 @@ SLOW_FIXTURES = {"chromium", "proxy"}
 
 
 def pytest_itemcollected(item):
-    """Mark the cluster, fault, packaging, browser and proxy tests, which the quick run leaves out."""
+    """Mark the cluster, fault, packaging, browser and proxy tests that a folder or a fixture tells."""
     if any(map(item.path.is_relative_to, SLOW_FOLDERS)) or SLOW_FIXTURES & set(item.fixturenames):
         item.add_marker("slow")
 
@@ -94,34 +95,42 @@ def redis_url(tmp_path_factory):
     redis.stop()
 
 
+def _new_session():
+    return ClientSession(connector=TCPConnector(limit=0), cookie_jar=DummyCookieJar())
+
+
 @pytest.fixture
 async def http():
-    async with ClientSession(connector=TCPConnector(limit=0), cookie_jar=DummyCookieJar()) as session:
+    async with _new_session() as session:
         yield session
 
 
 @pytest.fixture
-async def serve(mongo_url, http, aiohttp_client):
+async def serve(mongo_url, http):
     """Starts a server in this process. With no `mongo_url`, it acts as one on its own database does."""
     async with contextlib.AsyncExitStack() as servers:
+        yield functools.partial(_start_server, servers, http, mongo_url)
 
-        async def start(*, routes=None, collections=(), **options):
-            chosen = Settings(**options)
-            stack = await servers.enter_async_context(contextlib.AsyncExitStack())
-            database = await stack.enter_async_context(connect(chosen.mongo_url or mongo_url))
-            if chosen.mongo_url not in (None, mongo_url):
-                await prepare_database(database, chosen)
-            api = load_api(chosen.procedures)
-            api.procedures = {**api.procedures, **(routes or {})}
-            api.collections = {**api.collections, **{each.name: each for each in collections}}
-            runtime = await stack.enter_async_context(
-                open_runtime(chosen, database, api, operator_api(api.app))
-            )
-            client = await aiohttp_client(ProductServer(runtime))
-            stack.push_async_callback(client.close)
-            return Server(runtime, http, str(client.make_url("")), stack.aclose)
 
-        yield start
+@pytest.fixture(scope="module")
+async def shared_server(mongo_url):
+    """One server for a file whose many tests change nothing outside their own organizations."""
+    async with _new_session() as http, contextlib.AsyncExitStack() as servers:
+        yield await _start_server(servers, http, mongo_url)
+
+
+async def _start_server(servers, http, shared_url, *, routes=None, collections=(), **options):
+    chosen = Settings(**options)
+    stack = await servers.enter_async_context(contextlib.AsyncExitStack())
+    database = await stack.enter_async_context(connect(chosen.mongo_url or shared_url))
+    if chosen.mongo_url not in (None, shared_url):
+        await prepare_database(database, chosen)
+    api = load_api(chosen.procedures)
+    api.procedures = {**api.procedures, **(routes or {})}
+    api.collections = {**api.collections, **{each.name: each for each in collections}}
+    runtime = await stack.enter_async_context(open_runtime(chosen, database, api, operator_api(api.app)))
+    listening = await stack.enter_async_context(ProductServer(runtime))
+    return Server(runtime, http, str(listening.make_url("")), stack.aclose)
 
 
 @pytest.fixture

@@ -48,6 +48,18 @@ async def make_one_of_each(admin):
     }
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
+@pytest.fixture(scope="module")
+async def foreign(shared_server):
+    """The ids of another organization, which no test may see or change."""
+    stranger = await shared_server.new_organization("Another organization")
+    return await make_one_of_each(stranger) | {"admin": stranger.id}
+
+
 def params_for(name, ids, also=None):
     """The documented example, with real ids."""
     method = METHODS[name]
@@ -103,8 +115,8 @@ async def test_every_procedure_refuses_a_key_without_its_scope(admin):
 
 
 @pytest.mark.parametrize(("name", "param"), ID_PARAMS)
-async def test_another_organizations_id_reads_like_an_unknown_one(admin, stranger, name, param):
-    own, foreign = await make_one_of_each(admin), await make_one_of_each(stranger)
+async def test_another_organizations_id_reads_like_an_unknown_one(admin, foreign, name, param):
+    own = await make_one_of_each(admin)
     unknown = {prefix: f"{prefix}_unknown" for prefix in own}
 
     async def with_id_from(ids, client=admin):
@@ -125,12 +137,12 @@ async def test_another_organizations_id_reads_like_an_unknown_one(admin, strange
 
 
 @pytest.mark.parametrize("name", KEYED)
-async def test_the_example_runs_fits_the_schema_and_shows_no_other_tenant(admin, stranger, name):
-    own, foreign = await make_one_of_each(admin), await make_one_of_each(stranger)
+async def test_the_example_runs_fits_the_schema_and_shows_no_other_tenant(admin, foreign, name):
+    own = await make_one_of_each(admin)
     reason, message, results = await attempt(admin, name, params_for(name, own))
     assert reason == "OK", message
     assert results
     schema = {**METHODS[name]["result"]["schema"], "components": DOCUMENT["components"]}
     for result in results:
         jsonschema.validate(result, schema)
-        assert not [leak for leak in (*foreign.values(), stranger.id, "$argon2") if leak in str(result)]
+        assert not [leak for leak in (*foreign.values(), "$argon2") if leak in str(result)]

@@ -16,6 +16,11 @@ DOCUMENT = build_document(OPERATOR_PROCEDURES.values(), for_operator=True)
 METHODS = {method["name"]: method for method in DOCUMENT["methods"]}
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 def example(name):
     return {param["name"]: param["value"] for param in METHODS[name]["examples"][0]["params"]}
 

@@ -29,6 +29,11 @@ HOSTILE = [
 ]
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 async def error_of(response):
     error = (await response.json())["error"]
     assert error["data"].keys() >= DATA_FIELDS

@@ -11,6 +11,11 @@ from tests.support.chat import QUESTION, new_chat
 from tests.support.strategies import json_values
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 @pytest.mark.parametrize("sent", ['{"json":{"limit":1}}', '{"limit":1}'])
 async def test_input_may_be_wrapped_or_bare_and_a_query_may_come_by_post(admin, sent):
     await admin.new_key()

@@ -7,6 +7,11 @@ from tests.support.help_desks import HELP_DESKS
 FILLER = "Our office plants stand near sunny windows, where volunteers water them every second morning. " * 6
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 async def chat_with(admin, *texts, title="-"):
     persona = await admin.new_persona()
     for text in texts:
