@@ -12,8 +12,9 @@ def with_checksum(body):
 
 
 async def operations(database):
-    """What MongoDB was asked, but for the polls of the change log and of imports, which no call causes."""
+    """What MongoDB was asked, but for the polls that no call causes: change log, imports and endpoints."""
     asked = {"ns": {"$not": {"$regex": r"\.(meta|key_imports|system\.profile)$"}}, "command.profile": None}
+    asked["$nor"] = [{"command.find": "webhooks", "command.filter": {}}]
     return await database["system.profile"].find(asked).to_list(None)
 
 
@@ -98,8 +99,9 @@ async def profile(server):
     database = server.runtime.database
 
     async def start():
-        # A purge job for an organization that an earlier test deleted could come due meanwhile.
-        await database["sweeps"].delete_many({})
+        # A purge job or a webhook that an earlier test left could come due meanwhile.
+        for name in ("sweeps", "webhooks", "webhook_deliveries"):
+            await database[name].delete_many({})
         await database["system.profile"].drop()
         await database.handle.command("profile", 2)
         return database

@@ -34,8 +34,9 @@ def notes(ctx, name="notes"):
 
 @pytest.fixture
 async def server(serve, monkeypatch):
-    # On a busy machine MongoDB could give up a batch, and its calls would run unbatched.
+    # On a busy machine a batch could time out or seem to hang, and its calls would run unbatched.
     monkeypatch.setattr(reads, "_BATCH_MILLISECONDS", 60_000)
+    monkeypatch.setattr(reads, "OVERLAP_SECONDS", 60)
     return await serve(routes=ROUTES)
 
 
@@ -60,7 +61,9 @@ async def profiled(server, collection):
         yield done
     finally:
         await database.handle.command("profile", 0)
-    done += await database["system.profile"].find({"ns": database[collection].full_name}).to_list(None)
+    # The server looks at its indexes now and then.
+    asked = {"ns": database[collection].full_name, "command.listIndexes": None}
+    done += await database["system.profile"].find(asked).to_list(None)
 
 
 async def together(*calls):

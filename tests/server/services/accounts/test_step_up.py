@@ -143,6 +143,6 @@ async def test_passkeys_say_that_they_need_a_host_name(person):
 
 
 def test_the_slow_libraries_stay_off_the_start_up_path():
-    script = "import sys, tenantrpc.serving; print(*sys.modules)"
+    script = "import sys, tenantrpc.serve.serving; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert set(loaded.stdout.split()) & {"pyotp", "segno", "webauthn"} == {"pyotp"}
