@@ -25,6 +25,7 @@ SLICE = 256
 DATABASE_THREADS = max(24, 5 * (os.cpu_count() or 1))
 
 _PARSED_BYTES = 48 * 1024 * 1024
+_WATCHED_BYTES = 16 * 1024 * 1024
 _WAIT_SECONDS = 30
 _TIME_SLICE_SECONDS = 0.008
 _FREE_SECONDS = 0.01
@@ -82,6 +83,7 @@ class TenantSlots:
         self.long_reads = asyncio.Semaphore(2)
         self.uploads = asyncio.Semaphore(16)
         self.parsed_bytes = Budget(_PARSED_BYTES)
+        self.watched_bytes = Budget(_WATCHED_BYTES)
         self.unsent_bytes = 0
         self._is_anonymous = name in (ANONYMOUS, TINY_CHUNKS)
         self._time_slice = asyncio.Lock()

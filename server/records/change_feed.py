@@ -10,7 +10,9 @@ import contextlib
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from bson.raw_bson import RawBSONDocument
@@ -58,20 +60,18 @@ class Inbox:
     def __init__(self, topic: Topic) -> None:
         self.topic = topic
         self._events: deque[Event] = deque()
-        self._bytes = 0
+        self.backlog_bytes = 0
         self._failure: tuple[str, str] | None = None
         self._has_news = asyncio.Event()
 
     def put(self, event: Event) -> None:
-        if self._bytes > _BACKLOG_BYTES:
-            self.fail("OVERLOADED", _TOO_SLOW)
         if not self._failure:
             self._events.append(event)
-            self._bytes += event.size
+            self.backlog_bytes += event.size
             self._has_news.set()
 
     def fail(self, reason: str, message: str) -> None:
-        self._failure, self._bytes = self._failure or (reason, message), 0
+        self._failure, self.backlog_bytes = self._failure or (reason, message), 0
         self._events.clear()
         self._has_news.set()
 
@@ -84,7 +84,7 @@ class Inbox:
         if not self._events:
             self._has_news.clear()
             return None
-        self._bytes -= self._events[0].size
+        self.backlog_bytes -= self._events[0].size
         return self._events.popleft()
 
     async def wait(self) -> None:
@@ -95,7 +95,8 @@ class _Stream:
     """One opening of the change stream. It has a dedicated thread, so it takes none from the queries."""
 
     def __init__(self, database: Database) -> None:
-        self.inboxes: dict[Topic, set[Inbox]] = {}
+        self.inboxes: dict[str, dict[Topic, set[Inbox]]] = {}
+        """By organization, and then by topic."""
         self.is_settled = asyncio.Event()
         """Set once it is open, or has failed."""
         self.is_over = False
@@ -114,8 +115,8 @@ class _Stream:
                 log.warning("the change stream failed, so every watch ends. %s", explain(error))
         finally:
             self.is_over = True
-            for inboxes in self.inboxes.values():
-                for inbox in inboxes:
+            for topics in self.inboxes.values():
+                for inbox in chain(*topics.values()):
                     inbox.fail("STORE_UNAVAILABLE", _INTERRUPTED)
             self.is_settled.set()
 
@@ -145,10 +146,8 @@ class _Stream:
             past[record_id] = after
             return
         before = past.pop(record_id, None)
-        if (
-            not (known := after or before)
-            or (topic := tuple(map(known.get, TENANT_FIELDS))) not in self.inboxes
-        ):
+        topic: tuple[Any, ...] = tuple(map((after or before or {}).get, TENANT_FIELDS))
+        if topic not in self.inboxes.get(topic[0], ()):
             return
         is_new = change["operationType"] == "insert"
         event = Event(bytes(before.raw) if before else b"", bytes(after.raw) if after else b"", is_new)
@@ -163,8 +162,21 @@ class _Stream:
 
     def _deliver(self, topic: Topic, event: Event) -> None:
         self._room.release()
-        for inbox in self.inboxes.get(topic, ()):
+        topics = self.inboxes.get(topic[0], {})
+        _shed_backlog(topics.values())
+        for inbox in topics.get(topic, ()):
             inbox.put(event)
+
+
+def _shed_backlog(topics: Collection[set[Inbox]]) -> None:
+    """End an organization's watches, the furthest behind first, until its backlog as a whole fits."""
+    backlog = attrgetter("backlog_bytes")
+    # The inboxes of a topic share their events, so the longest holds all of the topic's.
+    while sum(max(map(backlog, inboxes)) for inboxes in topics) > _BACKLOG_BYTES:
+        longest = max(map(backlog, chain(*topics)))
+        for inbox in chain(*topics):
+            if inbox.backlog_bytes == longest:
+                inbox.fail("OVERLOADED", _TOO_SLOW)
 
 
 class ChangeFeed:
@@ -178,15 +190,18 @@ class ChangeFeed:
         if self._stream is None or self._stream.is_over:
             self._stream = _Stream(self._database)
             self._reading = asyncio.create_task(self._stream.run(self._reading))
-        self._stream.inboxes.setdefault(inbox.topic, set()).add(inbox)
+        self._stream.inboxes.setdefault(inbox.topic[0], {}).setdefault(inbox.topic, set()).add(inbox)
         await self._stream.is_settled.wait()
         inbox.require_whole()
 
     def leave(self, inbox: Inbox) -> None:
-        if (stream := self._stream) and inbox in (inboxes := stream.inboxes.get(inbox.topic, set())):
-            inboxes.remove(inbox)
-            if not inboxes:
-                del stream.inboxes[inbox.topic]
+        stream, topic = self._stream, inbox.topic
+        if stream and inbox in (topics := stream.inboxes.get(topic[0], {})).get(topic, ()):
+            topics[topic].remove(inbox)
+            if not topics[topic]:
+                del topics[topic]
+            if not topics:
+                del stream.inboxes[topic[0]]
             if not stream.inboxes:
                 stream.is_over = True
 

@@ -1,11 +1,13 @@
 """`watch`: the changes to the records that match a filter."""
 
 from collections.abc import AsyncIterator, Sequence
+from functools import lru_cache
 from typing import Generic, Literal, Self, TypeVar
 
 import bson
 from pydantic import BaseModel
 
+from server.fairness.slots import queue_timeout
 from server.records.change_feed import Event, Inbox
 from server.records.codec import RecordCodec
 from server.records.matching import Condition, matches
@@ -39,6 +41,7 @@ class Watch(Generic[M]):
         self._where = where
         self._inbox: Inbox | None = None
         self._bytes_since_yield = 0
+        self._bytes_held = 0
 
     async def __aenter__(self) -> Self:
         if self._store.transaction:
@@ -56,6 +59,7 @@ class Watch(Generic[M]):
     async def __aexit__(self, *_: object) -> None:
         if inbox := self._inbox:
             self._inbox = None
+            self._give_back()
             self._store.storage.feed.leave(inbox)
             inbox.fail("INTERNAL", "The watch was read after its `async with` had ended.")
 
@@ -70,18 +74,35 @@ class Watch(Generic[M]):
 
     async def _next(self, inbox: Inbox) -> RecordChange[M]:
         while True:
+            self._give_back()
             event = inbox.take()
             # One write wakes all of a tenant's watchers at once, so each yields to other tenants.
             if event is None:
                 await self._store.storage.guard(inbox.wait())
                 self._bytes_since_yield = _BYTES_BETWEEN_YIELDS
                 continue
+            if event.size > _BYTES_BETWEEN_YIELDS:
+                await self._hold(event.size)
             self._bytes_since_yield += event.size
             if self._bytes_since_yield > _BYTES_BETWEEN_YIELDS:
                 self._bytes_since_yield = 0
                 await self._store.slots.yield_to_others()
             if change := self._change_in(event):
                 return change
+
+    async def _hold(self, size: int) -> None:
+        """Count a large change against the organization until the reader asks for the next.
+
+        Each reader encodes it for its own client, and keeps those bytes while that client is slow.
+        """
+        async with queue_timeout("watches"):
+            await self._store.slots.watched_bytes.take(size)
+        self._bytes_held = size
+
+    def _give_back(self) -> None:
+        if self._bytes_held:
+            self._store.slots.watched_bytes.give_back(self._bytes_held)
+            self._bytes_held = 0
 
     def _change_in(self, event: Event) -> RecordChange[M] | None:
         before, after = self._if_matching(event.before), self._if_matching(event.after)
@@ -96,9 +117,13 @@ class Watch(Generic[M]):
         )
 
     def _if_matching(self, encoded: bytes) -> Document | None:
-        if not encoded:
-            return None
-        document: Document = bson.decode(encoded, self._store.storage.database.handle.codec_options)
-        if "past" in document:
-            document["data"] = document.pop("past")
-        return document if matches(document, self._where) else None
+        return document if encoded and matches(document := _decoded(encoded), self._where) else None
+
+
+@lru_cache(maxsize=4)
+def _decoded(encoded: bytes) -> Document:
+    """Decode a record once for all the watchers that it wakes, whose copies then share its long strings."""
+    document: Document = bson.decode(encoded, bson.CodecOptions(tz_aware=True))
+    if "past" in document:
+        document["data"] = document.pop("past")
+    return document

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 
 import pytest
 from pydantic import BaseModel
@@ -145,3 +146,33 @@ async def test_a_stream_that_cannot_go_on_says_so_and_the_next_watch_works(serve
     # As an earlier release updates.
     await server.runtime.database[APP_RECORDS].update_one({"_id": made.id}, {"$set": {"data.title": "b"}})
     assert await heard(stream, 2) == [("added", "a"), ("changed", "b")]
+
+
+async def test_an_organizations_backlog_is_bounded_over_all_its_collections(admin, stranger):
+    ours, theirs = await context_of(admin), await context_of(stranger)
+    collections = [ours.collection(f"watched{number}", Ticket) for number in range(3)]
+    collections.append(theirs.collection("watched0", Ticket))
+    async with contextlib.AsyncExitStack() as stack:
+        unread = [await stack.enter_async_context(each.watch()) for each in collections]
+        # Each is under the bound by itself.
+        for collection, megabytes in reversed(list(zip(collections, (6, 5, 8, 12), strict=True))):
+            await collection.insert({"title": "x" * megabytes * 1_000_000})
+        last = ours.collection("last", Ticket)
+        async with last.watch() as changes:
+            await last.insert({})
+            await anext(aiter(changes))
+        outcomes = await asyncio.gather(*(anext(aiter(each)) for each in unread), return_exceptions=True)
+    assert [getattr(each, "reason", "OK") for each in outcomes] == ["OK", "OK", "OVERLOADED", "OK"]
+
+
+async def test_readers_that_hold_large_changes_make_their_organizations_others_wait(admin, stranger):
+    ours, theirs = [(await context_of(each)).collection(TICKETS) for each in (admin, stranger)]
+    async with ours.watch() as first, ours.watch() as second, theirs.watch() as neighbour:
+        for tickets in (ours, theirs):
+            await tickets.insert({"title": "x" * 9_000_000})
+        held = await anext(aiter(first))
+        waiting = asyncio.ensure_future(anext(aiter(second)))
+        await anext(aiter(neighbour))
+        assert not (await asyncio.wait([waiting], timeout=0.3))[0]
+        await first.__aexit__()
+        assert (await waiting).record.title is held.record.title
