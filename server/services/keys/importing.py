@@ -20,9 +20,10 @@ from server.auth.caller import Caller
 from server.auth.hashing import IMPORTED
 from server.auth.key_format import imported_lookup
 from server.auth.limits import key_allowance, windows_of
-from server.auth.records import KEYS, KeyRecord
+from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, Work, admin_transaction, admin_transaction_in
+from server.services.keys.access import visible_keys
 from server.services.keys.finishing import close_import, move_keys
 from server.services.keys.lifecycle import insert_keys, taken_lookups
 from server.services.keys.rules import KeyChecker, draft_key, require_under_key_caps
@@ -38,10 +39,10 @@ from server.services.keys.staging import (
 from server.services.step_up_checks import throttle_new_secrets
 from server.store.database import StoreError
 from server.store.ids import new_id
-from server.store.tenant import TenantCollection
 
 _ISSUES_A_ROW = 5
 _TAKEN = "A key with this hash exists already"
+_TAKEN_UNSEEN = "One of these hashes cannot be imported. Import them with a live admin key to see which"
 
 
 async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
@@ -154,9 +155,11 @@ async def _check_for_caller(ctx: Context, keys: list[KeyRecord]) -> None:
 
 async def _check_again(ctx: Context, tx: AdminTransaction, keys: list[KeyRecord]) -> None:
     """Check what another transaction could have made untrue since `_checked`: hashes, references and caps."""
-    taken = await taken_lookups(tx.keys, keys)
-    if issues := [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]:
-        raise invalid_input(issues)
+    if await taken_lookups(tx.keys, keys):
+        # Only the rows of keys that the caller can see are named, or it could test guesses at the others.
+        taken = await taken_lookups(visible_keys(ctx, tx.session), keys)
+        issues = [_hash_issue(index, _TAKEN) for index, key in enumerate(keys) if key.lookup in taken]
+        raise invalid_input(issues or [Issue(path=["keys"], message=_TAKEN_UNSEEN)])
     checker = KeyChecker(ctx, tx.session)
     await checker.preload(keys)
     await _check_each(ctx, keys, checker.check_references)
@@ -193,8 +196,7 @@ async def _checked(ctx: Context, rows: Sequence[object]) -> tuple[list[KeyRecord
                 issues.append(Issue(path=["keys", index, "remaining"], message=message))
 
     keys, checker = list(drafts.values()), KeyChecker(ctx, None)
-    stored = TenantCollection(ctx.runtime.database[KEYS], {"organization_id": ctx.organization_id})
-    taken = dict.fromkeys(await taken_lookups(stored, keys), _TAKEN)
+    taken = dict.fromkeys(await taken_lookups(visible_keys(ctx), keys), _TAKEN)
     await checker.preload(keys)
     async for index, key in ctx.slots.paced(drafts.items()):
         if key.lookup in taken:

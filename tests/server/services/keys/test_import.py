@@ -160,3 +160,17 @@ async def test_remaining_calls_are_counted_from_the_start(serve, mongo_url, requ
 async def test_remaining_calls_need_a_limit_to_count_in(admin):
     error = await admin.refused("apiKeys.import", keys=[row("unlimited", remaining=5)])
     assert error.paths == [["keys", 0, "remaining"]]
+
+
+@pytest.mark.parametrize("settings", [{"role": "admin", "environment": "test"}, {"role": "partner"}])
+async def test_an_import_does_not_tell_which_hash_an_unseen_key_has(admin, settings):
+    known, unknown = ({"name": "Old", "hash": digit * 64} for digit in "12")
+    await admin.call("apiKeys.import", keys=[known])
+    owner = await admin.new_member(role=settings["role"])
+    key = await admin.new_key(scopes=["keys:write"], ownerId=owner, **settings)
+    rehearsals = [await key.call("apiKeys.import", keys=[row], dryRun=True) for row in (known, unknown)]
+    assert rehearsals[0] == rehearsals[1]
+    beside_a_fault = await key.refused("apiKeys.import", keys=[known, {"hash": "bad", "name": "Bad"}])
+    assert beside_a_fault.paths == [["keys", 1, "hash"]]
+    assert (await key.refused("apiKeys.import", keys=[unknown, known])).paths == [["keys"]]
+    assert (await admin.refused("apiKeys.import", keys=[known], dryRun=True)).paths == [["keys", 0, "hash"]]
