@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from schemas.base import Input, Output
-from schemas.key_settings import Scopes
+from schemas.key_settings import MAX_CALLS, Scopes
 
 
 class TokenRequest(Input):
@@ -16,6 +16,8 @@ class TokenRequest(Input):
     """How long it lasts, unless its key ends first."""
     subject: Annotated[str, Field(min_length=1, max_length=200, examples=["user-42"])] | None = None
     """Your own id for the person who gets it. Where data has a subject, the token sees only its own."""
+    max_units: Annotated[int, Field(ge=1, le=MAX_CALLS)] | None = None
+    """The most that the token may spend in all. By default, only its key's limits and the plan bound it."""
 
 
 class IssuedToken(Output):

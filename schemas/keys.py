@@ -282,7 +282,7 @@ class Verification(Output):
     """What is left in the tightest limit of the key, its owner or the plan. Null if there is none."""
     retry_after_seconds: int | None = None
     """How long to wait, when a limit refused the key."""
-    limited_by: Literal["key", "owner", "organization"] | None = None
+    limited_by: Literal["key", "owner", "organization", "token"] | None = None
     """Whose limit that was."""
     subject: str | None = None
     """For a token: who it was made for."""

@@ -106,9 +106,11 @@ class PortalLinkRequest(TenantReference):
     email: Email
     """Whom to sign in, as your own site knows them. A member with this address is added if there is none."""
     role: Role = "member"
-    """A new member's role. An existing member keeps theirs, and the session has the lower of the two."""
+    """The highest role that the session may have. It has the lower of this and the member's role."""
     return_url: ReturnUrl | None = None
     """Your page that issues a new link. The dashboard offers it wherever it would ask for a password."""
+    new_member_role: Role | None = None
+    """The role of a member whom this link adds, which a removed one is too. By default it is `role`."""
 
 
 class PortalLink(Output):

@@ -146,7 +146,7 @@ class Authenticator:
             elif caller := await self._caller_of(secret):
                 break
         _require_usable(secret.key, caller := caller.through(token), organization_id, address)
-        if ended := token.ended_error(secret.key, caller.role):
+        if ended := token.ended_error(secret.key, caller.owner, caller.role):
             raise ended if caller.organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         return caller
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import NamedTuple
 
 from schemas.base import Environment, Role
 from schemas.errors import ApiError
@@ -11,6 +12,7 @@ from schemas.scopes import (
     ALL,
     BUILT_IN_SCOPES,
     LIVE_ONLY_SCOPES,
+    ROLE_RANK,
     is_app_scope,
     lower_role,
     role_may_hold,
@@ -19,7 +21,13 @@ from schemas.scopes import (
 from server.auth.account_records import SessionRecord
 from server.auth.addresses import Network, parse_networks
 from server.auth.key_ends import secret_ends_at
-from server.auth.limits import key_allowance, organization_allowance, owner_allowance, windows_of
+from server.auth.limits import (
+    key_allowance,
+    organization_allowance,
+    owner_allowance,
+    token_allowance,
+    windows_of,
+)
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
 from server.auth.tokens import TokenRecord
 from server.ratelimit.spending import Allowance
@@ -29,6 +37,16 @@ from server.ratelimit.windows import Window
 _SESSION_WINDOWS = windows_of(
     KeyRecord(id="", organization_id="", name="", role="member", environment="live", scopes=[])
 )
+
+
+class Rights(NamedTuple):
+    """What a caller could see and do at one moment, in plain values that can be stored."""
+
+    organization_id: str
+    owner_id: str | None
+    persona_id: str | None
+    role: Role
+    scopes: list[str]
 
 
 @dataclass(slots=True, frozen=True)
@@ -142,6 +160,9 @@ class Caller:
         """
         own = self.own if targets is None else self.own.applying_to(targets)
         charged = [own] if own.windows else []
+        if self.token and (budget := token_allowance(self.token)):
+            # The key's ledger is its root if there is no other, so it comes even with no windows.
+            charged = [budget, own]
         counted = targets if metered else ()
         for allowance in self.shared:
             shared = allowance if counted is None else allowance.applying_to(counted)
@@ -165,6 +186,24 @@ class Caller:
     def _scopes_on_plan(self) -> list[str] | None:
         limits = self.organization.limits
         return limits.scopes if limits and not self.is_operator else None
+
+    @property
+    def rights(self) -> Rights:
+        on_plan = self._scopes_on_plan
+        scopes = [scope for scope in (*self.scopes, *(on_plan or ())) if self.may_use(scope)]
+        # Here `*` stands for all of the app's scopes, which any role may hold.
+        everything = [ALL] if ALL in self.granted and on_plan is None else []
+        return Rights(self.organization.id, self.owner_id, self.persona_id, self.role, scopes + everything)
+
+    def is_narrower_than(self, earlier: Rights) -> bool:
+        """Whether it has lost a right, and so may not get what was prepared for the `earlier` caller."""
+        now = self.rights
+        return (
+            (now.organization_id, now.owner_id) != (earlier.organization_id, earlier.owner_id)
+            or now.persona_id not in (None, earlier.persona_id)
+            or ROLE_RANK[now.role] < ROLE_RANK[earlier.role]
+            or not all(scope in now.scopes or self.may_use(scope) for scope in earlier.scopes)
+        )
 
     def identity(self) -> Identity:
         return Identity(

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord, StoredQuota, StoredWindow
+from server.auth.tokens import TokenRecord
 from server.ratelimit.spending import Allowance
 from server.ratelimit.status import Holder
-from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, Window
+from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, TokenBudget, Window
 
 # Keys mostly have the same few limits, and share one object for each.
 _window = lru_cache(maxsize=4096)(Window)
@@ -27,6 +28,12 @@ def key_allowance(key: KeyRecord) -> Allowance:
     ledger_id = f"{key.id}/{key.limits_epoch}"
     is_durable = key.quota is not None and key.quota["period"] == "lifetime"
     return Allowance(ledger_id, windows_of(key), "key", key.organization_id, is_durable)
+
+
+def token_allowance(token: TokenRecord) -> Allowance | None:
+    if token.max_units is None:
+        return None
+    return Allowance(f"token/{token.id}", [TokenBudget(token.max_units)], "token", token.organization_id)
 
 
 def owner_allowance(member: MemberRecord) -> Allowance:

@@ -79,6 +79,8 @@ class OrganizationRecord(Record):
     unused_steps: list[PolicyStep] = field(default_factory=list)
     suspended: bool = False
     has_imported_keys: bool = False
+    # Once the operator has issued a portal link, a member's email is a way into the dashboard.
+    uses_portal: bool = False
     # It includes revoked keys. While it is under `max_keys`, the live ones need not be counted.
     keys_ever_made: int = 0
     # The operator's fields. No procedure of a tenant's writes them.
@@ -131,6 +133,8 @@ class MemberRecord(Record):
     active: bool = True
     anonymous: bool = False
     limits: "StoredLimits | None" = None
+    # Raising it ends the tokens of the member's keys.
+    token_epoch: int = 0
 
 
 class StoredWindow(TypedDict):

@@ -10,9 +10,9 @@ from datetime import datetime
 
 from schemas.base import Role
 from schemas.errors import ApiError
-from schemas.scopes import ALL
+from schemas.scopes import ALL, ROLE_RANK
 from server.auth import key_format
-from server.auth.records import KeyRecord, Record
+from server.auth.records import KeyRecord, MemberRecord, Record
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 
@@ -38,12 +38,15 @@ class TokenRecord(Record):
     scopes: list[str]
     subject: str | None
     expires_at: datetime
+    owner_epoch: int = 0
+    max_units: int | None = None
 
-    def ended_error(self, key: KeyRecord, role: Role) -> ApiError | None:
+    def ended_error(self, key: KeyRecord, owner: MemberRecord | None, role: Role) -> ApiError | None:
         """Return why the token no longer works, though its key does. `role` is the key's effective role."""
         if self.expires_at <= now():
             return ApiError("AUTH_KEY_EXPIRED", "This token has expired. Get a new one.")
-        if (self.key_id, self.epoch, self.role) != (key.id, key.token_epoch, role):
+        in_force = key.id, key.token_epoch, owner.token_epoch if owner else 0, role
+        if (self.key_id, self.epoch, self.owner_epoch, self.role) != in_force:
             return ApiError("AUTH_KEY_EXPIRED", "This token ended when its key changed. Get a new one.")
         return None
 
@@ -67,3 +70,8 @@ def ends_tokens(before: KeyRecord, after: KeyRecord) -> bool:
             for name in ("owner_id", "persona_id", "allowed_ips")
         )
     )
+
+
+def ends_owners_tokens(before: MemberRecord, after: MemberRecord) -> bool:
+    """Whether a change to a member ends the tokens of their keys for good."""
+    return not after.active or after.anonymous or ROLE_RANK[after.role] < ROLE_RANK[before.role]

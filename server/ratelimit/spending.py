@@ -35,8 +35,8 @@ class Allowance(NamedTuple):
 Allowances = Sequence[Allowance]
 """The allowances that one call is charged to. At least one of them has a window.
 
-Where there are several, the last is the organization's, even if it has no windows. Its ledger is the
-*root*, through which processes agree on the others.
+Where there are several, the last is the organization's, or else the key's, even if it has no windows.
+Its ledger is the *root*, through which processes agree on the others.
 """
 
 Ledgers = Mapping[str, Ledger]

@@ -7,14 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 from schemas.base import format_time
 from schemas.errors import ERRORS, ApiError
-from server.ratelimit.windows import Balance, Credits, Window
+from server.ratelimit.windows import Credits, Window
 
-Holder = Literal["key", "owner", "organization"]
+Holder = Literal["key", "owner", "organization", "token"]
 
 _WORDS: dict[Holder | None, tuple[str, str]] = {
     "key": ("This key", "ask an admin to raise it"),
     "owner": ("The key's owner", "ask an admin to raise it"),
     "organization": ("This organization's plan", "move to a larger plan"),
+    "token": ("This token", "get a new one"),
 }
 
 
@@ -38,7 +39,7 @@ class RateLimitStatus(NamedTuple):
         details: dict[str, Any] = {"limit": self.window.amount, "remaining": max(self.remaining, 0)}
         if self.holder:
             details["limitedBy"] = self.holder
-        if not isinstance(self.window, Balance):
+        if self.window.refills:
             now = time.time()
             reset_at = datetime.fromtimestamp(math.ceil(self.reset_at * 1000) / 1000, UTC)
             details["windowSeconds"] = self.window.seconds_at(now)

@@ -53,6 +53,7 @@ class Window(RateLimitItemPerSecond):
     __slots__ = ("applies_to", "limiter", "low_at", "name", "strategy")
 
     is_quota = False
+    refills = True
 
     def __init__(self, amount: int, seconds: int, strategy: str, applies_to: str | None) -> None:
         super().__init__(amount, seconds)
@@ -106,6 +107,7 @@ class Balance(Window):
     __slots__ = ()
 
     is_quota = True
+    refills = False
 
     def __init__(self, amount: int, applies_to: str | None) -> None:
         super().__init__(amount, NEVER, "balance", applies_to)
@@ -125,6 +127,20 @@ class Credits(Balance):
         self.name = "credits"
         if after_last_grant is not None:
             self.low_at = max(after_last_grant, 0) // _LOW_FRACTION
+
+
+class TokenBudget(Window):
+    """All that a token may spend: a window that outlasts any token, so that its counter expires."""
+
+    __slots__ = ()
+
+    is_quota = True
+    refills = False
+
+    def __init__(self, amount: int) -> None:
+        super().__init__(amount, 2 * 3600, "fixed-window", None)
+        # An admin is not told when a visitor's token runs low.
+        self.low_at = -UNLIMITED
 
 
 def period_around(period: str, moment: float) -> tuple[int, int]:

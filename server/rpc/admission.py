@@ -22,6 +22,8 @@ UNKNOWN = "(unknown)"
 VERIFY = "(verify)"
 
 _EVERY_CALL = (None,)
+# Any visitor of a web page holds a token, and must not empty its organization's credits in one call.
+_TOKENS_COST = 100
 
 
 class Admission:
@@ -67,8 +69,13 @@ class Admission:
         except Exception as error:
             raise self.refuse(state, procedure.name, error) from None
 
-    async def verify(self, state: RequestState, scopes: Sequence[str], cost: int) -> Caller:
-        """Make the checks of `admit` for a call that another service will run. A cookie does not count."""
+    async def verify(
+        self, state: RequestState, scopes: Sequence[str], cost: int, *, is_cost_trusted: bool
+    ) -> Caller:
+        """Make the checks of `admit` for a call that another service will run. A cookie does not count.
+
+        The cost is not trusted where the sender of the key may have chosen it.
+        """
         charge = None
         try:
             if not state.credentials.keys:
@@ -76,6 +83,11 @@ class Admission:
             caller = await self.authenticate(state)
             for scope in scopes:
                 caller.require_scope(scope)
+            if caller.token and cost > _TOKENS_COST and not is_cost_trusted:
+                message = (
+                    f"A token may be charged at most {_TOKENS_COST} here. Charge more with apiKeys.verify."
+                )
+                raise ApiError("CEILING_EXCEEDED", message, field="cost")
             if cost:
                 charge = await self.meter.charge(state, caller, VERIFY, _EVERY_CALL, cost, metered=True)
             else:

@@ -5,7 +5,7 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Collection
-from typing import Protocol
+from typing import Any, Protocol
 
 from schemas.errors import ApiError
 from server.auth.authenticator import KeyRefused
@@ -44,7 +44,8 @@ class Meter:
         self._limiter = limiter
         self._usage = usage
         self._billing = billing
-        self._running: Counter[str] = Counter()
+        self._slots: dict[str, Counter[str]] = {}
+        """For each organization, how many hold each of its slots that are taken."""
 
     async def charge(
         self, state: RequestState, caller: Caller, name: str, targets: Targets, cost: int, *, metered: bool
@@ -86,7 +87,8 @@ class Meter:
         most = organization.limits.max_concurrent_calls if organization.limits else None
         if most is None or caller.is_operator or state.slot_in:
             return
-        if self._running[organization.id] >= most:
+        taken, name = self._slots.get(organization.id, ()), _slot_name(state)
+        if name not in taken and len(taken) >= most:
             raise ApiError(
                 "TOO_MANY_CONCURRENT_CALLS",
                 f"This organization's plan allows {most} calls at once. Wait for one to end.",
@@ -95,8 +97,23 @@ class Meter:
                 limitedBy="organization",
                 retryAfterSeconds=1,
             )
-        self._running[organization.id] += 1
+        self._slots.setdefault(organization.id, Counter())[name] += 1
         state.slot_in = organization.id
+
+    def keep_slot(self, state: RequestState, work: asyncio.Future[Any]) -> None:
+        """Keep the request's slot taken until `work` ends, which may be after the request."""
+        if state.slot_in:
+            self._slots[state.slot_in][_slot_name(state)] += 1
+            work.add_done_callback(lambda _: self._release_slot(state))
+
+    def _release_slot(self, state: RequestState) -> None:
+        if state.slot_in:
+            taken, name = self._slots[state.slot_in], _slot_name(state)
+            taken[name] -= 1
+            if not taken[name]:
+                del taken[name]
+            if not taken:
+                del self._slots[state.slot_in]
 
     async def overdraw(self, state: RequestState, charge: Charge, targets: Targets, units: int) -> None:
         """Charge a call for work that is done, whether or not the limits have room."""
@@ -143,7 +160,7 @@ class Meter:
         self, state: RequestState, name: str, failure: ApiError, charge: Charge | None
     ) -> None:
         """Do `count`, but refund the charge if the failure is the server's fault."""
-        if charge is None or failure.kind.http_status < 500:
+        if charge is None or charge.is_final or failure.kind.http_status < 500:
             self.count(state, name, failure.reason, charge)
             return
         state.charges.remove(charge)
@@ -176,10 +193,7 @@ class Meter:
         """Release the request's slot, and refund the calls that were admitted and never finished."""
         while state.charges:
             detach(self._refund(state.charges.pop()))
-        if organization_id := state.slot_in:
-            self._running[organization_id] -= 1
-            if not self._running[organization_id]:
-                del self._running[organization_id]
+        self._release_slot(state)
 
     def _note_low(self, caller: Caller, status: RateLimitStatus) -> None:
         for ledger_id, low in status.running_low:
@@ -196,6 +210,10 @@ class Meter:
                     await self._limiter.refund(allowances, units)
 
         await asyncio.gather(*(refund(allowances, units) for allowances, units, _ in charge.spent))
+
+
+def _slot_name(state: RequestState) -> str:
+    return state.stream_id or state.request_id
 
 
 def _failure(state: RequestState, name: str) -> Failure:

@@ -65,6 +65,8 @@ class Charge:
     name: str
     spent: list[tuple[Allowances, int, int]]
     """The ledgers, the units spent and the units to bill: first for admission, then for each `ctx.spend`."""
+    is_final: bool = False
+    """Set once the caller has had the work, so that a later failure refunds nothing."""
     has_nothing_left: bool = False
     refusal: ApiError | None = None
     """Set once it has spent again with nothing left. A stream would otherwise overdraw without end."""
@@ -91,6 +93,8 @@ class RequestState:
     """The errors that were raised for it, whose tracebacks `release` drops."""
     charges: list[Charge] = field(default_factory=list)
     """The charges of the calls that were admitted and have not ended."""
+    stream_id: str | None = None
+    """Set for a subscription. A reconnect has the id of the stream that it resumes, and shares its slot."""
     slot_in: str | None = None
     """The organization among whose concurrent calls the request is counted."""
     counted_for: str | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import orjson
 
 from schemas.errors import ApiError, ErrorKind
-from server.auth.caller import Caller
+from server.auth.caller import Caller, Rights
 from server.fairness.slots import ANONYMOUS
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
@@ -57,12 +57,12 @@ def _free_repeats(ctx: Context) -> list[Allowance]:
 
 
 async def _has_no_free_repeats(ctx: Context) -> bool:
-    try:
+    """If the counters' store is unavailable, repeats are free: a call with no limits must not need it."""
+    with contextlib.suppress(ApiError):
         return (
             not ctx.procedure.public and (await ctx.runtime.limiter.look(_free_repeats(ctx))).remaining <= 0
         )
-    except ApiError as error:
-        raise ctx.runtime.admission.refuse(ctx.request_state, ctx.procedure.name, error) from None
+    return False
 
 
 async def _charge(ctx: Context) -> None:
@@ -86,6 +86,7 @@ class _KeyedCall:
         keys, _, _, _, browser = state.credentials
         secret = min(keys, default=(browser and browser.token) or "")
         self._ctx = ctx
+        self._rights = None if procedure.public else tuple(ctx.caller.rights)
         self._cipher = cipher = CallCipher(secret, key, procedure.name, procedure.named(params))
         organization_id = ANONYMOUS if procedure.public else ctx.organization_id
         whose = cipher.secret_digest if procedure.public else _whose(ctx.caller)
@@ -102,6 +103,8 @@ class _KeyedCall:
         ctx.idempotency_record = self.record
         ending: Document | None = {}
         try:
+            if ctx.procedure.atomic:
+                await self._require_uncommitted()
             await _charge(ctx)
             result = await call()
             ending = self._ending({"result": result})
@@ -111,6 +114,16 @@ class _KeyedCall:
             raise
         finally:
             await ctx.runtime.idempotency.end(self.record, ending if ctx.has_started else None)
+
+    async def _require_uncommitted(self) -> None:
+        """Refuse the repeat of a call that committed and lost its reply, before it would be charged again."""
+        ctx, state = self._ctx, self._ctx.request_state
+        try:
+            await ctx.runtime.idempotency.require_uncommitted(self.record)
+        except Exception as error:
+            failure = state.note_failure(error)
+            await ctx.runtime.admission.meter.count_failure(state, ctx.procedure.name, failure, ctx.charge)
+            raise failure from None
 
     def _ending_of(self, failure: ApiError) -> Document | None:
         """Return what to store of a failure. None lets a repeat run, since nothing was done."""
@@ -127,7 +140,7 @@ class _KeyedCall:
         return self._ending({"error": [reason, failure.message, list(failure.kind), failure.details]})
 
     def _ending(self, outcome: dict[str, Any]) -> Document:
-        encrypted = self._cipher.encrypt(outcome)
+        encrypted = self._cipher.encrypt(outcome | {"rights": self._rights})
         reply = encrypted if len(encrypted) <= _LARGEST_REPLY_BYTES else None
         return {"reply": reply, "propagates": bool(self._ctx.request_state.propagated_at)}
 
@@ -155,6 +168,12 @@ class _KeyedCall:
             # The first call may itself still be waiting for every process to hear of its change.
             state.propagated_at = await self._ctx.runtime.lease.apply_own_change()
         outcome = self._cipher.decrypt(earlier["reply"])
+        if (rights := outcome.get("rights")) and self._ctx.caller.is_narrower_than(Rights(*rights)):
+            raise ApiError(
+                "SCOPE_MISSING",
+                "The first call with this Idempotency-Key ran, but the caller's rights have been narrowed "
+                "since. Its outcome is no longer shown.",
+            )
         state.more_headers["Idempotent-Replayed"] = "true"
         if "error" in outcome:
             reason, message, kind, details = outcome["error"]

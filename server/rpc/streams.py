@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 
 from schemas.base import format_time
 from schemas.errors import ApiError
-from schemas.scopes import ROLE_RANK
 from server.auth.caller import Caller
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
@@ -122,13 +121,22 @@ class Streams:
         held = self._open.setdefault(holder, set())
         held.add(ctx)
         try:
-            if not (ctx.is_reconnect and await self._is_free_reconnect(ctx)):
+            state.stream_id = ctx.stream_id
+            if ctx.is_reconnect and await self._is_free_reconnect(ctx):
+                self._take_slot(ctx)
+            else:
                 ctx.charge = await self._admission.admit(state, procedure)
             yield ctx
         finally:
             held.remove(ctx)
             if not held:
                 del self._open[holder]
+
+    def _take_slot(self, ctx: StreamContext) -> None:
+        try:
+            self._meter.take_slot(ctx.request_state, ctx.caller)
+        except ApiError as error:
+            raise self._admission.refuse(ctx.request_state, ctx.procedure.name, error) from None
 
     async def _is_free_reconnect(self, ctx: StreamContext) -> bool:
         """Whether a reconnect is free. The first connection paid, so only a flood of them pays again."""
@@ -193,21 +201,10 @@ class Streams:
 
     async def _recheck(self, ctx: StreamContext, opener: Caller | None) -> None:
         await ctx.recheck_caller()
-        if opener and ctx.caller is not opener and _is_narrower(ctx.caller, opener):
+        if opener and ctx.caller is not opener and ctx.caller.is_narrower_than(opener.rights):
             raise ApiError(
                 "SCOPE_MISSING", "The caller's rights were narrowed after this stream began. Open a new one."
             )
-
-
-def _is_narrower(caller: Caller, opener: Caller) -> bool:
-    """Whether `caller` has fewer rights than `opener`, by which the handler chose what to show."""
-    return (
-        ROLE_RANK[caller.role] < ROLE_RANK[opener.role]
-        or caller.persona_id not in (None, opener.persona_id)
-        or caller.owner_id != opener.owner_id
-        or caller.organization.id != opener.organization.id
-        or not all(map(caller.holds, opener.scopes))
-    )
 
 
 def _too_many_streams(limit: int) -> ApiError:

@@ -28,7 +28,7 @@ class ForwardAuth:
         state = request[REQUEST_STATE]
         state.credentials = state.credentials._replace(keys=_our_keys(request, state.credentials.keys))
         try:
-            caller = await self._admission.verify(state, *_read_demands(request))
+            caller = await self._admission.verify(state, *_read_demands(request), is_cost_trusted=False)
         except ApiError as error:
             body = {"error": error_object(error, state.request_id)}
             response = json_response(body, error.kind.http_status)

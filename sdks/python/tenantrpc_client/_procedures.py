@@ -137,6 +137,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "scopes", "local": "scopes"},
         {"name": "ttlSeconds", "local": "ttl_seconds"},
         {"name": "subject", "local": "subject"},
+        {"name": "maxUnits", "local": "max_units"},
     ],
     "ChatCreateSessionParams": [
         {"name": "personaId", "local": "persona_id", "required": True},

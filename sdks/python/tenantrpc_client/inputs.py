@@ -271,6 +271,8 @@ class AuthCreateTokenParams(_t.TypedDict):
     """How long it lasts, unless its key ends first."""
     subject: _t.NotRequired[str | None]
     """Your own id for the person who gets it. Where data has a subject, the token sees only its own."""
+    max_units: _t.NotRequired[int | None]
+    """The most that the token may spend in all. By default, only its key's limits and the plan bound it."""
 
 
 class ChatCreateSessionParams(_t.TypedDict):

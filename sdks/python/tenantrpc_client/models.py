@@ -698,7 +698,7 @@ class Verification(_results.Model):
     """What is left in the tightest limit of the key, its owner or the plan. Null if there is none."""
     retry_after_seconds: int | None = _pydantic.Field(alias="retryAfterSeconds")
     """How long to wait, when a limit refused the key."""
-    limited_by: _results.Open[_t.Literal["key", "owner", "organization"]] | None = _pydantic.Field(alias="limitedBy")
+    limited_by: _results.Open[_t.Literal["key", "owner", "organization", "token"]] | None = _pydantic.Field(alias="limitedBy")
     """Whose limit that was."""
     subject: str | None
     """For a token: who it was made for."""

@@ -403,6 +403,8 @@ export interface AuthCreateTokenParams {
   ttlSeconds?: number | undefined;
   /** Your own id for the person who gets it. Where data has a subject, the token sees only its own. */
   subject?: string | null | undefined;
+  /** The most that the token may spend in all. By default, only its key's limits and the plan bound it. */
+  maxUnits?: number | null | undefined;
 }
 
 export interface BucketCounts {
@@ -1485,7 +1487,7 @@ export interface Verification {
   /** How long to wait, when a limit refused the key. */
   retryAfterSeconds: number | null;
   /** Whose limit that was. */
-  limitedBy: "key" | "owner" | "organization" | null;
+  limitedBy: "key" | "owner" | "organization" | "token" | null;
   /** For a token: who it was made for. */
   subject: string | null;
 }

@@ -59,16 +59,17 @@ class IdempotencyRecord:
         that renewing the lease does not conflict with the transaction.
         """
         markers = transaction.collection(IDEMPOTENCY_RECORDS, self.tenant)
-        marker_id = f"{self.id}/committed"
-        found = await markers.get(marker_id)
+        await self.require_uncommitted(markers)
+        marker = {"attempt": self.attempt, "expires_at": self.expires_at}
+        await markers.upsert({"_id": f"{self.id}/committed"}, {"$set": marker})
+
+    async def require_uncommitted(self, markers: TenantCollection) -> None:
+        found = await markers.get(f"{self.id}/committed")
         if found and found["attempt"] != self.attempt and found["expires_at"] > now():
             raise ApiError(
                 "IDEMPOTENCY_INTERRUPTED",
                 "The first call with this Idempotency-Key took effect, but its result was lost. Look it up.",
             )
-        await markers.upsert(
-            {"_id": marker_id}, {"$set": {"attempt": self.attempt, "expires_at": self.expires_at}}
-        )
 
 
 class IdempotencyStore:
@@ -120,6 +121,9 @@ class IdempotencyStore:
             with contextlib.suppress(DuplicateError):
                 await records.upsert(record.this_attempt, leased)
                 return None
+
+    async def require_uncommitted(self, record: IdempotencyRecord) -> None:
+        await self._guard(record.require_uncommitted(self._records_of(record)))
 
     async def end(self, record: IdempotencyRecord, outcome: Document | None) -> None:
         """Release the lease and store the fields of `outcome`. With None, delete the record.

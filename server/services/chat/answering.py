@@ -43,6 +43,7 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
         pieces: asyncio.Queue[str | None] = asyncio.Queue()
         left = asyncio.Event()
         running = ctx.runtime.in_background(_run(turn, pieces.put_nowait, left))
+        ctx.runtime.admission.meter.keep_slot(ctx.request_state, running)
         running.add_done_callback(lambda _: pieces.put_nowait(None))
         try:
             while piece := await pieces.get():
@@ -51,7 +52,13 @@ async def stream(ctx: StreamContext, request: NewMessage) -> AsyncGenerator[Answ
                 yield AnswerText(text=piece)
         finally:
             left.set()
-        stored = running.result()
+        try:
+            stored = running.result()
+        except ApiError as error:
+            # A caller can make the model fail after most of an answer, as by tripping its content filter.
+            if ctx.charge and ctx.position and error.reason == "MODEL_FAILED":
+                ctx.charge.is_final = True
+            raise
     stored = stored or await _await_answer(turn)
     # A thought that was streamed by mistake took up positions, and is no part of the answer.
     start = stored.get("retracted", 0)

@@ -31,7 +31,7 @@ from server.store.lease import Lease
 from server.store.tenant import TenantCollection
 
 LEASE = Lease("leased_until", 15)
-CUT_OFF = "The answer was cut off, and nothing was stored or charged. Send the message again."
+CUT_OFF = "The answer was cut off, and nothing was stored. Send the message again."
 
 _KEPT_SECONDS = 86_400
 _EXPIRED = {"state": "pending", **LEASE.expired}

@@ -37,10 +37,12 @@ async def create(ctx: Context, request: TokenRequest) -> IssuedToken:
         key_id=key.id,
         lookup=key.lookups[caller.uses_previous_secret],
         epoch=key.token_epoch,
+        owner_epoch=caller.owner.token_epoch if caller.owner else 0,
         role=caller.role,
         scopes=scopes,
         subject=request.subject,
         expires_at=min(wanted_end, caller.secret_ends_at or wanted_end),
+        max_units=request.max_units,
     )
     tenant = {"organization_id": ctx.organization_id}
     await TenantCollection(ctx.runtime.database[TOKENS], tenant).insert(token.to_document())

@@ -39,7 +39,7 @@ async def verify_and_charge(
     """Check the text as a call of `key`'s would be, and return the verdict with the caller, if known."""
     state = _as_request(ctx, request, key.organization_id)
     try:
-        caller = await ctx.runtime.admission.verify(state, request.scopes, request.cost)
+        caller = await ctx.runtime.admission.verify(state, request.scopes, request.cost, is_cost_trusted=True)
     except ApiError as error:
         if error.kind.http_status >= 500:
             raise

@@ -20,6 +20,7 @@ async def issue_link(ctx: Context, request: PortalLinkRequest) -> PortalLink:
         if tx.organization.suspended:
             raise ApiError("ORG_SUSPENDED", "This organization is suspended. Resume it with orgs.update.")
         member = await _member_for(tx, request)
+        await tx.update_organization(uses_portal=True)
         role = lower_role(request.role, member.role)
         grant = PortalGrant(key_id=ctx.key_id, role=role, return_url=request.return_url)
         token, expires_at = await add_link(tx, member, grant)
@@ -33,7 +34,9 @@ async def _member_for(tx: AdminTransaction, request: PortalLinkRequest) -> Membe
     """Find or add the member. One who exists stays as they are: a link must not undo an admin's choice."""
     found = await tx.members.find({"email": request.email})
     if not found:
-        new = NewMember(name=request.email[:200], email=request.email, role=request.role)
+        new = NewMember(
+            name=request.email[:200], email=request.email, role=request.new_member_role or request.role
+        )
         return await add_member(tx, new)
     member = MemberRecord.from_document(found[0])
     if not may_sign_in(member):

@@ -11,6 +11,7 @@ from schemas.scopes import ALL, ROLE_RANK
 from server.auth.caller import Caller
 from server.auth.records import MEMBERS, MemberRecord, StoredLimits
 from server.auth.sessions import may_sign_in
+from server.auth.tokens import ends_owners_tokens
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.organizations import memberships
@@ -51,7 +52,14 @@ async def add_member(tx: AdminTransaction, request: NewMember, *, past_plan: boo
 async def create(ctx: Context, request: NewMember) -> Member:
     require_step_up(ctx)
     ctx.runtime.api.check_shared_limits(_stored_limits(request.limits) or {}, None)
-    return _view(await admin_transaction(ctx, lambda tx: add_member(tx, request)), "none")
+
+    async def work(tx: AdminTransaction) -> MemberRecord:
+        # A portal link would add a plain member by itself.
+        if tx.organization.uses_portal and request.email and request.role != "member":
+            _require_may_grant_sign_in(ctx.caller)
+        return await add_member(tx, request)
+
+    return _view(await admin_transaction(ctx, work), "none")
 
 
 def _stored_limits(limits: SharedLimitsInput | None) -> StoredLimits | None:
@@ -83,6 +91,8 @@ async def update(ctx: Context, request: MemberUpdate) -> Member:
 
 
 async def save_member(tx: AdminTransaction, before: MemberRecord, after: MemberRecord) -> None:
+    if ends_owners_tokens(before, after):
+        after = replace(after, token_epoch=before.token_epoch + 1)
     await tx.members.set(after.id, after.to_document())
     tx.record("member.updated", after, _audited(before), _audited(after))
 
@@ -110,15 +120,22 @@ def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
     return None
 
 
+def _require_may_grant_sign_in(caller: Caller) -> None:
+    if refusal := refusal_to_grant_sign_in(caller):
+        raise refusal
+
+
 async def _update_sign_in(
     caller: Caller, tx: AdminTransaction, before: MemberRecord, after: MemberRecord
 ) -> None:
-    # A member with no password or invitation may still have portal links and sessions to end.
-    has_sign_in = await _sign_in_state(tx, before) != "none"
+    by_portal = tx.organization.uses_portal and after.email is not None
     promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
     let_back = may_sign_in(after) and not may_sign_in(before)
-    if has_sign_in and (promoted or let_back) and (refusal := refusal_to_grant_sign_in(caller)):
-        raise refusal
+    handed_over = by_portal and after.email != before.email and after.role != "member"
+    if handed_over or ((promoted or let_back) and (by_portal or await _sign_in_state(tx, before) != "none")):
+        _require_may_grant_sign_in(caller)
+    if ROLE_RANK[after.role] < ROLE_RANK[before.role]:
+        await memberships.lower_portal_roles(tx, after)
     if after.email != before.email:
         if caller.session and caller.owner_id == after.id:
             raise invalid_field("email", "A new email would lock you out. Ask another admin to change it")

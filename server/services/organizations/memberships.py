@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from schemas.organizations import SignInState
+from schemas.scopes import ROLE_RANK
 from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
 from server.auth.directory import Directory
 from server.auth.records import MemberRecord, OrganizationRecord
@@ -85,6 +86,15 @@ async def end_access(tx: AdminTransaction, member_id: str) -> None:
     """End the member's sessions and links for good. The password works again once they are let back."""
     await end_sessions(tx, {"member_id": member_id})
     await tx.collection(INVITES).delete({"member_id": member_id})
+
+
+async def lower_portal_roles(tx: AdminTransaction, member: MemberRecord) -> None:
+    """Lower the member's portal sessions and links too, so that a later promotion needs a new link."""
+    higher = {"$in": [role for role, rank in ROLE_RANK.items() if rank > ROLE_RANK[member.role]]}
+    for role in ("portal.role", "grant.role"):
+        await tx.collection(SESSIONS).update_all(
+            {"member_id": member.id, role: higher}, {"$set": {role: member.role}}
+        )
 
 
 async def unlink_account(tx: AdminTransaction, member_id: str) -> None:

@@ -1,3 +1,4 @@
+import asyncio
 from datetime import datetime, timedelta
 
 import bson
@@ -188,3 +189,77 @@ async def test_an_organization_makes_only_so_many_tokens_a_minute(admin, strange
         await each.outcome("auth.createToken") for each in (admin, admin, await admin.new_key(), stranger)
     ]
     assert outcomes == ["OK", "OK", "RATE_LIMIT_EXCEEDED", "OK"]
+
+
+@pytest.mark.parametrize(
+    ("change", "undo"),
+    [
+        ({"active": False}, {"active": True}),
+        ({"anonymous": True}, {"anonymous": False}),
+        ({"role": "member"}, {"role": "partner"}),
+    ],
+)
+async def test_a_token_does_not_come_back_with_its_owners_rights(admin, change, undo):
+    owner = await admin.new_member(role="partner")
+    key = await admin.new_key(role="partner", ownerId=owner)
+    page = await key.new_token()
+    await admin.call("members.update", id=owner, name="A harmless change")
+    assert await page.outcome() == "OK"
+    for fields in (change, undo):
+        await admin.call("members.update", id=owner, **fields)
+    assert await page.outcome() == "AUTH_KEY_EXPIRED"
+    assert await (await key.new_token()).outcome() == "OK"
+
+
+async def test_a_token_cannot_choose_a_large_cost_but_a_service_can(operator):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 1_000_000)
+    page = await admin.new_token(scopes=[])
+    for query in ("cost=900000", "cost=101", "cost=1&cost=101"):
+        refused = await page.request("GET", f"/auth/verify?{query}")
+        assert (refused.status, (await refused.json())["error"]["data"]["reason"]) == (
+            403,
+            "CEILING_EXCEEDED",
+        )
+    assert (await page.request("GET", "/auth/verify?cost=100")).status == 200
+    assert (await admin.request("GET", "/auth/verify?cost=1000")).status == 200
+    assert (await admin.call("apiKeys.verify", key=page.key, cost=10_000))["valid"]
+    assert await operator.balance(admin) == 1_000_000 - 11_100
+
+
+@pytest.mark.parametrize("counters", ["memory", "mongodb", "redis"])
+@pytest.mark.parametrize("has_plan", [False, True])
+async def test_a_token_spends_exactly_its_max_units(serve, mongo_url, request, counters, has_plan):
+    options = {} if counters == "memory" else {"mongo_url": mongo_url}
+    if counters == "redis":
+        options["redis_url"] = request.getfixturevalue("redis_url")
+    servers = [await serve(procedures=payments.__file__, **options) for _ in range(2 if options else 1)]
+    operator = await servers[0].new_operator()
+    admin = await operator.tenant_on(quota={"max": 1000, "period": "month"}) if has_plan else None
+    admin = admin or await operator.new_tenant()
+    key = await admin.new_key(rateLimitMax=40, rateLimitTimeWindow=3_600_000)
+    page, other = await key.new_token(maxUnits=7), await key.new_token(maxUnits=7)
+
+    calls = [
+        each.but(url=server.url) for each in (page, page, key) for server in servers * (6 // len(servers))
+    ]
+    outcomes = await asyncio.gather(*(each.outcome("payments.make") for each in calls))
+    assert (sorted(outcomes[:12]), outcomes[12:]) == (["OK"] * 7 + ["QUOTA_EXCEEDED"] * 5, ["OK"] * 6)
+    refusal = (await page.refused("payments.make")).data
+    assert (refusal["limitedBy"], refusal["retryStrategy"]) == ("token", "no_retry")
+    assert (await admin.call("apiKeys.verify", key=page.key))["limitedBy"] == "token"
+    statuses = [(await other.request("GET", f"/auth/verify?cost={cost}")).status for cost in (8, 7, 1)]
+    assert statuses == [429, 200, 429]
+    # Two tokens were made, and what was refused cost the key nothing.
+    assert (await admin.call("apiKeys.verify", key=key.key, cost=0))["remaining"] == 40 - 2 - 7 - 6 - 7
+
+
+@pytest.mark.parametrize("scopes", [["*"], ["payments:read"]])
+@pytest.mark.parametrize("before", [{}, {"scopes": ["payments:read"]}])
+async def test_a_stream_ends_when_its_plan_loses_a_scope(operator, scopes, before):
+    plan = await operator.new_plan(**before)
+    key = await (await operator.new_tenant(plan=plan)).new_key(role="admin", scopes=scopes)
+    streams = [await subscribe(each, "payments.watch") for each in (key, await key.new_token(subject="a"))]
+    assert [await each.next() for each in streams] == ["watching"] * 2
+    await operator.call("plans.set", id=plan, limits={"scopes": []})
+    assert [(await each.finish()).outcome for each in streams] == ["SCOPE_MISSING"] * 2

@@ -273,3 +273,38 @@ def _containers(inner):
 def test_an_encrypted_value_comes_back_equal(value):
     call = ("secret", "key", "payments.make", {})
     assert CallCipher(*call).decrypt(CallCipher(*call).encrypt(value)) == value
+
+
+async def test_the_repeat_of_a_committed_call_is_free_even_with_no_credits(operator):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 1)
+    once = {"Idempotency-Key": "lost"}
+    assert await admin.outcome("payments.loseReply", headers=once) == "STORE_UNAVAILABLE"
+    assert await admin.outcome("payments.loseReply", headers=once) == "IDEMPOTENCY_INTERRUPTED"
+    assert await admin.outcome("payments.make") == "OK"
+    assert await operator.balance(admin) == 0
+    assert await admin.outcome("payments.loseReply", headers=once) == "IDEMPOTENCY_INTERRUPTED"
+    assert await operator.billed(admin) == 1
+
+
+@pytest.mark.parametrize("narrowing", ["owner's role", "scopes", "persona", "plan"])
+async def test_a_caller_that_has_lost_a_right_gets_no_replay(operator, narrowing):
+    admin = await operator.new_tenant()
+    await admin.new_member(role="admin")
+    owner = await admin.new_member(role="admin")
+    key = await admin.new_key(role="admin", scopes=["*"], ownerId=owner, rateLimitEnabled=False)
+    once = {"Idempotency-Key": "first"}
+    first = await key.call("payments.make", headers=once)
+    await admin.call("apiKeys.update", id=key.id, name="A harmless change")
+    assert await key.call("payments.make", headers=once) == first
+    match narrowing:
+        case "owner's role":
+            await admin.call("members.update", id=owner, role="member")
+        case "scopes":
+            await admin.call("apiKeys.update", id=key.id, scopes=["chat"])
+        case "persona":
+            await admin.call("apiKeys.update", id=key.id, personaId=await admin.new_persona())
+        case "plan":
+            await operator.call("orgs.update", id=admin.org, limits={"scopes": []})
+    assert await key.outcome("payments.make", headers=once) == "SCOPE_MISSING"
+    assert await key.call("payments.count") == 1

@@ -1,6 +1,7 @@
 """Each shipped example, with the real program, in front of a service that echoes its request."""
 
 import asyncio
+import re
 import sys
 from datetime import UTC, datetime, timedelta
 
@@ -10,7 +11,7 @@ from yarl import URL
 
 from schemas.errors import ApiError
 from tests.support.gateways import COMMANDS, EXAMPLES, copy_example, running
-from tests.support.processes import free_port
+from tests.support.processes import ROOT, free_port
 
 SCOPE = "invoices:read"
 IDENTITY = [
@@ -214,3 +215,15 @@ async def test_the_fastapi_example(server, admin, stranger, tmp_path):
         await check_addresses(admin, url, "/invoices")
         await server.stop()
         assert (await reader.request("GET", "/invoices")).status == 503
+
+
+async def test_the_manuals_tls_proxy_keeps_the_route_from_the_public(server, admin, http, tmp_path):
+    port = free_port()
+    block = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)[1]
+    plain = re.sub(r"ssl_certificate.*", "", block).replace("443 ssl", f"127.0.0.1:{port}")
+    (tmp_path / "tenantrpc.conf").write_text(plain.replace("http://127.0.0.1:8080", server.url))
+    front = f"http://127.0.0.1:{port}"
+    async with running(COMMANDS["nginx"](tmp_path), tmp_path, http, f"{front}/trpc/auth.whoami"):
+        assert await admin.but(url=front).outcome() == "OK"
+        for path in ("/auth/verify?cost=5", "/auth/verify/x", "/auth/%76erify", "//auth/./verify"):
+            assert (await admin.request("GET", URL(front + path, encoded=True))).status == 404

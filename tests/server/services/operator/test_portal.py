@@ -227,3 +227,42 @@ async def test_a_link_is_refused_with_the_cause(operator):
     assert [(await refused()).reason, await use(visitor(tenant), url)] == ["ORG_SUSPENDED"] * 2
     await operator.call("orgs.update", id=tenant.org, suspended=False)
     assert await use(visitor(tenant), url) == "OK"
+
+
+async def test_a_key_that_may_not_invite_cannot_raise_anyone_who_could_use_the_portal(operator, admin):
+    narrow = await admin.new_key(role="admin", scopes=["members:read", "members:write"])
+    keys_owner = await narrow.new_member(role="admin", email=new_email())
+    person = await enter(operator, admin, email := new_email())
+    for method, params in (
+        ("update", {"id": person.id, "role": "admin"}),
+        ("update", {"id": keys_owner, "email": new_email()}),
+        ("create", {"name": "New", "email": new_email(), "role": "admin"}),
+    ):
+        assert await narrow.outcome(f"members.{method}", **params) == "CEILING_EXCEEDED"
+    assert (await (await enter(operator, admin, email, role="admin")).call("session.me"))["role"] == "member"
+    # With no email there is no way in.
+    assert await narrow.outcome("members.update", id=await narrow.new_member(), role="admin") == "OK"
+
+
+async def test_a_demoted_members_cookie_and_link_do_not_rise_again(operator, admin):
+    await admin.new_member(role="admin")
+    person = await enter(operator, admin, email := new_email(), role="admin")
+    unused = await portal_link(operator, admin, email, role="admin")
+    for role in ("member", "admin"):
+        await admin.call("members.update", id=person.id, role=role)
+    browsers = [
+        person,
+        await visitor(admin).follow(unused),
+        await enter(operator, admin, email, role="admin"),
+    ]
+    assert [(await each.call("session.me"))["role"] for each in browsers] == ["member", "member", "admin"]
+
+
+async def test_a_removed_admin_returns_with_the_role_for_new_members(operator, admin):
+    await admin.new_member(role="admin")
+    roles = {"role": "admin", "newMemberRole": "member"}
+    removed = await admin.new_member(role="admin", email=(email := new_email()))
+    assert (await (await enter(operator, admin, email, **roles)).call("session.me"))["role"] == "admin"
+    await admin.call("members.remove", id=removed)
+    assert (await (await enter(operator, admin, email, **roles)).call("session.me"))["role"] == "member"
+    assert (email, "member") in await members_of(admin)

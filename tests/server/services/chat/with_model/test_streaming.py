@@ -8,7 +8,7 @@ from aiohttp import web
 from server.services.chat.cascade import CHAT_TURNS
 from server.store.ids import now
 from tests.support.chat import QUESTION, eventually, new_chat
-from tests.support.model import ANSWER, PIECES, PROVIDER_KEY
+from tests.support.model import ANSWER, PIECES, PROVIDER_KEY, saying
 from tests.support.node import run_node
 
 
@@ -172,3 +172,40 @@ async def test_an_answer_that_is_left_half_read_counts_against_a_plan(operator, 
         while not (await admin.call("organization.allowance"))["messageCount"]:
             await asyncio.sleep(0.1)
     assert (await chat.outcome(), await chat.messages()) == ("QUOTA_EXCEEDED", [])
+
+
+@pytest.mark.parametrize(("pieces", "balance"), [(["Most of it."], 9), ([], 10)], ids=["delivered", "empty"])
+@pytest.mark.parametrize("ending", ["content_filter", "refusal", "error"])
+async def test_a_failed_answer_is_refunded_only_if_none_was_delivered(
+    operator, model, ending, pieces, balance
+):
+    admin = await operator.new_tenant()
+    chat = await new_chat(admin)
+    await operator.call("orgs.update", id=admin.org, limits={"prepaid": True})
+    await operator.grant(admin, 10)
+    billed = await operator.billed(admin)
+    model.reply = saying(*pieces, finish_reason=ending)
+    stream = await chat.streamed()
+    assert (stream.outcome, stream.text) == ("MODEL_FAILED", "".join(pieces))
+    assert (await operator.balance(admin), await operator.billed(admin)) == (balance, billed + 10 - balance)
+
+
+async def test_an_answer_keeps_its_slot_while_it_waits_for_a_reconnect(operator, model, patient):
+    chat = await new_chat(await operator.tenant_on(maxConcurrentCalls=1))
+    first = await begun(chat, model, 1)
+    first.drop()
+    await asyncio.sleep(0.3)
+    assert await chat.outcome("Another") == "TOO_MANY_CONCURRENT_CALLS"
+    resumed = await chat.stream(after=first.last_id)
+    assert await chat.outcome("Another") == "TOO_MANY_CONCURRENT_CALLS"
+    # The reconnect of another stream needs a slot of its own.
+    other = await chat.client.request(
+        "POST",
+        "/trpc/chat.streamMessage",
+        json={"sessionId": chat.id, "message": "Another"},
+        headers={"Last-Event-ID": f"{'0' * 32}-0"},
+    )
+    assert "TOO_MANY_CONCURRENT_CALLS" in await other.text()
+    model.release()
+    assert first.text + (await resumed.finish()).text == ANSWER
+    assert (len(model.calls), await chat.outcome("Another")) == (1, "OK")

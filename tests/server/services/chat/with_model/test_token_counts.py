@@ -60,7 +60,7 @@ async def test_an_answers_tokens_count_once_however_often_it_is_fetched(admin, s
     assert (await by_outcome(stranger), answers_in(*await billed(operator, stranger))) == ({}, 0)
 
 
-async def test_a_failed_answer_counts_its_tokens_and_no_units(operator, model):
+async def test_a_failed_answer_counts_its_tokens_and_units_only_if_text_was_shown(operator, model):
     admin = await operator.tenant_on(monthlyMessageLimit=5)
     chat = await new_chat(admin)
     units = await operator.billed(admin)
@@ -68,8 +68,8 @@ async def test_a_failed_answer_counts_its_tokens_and_no_units(operator, model):
     await chat.refused()
     await chat.streamed(after=(await chat.streamed()).last_id)
     assert await by_outcome(admin) == {"MODEL_FAILED": 2}
-    assert (answers_in(*await billed(operator, admin)), await operator.billed(admin)) == (2, units)
     # Only the stream showed its client any text.
+    assert (answers_in(*await billed(operator, admin)), await operator.billed(admin)) == (2, units + 1)
     assert (await admin.call("organization.allowance"))["messageCount"] == 1
 
 
