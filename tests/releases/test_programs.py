@@ -9,7 +9,7 @@ import zipfile
 
 import pytest
 
-from tenantrpc import ApiError
+from tenantrpc import ApiError, __version__
 from tests.releases import describe
 from tests.releases.compare_commands import command_breaks
 from tests.releases.compare_names import name_breaks
@@ -60,7 +60,10 @@ async def test_commands_that_call_a_server_still_read_their_variables(admin, tmp
 
 
 def test_every_export_is_still_there(release):
-    assert list(name_breaks(release.read("exports.json"), describe.exports())) == []
+    breaks = set(name_breaks(release.read("exports.json"), describe.exports()))
+    # An app with no version of its own has the server's.
+    released = release.read("openrpc.json")["info"]["version"]
+    assert breaks <= {f"App.__init__(version): default was {released}, and is {__version__}"}
 
 
 async def test_every_name_of_the_python_sdk_is_still_there(release, tmp_path):
