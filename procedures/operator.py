@@ -46,7 +46,8 @@ _EXAMPLE_ID = "org_0663f1c2a4b5d07c1e9a52f3b8"
 
 
 async def _tenant(ctx: Context, organization: OrganizationRecord) -> Tenant:
-    return tenants.view(organization, await credits.balance(ctx.runtime.limiter, organization))
+    balance = await credits.balance(ctx.runtime.database, ctx.runtime.limiter, organization)
+    return tenants.view(organization, balance)
 
 
 @orgs_router.mutation("create", scope=None, returns_secret=True, errors=["NOT_FOUND"])
@@ -136,7 +137,7 @@ async def grant_credits(ctx: Context, params: CreditGrant) -> CreditBalance:
     organization = await admin_transaction(
         ctx, lambda tx: credits.grant(tx, params, limiter), organization_id=params.organization_id
     )
-    return CreditBalance(balance=await credits.balance(limiter, organization))
+    return CreditBalance(balance=await credits.balance(ctx.runtime.database, limiter, organization))
 
 
 @usage_router.query("get", scope=None)

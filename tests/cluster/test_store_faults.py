@@ -73,3 +73,30 @@ async def test_a_store_that_is_unavailable_gives_503_and_its_return_needs_no_res
     await admin.call("apiKeys.revoke", id=cold.id)
     assert await cold.outcome() == "AUTH_KEY_REVOKED"
     assert "unanswered" not in [key["name"] for key in await admin.call("apiKeys.list")]
+
+
+async def test_keys_and_organizations_are_managed_without_redis(serve, mongo_url, tmp_path):
+    redis = RedisProcess(tmp_path)
+    try:
+        server = await serve(mongo_url=mongo_url, redis_url=redis.url)
+        operator = await server.new_operator()
+        admin = await operator.tenant_on(prepaid=True)
+        await operator.grant(admin, 10)
+        leaked = await admin.new_key()
+        await admin.call("persona.list")
+        await server.runtime.limiter.save()
+    finally:
+        redis.stop()
+
+    once = {"Idempotency-Key": "revoke"}
+    for _ in range(2):
+        assert await admin.outcome("apiKeys.revoke", id=leaked.id, headers=once) == "OK"
+    assert await leaked.outcome() == "AUTH_KEY_REVOKED"
+    assert (
+        await admin.outcome("persona.create", name="Paid", headers={"Idempotency-Key": "paid"})
+        == "STORE_UNAVAILABLE"
+    )
+    assert await operator.grant(admin, 5) == await operator.balance(admin) == 14
+    assert (await operator.call("orgs.update", id=admin.org, suspended=True, headers=once))["suspended"]
+    assert await operator.outcome("orgs.list", limit=1) == "OK"
+    assert await admin.outcome() == "ORG_SUSPENDED"

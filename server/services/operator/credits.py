@@ -37,22 +37,18 @@ async def grant(
     await grants.insert({"_id": new_id("grt"), **named, "amount": request.amount, "created_at": now()})
     before = {"credits_granted": organization.credits_granted}
     after = {"credits_granted": organization.credits_granted + request.amount}
-    left = await _best_known_balance(tx, limiter)
+    left = await balance(tx.database, limiter, tx.organization)
     await tx.update_organization(**after, credits_after_grant=left + request.amount)
     tx.record("credits.granted", organization, before, after)
     return organization
 
 
-async def _best_known_balance(tx: AdminTransaction, limiter: Limiter | None) -> int:
-    """The balance that `credits.low` is measured from. A grant must not fail for want of it."""
+async def balance(database: Database, limiter: Limiter | None, organization: OrganizationRecord) -> int:
+    """Return the balance, or else the saved one. Managing an organization must not need the counters."""
     if limiter:
         with contextlib.suppress(ApiError):
-            return await balance(limiter, tx.organization)
-    return await saved_balance(tx.database, tx.organization)
-
-
-async def balance(limiter: Limiter, organization: OrganizationRecord) -> int:
-    return (await limiter.look([credits_allowance(organization)])).remaining
+            return (await limiter.look([credits_allowance(organization)])).remaining
+    return await saved_balance(database, organization)
 
 
 async def saved_balance(database: Database, organization: OrganizationRecord) -> int:
