@@ -14,6 +14,7 @@ from server.ratelimit.local import LocalLimiter
 from server.ratelimit.shared import SharedLimiter
 from server.settings import Settings
 from server.store.database import Database
+from server.store.identity import namespace_of
 
 _CHECKPOINT_AGE_SECONDS = 1
 
@@ -27,6 +28,8 @@ async def open_limiter(
     `on_change` takes a function to call whenever limits may have changed.
     """
     is_only_process = not (settings.redis_url or settings.has_peers)
+    # Even with no Redis, so that a copy which is made before one is added is known for a copy.
+    namespace = await namespace_of(database)
     async with contextlib.AsyncExitStack() as stack:
         checkpoints = Checkpoints(database, max_age=math.inf if is_only_process else _CHECKPOINT_AGE_SECONDS)
         await stack.enter_async_context(checkpoints.running())
@@ -35,7 +38,7 @@ async def open_limiter(
             return
         store: LedgerStore
         if settings.redis_url:
-            redis = await stack.enter_async_context(connect_redis(settings.redis_url))
+            redis = await stack.enter_async_context(connect_redis(settings.redis_url, namespace))
             store, check = redis, redis.check
         else:
             ledgers = await stack.enter_async_context(MongoLedgers(database).running())

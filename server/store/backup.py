@@ -14,6 +14,7 @@ from pymongo.errors import OperationFailure
 
 from server.settings import SetupError
 from server.store.database import Database, Document
+from server.store.identity import IDENTITY, RESTORED
 from server.store.indexes.registry import build_missing, indexed_collections
 from server.store.migrations import RESTORING, Migration, format_version, require_known_format
 from server.store.private_file import private_file
@@ -101,6 +102,7 @@ def restore_backup(database: Database, path: Path, migrations: Sequence[Migratio
             # An index that the data does not fit must not cost the data. The server logs it.
             with contextlib.suppress(OperationFailure):
                 build_missing(collection)
+    target.meta.replace_one(IDENTITY, RESTORED, upsert=True)
     target.meta.delete_one(RESTORING)
     return count
 

@@ -55,7 +55,8 @@ _MARGIN_SECONDS = 60
 
 
 class RedisLedgers:
-    def __init__(self, redis: RedisConnection) -> None:
+    def __init__(self, redis: RedisConnection, namespace: str) -> None:
+        self._prefix = f"tenantrpc:{namespace}".encode()
         self._swap = partial(redis.run, _SWAP)
         self.check = redis.check
 
@@ -74,7 +75,7 @@ class RedisLedgers:
             )
             for _, expected, text, expires_at, asks_priority, others, _ in ledgers
         ]
-        keys = [b"tenantrpc:" + each.ledger_id.encode() for each in ledgers]
+        keys = [self._prefix + each.ledger_id.encode() for each in ledgers]
         conflicts: Conflicts = {}
         for found in await self._swap(keys, [version, b"".join(lines)]):
             stored = {
@@ -88,6 +89,6 @@ class RedisLedgers:
 
 
 @contextlib.asynccontextmanager
-async def connect_redis(url: str) -> AsyncIterator[RedisLedgers]:
+async def connect_redis(url: str, namespace: str) -> AsyncIterator[RedisLedgers]:
     async with open_redis(url) as redis:
-        yield RedisLedgers(redis)
+        yield RedisLedgers(redis, namespace)
