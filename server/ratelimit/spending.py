@@ -105,7 +105,7 @@ def _tightest_if_ample(
         ledger = STORAGE.ledger = ledgers[allowance.ledger_id]
         for window in allowance.windows:
             if window.strategy == "fixed-window":
-                left = window.amount - STORAGE.get(window.name) - cost
+                left = window.amount - STORAGE.get(window.key_for()) - cost
             else:
                 left = window.limiter.get_window_stats(window)[1] - cost
             if left <= 0 or left <= window.low_at:
@@ -153,14 +153,14 @@ def _status(window: Window, holder: Holder | None) -> RateLimitStatus:
     if remaining >= window.amount:
         reset_at = STORAGE.now + window.get_expiry()
     elif window.strategy == "sliding-window-counter":
-        reset_at = STORAGE.sliding_room_at(window.name, window.amount, window.multiples, remaining + 1)
+        reset_at = STORAGE.sliding_room_at(window.key_for(), window.amount, window.multiples, remaining + 1)
     return RateLimitStatus(remaining, reset_at, window, holder)
 
 
 def _refused(window: Window, holder: Holder | None, cost: int) -> RateLimitStatus:
     remaining, retry_at, *_ = _status(window, holder)
     if cost <= window.amount and window.strategy == "moving-window":
-        retry_at = STORAGE.moving_room_at(window.name, window.amount, cost)
+        retry_at = STORAGE.moving_room_at(window.key_for(), window.amount, cost)
     elif cost <= window.amount and window.strategy == "sliding-window-counter":
-        retry_at = STORAGE.sliding_room_at(window.name, window.amount, window.multiples, cost)
+        retry_at = STORAGE.sliding_room_at(window.key_for(), window.amount, window.multiples, cost)
     return RateLimitStatus(remaining, retry_at, window, holder, allowed=False)

@@ -15,6 +15,10 @@ UNLIMITED = 10**18
 QUOTA_NAMES = ("quota/", "credits")
 """What the names of the counters of quotas and credits start with."""
 
+BESIDE = "@"
+"""Added to the name of a counter that stands in for one which another clock wrote."""
+
+_SKEW_SECONDS = 60
 _DAY = 86_400
 _LOW_FRACTION = 5
 
@@ -66,7 +70,19 @@ class Window(RateLimitItemPerSecond):
         """With this much or less left, it is running low. Only a quota ever is."""
 
     def key_for(self, *identifiers: bytes | str | int | float) -> str:
-        return self.name
+        """Return the name of this window's counter in the current ledger.
+
+        A counter that ends later than this window could was written by a clock that disagrees with ours.
+        Either clock may be the wrong one, so that counter is left as it is, and we count beside it.
+        """
+        name = self.name
+        while (counter := STORAGE.ledger.get(name)) and counter[0] > self.latest_end():
+            name += BESIDE
+        return name
+
+    def latest_end(self) -> float:
+        # A sliding window's counter lasts for two windows.
+        return STORAGE.now + _SKEW_SECONDS + 2 * self.multiples
 
     def get_expiry(self) -> int:
         return self.multiples
@@ -96,6 +112,9 @@ class CalendarWindow(Window):
     def get_expiry(self) -> float:  # type: ignore[override]
         return _period_of_day(self.period, STORAGE.now // _DAY)[1] - STORAGE.now
 
+    def latest_end(self) -> float:
+        return _period_of_day(self.period, (STORAGE.now + _SKEW_SECONDS) // _DAY)[1] + _SKEW_SECONDS
+
     def seconds_at(self, moment: float) -> int:
         start, end = period_around(self.period, moment)
         return end - start
@@ -112,6 +131,9 @@ class Balance(Window):
     def __init__(self, amount: int, applies_to: str | None) -> None:
         super().__init__(amount, NEVER, "balance", applies_to)
         self.name = f"quota/lifetime/{applies_to or ''}"
+
+    def latest_end(self) -> float:
+        return NEVER
 
     def seconds_at(self, moment: float) -> int:
         return 0

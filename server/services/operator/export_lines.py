@@ -14,6 +14,7 @@ from pydantic.alias_generators import to_camel
 from schemas.base import format_time
 from server.json_text import dumps
 from server.ratelimit.storage import NEVER
+from server.ratelimit.windows import BESIDE
 from server.records.codec import stored_fields
 from server.store.database import Document
 
@@ -68,7 +69,7 @@ def _spending(row: Document) -> Document:
     expires_at, charged, *refunded = row["counter"]
     return {
         "holderId": row["ledger_id"].partition("/")[0],
-        "limit": row["name"].removesuffix("/"),
+        "limit": row["name"].rstrip(BESIDE).removesuffix("/"),
         "used": charged - sum(refunded),
         "resetAt": datetime.fromtimestamp(round(expires_at), UTC) if expires_at < NEVER else None,
     }
