@@ -158,7 +158,7 @@ async def test_settings_are_saved_in_the_organization_that_the_tab_shows(
         await picker.select_option(admin.org)
         await expect(page.get_by_text(admin.key[:23])).to_be_visible()
         await press(stale, "Save changes")
-        await expect(stale.get_by_text("Another tab switched organization")).to_be_visible()
+        await expect(stale.get_by_text("Another tab switched organization, so this one has")).to_be_visible()
 
         await go_to(page, "Settings")
         await page.get_by_label("Name", exact=True).fill(MARKUP)
