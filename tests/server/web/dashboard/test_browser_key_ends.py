@@ -131,7 +131,7 @@ async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(
         await admin.call("organization.update", maxKeyLifetimeDays=10)
         await press(dialog(page, "Create a key"), "Create key")
         await expect(page.locator(".field-error")).to_have_text(
-            "Choose a time in the future, within the longest lifetime that Policies allows."
+            "Choose a future time within the longest lifetime that Policies allows, or create a new key."
         )
         await page.get_by_label("Expires").select_option("latest")
         await press(dialog(page, "Create a key"), "Create key")

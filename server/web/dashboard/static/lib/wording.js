@@ -29,7 +29,7 @@ const SENTENCES = {
     title: BLANK,
     text: "Give some text, of at most 200,000 characters.",
     instructions: "Use at most 20,000 characters.",
-    expiresAt: "Choose a time in the future, within the longest lifetime that Policies allows.",
+    expiresAt: "Choose a future time within the longest lifetime that Policies allows, or create a new key.",
     metadata: 'Write a JSON object of up to 8 KiB, such as {"plan": "pro"}.',
   },
 };
