@@ -60,13 +60,13 @@ def ids_in(url):
         }
 
 
-def due_for_sweeping(documents):
+def due_for_deletion(documents):
     """The rows of a persona whose deletion the release left half done."""
-    [sweep] = [document for name, document in documents if name == "sweeps" and "due_at" not in document]
+    [scheduled] = [document for name, document in documents if name == "sweeps" and "due_at" not in document]
     return {
         (name, document["_id"])
         for name, document in documents
-        if name in sweep["collections"] and sweep["where"].items() <= document.items()
+        if name in scheduled["collections"] and scheduled["where"].items() <= document.items()
     }
 
 
@@ -89,7 +89,7 @@ async def test_a_server_with_shared_counters_keeps_every_document_and_gives_ever
     documents = release.documents()
     stored = {(name, row["_id"]) for name, row in documents if not is_taken_in(name, row)}
     stored -= rows_of(release.manifest.get("deleted organization"), documents)
-    assert stored - ids_in(empty_mongo_url) == due_for_sweeping(documents) != set()
+    assert stored - ids_in(empty_mongo_url) == due_for_deletion(documents) != set()
     listed = run_cli("orgs", "list", "--json", "--mongo-url", empty_mongo_url, cwd=tmp_path).stdout
     assert list(answer_breaks(release.manifest["organizations"], json.loads(listed))) == []
     assert await changed_answers(release, http, restored.url) == []

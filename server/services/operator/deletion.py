@@ -45,13 +45,13 @@ async def delete_organization(database: Database, organization_id: str) -> None:
     """Do `delete` from outside any server, and remove the data too, since no server may be running."""
     run = partial(command_transaction, database)
     await _delete(organization_id, partial(run, organization_id), partial(run, OPERATOR_ID))
-    await _sweeper(database).finish_first_pass(organization_id)
+    await _purge_worker(database).finish_first_pass(organization_id)
 
 
 def purging(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
     """Remove the data of deleted organizations, whichever process deleted them, while this one serves."""
     return repeating(
-        _sweeper(database).run_due, _POLL_SECONDS, "remove a deleted organization's data", finish=False
+        _purge_worker(database).run_due, _POLL_SECONDS, "remove a deleted organization's data", finish=False
     )
 
 
@@ -93,7 +93,7 @@ async def _confirm(operator: AdminTransaction, organization_id: str) -> None:
     operator.invalidated.append(organization_id)
 
 
-def _sweeper(database: Database) -> deletions.PurgeWorker:
+def _purge_worker(database: Database) -> deletions.PurgeWorker:
     removers: dict[str, deletions.Remover] = {
         KEYS: partial(_remove_with_names, ("",)),
         MEMBERS: partial(_remove_with_names, ("", "sessions/")),

@@ -201,8 +201,8 @@ async def test_updates_are_atomic_and_keep_the_model_true(tenants, notes):
             return self
 
     made = await notes.insert({})
-    claims = [notes.update(made.id, {"number": n}, where={"number": 0}) for n in range(1, 11)]
-    assert [note for note in await asyncio.gather(*claims) if note] == [await notes.get(made.id)]
+    attempts = [notes.update(made.id, {"number": n}, where={"number": 0}) for n in range(1, 11)]
+    assert [note for note in await asyncio.gather(*attempts) if note] == [await notes.get(made.id)]
     await asyncio.gather(
         notes.update(made.id, {"extra": 1}), notes.update(made.id, Note(id=made.id, number=0))
     )

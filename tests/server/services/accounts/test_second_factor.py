@@ -124,11 +124,11 @@ async def test_a_passkey_answers_only_its_own_accounts_recent_challenge(admin, p
     async def outcome(answer):
         return await log_in(person.elsewhere(), headers=AT_LOCALHOST, passkey=answer)
 
-    lapsed = await options()
+    expired = await options()
     clock.shift(301)
     earlier = await options()
     for answer in (
-        own.prove(lapsed),
+        own.prove(expired),
         theirs.prove(await options()),
         own.prove(await options(colleague)),
         {"response": {"clientDataJSON": {"$ne": None}}},
