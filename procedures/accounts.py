@@ -42,7 +42,7 @@ _FACTOR = "SECOND_FACTOR_REQUIRED"
 _IN_USE = "SECOND_FACTOR_IN_USE"
 
 
-@session.mutation("login", scope=None, public=True, errors=[*_OF_A_PROOF, _FACTOR])
+@session.mutation("login", scope=None, grows=False, public=True, errors=[*_OF_A_PROOF, _FACTOR])
 async def log_in(ctx: Context, params: Login) -> Me:
     """Sign in to the organization that was used last, and set the session cookie.
 
@@ -52,20 +52,22 @@ async def log_in(ctx: Context, params: Login) -> Me:
     return await login.with_password(ctx, params)
 
 
-@session.mutation("logout", scope=None, public=True, errors=["ORIGIN_NOT_ALLOWED"])
+@session.mutation("logout", scope=None, grows=False, public=True, errors=["ORIGIN_NOT_ALLOWED"])
 async def logout(ctx: Context) -> Ended:
     """End the cookie's session, if it has one, and clear the cookie."""
     await sign_in.logout(ctx)
     return Ended()
 
 
-@session.mutation("inspectInvite", scope=None, public=True, errors=_OF_A_PROOF)
+@session.mutation("inspectInvite", scope=None, grows=False, public=True, errors=_OF_A_PROOF)
 async def inspect_invite(ctx: Context, params: InviteToken) -> InviteDetails:
     """What a one-time link is for. It is a mutation only to keep the token out of URLs."""
     return await invites.inspect(ctx, params.token)
 
 
-@session.mutation("acceptInvite", scope=None, public=True, errors=[*_OF_A_PROOF, "ALREADY_EXISTS", _FACTOR])
+@session.mutation(
+    "acceptInvite", scope=None, grows=False, public=True, errors=[*_OF_A_PROOF, "ALREADY_EXISTS", _FACTOR]
+)
 async def accept_invite(ctx: Context, params: InviteAcceptance) -> Me:
     """Use up a one-time link: choose the password that opens its member, and sign in."""
     return await invites.accept(ctx, params)
@@ -74,6 +76,7 @@ async def accept_invite(ctx: Context, params: InviteAcceptance) -> Me:
 @session.mutation(
     "usePortalLink",
     scope=None,
+    grows=False,
     public=True,
     errors=[*_OF_A_PROOF, "ALREADY_EXISTS", "ORG_SUSPENDED"],
 )
@@ -91,7 +94,9 @@ async def me(ctx: Context) -> Me:
     return await sign_in.describe(ctx, ctx.caller)
 
 
-@session.mutation("switchOrganization", scope=None, before_second_factor=True, errors=["NOT_FOUND"])
+@session.mutation(
+    "switchOrganization", scope=None, grows=False, before_second_factor=True, errors=["NOT_FOUND"]
+)
 async def switch_organization(ctx: Context, params: OrganizationChoice) -> Me:
     """Swap this session, and its cookie, for one in another of the account's organizations."""
     return await sign_in.switch(ctx, params.organization_id)
@@ -103,7 +108,7 @@ async def list_sessions(ctx: Context) -> list[SessionInfo]:
     return await sign_in.list_sessions(ctx)
 
 
-@session.mutation("end", scope=None, errors=["NOT_FOUND"])
+@session.mutation("end", scope=None, grows=False, errors=["NOT_FOUND"])
 async def end_session(ctx: Context, params: SessionReference) -> Ended:
     """End one of the account's sessions."""
     await sign_in.end(ctx, params.id)
@@ -113,6 +118,7 @@ async def end_session(ctx: Context, params: SessionReference) -> Ended:
 @session.mutation(
     "stepUp",
     scope=None,
+    grows=False,
     before_second_factor=True,
     errors=[*_OF_A_PROOF, _FACTOR],
     example={"password": "correct horse battery staple"},
@@ -123,7 +129,11 @@ async def prove(ctx: Context, params: Proof) -> Me:
 
 
 @session.mutation(
-    "challengePasskey", scope=None, before_second_factor=True, errors=["NOT_FOUND", "INVALID_REQUEST"]
+    "challengePasskey",
+    scope=None,
+    grows=False,
+    before_second_factor=True,
+    errors=["NOT_FOUND", "INVALID_REQUEST"],
 )
 async def challenge_passkey(ctx: Context) -> PasskeyOptions:
     """A challenge for a passkey to sign. The answer goes to `session.stepUp`."""
@@ -151,7 +161,7 @@ async def add_totp(ctx: Context, params: TotpConfirmation) -> Me:
     return await me(ctx)
 
 
-@session.mutation("removeTotp", scope=None, errors=[_STEP_UP, _IN_USE])
+@session.mutation("removeTotp", scope=None, grows=False, errors=[_STEP_UP, _IN_USE])
 async def remove_totp(ctx: Context) -> Me:
     """Stop accepting codes from the authenticator app."""
     await totp.remove(ctx)
@@ -176,7 +186,7 @@ async def add_passkey(ctx: Context, params: NewPasskey) -> Me:
     return await me(ctx)
 
 
-@session.mutation("removePasskey", scope=None, errors=[_STEP_UP, "NOT_FOUND", _IN_USE])
+@session.mutation("removePasskey", scope=None, grows=False, errors=[_STEP_UP, "NOT_FOUND", _IN_USE])
 async def remove_passkey(ctx: Context, params: PasskeyReference) -> Me:
     """Stop accepting a passkey."""
     await passkeys.remove(ctx, params.id)
@@ -198,7 +208,7 @@ async def enable_second_factor(ctx: Context) -> RecoveryCodes:
     return await second_factor.enable(ctx)
 
 
-@session.mutation("disableSecondFactor", scope=None, errors=[_STEP_UP, _IN_USE])
+@session.mutation("disableSecondFactor", scope=None, grows=False, errors=[_STEP_UP, _IN_USE])
 async def disable_second_factor(ctx: Context) -> Me:
     """Let the password alone sign in again. The recovery codes end; the app and the passkeys stay."""
     return await second_factor.disable(ctx)

@@ -54,7 +54,7 @@ async def get_session(ctx: Context, params: ChatSessionReference) -> ChatSession
     return await sessions.require(ctx, params.session_id)
 
 
-@chat_router.mutation("deleteSession", scope="chat", errors=["NOT_FOUND"])
+@chat_router.mutation("deleteSession", scope="chat", grows=False, errors=["NOT_FOUND"])
 async def delete_session(ctx: Context, params: ChatSessionReference) -> Deleted:
     """Delete a conversation and its messages."""
     await sessions.delete(ctx, params.session_id)
@@ -115,7 +115,7 @@ async def update_persona(ctx: Context, params: PersonaUpdate) -> Persona:
     return await personas.update(ctx, params)
 
 
-@persona_router.mutation("delete", scope="personas:write", errors=["NOT_FOUND"])
+@persona_router.mutation("delete", scope="personas:write", grows=False, errors=["NOT_FOUND"])
 async def delete_persona(ctx: Context, params: PersonaReference) -> Deleted:
     """Delete a persona with all that belongs to it, and revoke the keys that are bound to it."""
     await personas.delete(ctx, params.id)
@@ -150,14 +150,14 @@ async def update_source(ctx: Context, params: SourceUpdate) -> Source:
 
 
 @sources_router.mutation(
-    "readFile", scope="sources:write", heavy=True, takes_file=True, errors=["FILE_UNREADABLE"]
+    "readFile", scope="sources:write", grows=False, heavy=True, takes_file=True, errors=["FILE_UNREADABLE"]
 )
 async def read_source_file(ctx: Context, params: UploadedFile) -> FileContents:
     """Get the text of a text, Markdown or PDF file, to pass to `sources.create`. It stores nothing."""
     return await read_file(ctx, params)
 
 
-@sources_router.mutation("delete", scope="sources:write", errors=["NOT_FOUND"])
+@sources_router.mutation("delete", scope="sources:write", grows=False, errors=["NOT_FOUND"])
 async def delete_source(ctx: Context, params: SourceReference) -> Deleted:
     """Delete a source. Answers that were already given keep their citations."""
     await sources.delete(ctx, params.id)

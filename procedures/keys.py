@@ -25,7 +25,7 @@ from schemas.keys import (
     VerifyRequest,
 )
 from server.rpc.context import Context
-from server.rpc.declare.router import Router
+from server.rpc.declare.router import Router, unless_only
 from server.rpc.procedure import Slices
 from server.services.activity import usage
 from server.services.keys import (
@@ -106,26 +106,31 @@ async def create_key(ctx: Context, params: NewKey) -> IssuedKey:
     return await lifecycle.create(ctx, params)
 
 
-@api_keys.mutation("update", scope="keys:write", errors=[*_OF_A_WIDENING, "KEY_LIMIT_REACHED"])
+@api_keys.mutation(
+    "update",
+    scope="keys:write",
+    grows=unless_only(enabled=False),
+    errors=[*_OF_A_WIDENING, "KEY_LIMIT_REACHED"],
+)
 async def update_key(ctx: Context, params: KeyUpdate) -> ApiKey:
     """Change a key's settings. An absent field stays, and null clears."""
     return await lifecycle.update(ctx, params)
 
 
-@api_keys.mutation("revoke", scope="keys:write", errors=["NOT_FOUND"])
+@api_keys.mutation("revoke", scope="keys:write", grows=False, errors=["NOT_FOUND"])
 async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
     """End a key for good. Once this returns, no server accepts any secret of it."""
     await lifecycle.revoke(ctx, params.id)
     return Revoked()
 
 
-@api_keys.mutation("disableMany", scope="keys:write", errors=["NOT_FOUND", "CEILING_EXCEEDED"])
+@api_keys.mutation("disableMany", scope="keys:write", grows=False, errors=["NOT_FOUND", "CEILING_EXCEEDED"])
 async def disable_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
     """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped."""
     return await bulk.disable(ctx, params.ids)
 
 
-@api_keys.mutation("revokeMany", scope="keys:write", errors=["NOT_FOUND"])
+@api_keys.mutation("revokeMany", scope="keys:write", grows=False, errors=["NOT_FOUND"])
 async def revoke_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
     """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped."""
     return await bulk.revoke(ctx, params.ids)
@@ -144,13 +149,20 @@ async def rotate_key(ctx: Context, params: Rotation) -> IssuedKey:
     return await rotation.rotate(ctx, params)
 
 
-@api_keys.mutation("finishRotation", scope="keys:write", errors=_OF_A_CHANGE)
+@api_keys.mutation(
+    "finishRotation",
+    scope="keys:write",
+    grows=lambda params: params.grace_period_seconds > 0,
+    errors=_OF_A_CHANGE,
+)
 async def finish_rotation(ctx: Context, params: RotationEnd) -> ApiKey:
     """End a rotation's grace period now, or sooner than was planned. Does nothing if there is none."""
     return await rotation.finish(ctx, params)
 
 
-@api_keys.mutation("reportLeak", scope=None, public=True, manages_keys=False, address_limit=(60, 60))
+@api_keys.mutation(
+    "reportLeak", scope=None, grows=False, public=True, manages_keys=False, address_limit=(60, 60)
+)
 async def report_leak(ctx: Context, params: LeakReport) -> LeakReported:
     """End a secret that has leaked. It needs no other credential, and answers alike for any text.
 
@@ -177,7 +189,9 @@ async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
     return await importing.import_keys(ctx, params)
 
 
-@api_keys.mutation("verify", scope="keys:verify", key_only=True, manages_keys=False, frequent=True)
+@api_keys.mutation(
+    "verify", scope="keys:verify", grows=False, key_only=True, manages_keys=False, frequent=True
+)
 async def verify_key(ctx: Context, params: VerifyRequest) -> Verification:
     """Check a key of this organization for another service, and spend from its limits and the plan.
 

@@ -13,7 +13,7 @@ from schemas.organizations import (
     Removed,
 )
 from server.rpc.context import Context
-from server.rpc.declare.router import Router
+from server.rpc.declare.router import Router, unless_only
 from server.services.accounts import invites
 from server.services.activity import allowance
 from server.services.keys import policy_change
@@ -65,7 +65,10 @@ async def create_member(ctx: Context, params: NewMember) -> Member:
 
 
 @members_router.mutation(
-    "update", scope="members:write", errors=["NOT_FOUND", "LAST_ADMIN", "ALREADY_EXISTS", *_OF_GIVING_ACCESS]
+    "update",
+    scope="members:write",
+    grows=unless_only(active=False),
+    errors=["NOT_FOUND", "LAST_ADMIN", "ALREADY_EXISTS", *_OF_GIVING_ACCESS],
 )
 async def update_member(ctx: Context, params: MemberUpdate) -> Member:
     """Change a member. Their keys follow at the next call."""
@@ -84,7 +87,7 @@ async def invite_member(ctx: Context, params: MemberReference) -> Invite:
 
 
 @members_router.mutation(
-    "remove", scope="members:write", errors=["NOT_FOUND", "LAST_ADMIN", "STEP_UP_REQUIRED"]
+    "remove", scope="members:write", grows=False, errors=["NOT_FOUND", "LAST_ADMIN", "STEP_UP_REQUIRED"]
 )
 async def remove_member(ctx: Context, params: MemberReference) -> Removed:
     """Remove a member. Their keys are refused until they are given another owner."""

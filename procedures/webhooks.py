@@ -17,7 +17,7 @@ from schemas.webhooks import (
     WebhookUpdate,
 )
 from server.rpc.context import Context
-from server.rpc.declare.router import Router
+from server.rpc.declare.router import Router, unless_only
 from server.rpc.middleware import CallNext
 from server.services.webhooks import endpoints, history
 
@@ -58,12 +58,12 @@ def webhooks_router(*, for_operator: bool) -> Router:
         """Every endpoint, oldest first, with how its deliveries are going."""
         return await history.list_endpoints(ctx)
 
-    @router.mutation("update", scope=scope, errors=["NOT_FOUND", *step_up])
+    @router.mutation("update", scope=scope, grows=unless_only(enabled=False), errors=["NOT_FOUND", *step_up])
     async def update_webhook(ctx: Context, params: WebhookUpdate) -> Webhook:
         """Change an endpoint, or turn it off or on. An absent field stays."""
         return await endpoints.update(ctx, params)
 
-    @router.mutation("delete", scope=scope, errors=["NOT_FOUND", *refusals])
+    @router.mutation("delete", scope=scope, grows=False, errors=["NOT_FOUND", *refusals])
     async def delete_webhook(ctx: Context, params: WebhookReference) -> Deleted:
         """Delete an endpoint, with its pending deliveries and its log."""
         await endpoints.delete(ctx, params.id)

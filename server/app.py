@@ -31,6 +31,7 @@ from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import purging
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
+from server.store.connect.disk import Disk
 from server.store.database import Database
 from server.store.deletions import run_scheduled_deletions
 from server.store.indexes.registry import create_indexes
@@ -64,9 +65,13 @@ async def prepare_database(database: Database, settings: Settings) -> None:
 
 @contextlib.asynccontextmanager
 async def open_runtime(
-    settings: Settings, database: Database, api: Api, operator_api: Api
+    settings: Settings, database: Database, api: Api, operator_api: Api, data_dir: str | None = None
 ) -> AsyncIterator[Runtime]:
-    """Start the parts of one serving process, and on the way out let each make its last writes."""
+    """Start the parts of one serving process, and on the way out let each make its last writes.
+
+    `data_dir` is the folder of `database`, if that is the embedded one.
+    """
+    disk = Disk(data_dir, settings.min_free_disk_bytes)
     lease = CacheLease(database, has_peers=settings.has_peers)
     authenticator = Authenticator(Directory(database), lease)
     sessions = SessionAuthenticator(database, lease, api.app.member_scopes)
@@ -74,6 +79,7 @@ async def open_runtime(
     billing = Billing(database)
     outbox = Outbox(EndpointCache(database, lease))
     async with (
+        disk.watching(),
         open_limiter(settings, database, lease.on_change) as limiter,
         usage.running(),
         expiring_failures(database, settings.usage_retention_days),
@@ -95,6 +101,7 @@ async def open_runtime(
         runtime = Runtime(
             settings=settings,
             database=database,
+            disk=disk,
             api=api,
             operator_api=operator_api,
             lease=lease,

@@ -38,6 +38,12 @@ class Settings:
     idle_timeout_seconds: int = _setting(75, "How long a connection may wait between requests.", min=1)
     audit_retention_days: int = _setting(365, "How long audit events are kept.", min=1, max=20_000)
     usage_retention_days: int = _setting(90, "How long usage counts are kept.", min=1, max=20_000)
+    max_audit_bytes_per_day: int = _setting(
+        50_000_000, "The audit events that an organization's unmetered calls may add in a day.", min=1
+    )
+    min_free_disk_bytes: int = _setting(
+        256 * 1024 * 1024, "With less free on the embedded MongoDB's disk, refuse to store more.", min=0
+    )
     metrics_port: int | None = _setting(None, "Serve Prometheus metrics on this port.", min=1, max=65535)
     metrics_host: str = _setting("127.0.0.1", "The address to serve metrics on.")
     log_level: str = _setting(

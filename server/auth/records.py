@@ -83,6 +83,9 @@ class OrganizationRecord(Record):
     uses_portal: bool = False
     # It includes revoked keys. While it is under `max_keys`, the live ones need not be counted.
     keys_ever_made: int = 0
+    # The audit events that unmetered calls added on the UTC day that starts at `audit_day`.
+    audit_bytes: int = 0
+    audit_day: datetime | None = None
     # The operator's fields. No procedure of a tenant's writes them.
     external_id: str | None = None
     metadata: str = "{}"

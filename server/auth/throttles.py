@@ -37,6 +37,7 @@ SIGN_IN_BY_ADDRESS = Throttle("sign-in-address", "sign-in attempts", 60, 300)
 # One address cannot use up an email's attempts, and so cannot lock its owner out.
 SIGN_IN_BY_BOTH = Throttle("sign-in-both", "sign-in attempts", 10, 900)
 SIGN_IN_BY_EMAIL = Throttle("sign-in-email", "sign-in attempts", 100, 3600)
+SWITCHES = Throttle("switches", "switches between organizations", 60, 300)
 STEP_UP = Throttle("step-up", "attempts to confirm", 10, 900)
 WRONG_CODES = Throttle("wrong-codes", "wrong codes from the authenticator app", 20, 86_400)
 NEW_SECRETS_BY_ACCOUNT = Throttle("mint-account", "new keys", 30, 600)

@@ -37,6 +37,8 @@ class Context:
         "_app_store",
         "_spent_by_run",
         "charge",
+        "grows",
+        "has_audit_events",
         "has_started",
         "idempotency_record",
         "procedure",
@@ -53,6 +55,8 @@ class Context:
         self.charge = charge
         self.idempotency_record: IdempotencyRecord | None = None
         self.has_started = False
+        self.grows = False
+        self.has_audit_events = False
         self._app_store: AppStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None
 
@@ -195,6 +199,15 @@ class Context:
     @property
     def slots(self) -> TenantSlots:
         return self.request_state.slots
+
+    def parse(self, params: Any) -> tuple[BaseModel, ...]:
+        """Return the handler's arguments. Refuse a call that would store more on a nearly full disk."""
+        arguments, grows = self.procedure.parse(params), self.procedure.grows
+        self.grows = grows(*arguments) if callable(grows) else grows
+        # The operator must be able to suspend or limit whoever fills the disk.
+        if self.grows and not self.request_state.for_operator:
+            self.runtime.disk.require_room()
+        return arguments
 
     async def recheck_caller(self) -> None:
         """Raise ApiError if the caller has lost the right to this call since it was admitted."""

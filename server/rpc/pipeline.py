@@ -130,7 +130,7 @@ async def _run(ctx: Context, params: Any, splice: Splice) -> Any:
     procedure = ctx.procedure
     if ctx.request_state.parsed_bytes:
         await ctx.slots.yield_to_others()
-    arguments = procedure.parse(params)
+    arguments = ctx.parse(params)
     ctx.has_started = True
     result = await procedure.call(ctx, *arguments)
     if procedure.returns_list and isinstance(result, list) and len(result) > SLICE:

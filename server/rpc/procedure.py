@@ -54,6 +54,7 @@ class Procedure:
     heavy: bool
     atomic: bool
     frequent: bool
+    grows: bool | Callable[..., bool]
     useful_to: Callable[[Caller], bool] | None
     returns_secret: bool
     takes_file: bool

@@ -14,6 +14,7 @@ from server.rpc.admission import Admission
 from server.rpc.api import Api
 from server.rpc.idempotency.records import IdempotencyStore
 from server.settings import Settings
+from server.store.connect.disk import Disk
 from server.store.database import Database
 from server.tasks import KeyedLocks, detach
 from server.usage.billing import Billing
@@ -32,6 +33,7 @@ class Runtime:
 
     settings: Settings
     database: Database
+    disk: Disk
     api: Api
     operator_api: Api
     lease: CacheLease

@@ -175,7 +175,7 @@ class Streams:
         procedure = ctx.procedure
 
         async def relay() -> None:
-            async with contextlib.aclosing(procedure.call(ctx, *procedure.parse(params))) as events:
+            async with contextlib.aclosing(procedure.call(ctx, *ctx.parse(params))) as events:
                 async for event in events:
                     dumped = procedure.dump(event)
                     # Nothing waits between this check and the write, so no event follows a revocation.

@@ -29,6 +29,7 @@ from server.events.outbox import enqueue
 from server.events.rechecks import RECHECKS, recheck_after, wants_deadlines
 from server.json_text import dumps
 from server.rpc.context import Context
+from server.services.audit_allowance import EVENT_BYTES, spend_audit_bytes
 from server.store import change_log
 from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
 from server.store.database import Database, Document, Session
@@ -76,6 +77,8 @@ class AdminTransaction:
     events: list[Document] = field(default_factory=list)
     invalidated: list[str] = field(default_factory=list)
     """What caches must forget: the ids of organizations and members, and the lookups of keys."""
+    audit_bytes: int = 0
+    """The size of its audit events, including any that are written later, as a large import's are."""
     has_queued_events: bool = False
     _endpoints: list[WebhookRecord] | None = None
 
@@ -119,6 +122,8 @@ class AdminTransaction:
             for name in {**before, **after}
             if before.get(name) != after.get(name)
         }
+        text = dumps(changes)
+        self.audit_bytes += EVENT_BYTES + len(text)
         self.events.append(
             audit_event(
                 action,
@@ -127,7 +132,7 @@ class AdminTransaction:
                 target_name=target.name,
                 environment=target.environment if isinstance(target, KeyRecord | ChatTarget) else "live",
                 # As text, because metadata may have names that MongoDB would read as operators.
-                changes=dumps(changes).decode(),
+                changes=text.decode(),
                 **({"operator_only": True} if operator_only else {}),
                 **({"about_persona": target.persona_id} if isinstance(target, ChatTarget) else {}),
             )
@@ -210,8 +215,16 @@ async def admin_transaction_in(
     """
     runtime = ctx.runtime
     author = OPERATOR._replace(ip=ctx.request_state.credentials.address, request_id=ctx.request_id)
+
+    async def within_allowance(tx: AdminTransaction) -> T:
+        result = await work(tx)
+        if counted := spend_audit_bytes(ctx, tx.organization, tx.audit_bytes):
+            await tx.update_organization(**counted)
+        return result
+
     async with runtime.lock(organization_id):
-        result, tx = await _commit(runtime.database, organization_id, author, work, lock_first)
+        result, tx = await _commit(runtime.database, organization_id, author, within_allowance, lock_first)
+        ctx.has_audit_events |= tx.audit_bytes > 0
         if tx.has_queued_events:
             runtime.outbox.has_work.set()
         if tx.invalidated:

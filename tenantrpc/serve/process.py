@@ -47,10 +47,11 @@ async def _serve(
     settings: Settings, url: str, listener: socket.socket, on_ready: Callable[[], None], watchdog: Watchdog
 ) -> None:
     loop, api = asyncio.get_running_loop(), load_api(settings.procedures)
+    data_dir = None if settings.mongo_url else settings.data_dir
     _tune_the_interpreter()
     async with (
         connect(url) as database,
-        open_runtime(settings, database, api, operator_api(api.app)) as runtime,
+        open_runtime(settings, database, api, operator_api(api.app), data_dir) as runtime,
         finishing_indexes(database),
     ):
 

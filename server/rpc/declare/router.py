@@ -56,6 +56,11 @@ class Options(TypedDict, total=False):
     """For a mutation: all of its writes and numbers are stored, or none. It may run more than once."""
     frequent: bool
     """For a mutation: it is called too often to store each reply, so the SDKs add no Idempotency-Key."""
+    grows: bool | Callable[[Any], bool]
+    """Off, for a mutation that only deletes or ends things: it runs even while the disk is nearly full.
+
+    A function decides for each call, from its params.
+    """
     useful_to: Callable[[Caller], bool]
     """Whether a caller can ever get a result. Only such callers are offered the tool at /mcp."""
     returns_secret: bool
@@ -147,6 +152,7 @@ class Router:
                 heavy=options.get("heavy", False),
                 atomic=is_atomic,
                 frequent=options.get("frequent", False),
+                grows="mutation" in kinds and options.get("grows", True),
                 useful_to=options.get("useful_to"),
                 returns_secret=options.get("returns_secret", False),
                 takes_file=options.get("takes_file", False),
@@ -176,6 +182,11 @@ def _check_address_limit(name: str, options: Options) -> None:
                 raise SetupError(f"{name} has an address_limit, which is for public procedures. Drop it.")
         case _:
             raise SetupError(f"{name} needs an address_limit like (10, 60): 10 calls in 60 seconds.")
+
+
+def unless_only(**fields: object) -> Callable[[Any], bool]:
+    """The `grows` of an update: it does, unless it sets just these fields beside its `id`."""
+    return lambda params: params.model_dump(include=params.model_fields_set - {"id"}) != fields
 
 
 def routers_in(module: ModuleType) -> list[Router]:

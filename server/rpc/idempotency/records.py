@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import math
 import secrets
+from collections import Counter
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -31,6 +32,8 @@ declare_index(IDEMPOTENCY_RECORDS, "expires_at", expireAfterSeconds=0)
 _KEPT = timedelta(days=1)
 _LEASE = Lease("leased_until", 15)
 _RENEW_SECONDS = 3
+# About what a record takes beside its reply.
+_RECORD_BYTES = 400
 
 
 @dataclass(eq=False)
@@ -82,11 +85,20 @@ class IdempotencyStore:
         self._honored_since = honored_since
         self._held: set[IdempotencyRecord] = set()
         self._unwritten: dict[IdempotencyRecord, Document | None] = {}
+        self._day = now().date()
+        self._bytes_today: Counter[str] = Counter()
 
     @property
     def window_seconds(self) -> int:
         """For how long a repeat is recognized. That is under a day just after an upgrade."""
         return math.ceil(min(_KEPT, now() - self._honored_since).total_seconds())
+
+    def count_today(self, record: IdempotencyRecord, reply: bytes) -> int:
+        """Add a record's size to its organization's count for the day in this process, and return that."""
+        if self._day != (today := now().date()):
+            self._day, self._bytes_today = today, Counter()
+        self._bytes_today[record.organization_id] += _RECORD_BYTES + len(reply)
+        return self._bytes_today[record.organization_id]
 
     async def begin(self, record: IdempotencyRecord) -> Document | None:
         """Store the record and return None, or return the earlier one, with `is_running` added."""

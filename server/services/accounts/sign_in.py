@@ -21,6 +21,7 @@ from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
 from server.auth.records import MemberRecord
 from server.auth.sessions import lacks_second_factor, may_sign_in
+from server.auth.throttles import SWITCHES
 from server.rpc.context import Context
 from server.services.admin_transaction import (
     AdminTransaction,
@@ -160,6 +161,8 @@ async def member_to_open(tx: AdminTransaction, member_id: str, account_id: str) 
 
 async def switch(ctx: Context, organization_id: str) -> Me:
     account_id = account_id_of(ctx)
+    # Each switch stores an audit event, and no allowance may keep an admin from their keys.
+    await SWITCHES.spend(ctx.runtime.limiter, account_id)
     choices = await members_of_account(ctx.runtime.database, account_id)
     chosen = next((member for member, _ in choices if member.organization_id == organization_id), None)
     if chosen is None:

@@ -23,6 +23,7 @@ from server.auth.limits import key_allowance, windows_of
 from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, Work, admin_transaction, admin_transaction_in
+from server.services.audit_allowance import EVENT_BYTES, spend_audit_bytes
 from server.services.keys.access import visible_keys
 from server.services.keys.finishing import close_import, move_keys
 from server.services.keys.lifecycle import insert_keys, taken_lookups
@@ -63,7 +64,7 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         batches = await in_batches(ctx, keys)
         # A refusal should come before any write that it would not undo.
         if request.dry_run or remaining or len(batches) > 1:
-            await admin_transaction(ctx, lambda tx: require_under_key_caps(tx, keys))
+            await admin_transaction(ctx, partial(_require_room, ctx, keys))
         if request.dry_run:
             return ImportResult(imported=len(keys), dry_run=True, ids=[])
         await _charge_used_calls(ctx, keys, remaining)
@@ -72,6 +73,12 @@ async def import_keys(ctx: Context, request: ImportRequest) -> ImportResult:
         else:
             await _store_in_batches(ctx, keys, checked_for, batches)
     return ImportResult(imported=len(keys), dry_run=False, ids=[key.id for key in keys])
+
+
+async def _require_room(ctx: Context, keys: list[KeyRecord], tx: AdminTransaction) -> None:
+    await require_under_key_caps(tx, keys)
+    # Only the refusal is wanted. The keys are counted when they are accepted.
+    spend_audit_bytes(ctx, tx.organization, EVENT_BYTES)
 
 
 async def _charge_used_calls(ctx: Context, keys: list[KeyRecord], remaining: dict[str, int]) -> None:
@@ -127,9 +134,15 @@ async def _store_in_batches(
     ctx: Context, keys: list[KeyRecord], checked_for: Caller, batches: list[list[KeyRecord]]
 ) -> None:
     database, import_id = ctx.runtime.database, new_id("imp")
+    size = sum([EVENT_BYTES + len(orjson.dumps(key.fields())) async for key in ctx.slots.paced(keys)])
+
+    async def store(tx: AdminTransaction) -> None:
+        tx.audit_bytes += size
+        await accept(tx, import_id)
+
     await stage(ctx, import_id, batches)
     try:
-        await _accept(ctx, keys, checked_for, lambda tx: accept(tx, import_id))
+        await _accept(ctx, keys, checked_for, store)
     except ApiError as error:
         # After a fault of the server's, the transaction may have committed.
         if error.kind.http_status < 500:
