@@ -20,7 +20,6 @@ from server.observability.current_call import enter_call
 from server.observability.tracing import RequestTrace
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
-from server.ratelimit.storage import NEVER
 from server.store.connect.mongo_faults import too_large
 from server.store.database import StoreError
 from server.store.ids import now
@@ -181,7 +180,7 @@ class RequestState:
         if status := self.rate_limit:
             headers["X-RateLimit-Limit"] = str(status.window.amount)
             headers["X-RateLimit-Remaining"] = str(status.remaining) if status.remaining > 0 else "0"
-            if status.reset_at < NEVER:
+            if status.window.refills:
                 headers["X-RateLimit-Reset"] = str(math.ceil(status.reset_at))
         if self.retry_after:
             headers["Retry-After"] = str(self.retry_after)

@@ -250,6 +250,7 @@ async def test_a_token_spends_exactly_its_max_units(serve, mongo_url, request, c
     assert (await admin.call("apiKeys.verify", key=page.key))["limitedBy"] == "token"
     statuses = [(await other.request("GET", f"/auth/verify?cost={cost}")).status for cost in (8, 7, 1)]
     assert statuses == [429, 200, 429]
+    assert not {"X-RateLimit-Reset", "Retry-After"} & {*(await other.request("GET", "/auth/verify")).headers}
     # Two tokens were made, and what was refused cost the key nothing.
     assert (await admin.call("apiKeys.verify", key=key.key, cost=0))["remaining"] == 40 - 2 - 7 - 6 - 7
 
