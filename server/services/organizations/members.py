@@ -8,6 +8,7 @@ from schemas.errors import ApiError, invalid_field, not_found
 from schemas.limits import SharedLimitsInput
 from schemas.organizations import Member, MemberUpdate, NewMember, SignInState
 from schemas.scopes import ALL, ROLE_RANK
+from server.audit import AUDIT
 from server.auth.caller import Caller
 from server.auth.records import MEMBERS, MemberRecord, StoredLimits
 from server.auth.sessions import may_sign_in
@@ -55,7 +56,7 @@ async def create(ctx: Context, request: NewMember) -> Member:
 
     async def work(tx: AdminTransaction) -> MemberRecord:
         # A portal link would add a plain member by itself.
-        if tx.organization.uses_portal and request.email and request.role != "member":
+        if request.email and request.role != "member" and await _uses_portal(tx):
             _require_may_grant_sign_in(ctx.caller)
         return await add_member(tx, request)
 
@@ -125,10 +126,16 @@ def _require_may_grant_sign_in(caller: Caller) -> None:
         raise refusal
 
 
+async def _uses_portal(tx: AdminTransaction) -> bool:
+    """Whether the organization has had a portal link. Of release 0.1.0's links, only the audit log tells."""
+    issued = {"action": "member.portalLinkIssued"}
+    return tx.organization.uses_portal or bool(await tx.collection(AUDIT).find(issued, limit=1))
+
+
 async def _update_sign_in(
     caller: Caller, tx: AdminTransaction, before: MemberRecord, after: MemberRecord
 ) -> None:
-    by_portal = tx.organization.uses_portal and after.email is not None
+    by_portal = after.email is not None and await _uses_portal(tx)
     promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
     let_back = may_sign_in(after) and not may_sign_in(before)
     handed_over = by_portal and after.email != before.email and after.role != "member"

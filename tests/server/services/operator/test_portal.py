@@ -266,3 +266,14 @@ async def test_a_removed_admin_returns_with_the_role_for_new_members(operator, a
     await admin.call("members.remove", id=removed)
     assert (await (await enter(operator, admin, email, **roles)).call("session.me"))["role"] == "member"
     assert (email, "member") in await members_of(admin)
+
+
+async def test_a_cookie_from_an_earlier_release_is_not_raised_by_a_narrow_key(server, operator, admin):
+    narrow = await admin.new_key(role="admin", scopes=["members:read", "members:write"])
+    await admin.new_member(role="admin")
+    person = await enter(operator, admin, role="admin")
+    # As release 0.1.0 leaves a demoted admin: the session keeps its bound, and the organization has no mark.
+    database = server.runtime.database
+    await database["organizations"].update_one({"_id": admin.org}, {"$unset": {"uses_portal": ""}})
+    await database["members"].update_one({"_id": person.id}, {"$set": {"role": "member"}})
+    assert await narrow.outcome("members.update", id=person.id, role="admin") == "CEILING_EXCEEDED"
