@@ -16,18 +16,11 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import NoReturn, TypeAlias
 
-from aiohttp import web
-
-from schemas.errors import ApiError
 from server.observability.libraries import is_library_file
-from server.rpc.request_state import Credentials, RequestState
 from server.settings import Settings, SetupError
-from server.transports.http import error_object, json_response
-from server.transports.paths import SUPERJSON_PREFIX
-from server.transports.trpc_encoder import TrpcEncoder
 from tenantrpc.loader.registry import load_api
 from tenantrpc.serve.file_watcher import FileWatcher
-from tenantrpc.serve.listening import BACKLOG
+from tenantrpc.serve.refusing import refuse_until
 from tenantrpc.serve.stopping import exit_on_stop_signals, ignore_stop_signals
 from tenantrpc.serve.workers import stop_processes, supervised
 
@@ -59,7 +52,8 @@ def reload_on_change(
                 changed = _wait_for_change(watcher, child, imported)
             if not changed:
                 log.error("the app is not running; calls get 503 until one of its files changes")
-                changed = asyncio.run(_refuse_until_change(watcher, listener))
+                message = "The app did not start. The server's log says why."
+                changed = asyncio.run(refuse_until(watcher.take_changes, listener, message))
             log.warning("reloading, since %s changed", min(changed))
             stop_processes([child])
             for path in changed:
@@ -82,30 +76,6 @@ def _wait_for_change(watcher: FileWatcher, child: BaseProcess, imported: Files) 
             while imported.poll():
                 watcher.add(imported.recv(), started)
     return changed
-
-
-async def _refuse_until_change(watcher: FileWatcher, listener: socket.socket) -> set[Path]:
-    """Answer in the app's place, so that a client is told and does not hang."""
-
-    async def refuse(request: web.BaseRequest) -> web.Response:
-        state = RequestState(Credentials())
-        error = ApiError("OVERLOADED", "The app did not start. The server's log says why.")
-        body = {"jsonrpc": "2.0", "id": None, "error": error_object(error, state.request_id)}
-        if request.path.startswith(SUPERJSON_PREFIX):
-            body = TrpcEncoder(state, True).error(error, request.path.removeprefix(SUPERJSON_PREFIX))
-        response = json_response(body, 503)
-        response.force_close()
-        return response
-
-    runner = web.ServerRunner(web.Server(refuse, access_log=None), shutdown_timeout=1)
-    await runner.setup()
-    try:
-        await web.SockSite(runner, listener.dup(), backlog=BACKLOG).start()
-        while not (changed := watcher.take_changes()):
-            await asyncio.sleep(_POLL_SECONDS)
-        return changed
-    finally:
-        await runner.cleanup()
 
 
 def _load_and_run(run: Run, settings: Settings, url: str, listener: socket.socket, report: Files) -> None:

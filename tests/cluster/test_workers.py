@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import re
 from collections import Counter
 
@@ -60,3 +61,34 @@ def test_workers_do_not_outlive_a_killed_supervisor(launch, mongo_url):
     server = launch("--workers", 2, "--mongo-url", mongo_url, "--port", port)
     server.process.kill()
     wait_for(lambda: not is_listening(port))
+
+
+async def test_with_every_worker_dead_a_call_is_refused_and_never_runs(launch, first_admin, tmp_path):
+    app = tmp_path / "app.py"
+    app.write_text("from tenantrpc import App\napp = App()\n")
+    server = launch("--workers", 2, "--procedures", app)
+    working = app.read_text()
+    app.write_text("raise RuntimeError('no worker can start')")
+    for worker in workers_of(server):
+        worker.kill()
+    wait_for(lambda: "starting another" in server.log)
+
+    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=20)) as fresh:
+        admin = first_admin(server).but(http=fresh)
+        error = await admin.refused("apiKeys.create", name="refused")
+        assert (error.status, "No worker" in error.message) == (503, True)
+        assert (await admin.request("GET", "/readyz")).status == 503
+        app.write_text(working)
+
+        async def is_served():
+            with contextlib.suppress(aiohttp.ClientError):
+                return await admin.outcome() == "OK"
+
+        await eventually(is_served)
+        assert len(await admin.call("apiKeys.list")) == 1
+
+    app.write_text("raise RuntimeError('no worker can start')")
+    for worker in workers_of(server):
+        worker.kill()
+    wait_for(lambda: server.log.count("no worker is running") == 2)
+    assert server.stop() == 0
