@@ -198,6 +198,17 @@ class ApiError(Exception):
         }
 
 
+class RefusedValue(ApiError, ValueError, TypeError):
+    """A value that an app gave to `ctx`, and that may have come from its caller, who gets a 4xx.
+
+    An app may also catch it as the ValueError or TypeError that a bad argument usually is.
+    """
+
+    def __init__(self, message: str, reason: str = "INVALID_INPUT", path: Iterable[str | int] = ()) -> None:
+        details = {"issues": [Issue(path=list(path), message=message)]} if reason == "INVALID_INPUT" else {}
+        super().__init__(reason, message, **details)
+
+
 def invalid_input(issues: Sequence[Issue]) -> ApiError:
     """INVALID_INPUT, with the first few issues spelled out for clients that show only the message."""
     named = [f"{'.'.join(map(str, issue['path'])) or 'input'}: {issue['message']}" for issue in issues[:3]]

@@ -10,6 +10,7 @@ import orjson
 from pydantic import BaseModel
 from pydantic_core import PydanticSerializationError, to_json
 
+from schemas.errors import RefusedValue
 from schemas.event_types import EVENT_TYPE_PATTERN, EVENT_TYPES, LONGEST_EVENT_TYPE, TEST_EVENT
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WebhookRecord
@@ -18,6 +19,7 @@ from server.store.database import Document
 from server.store.ids import new_id, now
 
 LARGEST_PAYLOAD = 64 * 1024
+_FAULTS_OF_VALUES = ("utf-8", "depth exceeded")
 
 
 @dataclass(slots=True)
@@ -80,16 +82,23 @@ def from_app(organization_id: str, environment: str, name: object, payload: obje
     if not (
         isinstance(name, str) and len(name) <= LONGEST_EVENT_TYPE and re.fullmatch(EVENT_TYPE_PATTERN, name)
     ):
-        raise ValueError("ctx.emit takes an event type such as 'ticket.closed'.")
+        fault = RefusedValue if isinstance(name, str) else ValueError
+        raise fault("ctx.emit takes an event type such as 'ticket.closed'.")
     if name in EVENT_TYPES or name == TEST_EVENT:
-        raise ValueError(f"The event type {name} is built in. Give ctx.emit another.")
+        raise RefusedValue("That event type is built in. Give ctx.emit another.")
     if not isinstance(payload, BaseModel | Mapping):
         raise TypeError("ctx.emit takes a pydantic model or a dict as its payload.")
     try:
         plain = payload if isinstance(payload, BaseModel) else dict(payload)
         data = to_json(plain, by_alias=True, inf_nan_mode="null")
     except PydanticSerializationError as error:
+        # pydantic tells the cause only in its message.
+        if any(cause in str(error) for cause in _FAULTS_OF_VALUES):
+            raise RefusedValue(
+                "The event's payload is nested too deeply, or has text that is not UTF-8."
+            ) from None
         raise TypeError(f"The payload of {name} cannot be written as JSON: {error}") from None
     if len(data) > LARGEST_PAYLOAD:
-        raise ValueError(f"The payload of {name} is over {LARGEST_PAYLOAD // 1024} KiB. Send ids instead.")
+        message = f"The event's payload is over {LARGEST_PAYLOAD // 1024} KiB. Send less at a time."
+        raise RefusedValue(message, "BODY_TOO_LARGE")
     return Event(name, organization_id, orjson.Fragment(data), is_test=environment == "test")

@@ -7,9 +7,9 @@ from pydantic import BaseModel
 from pymongo.errors import BulkWriteError
 
 from schemas.base import PageRequest
-from schemas.errors import ApiError, invalid_field
+from schemas.errors import ApiError, RefusedValue, invalid_field
 from server.records.change_feed import as_past
-from server.records.codec import RecordCodec
+from server.records.codec import RecordCodec, bad_name
 from server.records.declarations import require_name
 from server.records.field_paths import stored_path
 from server.records.matching import Condition
@@ -112,7 +112,9 @@ class AppCollection(Generic[M]):
             raise invalid_field("limit", f"Give a limit from 1 to {_LARGEST_PAGE}")
         records, wanted = self._records, self._filter(where)
         if sort is None:
-            request = PageRequest.model_construct(cursor=cursor, limit=limit)
+            request = PageRequest.model_construct(
+                cursor=self._codec.filter_value(["cursor"], cursor), limit=limit
+            )
             found, following = await records.page(request, wanted, newest_first=newest_first)
         else:
             order = Order(self._model, sort, newest_first=newest_first)
@@ -198,8 +200,11 @@ class AppCollection(Generic[M]):
         steps = path.split(".")
         self._codec.require_field(steps[0])
         if comparison not in _COMPARISONS:
-            raise ValueError(f"{key!r} has an unknown comparison. Use one of:{' '.join(_COMPARISONS)}.")
+            if path not in self._model.model_fields:
+                # The path leads into a dict, whose keys a caller may have chosen.
+                raise RefusedValue("A filter has an unknown comparison, or a key with a space in it.")
+            raise bad_name(key, f"{key!r} has an unknown comparison. Use one of:{' '.join(_COMPARISONS)}.")
         stored = self._codec.filter_value(steps, value)
         if comparison == "in" and not isinstance(stored, list):
-            raise ValueError(f"{key!r} takes a list.")
+            raise bad_name(key, f"{key!r} takes a list.")
         return Condition(stored_path(path), _COMPARISONS[comparison], stored)

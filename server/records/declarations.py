@@ -13,7 +13,7 @@ import orjson
 from pydantic import BaseModel
 from pymongo import IndexModel
 
-from server.records.codec import RecordCodec
+from server.records.codec import RecordCodec, bad_name
 from server.records.field_paths import holds_list, stored_path
 from server.records.ordering import Fields, Keys, field_names, sort_keys
 from server.store.indexes.registry import declare_index
@@ -35,7 +35,7 @@ _TYPES_OF_VALUES = ["number", "string", "object", "binData", "bool", "date"]
 
 def require_name(name: str) -> None:
     if not (isinstance(name, str) and _NAME.fullmatch(name)):
-        raise ValueError(f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
+        raise bad_name(name, f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
 
 
 class DeclaredIndex(NamedTuple):

@@ -14,7 +14,7 @@ import bson
 from bson import Decimal128
 from pydantic import BaseModel
 
-from schemas.errors import invalid_field
+from schemas.errors import RefusedValue, invalid_field
 from schemas.redaction import excerpt
 from server.records.field_paths import holds_list, stored_path, value_at
 from server.records.matching import TYPE_ORDER, is_nan, type_of
@@ -107,7 +107,8 @@ class Order:
     def _position(self, document: Document) -> list[Any]:
         position = [value_at(document, path) for path, _ in self._keys]
         if any(isinstance(value, list) for value in position):
-            raise ValueError(f"The record {document['_id']} has a list in a field that it is sorted by.")
+            message = f"The record {document['_id']} has a list in a field that it is sorted by."
+            raise RefusedValue(message, path=["sort"])
         return position
 
     def _cursor_at(self, document: Document) -> str:

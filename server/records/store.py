@@ -9,6 +9,8 @@ from functools import cached_property
 from time import monotonic
 from typing import Any, TypeVar
 
+from schemas.errors import RefusedValue
+from schemas.validation import has_lone_surrogate
 from server.fairness.slots import TenantSlots, queue_timeout, slots_of
 from server.records.change_feed import ChangeFeed
 from server.records.declarations import APP_RECORDS, Collection
@@ -94,8 +96,9 @@ class AppStore:
         return TenantCollection(self.storage.database[APP_RECORDS], tenant, gate=self._ask)
 
     async def next_number(self, name: str) -> int:
-        if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME):
-            raise ValueError(f"ctx.next_number takes a name of 1 to {_LONGEST_NUMBER_NAME} characters.")
+        if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME) or has_lone_surrogate(name):
+            fault = RefusedValue if isinstance(name, str) else ValueError
+            raise fault(f"ctx.next_number takes a name of 1 to {_LONGEST_NUMBER_NAME} characters.")
 
         async def count(transaction: Transaction) -> int:
             numbers, where = transaction.collection(APP_NUMBERS, self.tenant), {"_id": self._prefix + name}

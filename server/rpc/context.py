@@ -8,6 +8,7 @@ import orjson
 from pydantic import BaseModel
 
 from schemas.base import Environment, Role
+from schemas.errors import RefusedValue
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
@@ -157,10 +158,11 @@ class Context:
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.
 
-        It is never refused. It may overdraw a limit or the credits, and later calls are then refused.
+        No limit refuses it. It may overdraw a limit or the credits, and later calls are then refused.
         """
         if type(units) is not int or not 0 <= units <= MAX_CALLS:
-            raise ValueError("ctx.spend takes a whole number of units, 0 or more.")
+            fault = RefusedValue if type(units) is int else ValueError
+            raise fault(f"ctx.spend takes a whole number of units, from 0 to {MAX_CALLS:,}.")
         if self.charge is None:
             raise RuntimeError(f"{self.procedure.name} is public, so there is nobody to charge")
         if units := self._not_yet_paid(units):

@@ -20,7 +20,7 @@ from server.observability.current_call import enter_call
 from server.observability.tracing import RequestTrace
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
-from server.store.connect.mongo_faults import too_large
+from server.store.connect.mongo_faults import refusal_of_data
 from server.store.database import StoreError
 from server.store.ids import now
 
@@ -34,7 +34,7 @@ def as_api_error(error: Exception, request_id: str) -> ApiError:
     """Return what the client may read of `error`, and log the rest."""
     if isinstance(error, ApiError):
         return error
-    if refusal := too_large(error):
+    if refusal := refusal_of_data(error):
         return refusal
     log.error("a call failed", exc_info=error, extra={"request_id": request_id})
     return ApiError("STORE_UNAVAILABLE" if isinstance(error, StoreError) else "INTERNAL")

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
+from schemas.errors import RefusedValue
 from server.records.codec.validators import record_model
 from server.records.codec.values import SEQUENCES, fields_of
 
@@ -75,6 +76,27 @@ def _kept(params: BaseModel) -> BaseModel:
 def call_input() -> BaseModel | None:
     """The running call's input, as it was validated."""
     return call.params if (call := _call.get()) else None
+
+
+def bad_name(name: object, mistake: str) -> ValueError:
+    """Return the error for a name that cannot be used.
+
+    It is the caller's fault if a text or a dict's key in the call's input is that name, or is a filter's key
+    that starts with it. Otherwise it is a `mistake` in the app.
+    """
+    if any(name in (text, text.split(" ")[0].split(".")[0]) for text in _texts_in(call_input())):
+        return RefusedValue("The input has a name that cannot be used for a field, a filter or a collection.")
+    return ValueError(mistake)
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        yield from _texts_in([*value, *value.values()])
+    else:
+        for part in value if isinstance(value, SEQUENCES) else (fields_of(value) or {}).values():
+            yield from _texts_in(part)
 
 
 def trace(instance: BaseModel, make_original: Callable[[], BaseModel]) -> None:

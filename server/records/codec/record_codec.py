@@ -12,10 +12,10 @@ from typing import Any, Generic, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from schemas.errors import ApiError, invalid_input
+from schemas.errors import ApiError, RefusedValue, invalid_input
 from schemas.validation import faults_of, issue_at, issues_of, shown_path
 from server.records.codec.derived_fields import refreshed, transformed_fields
-from server.records.codec.origins import call_input, copied, note_read, trace
+from server.records.codec.origins import bad_name, call_input, copied, note_read, trace
 from server.records.codec.type_tags import notes_on, same, with_types
 from server.records.codec.validators import record_model, restore_instance
 from server.records.codec.values import (
@@ -120,10 +120,10 @@ class RecordCodec(Generic[M]):
         self._refuse_unknown_input(fields)
         given = fields_of(fields) or {}
         if of_record is None and "id" in given:
-            raise ValueError("The collection gives a record its id. Leave `id` out.")
+            raise bad_name("id", "The collection gives a record its id. Leave `id` out.")
         is_set = not isinstance(fields, BaseModel) or "id" in fields.model_fields_set
         if is_set and given.get("id", of_record) != of_record:
-            raise ValueError("A record's id cannot change.")
+            raise RefusedValue("A record's id cannot change.", path=["id"])
 
     def _refuse_unknown_input(self, fields: Fields) -> None:
         """Refuse an input's extra fields where they would set a declared one: a client chose their names."""
@@ -138,7 +138,7 @@ class RecordCodec(Generic[M]):
 
     def require_field(self, name: str) -> None:
         if name not in self._names and not self._model.allows_extra:
-            raise ValueError(f"{self._class.__name__} has no field {name!r}.")
+            raise bad_name(name, f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:
         model, data = self._model, document["data"]
@@ -271,14 +271,20 @@ class RecordCodec(Generic[M]):
                     mode=mode, include={name}, by_alias=False, round_trip=True, warnings=False
                 )
                 return to_stored(dump[name], (name,))
-        raise Unstorable((name,), "has a type with no stored form. Give it a validator and a serializer")
+        problem = "has a type with no stored form. Give it a validator and a serializer"
+        raise Unstorable((name,), problem, is_unknown_type=True)
 
     @contextlib.contextmanager
     def _refusals(self) -> Iterator[None]:
         try:
             yield
         except Unstorable as fault:
-            raise ValueError(f"{shown_path(fault.path, self._model.names)} {fault}.") from None
+            message = f"{shown_path(fault.path, self._model.names)} {fault}."
+            if fault.is_unknown_type:
+                raise ValueError(message) from None
+            raise RefusedValue(message, path=issue_at(fault.path, message)["path"]) from None
+        except RecursionError:
+            raise RefusedValue("That is nested too deeply to store or look up.", "BODY_TOO_LARGE") from None
 
 
 def _alike(one: Any, other: Any) -> bool:

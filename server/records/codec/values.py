@@ -14,7 +14,7 @@ from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
 from pydantic_core import to_jsonable_python
 
 from schemas.base import to_milliseconds
-from schemas.errors import ApiError, invalid_input
+from schemas.errors import ApiError, RefusedValue, invalid_input
 from schemas.validation import Path, has_lone_surrogate, issue_at, unstorable_values
 
 TYPE_TAGS = "%"
@@ -29,7 +29,7 @@ _ESCAPES = str.maketrans({"%": "%25", "$": "%24", ".": "%2E", "\0": "%00"})
 
 
 class Unstorable(ValueError):
-    """A value that the app should not try to store. The path may hold users' keys; the text does not."""
+    """A value that cannot be stored. The path may hold users' keys; the text does not."""
 
     def __init__(self, path: Path, problem: str, *, is_unknown_type: bool = False) -> None:
         super().__init__(problem)
@@ -44,6 +44,8 @@ def key_text(name: Any) -> str:
 def stored_name(name: Any) -> str:
     """Escape a field's name, so that no key of a client's object is read as an operator, path or DBRef."""
     text = key_text(name)
+    if has_lone_surrogate(text):
+        raise RefusedValue("A key may not hold a lone surrogate (half of a UTF-16 pair).")
     return text if text.isidentifier() else text.translate(_ESCAPES)
 
 
@@ -132,7 +134,7 @@ def from_stored(value: Any) -> Any:
 
 def _stored_time(moment: datetime, path: Path) -> datetime:
     if moment.utcoffset() is None:
-        raise Unstorable(path, "has no time zone. Use datetime.now(UTC)")
+        raise Unstorable(path, "has no time zone. Give it one, such as UTC")
     try:
         return to_milliseconds(moment.astimezone(UTC))
     except OverflowError:

@@ -11,7 +11,7 @@ from pymongo.errors import (
     PyMongoError,
 )
 
-from schemas.errors import ApiError
+from schemas.errors import ApiError, invalid_field
 from server.store.connect.network_faults import network_fault
 
 UNAUTHORIZED = 13
@@ -40,14 +40,24 @@ _BY_CODE = {
 _TOO_LARGE_CODES = {15, 10334, 13548, 16732, 16733, 17280, 17419, 17420}
 # For the oplog, or for the cache.
 _TRANSACTION_TOO_LARGE_CODES = {257, 388}
+_LISTS_UNDER_INDEX = (
+    "Two fields of one index hold lists, or a list has a key that reads as a position. Send one plain value"
+)
+_BAD_NAME = "A field's name is empty or has too many parts. Use another"
+_FAULTS_OF_DATA = {
+    2: "The database cannot use a value, as when two fields of a sort hold lists. Send plain values",
+    171: _LISTS_UNDER_INDEX,
+    16746: _LISTS_UNDER_INDEX,
+    **dict.fromkeys((56, 15998, 40352, 40353, 5729100), _BAD_NAME),
+}
 
 
 class ExplainedError(PyMongoError):
     """A fault whose text is our own, and safe to log."""
 
 
-def too_large(error: BaseException) -> ApiError | None:
-    """Return a 413 if MongoDB or its driver refused something for its size. No retry can help that."""
+def refusal_of_data(error: BaseException) -> ApiError | None:
+    """Return a 4xx if MongoDB or its driver refused data for its size or shape. No retry can help that."""
     if isinstance(error, OperationFailure):
         faults = (error.details or {}).get("writeErrors") or [error.details or {}]
         if any(fault.get("code") in _TRANSACTION_TOO_LARGE_CODES for fault in faults):
@@ -58,6 +68,9 @@ def too_large(error: BaseException) -> ApiError | None:
             or fault.get("errmsg", "").startswith("object to insert too large")
             for fault in faults
         )
+        for fault in faults:
+            if not refused and fault.get("code") in _FAULTS_OF_DATA:
+                return invalid_field([], _FAULTS_OF_DATA[fault["code"]])
     else:
         refused = isinstance(error, DocumentTooLarge)
     message = "That is too large to store or look up: a record holds up to 16 MB. Send less at a time."
