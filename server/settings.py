@@ -15,6 +15,7 @@ class Settings:
     host: str = _setting("127.0.0.1", "The address to listen on.")
     port: int = _setting(8080, "The port to listen on; 0 picks a free one.", min=0, max=65535)
     data_dir: str = _setting("tenantrpc-data", "Where the embedded MongoDB keeps its data.")
+    mongod: str | None = _setting(None, "The mongod to run as the embedded MongoDB, not the bundled one.")
     mongo_url: str | None = _setting(None, "Use this MongoDB replica set, not the embedded one.", secret=True)
     redis_url: str | None = _setting(None, "Keep rate-limit counters in this Redis.", secret=True)
     workers: int = _setting(1, "How many server processes to run.", min=1, max=256)

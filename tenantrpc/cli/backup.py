@@ -8,7 +8,7 @@ from tenantrpc.cli.common.options import setting_options
 
 @click.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-@setting_options("data_dir", "mongo_url")
+@setting_options("data_dir", "mongod", "mongo_url")
 def backup(file: Path, **where: Any) -> None:
     """Write the whole database to FILE, whether or not a server runs."""
     import asyncio
@@ -30,7 +30,7 @@ def backup(file: Path, **where: Any) -> None:
 
 @click.command()
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@setting_options("data_dir", "mongo_url")
+@setting_options("data_dir", "mongod", "mongo_url")
 def restore(file: Path, **where: Any) -> None:
     """Fill an empty database from a backup."""
     import asyncio

@@ -38,7 +38,9 @@ def serve(settings: Settings) -> None:
             watcher = stack.enter_context(watching(settings))
         else:
             load_api(settings.procedures)
-        url = settings.mongo_url or stack.enter_context(EmbeddedDatabase(settings.data_dir).serving())
+        url = settings.mongo_url or stack.enter_context(
+            EmbeddedDatabase(settings.data_dir, settings.mongod).serving()
+        )
         if settings.reload:
             # Here, where no reload can come between making the first key and printing it.
             asyncio.run(_prepare(settings, url, local_url(listener)))

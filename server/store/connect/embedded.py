@@ -15,7 +15,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from server.settings import SetupError
-from server.store.connect.mongod import Mongod, find_binary, socket_url
+from server.store.connect.mongod import Mongod, find_binary, named_binary, socket_url
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,8 @@ class EmbeddedDatabase:
     Only a holder of the start-up lock starts or stops mongod. A server holds the server lock for life.
     """
 
-    def __init__(self, data_dir: str) -> None:
+    def __init__(self, data_dir: str, mongod: str | None = None) -> None:
+        self._named_mongod = mongod
         self._data_dir = Path(data_dir).expanduser().resolve()
         self._folder = self._data_dir / "mongodb"
         self._state_file = self._folder / "state.json"
@@ -95,7 +96,8 @@ class EmbeddedDatabase:
     @contextlib.contextmanager
     def _running(self) -> Iterator[str]:
         left_behind = self._state()
-        self._binary = find_binary(left_behind.get("series"))
+        series, named = left_behind.get("series"), self._named_mongod
+        self._binary = named_binary(named, series) if named else find_binary(series)
         self._stop_orphan(left_behind)
         self._socket = self._folder / "mongod.sock"
         with contextlib.ExitStack() as stack:
@@ -104,14 +106,18 @@ class EmbeddedDatabase:
             self._launch()
             stack.callback(lambda: self._mongod.stop())
             self._mongod.wait_until_primary()
+            # Only now, or a binary that cannot open the folder would shut out the one that can.
+            self._update_state(series=self._binary.series)
             yield socket_url(self._socket)
 
     def _launch(self) -> None:
         self._socket.unlink(missing_ok=True)
         self._mongod = Mongod(self._binary, self._folder, self._socket)
-        state = {"series": self._binary.series, "socket": str(self._socket), "pid": self._mongod.process.pid}
+        self._update_state(socket=str(self._socket), pid=self._mongod.process.pid)
+
+    def _update_state(self, **fields: object) -> None:
         draft = self._state_file.with_suffix(".new")
-        draft.write_text(json.dumps(state))
+        draft.write_text(json.dumps(self._state() | fields))
         draft.replace(self._state_file)
 
     def _stop_orphan(self, state: dict[str, Any]) -> None:

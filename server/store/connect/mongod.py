@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import os
 import re
 import shutil
 import subprocess
@@ -32,18 +33,36 @@ def find_binary(series: str | None = None) -> Binary:
     if sys.platform != "win32":
         for path in _candidates():
             found = _series_of(path)
-            if found and found == (series or found) and int(found.split(".")[0]) >= 6:
+            if found and found == (series or found):
                 return Binary(path, found)
     if series:
         raise SetupError(
             f"This data folder was made by MongoDB {series}, and no mongod {series} runs here. "
-            "Put one on PATH."
+            "Name one with --mongod or TENANTRPC_MONGOD, or put one on PATH."
         )
     raise SetupError(
         "No embedded MongoDB runs on this machine (the bundled one needs macOS, or Linux with OpenSSL 3 and "
-        "libcurl on x86-64 with AVX or on ARMv8.2-A or later). Put a mongod 6.0 or later on PATH, or pass "
-        "--mongo-url."
+        "libcurl on x86-64 with AVX or on ARMv8.2-A or later). Name a mongod 6.0 or later with --mongod, "
+        "or pass --mongo-url."
     )
+
+
+def named_binary(path: str, series: str | None) -> Binary:
+    """Return the operator's own mongod, if it can open a data folder of `series`."""
+    path = os.path.expanduser(path)  # noqa: PTH111  (Path would drop the ./ of ./mongod)
+    found = _series_of(path)
+    if found is None:
+        raise SetupError(
+            f"--mongod names {path}, which is not a mongod 6.0 or later that runs here. Check it with "
+            f"`{path} --version`."
+        )
+    if series and found != series:
+        raise SetupError(
+            f"This data folder was made by MongoDB {series}, and --mongod names {found}. Nothing was "
+            f"changed. To move the data, run `tenantrpc backup FILE` with a mongod {series}, and then "
+            f"`tenantrpc restore FILE --mongod {path} --data-dir NEW_FOLDER`."
+        )
+    return Binary(path, found)
 
 
 def _candidates() -> list[str]:
@@ -55,12 +74,13 @@ def _candidates() -> list[str]:
 
 
 def _series_of(path: str) -> str | None:
+    """Return None unless it is a mongod 6.0 or later that runs here."""
     try:
         output = subprocess.run([path, "--version"], capture_output=True, text=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return None
-    version = re.search(r"db version v(\d+\.\d+)", output)
-    return version[1] if version else None
+    version = re.search(r"db version v((\d+)\.\d+)", output)
+    return version[1] if version and int(version[2]) >= 6 else None
 
 
 def socket_url(socket: Path) -> str:

@@ -24,6 +24,7 @@ def on_database(
     *,
     data_dir: str,
     mongo_url: str | None,
+    mongod: str | None = None,
     may_create: bool = False,
     prepare: bool = True,
 ) -> T:
@@ -39,7 +40,11 @@ def on_database(
                 await create_indexes(database)
             return await work(database)
 
-    with contextlib.nullcontext(mongo_url) if mongo_url else EmbeddedDatabase(data_dir).borrowed() as url:
+    with (
+        contextlib.nullcontext(mongo_url)
+        if mongo_url
+        else EmbeddedDatabase(data_dir, mongod).borrowed() as url
+    ):
         try:
             return asyncio.run(run(url))
         except ApiError as error:

@@ -22,7 +22,7 @@ M = TypeVar("M", bound="BaseModel")
 Flags = Mapping[str, str]
 """The flag or argument behind each field of an input, by the field's dotted path."""
 
-database_options = setting_options("data_dir", "mongo_url")
+database_options = setting_options("data_dir", "mongod", "mongo_url")
 
 
 def validated(model: type[M], fields: dict[str, Any], flags: Flags) -> M:

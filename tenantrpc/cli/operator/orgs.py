@@ -81,7 +81,7 @@ def create(
 @metadata_option
 @limit_options
 @json_option
-@setting_options("data_dir", "mongo_url", "procedures")
+@setting_options("data_dir", "mongod", "mongo_url", "procedures")
 def update(
     organization_id: str,
     name: str | None,
@@ -213,7 +213,7 @@ def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, *
     help="A new member's role.",
 )
 @json_option
-@setting_options("data_dir", "mongo_url", "public_url", "port")
+@setting_options("data_dir", "mongod", "mongo_url", "public_url", "port")
 def invite(
     organization_id: str,
     email: str,

@@ -20,7 +20,7 @@ def plans() -> None:
     "--default/--no-default", "is_default", default=None, help="Whether new organizations get this plan."
 )
 @json_option
-@setting_options("data_dir", "mongo_url", "procedures")
+@setting_options("data_dir", "mongod", "mongo_url", "procedures")
 def set_plan(
     plan_id: str,
     limits: GivenLimits,

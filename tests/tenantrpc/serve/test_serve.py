@@ -164,6 +164,29 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path, empty_mongo_url):
         assert client.get_database().list_collection_names() == ["meta"]
 
 
+@pytest.mark.slow("fault")
+async def test_the_embedded_database_runs_the_mongod_that_is_named(launch, first_admin, tmp_path):
+    def wrapper(name, script):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+        return ["--port", 0, "--mongod", f"./{name}"]
+
+    named = wrapper("named", f'echo "$1" >> runs; exec {mongod.find_binary().path} "$@"')
+    newer = wrapper("newer", "echo db version v99.0.1")
+    assert "not a mongod 6.0 or later" in refusal("--port", 0, "--mongod", "nowhere", cwd=tmp_path)
+    # One that fails to start must not leave the folder to its own series.
+    assert "did not start" in refusal(*newer, cwd=tmp_path)
+
+    server = launch(*named)
+    admin = first_admin(server)
+    assert await admin.outcome() == "OK"
+    server.stop()
+    assert "names 99.0. Nothing was changed" in refusal(*newer, cwd=tmp_path)
+    listed = run_cli("orgs", "list", cwd=tmp_path, env={"TENANTRPC_MONGOD": "./named"}, check=True)
+    assert admin.org in listed.stdout
+    assert (tmp_path / "runs").read_text().count("--dbpath") == 2
+
+
 def test_a_platform_with_no_binary_is_explained(monkeypatch):
     with pytest.raises(SetupError, match=r"made by MongoDB 4\.4"):
         mongod.find_binary("4.4")
