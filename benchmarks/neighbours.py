@@ -168,6 +168,7 @@ def _loads(
 def _measure(folder: Path, rounds: int, mongo_url: str | None, only: str) -> None:
     noisy, importer, quiet = (stage.make_keys(folder, count, mongo_url, _KEYS)[-1] for count in (_KEYS, 1, 1))
     flags = ["--trusted-proxies", "127.0.0.1", *(["--mongo-url", mongo_url] if mongo_url else [])]
+    flags += ["--max-audit-bytes-per-day", str(10**12)]
     revocations: list[float] = []
     with stage.product(folder, *flags) as server:
         for admin in (noisy, importer, quiet):
