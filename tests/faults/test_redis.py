@@ -1,17 +1,19 @@
 """A Redis that cannot count is refused at the start, shows in readiness, and is left when it is demoted."""
 
+import ssl
+
 import pytest
 from redis import Redis
 
-from server.ratelimit.backends.redis_ledgers import connect_redis
 from server.settings import SetupError
+from server.store.connect.redis_connection import open_redis
 from tests.support.processes import free_port, run_cli
 from tests.support.proxy import Proxy
 
 
 async def refusal(url):
     with pytest.raises(SetupError) as raised:
-        async with connect_redis(url):
+        async with open_redis(url):
             pass
     assert "hunter" not in str(raised.value)
     return str(raised.value)
@@ -92,6 +94,21 @@ async def test_a_fault_of_tls_is_named(start_redis, certificates):
     assert "another host name" in await refusal(trusting.replace("127.0.0.1", "localhost"))
     expired = start_redis(tls=certificates.but(server=certificates.expired))
     assert "has expired" in await refusal(f"{expired.url}?ssl_ca_certs={certificates.authority}")
+
+
+async def test_an_ordinary_private_authority_is_trusted(start_redis, certificates, monkeypatch):
+    create = ssl.create_default_context
+
+    def as_in_python_3_13(*arguments, **options):
+        context = create(*arguments, **options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
+    url = f"{start_redis(tls=certificates).url}?ssl_certfile={certificates.client}&ssl_ca_certs="
+    async with open_redis(f"{url}{certificates.plain_authority}") as redis:
+        await redis.check()
+    assert "not trusted" in await refusal(f"{url}{certificates.other_authority}")
 
 
 async def test_a_cluster_is_refused_at_the_start(start_redis, tmp_path):

@@ -4,7 +4,24 @@ from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import trustme
-from cryptography.hazmat.primitives import serialization
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+
+
+def _without_key_usage(authority):
+    """The authority's certificate as `openssl req -x509` makes it, which strict checks refuse."""
+    full = x509.load_pem_x509_certificate(authority.cert_pem.bytes())
+    builder = x509.CertificateBuilder(
+        full.issuer,
+        full.subject,
+        full.public_key(),
+        full.serial_number,
+        full.not_valid_before_utc,
+        full.not_valid_after_utc,
+        [each for each in full.extensions if not isinstance(each.value, x509.KeyUsage)],
+    )
+    key = serialization.load_pem_private_key(authority.private_key_pem.bytes(), None)
+    return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
 class Certificates:
@@ -22,6 +39,7 @@ class Certificates:
         authority, other = trustme.CA(), trustme.CA()
         self.authority = save("authority", authority.cert_pem.bytes())
         self.other_authority = save("other-authority", other.cert_pem.bytes())
+        self.plain_authority = save("plain-authority", _without_key_usage(authority))
         self.server = issue("server", authority)
         self.client = issue("client", authority)
         self.stranger = issue("stranger", other)

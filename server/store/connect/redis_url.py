@@ -2,6 +2,8 @@
 
 import logging
 import re
+import ssl
+from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from redis.asyncio import Redis
@@ -26,9 +28,12 @@ def new_client(url: str) -> Redis:
     urls.check_authorities(_FLAG, "ssl_ca_certs", options.get("ssl_ca_certs"))
     certificate = (options.get(name) for name in ("ssl_certfile", "ssl_keyfile", "ssl_password"))
     urls.check_client_certificate(_FLAG, "ssl_certfile", *certificate)
+    # Python 3.13 turns this check on, and it refuses the authority that `openssl req -x509` makes.
+    not_strict = {"ssl_exclude_verify_flags": [ssl.VERIFY_X509_STRICT]}
+    tls: dict[str, Any] = not_strict if "ssl_ca_certs" in options else {}
     try:
         client: Redis = Redis.from_url(
-            url, socket_connect_timeout=3, socket_timeout=3, retry=Retry(NoBackoff(), 1)
+            url, socket_connect_timeout=3, socket_timeout=3, retry=Retry(NoBackoff(), 1), **tls
         )
         # This has the driver check the options. It opens no socket.
         client.connection_pool.make_connection()  # type: ignore[no-untyped-call]
