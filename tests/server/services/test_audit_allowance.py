@@ -6,6 +6,7 @@ import pytest
 
 from server.rpc.idempotency.records import IDEMPOTENCY_RECORDS
 from tests.support.imports import left_over, rows, stored
+from tests.support.people import BEHIND_PROXY, join
 
 EXPIRED = {"expiresAt": "2020-01-01T00:00:00Z"}
 URL = "https://example.com/hook"
@@ -13,7 +14,7 @@ URL = "https://example.com/hook"
 
 @pytest.fixture
 async def server(serve):
-    return await serve(max_audit_bytes_per_day=20_000)
+    return await serve(max_audit_bytes_per_day=20_000, **BEHIND_PROXY)
 
 
 async def use_up(admin):
@@ -75,6 +76,18 @@ async def test_ending_access_metered_calls_and_the_operator_go_on(admin, operato
     await admin.call("webhooks.delete", id=hook)
     await admin.new_persona()
     await operator.acting_in(admin).new_key()
+
+
+async def test_an_admin_still_signs_in_to_revoke_but_cannot_switch_without_end(admin):
+    person, key = await join(admin, "admin"), await admin.new_key()
+    await use_up(admin)
+    person = await person.signed_in_again()
+    assert await person.outcome("apiKeys.create", name="more") == "QUOTA_EXCEEDED"
+    await person.call("apiKeys.revoke", id=key.id)
+    switches = [
+        await person.outcome("session.switchOrganization", organizationId=admin.org) for _ in range(61)
+    ]
+    assert switches == [*["OK"] * 60, "RATE_LIMIT_EXCEEDED"]
 
 
 async def test_records_of_calls_that_change_nothing_are_bounded_too(server, admin):
