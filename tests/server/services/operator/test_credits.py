@@ -33,7 +33,7 @@ async def test_a_grant_counts_once_however_it_is_repeated(operator, prepaid):
         ({"units": 7, "fail": "crash"}, "INTERNAL", 0),
         ({"units": 7, "fail": "MODEL_FAILED"}, "MODEL_FAILED", 0),
         ({"units": 7, "fail": "STORE_UNAVAILABLE"}, "STORE_UNAVAILABLE", 0),
-        ({"units": -7}, "INTERNAL", 0),
+        ({"units": -7}, "INVALID_INPUT", 5),
     ],
 )
 async def test_a_call_costs_what_is_billed_and_a_servers_fault_nothing(
