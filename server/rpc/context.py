@@ -39,9 +39,9 @@ class Context:
         "_spent_by_run",
         "charge",
         "grows",
-        "has_audit_events",
         "has_started",
         "idempotency_record",
+        "must_run_once",
         "procedure",
         "request_state",
         "runtime",
@@ -57,7 +57,8 @@ class Context:
         self.idempotency_record: IdempotencyRecord | None = None
         self.has_started = False
         self.grows = False
-        self.has_audit_events = False
+        self.must_run_once = False
+        """Set once an unmetered call has left an audit event, or charged a key."""
         self._app_store: AppStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None
 

@@ -119,12 +119,12 @@ class _KeyedCall:
     def _has_room_for(self, ending: Document) -> bool:
         """Whether to keep the record. Those that nothing else bounds have a daily allowance.
 
-        They are of a tenant's unmetered built-in calls that left no audit event, so a repeat may run.
+        They are of a tenant's unmetered built-in calls that changed and charged nothing, so a repeat may run.
         """
         ctx, procedure = self._ctx, self._ctx.procedure
         is_free = procedure.is_built_in and not (procedure.metered or ctx.request_state.for_operator)
         # With no reply, the call was cut off, and may have left an event.
-        if not is_free or ctx.has_audit_events or "reply" not in ending:
+        if not is_free or ctx.must_run_once or "reply" not in ending:
             return True
         stored = ctx.runtime.idempotency.count_today(self.record, ending["reply"] or b"")
         return stored <= ctx.runtime.settings.max_audit_bytes_per_day

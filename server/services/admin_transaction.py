@@ -224,7 +224,7 @@ async def admin_transaction_in(
 
     async with runtime.lock(organization_id):
         result, tx = await _commit(runtime.database, organization_id, author, within_allowance, lock_first)
-        ctx.has_audit_events |= tx.audit_bytes > 0
+        ctx.must_run_once |= tx.audit_bytes > 0
         if tx.has_queued_events:
             runtime.outbox.has_work.set()
         if tx.invalidated:

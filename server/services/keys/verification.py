@@ -52,6 +52,7 @@ async def verify_and_charge(
             limited_by=error.details.get("limitedBy"),
         ), state.caller
     assert caller.key is not None
+    ctx.must_run_once = request.cost > 0
     return Verification(
         valid=True,
         key_id=caller.key_id,

@@ -110,3 +110,11 @@ async def test_the_default_fits_the_largest_import_and_its_repeats(serve):
     for _ in range(3):
         await admin.call("apiKeys.import", keys=rows(10_000)[1])
     assert await stored(server.runtime.database, admin) == (30_000, 30_000)
+
+
+async def test_a_verification_that_charged_a_key_is_replayed_past_the_allowance(operator):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 1000)
+    for name in [*range(60), 59]:
+        await admin.call("apiKeys.verify", key=admin.key, headers={"Idempotency-Key": f"check {name}"})
+    assert await operator.balance(admin) == 1000 - 60
