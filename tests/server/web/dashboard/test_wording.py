@@ -37,7 +37,7 @@ async def test_an_error_is_worded_by_its_reason_and_field(admin):
     create = functools.partial(admin.refused, "apiKeys.create", name="New")
     errors = {
         "This cannot be blank.": await create(name=" "),
-        "Choose a time in the future": await create(expiresAt="2001-01-01T00:00:00Z"),
+        "Choose a future time": await create(expiresAt="2001-01-01T00:00:00Z"),
         "Write a JSON object": await create(metadata=[]),
         "There is no such member. It may have been removed.": await create(ownerId=new_id("mem")),
         "role cannot be above": await member.refused("apiKeys.create", name="New", role="admin"),
