@@ -27,6 +27,7 @@ gc.set_threshold(20_000, 20, 50)
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
+settings.register_profile("quick", settings.get_profile("seeded"), max_examples=25)
 settings.load_profile("seeded")
 
 SLOW_FOLDERS = [ROOT / "tests" / name for name in ("cluster", "faults", "wheel", "sdks/installed")]

@@ -7,6 +7,8 @@ import sys
 import urllib.request
 from pathlib import Path
 
+import pytest
+
 from tests.support.processes import ROOT, clean_environment, require_program, wait_for
 
 EXAMPLE = ROOT / "examples/helpdesk"
@@ -81,6 +83,7 @@ def test_the_readme_quotes_the_example():
     assert quoted in (EXAMPLE / "app.py").read_text()
 
 
+@pytest.mark.slow("packaging")
 def test_each_step_runs_and_prints_what_it_says(launch, tmp_path):
     require_program("curl")
     (app := tmp_path / "app.py").write_text(STEPS[0])

@@ -20,10 +20,11 @@ from tests.procedures.test_every_procedure import (
     make_one_of_each,
     params_for,
 )
+from tests.support.example_counts import examples
 from tests.support.people import BEHIND_PROXY, join, visitor
 
 BATCHES = 1
-CALLS_AT_ONCE = 8
+CALLS_AT_ONCE = examples(8)
 QUERIES = [name for name, method in METHODS.items() if method["x-kind"] == "query"]
 
 TEXTS = [

@@ -83,6 +83,7 @@ async def test_a_lone_server_gives_every_recorded_answer(release, launch, http, 
     assert list(answer_breaks(release.manifest["metrics"], await metrics_at(http, port), "metrics")) == []
 
 
+@pytest.mark.slow("cluster")
 async def test_a_server_with_shared_counters_keeps_every_document_and_gives_every_recorded_answer(
     release, restored, empty_mongo_url, http, tmp_path
 ):

@@ -86,7 +86,7 @@ async def test_a_program_runs_on_the_python_sdk(release, sdk, admin, tmp_path):
 
 
 @releases_with("typescript-sdk.zip")
-@pytest.mark.parametrize("sdk", ["released", "today's"])
+@pytest.mark.parametrize("sdk", [pytest.param("released", marks=pytest.mark.slow("packaging")), "today's"])
 async def test_a_program_compiles_and_runs_on_the_typescript_sdk(release, sdk, admin, tmp_path):
     node, tools = require_program("node"), CLIENTS / "node_modules"
     if not tools.is_dir():
@@ -109,6 +109,7 @@ async def test_a_program_compiles_and_runs_on_the_typescript_sdk(release, sdk, a
 
 
 @releases_with("kit_tests.py")
+@pytest.mark.slow("packaging")
 async def test_tests_written_with_the_testing_kit_still_pass(release, tmp_path):
     for name in ("app.py", "kit_tests.py"):
         shutil.copy(release.folder / name, tmp_path)

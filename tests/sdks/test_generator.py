@@ -23,6 +23,7 @@ from tenantrpc.sdk.python_types import MODEL_ATTRIBUTES, docstring
 from tenantrpc.sdk.source import own_document
 from tenantrpc.sdk.typescript_types import comment
 from tests.sdks.programs import ODD_PROCEDURES
+from tests.support.example_counts import examples
 from tests.support.processes import ROOT, run_cli
 
 GENERATORS = {"python": python.generate, "typescript": typescript.generate}
@@ -169,7 +170,7 @@ JSON = st.recursive(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=examples(150))
 @given(st.sampled_from(list(places(SMALL))), JSON)
 def test_any_document_is_refused_or_gives_valid_source(path, value):
     try:

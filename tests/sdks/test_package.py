@@ -16,6 +16,7 @@ from tenantrpc.sdk.api import read_api
 from tenantrpc.sdk.package import name_package
 from tenantrpc.sdk.source import own_document
 from tests.sdks.programs import PRODUCT, generate
+from tests.support.example_counts import examples
 
 
 def api_of(title="tenantrpc", version="1.0.0", **info):
@@ -73,7 +74,7 @@ def test_versions(version, pip, npm):
     assert (name_package(api, "pip").version, name_package(api, "npm").version) == (pip, npm)
 
 
-@settings(max_examples=60)
+@settings(max_examples=examples(60))
 @given(
     st.text(st.characters() | st.sampled_from("aZ9é \"'\\{}*/\n"), max_size=8),
     st.none() | st.text("aZ9-_.", max_size=5),

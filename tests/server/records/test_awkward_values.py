@@ -13,9 +13,10 @@ from pydantic import BaseModel
 
 from tenantrpc import Collection, Context, Router
 from tests.support.api import RpcError
+from tests.support.example_counts import examples
 from tests.support.probe import ROUTES, indexes_built, new_tenant, run, run_atomic
 
-CALLS = 400
+CALLS = examples(400)
 
 
 class Item(BaseModel):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pymongo import MongoClient
 
 from server.records.matching import Condition, matches
+from tests.support.example_counts import examples
 
 NUMBERS = [
     0,
@@ -41,7 +42,7 @@ def database(mongo_url):
         yield client.get_database()
 
 
-@settings(max_examples=150)
+@settings(max_examples=examples(150))
 @given(st.lists(values, min_size=8, max_size=8), st.lists(conditions, min_size=4, max_size=4))
 def test_a_filter_matches_what_it_does_in_mongodb(database, stored, conditions):
     documents = [{"n": number, "a": value} for number, value in enumerate(stored)]

@@ -71,6 +71,7 @@ async def wait(ctx: Context) -> str:
 """
 
 
+@pytest.mark.slow("fault")
 async def test_sigterm_drains_calls_and_flushes_counts(launch, first_admin, tmp_path):
     (tmp_path / "slow.py").write_text(SLOW_PROCEDURE)
     server = launch("--procedures", "slow.py")

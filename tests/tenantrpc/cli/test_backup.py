@@ -1,10 +1,12 @@
 import stat
 
+import pytest
 from pymongo import MongoClient
 
 from tests.support.processes import run_cli
 
 
+@pytest.mark.slow("cluster")
 async def test_a_running_embedded_database_moves_to_a_cluster(launch, first_admin, tmp_path, empty_mongo_url):
     embedded = launch()
     admin = first_admin(embedded)

@@ -18,6 +18,7 @@ from server.records.declarations import APP_RECORDS
 from server.services.operator.export_lines import row_line
 from tenantrpc import ApiError, App, Context, Router
 from tenantrpc.loader.app_file import load_app_file
+from tests.support.example_counts import examples
 from tests.support.model_table import TYPES, Cat, Color, Dog, Money, field
 
 SECRET = "a user's text"
@@ -76,7 +77,7 @@ values = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=examples(300))
 @given(values, st.sampled_from([record(Any), record(Annotated[Any, p.AfterValidator(lambda v: [v])])]))
 def test_any_value_comes_back_equal_or_is_refused_by_field(value, model):
     codec = RecordCodec(model)

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from schemas.base import format_time
 from tests.support import model_table
 from tests.support.api import rpc
+from tests.support.example_counts import examples
 from tests.support.model_table import CASES
 from tests.support.streams import subscribe
 
@@ -17,7 +18,7 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+Z")
 
 def drawn(strategy):
     found = []
-    settings(max_examples=6)(given(strategy)(lambda value: found.append(value)))()
+    settings(max_examples=examples(6))(given(strategy)(lambda value: found.append(value)))()
     return found
 
 

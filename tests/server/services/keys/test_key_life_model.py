@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 
 from tests.support.api import RpcError
+from tests.support.example_counts import examples
 
 RANK = {"member": 0, "partner": 1, "admin": 2}
 NEEDS_RANK = {"chat": 0, "keys:write": 0, "personas:write": 1, "audit:read": 2}
@@ -185,5 +186,5 @@ async def test_no_sequence_lets_a_dead_secret_in_or_widens_a_key(server, clock):
     await asyncio.to_thread(
         run_state_machine_as_test,
         lambda: KeyLives(server, loop, clock),
-        settings=settings(max_examples=25, stateful_step_count=30),
+        settings=settings(max_examples=examples(25), stateful_step_count=30),
     )
