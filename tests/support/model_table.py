@@ -344,11 +344,13 @@ CASES |= {
     "milliseconds": (field(datetime, ser_json_temporal="milliseconds"), of(v=only("2030-01-31T09:00:00Z"))),
     "infinityAsText": (
         field(Annotated[float, p.AfterValidator(lambda n: n * 1e308)], ser_json_inf_nan="strings"),
-        of(v=only(10.0, -10.0, 1.0)),
+        of(v=only(10.0, -10.0)),
     ),
+    "finiteAsText": (field(float, ser_json_inf_nan="strings"), of(v=only(1e308))),
+    "finiteAsNull": (field(float, ser_json_inf_nan="null"), of(v=only(1e308))),
     "infinityAsNull": (
         field(Annotated[float, p.AfterValidator(lambda n: n * 1e308)], ser_json_inf_nan="null"),
-        of(v=only(10.0, 1.0)),
+        of(v=only(10.0)),
     ),
 }
 

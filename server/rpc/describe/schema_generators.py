@@ -22,6 +22,8 @@ _BOUNDS = (
     *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength"),
     *("pattern", "minItems", "maxItems", "uniqueItems", "minProperties", "maxProperties"),
 )
+# How NaN and infinity are written, by a model's `ser_json_inf_nan`.
+_NOT_FINITE: dict[str, Schema] = {"strings": {"type": "string"}, "null": {"type": "null"}}
 
 
 def generator_for(
@@ -95,6 +97,15 @@ class _CautiousGenerator(_Generator):
             return described
         # A validator may have taken a value past its field's bounds.
         return {keyword: held for keyword, held in described.items() if keyword not in _BOUNDS}
+
+    def float_schema(self, schema: Any) -> Schema:
+        described = super().float_schema(schema)
+        not_finite = _NOT_FINITE.get(self._config.config_dict.get("ser_json_inf_nan", ""))
+        return (
+            {"anyOf": [described, dict(not_finite)]}
+            if not_finite and self.mode != "validation"
+            else described
+        )
 
     def ser_schema(self, schema: Any) -> Schema | None:
         described = super().ser_schema(schema)
