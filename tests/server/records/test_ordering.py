@@ -178,8 +178,13 @@ async def test_an_indexed_page_examines_only_its_own_records(server, admin, rows
         cursor = None
         # Short pages start deep among ties, cross into the next value or the nulls, and reach the end.
         for limit in itertools.cycle((245, 10, 240, 10, 490, 10)):
-            before = await examined()
-            found, cursor = await rows.page(where, sort=sort, cursor=cursor, limit=limit)
-            assert 0 < len(found) <= await examined() - before < limit + 40, (where, sort, limit)
+            costs = []
+            # The counter is the whole mongod's, so background work can add to one reading.
+            for _ in range(3):
+                before = await examined()
+                found, next_cursor = await rows.page(where, sort=sort, cursor=cursor, limit=limit)
+                costs.append(await examined() - before)
+            assert 0 < len(found) <= min(costs) < limit + 40, (where, sort, limit)
+            cursor = next_cursor
             if cursor is None:
                 break
