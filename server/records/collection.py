@@ -1,6 +1,6 @@
 """The storage that an app's procedures get from `ctx.collection`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
@@ -10,7 +10,7 @@ from schemas.base import PageRequest
 from schemas.errors import ApiError, RefusedValue, invalid_field
 from server.records.change_feed import as_past
 from server.records.codec import RecordCodec, bad_name
-from server.records.declarations import require_name
+from server.records.declarations import APP_RECORDS, require_name
 from server.records.field_paths import stored_path
 from server.records.matching import Condition
 from server.records.ordering import Fields as SortFields
@@ -28,6 +28,9 @@ Fields = BaseModel | Mapping[str, Any]
 
 _COMPARISONS = {"": "$eq", "!=": "$ne", "<": "$lt", "<=": "$lte", ">": "$gt", ">=": "$gte", "in": "$in"}
 _LARGEST_PAGE = 1000
+_MOST_ROWS = 10_000
+# The owner of the locks for `global_unique`.
+_ALL_ORGANIZATIONS = "*"
 
 
 class AppCollection(Generic[M]):
@@ -54,9 +57,7 @@ class AppCollection(Generic[M]):
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
-        self._codec.check_fields(fields)
-        record_id = new_id("rec")
-        document = {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
+        document = self._new_document(new_id("rec"), fields)
         record = self._codec.read_in_call(document)
         if self._unique:
             await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
@@ -64,6 +65,32 @@ class AppCollection(Generic[M]):
             # It can conflict with nothing, so it needs no transaction of its own.
             await self._save(self._store.transaction, None, document)
         return record
+
+    async def insert_many(self, rows: Sequence[Fields]) -> list[M]:
+        """Store up to 10,000 new records, all or none, and return them in the order of `rows`."""
+        if isinstance(rows, str) or not isinstance(rows, Sequence):
+            raise TypeError("insert_many takes a list of models or dicts.")
+        if len(rows) > _MOST_ROWS:
+            message = f"At most {_MOST_ROWS:,} records can be stored at once. Send fewer at a time."
+            raise RefusedValue(message, "BODY_TOO_LARGE")
+        paced, documents = self._store.slots.paced, []
+        # Sorted, since ids that are made in one microsecond have no order.
+        ids = sorted([new_id("rec") async for _ in paced(rows)])
+        async for position, fields in paced(enumerate(rows)):
+            try:
+                documents.append(self._new_document(ids[position], fields))
+            except ApiError as error:
+                error.message += f" (in row {position}, counting from 0)"
+                error.details["row"] = position
+                raise
+        records = [self._codec.read_in_call(document) async for document in paced(documents)]
+        if documents:
+            await self._store.write(lambda transaction: self._save(transaction, None, *documents), queue=None)
+        return records
+
+    def _new_document(self, record_id: str, fields: Fields) -> Document:
+        self._codec.check_fields(fields)
+        return {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
 
     async def get(self, id: str) -> M | None:
         """Return the record, or None. Another tenant's id counts as unknown."""
@@ -161,12 +188,15 @@ class AppCollection(Generic[M]):
 
         return await self._store.write(remove, queue=f"record/{id}")
 
-    async def _save(self, transaction: Transaction | None, before: Document | None, after: Document) -> None:
+    async def _save(self, transaction: Transaction | None, before: Document | None, *after: Document) -> None:
+        """Replace `before` with its new version or, if it is None, insert new records."""
         records = self._store.records(self._name, transaction)
         if transaction:
             await self._check_unique(transaction, before, after)
         try:
-            await (records.rewrite(after["_id"], as_past(before), after) if before else records.insert(after))
+            await (
+                records.rewrite(before["_id"], as_past(before), *after) if before else records.insert(*after)
+            )
         except BulkWriteError as error:
             if (clash := clash_in(error, self._name)) is None:
                 raise
@@ -174,19 +204,35 @@ class AppCollection(Generic[M]):
                 transaction.failure = clash
             raise clash from None
 
-    async def _check_unique(self, transaction: Transaction, before: Document | None, after: Document) -> None:
+    async def _check_unique(
+        self, transaction: Transaction, before: Document | None, after: Sequence[Document]
+    ) -> None:
         """Look for a clash, where it cannot be left to the index.
 
         That is so until the index is built, and in an atomic mutation: the index's refusal would end the
         transaction, and the handler may want to catch the error and go on.
         """
+        store, environment = self._store, self._store.tenant["environment"]
         for index in self._unique:
-            if added := new_values(index, before, after):
-                is_ready = self._store.storage.indexes.is_ready(index)
-                if not is_ready:
-                    await self._store.lock(transaction, f"unique/{self._name}")
-                if not is_ready or self._store.transaction:
-                    await require_free(self._store.records(self._name, transaction), index, added)
+            is_ready = store.storage.indexes.is_ready(index)
+            if is_ready and not store.transaction:
+                continue
+            added = [
+                values
+                async for each in store.slots.paced(after)
+                if (values := new_values(index, before, each))
+            ]
+            if not added:
+                continue
+            owner, records = store, store.records(self._name, transaction)
+            if index.is_global:
+                owner = AppStore(store.storage, _ALL_ORGANIZATIONS, environment)
+                records = transaction.collection(
+                    APP_RECORDS, {"environment": environment, "collection": self._name}
+                )
+            if not is_ready:
+                await owner.lock(transaction, f"unique/{self._name}")
+            await require_free(records, index, added, store.slots)
 
     def _filter(self, where: Filter | None) -> Document:
         conditions = [{path: {comparison: value}} for path, comparison, value in self._conditions(where)]

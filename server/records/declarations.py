@@ -1,7 +1,8 @@
 """`Collection`: what an app declares about its records, and the MongoDB indexes that follow from it.
 
 All records share one MongoDB collection. Their fields sit under `data`, where no name can reach the tenant
-beside it. So each index starts with the tenant, and holds only the records of its own collection.
+beside it. So each index starts with the tenant, and holds only the records of its own collection. Those of
+`global_unique` leave out the organization.
 """
 
 import hashlib
@@ -23,6 +24,7 @@ M = TypeVar("M", bound=BaseModel)
 APP_RECORDS = "own_records"
 INDEX_PREFIX = "app/"
 TENANT_FIELDS = ("organization_id", "environment", "collection")
+_GLOBAL_FIELDS = TENANT_FIELDS[1:]
 MOST_INDEXES = 62
 """MongoDB's 64, less the two that every record has."""
 
@@ -43,6 +45,8 @@ class DeclaredIndex(NamedTuple):
     model: IndexModel
     unique: tuple[str, ...] = ()
     """The fields that it keeps unique together, if any."""
+    is_global: bool = False
+    """Whether it spans all organizations."""
 
     @property
     def name(self) -> str:
@@ -52,30 +56,39 @@ class DeclaredIndex(NamedTuple):
 class Collection(Generic[M]):
     """Declares a collection of records. Put it at the top level of a file, and pass it to `ctx.collection`.
 
-    Each entry of `unique` and of `indexes` is a field's name, or a tuple of them. In an index, a name that
-    starts with `-` is in descending order.
+    Each entry of `unique`, `global_unique` and `indexes` is a field's name, or a tuple of them. In an index,
+    a name that starts with `-` is in descending order. `unique` holds in each tenant, and `global_unique`
+    over all organizations, in each environment.
     """
 
     def __init__(
-        self, name: str, model: type[M], *, unique: Sequence[Fields] = (), indexes: Sequence[Fields] = ()
+        self,
+        name: str,
+        model: type[M],
+        *,
+        unique: Sequence[Fields] = (),
+        indexes: Sequence[Fields] = (),
+        global_unique: Sequence[Fields] = (),
     ) -> None:
         require_name(name)
         if not (isinstance(model, type) and issubclass(model, BaseModel)):
             raise ValueError(f"The collection {name!r} needs a pydantic model's class after its name.")
-        for option, entries in (("unique", unique), ("indexes", indexes)):
+        for option, entries in (("unique", unique), ("indexes", indexes), ("global_unique", global_unique)):
             if isinstance(entries, str) or not isinstance(entries, Sequence):
                 raise ValueError(f"The collection {name!r} needs a list for `{option}`, such as ['number'].")
         RecordCodec.check_model(model)
         self.name = name
         self.model = model
         made = [index for entry in unique for index in self._unique(field_names(entry))]
+        for entry in global_unique:
+            made += self._unique(field_names(entry), is_global=True)
         made += [self._plain(field_names(entry)) for entry in indexes]
         self.declared_indexes = {index.name: index for index in made}
 
     def agrees_with(self, other: "Collection[Any]") -> bool:
         return self.declared_indexes.keys() == other.declared_indexes.keys()
 
-    def _unique(self, fields: tuple[str, ...]) -> list[DeclaredIndex]:
+    def _unique(self, fields: tuple[str, ...], *, is_global: bool = False) -> list[DeclaredIndex]:
         for field in fields:
             if field == "id":
                 raise ValueError("A record's id is always unique. Leave it out of `unique`.")
@@ -84,18 +97,24 @@ class Collection(Generic[M]):
         keys = tuple((stored_path(field), 1) for field in fields)
         has_values = {path: {"$type": _TYPES_OF_VALUES} for path, _ in keys}
         # MongoDB answers no query from an index that leaves out the nulls, so a plain one goes with it.
-        return [self._index(keys, has_values, fields), self._plain(fields)]
+        return [
+            self._index(keys, has_values, fields, is_global),
+            self._index(sort_keys(fields), {}, (), is_global),
+        ]
 
     def _plain(self, fields: tuple[str, ...]) -> DeclaredIndex:
         if len([each for each in fields if holds_list(self.model, each.removeprefix("-"))]) > 1:
             raise ValueError(f"The index {fields!r} has several fields that hold lists. Keep one of them.")
-        return self._index(sort_keys(fields), {}, ())
+        return self._index(sort_keys(fields), {}, (), is_global=False)
 
-    def _index(self, keys: Keys, only: dict[str, Any], unique: tuple[str, ...]) -> DeclaredIndex:
+    def _index(
+        self, keys: Keys, only: dict[str, Any], unique: tuple[str, ...], is_global: bool
+    ) -> DeclaredIndex:
         options: dict[str, Any] = {"partialFilterExpression": {"collection": self.name, **only}}
         if unique:
             options["unique"] = True
         # The name follows from the definition, so two versions of an app never disagree about one name.
         digest = hashlib.sha256(orjson.dumps([keys, options])).hexdigest()[:16]
-        model = IndexModel([*TENANT_FIELDS, *keys], name=f"{INDEX_PREFIX}{self.name}/{digest}", **options)
-        return DeclaredIndex(self.name, model, unique)
+        name = f"{INDEX_PREFIX}{self.name}/{'global/' if is_global else ''}{digest}"
+        model = IndexModel([*(_GLOBAL_FIELDS if is_global else TENANT_FIELDS), *keys], name=name, **options)
+        return DeclaredIndex(self.name, model, unique, is_global)

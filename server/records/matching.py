@@ -63,9 +63,11 @@ def _holds(candidates: list[Any], comparison: str, wanted: Any) -> bool:
     if comparison == "$in":
         return any(_holds(candidates, "$eq", each) for each in wanted)
     # Values compare only within their type, and NaN only with itself.
-    kind, key = (type_of(wanted), is_nan(wanted)), _key(wanted)
+    kind, key = (type_of(wanted), is_nan(wanted)), sort_key(wanted)
     return any(
-        _TESTS[comparison](_key(each), key) for each in candidates if (type_of(each), is_nan(each)) == kind
+        _TESTS[comparison](sort_key(each), key)
+        for each in candidates
+        if (type_of(each), is_nan(each)) == kind
     )
 
 
@@ -83,8 +85,8 @@ def _candidates(value: Any, steps: list[str]) -> Iterator[Any]:
         yield from _candidates(value.get(steps[0]) if isinstance(value, dict) else None, steps[1:])
 
 
-def _key(value: Any) -> tuple[int, Any]:
-    """Something that Python orders as MongoDB orders `value`."""
+def sort_key(value: Any) -> tuple[int, Any]:
+    """Return a hashable value that Python compares as MongoDB compares `value`."""
     kind = type_of(value)
     match kind:
         case "null":
@@ -92,10 +94,10 @@ def _key(value: Any) -> tuple[int, Any]:
         case "number":
             value = () if is_nan(value) else (_number(value),)
         case "object":
-            keys = ((name, _key(item)) for name, item in value.items())
-            value = [(rank, name, key) for name, (rank, key) in keys]
+            keys = ((name, sort_key(item)) for name, item in value.items())
+            value = tuple((rank, name, key) for name, (rank, key) in keys)
         case "array":
-            value = [_key(item) for item in value]
+            value = tuple(map(sort_key, value))
         case "binData":
             value = len(value), bytes(value)
     return TYPE_ORDER.index(kind), value

@@ -128,6 +128,59 @@ async def test_old_duplicates_are_named_and_no_new_ones_are_made(start, name, re
     await until(lambda: indexes_of(records, name) == set(declared.declared_indexes))
 
 
+async def test_a_global_value_is_unique_over_organizations_until_its_owner_is_deleted(start, name):
+    server, declared = await start(global_unique=["email"])
+    await indexes_built(server, declared)
+    owner, other = await server.new_organization(), await server.new_organization()
+    person = {"email": "a@example.com"}
+    first = await (await context_of(owner)).collection(declared).insert(person)
+    theirs = (await context_of(other)).collection(declared)
+    blank, _ = await theirs.insert_many([{}, {}])
+
+    for procedure in ("probe.plain", "probe.atomic"):
+        error = await other.refused(procedure, **job(lambda ctx: ctx.collection(declared).insert(person)))
+        assert error.message == f"Another record in {name} has this email. Use another value."
+        assert not [each for each in (owner.org, first.id, first.email) if each in str(error.data)]
+    assert await clash(theirs.update(blank.id, person)) == ["email"]
+    assert await theirs.find(person) == []
+
+    async def go_on(ctx):
+        await clash(ctx.collection(declared).insert(person))
+        await ctx.collection(declared).insert({"email": "b@example.com"})
+
+    await run_atomic(other, go_on)
+    assert await theirs.count() == 3
+    await (await context_of(await other.new_key(environment="test"))).collection(declared).insert(person)
+
+    async def is_free():
+        take = job(lambda ctx: ctx.collection(declared).insert(person))
+        return await other.outcome("probe.plain", **take) == "OK"
+
+    await other.call("apiKeys.update", id=other.id, rateLimitEnabled=False)
+    await (await server.new_operator()).call("orgs.delete", id=owner.org)
+    await eventually(is_free)
+
+
+async def test_a_global_value_is_unique_across_processes_before_its_index_is_built(start, name, caplog):
+    old, _ = await start()
+    admins = [await old.new_organization() for _ in range(2)]
+    twins = [
+        await (await context_of(each)).collection(name, User).insert({"email": "twin"}) for each in admins
+    ]
+    (one, declared), (two, _) = await start(global_unique=["email"]), await start(global_unique=["email"])
+
+    await until(lambda: f"{twins[0].id} of {admins[0].org}, {twins[1].id} of {admins[1].org}" in caplog.text)
+    both = [
+        (await context_of(admin.but(url=server.url))).collection(declared)
+        for admin, server in zip(admins, (one, two), strict=True)
+    ]
+    racing = [each.insert({"email": "new"}) for each in both * 3]
+    racing += [each.insert_many([{}, {"email": "new"}]) for each in both * 2]
+    outcomes = await asyncio.gather(*racing, return_exceptions=True)
+    assert sorted(getattr(each, "reason", "OK") for each in outcomes) == ["ALREADY_EXISTS"] * 9 + ["OK"]
+    assert await clash(both[0].insert_many([{"email": "again"}] * 2)) == ["email"]
+
+
 async def test_an_index_stays_while_any_running_version_declares_it(serve, start, name, records):
     old, before = await start(unique=["email"], indexes=["team"])
     new, after = await start(indexes=["team", "tags"])
@@ -186,6 +239,8 @@ async def test_an_open_transaction_holds_up_neither_a_start_nor_its_indexes(star
         ({"unique": ["email.domain"]}, "no field 'email.domain'"),
         ({"unique": ["address.lines"]}, "holds a list"),
         ({"unique": ["id"]}, "always unique"),
+        ({"global_unique": "email"}, "needs a list for `global_unique`"),
+        ({"global_unique": ["tags"]}, "holds a list"),
         ({"indexes": [()]}, "1 to 8 names"),
         ({"indexes": [("team", "-team")]}, "each field once"),
         ({"indexes": [("tags", "address.lines")]}, "several fields that hold lists"),
