@@ -78,6 +78,7 @@ ERRORS: dict[str, ErrorKind] = {
     **_group("TOO_MANY_REQUESTS", 429, -32029, "backoff",
         RATE_LIMIT_EXCEEDED="Too many calls. Wait for the time in Retry-After.",
         QUOTA_EXCEEDED="The quota is used up. Wait for the next period, or ask an admin to raise it.",
+        JOB_LIMIT_REACHED="The organization has too many unfinished jobs. Wait for some to finish.",
         TOO_MANY_CONCURRENT_CALLS="The organization has too many calls running. Wait for one to end."),
     **_group("TOO_MANY_REQUESTS", 429, -32029, "no_retry",
         CREDITS_EXHAUSTED="The organization has too few credits for this call. Add more."),
@@ -94,6 +95,7 @@ ERRORS: dict[str, ErrorKind] = {
 # Only a few procedures raise these, so a document has them only if one of its procedures lists them.
 LISTED_REASONS = (
     "FILE_UNREADABLE",
+    "JOB_LIMIT_REACHED",
     "KEY_LIMIT_REACHED",
     "KEY_REVOKED",
     "LAST_ADMIN",

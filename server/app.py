@@ -13,6 +13,8 @@ from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator
 from server.events.endpoints import EndpointCache
 from server.events.outbox import Outbox
+from server.jobs.backlog import Backlog
+from server.jobs.runner import JobRunner
 from server.migrations import MIGRATIONS
 from server.ratelimit.opening import open_limiter
 from server.records.store import open_app_storage
@@ -26,6 +28,7 @@ from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.chat.files.reader import open_file_reader
 from server.services.chat.model import open_model
+from server.services.jobs.running import run_jobs
 from server.services.keys.finishing import finishing_imports
 from server.services.keys.unused import disabling_unused
 from server.services.operator.deletion import purging
@@ -113,11 +116,14 @@ async def open_runtime(
             idempotency=idempotency,
             app_storage=app_storage,
             outbox=outbox,
+            jobs=JobRunner(database, lease, authenticator.organization, settings.max_jobs),
+            backlog=Backlog(database, lease.cancel_on_outage, settings.max_waiting_jobs),
             resources=[model, file_reader],
             app_state=app_state,
         )
         try:
-            yield runtime
+            async with run_jobs(runtime, []):
+                yield runtime
         finally:
             await runtime.cancel_background()
 

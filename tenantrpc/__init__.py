@@ -7,12 +7,15 @@ from schemas.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from schemas.errors import ApiError, Reason
+    from schemas.jobs import JobStatus
     from server.records.declarations import Collection
     from server.records.watch import RecordChange
     from server.rpc.app import App
     from server.rpc.context import Context
     from server.rpc.declare.router import Router
+    from server.rpc.job import Job
     from server.rpc.middleware import CallNext
+    from server.rpc.system import System
     from tenantrpc import testing as testing
 
 __all__ = [
@@ -21,9 +24,12 @@ __all__ = [
     "CallNext",
     "Collection",
     "Context",
+    "Job",
+    "JobStatus",
     "Reason",
     "RecordChange",
     "Router",
+    "System",
     "__version__",
 ]
 
@@ -63,6 +69,18 @@ def __getattr__(name: str) -> Any:
             from server.rpc.declare.router import Router
 
             return Router
+        case "Job":
+            from server.rpc.job import Job
+
+            return Job
+        case "JobStatus":
+            from schemas.jobs import JobStatus
+
+            return JobStatus
+        case "System":
+            from server.rpc.system import System
+
+            return System
         case "testing":
             return importlib.import_module(f"{__name__}.testing")
     raise AttributeError(f"module 'tenantrpc' has no attribute {name!r}")

@@ -168,6 +168,13 @@ class Authenticator:
                 return caller.acting_in(organization)
         return caller
 
+    async def organization(self, organization_id: object) -> OrganizationRecord | None:
+        """Return an organization as it now is, or None if there is none. It is never staler than a key."""
+        if not (isinstance(organization_id, str) and _could_be_an_id(organization_id)):
+            return None
+        await self._lease.renew()
+        return await self._lease.cancel_on_outage(self._organizations.get(organization_id))
+
     async def _caller_of(self, secret: _Secret) -> Caller | None:
         """Return the caller behind `secret`.
 

@@ -56,7 +56,7 @@ class Caller:
     organization: OrganizationRecord
     owner: MemberRecord | None
     key: KeyRecord | None
-    """None for a member who is signed in to the dashboard."""
+    """None for a member who is signed in to the dashboard, and for a job."""
     role: Role
     environment: Environment
     granted: list[str]
@@ -118,6 +118,20 @@ class Caller:
             own=Allowance(f"sessions/{member.id}", windows, "owner", organization.id),
             shared=_shared_allowances(organization, member),
             session=session,
+        )
+
+    @classmethod
+    def keyless(cls, organization: OrganizationRecord, environment: Environment) -> "Caller":
+        """Return the caller for an app's code that acts for the organization itself, as a job does."""
+        return cls(
+            organization=organization,
+            owner=None,
+            key=None,
+            role="admin",
+            environment=environment,
+            granted=[ALL],
+            own=Allowance(organization.id, ()),
+            shared=_shared_allowances(organization, None),
         )
 
     def acting_in(self, organization: OrganizationRecord) -> "Caller":

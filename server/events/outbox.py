@@ -18,6 +18,7 @@ from server.store.database import Document
 from server.store.ids import new_id
 from server.store.indexes.registry import declare_index
 from server.store.tenant import Filter, TenantCollection
+from server.store.transactions import Transaction
 
 OUTBOX = "webhook_outbox"
 
@@ -85,5 +86,9 @@ class Outbox:
         """Store an app's event, in its call's transaction if it has one."""
         source = event.organization_id
         if endpoints := [each for each in await self.endpoints.listening_to(source) if event.is_for(each)]:
-            await store.write(lambda run: enqueue(run.collection, source, [event], endpoints), queue=None)
-            self.has_work.set()
+
+            async def write(transaction: Transaction) -> None:
+                await enqueue(transaction.collection, source, [event], endpoints)
+                transaction.after_commit.append(self.has_work.set)
+
+            await store.write(write, queue=None)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_NOT_ERRORS = ("OK", "CLIENT_LEFT")
+_NOT_ERRORS = ("OK", "CLIENT_LEFT", "STOPPED", "LOST")
 
 
 def find_tracer() -> "Tracer | None":
@@ -50,12 +50,13 @@ class RequestTrace:
         self._parent = TraceContextTextMapPropagator().extract(carrier)
         self._open: dict[object, Span] = {}
 
-    def begin(self, call: object, name: str) -> None:
+    def begin(self, call: object, name: str, *, is_job: bool = False) -> None:
         """Start a span. `call` is any object by which the other methods will name it."""
         from opentelemetry.trace import SpanKind
 
         attributes = {"rpc.system": "tenantrpc", "rpc.method": name}
-        self._open[call] = self._tracer.start_span(name, self._parent, SpanKind.SERVER, attributes)
+        kind = SpanKind.CONSUMER if is_job else SpanKind.SERVER
+        self._open[call] = self._tracer.start_span(name, self._parent, kind, attributes)
 
     @contextlib.contextmanager
     def inside(self, call: object) -> Iterator[None]:

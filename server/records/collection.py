@@ -59,7 +59,7 @@ class AppCollection(Generic[M]):
         """Store a new record, under a new id."""
         document = self._new_document(new_id("rec"), fields)
         record = self._codec.read_in_call(document)
-        if self._unique:
+        if self._unique or self._store.fence:
             await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
         else:
             # It can conflict with nothing, so it needs no transaction of its own.

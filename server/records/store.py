@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 from schemas.errors import RefusedValue
@@ -19,7 +20,7 @@ from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
 from server.store.database import Database
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
-from server.store.transactions import Guard, Transaction, run_transaction
+from server.store.transactions import Guard, Transaction, run_transaction, transaction_block
 from server.tasks import KeyedLocks
 
 T = TypeVar("T")
@@ -34,8 +35,11 @@ _RETRY_SECONDS = 30
 _GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
 _LONGEST_NUMBER_NAME = 200
 
+Fence = Callable[[Transaction], Awaitable[None]]
+"""A part of each transaction that a job makes. It raises if the job may no longer write."""
+
 # A task that a handler starts inherits this, and so stays in the attempt that started it.
-_running: ContextVar[tuple["AppStore", Transaction] | None] = ContextVar("atomic", default=None)
+_running: ContextVar[Mapping["AppStore", Transaction]] = ContextVar("atomic", default=MappingProxyType({}))
 
 
 @dataclass
@@ -64,10 +68,13 @@ async def open_app_storage(
 
 
 class AppStore:
-    """The storage of one call: bound to its tenant, and inside its transaction if it is atomic."""
+    """The storage of one call or job: bound to its tenant, and inside its transaction if it has one."""
 
-    def __init__(self, storage: AppStorage, organization_id: str, environment: str) -> None:
+    def __init__(
+        self, storage: AppStorage, organization_id: str, environment: str, fence: Fence | None = None
+    ) -> None:
         self.storage = storage
+        self.fence = fence
         self.tenant = {"organization_id": organization_id, "environment": environment}
         self._prefix = f"{organization_id}/{environment}/"
 
@@ -77,9 +84,8 @@ class AppStore:
 
     @property
     def transaction(self) -> Transaction | None:
-        """The transaction of this call's atomic mutation, if the current task runs inside it."""
-        running = _running.get()
-        return running[1] if running and running[0] is self else None
+        """The transaction of the atomic mutation or the block that the current task runs inside, if any."""
+        return _running.get().get(self)
 
     def require_declared(self, collection: Collection[Any]) -> None:
         known = self.storage.collections.get(collection.name)
@@ -90,10 +96,16 @@ class AppStore:
             )
 
     def records(self, name: str, transaction: Transaction | None = None) -> TenantCollection:
-        tenant = {**self.tenant, "collection": name}
+        return self.collection(APP_RECORDS, transaction, collection=name)
+
+    def collection(
+        self, name: str, transaction: Transaction | None = None, **fields: str
+    ) -> TenantCollection:
+        """Return a MongoDB collection that is bound to the tenant, and to `fields`."""
+        tenant = self.tenant | fields
         if transaction := transaction or self.transaction:
-            return transaction.collection(APP_RECORDS, tenant)
-        return TenantCollection(self.storage.database[APP_RECORDS], tenant, gate=self._ask)
+            return transaction.collection(name, tenant)
+        return TenantCollection(self.storage.database[name], tenant, gate=self._ask)
 
     async def next_number(self, name: str) -> int:
         if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME) or has_lone_surrogate(name):
@@ -120,10 +132,18 @@ class AppStore:
         if transaction := self.transaction:
             async with transaction.writing:
                 return await work(transaction)
+
+        async def fenced(transaction: Transaction) -> T:
+            if self.fence:
+                await self.fence(transaction)
+            return await work(transaction)
+
+        # The writes of one job all conflict on its fence.
+        queue = f"fence/{id(self.fence)}" if self.fence else queue
         database, guard = self.storage.database, self.storage.guard
         async with self._in_queue(queue) if queue else contextlib.nullcontext():
             return await run_transaction(
-                database, work, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
+                database, fenced, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
             )
 
     async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
@@ -133,23 +153,56 @@ class AppStore:
         """
 
         async def attempt(transaction: Transaction) -> T:
-            await self.lock(transaction, "atomic")
-            token = _running.set((self, transaction))
-            try:
-                async with transaction.kept_alive(), asyncio.timeout(_ATOMIC_SECONDS) as limit:
-                    return await work()
-            except TimeoutError:
-                if limit.expired():
-                    raise RuntimeError(
-                        f"An atomic mutation was cancelled after {_ATOMIC_SECONDS} s."
-                    ) from None
-                raise
-            finally:
-                _running.reset(token)
+            await self._lock_tenant(transaction)
+            async with self._inside(transaction):
+                return await work()
 
         database, guard = self.storage.database, self.storage.guard
         async with self._in_queue("atomic"):
             return await run_transaction(database, attempt, seconds=_RETRY_SECONDS, guard=guard)
+
+    @contextlib.asynccontextmanager
+    async def block(self) -> AsyncIterator[None]:
+        """Do `atomically` for a `with` block. Inside a transaction, the block is a part of that one."""
+        if outer := self.transaction:
+            try:
+                yield
+            except BaseException:
+                # MongoDB has no savepoints, so the block's writes can be undone only with all the rest.
+                fault = RuntimeError("A block inside this transaction failed, so none of it can be stored.")
+                outer.failure = outer.failure or fault
+                raise
+            return
+        database, guard = self.storage.database, self.storage.guard
+        async with (
+            self._in_queue("atomic"),
+            transaction_block(
+                database, self._lock_tenant, seconds=_RETRY_SECONDS, guard=guard
+            ) as transaction,
+        ):
+            async with self._inside(transaction):
+                yield
+            # Last, so that nobody who would cancel the job has to wait for the block.
+            if self.fence:
+                await self.fence(transaction)
+
+    async def _lock_tenant(self, transaction: Transaction) -> None:
+        await self.lock(transaction, "atomic")
+
+    @contextlib.asynccontextmanager
+    async def _inside(self, transaction: Transaction) -> AsyncIterator[None]:
+        """Have the app's code use `transaction`, for a limited time."""
+        token = _running.set({**_running.get(), self: transaction})
+        try:
+            async with transaction.kept_alive(), asyncio.timeout(_ATOMIC_SECONDS) as limit:
+                yield
+        except TimeoutError:
+            if limit.expired():
+                fault = f"An atomic mutation or a transaction was cancelled after {_ATOMIC_SECONDS} s."
+                raise RuntimeError(fault) from None
+            raise
+        finally:
+            _running.reset(token)
 
     @contextlib.asynccontextmanager
     async def _query_slot(self) -> AsyncIterator[None]:

@@ -13,6 +13,7 @@ from server.records.declarations import Collection
 from server.rpc.app import App
 from server.rpc.describe.api_schemas import ApiSchemas
 from server.rpc.describe.openrpc import build_document
+from server.rpc.job_definition import JobDefinition
 from server.rpc.procedure import Procedure
 
 Path = list[str | int]
@@ -29,6 +30,7 @@ class Api:
         for_dashboard: Mapping[str, Procedure] | None = None,
         for_operator: bool = False,
         collections: Mapping[str, Collection[Any]] | None = None,
+        jobs: Mapping[str, JobDefinition] | None = None,
     ) -> None:
         """`for_dashboard` has those that the app has left out, and that the dashboard cannot do without."""
         self.procedures = procedures
@@ -36,10 +38,21 @@ class Api:
         self.for_dashboard = for_dashboard or {}
         self.for_operator = for_operator
         self.collections = collections or {}
+        self.jobs = jobs or {}
 
     @property
     def has_app_procedures(self) -> bool:
-        return not all(each.is_built_in for each in self.procedures.values())
+        return bool(self.jobs) or not all(each.is_built_in for each in self.procedures.values())
+
+    def job_of(self, handler: object) -> JobDefinition:
+        """Return the job that `handler` was declared as, if a tenant can have it."""
+        for definition in self.jobs.values():
+            if definition.procedure.handler == handler and not definition.takes_system:
+                return definition
+        raise ValueError(
+            "ctx.enqueue takes a function that is declared with @router.job, on a Router at the top level of "
+            "the --procedures file."
+        )
 
     def find(self, name: str, browser: BrowserRequest | None) -> Procedure | None:
         """The procedure of that name. Only a request with no key can reach those kept for the dashboard."""

@@ -1,7 +1,10 @@
 """What a procedure knows about its call."""
 
+import asyncio
+import contextlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from datetime import datetime
 from typing import Any, overload
 
 import orjson
@@ -9,25 +12,29 @@ from pydantic import BaseModel
 
 from schemas.base import Environment, Role
 from schemas.errors import RefusedValue
+from schemas.jobs import JobStatus
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
 from server.auth.caller import Caller
+from server.auth.records import OrganizationRecord
 from server.events.event import from_app
 from server.fairness.slots import TenantSlots
+from server.jobs.tenant_jobs import TenantJobs
 from server.records.collection import AppCollection, M
 from server.records.declarations import Collection
-from server.records.store import AppStore
+from server.records.store import AppStore, Fence
 from server.rpc.idempotency.records import IdempotencyRecord
 from server.rpc.procedure import Procedure
-from server.rpc.request_state import Charge, RequestState
+from server.rpc.request_state import Charge, Credentials, RequestState
 from server.rpc.runtime import Runtime
 from server.store.database import Session
 from server.store.tenant import Filter, TenantCollection
 from server.store.transactions import Transaction
+from server.tasks import detach
 
 
 class Context:
-    """The first argument of every procedure.
+    """The first argument of every procedure and job.
 
     The properties from `organization_id` to `request_id` are public, and so are the methods from
     `has_scope` to `spend`.
@@ -36,6 +43,7 @@ class Context:
 
     __slots__ = (
         "_app_store",
+        "_charging",
         "_spent_by_run",
         "charge",
         "grows",
@@ -61,6 +69,24 @@ class Context:
         """Set once an unmetered call has left an audit event, or charged a key."""
         self._app_store: AppStore | None = None
         self._spent_by_run: Counter[Transaction] | None = None
+        self._charging: tuple[asyncio.Task[None], ...] = ()
+
+    @classmethod
+    def keyless(
+        cls,
+        runtime: Runtime,
+        procedure: Procedure,
+        organization: OrganizationRecord,
+        environment: Environment,
+        request_id: str,
+        fence: Fence | None,
+    ) -> "Context":
+        """Return a context for a job or a `System`. No request holds its charge, so it is billed at once."""
+        caller = Caller.keyless(organization, environment)
+        state = RequestState(Credentials(), request_id, caller=caller, counted_for=organization.id)
+        ctx = cls(runtime, state, procedure, Charge(caller, procedure.name, []))
+        ctx._app_store = AppStore(runtime.app_storage, organization.id, environment, fence)
+        return ctx
 
     @property
     def organization_id(self) -> str:
@@ -72,7 +98,7 @@ class Context:
 
     @property
     def key_id(self) -> str | None:
-        """The calling key. None for a dashboard session."""
+        """The calling key. None for a dashboard session, and for a job."""
         return self.caller.key_id
 
     @property
@@ -156,6 +182,36 @@ class Context:
         made = from_app(self.organization_id, self.environment, event, payload)
         await self.runtime.outbox.emit(self.app_store, made)
 
+    async def enqueue(
+        self,
+        job: Callable[..., Awaitable[Any]],
+        params: BaseModel | Mapping[str, Any] | None = None,
+        *,
+        at: datetime | None = None,
+        key: str | None = None,
+    ) -> JobStatus:
+        """Store a job for this tenant, to run now or `at` a time. In a transaction, it commits with the rest.
+
+        While a job of this name and `key` is waiting, no second one is stored, and that one is returned.
+        """
+        definition = self.runtime.api.job_of(job)
+        return await self._jobs.enqueue(definition.name, definition.packed(params), at, key, self.request_id)
+
+    async def job(self, id: str) -> JobStatus:
+        """Return one of this tenant's jobs. For any other id, the client gets NOT_FOUND."""
+        return await self._jobs.status(id)
+
+    async def cancel_job(self, id: str) -> JobStatus:
+        """Cancel one of this tenant's jobs, unless it has finished. Its committed steps stay."""
+        return await self._jobs.cancel(id)
+
+    @contextlib.asynccontextmanager
+    async def transaction(self) -> AsyncIterator[None]:
+        """Store all of the block's writes, events, jobs and charges, or none."""
+        async with self.app_store.block():
+            yield
+        await self._await_charges()
+
     async def spend(self, units: int) -> None:
         """Charge the caller for work that is done, on top of the procedure's `cost`.
 
@@ -164,12 +220,28 @@ class Context:
         if type(units) is not int or not 0 <= units <= MAX_CALLS:
             fault = RefusedValue if type(units) is int else ValueError
             raise fault(f"ctx.spend takes a whole number of units, from 0 to {MAX_CALLS:,}.")
-        if self.charge is None:
+        if (charge := self.charge) is None:
             raise RuntimeError(f"{self.procedure.name} is public, so there is nobody to charge")
-        if units := self._not_yet_paid(units):
-            await self.runtime.admission.meter.overdraw(
-                self.request_state, self.charge, self.procedure.targets, units
-            )
+        meter, state, targets = self.runtime.admission.meter, self.request_state, self.procedure.targets
+        store = self.app_store
+
+        def begin_charging() -> None:
+            self._charging += (detach(meter.overdraw(state, charge, targets, units)),)
+
+        async def charge_on_commit(transaction: Transaction) -> None:
+            # If the counters' store is unavailable, the work must not commit unpaid.
+            await meter.look(state, self.caller, targets)
+            transaction.after_commit.append(begin_charging)
+
+        if units and (store.fence or (store.transaction and not self.procedure.atomic)):
+            await store.write(charge_on_commit, queue=None)
+            await self._await_charges()
+        elif units := self._not_yet_paid(units):
+            await meter.overdraw(state, charge, targets, units)
+
+    async def _await_charges(self) -> None:
+        charging, self._charging = self._charging, ()
+        await asyncio.gather(*map(asyncio.shield, charging))
 
     def _not_yet_paid(self, units: int) -> int:
         """Return the units still to charge.
@@ -188,6 +260,15 @@ class Context:
         if self._app_store is None:
             self._app_store = AppStore(self.runtime.app_storage, self.organization_id, self.environment)
         return self._app_store
+
+    @property
+    def _jobs(self) -> TenantJobs:
+        return TenantJobs(self.app_store, self.runtime.jobs, self.runtime.backlog)
+
+    def follow(self, organization: OrganizationRecord) -> None:
+        """Have a keyless context go by its organization as it now is. A job may outlast a plan."""
+        if organization is not self.caller.organization:
+            self.request_state.caller = Caller.keyless(organization, self.environment)
 
     @property
     def _tenant(self) -> Filter:

@@ -30,13 +30,13 @@ _WARNED_AHEAD = timedelta(days=14)
 _request_ids = map(f"req_{secrets.token_hex(6)}{{:08x}}".format, itertools.count())
 
 
-def as_api_error(error: Exception, request_id: str) -> ApiError:
+def as_api_error(error: Exception, request_id: str, event: str = "a call failed") -> ApiError:
     """Return what the client may read of `error`, and log the rest."""
     if isinstance(error, ApiError):
         return error
     if refusal := refusal_of_data(error):
         return refusal
-    log.error("a call failed", exc_info=error, extra={"request_id": request_id})
+    log.error(event, exc_info=error, extra={"request_id": request_id})
     return ApiError("STORE_UNAVAILABLE" if isinstance(error, StoreError) else "INTERNAL")
 
 

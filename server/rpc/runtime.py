@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from server.auth.authenticator import Authenticator
 from server.auth.lease import CacheLease
 from server.events.outbox import Outbox
+from server.jobs.backlog import Backlog
+from server.jobs.runner import JobRunner
 from server.ratelimit.limiter import Limiter
 from server.records.store import AppStorage
 from server.rpc.admission import Admission
@@ -45,6 +47,8 @@ class Runtime:
     idempotency: IdempotencyStore
     app_storage: AppStorage
     outbox: Outbox
+    jobs: JobRunner
+    backlog: Backlog
     resources: list[object]
     app_state: Any
     """What the app's lifespan yielded."""

@@ -76,8 +76,9 @@ def restore_backup(database: Database, path: Path, migrations: Sequence[Migratio
     # Read through once first, so that a damaged file changes nothing.
     count = sum(1 for _ in _rows(path, migrations))
     names = [name for name in target.list_collection_names() if not name.startswith("system.")]
+    # A server that has only been started leaves `meta`, and its recurring jobs.
     if not target.meta.find_one(RESTORING) and any(
-        target[name].find_one() for name in names if name != "meta"
+        target[name].find_one({"recurring": None}) for name in names if name != "meta"
     ):
         raise SetupError(
             "This database is not empty. Restore into a new --data-dir, or a new name in --mongo-url."

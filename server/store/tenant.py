@@ -208,10 +208,12 @@ class TenantCollection:
         ]
         await self._ask(lambda: self._collection.bulk_write(writes, session=self._session))
 
-    async def update_all(self, where: Filter, operators: Operators) -> None:
-        await self._ask(
+    async def update_all(self, where: Filter, operators: Operators) -> int:
+        """Change every document that matches, and return how many did."""
+        done = await self._ask(
             lambda: self._collection.update_many(self._within(where), operators, session=self._session)
         )
+        return done.matched_count
 
     async def upsert(self, where: Filter, operators: Operators) -> Document:
         """`update`, on a new document with the fields of `where` if there is none."""

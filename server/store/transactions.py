@@ -6,7 +6,7 @@ caller's task, while each query runs to its end in another. The first query that
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol, TypeVar
 
@@ -34,6 +34,13 @@ def _unguarded(work: Awaitable[T]) -> Awaitable[T]:
     return work
 
 
+class Conflict(ApiError):
+    """A transaction lost to other writers and stored nothing. Its work may succeed if it runs again."""
+
+    def __init__(self) -> None:
+        super().__init__("OVERLOADED", "Other calls keep changing the same records. Try again shortly.")
+
+
 class Transaction:
     """One attempt. It takes one query at a time, as a session must, and none after one has failed."""
 
@@ -41,6 +48,9 @@ class Transaction:
         self.failure: Exception | None = None
         self.writing = asyncio.Lock()
         """Held for a write and the reads that it depends on."""
+        self.after_commit: list[Callable[[], object]] = []
+        """These are called once it has committed, even if its caller has been cancelled meanwhile."""
+        self._after_close: list[Callable[[], object]] = []
         self._database = database
         self.session = session
         self._guard = guard
@@ -60,16 +70,27 @@ class Transaction:
 
         return repeating(ping, _KEEP_ALIVE_SECONDS, "keep a transaction alive", finish=False)
 
+    def on_close(self, callback: Callable[[], object]) -> None:
+        """Call `callback` once the transaction has ended, whether or not it commits."""
+        if self._has_ended:
+            callback()
+        else:
+            self._after_close.append(callback)
+
     async def commit(self) -> None:
-        def last_query() -> Awaitable[None]:
+        async def last_query() -> None:
             self._has_ended = True
-            return in_driver_thread(commit, self.session.delegate)
+            await in_driver_thread(commit, self.session.delegate)
+            for callback in self.after_commit:
+                callback()
 
         await self.ask(last_query)
 
     async def close(self) -> None:
         """Abort what was not committed. That goes on in the background if the store is slow."""
         self._has_ended = True
+        for callback in self._after_close:
+            callback()
 
         async def end() -> None:
             async with self._busy:
@@ -91,7 +112,9 @@ class Transaction:
                 if self.failure:
                     raise self.failure
                 if self._has_ended:
-                    raise RuntimeError("The atomic mutation has ended. Await all of its work inside it.")
+                    raise RuntimeError(
+                        "The atomic mutation or transaction has ended. Await all of its work inside it."
+                    )
                 try:
                     return await query()
                 except Exception as error:
@@ -119,28 +142,62 @@ async def run_transaction(
     """
 
     async def attempt() -> T:
-        async with slot():
-            transaction = Transaction(database, await guard(database.start_session()), guard)
-            try:
-                result = await work(transaction)
-                await transaction.commit()
-                return result
-            except Exception:
-                # The work may have caught the conflict, and raised something else.
-                if transaction.failure and is_conflict(transaction.failure):
-                    raise transaction.failure from None
-                raise
-            finally:
-                await transaction.close()
+        async with slot(), _attempt(database, guard) as transaction:
+            return await work(transaction)
 
+    with _reporting_conflicts():
+        return await _retrying(database, attempt, seconds, guard)
+
+
+@contextlib.asynccontextmanager
+async def transaction_block(
+    database: Database, prepare: Callable[[Transaction], Awaitable[None]], *, seconds: float, guard: Guard
+) -> AsyncIterator[Transaction]:
+    """Run a `with` block all or nothing. A block cannot be run again, so a conflict in it raises Conflict.
+
+    `prepare` comes first, and is retried. It takes the locks that make such a conflict rare.
+    """
+
+    async def begin() -> tuple[Transaction, contextlib.AsyncExitStack]:
+        async with contextlib.AsyncExitStack() as stack:
+            await prepare(transaction := await stack.enter_async_context(_attempt(database, guard)))
+            return transaction, stack.pop_all()
+
+    with _reporting_conflicts():
+        transaction, ending = await _retrying(database, begin, seconds, guard)
+        async with ending:
+            yield transaction
+
+
+@contextlib.asynccontextmanager
+async def _attempt(database: Database, guard: Guard) -> AsyncIterator[Transaction]:
+    transaction = Transaction(database, await guard(database.start_session()), guard)
     try:
-        return await retry_conflicts(attempt, seconds, lambda waited: guard(database.abandoned.abort(waited)))
+        yield transaction
+        await transaction.commit()
+    except Exception:
+        # The work may have caught the conflict, and raised something else.
+        if transaction.failure and is_conflict(transaction.failure):
+            raise transaction.failure from None
+        raise
+    finally:
+        await transaction.close()
+
+
+def _retrying(
+    database: Database, attempt: Callable[[], Awaitable[T]], seconds: float, guard: Guard
+) -> Awaitable[T]:
+    return retry_conflicts(attempt, seconds, lambda waited: guard(database.abandoned.abort(waited)))
+
+
+@contextlib.contextmanager
+def _reporting_conflicts() -> Iterator[None]:
+    try:
+        yield
     except StoreError as error:
         if not is_conflict(error):
             raise
-        raise ApiError(
-            "OVERLOADED", "Other calls keep changing the same records. Try again shortly."
-        ) from None
+        raise Conflict from None
 
 
 async def in_transaction(database: Database, work: Callable[[Session], Awaitable[T]]) -> T:

@@ -48,7 +48,7 @@ def _leads_to(value: Any) -> list[object]:
     if kind is dict:
         return list(value.values())
     if kind is Router:
-        return [procedure.handler for procedure in value.procedures]
+        return [each.handler for each in (*value.procedures, *(job.procedure for job in value.jobs))]
     if kind is FunctionType:
         return [_home(value.__module__), vars(value).get("__wrapped__")]
     if kind is ModuleType or issubclass(kind, type):

@@ -1,7 +1,6 @@
 """Loading the file of `--procedures`. Each fault in it is reported with its file, line and cause."""
 
 import contextlib
-import dataclasses
 import inspect
 import sys
 import traceback
@@ -9,7 +8,7 @@ import typing
 from collections.abc import Container
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
@@ -21,6 +20,7 @@ from server.rpc.app import App
 from server.rpc.declare.app_procedure import AppProcedure
 from server.rpc.declare.router import routers_in
 from server.rpc.describe.openrpc import build_document, render
+from server.rpc.job_definition import JobDefinition
 from server.rpc.middleware import wrap
 from server.rpc.procedure import Procedure
 from server.settings import SetupError
@@ -30,8 +30,16 @@ from tenantrpc.loader.app_modules import import_file
 _DECLARE_IT = "Correct it, or add it to the App's scopes."
 
 
-def read_file(file: str) -> tuple[App, list[Procedure], dict[str, Collection[Any]]]:
-    """Run the file, and return its App or the default one, its routers' procedures, and its collections."""
+class AppFile(NamedTuple):
+    app: App
+    """The file's, or the default one."""
+    procedures: list[Procedure]
+    jobs: dict[str, JobDefinition]
+    collections: dict[str, Collection[Any]]
+
+
+def read_file(file: str) -> AppFile:
+    """Run the file, and return what it declares."""
     path = Path(file).expanduser().absolute()
     if not path.is_file():
         raise SetupError(f"There is no file at {path}. Give --procedures the path of a Python file.")
@@ -40,12 +48,24 @@ def read_file(file: str) -> tuple[App, list[Procedure], dict[str, Collection[Any
     if len(apps) > 1:
         raise SetupError(f"{_shown(path)} has {len(apps)} Apps at its top level. Keep one.")
     declared = [procedure for router in routers_in(module) for procedure in router.procedures]
-    if not (declared or apps):
+    jobs = [job for router in routers_in(module) for job in router.jobs]
+    if not (declared or jobs or apps):
         raise SetupError(
             f'{_shown(path)} declares no procedures. Write `invoices = Router("invoices")` at its top '
             "level, or import one there, and decorate a function with `@invoices.query(...)`."
         )
-    return apps[0] if apps else App(), declared, collections_in(module)
+    return AppFile(apps[0] if apps else App(), declared, _by_name(jobs), collections_in(module))
+
+
+def _by_name(jobs: list[JobDefinition]) -> dict[str, JobDefinition]:
+    named: dict[str, JobDefinition] = {}
+    for job in jobs:
+        if (first := named.setdefault(job.name, job)) is not job:
+            raise SetupError(
+                f"{_place_of(job.procedure)}: The job {job.name} is already declared at "
+                f"{_place_of(first.procedure)}. Rename one of them."
+            )
+    return named
 
 
 def load_app_file(
@@ -56,9 +76,7 @@ def load_app_file(
     for procedure in declared:
         if fault := _fault(procedure, loaded, built_in_namespaces) or _clash(procedure, loaded):
             raise SetupError(f"{_place_of(procedure)}: {fault}")
-        fields = {field.name: getattr(procedure, field.name) for field in dataclasses.fields(procedure)}
-        fields["call"] = wrap(procedure, app.middleware)
-        loaded[procedure.name] = AppProcedure(**fields)
+        loaded[procedure.name] = AppProcedure.of(procedure, call=wrap(procedure, app.middleware))
     return loaded
 
 

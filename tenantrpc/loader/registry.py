@@ -34,7 +34,7 @@ def load_api(path: str | None = None) -> Api:
     built_in = _built_in(ROUTERS)
     if not path:
         return Api(built_in)
-    app, declared, collections = read_file(path)
+    app, declared, jobs, collections = read_file(path)
     namespaces = _kept_namespaces(app)
     for taken in namespaces & _OVERRIDABLE & {each.name.partition(".")[0] for each in declared}:
         _log_overridden(path, taken)
@@ -42,7 +42,7 @@ def load_api(path: str | None = None) -> Api:
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
     own = load_app_file(declared, app, namespaces)
     left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}
-    api = Api(kept | own, app, for_dashboard=left_out, collections=collections)
+    api = Api(kept | own, app, for_dashboard=left_out, collections=collections, jobs=jobs)
     check_scopes(api)
     return api
 

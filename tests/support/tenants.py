@@ -4,6 +4,7 @@ import asyncio
 import json
 from functools import partial
 
+from server.jobs.tenant_jobs import TenantJobs
 from server.records.store import AppStore
 from server.services.operator.holdings import NO_TENANTS_DATA
 from server.store.backup import restore_backup
@@ -48,6 +49,8 @@ class Filled:
             await roll_up(filled.database, each.org, 3)
             store = AppStore(server.runtime.app_storage, each.org, "live")
             await store.atomically(partial(store.next_number, "parcels"))
+            jobs = TenantJobs(store, server.runtime.jobs, server.runtime.backlog)
+            await jobs.enqueue("parcels.sort", b"", None, None, "req_1")
         await server.runtime.billing.flush()
 
         async def checkpoints_are_saved():

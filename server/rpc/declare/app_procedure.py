@@ -1,5 +1,6 @@
 """How the input and the result of an app's procedure cross the wire."""
 
+import dataclasses
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,11 @@ from server.rpc.procedure import Procedure
 
 class AppProcedure(Procedure):
     """A procedure of an app's. Its models may use all of pydantic, so it is checked more than a built-in."""
+
+    @classmethod
+    def of(cls, procedure: Procedure, **changes: Any) -> "AppProcedure":
+        fields = {field.name: getattr(procedure, field.name) for field in dataclasses.fields(procedure)}
+        return cls(**fields | changes)
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
         if issubclass(self.input, RootModel):

@@ -3,15 +3,20 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from types import ModuleType
 from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
+
+from pydantic import BaseModel, TypeAdapter
 
 from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
 from server.auth.caller import Caller
 from server.rpc.declare.atomic import atomically
+from server.rpc.declare.jobs import define_job
+from server.rpc.job_definition import JobDefinition
 from server.rpc.middleware import Middleware, require_middleware, wrap
 from server.rpc.procedure import Handler, Kind, Procedure, read_signature
 from server.rpc.streams import StreamContext
@@ -70,7 +75,7 @@ class Options(TypedDict, total=False):
 
 
 class Router:
-    """The procedures of one namespace.
+    """The procedures, jobs and schedules of one namespace.
 
     `scope` is what a caller must hold. It has no default, so that an open procedure is a decision:
     None lets in every valid key. Options given to the router are the defaults of its procedures.
@@ -86,6 +91,7 @@ class Router:
         require_middleware(defaults.get("middleware", ()), f"The router {namespace}")
         self._defaults = defaults
         self.procedures: list[Procedure] = []
+        self.jobs: list[JobDefinition] = []
 
     def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare a procedure that changes nothing."""
@@ -98,6 +104,30 @@ class Router:
     def subscription(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare an async generator, each of whose values goes to the client as a server-sent event."""
         return self._declare("subscription", name, scope, options)
+
+    def job(self, name: str, *, attempts: int = 5, timeout: float = 600) -> Callable[[H], H]:
+        """Declare work that `ctx.enqueue` starts, and no client can call. `timeout` is for an attempt."""
+        return self._declare_job(name, attempts, timeout, None)
+
+    def schedule(
+        self, name: str, cron: str, *, timezone: str = "UTC", attempts: int = 5, timeout: float = 600
+    ) -> Callable[[H], H]:
+        """Declare a job that runs at each tick of a cron line: for each organization, or one in all."""
+        return self._declare_job(name, attempts, timeout, (cron, timezone))
+
+    def _declare_job(
+        self, name: str, attempts: int, timeout: float, schedule: tuple[str, str] | None
+    ) -> Callable[[H], H]:
+        full_name = f"{self.namespace}.{name}"
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            raise SetupError(f"{full_name!r} cannot be a job's name. Use one word, such as 'import'.")
+
+        def register(handler: H) -> H:
+            describe = partial(self._procedure, "mutation", full_name, None, {}, handler)
+            self.jobs.append(define_job(full_name, handler, describe, attempts, timeout, schedule))
+            return handler
+
+        return register
 
     def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
         full_name = f"{self.namespace}.{name}"
@@ -132,45 +162,60 @@ class Router:
 
         def register(handler: H) -> H:
             model, output, returns_list = read_signature(full_name, kind, handler)
-            resumable = StreamContext in get_type_hints(handler).values()
-            # One that writes must not be a way around a window on mutations.
-            kinds = (kind, "mutation") if resumable else (kind,)
-            namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
-            is_atomic = can_be_atomic and options.get("atomic", False)
-            procedure = Procedure(
-                name=full_name,
-                kind=kind,
-                scope=scope,
-                scopes=tuple(filter(None, (scope, options.get("also_needs")))),
-                public=options.get("public", False),
-                session_only=options.get("session_only", False),
-                before_second_factor=options.get("before_second_factor", False),
-                key_only=options.get("key_only", False),
-                manages_keys=options.get("manages_keys", False),
-                cost=cost,
-                metered=options.get("metered", True) and not options.get("public"),
-                heavy=options.get("heavy", False),
-                atomic=is_atomic,
-                frequent=options.get("frequent", False),
-                grows="mutation" in kinds and options.get("grows", True),
-                useful_to=options.get("useful_to"),
-                returns_secret=options.get("returns_secret", False),
-                takes_file=options.get("takes_file", False),
-                returns_list=returns_list,
-                resumable=resumable,
-                errors=tuple(options.get("errors", ())),
-                example=options.get("example"),
-                address_limit=options.get("address_limit"),
-                handler=handler,
-                call=atomically(handler) if is_atomic else handler,
-                input=model,
-                output=output,
-                targets=frozenset({None, *kinds, *namespaces, full_name}),
-            )
+            checked: Options = options | {"atomic": can_be_atomic and options.get("atomic", False)}
+            procedure = self._procedure(kind, full_name, scope, checked, handler, model, output, returns_list)
             self.procedures.append(replace(procedure, call=wrap(procedure, chain)))
             return handler
 
         return register
+
+    def _procedure(
+        self,
+        kind: Kind,
+        full_name: str,
+        scope: str | None,
+        options: Options,
+        handler: Handler,
+        model: type[BaseModel],
+        output: TypeAdapter[Any],
+        returns_list: bool = False,
+    ) -> Procedure:
+        """Return the Procedure for a declaration that has been checked."""
+        resumable = StreamContext in get_type_hints(handler).values()
+        # One that writes must not be a way around a window on mutations.
+        kinds = (kind, "mutation") if resumable else (kind,)
+        namespaces = accumulate(self.namespace.split("."), "{}.{}".format)
+        is_atomic = options.get("atomic", False)
+        return Procedure(
+            name=full_name,
+            kind=kind,
+            scope=scope,
+            scopes=tuple(filter(None, (scope, options.get("also_needs")))),
+            public=options.get("public", False),
+            session_only=options.get("session_only", False),
+            before_second_factor=options.get("before_second_factor", False),
+            key_only=options.get("key_only", False),
+            manages_keys=options.get("manages_keys", False),
+            cost=options.get("cost", 1),
+            metered=options.get("metered", True) and not options.get("public"),
+            heavy=options.get("heavy", False),
+            atomic=is_atomic,
+            frequent=options.get("frequent", False),
+            grows="mutation" in kinds and options.get("grows", True),
+            useful_to=options.get("useful_to"),
+            returns_secret=options.get("returns_secret", False),
+            takes_file=options.get("takes_file", False),
+            returns_list=returns_list,
+            resumable=resumable,
+            errors=tuple(options.get("errors", ())),
+            example=options.get("example"),
+            address_limit=options.get("address_limit"),
+            handler=handler,
+            call=atomically(handler) if is_atomic else handler,
+            input=model,
+            output=output,
+            targets=frozenset({None, *kinds, *namespaces, full_name}),
+        )
 
 
 def _check_address_limit(name: str, options: Options) -> None:

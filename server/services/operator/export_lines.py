@@ -16,6 +16,7 @@ from server.json_text import dumps
 from server.ratelimit.storage import NEVER
 from server.ratelimit.windows import BESIDE
 from server.records.codec import stored_fields
+from server.records.packing import packed_data
 from server.store.database import Document
 
 _Path = list[str | int]
@@ -76,7 +77,19 @@ def _spending(row: Document) -> Document:
 
 
 def _record(row: Document) -> Document:
-    """An app's record. A value that JSON lacks becomes text, and `types` says which those are.
+    fields, types = _with_types(stored_fields(row.pop("data")))
+    return {**_renamed(row), "fields": fields, "types": types}
+
+
+def _job(row: Document) -> Document:
+    packed = row.pop("params", None)
+    params, types = _with_types(stored_fields(packed_data(packed))["params"] if packed else None)
+    texts = {name: orjson.loads(row.get(name, "null")) for name in ("checkpoint", "result")}
+    return {**_renamed(row), **texts, "params": params, "types": types}
+
+
+def _with_types(fields: Any) -> tuple[Any, list[Document]]:
+    """Return an app's values with text for those that JSON lacks, and a list that says which those are.
 
     A marker in place of the value could not be told from a user's object of the same shape.
     """
@@ -101,8 +114,7 @@ def _record(row: Document) -> Document:
         types.append({"path": path, "type": kind})
         return text
 
-    fields = plain(stored_fields(row.pop("data")), [])
-    return {**_renamed(row), "fields": fields, "types": types}
+    return plain(fields, []), types
 
 
 _SHAPES: dict[str, Callable[[Document], Document]] = {
@@ -113,4 +125,5 @@ _SHAPES: dict[str, Callable[[Document], Document]] = {
     "billing": _billing,
     "spending": _spending,
     "record": _record,
+    "job": _job,
 }

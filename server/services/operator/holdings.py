@@ -13,6 +13,7 @@ from server.auth.tokens import TOKENS
 from server.events.endpoints import WEBHOOKS
 from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
+from server.jobs.documents import JOBS
 from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.ratelimit.checkpoints import CHECKPOINTS
 from server.records.declarations import APP_RECORDS
@@ -85,6 +86,11 @@ HOLDINGS = (
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
     Holding(APP_RECORDS, "record", "_id environment collection data", "environment collection _id"),
     Holding(APP_NUMBERS, "number", "environment name last"),
+    Holding(
+        JOBS,
+        "job",
+        "_id environment name state attempt params done total checkpoint result error created_at finished_at",
+    ),
     Holding(PERSONAS, "persona", "_id environment name instructions created_at", "environment _id"),
     Holding(SOURCES, "source", "_id environment persona_id title text created_at", "environment _id"),
     Holding(

@@ -1,0 +1,54 @@
+"""`System`: the first argument of an app's code that runs for no one tenant."""
+
+from dataclasses import replace
+from typing import Any
+
+from schemas.base import Environment
+from schemas.errors import ApiError, not_found
+from server.records.store import Fence
+from server.rpc.context import Context
+from server.rpc.procedure import Procedure
+from server.rpc.request_state import RequestState
+from server.rpc.runtime import Runtime
+
+
+class System:
+    """The only way to any tenant's data. Whoever holds one must check for itself who is asking."""
+
+    def __init__(
+        self, runtime: Runtime, state: RequestState, procedure: Procedure, fence: Fence | None = None
+    ) -> None:
+        self._runtime = runtime
+        self._request_state = state
+        self._procedure = procedure
+        self._fence = fence
+        self._contexts: dict[tuple[str, str], Context] = {}
+
+    @property
+    def state(self) -> Any:
+        """What the app's `lifespan` yielded in this process."""
+        return self._runtime.app_state
+
+    @property
+    def request_id(self) -> str:
+        return self._request_state.request_id
+
+    async def tenant(self, organization_id: str, environment: Environment = "live") -> Context:
+        """Return a Context with no key, for an organization's live or test data.
+
+        An unknown id raises NOT_FOUND. A suspended one raises ORG_SUSPENDED, except for the operator.
+        """
+        if environment not in ("live", "test"):
+            raise ValueError("system.tenant takes the environment 'live' or 'test'.")
+        if (organization := await self._runtime.authenticator.organization(organization_id)) is None:
+            raise not_found("organization")
+        if organization.suspended and not self._request_state.for_operator:
+            raise ApiError("ORG_SUSPENDED")
+        # One for each tenant, so that a transaction takes in all of that tenant's writes.
+        if (ctx := self._contexts.get((organization_id, environment))) is None:
+            procedure = replace(self._procedure, public=False)
+            ctx = Context.keyless(
+                self._runtime, procedure, organization, environment, self.request_id, self._fence
+            )
+            self._contexts[organization_id, environment] = ctx
+        return ctx

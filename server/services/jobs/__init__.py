@@ -1,0 +1,1 @@
+"""Running an app's jobs and schedules."""

@@ -1,0 +1,20 @@
+"""Giving a process's job runner its work."""
+
+import contextlib
+from collections.abc import Sequence
+
+from server.jobs.recurring import Recurring
+from server.rpc.runtime import Runtime
+from server.services.jobs.attempts import AppJob
+from server.services.jobs.schedules import Schedule
+
+
+def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> contextlib.AbstractAsyncContextManager[None]:
+    """Run the server's own recurring jobs, and the app's jobs and schedules unless `--max-jobs` is 0."""
+    definitions = runtime.api.jobs.values()
+    types = {each.name: AppJob(runtime, each).job_type for each in definitions}
+    schedules = [Schedule(runtime, each) for each in definitions if each.cron]
+    for schedule in schedules:
+        types |= schedule.job_types
+    clocks = [schedule.clock for schedule in schedules if runtime.settings.max_jobs]
+    return runtime.jobs.running(types, [*built_in, *clocks], runtime.stopping)
