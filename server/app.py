@@ -45,6 +45,7 @@ from server.transports.dispatcher import Dispatcher
 from server.transports.export import Export
 from server.transports.forward_auth import ForwardAuth
 from server.transports.operator_pages import operator_page_routes
+from server.transports.routes.transport import AppRoutes
 from server.transports.status import status_routes
 from server.usage.billing import Billing, count_stored_draft
 from server.usage.failures import expiring_failures
@@ -142,4 +143,6 @@ def build_runner(runtime: Runtime) -> Runner:
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
     app.add_routes(operator_page_routes(runtime, reference_routes()))
     app.add_routes([*reference_routes(), *dashboard_routes(runtime.api)])
-    return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), Streams(runtime), settings))
+    streams = Streams(runtime)
+    app_routes = AppRoutes(runtime, streams) if runtime.api.routes else None
+    return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), streams, settings, app_routes))

@@ -130,7 +130,9 @@ async def _start_server(servers, http, shared_url, *, routes=None, collections=(
     api.procedures = {**api.procedures, **(routes or {})}
     api.collections = {**api.collections, **{each.name: each for each in collections}}
     runtime = await stack.enter_async_context(
-        open_runtime(chosen, database, api, operator_api(api.app), options.get("data_dir"))
+        open_runtime(
+            chosen, database, api, operator_api(api.app, api.operator_procedures), options.get("data_dir")
+        )
     )
     listening = await stack.enter_async_context(ProductServer(runtime))
     return Server(runtime, http, str(listening.make_url("")), stack.aclose)

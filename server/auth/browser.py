@@ -43,6 +43,11 @@ class BrowserRequest(NamedTuple):
         return f"{_TLS_COOKIE}={rest}; Secure" if self.origin.startswith("https:") else f"{_COOKIE}={rest}"
 
 
+def mentions_session(cookie: str) -> bool:
+    """Whether a cookie could be the session's. A browser sends the value of one with no name as a pair."""
+    return _COOKIE in cookie
+
+
 @lru_cache(maxsize=256)
 def origin_of(address: str) -> str | None:
     try:

@@ -15,6 +15,7 @@ from server.rpc.describe.api_schemas import ApiSchemas
 from server.rpc.describe.openrpc import build_document
 from server.rpc.job_definition import JobDefinition
 from server.rpc.procedure import Procedure
+from server.rpc.route import Route
 
 Path = list[str | int]
 
@@ -31,18 +32,32 @@ class Api:
         for_operator: bool = False,
         collections: Mapping[str, Collection[Any]] | None = None,
         jobs: Mapping[str, JobDefinition] | None = None,
+        routes: Sequence[Route] = (),
+        operator_procedures: Mapping[str, Procedure] | None = None,
     ) -> None:
-        """`for_dashboard` has those that the app has left out, and that the dashboard cannot do without."""
+        """`for_dashboard` has those that the app has left out, and that the dashboard cannot do without.
+
+        `operator_procedures` are those that the app adds to the operator's Api. This one does not serve them.
+        """
         self.procedures = procedures
         self.app = app or App()
         self.for_dashboard = for_dashboard or {}
         self.for_operator = for_operator
         self.collections = collections or {}
         self.jobs = jobs or {}
+        self.routes = routes
+        self.operator_procedures = operator_procedures or {}
+
+    @property
+    def admitted(self) -> list[Procedure]:
+        """All that a request can be admitted as: the procedures, and those that stand for routes."""
+        return [*self.procedures.values(), *(route.procedure for route in self.routes)]
 
     @property
     def has_app_procedures(self) -> bool:
-        return bool(self.jobs) or not all(each.is_built_in for each in self.procedures.values())
+        return bool(self.jobs or self.operator_procedures) or not all(
+            each.is_built_in for each in self.admitted
+        )
 
     def job_of(self, handler: object) -> JobDefinition:
         """Return the job that `handler` was declared as, if a tenant can have it."""
@@ -76,7 +91,7 @@ class Api:
     @cached_property
     def unused_scopes(self) -> frozenset[str]:
         """The built-in scopes that no procedure needs, since the app has left theirs out."""
-        used = {scope for each in self.procedures.values() for scope in each.scopes}
+        used = {scope for each in self.admitted for scope in each.scopes}
         return frozenset(BUILT_IN_SCOPES["admin"]) - used - (self.app.scopes or {}).keys()
 
     @cached_property
@@ -112,7 +127,7 @@ class Api:
 
         `shared` limits count only metered procedures. `kept` names pass, so that old settings stay editable.
         """
-        counted = [each for each in self.procedures.values() if each.metered or not shared]
+        counted = [each for each in self.admitted if each.metered or not shared]
         known = {None, *kept}.union(*(each.targets for each in counted))
         for path, target in limits:
             if target not in known:

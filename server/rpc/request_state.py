@@ -79,6 +79,8 @@ class RequestState:
     request_id: str = field(default_factory=_request_ids.__next__)
     for_operator: bool = False
     """Whether it came to the operator's routes, which have other procedures and take other keys."""
+    route: str | None = None
+    """The declared path of the app's route that it came to, if any."""
     caller: Caller | None = None
     refusal: ApiError | None = None
     """Why the caller was refused, or a store could not answer. Later calls get the same."""

@@ -154,7 +154,7 @@ class Streams:
         outcome: str | ApiError = CLIENT_LEFT
         pump = asyncio.create_task(self._pump(ctx, params, opener, send))
         try:
-            await self._watch(ctx, opener, pump)
+            await self.watch(ctx, opener, pump)
             if ctx.is_connected():
                 pump.result()
                 outcome = "OK"
@@ -179,7 +179,7 @@ class Streams:
                 async for event in events:
                     dumped = procedure.dump(event)
                     # Nothing waits between this check and the write, so no event follows a revocation.
-                    await self._recheck(ctx, opener)
+                    await self.recheck(ctx, opener)
                     await send(dumped)
                     if ctx.charge:
                         self._meter.settle_event(ctx.charge)
@@ -188,7 +188,7 @@ class Streams:
 
         await (self._runtime.lease.cancel_on_outage(relay()) if procedure.is_built_in else relay())
 
-    async def _watch(self, ctx: StreamContext, opener: Caller | None, pump: asyncio.Task[None]) -> None:
+    async def watch(self, ctx: StreamContext, opener: Caller | None, pump: asyncio.Task[Any]) -> None:
         """Wait until the events end or the client leaves. It polls: aiohttp does not report the latter."""
         changes, recheck_at = self._changes, 0.0
         while ctx.is_connected() and not pump.done():
@@ -196,10 +196,11 @@ class Streams:
                 raise ApiError("OVERLOADED", "The server is stopping. Connect again shortly.")
             if changes != self._changes or monotonic() >= recheck_at:
                 changes, recheck_at = self._changes, monotonic() + _RECHECK_SECONDS
-                await self._recheck(ctx, opener)
+                await self.recheck(ctx, opener)
             await asyncio.wait([pump], timeout=_WATCH_SECONDS)
 
-    async def _recheck(self, ctx: StreamContext, opener: Caller | None) -> None:
+    async def recheck(self, ctx: StreamContext, opener: Caller | None) -> None:
+        """Raise ApiError if the caller has lost any right that it had as the stream's `opener`."""
         await ctx.recheck_caller()
         if opener and ctx.caller is not opener and ctx.caller.is_narrower_than(opener.rights):
             raise ApiError(

@@ -5,6 +5,9 @@ from typing import Any
 
 from schemas.base import Environment
 from schemas.errors import ApiError, not_found
+from server.records.codec import RecordCodec
+from server.records.declarations import Collection, M
+from server.records.locating import locate_record
 from server.records.store import Fence
 from server.rpc.context import Context
 from server.rpc.procedure import Procedure
@@ -38,8 +41,7 @@ class System:
 
         An unknown id raises NOT_FOUND. A suspended one raises ORG_SUSPENDED, except for the operator.
         """
-        if environment not in ("live", "test"):
-            raise ValueError("system.tenant takes the environment 'live' or 'test'.")
+        _check_environment(environment)
         if (organization := await self._runtime.authenticator.organization(organization_id)) is None:
             raise not_found("organization")
         if organization.suspended and not self._request_state.for_operator:
@@ -52,3 +54,26 @@ class System:
             )
             self._contexts[organization_id, environment] = ctx
         return ctx
+
+    async def locate(
+        self, collection: Collection[M], /, environment: Environment = "live", **fields: Any
+    ) -> tuple[Context, M] | None:
+        """Find a record by a `global_unique` field, and return its tenant's Context and the record.
+
+        Return None if there is none, or if `tenant` would refuse its organization.
+        """
+        _check_environment(environment)
+        if (found := await locate_record(self._runtime.app_storage, collection, environment, fields)) is None:
+            return None
+        try:
+            ctx = await self.tenant(found["organization_id"], environment)
+        except ApiError as error:
+            if error.reason in ("NOT_FOUND", "ORG_SUSPENDED"):
+                return None
+            raise
+        return ctx, RecordCodec(collection.model).read_in_call(found)
+
+
+def _check_environment(environment: str) -> None:
+    if environment not in ("live", "test"):
+        raise ValueError("A System takes the environment 'live' or 'test'.")

@@ -1,7 +1,9 @@
-"""Reading a request's JSON. A large body is read, inflated and parsed in one of its tenant's slots."""
+"""Reading a request's body. A large body is read, inflated and parsed in one of its tenant's slots."""
 
 import asyncio
-from typing import Any
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, TypeVar
 
 from aiohttp import web
 from aiohttp.compression_utils import BrotliDecompressor, ZLibDecompressor, ZSTDDecompressor
@@ -13,6 +15,8 @@ from server.fairness.slots import queue_timeout
 from server.rpc.admission import Admission
 from server.rpc.request_state import RequestState
 from server.settings import Settings
+
+T = TypeVar("T")
 
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
@@ -39,7 +43,8 @@ class BodyReader:
                 body = await self._read(request, b"", min(_SMALL_BYTES, self._settings.max_body_bytes))
                 encoding = request.headers.get("Content-Encoding", "").lower() if body else ""
                 if len(body) > _SMALL_BYTES or not request.content.at_eof() or encoding in _ENCODINGS:
-                    return await self._read_large(request, state, body, encoding, if_blank)
+                    parse = partial(self._parse, state, if_blank=if_blank)
+                    return await self._read_large(request, state, body, encoding, parse)
             return await self._parse(state, body, if_blank)
         except ApiError as error:
             # Only now, since many clients send good JSON under whatever type is their default.
@@ -48,14 +53,29 @@ class BodyReader:
                 error.message = f"{_UNSUPPORTED_TYPES[declared]} is not supported, only JSON. {error.message}"
             raise
 
+    async def read_bytes(self, request: web.BaseRequest, state: RequestState) -> bytes:
+        """Return the body of any type and method, without its Content-Encoding."""
+
+        async def hold(body: bytes) -> bytes:
+            self._require_fit(len(body))
+            if len(body) > _SMALL_BYTES:
+                await self._take_budget(state, len(body))
+            return body
+
+        body = await self._read(request, b"", min(_SMALL_BYTES, self._settings.max_body_bytes))
+        encoding = request.headers.get("Content-Encoding", "").lower() if body else ""
+        if len(body) > _SMALL_BYTES or not request.content.at_eof() or encoding in _ENCODINGS:
+            return await self._read_large(request, state, body, encoding, hold)
+        return await hold(body)
+
     async def _read_large(
         self,
         request: web.BaseRequest,
         state: RequestState,
         start: bytes,
         encoding: str,
-        if_blank: bytes | None,
-    ) -> Any:
+        finish: Callable[[bytes], Awaitable[T]],
+    ) -> T:
         self._require_fit(request.content_length or 0)
         await self._admission.identify(state)
         async with queue_timeout("large requests"):
@@ -66,7 +86,7 @@ class BodyReader:
             if encoding in _ENCODINGS:
                 await state.slots.yield_to_others()
                 body = _inflate(body, encoding, self._settings.max_body_bytes)
-            return await self._parse(state, body, if_blank)
+            return await finish(body)
         finally:
             state.slots.uploads.release()
 
@@ -103,14 +123,17 @@ class BodyReader:
             if not body:
                 return None
         if len(body) > _SMALL_BYTES:
-            await self._admission.identify(state)
             # Parsed, a megabyte of small values takes tens of megabytes, for as long as its calls wait.
             size = len(body) + _BYTES_A_VALUE * sum(map(body.count, (b",", b"[", b"{")))
-            async with queue_timeout("large requests"):
-                await state.slots.parsed_bytes.take(size)
-            state.parsed_bytes = size
-            await state.slots.yield_to_others()
+            await self._take_budget(state, size)
         return json_text.loads(body, self._settings.max_json_depth)
+
+    async def _take_budget(self, state: RequestState, size: int) -> None:
+        await self._admission.identify(state)
+        async with queue_timeout("large requests"):
+            await state.slots.parsed_bytes.take(size)
+        state.parsed_bytes = size
+        await state.slots.yield_to_others()
 
 
 def _inflate(body: bytes, encoding: str, most: int) -> bytes:

@@ -12,6 +12,7 @@ from server.auth.addresses import parse_networks
 from server.observability import logs
 from server.rpc.pipeline import Pipeline
 from server.rpc.request_state import RequestState, as_api_error
+from server.rpc.route import is_reserved
 from server.rpc.streams import Streams
 from server.settings import Settings
 from server.transports.bodies import CONTINUE
@@ -58,7 +59,14 @@ def url_too_long(limit: int) -> ApiError:
 class Dispatcher:
     """Hands each request to its transport: calls straight to theirs, and the rest to aiohttp's router."""
 
-    def __init__(self, pipeline: Pipeline, streams: Streams, settings: Settings, route: Handler) -> None:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        streams: Streams,
+        settings: Settings,
+        app_routes: Transport | None,
+        route: Handler,
+    ) -> None:
         self._admission = pipeline.admission
         self._trace = pipeline.trace if pipeline.is_traced else None
         self._note_idempotency_key = pipeline.note_idempotency_key
@@ -68,6 +76,7 @@ class Dispatcher:
         self._superjson_trpc = Trpc(pipeline, streams, settings, transformed=True)
         self._plain_trpc = Trpc(pipeline, streams, settings, transformed=False)
         self._mcp = Mcp(pipeline, settings)
+        self._app_routes = app_routes
         self._other_routes = _OtherRoutes(route)
         self._cors = Cors(allowed_origins(settings)) if settings.cors_origins else None
         self._in_flight = 0
@@ -80,6 +89,8 @@ class Dispatcher:
             return self._superjson_trpc
         if path.startswith(PLAIN_PREFIX):
             return self._plain_trpc
+        if self._app_routes and not is_reserved(path):
+            return self._app_routes
         return self._mcp if path in MCP_PATHS else self._other_routes
 
     async def handle(self, request: web.BaseRequest) -> Response:

@@ -62,7 +62,7 @@ class Metrics:
         Gauge("tenantrpc_workers", "Serving processes.", multiprocess_mode="livesum", registry=None).set(1)
 
     def observe(self, path: str, status: int, state: RequestState, seconds: float) -> None:
-        route = next((route for route in _ROUTES if path.startswith(route)), "other")
+        route = state.route or next((route for route in _ROUTES if path.startswith(route)), "other")
         self._requests.labels(route, status).inc()
         self._seconds.labels(route).observe(seconds)
         for procedure, outcome in state.outcomes:

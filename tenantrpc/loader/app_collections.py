@@ -48,7 +48,8 @@ def _leads_to(value: Any) -> list[object]:
     if kind is dict:
         return list(value.values())
     if kind is Router:
-        return [each.handler for each in (*value.procedures, *(job.procedure for job in value.jobs))]
+        others = [job.procedure for job in value.jobs] + [route.procedure for route in value.routes]
+        return [each.handler for each in (*value.procedures, *others)]
     if kind is FunctionType:
         return [_home(value.__module__), vars(value).get("__wrapped__")]
     if kind is ModuleType or issubclass(kind, type):

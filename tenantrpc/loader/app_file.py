@@ -19,10 +19,12 @@ from server.rpc.api import Api
 from server.rpc.app import App
 from server.rpc.declare.app_procedure import AppProcedure
 from server.rpc.declare.router import routers_in
+from server.rpc.declare.routes import requests_taken_by
 from server.rpc.describe.openrpc import build_document, render
 from server.rpc.job_definition import JobDefinition
 from server.rpc.middleware import wrap
 from server.rpc.procedure import Procedure
+from server.rpc.route import Route
 from server.settings import SetupError
 from tenantrpc.loader.app_collections import collections_in
 from tenantrpc.loader.app_modules import import_file
@@ -34,6 +36,8 @@ class AppFile(NamedTuple):
     app: App
     """The file's, or the default one."""
     procedures: list[Procedure]
+    operator_procedures: list[Procedure]
+    routes: list[Route]
     jobs: dict[str, JobDefinition]
     collections: dict[str, Collection[Any]]
 
@@ -47,14 +51,19 @@ def read_file(file: str) -> AppFile:
     apps = list({id(value): value for value in vars(module).values() if isinstance(value, App)}.values())
     if len(apps) > 1:
         raise SetupError(f"{_shown(path)} has {len(apps)} Apps at its top level. Keep one.")
-    declared = [procedure for router in routers_in(module) for procedure in router.procedures]
-    jobs = [job for router in routers_in(module) for job in router.jobs]
-    if not (declared or jobs or apps):
+    routers = routers_in(module)
+    declared = [each for router in routers if not router.for_operator for each in router.procedures]
+    operators = [each for router in routers if router.for_operator for each in router.procedures]
+    routes = [route for router in routers for route in router.routes]
+    jobs = [job for router in routers for job in router.jobs]
+    if not (declared or operators or routes or jobs or apps):
         raise SetupError(
             f'{_shown(path)} declares no procedures. Write `invoices = Router("invoices")` at its top '
             "level, or import one there, and decorate a function with `@invoices.query(...)`."
         )
-    return AppFile(apps[0] if apps else App(), declared, _by_name(jobs), collections_in(module))
+    return AppFile(
+        apps[0] if apps else App(), declared, operators, routes, _by_name(jobs), collections_in(module)
+    )
 
 
 def _by_name(jobs: list[JobDefinition]) -> dict[str, JobDefinition]:
@@ -80,9 +89,35 @@ def load_app_file(
     return loaded
 
 
+def load_operator_procedures(
+    declared: list[Procedure], built_in_namespaces: Container[str]
+) -> dict[str, Procedure]:
+    """Check the app's procedures for the operator. The app's middleware is for tenants, and is left out."""
+    for procedure in declared:
+        if (namespace := procedure.name.partition(".")[0]) in built_in_namespaces:
+            raise SetupError(
+                f"{_place_of(procedure)}: The operator's namespace {namespace!r} is built in. "
+                "Give this Router another name."
+            )
+    return load_app_file(declared, App(), ())
+
+
+def load_routes(declared: list[Route], app: App) -> list[Route]:
+    """Check the app's routes against each other, and put each inside the app's middleware."""
+    loaded: dict[object, Route] = {}
+    for route in declared:
+        if other := loaded.get(requests := requests_taken_by(route)):
+            raise SetupError(
+                f"{_place_of(route.procedure)}: The route {route} clashes with {other}, at "
+                f"{_place_of(other.procedure)}. Change the method or the path of one."
+            )
+        loaded[requests] = route._replace(middleware=(*app.middleware, *route.middleware))
+    return list(loaded.values())
+
+
 def check_scopes(api: Api) -> None:
     """Refuse a scope that the app uses and has not declared, if it declares its scopes."""
-    for procedure in api.procedures.values():
+    for procedure in api.admitted:
         if procedure.scope and (fault := api.misspelt(procedure.scope)):
             raise SetupError(f"{_place_of(procedure)}: {fault} ({procedure.name} needs it.) {_DECLARE_IT}")
     for field in ("default_scopes", "member_scopes"):

@@ -1,6 +1,7 @@
 """The procedures that a server offers: the built-in ones that its app keeps, and the app's own."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 
@@ -10,7 +11,13 @@ from server.rpc.app import App
 from server.rpc.declare.router import Router, collect
 from server.rpc.procedure import Procedure
 from server.settings import SetupError
-from tenantrpc.loader.app_file import check_scopes, load_app_file, read_file
+from tenantrpc.loader.app_file import (
+    check_scopes,
+    load_app_file,
+    load_operator_procedures,
+    load_routes,
+    read_file,
+)
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +34,7 @@ def _built_in(routers: list[Router]) -> dict[str, Procedure]:
 
 
 OPERATOR_PROCEDURES = _built_in(OPERATOR_ROUTERS)
+_OPERATOR_NAMESPACES = {"jobs", *(router.namespace for router in OPERATOR_ROUTERS)}
 
 
 def load_api(path: str | None = None) -> Api:
@@ -34,7 +42,7 @@ def load_api(path: str | None = None) -> Api:
     built_in = _built_in(ROUTERS)
     if not path:
         return Api(built_in)
-    app, declared, jobs, collections = read_file(path)
+    app, declared, operators, routes, jobs, collections = read_file(path)
     namespaces = _kept_namespaces(app)
     for taken in namespaces & _OVERRIDABLE & {each.name.partition(".")[0] for each in declared}:
         _log_overridden(path, taken)
@@ -42,7 +50,15 @@ def load_api(path: str | None = None) -> Api:
     kept = {name: each for name, each in built_in.items() if each.namespace in namespaces}
     own = load_app_file(declared, app, namespaces)
     left_out = {name: built_in[name] for name in built_in.keys() - kept if name.startswith(_OF_THE_DASHBOARD)}
-    api = Api(kept | own, app, for_dashboard=left_out, collections=collections, jobs=jobs)
+    api = Api(
+        kept | own,
+        app,
+        for_dashboard=left_out,
+        collections=collections,
+        jobs=jobs,
+        routes=load_routes(routes, app),
+        operator_procedures=load_operator_procedures(operators, _OPERATOR_NAMESPACES),
+    )
     check_scopes(api)
     return api
 
@@ -57,8 +73,9 @@ def load_procedures(path: str | None = None) -> dict[str, Procedure]:
     return dict(load_api(path).procedures)
 
 
-def operator_api(app: App) -> Api:
-    return Api(OPERATOR_PROCEDURES, app, for_operator=True)
+def operator_api(app: App, own: Mapping[str, Procedure] | None = None) -> Api:
+    """The operator's API, with the app's `own` procedures for it."""
+    return Api({**OPERATOR_PROCEDURES, **(own or {})}, app, for_operator=True)
 
 
 def _kept_namespaces(app: App) -> set[str]:

@@ -20,7 +20,7 @@ def own_text(procedures: str | None, *, for_operator: bool = False) -> str:
     from tenantrpc.loader.registry import load_api, operator_api
 
     api = load_api(procedures)
-    return render((operator_api(api.app) if for_operator else api).document)
+    return render((operator_api(api.app, api.operator_procedures) if for_operator else api).document)
 
 
 def own_document(procedures: str | None, *, for_operator: bool = False) -> Any:

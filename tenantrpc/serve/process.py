@@ -51,7 +51,9 @@ async def _serve(
     _tune_the_interpreter()
     async with (
         connect(url) as database,
-        open_runtime(settings, database, api, operator_api(api.app), data_dir) as runtime,
+        open_runtime(
+            settings, database, api, operator_api(api.app, api.operator_procedures), data_dir
+        ) as runtime,
         finishing_indexes(database),
     ):
 

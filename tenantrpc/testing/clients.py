@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import aiohttp
 from aiohttp import web
+from multidict import CIMultiDict
 from pydantic.alias_generators import to_camel
 from pydantic_core import to_json
 from yarl import URL
@@ -38,6 +39,13 @@ class _Endpoint:
             session.post(URL(self.url).with_path(path), data=data) as response,
         ):
             yield response
+
+    async def request(self, method: str, path: str, **options: Any) -> aiohttp.ClientResponse:
+        async with aiohttp.ClientSession() as session:
+            # Not in `async with`, after which aiohttp refuses to give the body again.
+            response = await session.request(method, URL(self.url).join(URL(path)), **options)
+            await response.read()
+            return response
 
     def refusal(self, error: dict[str, Any], *skipped: str) -> ApiError:
         """Make again the ApiError that the server raised."""
@@ -115,6 +123,19 @@ class Client:
         if "error" in reply:
             raise self._endpoint.refusal(reply["error"])
         return reply["result"]
+
+    async def http(
+        self, method: str, path: str, *, headers: Mapping[str, str] | None = None, **options: Any
+    ) -> aiohttp.ClientResponse:
+        """Send a request to a route, and return the reply with its body read, whatever its status.
+
+        `options` are aiohttp's, such as `data`, `json` and `params`. A redirect is not followed.
+        """
+        merged = CIMultiDict(self.headers)
+        merged.update(headers or {})
+        return await self._endpoint.request(
+            method, path, headers=merged, **{"allow_redirects": False, **options}
+        )
 
     @contextlib.asynccontextmanager
     async def subscribe(

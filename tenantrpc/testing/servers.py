@@ -47,10 +47,13 @@ async def serve(app: str | os.PathLike[str]) -> AsyncIterator[Server]:
     async with empty_database(path) as database:
         await prepare_database(database, settings)
         _, operator_key = await operator_keys.create(database, "Tests", [])
-        async with open_runtime(settings, database, api, operator_api(api.app)) as runtime:
+        async with open_runtime(
+            settings, database, api, operator_api(api.app, api.operator_procedures)
+        ) as runtime:
             with listen(settings) as listener:
                 async with answering(runtime, listener, _DRAIN_SECONDS):
-                    reasons = [reason for each in api.procedures.values() for reason in each.errors]
+                    declared = (*api.admitted, *api.operator_procedures.values())
+                    reasons = [reason for each in declared for reason in each.errors]
                     yield Server(local_url(listener), operator_key, reasons)
 
 

@@ -5,7 +5,9 @@ import pytest
 
 from server.rpc.describe.openrpc import build_document
 from tenantrpc.loader.registry import load_procedures
+from tests.support import depot
 from tests.support.api import rpc
+from tests.support.people import BEHIND_PROXY, join
 from tests.support.streams import subscribe
 
 DOCUMENT = build_document(load_procedures().values())
@@ -146,3 +148,33 @@ async def test_the_example_runs_fits_the_schema_and_shows_no_other_tenant(admin,
     for result in results:
         jsonschema.validate(result, schema)
         assert not [leak for leak in (*foreign.values(), "$argon2") if leak in str(result)]
+
+
+async def test_every_route_refuses_all_but_a_key_with_its_scope_and_its_own_ids(serve):
+    server = await serve(procedures=depot.__file__, **BEHIND_PROXY)
+    admin, stranger = await server.new_organization(), await server.new_organization()
+    bare = await admin.new_key(role="admin", scopes=[])
+    sandbox = await admin.new_key(role="admin", scopes=["*"], environment="test")
+    person = await join(admin)
+
+    async def attempt(client, route, record_id):
+        reply = await client.request(route.method, route.path.format(id=record_id), json={})
+        return reply.status, (await reply.text()).replace(reply.headers["X-Request-ID"], "")
+
+    routes = [route for route in server.runtime.api.routes if not route.procedure.public]
+    assert routes
+    for route in routes:
+        own = (await (await admin.post({"number": admin.org + str(route)}, "/parcels")).json())["id"]
+        for client, reason in [
+            (admin.but(key=None), "AUTH_MISSING_KEY"),
+            (person, "AUTH_MISSING_KEY"),
+            (admin.but(org=None), "ORG_MISSING"),
+            (admin.but(key=stranger.key), "ORG_MISMATCH"),
+            (bare, "SCOPE_MISSING"),
+        ]:
+            assert f'"reason":"{reason}"' in (await attempt(client, route, own))[1], route
+        if "{id}" in route.path:
+            unknown = await attempt(admin, route, "rec_unknown")
+            assert unknown[0] == 404
+            assert [await attempt(each, route, own) for each in (stranger, sandbox)] == [unknown] * 2, route
+        assert (await attempt(admin, route, own))[0] < 300, route

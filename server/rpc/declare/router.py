@@ -1,11 +1,11 @@
-"""Declaring procedures."""
+"""Declaring procedures, routes and jobs."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from types import ModuleType
+from types import EllipsisType, ModuleType
 from typing import Any, TypedDict, TypeVar, Unpack, get_type_hints
 
 from pydantic import BaseModel, TypeAdapter
@@ -14,15 +14,21 @@ from schemas.errors import ERRORS, Reason
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import SCOPE_PATTERN
 from server.auth.caller import Caller
+from server.rpc.declare.app_procedure import AppProcedure
 from server.rpc.declare.atomic import atomically
 from server.rpc.declare.jobs import define_job
+from server.rpc.declare.routes import RouteOptions, check_handler, check_place
+from server.rpc.declare.takes_system import check_first_parameter, with_system
 from server.rpc.job_definition import JobDefinition
 from server.rpc.middleware import Middleware, require_middleware, wrap
-from server.rpc.procedure import Handler, Kind, Procedure, read_signature
+from server.rpc.procedure import Handler, Kind, NoInput, Procedure, read_signature
+from server.rpc.route import Route
 from server.rpc.streams import StreamContext
 from server.settings import SetupError
 
 H = TypeVar("H", bound=Handler)
+Scope = str | EllipsisType | None
+"""What a caller must hold. `...` stands for one that was left out."""
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 # `appliesTo` gives these a meaning of their own.
@@ -75,35 +81,75 @@ class Options(TypedDict, total=False):
 
 
 class Router:
-    """The procedures, jobs and schedules of one namespace.
+    """The procedures, routes, jobs and schedules of one namespace.
 
-    `scope` is what a caller must hold. It has no default, so that an open procedure is a decision:
-    None lets in every valid key. Options given to the router are the defaults of its procedures.
+    `scope` is what a caller must hold. It must be given, so that an open procedure is a decision:
+    None lets in every valid key. Options given to the router are the defaults of its procedures and routes.
+
+    With `operator=True`, its procedures are served at /operator/rpc alone, take a `System` and need no scope.
     """
 
-    def __init__(self, namespace: str, **defaults: Unpack[Options]) -> None:
+    def __init__(self, namespace: str, *, operator: bool = False, **defaults: Unpack[Options]) -> None:
         words = namespace.split(".")
         if not all(map(_NAME.fullmatch, words)) or words[0] in _RESERVED_NAMESPACES:
             raise SetupError(
                 f"{namespace!r} cannot be a namespace. Write one like 'invoices' or 'invoices.lines'."
             )
         self.namespace = namespace
+        self.for_operator = operator
         require_middleware(defaults.get("middleware", ()), f"The router {namespace}")
         self._defaults = defaults
         self.procedures: list[Procedure] = []
+        self.routes: list[Route] = []
         self.jobs: list[JobDefinition] = []
 
-    def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+    def query(self, name: str, *, scope: Scope = ..., **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare a procedure that changes nothing."""
         return self._declare("query", name, scope, options)
 
-    def mutation(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
+    def mutation(self, name: str, *, scope: Scope = ..., **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare a procedure that may change something."""
         return self._declare("mutation", name, scope, options)
 
     def subscription(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare an async generator, each of whose values goes to the client as a server-sent event."""
         return self._declare("subscription", name, scope, options)
+
+    def route(
+        self, method: str, path: str, *, scope: Scope = ..., **options: Unpack[RouteOptions]
+    ) -> Callable[[H], H]:
+        """Declare an aiohttp handler. With a `scope` it takes a Context, and with `public=True` a System."""
+        method = str(method).upper()
+        check_place(method, path)
+        label = f"The route {method} {path}"
+        if self.for_operator:
+            raise SetupError(f"{label} is on an operator's router, which has none. Use another Router.")
+        if unknown := options.keys() - RouteOptions.__optional_keys__:
+            raise SetupError(f"{label} has options that no route takes: {', '.join(sorted(unknown))}.")
+        require_middleware(options.get("middleware", ()), label)
+        is_public = options.get("public", scope is ... and self._defaults.get("public", False))
+        if is_public and (scope not in (..., None) or options.keys() & {"middleware", "also_needs"}):
+            raise SetupError(f"{label} is public, so it has no caller for a scope or middleware. Drop one.")
+        if not is_public and scope is ...:
+            raise SetupError(f"{label} needs a `scope`, `scope=None` for every valid key, or `public=True`.")
+        needed = None if scope is ... else scope
+        unfit = ("atomic", "cost", "also_needs") if is_public else ("atomic", "address_limit")
+        merged: Any = {name: each for name, each in self._defaults.items() if name not in unfit}
+        merged |= {**options, "public": is_public}
+        _check_options(label, "query", needed, merged)
+        merged["grows"] = bool(merged.get("grows", True))
+        address_limit = merged.pop("address_limit", None)
+        chain = (*self._defaults.get("middleware", ()), *options.get("middleware", ()))
+        kind: Kind = "query" if method in ("GET", "HEAD") else "mutation"
+
+        def register(handler: H) -> H:
+            check_handler(label, handler, is_public=is_public)
+            name = f"{self.namespace}.{handler.__name__}"
+            procedure = self._procedure(kind, name, needed, merged, handler, NoInput, TypeAdapter(None))
+            self.routes.append(Route(method, path, AppProcedure.of(procedure), chain, address_limit))
+            return handler
+
+        return register
 
     def job(self, name: str, *, attempts: int = 5, timeout: float = 600) -> Callable[[H], H]:
         """Declare work that `ctx.enqueue` starts, and no client can call. `timeout` is for an attempt."""
@@ -129,8 +175,11 @@ class Router:
 
         return register
 
-    def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
+    def _declare(self, kind: Kind, name: str, scope: Scope, options: Options) -> Callable[[H], H]:
         full_name = f"{self.namespace}.{name}"
+        if scope is ... and not self.for_operator:
+            raise SetupError(f"{full_name} needs a `scope`, or `scope=None` to let in every valid key.")
+        needed = None if scope is ... else scope
         require_middleware(options.get("middleware", ()), full_name)
         chain = [*self._defaults.get("middleware", ()), *options.get("middleware", ())]
         # As a router's default, it is meant for those of its procedures that can have it.
@@ -140,31 +189,23 @@ class Router:
         options = self._defaults | options
         if not _NAME.fullmatch(name):
             raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
-        if scope is not None and not re.fullmatch(SCOPE_PATTERN, scope):
-            raise SetupError(f"{full_name} has the scope {scope!r}. Write one like 'invoices:read'.")
-        if unknown := options.keys() - Options.__optional_keys__:
-            raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
-        if (
-            unknown := {each for each in options.get("errors", ()) if not isinstance(each, Reason)}
-            - ERRORS.keys()
-        ):
-            raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
-        cost = options.get("cost", 1)
-        if type(cost) is not int or not 0 <= cost <= MAX_CALLS:
-            raise SetupError(f"{full_name} has the cost {cost!r}. Give a whole number of 0 or more.")
-        if "cost" in options and options.get("public"):
-            raise SetupError(f"{full_name} is public, so there is nobody to charge its cost to. Drop one.")
-
-        if options.get("heavy") and kind == "subscription":
-            raise SetupError(f"{full_name} is a subscription, which cannot be heavy. Drop the option.")
-
-        _check_address_limit(full_name, options)
+        _check_options(full_name, kind, needed, options)
+        if self.for_operator:
+            if kind == "subscription" or options.get("public") or options.get("atomic"):
+                raise SetupError(
+                    f"{full_name} is the operator's, so it cannot be public, atomic or a subscription."
+                )
+            options["metered"] = False
 
         def register(handler: H) -> H:
             model, output, returns_list = read_signature(full_name, kind, handler)
+            check_first_parameter(full_name, handler, takes_system=self.for_operator)
             checked: Options = options | {"atomic": can_be_atomic and options.get("atomic", False)}
-            procedure = self._procedure(kind, full_name, scope, checked, handler, model, output, returns_list)
-            self.procedures.append(replace(procedure, call=wrap(procedure, chain)))
+            procedure = self._procedure(
+                kind, full_name, needed, checked, handler, model, output, returns_list
+            )
+            call = wrap(procedure, chain)
+            self.procedures.append(replace(procedure, call=with_system(call) if self.for_operator else call))
             return handler
 
         return register
@@ -216,6 +257,26 @@ class Router:
             output=output,
             targets=frozenset({None, *kinds, *namespaces, full_name}),
         )
+
+
+def _check_options(full_name: str, kind: Kind, scope: str | None, options: Options) -> None:
+    if scope is not None and not re.fullmatch(SCOPE_PATTERN, scope):
+        raise SetupError(f"{full_name} has the scope {scope!r}. Write one like 'invoices:read'.")
+    if unknown := options.keys() - Options.__optional_keys__:
+        raise SetupError(f"{full_name} is declared with unknown options: {', '.join(sorted(unknown))}.")
+    if (
+        unknown := {each for each in options.get("errors", ()) if not isinstance(each, Reason)}
+        - ERRORS.keys()
+    ):
+        raise SetupError(f"{full_name} lists unknown error reasons: {', '.join(sorted(unknown))}.")
+    cost = options.get("cost", 1)
+    if type(cost) is not int or not 0 <= cost <= MAX_CALLS:
+        raise SetupError(f"{full_name} has the cost {cost!r}. Give a whole number of 0 or more.")
+    if "cost" in options and options.get("public"):
+        raise SetupError(f"{full_name} is public, so there is nobody to charge its cost to. Drop one.")
+    if options.get("heavy") and kind == "subscription":
+        raise SetupError(f"{full_name} is a subscription, which cannot be heavy. Drop the option.")
+    _check_address_limit(full_name, options)
 
 
 def _check_address_limit(name: str, options: Options) -> None:

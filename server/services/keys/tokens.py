@@ -60,6 +60,6 @@ def _scopes(ctx: Context, asked: list[str]) -> list[str]:
             raise PrivilegeExceeded("scopes", f"The key does not hold {scope}, so its token cannot. Drop it.")
     if ALL in asked:
         built_in = (scope for scope in TOKEN_SCOPES if scope not in api.unused_scopes)
-        in_use = (scope for each in api.procedures.values() if not each.is_built_in for scope in each.scopes)
+        in_use = (scope for each in api.admitted if not each.is_built_in for scope in each.scopes)
         asked = [*asked, *caller.granted, *built_in, *(api.app.scopes or ()), *in_use]
     return [scope for scope in dict.fromkeys(asked) if token_may_hold(scope) and caller.holds(scope)]

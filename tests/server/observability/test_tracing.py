@@ -15,6 +15,7 @@ TRACE, PARENT = "0af7651916cd43dd8448eb211c80319c", "b7ad6b7169203331"
 HEADERS = {"traceparent": f"00-{TRACE}-{PARENT}-01", "tracestate": "a=hunter2", "baggage": "b=hunter2"}
 APP = """
 from collections.abc import AsyncIterator
+from aiohttp import web
 from opentelemetry import trace
 from pydantic import BaseModel
 from tenantrpc import Context, Router
@@ -38,6 +39,10 @@ async def crash(ctx: Context, params: Word) -> str:
 @own.subscription("follow", scope=None)
 async def follow(ctx: Context) -> AsyncIterator[str]:
     yield span_id()
+
+@own.route("GET", "/spans/{word}", scope=None)
+async def page(ctx: Context, request: web.Request) -> web.Response:
+    return web.Response(text=span_id())
 """
 OWN_PROVIDER = """
 from opentelemetry.sdk.trace import TracerProvider
@@ -116,6 +121,14 @@ async def test_a_bad_traceparent_starts_a_new_trace(admin, spans):
     for value in ("", "nonsense", f"00-{'0' * 32}-{PARENT}-01", "é" * 55):
         assert await admin.but(key="").outcome(headers={"traceparent": value}) == "AUTH_MISSING_KEY"
     assert [(span.name, span.parent) for span in spans()] == [("auth.whoami", None)] * 4
+
+
+async def test_a_route_has_a_span(admin, spans):
+    reply = await admin.request("GET", "/spans/hunter2", headers=HEADERS)
+    await admin.request("GET", "/spans/hunter2", headers={"X-API-Key": None})
+    assert outcomes(spans()) == [("own.page", "OK"), ("own.page", "AUTH_MISSING_KEY")]
+    first = spans()[0]
+    assert (first.context.span_id, first.parent.span_id) == (int(await reply.text(), 16), int(PARENT, 16))
 
 
 @pytest.mark.slow("cluster")
