@@ -69,7 +69,7 @@ class Claims:
         fields = {"name": True, "run": True, "attempt": True, "organization_id": True, "held": _LEASE.is_held}
         jobs = await self._jobs.find({_LEASE.field: {"$exists": True}}, fields).to_list(None)
         if expired := [job for job in jobs if not job["held"]]:
-            kept = await self._meta.distinct("runs", _HEARTBEATS | _LEASE.held)
+            kept = {run async for each in self._meta.find(_HEARTBEATS | _LEASE.held) for run in each["runs"]}
             expired = [job for job in expired if job["run"] not in kept]
         return {job["run"] for job in jobs}, expired
 

@@ -29,7 +29,8 @@ FindOrganization = Callable[[str], Awaitable[OrganizationRecord | None]]
 
 _POLL_SECONDS = 0.25
 _POLL_SECONDS_WITHOUT_APP = 1
-_HEARTBEAT_SECONDS = 2
+_HEARTBEAT_SECONDS = 1
+_MAINTAIN_SECONDS = 2
 _UNWIND_SECONDS = 1
 _STOP_SECONDS = 3
 
@@ -68,7 +69,7 @@ class JobRunner:
             async with (
                 repeating(self._poll, poll_seconds, "look for due jobs", finish=False),
                 repeating(self._beat, _HEARTBEAT_SECONDS, "keep the running jobs", finish=False),
-                repeating(self._maintain, _HEARTBEAT_SECONDS, "look for stranded jobs", finish=False),
+                repeating(self._maintain, _MAINTAIN_SECONDS, "look for stranded jobs", finish=False),
             ):
                 yield
         finally:
