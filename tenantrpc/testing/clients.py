@@ -3,9 +3,10 @@
 import asyncio
 import contextlib
 import json
+import os
 import secrets
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import aiohttp
 from aiohttp import web
@@ -27,6 +28,9 @@ class _Endpoint:
 
     def __init__(self, url: str, reasons: Iterable[str]) -> None:
         self.url = url
+        self.expect(reasons)
+
+    def expect(self, reasons: Iterable[str]) -> None:
         self._reasons = {str(reason): reason for reason in reasons}
 
     @contextlib.asynccontextmanager
@@ -182,11 +186,18 @@ class Tenant(Client):
             await runner.cleanup()
 
 
+class _Host(Protocol):
+    async def restart(self, app: str | os.PathLike[str] | None) -> list[str]: ...
+
+    async def run_jobs(self) -> None: ...
+
+
 class Server:
     """A running test server. `operator` calls /operator/rpc, and `anonymous` calls with no key."""
 
-    def __init__(self, url: str, operator_key: str, reasons: Iterable[str]) -> None:
+    def __init__(self, url: str, operator_key: str, reasons: Iterable[str], host: _Host) -> None:
         self.url = url
+        self._host = host
         self._endpoint = _Endpoint(url, reasons)
         self.operator = Client(self._endpoint, {"X-API-Key": operator_key}, "/operator/rpc")
         self.anonymous = Client(self._endpoint, {})
@@ -210,6 +221,19 @@ class Server:
         acting = Client(self._endpoint, {**self.operator.headers, "X-Organization-ID": made["id"]})
         await acting.call(f"{BUILT_IN}apiKeys.update", {"id": made["keyId"], "rateLimitEnabled": False})
         return Tenant(self._endpoint, made["id"], made["keyId"], made["key"])
+
+    async def run_jobs(self) -> None:
+        """Run jobs until none is due. On a test server, they run at no other time."""
+        await self._host.run_jobs()
+
+    async def run_schedule(self, name: str) -> None:
+        """Make one tick of a schedule, such as `shipments.markStale`, and do `run_jobs`."""
+        await self.operator.call("jobs.run", {"name": name})
+        await self.run_jobs()
+
+    async def restart(self, app: str | os.PathLike[str] | None = None) -> None:
+        """Stop the server as a deploy does, and start it again on the same data and port, or start `app`."""
+        self._endpoint.expect(await self._host.restart(app))
 
     async def _plan_id(self, plan: str | Mapping[str, Any]) -> str:
         plan_id, limits = (plan, {}) if isinstance(plan, str) else (f"plan-{secrets.token_hex(4)}", plan)
