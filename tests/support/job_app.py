@@ -106,6 +106,8 @@ async def play(ctx, script, job=None):
                 result = [ctx.organization_id, ctx.environment, ctx.key_id, ctx.request_id, job.checkpoint]
             case ["return", value]:
                 result = value
+            case ["repeat", text, times]:
+                result = text * times
             case _:
                 raise AssertionError(action)
     return result

@@ -63,8 +63,8 @@ async def test_a_job_waits_for_its_time(server, admin, clock):
     assert (await status(admin, job))["state"] == "waiting"
     clock.shift(1)
     await until(admin, job, state="succeeded")
-    await until(admin, await start(admin, at="0001-01-01T00:00:00+14:00"), state="succeeded")
-    await start(admin, at="9999-12-31T23:59:59-14:00")
+    await until(admin, await start(admin, at="0001-01-02T00:00:00+14:00"), state="succeeded")
+    await start(admin, at="9999-12-31T23:59:59Z")
 
 
 async def test_one_job_of_a_key_waits_at_a_time_on_any_server(serve_jobs, server, admin, stranger):
@@ -116,8 +116,7 @@ async def test_unfinished_jobs_are_bounded_for_each_organization(serve_jobs):
 
 
 async def test_params_may_be_as_large_as_a_request(admin):
-    text = "é" * 170_000  # Sent as six bytes each.
-    done = await until(admin, await start(admin, ["return", text], ["return", "é"]), state="succeeded")
-    assert done["result"] == "é"
-    too_long = await until(admin, await start(admin, ["return", [1e15] * 50_000]))
-    assert too_long["state"] == "succeeded"
+    text = "é" * 170_000  # Each is sent as six bytes.
+    assert (await until(admin, await start(admin, ["return", text])))["result"] == text
+    too_long = await until(admin, await start(admin, ["repeat", text, 4]), state="failed", attempt=1)
+    assert "result is over 1 MiB" in too_long["error"]["message"]
