@@ -7,6 +7,7 @@ import click
 from benchmarks.activity import activity
 from benchmarks.calls import CALLS, PEERS_CALLS, calls, speed
 from benchmarks.checkouts import export
+from benchmarks.jobs import jobs
 from benchmarks.key_list import key_list
 from benchmarks.load import RPC, TRPC
 from benchmarks.neighbours import neighbours
@@ -23,6 +24,7 @@ _OTHERS = {
     "flood": flood,
     "waits": waits,
     "records": records,
+    "jobs": jobs,
     "activity": activity,
     "key-list": key_list,
     "neighbours": neighbours,

@@ -55,7 +55,7 @@ def _bomb() -> bytes:
 
 
 @dataclass
-class _Watch:
+class Watch:
     slowest: float = 0.0
     calls: int = 0
     errors: int = 0
@@ -64,7 +64,7 @@ class _Watch:
 
 
 @contextlib.contextmanager
-def _watching(server: stage.Service, quiet: str, persona: str, watch: _Watch) -> Iterator[None]:
+def watching(server: stage.Service, quiet: str, persona: str, watch: Watch) -> Iterator[None]:
     """Call as the quiet tenant every 10 ms, by turns with and without a query, and note the worst."""
     stopping = threading.Event()
 
@@ -184,8 +184,8 @@ def _measure(folder: Path, rounds: int, mongo_url: str | None, only: str) -> Non
         for name, (senders, send) in _loads(server, noisy, importer, revocations).items():
             if only not in name:
                 continue
-            watch, started = _Watch(), time.monotonic()
-            with _watching(server, quiet, persona, watch), ThreadPoolExecutor(senders) as pool:
+            watch, started = Watch(), time.monotonic()
+            with watching(server, quiet, persona, watch), ThreadPoolExecutor(senders) as pool:
                 for _ in range(rounds):
                     watch.statuses.update(
                         each.result() for each in [pool.submit(send) for _ in range(senders)]

@@ -56,10 +56,11 @@ class Service:
         return time.monotonic() - started
 
     def call(self, caller: str, method: str, **params: Any) -> tuple[int, Any]:
-        """`caller` is as `make_keys` gives it. Returns the HTTP status and the result."""
-        headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=True))
+        """`caller` is as `make_keys` gives it, or an operator key. Returns the HTTP status and the result."""
+        headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=False))
+        path = "/rpc" if "X-Organization-ID" in headers else "/operator/rpc"
         body = orjson.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
-        request = urllib.request.Request(f"http://127.0.0.1:{self.port}/rpc", body, headers)
+        request = urllib.request.Request(f"http://127.0.0.1:{self.port}{path}", body, headers)
         try:
             with urllib.request.urlopen(request, timeout=60) as response:
                 return response.status, json.load(response)["result"]
