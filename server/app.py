@@ -26,12 +26,13 @@ from server.rpc.meter import Meter
 from server.rpc.pipeline import Pipeline
 from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
+from server.services.activity.jobs import usage_jobs
 from server.services.chat.files.reader import open_file_reader
 from server.services.chat.model import open_model
 from server.services.jobs.running import run_jobs
-from server.services.keys.finishing import finishing_imports
-from server.services.keys.unused import disabling_unused
-from server.services.operator.deletion import purging
+from server.services.keys.jobs import key_jobs
+from server.services.operator.jobs import purge_jobs
+from server.services.webhooks.jobs import webhook_jobs
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
 from server.store.connect.disk import Disk
@@ -48,9 +49,7 @@ from server.transports.operator_pages import operator_page_routes
 from server.transports.routes.transport import AppRoutes
 from server.transports.status import status_routes
 from server.usage.billing import Billing, count_stored_draft
-from server.usage.failures import expiring_failures
 from server.usage.recorder import UsageRecorder
-from server.usage.rollups import rolling_up
 from server.usage.store import ROLLUPS, USAGE, UsageStore
 from server.web.dashboard.routes import dashboard_routes
 from server.web.reference.routes import reference_routes
@@ -86,15 +85,10 @@ async def open_runtime(
         disk.watching(),
         open_limiter(settings, database, lease.on_change) as limiter,
         usage.running(),
-        expiring_failures(database, settings.usage_retention_days),
-        rolling_up(database, settings.usage_retention_days),
         billing.running(),
         lease.running(),
         open_idempotency_store(database, lease.cancel_on_outage) as idempotency,
-        purging(database),
         run_webhooks(settings, database, outbox) as notices,
-        disabling_unused(database, usage),
-        finishing_imports(database),
         open_app_storage(
             database, api.collections, lease.cancel_on_outage, maintain_indexes=api.has_app_procedures
         ) as app_storage,
@@ -122,8 +116,14 @@ async def open_runtime(
             resources=[model, file_reader],
             app_state=app_state,
         )
+        recurring = [
+            *purge_jobs(database),
+            *key_jobs(database, usage),
+            *webhook_jobs(database, outbox),
+            *usage_jobs(database, settings.usage_retention_days),
+        ]
         try:
-            async with run_jobs(runtime, []):
+            async with run_jobs(runtime, recurring):
                 yield runtime
         finally:
             await runtime.cancel_background()

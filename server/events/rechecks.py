@@ -10,6 +10,8 @@ from server.store.ids import new_id, now
 from server.store.indexes.registry import declare_index
 
 RECHECKS = "webhook_rechecks"
+DEADLINE_RECHECKS = "deadline-rechecks"
+"""The recurring job to wake after storing one."""
 
 declare_index(RECHECKS, "organization_id", "_id")
 

@@ -1,6 +1,7 @@
 """Admin transactions: a write to an organization's keys, members or settings, with its audit events."""
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -26,13 +27,17 @@ from server.auth.records import (
 from server.events.endpoints import WebhookRecord, read_endpoints
 from server.events.event import from_audit
 from server.events.outbox import enqueue
-from server.events.rechecks import RECHECKS, recheck_after, wants_deadlines
+from server.events.rechecks import DEADLINE_RECHECKS, RECHECKS, recheck_after, wants_deadlines
+from server.jobs.documents import JOBS
+from server.jobs.recurring import waking
 from server.json_text import dumps
 from server.rpc.context import Context
 from server.services.audit_allowance import EVENT_BYTES, spend_audit_bytes
 from server.store import change_log
+from server.store.bulk import write_all
 from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
-from server.store.database import Database, Document, Session
+from server.store.database import Database, Document, Session, StoreError
+from server.store.ids import now
 from server.store.tenant import Filter, TenantCollection
 from server.store.transactions import in_transaction
 
@@ -79,6 +84,8 @@ class AdminTransaction:
     """What caches must forget: the ids of organizations and members, and the lookups of keys."""
     audit_bytes: int = 0
     """The size of its audit events, including any that are written later, as a large import's are."""
+    woken: set[str] = field(default_factory=set)
+    """The recurring jobs that it leaves work for. If waking one fails, that job's next run finds the work."""
     has_queued_events: bool = False
     _endpoints: list[WebhookRecord] | None = None
 
@@ -153,6 +160,7 @@ class AdminTransaction:
             self.has_queued_events |= await enqueue(self._collection_of, source, events, self._endpoints)
         if wants_deadlines(self._endpoints) and (recheck := recheck_after(self.events)):
             await self.collection(RECHECKS).insert(recheck)
+            self.woken.add(DEADLINE_RECHECKS)
 
     async def finish(self) -> None:
         await self.write_events()
@@ -227,6 +235,8 @@ async def admin_transaction_in(
         ctx.must_run_once |= tx.audit_bytes > 0
         if tx.has_queued_events:
             runtime.outbox.has_work.set()
+        for name in tx.woken:
+            runtime.in_background(runtime.jobs.wake(name))
         if tx.invalidated:
             ctx.request_state.propagated_at = await runtime.lease.apply_own_change()
     return result
@@ -237,6 +247,8 @@ async def command_transaction(
 ) -> T:
     """Run `work` for a command of the operator's, outside any server, and wait until every server has it."""
     result, tx = await _commit(database, organization_id, author, work, None)
+    with contextlib.suppress(StoreError):
+        await write_all(database[JOBS], [waking(name, now()) for name in tx.woken])
     if tx.invalidated:
         await asyncio.sleep(PROPAGATION_SECONDS)
     return result

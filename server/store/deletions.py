@@ -1,10 +1,9 @@
 """Deletions too large for a transaction: scheduled inside one, and run after it.
 
 A plain one is run once, by whoever scheduled it or else at the next start. A *purge job* has a due time
-instead. Any process runs it in the background, and again later for the rows that were written meanwhile.
+instead. A recurring job runs it, and again later for the rows that were written meanwhile.
 """
 
-import asyncio
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
@@ -17,6 +16,8 @@ from server.store.ids import now
 from server.store.indexes.registry import declare_index
 
 SCHEDULED_DELETIONS = "sweeps"
+PURGES = "purges"
+"""The recurring job to wake after `schedule_purge`."""
 
 declare_index(SCHEDULED_DELETIONS, "where.organization_id")
 declare_index(SCHEDULED_DELETIONS, "due_at", sparse=True)
@@ -24,12 +25,9 @@ declare_index(SCHEDULED_DELETIONS, "organization_id", "passes", sparse=True)
 
 # Each counts from the end of the pass before, so a server that was down long still makes them all.
 SECONDS_BETWEEN_PASSES = (5, 60, 600, 3600)
-# Other processes take a job over if its worker has not reported for this long.
-LEASE_SECONDS = 10
 
 _TIME_SLICE_SECONDS = 1
 _DELETED_TOGETHER = 1000
-_POLL_SECONDS = 0.2
 
 Remover = Callable[[Database, str, Document], Awaitable[bool]]
 """Deletes one batch of what matches in a collection, and returns whether it found any. Safe to repeat."""
@@ -88,50 +86,30 @@ async def schedule_purge(
     await database[SCHEDULED_DELETIONS].insert_one(scheduled, session=session)
 
 
-class PurgeWorker:
-    """Runs the purge jobs that are due, in short time slices, so that a large one holds up no other."""
+async def finish_first_pass(
+    database: Database, removers: Mapping[str, Remover], organization_id: str
+) -> None:
+    """Make the first pass of each of an organization's purge jobs, whether or not a server is at it too."""
+    unmade = {"organization_id": organization_id, "passes": 0}
+    while purge := await database[SCHEDULED_DELETIONS].find_one(unmade):
+        await advance_purge(database, removers, purge)
 
-    def __init__(self, database: Database, removers: Mapping[str, Remover]) -> None:
-        """`removers` has the collections that need more than `remove_batch`."""
-        self._database = database
-        self._purges = database[SCHEDULED_DELETIONS]
-        self._removers = removers
 
-    async def run_due(self) -> None:
-        while await self._work_once({}):
-            pass
+async def advance_purge(database: Database, removers: Mapping[str, Remover], purge: Document) -> None:
+    """Work on a purge job for one time slice, so that a large one holds up no other, and set its due time.
 
-    async def finish_first_pass(self, organization_id: str) -> None:
-        """Return once each purge job of an organization has had its first pass, in any process."""
-        unmade = {"organization_id": organization_id, "passes": 0}
-        while await self._purges.find_one(unmade, ["_id"]):
-            if not await self._work_once(unmade):
-                await asyncio.sleep(_POLL_SECONDS)
-
-    async def _work_once(self, among: Document) -> bool:
-        """Work for one time slice on the job that has been due the longest. Returns False if none is due."""
-        lease = {"due_at": now() + timedelta(seconds=LEASE_SECONDS)}
-        due = {**among, "due_at": {"$lte": now()}}
-        purge = await self._purges.find_one_and_update(due, {"$set": lease}, sort=[("due_at", 1)])
-        if purge is None:
-            return False
-        # If the lease has expired, another process has the job, and these updates match nothing.
-        leased, passes = {"_id": purge["_id"], **lease}, purge["passes"]
-        if not await self._remove_for_a_time_slice(purge):
-            await self._purges.update_one(leased, {"$set": {"due_at": now()}})
-        elif passes < len(SECONDS_BETWEEN_PASSES):
-            later = now() + timedelta(seconds=SECONDS_BETWEEN_PASSES[passes])
-            await self._purges.update_one(leased, {"$set": {"due_at": later, "passes": passes + 1}})
-        else:
-            await self._purges.delete_one(leased)
-        return True
-
-    async def _remove_for_a_time_slice(self, purge: Document) -> bool:
-        """Delete for one time slice, and return whether nothing is left."""
-        ends_at = monotonic() + _TIME_SLICE_SECONDS
-        for collection in purge["collections"]:
-            remove = self._removers.get(collection, remove_batch)
-            while await remove(self._database, collection, purge["where"]):
-                if monotonic() > ends_at:
-                    return False
-        return True
+    `removers` has the collections that need more than `remove_batch`.
+    """
+    purges, passes = database[SCHEDULED_DELETIONS], purge["passes"]
+    # If another process has ended this pass meanwhile, these writes match nothing.
+    same_pass, ends_at = {"_id": purge["_id"], "passes": passes}, monotonic() + _TIME_SLICE_SECONDS
+    for collection in purge["collections"]:
+        while await removers.get(collection, remove_batch)(database, collection, purge["where"]):
+            if monotonic() > ends_at:
+                await purges.update_one(same_pass, {"$set": {"due_at": now()}})
+                return
+    if passes < len(SECONDS_BETWEEN_PASSES):
+        later = now() + timedelta(seconds=SECONDS_BETWEEN_PASSES[passes])
+        await purges.update_one(same_pass, {"$set": {"due_at": later, "passes": passes + 1}})
+    else:
+        await purges.delete_one(same_pass)

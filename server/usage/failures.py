@@ -4,22 +4,18 @@ They are kept apart by reason. A flood of one reason then hides no other, and ne
 knows a key's start, since a wrong secret is always refused as AUTH_INVALID_KEY.
 """
 
-import contextlib
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
-from server.tasks import repeating
 
 FAILURES = "key_failures"
 KEPT_FOR_EACH_REASON = 10
 
 declare_index(FAILURES, "organization_id", "key_id")
 declare_index(FAILURES, "calls.at")
-
-_PURGE_SECONDS = 60
 
 
 class Failure(NamedTuple):
@@ -36,17 +32,10 @@ class Failure(NamedTuple):
         return self._asdict() | {"at": datetime.fromtimestamp(self.at, UTC), "ip": ip}
 
 
-def expiring_failures(database: Database, days: int) -> contextlib.AbstractAsyncContextManager[None]:
-    """Delete failed calls once they are `days` old, while this process serves.
-
-    A TTL index would delete a whole list when its oldest call expires.
-    """
-
-    async def purge() -> None:
-        cutoff = now() - timedelta(days=days)
-        has_old = {"calls.at": {"$lt": cutoff}}
-        has_no_new = {"calls": {"$not": {"$elemMatch": {"at": {"$gte": cutoff}}}}}
-        await database[FAILURES].delete_many(has_old | has_no_new)
-        await database[FAILURES].update_many(has_old, {"$pull": {"calls": {"at": {"$lt": cutoff}}}})
-
-    return repeating(purge, _PURGE_SECONDS, "delete old failed calls", finish=False)
+async def expire_failures(database: Database, days: int) -> None:
+    """Delete the failed calls that are `days` old. A TTL index would take a whole list with its oldest."""
+    cutoff = now() - timedelta(days=days)
+    has_old = {"calls.at": {"$lt": cutoff}}
+    has_no_new = {"calls": {"$not": {"$elemMatch": {"at": {"$gte": cutoff}}}}}
+    await database[FAILURES].delete_many(has_old | has_no_new)
+    await database[FAILURES].update_many(has_old, {"$pull": {"calls": {"at": {"$lt": cutoff}}}})

@@ -4,17 +4,15 @@ A *rollup* is one document with the usage rows of 1, 4 or 16 days, summed either
 procedure. It is only a copy: a report reads the hourly rows wherever it finds no rollup.
 """
 
-import contextlib
 import secrets
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
-from server.store.database import Database, Document, DuplicateError
+from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
-from server.tasks import repeating
 from server.usage.store import ROLLUPS, USAGE
 from server.usage.tally import DAY, TOKEN_SUMS
 
@@ -34,7 +32,6 @@ _BUSY_ROWS_A_DAY = 500
 _MOST_ROWS = 80_000
 # Far more than the servers' clocks differ by.
 _MARGIN = timedelta(minutes=30)
-_POLL_SECONDS = 60
 
 
 async def aggregate_usage(
@@ -82,26 +79,15 @@ def summed_by(labels: Document) -> list[Document]:
     ]
 
 
-def rolling_up(database: Database, retention_days: int) -> contextlib.AbstractAsyncContextManager[None]:
-    """Have one of the serving processes make the missing rollups, once an hour."""
-
-    async def roll_up_if_due() -> None:
-        is_due = {"_id": ROLLUPS, "due_at": {"$lte": now()}}
-        try:
-            await database["meta"].update_one(
-                is_due, {"$set": {"due_at": now() + timedelta(hours=1)}}, upsert=True
-            )
-        except DuplicateError:
-            return
-        busy: list[Document] = [
-            {"$match": {"hour": {"$gte": now() - timedelta(days=1)}}},
-            {"$sortByCount": "$organization_id"},
-            {"$match": {"count": {"$gte": _BUSY_ROWS_A_DAY}}},
-        ]
-        for organization in await database[USAGE].aggregate(busy).to_list(None):
-            await roll_up(database, organization["_id"], retention_days)
-
-    return repeating(roll_up_if_due, _POLL_SECONDS, "sum up past days' usage", finish=False)
+async def roll_up_busy(database: Database, retention_days: int) -> None:
+    """Make the busy organizations' missing rollups. If two processes make one, a report reads either."""
+    busy: list[Document] = [
+        {"$match": {"hour": {"$gte": now() - timedelta(days=1)}}},
+        {"$sortByCount": "$organization_id"},
+        {"$match": {"count": {"$gte": _BUSY_ROWS_A_DAY}}},
+    ]
+    for organization in await database[USAGE].aggregate(busy).to_list(None):
+        await roll_up(database, organization["_id"], retention_days)
 
 
 async def roll_up(database: Database, organization_id: str, retention_days: int) -> None:

@@ -1,7 +1,6 @@
 import asyncio
 
 from server.store.database import connect
-from server.store.deletions import LEASE_SECONDS
 from tests.support.api import new_operator
 from tests.support.tenants import add_records, ids_of, purged, traces
 
@@ -9,7 +8,7 @@ RECORDS = 30_000
 
 
 async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
-    launch, serve, cleared_mongo_url, http, request
+    launch, serve, cleared_mongo_url, http
 ):
     doomed = launch("--mongo-url", cleared_mongo_url)
     async with connect(cleared_mongo_url) as database:
@@ -27,14 +26,12 @@ async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
         await asyncio.gather(deleting, return_exceptions=True)
 
         # The start leaves the work to the background, where the dead server's lease still holds it.
-        clock = request.getfixturevalue("clock")
         server = await serve(mongo_url=cleared_mongo_url)
         assert 0 < await records.count_documents({"organization_id": admin.org}) < RECORDS
         assert [await each.but(url=server.url).outcome() for each in (admin, neighbour)] == [
             "AUTH_INVALID_KEY",
             "OK",
         ]
-        clock.shift(LEASE_SECONDS + 1)
         await purged(database)
         assert await traces(database, ids) == {"sweeps"}
         assert await records.count_documents({}) == 10

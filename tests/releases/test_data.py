@@ -145,6 +145,22 @@ async def test_work_that_was_left_undone_is_finished(release, restored, empty_mo
             assert all(request.verify(secret) for secret in endpoint["secrets"])
 
 
+@releases_with("webhooks")
+async def test_imports_rechecks_and_purge_jobs_that_were_left_pending_are_finished(release, restored, clock):
+    database, documents = restored.runtime.database, release.documents()
+    pending = {"sweeps", "key_imports", "staged_keys", "webhook_rechecks"}
+    assert pending <= {name for name, _ in documents}
+    staged = [row["_id"] for name, row in documents if name == "staged_keys"]
+
+    async def is_all_done():
+        clock.shift(3600)
+        await restored.runtime.jobs.run_until_idle(0)
+        return not any([await database[name].find_one() for name in pending])
+
+    await eventually(is_all_done)
+    assert await database["keys"].count_documents({"_id": {"$in": staged}}) == len(staged)
+
+
 async def all_wait_for_a_retry(admin, endpoint):
     pending = (await admin.call("webhooks.deliveries", id=endpoint["id"], state="pending"))["items"]
     return len(pending) == len(endpoint["due"]) and all(each["attempts"] for each in pending)

@@ -67,7 +67,7 @@ class Filled:
 async def documents(database):
     """Every row that may hold a tenant's data, with its collection's name."""
     names = set(await database.handle.list_collection_names()) - set(NO_TENANTS_DATA)
-    return [(name, row) for name in sorted(names) async for row in database[name].find()]
+    return [(name, row) for name in sorted(names) async for row in database[name].find({"recurring": None})]
 
 
 async def ids_of(database, organization_id):

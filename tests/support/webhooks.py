@@ -13,7 +13,8 @@ from server.app import prepare_database
 from server.events.endpoints import WEBHOOKS
 from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
-from server.services.webhooks import call_notices, deadline_notices, sender
+from server.jobs import runner
+from server.services.webhooks import call_notices, sender
 from server.services.webhooks import delivery_worker as worker
 from server.services.webhooks.deliveries import DELIVERIES
 from server.settings import Settings
@@ -135,7 +136,7 @@ async def names(mongo_url, monkeypatch):
         (worker, "POLL_SECONDS"),
         (worker, "SECONDS_A_FAILURE"),
         (worker, "_GATHERING_SECONDS"),
-        (deadline_notices, "POLL_SECONDS"),
+        (runner, "_POLL_SECONDS_WITHOUT_APP"),
         (call_notices, "_SEND_SECONDS"),
     ]:
         monkeypatch.setattr(module, name, 0.02)

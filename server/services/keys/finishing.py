@@ -1,47 +1,28 @@
 """Moving an accepted import's keys out of staging, a batch in each transaction.
 
 A move takes no lock on the organization, so no revocation waits for it. It needs none: an admin transaction
-reads one snapshot, in which each key is either pending or stored. The importing call makes the moves, and any
-process takes over from one that has stopped.
+reads one snapshot, in which each key is either pending or stored. The importing call makes the moves, and a
+recurring job takes over from one that has stopped.
 """
 
-import contextlib
-import logging
-from collections.abc import AsyncIterator
+from datetime import datetime
 from functools import partial
 
 from schemas.errors import ApiError
 from server.auth.records import ORGANIZATIONS, OrganizationRecord
+from server.events.rechecks import DEADLINE_RECHECKS
+from server.jobs.due import work_through
 from server.services.admin_transaction import SERVER, AdminTransaction, command_transaction
 from server.services.keys.lifecycle import store_pending
-from server.services.keys.staging import IMPORTS, STALLED_AFTER, discard_abandoned
+from server.services.keys.staging import IMPORTS, STALLED_AFTER
 from server.store.database import Database, Document, Session
 from server.store.ids import now
 from server.store.transactions import in_transaction
-from server.tasks import repeating
-
-log = logging.getLogger(__name__)
-
-_POLL_SECONDS = 1
-_DISCARD_SECONDS = 60
 
 
-@contextlib.asynccontextmanager
-async def finishing_imports(database: Database) -> AsyncIterator[None]:
-    """Finish or discard the imports that any process left, while this one serves."""
-    async with (
-        repeating(partial(_finish_stalled, database), _POLL_SECONDS, "find stalled imports", finish=False),
-        repeating(partial(discard_abandoned, database), _DISCARD_SECONDS, "clear staged keys", finish=False),
-    ):
-        yield
-
-
-async def _finish_stalled(database: Database) -> None:
-    for record in await database[IMPORTS].find({"stalled_at": {"$lte": now()}}).to_list(None):
-        try:
-            await _finish(database, record)
-        except Exception:
-            log.warning("could not finish an import of %s", record["organization_id"], exc_info=True)
+async def finish_stalled(database: Database) -> datetime | None:
+    """Finish the imports that have stalled, and return when the next one may."""
+    return await work_through(database[IMPORTS], {}, "stalled_at", partial(_finish, database))
 
 
 async def finish_import(database: Database, organization_id: str) -> None:
@@ -60,6 +41,8 @@ async def close_import(import_id: str, tx: AdminTransaction) -> None:
     """End an import whose keys are all stored, and make every process forget that it has refused them."""
     await tx.collection(IMPORTS).delete({"import_id": import_id})
     tx.invalidated.append(tx.organization.id)
+    # The moves may have left rechecks.
+    tx.woken.add(DEADLINE_RECHECKS)
 
 
 async def _finish(database: Database, record: Document) -> None:

@@ -73,7 +73,7 @@ async def store_pending(tx: AdminTransaction, where: Document | None = None) -> 
     await pending.keys.delete(batch)
     # A server of an older release knows no pending keys, and may have imported the same hash.
     taken = await taken_lookups(tx.keys, keys)
-    importer = AdminTransaction(tx.database, tx.session, tx.organization, pending.author)
+    importer = AdminTransaction(tx.database, tx.session, tx.organization, pending.author, woken=tx.woken)
     await insert_keys(importer, [key for key in keys if key.lookup not in taken], "key.imported")
     return True
 

@@ -26,12 +26,13 @@ from server.store.tenant import TenantCollection
 
 STAGED_KEYS = "staged_keys"
 IMPORTS = "key_imports"
+STALLED_IMPORTS = "stalled-imports"
 
 declare_index(STAGED_KEYS, "organization_id", "import_id", "batch")
 declare_index(STAGED_KEYS, "lookup")
 declare_index(IMPORTS, "organization_id")
 
-# Any process takes over an import that has made no progress for this long.
+# The recurring job STALLED_IMPORTS takes over an import that has made no progress for this long.
 STALLED_AFTER = timedelta(seconds=3)
 
 _BATCH_BYTES = 512 * 1024
@@ -79,6 +80,7 @@ async def accept(tx: AdminTransaction, import_id: str) -> None:
     record = {"import_id": import_id, "author": tx.author._asdict(), "stalled_at": now() + STALLED_AFTER}
     # Every list of keys looks for it, and reads by id share their queries.
     await tx.collection(IMPORTS).insert({"_id": tx.organization.id, **record})
+    tx.woken.add(STALLED_IMPORTS)
 
 
 async def pending_in(tx: AdminTransaction) -> Pending | None:

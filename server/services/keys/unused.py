@@ -1,16 +1,16 @@
 """Disabling the keys that an organization's `disableUnusedAfterDays` finds unused.
 
 Uses are counted in memory and written later, so no authenticator can know that a key is unused. Each
-organization is looked at once an hour, by whichever process leases it.
+organization is looked at once an hour.
 """
 
-import contextlib
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from schemas.base import PageRequest
 from server.auth.records import KEYS, ORGANIZATIONS, KeyRecord, OrganizationRecord
+from server.jobs.due import work_through
 from server.services.admin_transaction import AdminTransaction, Author, command_transaction
 from server.services.keys.bulk import stop_keys
 from server.services.keys.deadlines import secret_ended_by
@@ -19,15 +19,11 @@ from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
-from server.tasks import repeating
 from server.usage.recorder import UsageRecorder
 from server.usage.store import SPILLED_USAGE, KeyUsage
 
 _POLICY = Author({"type": "policy", "id": None, "name": "Unused keys policy"})
-_POLL_SECONDS = 5
 _BETWEEN_LOOKS = timedelta(hours=1)
-# A scan that a crash or a fault cuts short is run again after this long.
-_LEASE = timedelta(minutes=5)
 # A use made just in time may still be in another process's memory.
 _COUNTS_LAG = timedelta(minutes=15)
 _KEYS_PER_TRANSACTION = 200
@@ -36,22 +32,15 @@ _IS_ON = {"disable_unused_after_days": {"$gt": 0}}
 declare_index(ORGANIZATIONS, "unused_look_at", partialFilterExpression=_IS_ON)
 
 
-def disabling_unused(
-    database: Database, usage: UsageRecorder
-) -> contextlib.AbstractAsyncContextManager[None]:
-    """Disable unused keys while this process serves."""
-    return repeating(partial(run_due, database, usage), _POLL_SECONDS, "disable unused keys", finish=False)
+async def disable_unused(database: Database, usage: UsageRecorder) -> datetime | None:
+    """Look at the organizations that are due, and return when the next one is."""
 
-
-async def run_due(database: Database, usage: UsageRecorder) -> None:
-    organizations = database[ORGANIZATIONS]
-    while found := await organizations.find_one_and_update(
-        _IS_ON | {"unused_look_at": {"$not": {"$gt": now()}}}, {"$set": {"unused_look_at": now() + _LEASE}}
-    ):
+    async def look(found: Document) -> None:
         await _look_at(database, usage, OrganizationRecord.from_document(found))
-        await organizations.update_one(
-            {"_id": found["_id"]}, {"$set": {"unused_look_at": now() + _BETWEEN_LOOKS}}
-        )
+        later = {"unused_look_at": now() + _BETWEEN_LOOKS}
+        await database[ORGANIZATIONS].update_one({"_id": found["_id"]}, {"$set": later})
+
+    return await work_through(database[ORGANIZATIONS], _IS_ON, "unused_look_at", look)
 
 
 def _enabled(organization: OrganizationRecord) -> Document:

@@ -4,7 +4,6 @@ One admin transaction deletes its document, without which nothing of it authenti
 jobs that remove the rest.
 """
 
-import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
@@ -21,11 +20,9 @@ from server.services.webhooks.deliveries import purge_operators_log
 from server.store import deletions
 from server.store.database import Database, Document, Session
 from server.store.transactions import in_transaction
-from server.tasks import repeating
 from server.usage.store import SPILLED_USAGE, UsageStore
 
 _ACTION = "organization.deleted"
-_POLL_SECONDS = 1
 
 _Run = Callable[[Work[None]], Awaitable[None]]
 
@@ -45,14 +42,7 @@ async def delete_organization(database: Database, organization_id: str) -> None:
     """Do `delete` from outside any server, and remove the data too, since no server may be running."""
     run = partial(command_transaction, database)
     await _delete(organization_id, partial(run, organization_id), partial(run, OPERATOR_ID))
-    await _purge_worker(database).finish_first_pass(organization_id)
-
-
-def purging(database: Database) -> contextlib.AbstractAsyncContextManager[None]:
-    """Remove the data of deleted organizations, whichever process deleted them, while this one serves."""
-    return repeating(
-        _purge_worker(database).run_due, _POLL_SECONDS, "remove a deleted organization's data", finish=False
-    )
+    await deletions.finish_first_pass(database, REMOVERS, organization_id)
 
 
 async def _delete(organization_id: str, in_organization: _Run, as_operator: _Run) -> None:
@@ -76,6 +66,7 @@ async def _end(tx: AdminTransaction) -> None:
     await deletions.schedule_purge(database, organization.id, purged, tenant, session)
     await _purge_names(database, organization.id, [organization.id], session)
     await purge_operators_log(database, organization.id, session)
+    tx.woken.add(deletions.PURGES)
 
     # In the organization's own log, the event would be purged with the rest.
     operator = AdminTransaction(database, session, OPERATOR_ORGANIZATION, tx.author)
@@ -91,17 +82,6 @@ async def _confirm(operator: AdminTransaction, organization_id: str) -> None:
         raise not_found("organization")
     # It waits as the first did, since the first may not have reached every process yet.
     operator.invalidated.append(organization_id)
-
-
-def _purge_worker(database: Database) -> deletions.PurgeWorker:
-    removers: dict[str, deletions.Remover] = {
-        KEYS: partial(_remove_with_names, ("",)),
-        MEMBERS: partial(_remove_with_names, ("", "sessions/")),
-        MEMBERSHIPS: _remove_memberships,
-        SPILLED_USAGE: _remove_spilled_usage,
-        deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
-    }
-    return deletions.PurgeWorker(database, removers)
 
 
 async def _purge_names(
@@ -146,3 +126,12 @@ async def _remove_spilled_usage(database: Database, _: str, tenant: Document) ->
 async def _remove_plain_deletions(database: Database, collection: str, tenant: Document) -> bool:
     where = deletions.plain_deletions(tenant["organization_id"])
     return await deletions.remove_batch(database, collection, where)
+
+
+REMOVERS: dict[str, deletions.Remover] = {
+    KEYS: partial(_remove_with_names, ("",)),
+    MEMBERS: partial(_remove_with_names, ("", "sessions/")),
+    MEMBERSHIPS: _remove_memberships,
+    SPILLED_USAGE: _remove_spilled_usage,
+    deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
+}

@@ -61,7 +61,7 @@ async def create(
         plan_id=plan.id if plan else None,
     ).with_plan(plan)
     await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
-    tx = AdminTransaction(database, session, organization, operator.author)
+    tx = AdminTransaction(database, session, organization, operator.author, woken=operator.woken)
     tx.record(
         "organization.created", organization, after={"name": request.name, "plan": organization.plan_id}
     )

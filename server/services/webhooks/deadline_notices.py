@@ -4,7 +4,6 @@ A scan finds the deadlines that have come within 7 days, 1 day or no time since 
 move a deadline past those thresholds, so it leaves a recheck.
 """
 
-import contextlib
 from collections.abc import AsyncIterator
 from datetime import datetime, timedelta
 
@@ -17,20 +16,17 @@ from server.events.rechecks import RECHECKS
 from server.fairness.slots import SLICE
 from server.services.keys.deadlines import Deadline, deadlines_between, deadlines_of, secret_ended_by
 from server.services.webhooks.notices import Notice, send_once
-from server.store.bulk import Update, write_all
 from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
-from server.tasks import repeating
 
-POLL_SECONDS = 2.0
 SCAN_EVERY = timedelta(seconds=10)
 
 _DAY = timedelta(days=1)
 _WARNING_DAYS = (1, 7)
 _FIRST_WARNING = max(_WARNING_DAYS) * _DAY
 _LONGEST_CATCH_UP = 30 * _DAY
-# Longer than any transaction. After this long, a scan is taken for dead.
+# Longer than any transaction.
 _MARGIN = timedelta(minutes=1)
 _RECHECKS_PER_BATCH = 50
 _SCAN = {"_id": "deadline_scan"}
@@ -40,32 +36,25 @@ class DeadlineNotices:
     def __init__(self, database: Database, outbox: Outbox) -> None:
         self._database = database
         self._outbox = outbox
-        self._next_scan_at = now()
 
-    def running(self) -> contextlib.AbstractAsyncContextManager[None]:
-        return repeating(self._look, POLL_SECONDS, "look for keys that end soon", finish=False)
-
-    async def _look(self) -> None:
-        if self._outbox.endpoints.is_reachable:
-            for organization_id in await self._database[RECHECKS].distinct("organization_id"):
-                await self._recheck(organization_id)
-            if now() >= self._next_scan_at:
-                self._next_scan_at = now() + SCAN_EVERY
-                await self._scan()
-
-    async def _scan(self) -> None:
-        """Scan on behalf of all processes, unless another has just done so or nobody has an endpoint."""
-        if not await self._database[WEBHOOKS].find_one({}, ["_id"]):
-            return
+    async def scan(self) -> datetime:
+        """Scan, unless nobody has an endpoint, and return when to scan next."""
         meta, until = self._database["meta"], now()
-        lease = {"$set": {"due_at": until + _MARGIN}, "$setOnInsert": {"until": until - _LONGEST_CATCH_UP}}
-        if await write_all(meta, [Update(_SCAN | {"due_at": {"$lte": until}}, lease, upsert=True)]):
-            return
-        last = await meta.find_one(_SCAN)
-        after = max(last["until"] if last else until, until - _LONGEST_CATCH_UP)
-        for days in (0, *_WARNING_DAYS):
-            await self._send(deadlines_between(self._database, after + days * _DAY, until + days * _DAY))
-        await meta.update_one(_SCAN, {"$set": {"due_at": until + SCAN_EVERY}, "$max": {"until": until}})
+        if await self._database[WEBHOOKS].find_one({}, ["_id"]):
+            earliest, last = until - _LONGEST_CATCH_UP, await meta.find_one(_SCAN)
+            after = max(last["until"], earliest) if last else earliest
+            for days in (0, *_WARNING_DAYS):
+                await self._send(deadlines_between(self._database, after + days * _DAY, until + days * _DAY))
+            # A server of an older release scans once `due_at` has passed, and never if it is missing.
+            done = {"$max": {"until": until}, "$set": {"due_at": until + SCAN_EVERY}}
+            await meta.update_one(_SCAN, done, upsert=True)
+        return until + SCAN_EVERY
+
+    async def recheck(self) -> None:
+        """Make the rechecks, a batch of each organization's in turn."""
+        while organization_ids := await self._database[RECHECKS].distinct("organization_id"):
+            for organization_id in organization_ids:
+                await self._recheck(organization_id)
 
     async def _recheck(self, organization_id: str) -> None:
         rechecks = TenantCollection(self._database[RECHECKS], {"organization_id": organization_id})

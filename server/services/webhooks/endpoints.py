@@ -25,7 +25,7 @@ from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.destinations import AddressGuard, masked, parse_url
 from server.services.webhooks.signing import is_rotating, new_secret
 from server.store.database import Database
-from server.store.deletions import schedule_purge
+from server.store.deletions import PURGES, schedule_purge
 from server.store.ids import new_id, now
 from server.store.tenant import TenantCollection
 
@@ -115,6 +115,7 @@ async def delete(ctx: Context, webhook_id: str) -> None:
         await endpoints.take(webhook_id)
         own = {"organization_id": owner_id, "webhook_id": webhook_id}
         await schedule_purge(tx.database, owner_id, [DELIVERIES], own, tx.session)
+        tx.woken.add(PURGES)
         _record(tx, "webhook.deleted", endpoint, _audited(endpoint), {})
 
     await admin_transaction(ctx, work)

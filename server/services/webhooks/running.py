@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator
 
 from server.events.outbox import Outbox
 from server.services.webhooks.call_notices import CallNotices
-from server.services.webhooks.deadline_notices import DeadlineNotices
 from server.services.webhooks.delivery_worker import DeliveryWorker
 from server.services.webhooks.destinations import AddressGuard
 from server.services.webhooks.sender import open_sender
@@ -15,11 +14,10 @@ from server.store.database import Database
 
 @contextlib.asynccontextmanager
 async def run_webhooks(settings: Settings, database: Database, outbox: Outbox) -> AsyncIterator[CallNotices]:
-    """Find notices and send events, whichever process stored them. Yields what the meter reports to."""
+    """Send the notices of calls, and any process's events. Yields what the meter reports to."""
     async with (
         open_sender(AddressGuard(settings.webhook_ranges)) as sender,
         DeliveryWorker(database, outbox, sender).running(),
-        DeadlineNotices(database, outbox).running(),
         CallNotices(database, outbox).running() as call_notices,
     ):
         yield call_notices

@@ -12,9 +12,10 @@ def with_checksum(body):
 
 
 async def operations(database):
-    """What MongoDB was asked, but for the polls that no call causes: change log, imports and endpoints."""
-    asked = {"ns": {"$not": {"$regex": r"\.(meta|key_imports|system\.profile)$"}}, "command.profile": None}
-    asked["$nor"] = [{"command.find": "webhooks", "command.filter": {}}]
+    """What MongoDB was asked, but for what no call causes: the change log's poll, and recurring jobs."""
+    others = r"\.(meta|jobs|sweeps|key_imports|system\.profile)$"
+    asked = {"ns": {"$not": {"$regex": others}}, "command.profile": None}
+    asked["$nor"] = [{"command.find": "webhooks", "command.filter": {}}, {"command.sort.unused_look_at": 1}]
     return await database["system.profile"].find(asked).to_list(None)
 
 

@@ -162,8 +162,7 @@ async def test_a_batch_that_is_sent_again_lists_its_calls_once(server, admin):
     assert await request_ids(admin, admin) == ["req_1"]
 
 
-async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, cleared_mongo_url, monkeypatch):
-    monkeypatch.setattr("server.usage.failures._PURGE_SECONDS", 0.05)
+async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, cleared_mongo_url):
     server = await serve(mongo_url=cleared_mongo_url, usage_retention_days=7)
     admin, database = await server.new_organization(), server.runtime.database
     tally = Tally(admin.id, "k", admin.org, "live")
@@ -171,6 +170,7 @@ async def test_calls_past_the_retention_go_and_newer_ones_stay(serve, cleared_mo
         at = (now() - timedelta(days=days)).timestamp()
         tally.keep_failure(reason, False, Failure(at, "work.one", None, f"req_{days}"))
     await UsageStore(database).add("batch", [tally])
+    await server.runtime.jobs.wake("old-failures")
 
     async def is_purged():
         return (

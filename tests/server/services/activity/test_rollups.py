@@ -39,13 +39,12 @@ async def test_a_busy_organization_gets_rollups_and_its_reports_read_them(
     serve, empty_mongo_url, monkeypatch
 ):
     monkeypatch.setattr("server.usage.rollups._BUSY_ROWS_A_DAY", 20)
-    monkeypatch.setattr("server.usage.rollups._POLL_SECONDS", 0.05)
     server = await serve(mongo_url=empty_mongo_url, usage_retention_days=DAYS)
     busy, quiet = await server.new_organization(), await server.new_organization()
     database = server.runtime.database
     await add_calls(server, quiet, 1, 50)
     await add_calls(server, busy, *range(168))
-    await database["meta"].delete_one({"_id": ROLLUPS})
+    await server.runtime.jobs.wake("rollups")
 
     async def longest_are_made():
         length = {"$eq": [{"$subtract": ["$until", "$hour"]}, 4 * 86_400_000]}

@@ -6,7 +6,7 @@ import pytest
 from aiohttp import ClientError
 
 from server.ratelimit import checkpoints, local
-from server.services.keys import finishing, staging
+from server.services.keys import staging
 from server.services.operator.tenants import create_organization
 from server.store.database import connect
 from tests.support.api import Client
@@ -50,7 +50,6 @@ async def dying(launch, mongo_url, http):
 
 
 async def test_a_kill_during_staging_imports_nothing(dying, serve, mongo_url, monkeypatch):
-    monkeypatch.setattr(finishing, "_DISCARD_SECONDS", 0.1)
     admin, (texts, keys) = await dying(staging.STAGED_KEYS), rows(600)
     with pytest.raises(ClientError):
         await admin.call("apiKeys.import", keys=keys)
@@ -60,6 +59,7 @@ async def test_a_kill_during_staging_imports_nothing(dying, serve, mongo_url, mo
     assert await admin.but(key=texts[0]).outcome() == "AUTH_INVALID_KEY"
     await admin.call("apiKeys.import", keys=keys)
     monkeypatch.setattr(staging, "_ABANDONED_AFTER", timedelta())
+    await server.runtime.jobs.wake("abandoned-imports")
 
     async def is_discarded():
         return not await left_over(database, admin)

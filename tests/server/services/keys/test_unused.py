@@ -2,10 +2,9 @@
 
 import asyncio
 import time
-from datetime import timedelta
 
 from server.auth.records import ORGANIZATIONS
-from server.services.keys import unused
+from server.services.keys.unused import disable_unused
 from server.store.ids import now
 from server.usage.store import UsageStore
 from server.usage.tally import Tally
@@ -20,7 +19,7 @@ async def look(admin, *servers):
     """Have the servers do what is due, and return the ids of the disabled keys."""
 
     async def is_done():
-        await asyncio.gather(*(unused.run_due(each.runtime.database, each.runtime.usage) for each in servers))
+        await asyncio.gather(*(disable_unused(each.runtime.database, each.runtime.usage) for each in servers))
         stored = await servers[0].runtime.database[ORGANIZATIONS].find_one(admin.org)
         return (stored["unused_look_at"] - now()).total_seconds() > HOUR / 2
 
@@ -55,15 +54,11 @@ async def test_an_unused_key_is_disabled_once_after_its_notice(serve, mongo_url,
     )
 
 
-async def test_a_serving_process_takes_up_the_look_of_one_that_died(monkeypatch, serve, clock):
-    monkeypatch.setattr(unused, "_POLL_SECONDS", 0.05)
-    server = await serve()
+async def test_a_serving_process_looks_by_itself(server, clock):
     admin = await server.new_organization()
     idle = await admin.new_key()
     clock.shift(DAY)
     await admin.call("organization.update", disableUnusedAfterDays=8)
-    claimed = {"unused_look_at": now() + timedelta(days=8)}
-    await server.runtime.database[ORGANIZATIONS].update_one({"_id": admin.org}, {"$set": claimed})
     await admin.call("auth.whoami")
     clock.shift(8 * DAY)
 
@@ -96,7 +91,7 @@ async def test_time_under_suspension_disables_no_key(server, admin, clock):
     await admin.call("organization.update", disableUnusedAfterDays=30)
     await set_suspended(database, admin.org, True)
     clock.shift(60 * DAY)
-    await unused.run_due(database, server.runtime.usage)
+    await disable_unused(database, server.runtime.usage)
     await set_suspended(database, admin.org, False)
     clock.shift(DAY)
     assert await look(admin, server) == []

@@ -7,7 +7,9 @@ from pydantic import BaseModel
 from schemas.base import format_time
 from server.auth import key_format
 from server.rpc.declare.router import collect
+from server.services.operator.deletion import REMOVERS
 from server.services.operator.holdings import HOLDINGS
+from server.store import deletions
 from server.store.ids import now
 from tenantrpc import Context, Router
 from tests.support import metered
@@ -33,7 +35,7 @@ class Note(BaseModel):
 
 @pytest.fixture(autouse=True)
 def eager_purges(monkeypatch):
-    monkeypatch.setattr("server.services.operator.deletion._POLL_SECONDS", 0.1)
+    monkeypatch.setattr("server.jobs.runner._POLL_SECONDS_WITHOUT_APP", 0.1)
 
 
 async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(filled, clock):
@@ -71,9 +73,17 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
 
 
 async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_purged(
-    serve, empty_mongo_url, clock
+    serve, cleared_mongo_url, clock, monkeypatch
 ):
-    options = {"mongo_url": empty_mongo_url, "procedures": metered.__file__, **BEHIND_PROXY}
+    may_purge = asyncio.Event()
+
+    async def advance_later(*arguments):
+        await may_purge.wait()
+        await deletions.advance_purge(*arguments)
+
+    # The rows stay for as long as the test looks at them.
+    monkeypatch.setattr("server.services.operator.jobs.advance_purge", advance_later)
+    options = {"mongo_url": cleared_mongo_url, "procedures": metered.__file__, **BEHIND_PROXY}
     one, two = await serve(**options), await serve(**options)
     database, operator = one.runtime.database, await one.new_operator()
     admin = (await operator.new_tenant(externalId="customer-1042")).but(url=two.url)
@@ -84,8 +94,6 @@ async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_purge
     through_portal = visitor(admin)
     await through_portal.call("session.usePortalLink", token=used)
     streams = [await subscribe(each, "work.stream", {"seconds": 600}) for each in (admin, alone)]
-    # Refuses the write that leases a purge job, so that the rows stay for as long as the test looks at them.
-    await database.handle.command("collMod", "sweeps", validator={"due_at": {"$lte": now()}})
 
     await operator.call("orgs.delete", id=admin.org)
 
@@ -106,7 +114,7 @@ async def test_every_way_in_ends_at_once_on_every_server_before_any_row_is_purge
     assert again.org != admin.org
     assert await database["members"].count_documents({"organization_id": admin.org}) == 5
 
-    await database.handle.command("collMod", "sweeps", validator={})
+    may_purge.set()
     await purged(database)
     assert await database["accounts"].distinct("email") == [email]
     assert await (await shared_here.signed_in_again()).organizations() == [neighbour.org]
@@ -146,6 +154,31 @@ async def test_what_is_written_after_the_first_pass_goes_too(serve, cleared_mong
     await server.runtime.usage.flush(admin.org)
     await server.runtime.billing.flush()
     assert await traces(database, ids) == set()
+
+
+async def test_neither_an_endless_purge_nor_a_failing_one_holds_up_another(
+    serve, cleared_mongo_url, monkeypatch
+):
+    server = await serve(mongo_url=cleared_mongo_url)
+    database, operator = server.runtime.database, await server.new_operator()
+    endless, failing, small = [(await server.new_organization()).org for _ in range(3)]
+
+    async def remove(_, __, tenant):
+        if tenant["organization_id"] == failing:
+            raise RuntimeError
+        await asyncio.sleep(0.01)
+        return tenant["organization_id"] == endless
+
+    monkeypatch.setitem(REMOVERS, "own_records", remove)
+    monkeypatch.setattr(deletions, "_TIME_SLICE_SECONDS", 0.05)
+    for each in (endless, failing, small):
+        await operator.call("orgs.delete", id=each)
+
+    async def only_those_are_left():
+        return set(await database["sweeps"].distinct("organization_id", {"passes": 0})) == {endless, failing}
+
+    await eventually(only_those_are_left)
+    assert not await database["keys"].count_documents({"organization_id": small})
 
 
 async def test_a_repeat_is_harmless_and_an_unknown_id_is_refused(serve, cleared_mongo_url):

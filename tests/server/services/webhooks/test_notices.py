@@ -112,9 +112,7 @@ async def test_a_new_endpoint_is_warned_by_a_server_that_has_not_heard_of_it_yet
     await admin.new_key(expiresAt=in_days(3))
     assert await server.runtime.outbox.endpoints.listening_to(admin.org) == []
     # Or the first scan, which looks back, would find the key too.
-    await server.runtime.database["meta"].insert_one(
-        {"_id": "deadline_scan", "due_at": datetime.now(UTC) + timedelta(days=1)}
-    )
+    await server.runtime.database["meta"].insert_one({"_id": "deadline_scan", "until": datetime.now(UTC)})
     endpoint = WebhookRecord(
         id=new_id("whk"), organization_id=admin.org, url=receiver.url, origin="", secret=new_secret()
     )
