@@ -31,6 +31,7 @@ def _having(field: str) -> Document:
 
 
 declare_index(JOBS, "organization_id", "_id")
+declare_index(JOBS, "state", "name", "_id")
 declare_index(JOBS, "due_at", "name", "queue", **_having("due_at"))
 declare_index(JOBS, "queue", "due_at", "name", **_having("due_at"))
 declare_index(JOBS, "organization_id", "weight", **_having("weight"))

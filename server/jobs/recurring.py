@@ -19,6 +19,8 @@ from server.store.ids import now
 log = logging.getLogger(__name__)
 
 _PREFIX = "recurring/"
+NOT_RECURRING = {"_id": {"$lt": _PREFIX}}
+"""A filter for the other jobs, which an index on their ids can serve."""
 _LONGEST_FIRST_WAIT_SECONDS = 60
 
 

@@ -20,6 +20,7 @@ from server.rpc.runtime import Runtime
 from server.store.bulk import Update
 from server.store.database import Document
 from server.store.ids import now
+from server.store.tenant import TenantCollection
 from server.store.transactions import Transaction, run_transaction
 
 _KEY = "(schedule)"
@@ -32,13 +33,25 @@ _RETRY_SECONDS = 15
 _CLOCK_TOLERANCE = timedelta(hours=1)
 
 
+def _tick_name(definition: JobDefinition) -> str:
+    return definition.name if definition.takes_system else f"{definition.name}/all"
+
+
+async def enqueue_tick(jobs: TenantCollection, definition: JobDefinition) -> Document:
+    """Store the job of one tick, unless one is waiting, and return it. It needs no server."""
+    name = _tick_name(definition)
+    where, update = once_waiting(new_job(name, name), _KEY)
+    return await jobs.upsert({"organization_id": OPERATOR_ID, "environment": "live"} | where, update)
+
+
 class Schedule:
     def __init__(self, runtime: Runtime, definition: JobDefinition) -> None:
         assert definition.cron is not None
         self._runtime = runtime
         self._cron: Cron = definition.cron
         self._name = definition.name
-        self._fan_out_name = None if definition.takes_system else f"{self._name}/all"
+        self._definition = definition
+        self._fan_out_name = None if definition.takes_system else _tick_name(definition)
 
     @property
     def clock(self) -> Recurring:
@@ -68,10 +81,9 @@ class Schedule:
         return self._cron.tick_after(looked_at)
 
     async def _enqueue_tick(self, transaction: Transaction) -> Document:
-        name = self._fan_out_name or self._name
-        jobs = transaction.collection(JOBS, {"organization_id": OPERATOR_ID, "environment": "live"})
-        transaction.after_commit.append(partial(self._runtime.jobs.note_due, name))
-        return await jobs.upsert(*once_waiting(new_job(name, name), _KEY))
+        job = await enqueue_tick(transaction.collection(JOBS, {}), self._definition)
+        transaction.after_commit.append(partial(self._runtime.jobs.note_due, job["queue"]))
+        return job
 
     async def _fan_out(self, run: Run) -> None:
         slots = slots_of(self._name)
