@@ -103,6 +103,7 @@ PersonaId = Annotated[str, _id_field("per")]
 ChatSessionId = Annotated[str, _id_field("ses")]
 ChatMessageId = Annotated[str, _id_field("msg")]
 SourceId = Annotated[str, _id_field("src")]
+JobId = Annotated[str, _id_field("job")]
 EventId = Annotated[str, _id_field("evt")]
 
 

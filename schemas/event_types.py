@@ -65,5 +65,9 @@ EVENT_TYPES = TENANT_EVENT_TYPES | {
     "plan.created": "A plan was made.",
     "plan.updated": "A plan's limits changed.",
     "plan.deleted": "A plan was deleted.",
+    # An app cannot emit a built-in type, so these leave it names such as job.cancelled.
+    "operator.jobRetried": "The operator had a job run again, or sooner.",
+    "operator.jobCancelled": "The operator cancelled a job.",
+    "operator.scheduleRun": "The operator started a schedule.",
 }
 """A tenant's, and those that only the operator gets."""

@@ -10,6 +10,7 @@ from schemas.activity import AuditEvent, AuditFilter
 from schemas.base import (
     Environment,
     Input,
+    JobId,
     KeyId,
     Name,
     OrganizationId,
@@ -19,12 +20,14 @@ from schemas.base import (
     Time,
     absent,
 )
+from schemas.jobs import JobState, JobStatus
 from schemas.key_settings import MAX_CALLS, Metadata
 from schemas.keys import Verification, VerifyRequest
 from schemas.limits import PlanId, PlanLimits, PlanLimitsInput
 from schemas.organizations import Email
 
 ExternalId = Annotated[str, Field(min_length=1, max_length=200, examples=["customer-1042"])]
+JobName = Annotated[str, Field(min_length=1, max_length=300, examples=["shipments.markStale"])]
 BillingInterval = Literal["hour", "day", "month"]
 BillingDimension = Literal["organization", "procedure", "environment"]
 
@@ -194,6 +197,35 @@ class AnyKeyVerification(Verification):
     organization_id: OrganizationId | None = None
     plan: PlanId | None = None
     organization_metadata: dict[str, Any] | None = None
+
+
+class JobFilter(PageRequest):
+    organization_id: OrganizationId | None = None
+    """Only this organization's jobs."""
+    name: JobName | None = None
+    """Only jobs of this name."""
+    state: JobState | None = None
+    """Only jobs in this state."""
+
+
+class JobReference(Input):
+    id: JobId
+    """The job's id."""
+
+
+class ScheduleReference(Input):
+    name: JobName
+    """The schedule's name, with its namespace."""
+
+
+class OperatorJob(JobStatus):
+    """A job of any organization, without its params."""
+
+    organization_id: OrganizationId | None
+    """Null for a schedule's job that takes a System, or that enqueues those of the organizations."""
+    environment: Environment | None
+    due_at: datetime | None
+    """When a waiting job may start. Null once it is held for a suspended organization."""
 
 
 class OperatorAuditFilter(AuditFilter):

@@ -63,6 +63,15 @@ class ChatTarget(NamedTuple):
     persona_id: str
 
 
+class JobTarget(NamedTuple):
+    """A job, as the target of an audit event."""
+
+    id: str
+    name: str
+
+
+Target = KeyRecord | MemberRecord | OrganizationRecord | PlanRecord | WebhookRecord | ChatTarget | JobTarget
+
 OPERATOR = Author({"type": "operator", "id": None, "name": "Operator"})
 SERVER = Author({"type": "operator", "id": None, "name": "The server"})
 
@@ -113,7 +122,7 @@ class AdminTransaction:
     def record(
         self,
         action: str,
-        target: KeyRecord | MemberRecord | OrganizationRecord | PlanRecord | WebhookRecord | ChatTarget,
+        target: Target,
         before: Mapping[str, Any] | None = None,
         after: Mapping[str, Any] | None = None,
         *,

@@ -13,6 +13,7 @@ from tenantrpc.cli.completion import completion
 from tenantrpc.cli.keys.commands import keys
 from tenantrpc.cli.openrpc import openapi, openrpc
 from tenantrpc.cli.operator.credits import credits
+from tenantrpc.cli.operator.jobs import jobs
 from tenantrpc.cli.operator.operator_keys import operator_keys
 from tenantrpc.cli.operator.orgs import orgs
 from tenantrpc.cli.operator.plans import plans
@@ -29,6 +30,7 @@ from tenantrpc.cli.sources import sources
         plans,
         credits,
         usage,
+        jobs,
         operator_keys,
         backup,
         restore,

@@ -34,7 +34,7 @@ def _built_in(routers: list[Router]) -> dict[str, Procedure]:
 
 
 OPERATOR_PROCEDURES = _built_in(OPERATOR_ROUTERS)
-_OPERATOR_NAMESPACES = {"jobs", *(router.namespace for router in OPERATOR_ROUTERS)}
+_OPERATOR_NAMESPACES = {router.namespace for router in OPERATOR_ROUTERS}
 
 
 def load_api(path: str | None = None) -> Api:

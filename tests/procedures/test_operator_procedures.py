@@ -9,6 +9,7 @@ import pytest
 from server.auth import key_format
 from server.rpc.describe.openrpc import build_document
 from tenantrpc.loader.registry import OPERATOR_PROCEDURES, load_procedures
+from tests.support import scheduled_app
 from tests.support.api import rpc
 from tests.support.people import join
 
@@ -55,7 +56,7 @@ async def test_no_tenants_key_or_cookie_reaches_an_operators_procedure(operator,
 
 
 @pytest.mark.parametrize("name", METHODS)
-async def test_the_example_runs_and_fits_the_schema(operator, admin, name):
+async def test_the_example_runs_and_fits_the_schema(serve, operator, admin, name):
     params = example(name)
     real = {
         "organizationId": admin.org,
@@ -63,6 +64,10 @@ async def test_the_example_runs_and_fits_the_schema(operator, admin, name):
     }
     if name.startswith("webhooks."):
         real["id"] = (await operator.call("webhooks.create", **example("webhooks.create")))["id"]
+    if name.startswith("jobs."):
+        operator = operator.but(url=(await serve(procedures=scheduled_app.__file__)).url)
+        real["name"] = "rarely.once"
+        real["id"] = (await operator.call("jobs.run", name=real["name"]))["id"]
     params |= {field: value for field, value in real.items() if field in params}
     params |= {"idempotencyKey": secrets.token_hex(4)} if "idempotencyKey" in params else {}
     body = await (await operator.post(rpc(name, params))).json()
