@@ -41,6 +41,7 @@ from server.store.deletions import run_scheduled_deletions
 from server.store.indexes.registry import create_indexes
 from server.store.indexes.retention import expire_after
 from server.store.migrations import migrate
+from server.transports.backlog_metrics import measuring_backlog
 from server.transports.connection import Runner
 from server.transports.dispatcher import Dispatcher
 from server.transports.export import Export
@@ -123,7 +124,7 @@ async def open_runtime(
             *usage_jobs(database, settings.usage_retention_days),
         ]
         try:
-            async with run_jobs(runtime, recurring):
+            async with run_jobs(runtime, recurring), measuring_backlog(runtime):
                 yield runtime
         finally:
             await runtime.cancel_background()
