@@ -81,6 +81,7 @@ class TenantSlots:
         self.transactions = asyncio.Semaphore(DATABASE_THREADS // 6)
         self.heavy_calls = asyncio.Semaphore(2)
         self.long_reads = asyncio.Semaphore(2)
+        self.packing = asyncio.Lock()
         self.uploads = asyncio.Semaphore(16)
         self.parsed_bytes = Budget(_PARSED_BYTES)
         self.watched_bytes = Budget(_WATCHED_BYTES)

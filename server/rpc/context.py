@@ -195,7 +195,8 @@ class Context:
         While a job of this name and `key` is waiting, no second one is stored, and that one is returned.
         """
         definition = self.runtime.api.job_of(job)
-        return await self._jobs.enqueue(definition.name, definition.packed(params), at, key, self.request_id)
+        packed = await definition.packed(params, self.app_store.slots)
+        return await self._jobs.enqueue(definition.name, packed, at, key, self.request_id)
 
     async def job(self, id: str) -> JobStatus:
         """Return one of this tenant's jobs. For any other id, the client gets NOT_FOUND."""

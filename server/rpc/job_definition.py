@@ -7,6 +7,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from schemas.errors import RefusedValue
+from server.fairness.slots import TenantSlots
 from server.jobs.cron import Cron
 from server.records.packing import Packer
 from server.rpc.procedure import Procedure
@@ -37,7 +38,7 @@ class JobDefinition:
     def takes_system(self) -> bool:
         return "system" in self.arguments
 
-    def packed(self, params: BaseModel | Mapping[str, Any] | None) -> bytes:
+    async def packed(self, params: BaseModel | Mapping[str, Any] | None, slots: TenantSlots) -> bytes:
         """Check the params of an enqueue, and return them as they are stored."""
         if self.packer is None:
             if params is not None:
@@ -45,7 +46,7 @@ class JobDefinition:
             return b""
         if isinstance(params, BaseModel) and not isinstance(params, self.procedure.input):
             raise TypeError(f"The job {self.name} takes its params as {self.procedure.input.__name__}.")
-        packed = self.packer.pack({} if params is None else params)
+        packed = await self.packer.pack({} if params is None else params, slots)
         if len(packed) > _LARGEST_PARAMS_BYTES:
             raise RefusedValue("A job's params may take 14 MiB. Send less at a time.", "BODY_TOO_LARGE")
         return packed

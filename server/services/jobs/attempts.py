@@ -12,6 +12,7 @@ from server.fairness.slots import slots_of
 from server.jobs.run import JobLost, JobType, Run
 from server.json_text import dumps
 from server.observability.tracing import RequestTrace, find_tracer
+from server.records.codec import note_input
 from server.rpc.context import Context
 from server.rpc.job import Job
 from server.rpc.job_definition import JobDefinition
@@ -79,7 +80,10 @@ class AppJob:
             if isinstance(first, Context):
                 arguments["job"] = Job(first, run)
             if definition.packer:
-                arguments["params"] = definition.packer.unpack(run.job["params"])
+                arguments["params"] = await definition.packer.unpack(
+                    run.job["params"], slots_of(run.job["queue"])
+                )
+            note_input(arguments.get("params"))
             with contextlib.suppress(Conflict):
                 return await definition.procedure.handler(*(arguments[each] for each in definition.arguments))
             pause = min(2 * pause, 1)

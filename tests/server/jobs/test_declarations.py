@@ -58,11 +58,17 @@ def test_a_fault_in_a_declaration_stops_the_start_with_its_place_and_cause(
 
 async def test_params_reach_a_job_as_they_were_given_and_a_wrong_enqueue_says_why(tmp_path):
     app = """
+        Tag = Annotated[str, AfterValidator(lambda text: f"#{text}")]
+
+        class Tagged(BaseModel):
+            id: str
+            tagged: Tag
+
         class Rich(BaseModel):
             id: int
             token: SecretStr
             hidden: str = Field(exclude=True)
-            tagged: Annotated[str, AfterValidator(lambda text: f"#{text}")] = Field(alias="tag")
+            tagged: Tag = Field(alias="tag")
             price: Decimal
             at: datetime
             labels: dict[str, Any]
@@ -74,6 +80,8 @@ async def test_params_reach_a_job_as_they_were_given_and_a_wrong_enqueue_says_wh
 
         @work.job("show")
         async def show(ctx: Context, params: Rich) -> str:
+            record = await ctx.collection("tagged", Tagged).insert({"tagged": params.tagged})
+            assert record.tagged == "#t"
             return shown(params)
 
         @work.mutation("start", scope=None)

@@ -1,4 +1,5 @@
 import asyncio
+import json
 from datetime import timedelta
 
 import pytest
@@ -120,3 +121,16 @@ async def test_params_may_be_as_large_as_a_request(admin):
     assert (await until(admin, await start(admin, ["return", text])))["result"] == text
     too_long = await until(admin, await start(admin, ["repeat", text, 4]), state="failed", attempt=1)
     assert "result is over 1 MiB" in too_long["error"]["message"]
+
+
+async def test_an_export_has_an_organizations_jobs_with_their_params_and_results(admin, stranger, operator):
+    done = await until(admin, await start(admin, ["step", 1, []], ["return", {"a_b": 1}]), state="succeeded")
+    waiting = await start(admin, ["insert", {"$a.b": 1}], at=LATER)
+    await start(stranger, at=LATER)
+    export = await operator.request("GET", f"/operator/export/{admin.org}")
+    lines = map(json.loads, (await export.text()).splitlines())
+    jobs = [each["data"] for each in lines if each["type"] == "job"]
+    assert [(each["id"], each["state"], each["params"], each["result"]) for each in jobs] == [
+        (done["id"], "succeeded", None, {"a_b": 1}),
+        (waiting, "waiting", {"script": [["insert", {"$a.b": 1}]]}, None),
+    ]

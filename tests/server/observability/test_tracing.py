@@ -40,6 +40,16 @@ async def crash(ctx: Context, params: Word) -> str:
 async def follow(ctx: Context) -> AsyncIterator[str]:
     yield span_id()
 
+@own.job("later", attempts=1)
+async def later(ctx: Context, params: Word) -> None:
+    assert trace.get_current_span().name == "own.later"
+    if params.word:
+        raise RuntimeError(params.word)
+
+@own.mutation("enqueue", scope=None)
+async def enqueue(ctx: Context, params: Word) -> str:
+    return (await ctx.enqueue(later, params)).id
+
 @own.route("GET", "/spans/{word}", scope=None)
 async def page(ctx: Context, request: web.Request) -> web.Response:
     return web.Response(text=span_id())
@@ -146,3 +156,14 @@ async def test_a_process_sends_its_last_spans_as_it_stops(launch, first_admin, t
     text = server.output + server.log
     span, _ = json.JSONDecoder().raw_decode(text, text.index('{\n    "name": "own.span"'))
     assert (int(span["context"]["span_id"], 16), span["parent_id"]) == (int(span_id, 16), f"0x{PARENT}")
+
+
+async def test_each_attempt_of_a_job_has_a_span(server, admin, spans):
+    ids = [await admin.call("own.enqueue", word=word) for word in ("", "hunter2")]
+    await server.runtime.jobs.run_until_idle(1)
+    found = {span.attributes["tenantrpc.request_id"]: span for span in spans() if span.name == "own.later"}
+    assert [found[each].attributes["tenantrpc.outcome"] for each in ids] == ["OK", "INTERNAL"]
+    for span in found.values():
+        assert (span.kind.name, span.parent) == ("CONSUMER", None)
+        assert span.attributes["tenantrpc.organization_id"] == admin.org
+        assert "hunter2" not in span.to_json()
