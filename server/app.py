@@ -112,7 +112,7 @@ async def open_runtime(
             idempotency=idempotency,
             app_storage=app_storage,
             outbox=outbox,
-            jobs=JobRunner(database, lease, authenticator.organization, settings.max_jobs),
+            jobs=JobRunner(database, lease, disk, authenticator.organization, settings.max_jobs),
             backlog=Backlog(database, lease.cancel_on_outage, settings.max_waiting_jobs),
             resources=[model, file_reader],
             app_state=app_state,

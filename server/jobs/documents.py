@@ -63,9 +63,11 @@ def new_job(name: str, queue: str, due_at: datetime | None = None) -> Document:
 def once_waiting(job: Document, key: str) -> tuple[Document, Document]:
     """Return the filter and the update of an upsert that stores `job`, unless one with its key is waiting.
 
-    It writes the waiting one too, so that job cannot start before the transaction has committed.
+    It writes the waiting one too, so that job cannot start before the transaction has committed. One that has
+    stored progress does not count: it will go on from there, and would miss what has changed since.
     """
-    where = {"name": job["name"], "key": key, "state": "waiting"}
+    is_at_its_start = {"done": {"$exists": False}, "checkpoint": {"$exists": False}}
+    where = {"name": job["name"], "key": key, "state": "waiting", **is_at_its_start}
     others = {field: value for field, value in job.items() if field not in where}
     return where, {"$setOnInsert": others, "$inc": {"revision": 1}}
 

@@ -22,6 +22,8 @@ _PREFIX = "recurring/"
 NOT_RECURRING = {"_id": {"$lt": _PREFIX}}
 """A filter for the other jobs, which an index on their ids can serve."""
 _LONGEST_FIRST_WAIT_SECONDS = 60
+# A run that hangs would otherwise keep the work from every process.
+_TIMEOUT_SECONDS = 1800
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Recurring:
 
     @property
     def job_type(self) -> JobType:
-        return JobType(self._perform)
+        return JobType(self._perform, timeout=_TIMEOUT_SECONDS)
 
     async def _perform(self, run: Run) -> None:
         try:

@@ -19,6 +19,7 @@ from server.jobs.recurring import Recurring, is_recurring, recurring_id, store_r
 from server.jobs.run import JobLost, JobType, Run
 from server.observability.current_call import enter_call
 from server.store.bulk import write_all
+from server.store.connect.disk import Disk
 from server.store.database import Database, StoreError
 from server.store.ids import now
 from server.tasks import detach, repeating
@@ -38,10 +39,13 @@ _STOP_SECONDS = 3
 class JobRunner:
     """Claims the jobs whose names it knows. It polls for other processes' jobs, and is woken for its own."""
 
-    def __init__(self, database: Database, lease: CacheLease, find: FindOrganization, slots: int) -> None:
+    def __init__(
+        self, database: Database, lease: CacheLease, disk: Disk, find: FindOrganization, slots: int
+    ) -> None:
         self._database = database
         self._claims = Claims(database)
         self._lease = lease
+        self._disk = disk
         self._find_organization = find
         self._slots = slots
         self._app_types: Mapping[str, JobType] = {}
@@ -115,7 +119,9 @@ class JobRunner:
 
     @property
     def _types(self) -> Mapping[str, JobType]:
-        return {**self._recurring_types, **(self._app_types if self._slots else {})}
+        """The jobs that this process takes now. On a full disk it takes only its own, which free room."""
+        takes_apps = self._slots and not self._disk.is_low
+        return {**self._recurring_types, **(self._app_types if takes_apps else {})}
 
     @property
     def _is_store_available(self) -> bool:

@@ -43,7 +43,6 @@ class AppJob:
         with self._span(run):
             try:
                 first = await self._first_argument(run)
-                self._runtime.disk.require_room()
                 fields = {"organizationId": job["organization_id"], "attempt": job["attempt"]}
                 log.info("job started", extra=fields | {"enqueuedBy": job.get("request_id")})
                 run.succeed(self._encoded(await self._call(run, first)))

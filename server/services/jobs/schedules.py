@@ -61,10 +61,6 @@ class Schedule:
     def job_types(self) -> dict[str, JobType]:
         return {self._fan_out_name: JobType(self._fan_out, _FAN_OUT_ATTEMPTS)} if self._fan_out_name else {}
 
-    async def run_now(self) -> Document:
-        """Make a tick beside those of the cron line, and return its job."""
-        return await run_transaction(self._runtime.database, self._enqueue_tick, seconds=_RETRY_SECONDS)
-
     async def _tick_if_due(self, run: Run) -> datetime:
         """Make one tick if any has come since the last look, however many were missed."""
         moment, looked_at = now(), run.job.get("looked_at") or run.job["created_at"]
@@ -74,16 +70,12 @@ class Schedule:
 
         async def look(transaction: Transaction) -> None:
             if is_due:
-                await self._enqueue_tick(transaction)
+                job = await enqueue_tick(transaction.collection(JOBS, {}), self._definition)
+                transaction.after_commit.append(partial(self._runtime.jobs.note_due, job["queue"]))
             await run.fence(transaction, looked_at=looked_at)
 
         await run_transaction(self._runtime.database, look, seconds=_RETRY_SECONDS)
         return self._cron.tick_after(looked_at)
-
-    async def _enqueue_tick(self, transaction: Transaction) -> Document:
-        job = await enqueue_tick(transaction.collection(JOBS, {}), self._definition)
-        transaction.after_commit.append(partial(self._runtime.jobs.note_due, job["queue"]))
-        return job
 
     async def _fan_out(self, run: Run) -> None:
         slots = slots_of(self._name)

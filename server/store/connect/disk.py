@@ -20,10 +20,10 @@ class Disk:
     def __init__(self, data_dir: str | None, min_free_bytes: int) -> None:
         self._folder = Path(data_dir).expanduser().resolve() if data_dir else None
         self._min_free_bytes = min_free_bytes
-        self._is_low = False
+        self.is_low = False
 
     def require_room(self) -> None:
-        if self._is_low:
+        if self.is_low:
             raise ApiError(
                 "STORE_UNAVAILABLE",
                 "The server's disk is nearly full, so nothing was stored. Reading, revoking and deleting "
@@ -40,13 +40,13 @@ class Disk:
         if self._folder is None:
             return
         free = shutil.disk_usage(self._folder).free
-        was_low, self._is_low = self._is_low, free < self._min_free_bytes
-        if self._is_low and not was_low:
+        was_low, self.is_low = self.is_low, free < self._min_free_bytes
+        if self.is_low and not was_low:
             log.error(
                 "the disk of %s is nearly full: %d bytes are free, which is under --min-free-disk-bytes; "
                 "calls that store more get 503 until there is room",
                 self._folder,
                 free,
             )
-        elif was_low and not self._is_low:
+        elif was_low and not self.is_low:
             log.warning("the disk of %s has room again", self._folder)

@@ -53,6 +53,19 @@ async def test_an_unavailable_store_costs_no_attempt(server, admin, clock):
         clock.shift(3)
 
 
+async def test_jobs_wait_while_the_disk_is_nearly_full(server, admin, clock):
+    job = await start(admin, ["note", "began"], ["wait", "go"], ["insert", "row"], job="once")
+    await seen(server, "began")
+    server.runtime.disk.is_low = True
+    open_gate(server, "go")
+    await until(admin, job, state="waiting", attempt=0)
+    clock.shift(60)
+    await server.runtime.jobs.run_until_idle(1)
+    assert (server.runtime.app_state.seen, await texts(admin)) == (["began"], [])
+    server.runtime.disk.is_low = False
+    await until(admin, job, state="succeeded", attempt=1)
+
+
 async def test_a_job_that_outlasts_its_timeout_fails_and_can_store_nothing_more(server, admin):
     late = [["catch", [["insert", "late"]]], ["catch", [["spend", 1]]], ["catch", [["enqueue", {}]]]]
     job = await start(admin, ["waitRegardless", "go"], *late, job="brief")

@@ -93,6 +93,15 @@ async def test_a_running_job_frees_its_key_and_can_still_go_back_to_waiting(serv
     assert await start(admin, key="k") in (first, second)
 
 
+async def test_a_job_that_waits_to_go_on_from_a_step_does_not_stand_in_for_a_new_one(server, admin, clock):
+    begun = await start(admin, ["step", 1, []], ["raise", "no"], key="begun")
+    fresh = await start(admin, ["raise", "no"], key="fresh")
+    for job in (begun, fresh):
+        await until(admin, job, state="waiting", attempt=1)
+    assert await start(admin, at=LATER, key="begun") != begun
+    assert await start(admin, at=LATER, key="fresh") == fresh
+
+
 async def test_unfinished_jobs_are_bounded_for_each_organization(serve_jobs):
     server = await serve_jobs(max_waiting_jobs=30)
     admin, stranger = await server.new_organization(), await server.new_organization()
