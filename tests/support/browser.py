@@ -36,7 +36,8 @@ _ARGUMENTS = [*_OFFLINE, f"--disable-features={','.join(_FEATURES_OFF)}"]
 
 @pytest.fixture(scope="session")
 async def _shared_chromium():
-    path = require_program("chromium", "chromium-browser", "google-chrome")
+    # The headless shell has no window to draw, and so takes less CPU time.
+    path = require_program("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=path, args=_ARGUMENTS)
         yield browser
