@@ -1,6 +1,5 @@
 import gzip
 import os
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from pymongo import MongoClient
@@ -9,10 +8,9 @@ from pymongo.errors import OperationFailure
 from server.auth.records import KEYS
 from tests.support.processes import COMMAND, create_organization, run_cli, wait_for
 
-# The command line, which stops at one document, with its snapshot open, until the test closes a pipe.
+# Makes the command line stop at one document, with its snapshot open, until the test closes a pipe.
 STALLING = """
 import bson, pathlib
-from tenantrpc.cli.main import main
 
 def encode(row, *rest, encode=bson.encode, **options):
     if "noise" in row.get("document", ()):
@@ -20,7 +18,6 @@ def encode(row, *rest, encode=bson.encode, **options):
     return encode(row, *rest, **options)
 
 bson.encode = encode
-main()
 """
 
 
@@ -35,14 +32,7 @@ def test_a_backup_that_outlives_its_snapshot_says_so(secured, database_name, tmp
         database.a.insert_one({"noise": "wait"})
         database.b.insert_one({})
         backup = pool.submit(
-            run_cli,
-            "backup",
-            "slow",
-            "--mongo-url",
-            url,
-            cwd=tmp_path,
-            timeout=120,
-            command=[sys.executable, "-c", STALLING],
+            run_cli, "backup", "slow", "--mongo-url", url, cwd=tmp_path, timeout=120, prelude=STALLING
         )
         with (tmp_path / "gate").open("wb"):
             moment = database.command("ping")["operationTime"]

@@ -29,12 +29,17 @@ _lock = threading.Lock()
 
 
 class Fork:
-    """`tenantrpc ARGUMENTS`, with the methods of a `subprocess.Popen`. Its streams are paths of files."""
+    """`tenantrpc ARGUMENTS`, with the methods of a `subprocess.Popen`. Its streams are paths of files.
 
-    def __init__(self, arguments, *, cwd, env, stdin, stdout, stderr):
+    `prelude` is Python source that runs first, for example to set the clock or to inject a fault.
+    """
+
+    def __init__(self, arguments, prelude, *, cwd, env, stdin, stdout, stderr):
         assert env.get("PYTHONPATH") == os.environ.get("PYTHONPATH"), "pass command=COMMAND"
         self.args = arguments
-        self._process = _forks.Process(target=_run, args=(arguments, cwd, env, stdin, stdout, stderr))
+        self._process = _forks.Process(
+            target=_run, args=(arguments, prelude, cwd, env, stdin, stdout, stderr)
+        )
         with _lock:
             self._process.start()
         self.pid = self._process.pid
@@ -60,7 +65,7 @@ class Fork:
         self.send_signal(signal.SIGKILL)
 
 
-def _run(arguments, cwd, env, stdin, stdout, stderr):
+def _run(arguments, prelude, cwd, env, stdin, stdout, stderr):
     # The collector would otherwise copy every page that this process shares with its parent.
     gc.freeze()
     os.chdir(cwd)
@@ -73,6 +78,7 @@ def _run(arguments, cwd, env, stdin, stdout, stderr):
         with Path(path).open("a") as file:
             os.dup2(file.fileno(), stream.fileno())
     try:
+        exec(prelude, {})
         main()
     finally:
         # multiprocessing skips the exit handlers, and one of them flushes the log.

@@ -54,23 +54,24 @@ def clean_environment(extra=None):
     )
 
 
-def _start(arguments, command, *, cwd, env, stdin=os.devnull, stdout, stderr):
+def _start(arguments, *, cwd, stdin=os.devnull, stdout, stderr, env=None, command=None, prelude=""):
     """Start the command line: by `command` if there is one, and otherwise as a fork, which is far quicker."""
     arguments, env = list(map(str, arguments)), clean_environment(env)
     stdout.touch()
     stderr.touch()
     if command is None:
-        return Fork(arguments, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
+        return Fork(arguments, prelude, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
+    assert not prelude, "only a fork runs a prelude"
     with Path(stdin).open() as typed, stdout.open("w") as out, stderr.open("w") as log:
         return subprocess.Popen([*command, *arguments], cwd=cwd, env=env, stdin=typed, stdout=out, stderr=log)
 
 
-def run_cli(*arguments, cwd, env=None, command=None, input="", timeout=None, check=False):
+def run_cli(*arguments, cwd, input="", timeout=None, check=False, **options):
     """Run the command line to its end, and return what `subprocess.run` would."""
     with tempfile.TemporaryDirectory() as folder:
         stdin, stdout, stderr = (Path(folder, name) for name in ("stdin", "stdout", "stderr"))
         stdin.write_text(input)
-        process = _start(arguments, command, cwd=cwd, env=env, stdin=stdin, stdout=stdout, stderr=stderr)
+        process = _start(arguments, cwd=cwd, stdin=stdin, stdout=stdout, stderr=stderr, **options)
         try:
             code = process.wait(timeout)
         finally:
@@ -88,12 +89,12 @@ def create_organization(*where, cwd):
 class ServerProcess:
     """`tenantrpc serve` on a free port, in the folder `cwd`."""
 
-    def __init__(self, *arguments, cwd, env=None, command=None):
+    def __init__(self, *arguments, cwd, **options):
         name = f"server-{time.time_ns()}"
         self._out, self._log = cwd / f"{name}.out", cwd / f"{name}.log"
         port = [] if "--port" in arguments else ["--port", "0"]
         self.process = _start(
-            ["serve", *port, *arguments], command, cwd=cwd, env=env, stdout=self._out, stderr=self._log
+            ["serve", *port, *arguments], cwd=cwd, stdout=self._out, stderr=self._log, **options
         )
 
     @property

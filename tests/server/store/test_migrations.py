@@ -1,5 +1,4 @@
 import asyncio
-import sys
 
 import pytest
 
@@ -8,14 +7,13 @@ from server.store import migrations
 from server.store.database import connect
 from server.store.lease import Lease
 from server.store.migrations import migrate
-from tests.support.processes import ROOT, ServerProcess, create_organization, run_cli
+from tests.support.processes import ServerProcess, create_organization, run_cli
 from tests.support.waiting import eventually
 
 # The command line of a later release, whose one migration hangs half-way while a file named `hang` exists.
 NEXT_RELEASE = """
 import asyncio, pathlib
 from server.migrations import MIGRATIONS
-from tenantrpc.cli.main import main
 
 async def shout_names(database):
     await database["runs"].insert_one({})
@@ -29,7 +27,6 @@ MIGRATIONS.append(shout_names)
 from server.store import migrations
 from server.store.lease import Lease
 migrations._LEASE = Lease("locked_until", 2)
-main()
 """
 
 
@@ -97,7 +94,7 @@ async def test_an_upgrade_that_is_killed_half_way_is_finished_by_the_next_start(
     database, empty_mongo_url, launch, tmp_path
 ):
     where = ("--mongo-url", empty_mongo_url)
-    newer = {"command": [sys.executable, "-c", NEXT_RELEASE], "env": {"PYTHONPATH": str(ROOT)}}
+    newer = {"prelude": NEXT_RELEASE}
     for _ in range(2):
         create_organization(*where, cwd=tmp_path)
     assert "older format version 1" in run_cli("orgs", "list", *where, cwd=tmp_path, **newer).stderr

@@ -11,14 +11,13 @@ from server.services.operator.tenants import create_organization
 from server.store.database import connect
 from tests.support.api import Client
 from tests.support.imports import left_over, rows, stored
-from tests.support.processes import COMMAND
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.slow("fault")
 
-# The real server, which kills itself after its second write of keys to a collection.
+# Makes the server kill itself after its second write of keys to a collection.
 DYING = """
-import os, runpy, signal
+import os, signal
 from server.store.tenant import TenantCollection
 
 insert, writes = TenantCollection.insert, []
@@ -31,7 +30,6 @@ async def insert_and_die(self, *documents):
             os.kill(os.getpid(), signal.SIGKILL)
 
 TenantCollection.insert = insert_and_die
-runpy.run_module("tenantrpc", run_name="__main__")
 """
 
 
@@ -40,8 +38,7 @@ async def dying(launch, mongo_url, http):
     """Starts such a server, and returns the admin of a new organization on it."""
 
     async def start(collection):
-        command = [COMMAND[0], "-c", DYING.format(collection=collection)]
-        process = launch("--mongo-url", mongo_url, command=command)
+        process = launch("--mongo-url", mongo_url, prelude=DYING.format(collection=collection))
         async with connect(mongo_url) as database:
             made = await create_organization(database, "Importer")
         return Client(http, process.url, made.organization_id, made.key, made.key_id)
