@@ -15,8 +15,8 @@ from tests.releases.compare_commands import command_breaks
 from tests.releases.compare_names import name_breaks
 from tests.releases.compare_openrpc import openrpc_breaks, reasons_of
 from tests.releases.released import releases_with
-from tests.support.node import CLIENTS
-from tests.support.processes import COMMAND, ROOT, clean_environment, missing, require_program
+from tests.support.node import CLIENTS, tsc
+from tests.support.processes import COMMAND, ROOT, clean_environment
 
 TODAYS_SDK = ROOT / "sdks" / "python"
 
@@ -88,9 +88,6 @@ async def test_a_program_runs_on_the_python_sdk(release, sdk, admin, tmp_path):
 @releases_with("typescript-sdk.zip")
 @pytest.mark.parametrize("sdk", [pytest.param("released", marks=pytest.mark.slow("packaging")), "today's"])
 async def test_a_program_compiles_and_runs_on_the_typescript_sdk(release, sdk, admin, tmp_path):
-    node, tools = require_program("node"), CLIENTS / "node_modules"
-    if not tools.is_dir():
-        missing("tests/clients/node_modules")
     with zipfile.ZipFile(release.folder / "typescript-sdk.zip") as released:
         if sdk == "released":
             released.extractall(tmp_path)
@@ -103,9 +100,9 @@ async def test_a_program_compiles_and_runs_on_the_typescript_sdk(release, sdk, a
     # Inside the package, a file can import it by its name, so one run of the compiler does all.
     (tmp_path / "src/names.ts").write_text(f'export type {{ {", ".join(names)} }} from "tenantrpc-client";')
     shutil.copy(release.folder / "sdk_program.ts", tmp_path / "src")
-    (tmp_path / "node_modules").symlink_to(tools)
-    await output_of(node, tools / "typescript/bin/tsc", "--types", "node", cwd=tmp_path, env={})
-    assert await output_of(node, "dist/sdk_program.js", cwd=tmp_path, env=variables_of(admin)) == "done\n"
+    (tmp_path / "node_modules").symlink_to(CLIENTS / "node_modules")
+    await output_of(*tsc(), "--types", "node", cwd=tmp_path, env={})
+    assert await output_of("node", "dist/sdk_program.js", cwd=tmp_path, env=variables_of(admin)) == "done\n"
 
 
 @releases_with("kit_tests.py")

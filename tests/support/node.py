@@ -8,6 +8,14 @@ from tests.support.processes import ROOT, missing, require_program
 CLIENTS = ROOT / "tests" / "clients"
 
 
+def tsc():
+    """The compiler's command. In so short a run, Node's optimizer costs more than it saves."""
+    compiler = CLIENTS / "node_modules/typescript/bin/tsc"
+    if not compiler.is_file():
+        missing("tests/clients/node_modules")
+    return [require_program("node"), "--no-opt", compiler]
+
+
 async def run_node(script, *arguments, client=None):
     """Returns what the script printed. `client` reaches it as the TENANTRPC_* variables."""
     node = require_program("node")

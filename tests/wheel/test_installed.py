@@ -30,6 +30,12 @@ def project(tmp_path_factory):
     return write_project(tmp_path_factory.mktemp("project"))
 
 
+@pytest.fixture(scope="module")
+def strict_mypy(installed, tmp_path_factory):
+    """The command, with one cache for all its runs, so that only the first has to analyse the wheel."""
+    return [installed.python, "-m", "mypy", "--strict", "--cache-dir", tmp_path_factory.mktemp("mypy")]
+
+
 @pytest.fixture
 def helpdesk(tmp_path):
     return shutil.copytree(ROOT / "examples/helpdesk", tmp_path / "helpdesk")
@@ -113,8 +119,8 @@ def test_the_project_tests_its_procedures_with_pytest(installed, project, monkey
     assert "1 passed" in run(installed.python, "-m", "pytest", "test_shop.py", cwd=project)
 
 
-def test_strict_mypy_sees_our_types_in_the_project(installed, project):
-    report = run(installed.python, "-m", "mypy", "--strict", "typed.py", cwd=project, status=1)
+def test_strict_mypy_sees_our_types_in_the_project(strict_mypy, project):
+    report = run(*strict_mypy, "typed.py", cwd=project, status=1)
     assert re.findall(r"^(.+?):(\d+): error: .*\[([\w-]+)\]$", report, re.M) == [
         ("typed.py", str(number), line.partition("  # ")[2])
         for number, line in enumerate(FILES["typed.py"].splitlines(), 1)
@@ -127,8 +133,8 @@ def test_the_helpdesk_passes_its_own_tests(installed, helpdesk):
     assert f" {count} passed in " in run(installed.python, "-m", "pytest", cwd=helpdesk)
 
 
-def test_the_helpdesk_passes_strict_mypy(installed, helpdesk):
-    report = run(installed.python, "-m", "mypy", "--strict", ".", cwd=helpdesk)
+def test_the_helpdesk_passes_strict_mypy(strict_mypy, helpdesk):
+    report = run(*strict_mypy, ".", cwd=helpdesk)
     assert report == "Success: no issues found in 2 source files\n"
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.sdks.faults import check_faults
 from tests.sdks.programs import HERE, ODD_PROCEDURES, PRODUCT, SHOP, generate, generate_odd, run, run_as
-from tests.support.node import CLIENTS
+from tests.support.node import CLIENTS, tsc
 from tests.support.processes import ROOT, missing, require_program
 
 TOOLS = CLIENTS / "node_modules"
@@ -43,7 +43,7 @@ class Project:
         declared = self._folder.glob("node_modules/**/trpc.d.ts")
         files = [*scripts, *(str(shutil.copy(file, file.with_name("checked.ts"))) for file in declared)]
         (self._folder / "tsconfig.json").write_text(json.dumps({"compilerOptions": STRICT, "files": files}))
-        run(self._node, TOOLS / "typescript" / "bin" / "tsc", cwd=self._folder)
+        run(*tsc(), cwd=self._folder)
 
     def shell(self, command, cache="cache"):
         offline = {"npm_config_offline": "true", "npm_config_audit": "false"}

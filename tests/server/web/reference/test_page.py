@@ -9,9 +9,9 @@ from playwright.async_api import expect
 
 from tests.sdks.programs import run_as
 from tests.support import metered, shop
-from tests.support.node import CLIENTS
+from tests.support.node import tsc
 from tests.support.pages import LONG_TITLE, app_file
-from tests.support.processes import COMMAND, ROOT, missing, require_program
+from tests.support.processes import COMMAND, ROOT, require_program
 
 expect.set_options(timeout=30_000)
 
@@ -162,15 +162,12 @@ async def test_the_snippets_run(chromium, server, admin, tmp_path):
     printed = await run(sys.executable, "python/snippets.py")
     assert printed == f"0\n1\n{tree['label']} {tree['extra']} 2030-01-31 09:00:00+00:00\n"
 
-    tsc = CLIENTS / "node_modules/typescript/bin/tsc"
-    if not tsc.exists():
-        missing("tests/clients/node_modules")
     await run(*COMMAND, "sdk", "typescript", *source, "--out", "node_modules/tenantrpc-client")
-    await run("node", tsc, "--project", "node_modules/tenantrpc-client")
+    await run(*tsc(), "--project", "node_modules/tenantrpc-client")
     (tmp_path / "call.mts").write_text(f"{typescript}\nconsole.log(JSON.stringify(result));")
     (tmp_path / "stream.mts").write_text(typescript_stream)
     strictly = ("--strict", "--skipLibCheck", "--module", "nodenext", "--target", "es2022")
-    await run("node", tsc, *strictly, "call.mts", "stream.mts")
+    await run(*tsc(), *strictly, "call.mts", "stream.mts")
     assert json.loads(await run("node", "call.mjs")) == echoed
     assert await run("node", "stream.mjs") == "0\n1\n"
 
