@@ -29,6 +29,7 @@ async def test_a_cookie_calls_the_same_procedures_as_a_key(admin, person):
     ]
 
 
+@pytest.mark.usefixtures("real_password_hashes")
 async def test_only_hashes_of_passwords_cookies_and_links_are_stored(server, admin, person):
     link = await invite(admin)
     database = server.runtime.database
