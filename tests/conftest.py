@@ -4,6 +4,7 @@ import functools
 import gc
 import secrets
 import time
+import zlib
 
 import pytest
 import time_machine
@@ -41,9 +42,14 @@ def pytest_itemcollected(item):
 
 
 def pytest_collection_modifyitems(items):
-    """Begin with the files that take longest, so that no worker is left alone with one at the end."""
+    """Begin with the files that take longest, so that no worker is left alone with one at the end.
+
+    They run in a scrambled but fixed order, so that those which mostly wait run beside those which compute.
+    """
     long = {item.path for item in items if item.get_closest_marker("slow") or "launch" in item.fixturenames}
-    items.sort(key=lambda item: item.path not in long)
+    scrambled = sorted(long, key=lambda path: zlib.crc32(bytes(path.relative_to(ROOT))))
+    ranks = {path: rank for rank, path in enumerate(scrambled)}
+    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
 
 
 def pytest_collection_finish():
@@ -51,13 +57,14 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+async def _prepare(url):
+    async with connect(url) as database:
+        await prepare_database(database, Settings())
+
+
 @pytest.fixture(scope="session")
 def mongo_url(tmp_path_factory):
     """A real mongod for the whole run. Tests keep apart by making organizations of their own."""
-
-    async def prepare(url):
-        async with connect(url) as database:
-            await prepare_database(database, Settings())
 
     with EmbeddedDatabase(str(tmp_path_factory.mktemp("mongo"))).serving() as url:
         # No test kills this mongod, so its writes need not wait for the disk.
@@ -65,7 +72,7 @@ def mongo_url(tmp_path_factory):
             config = client.admin.command("replSetGetConfig")["config"]
             config |= {"version": config["version"] + 1, "writeConcernMajorityJournalDefault": False}
             client.admin.command("replSetReconfig", config)
-        asyncio.run(prepare(url))
+        asyncio.run(_prepare(url))
         yield url
 
 
@@ -73,6 +80,13 @@ def mongo_url(tmp_path_factory):
 def empty_mongo_url(mongo_url):
     """A database of this test's own, on the same mongod."""
     return mongo_url.replace("/tenantrpc?", f"/test_{secrets.token_hex(4)}?")
+
+
+@pytest.fixture
+async def prepared_mongo_url(empty_mongo_url):
+    """A database of this test's own, with its indexes. A restore into it has none to build, which is slow."""
+    await _prepare(empty_mongo_url)
+    return empty_mongo_url
 
 
 @pytest.fixture

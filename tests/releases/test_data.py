@@ -7,7 +7,6 @@ import pytest
 from aiohttp.test_utils import RawTestServer
 from pymongo import MongoClient
 
-from tests.releases.clocked import command_at
 from tests.releases.compare_answers import answer_breaks
 from tests.releases.passkey import AT_LOCALHOST, Passkey
 from tests.releases.released import HERE, Release, releases_with
@@ -35,11 +34,11 @@ def restore(release, *where, cwd):
 
 
 @pytest.fixture
-async def restored(release, serve, empty_mongo_url, clock, tmp_path):
+async def restored(release, serve, prepared_mongo_url, clock, tmp_path):
     """A server with shared counters, on the release's data, at the moment when the release answered."""
-    restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
+    restore(release, "--mongo-url", prepared_mongo_url, cwd=tmp_path)
     clock.move_to(release.moment)
-    return await serve(mongo_url=empty_mongo_url, procedures=str(release.app), **LOOPBACK)
+    return await serve(mongo_url=prepared_mongo_url, procedures=str(release.app), **LOOPBACK)
 
 
 async def changed_answers(release, http, url):
@@ -78,20 +77,21 @@ def rows_of(organization_id, documents):
 async def test_a_lone_server_gives_every_recorded_answer(release, launch, http, tmp_path):
     restore(release, cwd=tmp_path)
     port = free_port()
-    server = launch("--procedures", release.app, "--metrics-port", port, command=command_at(release.moment))
+    set_clock = f"import time_machine; time_machine.travel({release.moment}, tick=False).start()"
+    server = launch("--procedures", release.app, "--metrics-port", port, prelude=set_clock)
     assert await changed_answers(release, http, server.url) == []
     assert list(answer_breaks(release.manifest["metrics"], await metrics_at(http, port), "metrics")) == []
 
 
 @pytest.mark.slow("cluster")
 async def test_a_server_with_shared_counters_keeps_every_document_and_gives_every_recorded_answer(
-    release, restored, empty_mongo_url, http, tmp_path
+    release, restored, prepared_mongo_url, http, tmp_path
 ):
     documents = release.documents()
     stored = {(name, row["_id"]) for name, row in documents if not is_taken_in(name, row)}
     stored -= rows_of(release.manifest.get("deleted organization"), documents)
-    assert stored - ids_in(empty_mongo_url) == due_for_deletion(documents) != set()
-    listed = run_cli("orgs", "list", "--json", "--mongo-url", empty_mongo_url, cwd=tmp_path).stdout
+    assert stored - ids_in(prepared_mongo_url) == due_for_deletion(documents) != set()
+    listed = run_cli("orgs", "list", "--json", "--mongo-url", prepared_mongo_url, cwd=tmp_path).stdout
     assert list(answer_breaks(release.manifest["organizations"], json.loads(listed))) == []
     assert await changed_answers(release, http, restored.url) == []
 
@@ -121,13 +121,13 @@ async def test_a_passkey_still_proves_and_what_was_timed_still_ends(release, res
 
 
 @releases_with("webhooks")
-async def test_work_that_was_left_undone_is_finished(release, restored, empty_mongo_url, http, clock):
+async def test_work_that_was_left_undone_is_finished(release, restored, prepared_mongo_url, http, clock):
     """Pending events arrive, signed with the stored secrets, and a deleted organization is purged."""
     deleted = rows_of(release.manifest["deleted organization"], release.documents())
     assert deleted
 
     async def is_purged():
-        return not deleted & ids_in(empty_mongo_url)
+        return not deleted & ids_in(prepared_mongo_url)
 
     await eventually(is_purged)
     endpoints, receiver = release.manifest["webhooks"], Receiver()
@@ -167,17 +167,17 @@ async def all_wait_for_a_retry(admin, endpoint):
 
 
 @pytest.mark.parametrize("release", [Release(HERE / "95958df")], ids=["95958df"])
-async def test_a_stored_billing_draft_is_counted_once(release, serve, empty_mongo_url, tmp_path):
+async def test_a_stored_billing_draft_is_counted_once(release, serve, prepared_mongo_url, tmp_path):
     documents = release.documents()
     [draft] = [row for name, row in documents if row["_id"] == "billing_draft"]
     drafted = sum(units for _, _, units, *_ in json.loads(draft["totals"])[1])
     assert drafted > 0
-    restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
+    restore(release, "--mongo-url", prepared_mongo_url, cwd=tmp_path)
     expected = drafted + sum(row["units"] for name, row in documents if name == "billing")
 
     for _ in range(2):
-        meta = (await serve(mongo_url=empty_mongo_url)).runtime.database["meta"]
-        flags = ("--month", "2100-01", "--json", "--mongo-url", empty_mongo_url)
+        meta = (await serve(mongo_url=prepared_mongo_url)).runtime.database["meta"]
+        flags = ("--month", "2100-01", "--json", "--mongo-url", prepared_mongo_url)
         assert (
             sum(row["units"] for row in json.loads(run_cli("usage", *flags, cwd=tmp_path).stdout)) == expected
         )

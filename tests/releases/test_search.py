@@ -6,10 +6,10 @@ from tests.support.api import Client
 
 
 async def test_a_restored_source_is_found_the_new_way_and_can_be_changed(
-    release, serve, empty_mongo_url, http, tmp_path
+    release, serve, prepared_mongo_url, http, tmp_path
 ):
-    restore(release, "--mongo-url", empty_mongo_url, cwd=tmp_path)
-    server = await serve(mongo_url=empty_mongo_url, procedures=str(release.app))
+    restore(release, "--mongo-url", prepared_mongo_url, cwd=tmp_path)
+    server = await serve(mongo_url=prepared_mongo_url, procedures=str(release.app))
     client, headers = (
         Client(http, server.url, None, None, None),
         headers_of(release.manifest["callers"]["admin"]),

@@ -10,6 +10,7 @@ from redis import Redis
 from server.store.backup import restore_backup, write_backup
 from server.store.database import connect
 from server.store.identity import IDENTITY
+from server.store.indexes.registry import create_indexes
 
 
 def dump_and_load(source_url, target_url):
@@ -42,6 +43,7 @@ async def test_a_copy_and_its_original_spend_only_their_own_credits(
             await original.runtime.database["meta"].delete_one(IDENTITY)
         await asyncio.to_thread(write_backup, original.runtime.database, tmp_path / "backup")
         async with connect(copy_url) as database:
+            await create_indexes(database)  # They are far slower to build once there are documents.
             await asyncio.to_thread(restore_backup, database, tmp_path / "backup", [])
     await operator.grant(admin, 800)
     assert (await admin.request("GET", "/auth/verify?cost=800")).status == 200

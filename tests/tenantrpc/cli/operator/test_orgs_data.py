@@ -9,15 +9,15 @@ ORG = CALLERS["admin"]["organization"]
 
 
 @pytest.fixture
-def variables(empty_mongo_url):
-    return {"TENANTRPC_MONGO_URL": empty_mongo_url}
+def variables(cleared_mongo_url):
+    return {"TENANTRPC_MONGO_URL": cleared_mongo_url}
 
 
 @pytest.fixture
-async def database(empty_mongo_url):
+async def database(cleared_mongo_url):
     """A release's data, with no server."""
-    await restore(empty_mongo_url)
-    async with connect(empty_mongo_url) as opened:
+    await restore(cleared_mongo_url)
+    async with connect(cleared_mongo_url) as opened:
         yield opened
 
 
