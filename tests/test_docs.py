@@ -6,7 +6,7 @@ from server.settings import Settings
 from tests.support.processes import ROOT
 
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples/helpdesk/README.md", *MANUAL]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("examples/*/README.md"), *MANUAL]
 
 
 def test_the_error_table_is_the_servers():

@@ -36,9 +36,9 @@ def strict_mypy(installed, tmp_path_factory):
     return [installed.python, "-m", "mypy", "--strict", "--cache-dir", tmp_path_factory.mktemp("mypy")]
 
 
-@pytest.fixture
-def helpdesk(tmp_path):
-    return shutil.copytree(ROOT / "examples/helpdesk", tmp_path / "helpdesk")
+@pytest.fixture(params=["helpdesk", "shipments"])
+def example(request, tmp_path):
+    return shutil.copytree(ROOT / "examples" / request.param, tmp_path / request.param)
 
 
 @pytest.fixture(scope="module")
@@ -128,13 +128,13 @@ def test_strict_mypy_sees_our_types_in_the_project(strict_mypy, project):
     ]
 
 
-def test_the_helpdesk_passes_its_own_tests(installed, helpdesk):
-    count = (helpdesk / "test_app.py").read_text().count("def test_")
-    assert f" {count} passed in " in run(installed.python, "-m", "pytest", cwd=helpdesk)
+def test_an_example_passes_its_own_tests(installed, example):
+    count = (example / "test_app.py").read_text().count("def test_")
+    assert f" {count} passed in " in run(installed.python, "-m", "pytest", cwd=example)
 
 
-def test_the_helpdesk_passes_strict_mypy(strict_mypy, helpdesk):
-    report = run(*strict_mypy, ".", cwd=helpdesk)
+def test_an_example_passes_strict_mypy(strict_mypy, example):
+    report = run(*strict_mypy, ".", cwd=example)
     assert report == "Success: no issues found in 2 source files\n"
 
 
