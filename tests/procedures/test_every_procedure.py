@@ -1,14 +1,21 @@
-"""Walks the registry, so that a new procedure is covered without anyone remembering."""
+"""Walks the registry, so that a new procedure, route or job is covered without anyone remembering."""
+
+import re
+from typing import get_type_hints
 
 import jsonschema
 import pytest
 
+from schemas.jobs import JobStatus
 from server.rpc.describe.openrpc import build_document
 from tenantrpc.loader.registry import load_procedures
 from tests.support import depot
 from tests.support.api import rpc
+from tests.support.job_calls import JOB_APP, start
 from tests.support.people import BEHIND_PROXY, join
+from tests.support.processes import ROOT
 from tests.support.streams import subscribe
+from tests.support.waiting import eventually
 
 DOCUMENT = build_document(load_procedures().values())
 METHODS = {method["name"]: method for method in DOCUMENT["methods"]}
@@ -150,21 +157,64 @@ async def test_the_example_runs_fits_the_schema_and_shows_no_other_tenant(admin,
         assert not [leak for leak in (*foreign.values(), "$argon2") if leak in str(result)]
 
 
-async def test_every_route_refuses_all_but_a_key_with_its_scope_and_its_own_ids(serve):
-    server = await serve(procedures=depot.__file__, **BEHIND_PROXY)
-    admin, stranger = await server.new_organization(), await server.new_organization()
+async def stock_depot(admin, number):
+    parcel = await (await admin.post({"number": number}, "/parcels")).json()
+    return {"path": {"id": parcel["id"]}, "body": "{}"}
+
+
+async def stock_work(admin, number):
+    return {"job": await start(admin)}
+
+
+async def stock_shipments(admin, number):
+    body = f"number,recipient,address,city\n{number},Kari,Storgata 1,Oslo"
+    job = await (await admin.request("POST", "/imports", data=body)).json()
+
+    async def is_imported():
+        return (await admin.call("shipments.importStatus", id=job["id"]))["state"] == "succeeded"
+
+    await eventually(is_imported)
+    return {"path": {"number": number}, "body": body, "job": job["id"]}
+
+
+APPS = {
+    "depot": (depot.__file__, stock_depot),
+    "work": (JOB_APP, stock_work),
+    "shipments": (str(ROOT / "examples/shipments/app.py"), stock_shipments),
+}
+"""Each app's file, and a function that stores something with a number and returns what a request needs."""
+
+
+@pytest.fixture
+async def app(request, serve, cleared_mongo_url, monkeypatch):
+    """A server of one of the APPS, with that app's function as `stock`."""
+    monkeypatch.setenv("CARRIER_SECRET", "a secret for tests")
+    file, stock = APPS[request.param]
+    server = await serve(procedures=file, mongo_url=cleared_mongo_url, **BEHIND_PROXY)
+    server.stock = stock
+    return server
+
+
+async def answer(client, method, path, **options):
+    """Return a reply's status and text, without what differs from request to request."""
+    reply = await client.request(method, path, **options)
+    return reply.status, (await reply.text()).replace(reply.headers["X-Request-ID"], "")
+
+
+@pytest.mark.parametrize("app", ["depot", "shipments"], indirect=True)
+async def test_every_route_refuses_all_but_a_key_with_its_scope_and_its_own_ids(app):
+    admin, stranger = await app.new_organization(), await app.new_organization()
     bare = await admin.new_key(role="admin", scopes=[])
     sandbox = await admin.new_key(role="admin", scopes=["*"], environment="test")
     person = await join(admin)
 
-    async def attempt(client, route, record_id):
-        reply = await client.request(route.method, route.path.format(id=record_id), json={})
-        return reply.status, (await reply.text()).replace(reply.headers["X-Request-ID"], "")
+    def attempt(client, route, stock):
+        return answer(client, route.method, route.path.format(**stock["path"]), data=stock["body"])
 
-    routes = [route for route in server.runtime.api.routes if not route.procedure.public]
+    routes = [route for route in app.runtime.api.routes if not route.procedure.public]
     assert routes
-    for route in routes:
-        own = (await (await admin.post({"number": admin.org + str(route)}, "/parcels")).json())["id"]
+    for position, route in enumerate(routes):
+        own = await app.stock(admin, f"TRK-{position}")
         for client, reason in [
             (admin.but(key=None), "AUTH_MISSING_KEY"),
             (person, "AUTH_MISSING_KEY"),
@@ -173,8 +223,89 @@ async def test_every_route_refuses_all_but_a_key_with_its_scope_and_its_own_ids(
             (bare, "SCOPE_MISSING"),
         ]:
             assert f'"reason":"{reason}"' in (await attempt(client, route, own))[1], route
-        if "{id}" in route.path:
-            unknown = await attempt(admin, route, "rec_unknown")
+        if "{" in route.path:
+            unknown = await attempt(admin, route, own | {"path": dict.fromkeys(own["path"], "UNKNOWN")})
             assert unknown[0] == 404
             assert [await attempt(each, route, own) for each in (stranger, sandbox)] == [unknown] * 2, route
         assert (await attempt(admin, route, own))[0] < 300, route
+
+
+@pytest.mark.parametrize("app", ["shipments"], indirect=True)
+async def test_every_procedure_of_an_app_needs_its_scope_and_shows_no_other_tenant(app):
+    admin, stranger = await app.new_organization(), await app.new_organization()
+    bare = await admin.new_key(role="admin", scopes=[])
+    sandbox = await admin.new_key(role="admin", scopes=["*"], environment="test")
+    own = await app.stock(admin, "OWN-1")
+    await app.stock(stranger, "FOREIGN-1")
+    await app.stock(sandbox, "FOREIGN-2")
+    procedures = [each for each in app.runtime.api.procedures.values() if not each.is_built_in]
+    assert procedures
+    for procedure in procedures:
+        params = {"id": own["job"]} if "id" in procedure.input.model_fields else {}
+        for client, reason in [
+            (admin.but(key=None), "AUTH_MISSING_KEY"),
+            (admin.but(org=None), "ORG_MISSING"),
+            (admin.but(key=stranger.key), "ORG_MISMATCH"),
+            (bare, "SCOPE_MISSING"),
+        ]:
+            assert await client.outcome(procedure.name, **params) == reason, procedure.name
+        assert "FOREIGN" not in str(await admin.call(procedure.name, **params)), procedure.name
+
+
+@pytest.mark.parametrize("app", ["work", "shipments"], indirect=True)
+async def test_no_client_can_call_a_job_and_no_document_names_one(app):
+    admin, operator = await app.new_organization(), await app.new_operator()
+    clients = [admin, await admin.new_token(), await join(admin), operator.acting_in(admin)]
+
+    async def refusals(name):
+        """Return whether each way to call `name` says that there is no such thing."""
+        answers = [await answer(operator, "POST", "/operator/rpc", json=rpc(name))]
+        for client in clients:
+            answers.append(await answer(client, "POST", "/rpc", json=rpc(name)))
+            for path in (f"/trpc/{name}", f"/api/trpc/{name}"):
+                answers.append(await answer(client, "GET", path))
+                answers.append(await answer(client, "GET", path, headers={"Accept": "text/event-stream"}))
+                answers.append(await answer(client, "POST", path, json={}))
+        _, by_tool = await answer(admin, "POST", "/mcp", json=rpc("tools/call", {"name": name}))
+        return ["METHOD_NOT_FOUND" in text for _, text in answers] + ['"code":-32602' in by_tool]
+
+    documents = [
+        await answer(admin, "GET", "/openrpc.json"),
+        await answer(admin, "GET", "/openapi.json"),
+        await answer(admin, "POST", "/rpc", json=rpc("rpc.discover")),
+        await answer(admin, "POST", "/mcp", json=rpc("tools/list")),
+    ]
+    # Only its methods count, since `jobs.run` has a schedule's name as an example.
+    of_operator = await (await operator.request("GET", "/operator/openrpc.json")).json()
+    documents.append((200, str([method["name"] for method in of_operator["methods"]])))
+
+    def mentions(name):
+        pattern = re.compile(rf"\b{name.replace('.', '[._]')}\b")
+        return [bool(pattern.search(text)) for _, text in documents]
+
+    assert app.runtime.api.jobs
+    for name in app.runtime.api.jobs:
+        assert all(await refusals(name)), name
+        assert not any(mentions(name)), name
+    # The same checks do see a procedure, wherever it is served.
+    assert not any((await refusals("auth.whoami"))[1:])
+    assert all(mentions("auth.whoami")[:-1]) and mentions("orgs.create")[-1]
+
+
+@pytest.mark.parametrize("app", ["work", "shipments"], indirect=True)
+async def test_another_tenants_job_reads_like_an_unknown_one(app):
+    admin, stranger = await app.new_organization(), await app.new_organization()
+    sandbox = await admin.new_key(role="admin", scopes=["*"], environment="test")
+    live_job, test_job = [(await app.stock(each, "TRK-1"))["job"] for each in (admin, sandbox)]
+    names = [
+        name
+        for name, each in app.runtime.api.procedures.items()
+        if "id" in each.input.model_fields and get_type_hints(each.handler)["return"] is JobStatus
+    ]
+    assert names
+    for name in names:
+        unknown = await admin.refused(name, id="job_unknown")
+        for client, job in [(stranger, live_job), (sandbox, live_job), (admin, test_job)]:
+            refusal = await client.refused(name, id=job)
+            assert (refusal.reason, refusal.message) == ("NOT_FOUND", unknown.message), name
+        assert (await admin.call(name, id=live_job))["id"] == live_job
