@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import json
 import sys
 import traceback
 import typing
@@ -20,7 +21,7 @@ from server.rpc.app import App
 from server.rpc.declare.app_procedure import AppProcedure
 from server.rpc.declare.router import routers_in
 from server.rpc.declare.routes import requests_taken_by
-from server.rpc.describe.openrpc import build_document, render
+from server.rpc.describe.openrpc import build_document
 from server.rpc.job_definition import JobDefinition
 from server.rpc.middleware import wrap
 from server.rpc.procedure import Procedure
@@ -171,7 +172,7 @@ def _fault(procedure: Procedure, loaded: dict[str, Procedure], taken: Container[
     if inspect.isclass(annotation) and issubclass(annotation, BaseModel):
         return f"The procedure {name} must take `ctx: Context` first, and `{first}` after it."
     try:
-        render(build_document([procedure]))
+        json.dumps(build_document([procedure]))
     except Exception as error:
         return f"JSON Schema cannot describe the input or result of {name}: {_gist(error)}"
     return None
