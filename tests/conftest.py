@@ -128,10 +128,16 @@ async def serve(mongo_url, http):
 
 
 @pytest.fixture(scope="module")
-async def shared_server(mongo_url):
-    """One server for a file whose many tests change nothing outside their own organizations."""
+async def serve_shared(mongo_url):
+    """Like `serve`, but the server lasts until the end of the file."""
     async with _new_session() as http, contextlib.AsyncExitStack() as servers:
-        yield await _start_server(servers, http, mongo_url)
+        yield functools.partial(_start_server, servers, http, mongo_url)
+
+
+@pytest.fixture(scope="module")
+async def shared_server(serve_shared):
+    """One server for a file whose many tests change nothing outside their own organizations."""
+    return await serve_shared()
 
 
 async def _start_server(servers, http, shared_url, *, routes=None, collections=(), **options):

@@ -4,6 +4,11 @@ import pytest
 from yarl import URL
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 async def test_the_identity_comes_back_in_headers(admin):
     owner = await admin.new_member()
     key = await admin.new_key(ownerId=owner, scopes=["chat", "invoices:read"], rateLimitMax=10)

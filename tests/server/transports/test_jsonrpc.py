@@ -24,13 +24,13 @@ class Numbers(BaseModel):
     e: int = 0
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def notified():
     return []
 
 
-@pytest.fixture
-async def server(serve, notified):
+@pytest.fixture(scope="module")
+async def server(serve_shared, notified):
     spec = Router("spec")
 
     @spec.query("subtract", scope=None)
@@ -53,7 +53,7 @@ async def server(serve, notified):
     async def crash(ctx: Context) -> None:
         raise RuntimeError("internal detail")
 
-    return await serve(routes={each.name.removeprefix("spec."): each for each in spec.procedures})
+    return await serve_shared(routes={each.name.removeprefix("spec."): each for each in spec.procedures})
 
 
 def call(method, params=None, **id):
@@ -147,6 +147,7 @@ async def test_replies(admin, sent, expected):
     ],
 )
 async def test_notifications_run_and_get_no_reply(admin, notified, sent, ran):
+    notified.clear()
     response = await admin.post(sent)
     assert (response.status, await response.text(), notified) == (204, "", ran)
 

@@ -1,4 +1,11 @@
+import pytest
+
 from tests.support.chat import SOURCE, new_chat, rows_of
+
+
+@pytest.fixture
+def server(shared_server):
+    return shared_server
 
 
 async def titles_for(chat, message):

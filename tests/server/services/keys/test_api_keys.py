@@ -8,6 +8,11 @@ from tests.support.api import rpc
 from tests.support.waiting import eventually
 
 
+@pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
 def in_seconds(seconds):
     return (datetime.now(UTC) + timedelta(seconds=seconds)).isoformat()
 

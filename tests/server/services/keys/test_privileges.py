@@ -4,6 +4,11 @@ MANAGE = ["keys:read", "keys:write"]
 
 
 @pytest.fixture
+def server(shared_server):
+    return shared_server
+
+
+@pytest.fixture
 async def narrow(admin):
     """A partner's key that is bounded in every way."""
     await admin.call("organization.update", maxKeysPerOwner=50, maxKeysPerPersona=50)
