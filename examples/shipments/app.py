@@ -283,7 +283,7 @@ class Owned(BaseModel):
     shipment: Shipment
 
 
-@support.query("findShipment", errors=["NOT_FOUND"])
+@support.query("findShipment", scope=None, errors=["NOT_FOUND"])
 async def find_shipment(system: System, params: TrackingNumber) -> Owned:
     """Find a shipment and its organization, even a suspended one."""
     if (found := await system.locate(SHIPMENTS, number=params.number)) is None:

@@ -86,7 +86,7 @@ class Router:
     `scope` is what a caller must hold. It must be given, so that an open procedure is a decision:
     None lets in every valid key. Options given to the router are the defaults of its procedures and routes.
 
-    With `operator=True`, its procedures are served at /operator/rpc alone, take a `System` and need no scope.
+    With `operator=True`, its procedures are served at /operator/rpc alone, and take a `System`.
     """
 
     def __init__(self, namespace: str, *, operator: bool = False, **defaults: Unpack[Options]) -> None:
@@ -102,12 +102,17 @@ class Router:
         self.procedures: list[Procedure] = []
         self.routes: list[Route] = []
         self.jobs: list[JobDefinition] = []
+        if operator:
+            # The signatures demand `scope`, so that a type checker finds a tenant's procedure that lacks it.
+            vars(self).update(
+                query=partial(self.query, scope=None), mutation=partial(self.mutation, scope=None)
+            )
 
-    def query(self, name: str, *, scope: Scope = ..., **options: Unpack[Options]) -> Callable[[H], H]:
+    def query(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare a procedure that changes nothing."""
         return self._declare("query", name, scope, options)
 
-    def mutation(self, name: str, *, scope: Scope = ..., **options: Unpack[Options]) -> Callable[[H], H]:
+    def mutation(self, name: str, *, scope: str | None, **options: Unpack[Options]) -> Callable[[H], H]:
         """Declare a procedure that may change something."""
         return self._declare("mutation", name, scope, options)
 
@@ -175,11 +180,8 @@ class Router:
 
         return register
 
-    def _declare(self, kind: Kind, name: str, scope: Scope, options: Options) -> Callable[[H], H]:
+    def _declare(self, kind: Kind, name: str, scope: str | None, options: Options) -> Callable[[H], H]:
         full_name = f"{self.namespace}.{name}"
-        if scope is ... and not self.for_operator:
-            raise SetupError(f"{full_name} needs a `scope`, or `scope=None` to let in every valid key.")
-        needed = None if scope is ... else scope
         require_middleware(options.get("middleware", ()), full_name)
         chain = [*self._defaults.get("middleware", ()), *options.get("middleware", ())]
         # As a router's default, it is meant for those of its procedures that can have it.
@@ -189,7 +191,7 @@ class Router:
         options = self._defaults | options
         if not _NAME.fullmatch(name):
             raise SetupError(f"{full_name!r} cannot be a procedure's name. Use one word, such as 'create'.")
-        _check_options(full_name, kind, needed, options)
+        _check_options(full_name, kind, scope, options)
         if self.for_operator:
             if kind == "subscription" or options.get("public") or options.get("atomic"):
                 raise SetupError(
@@ -201,9 +203,7 @@ class Router:
             model, output, returns_list = read_signature(full_name, kind, handler)
             check_first_parameter(full_name, handler, takes_system=self.for_operator)
             checked: Options = options | {"atomic": can_be_atomic and options.get("atomic", False)}
-            procedure = self._procedure(
-                kind, full_name, needed, checked, handler, model, output, returns_list
-            )
+            procedure = self._procedure(kind, full_name, scope, checked, handler, model, output, returns_list)
             call = wrap(procedure, chain)
             self.procedures.append(replace(procedure, call=with_system(call) if self.for_operator else call))
             return handler

@@ -52,7 +52,7 @@ def load(folder, text):
             "app = App(scopes={})\n@own.route('GET', '/a', scope='a:read')\n" + SCOPED,
             "line 4: There is no scope",
         ),
-        ("@own.query('ask')\n" + QUERY, "line 3: own.ask needs a `scope`"),
+        ("@own.query('ask')\n" + QUERY, "line 3: .* keyword-only argument: 'scope'"),
         ("@own.query('ask', scope=None)\n" + QUERY, "must take `ctx: Context`"),
         (
             SUPPORT + "@own.query('ask')\nasync def ask(ctx: Context) -> None: ...",
