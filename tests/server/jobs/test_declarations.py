@@ -72,11 +72,14 @@ async def test_params_reach_a_job_as_they_were_given_and_a_wrong_enqueue_says_wh
             price: Decimal
             at: datetime
             labels: dict[str, Any]
+            left_out: int = 0
+            parts: dict[str, list[Input]] = {}
             raw: bytes = Field(default_factory=lambda: b"\\xff")
 
         def shown(params):
             plain = {"token": params.token.get_secret_value(), "at": params.at.timestamp()}
-            return repr(dict(params) | plain)
+            given = params.model_dump(exclude_unset=True)
+            return repr([dict(params) | plain, sorted(given), given["parts"]])
 
         @work.job("show")
         async def show(ctx: Context, params: Rich) -> str:
@@ -106,6 +109,7 @@ async def test_params_reach_a_job_as_they_were_given_and_a_wrong_enqueue_says_wh
     async with testing.serve(tmp_path / "app.py") as server:
         tenant = await server.tenant()
         fields = {"id": 7, "token": "s3", "hidden": "h", "tag": "t", "price": "1.10", "labels": {"$a.b": [1]}}
+        fields["parts"] = {"a": [{}, {"text": ""}]}
         given, job = await tenant.call("work.start", fields | {"at": "2030-01-01T01:00:00+01:00"})
         assert "'#t'" in given
         undeclared, another_model, invalid = await tenant.call("work.misuse")
