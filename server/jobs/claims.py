@@ -7,17 +7,16 @@ that lists the process's runs. Renewing the job's own lease would conflict with 
 import secrets
 from collections.abc import Collection
 
-from server.jobs.documents import JOBS
+from server.jobs.documents import JOBS, wait_again
 from server.jobs.run import Run
-from server.store.database import Database, Document, Session, TimeLimitError
+from server.store.database import Database, Document, Session
 from server.store.ids import now
 from server.store.lease import Lease
 from server.store.transactions import in_transaction
 
 _LEASE = Lease("leased_until", 8)
 _HEARTBEATS = {"_id": {"$gt": "jobs/", "$lt": "jobs0"}}
-# An open transaction may have written the first job of a queue.
-_CLAIM_MILLISECONDS = 500
+_CLAIM_MILLISECONDS = 250
 
 
 class Claims:
@@ -26,6 +25,7 @@ class Claims:
         self._jobs, self._meta = database[JOBS], database["meta"]
         self._heartbeat = {"_id": f"jobs/{secrets.token_hex(8)}"}
         self._has_heartbeat = False
+        self._unanswered: list[str] = []
 
     async def due_queues(self, names: Collection[str]) -> dict[str, int]:
         """Return how many jobs of these names are due in each queue."""
@@ -34,8 +34,11 @@ class Claims:
         return {each["_id"]: each["due"] for each in found}
 
     async def claim(self, queue: str, names: Collection[str]) -> Document | None:
-        """Take the job of a queue that has been due the longest, and count the attempt."""
-        taken = _LEASE.extend(state="running", run=secrets.token_hex(8))
+        """Take the job of a queue that has been due the longest, and count the attempt.
+
+        It raises TimeLimitError if an open transaction has written that job.
+        """
+        taken = _LEASE.extend(state="running", run=(run := secrets.token_hex(8)))
         taken += [{"$set": {"attempt": {"$add": ["$attempt", 1]}}}, {"$unset": ["due_at", "resume_at"]}]
         try:
             job: Document | None = await self._jobs.find_one_and_update(
@@ -45,9 +48,17 @@ class Claims:
                 return_document=True,
                 maxTimeMS=_CLAIM_MILLISECONDS,
             )
-        except TimeLimitError:
-            return None
+        except BaseException:
+            self._unanswered.append(run)
+            raise
         return job
+
+    async def undo_unanswered(self) -> None:
+        """Put back the jobs of claims that took effect but got no reply, so that they cost no attempt."""
+        if runs := list(self._unanswered):
+            undone = wait_again(due_at=now()) | {"$inc": {"attempt": -1}}
+            await self._jobs.update_many({"run": {"$in": runs}, _LEASE.field: {"$exists": True}}, undone)
+            del self._unanswered[: len(runs)]
 
     async def settle(self, run: Run, session: Session | None = None) -> bool:
         """Store a run's ending. False if the run no longer holds its job."""

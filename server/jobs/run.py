@@ -14,6 +14,9 @@ from server.store.database import Document
 from server.store.ids import now
 from server.store.transactions import Transaction
 
+QUARANTINE = "(quarantine)"
+"""The queue of which a process runs one job at a time."""
+
 _LONGEST_BACK_OFF_SECONDS = 3600
 
 
@@ -58,15 +61,31 @@ class Run:
         """`result` is JSON text."""
         self.end("OK", finish("succeeded", result=result, without=("params", "checkpoint", "error")))
 
-    def fail(self, error: ApiError, *, backs_off: bool = True) -> None:
+    def fail(self, error: ApiError) -> None:
         """Try again later, unless that was the last attempt or the error says that repeating cannot help."""
         attempt, most = self.job["attempt"], self.type.attempts
         if most and (attempt >= most or error.kind.retry_strategy != "backoff"):
-            self.end(error.reason, finish("failed", error=stored_error(error)))
+            self.fail_for_good(error)
             return
-        seconds = min(2 ** min(attempt, 20), _LONGEST_BACK_OFF_SECONDS if most else 60) if backs_off else 1
+        seconds = min(2 ** min(attempt, 20), _LONGEST_BACK_OFF_SECONDS if most else 60)
         due_at = now() + timedelta(seconds=seconds * random.uniform(0.75, 1))
         self.end(error.reason, wait_again(due_at=due_at, error=stored_error(error)))
+
+    def fail_for_good(self, error: ApiError) -> None:
+        self.end(error.reason, finish("failed", error=stored_error(error)))
+
+    def abandon(self) -> None:
+        """End the run of a process that has stopped. It has waited out a lease, so it does not back off.
+
+        A job that kills its process takes others with it. After their second attempt they run one at a time,
+        so that only the one at fault uses up the rest.
+        """
+        error, attempt = ApiError("INTERNAL", "The process that ran the job stopped."), self.job["attempt"]
+        if self.type.attempts and attempt >= self.type.attempts:
+            self.fail_for_good(error)
+            return
+        apart = {"queue": QUARANTINE} if self.type.attempts and attempt > 1 else {}
+        self.end(error.reason, wait_again(due_at=now(), error=stored_error(error), **apart))
 
     def hand_back(self, outcome: str, seconds: float = 0) -> None:
         """Put the job back for any process, at the cost of no attempt."""

@@ -16,11 +16,11 @@ from server.auth.records import OPERATOR_ID, OrganizationRecord
 from server.jobs.claims import Claims
 from server.jobs.documents import JOBS
 from server.jobs.recurring import Recurring, is_recurring, recurring_id, store_recurring, waking
-from server.jobs.run import JobLost, JobType, Run
+from server.jobs.run import QUARANTINE, JobLost, JobType, Run
 from server.observability.current_call import enter_call
 from server.store.bulk import write_all
 from server.store.connect.disk import Disk
-from server.store.database import Database, StoreError
+from server.store.database import Database, StoreError, TimeLimitError
 from server.store.ids import now
 from server.tasks import detach, repeating
 
@@ -55,6 +55,8 @@ class JobRunner:
         self._taken: Counter[str] = Counter()
         self._tasks: set[asyncio.Task[object]] = set()
         self._runs: set[Run] = set()
+        self._blocked: set[str] = set()
+        """The queues whose last claim waited in vain for a transaction."""
         self._suspects: set[str] = set()
         self._has_stopped = False
 
@@ -82,6 +84,7 @@ class JobRunner:
             with contextlib.suppress(StoreError, TimeoutError):
                 async with asyncio.timeout(_STOP_SECONDS):
                     await asyncio.gather(*self._tasks)
+                    await self._claims.undo_unanswered()
                     await self._claims.aclose()
 
     def note_due(self, queue: str) -> None:
@@ -143,6 +146,7 @@ class JobRunner:
 
     async def _look(self) -> bool:
         due = await self._claims.due_queues(self._types)
+        self._blocked.intersection_update(due)
         self._note_due(due)
         return bool(due)
 
@@ -160,13 +164,17 @@ class JobRunner:
         So one queue gets half of the slots, a second half of the rest, and a newcomer finds one free.
         """
         while (free := self._slots - self._taken.total()) > 0 and not self._has_stopped:
-            queue = next((each for each in self._due if self._taken[each] < free), None)
+            queue = next((each for each in self._due if self._taken[each] < self._share(each, free)), None)
             if queue is None:
                 return
             if left := self._due.pop(queue) - 1:
                 self._due[queue] = left
             self._taken[queue] += 1
             self._spawn(self._work_in_slot(queue))
+
+    def _share(self, queue: str, free: int) -> int:
+        # A blocked claim keeps one of the threads that calls need.
+        return 1 if queue == QUARANTINE or queue in self._blocked else free
 
     def _spawn(self, work: Coroutine[Any, Any, object]) -> None:
         # It must not inherit the transaction, log fields or span of the call that woke the runner.
@@ -186,8 +194,12 @@ class JobRunner:
         """Claim a job of the queue, make an attempt, and store its ending. False if none was claimed."""
         job, types = None, self._types
         with self._quiet_in_an_outage():
-            if not self._has_stopped:
-                job = await self._lease.cancel_on_outage(self._claims.claim(queue, types))
+            try:
+                if not self._has_stopped:
+                    job = await self._lease.cancel_on_outage(self._claims.claim(queue, types))
+                self._blocked.discard(queue)
+            except TimeLimitError:
+                self._blocked.add(queue)
         if job is None:
             return False
         run, started = Run(job, types[job["name"]]), monotonic()
@@ -237,6 +249,7 @@ class JobRunner:
     async def _maintain(self) -> None:
         if self._is_store_available:
             with self._quiet_in_an_outage():
+                await self._claims.undo_unanswered()
                 await self._check_runs()
                 if self._app_types and self._slots:
                     await self._release_held()
@@ -256,7 +269,7 @@ class JobRunner:
         for job in expired:
             if job["run"] in suspects and job["name"] in types:
                 run = Run(job, types[job["name"]])
-                run.fail(ApiError("INTERNAL", "The process that ran the job stopped."), backs_off=False)
+                run.abandon()
                 if await self._claims.settle_abandoned(run):
                     log.warning("a job's process stopped", extra={"jobId": run.id, "job": job["name"]})
 

@@ -35,8 +35,16 @@ _RETRY_SECONDS = 30
 _GAP_SECONDS = 1.2 * LONGEST_BACK_OFF_SECONDS
 _LONGEST_NUMBER_NAME = 200
 
-Fence = Callable[[Transaction], Awaitable[None]]
-"""A part of each transaction that a job makes. It raises if the job may no longer write."""
+
+@dataclass(frozen=True)
+class Fence:
+    """What keeps a context with no key from writing once it may not."""
+
+    check: Callable[[Transaction], Awaitable[None]]
+    """A part of each transaction. It raises if the transaction must not commit."""
+    job_lock: asyncio.Lock | None = None
+    """A job's transactions all write its document, so they hold this and run one at a time."""
+
 
 # A task that a handler starts inherits this, and so stays in the attempt that started it.
 _running: ContextVar[Mapping["AppStore", Transaction]] = ContextVar("atomic", default=MappingProxyType({}))
@@ -135,13 +143,11 @@ class AppStore:
 
         async def fenced(transaction: Transaction) -> T:
             if self.fence:
-                await self.fence(transaction)
+                await self.fence.check(transaction)
             return await work(transaction)
 
-        # The writes of one job all conflict on its fence.
-        queue = f"fence/{id(self.fence)}" if self.fence else queue
         database, guard = self.storage.database, self.storage.guard
-        async with self._in_queue(queue) if queue else contextlib.nullcontext():
+        async with self._jobs_turn(), self._in_queue(queue) if queue else contextlib.nullcontext():
             return await run_transaction(
                 database, fenced, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
             )
@@ -175,6 +181,7 @@ class AppStore:
             return
         database, guard = self.storage.database, self.storage.guard
         async with (
+            self._jobs_turn(queue="steps"),
             self._in_queue("atomic"),
             transaction_block(
                 database, self._lock_tenant, seconds=_RETRY_SECONDS, guard=guard
@@ -184,7 +191,23 @@ class AppStore:
                 yield
             # Last, so that nobody who would cancel the job has to wait for the block.
             if self.fence:
-                await self.fence(transaction)
+                await self.fence.check(transaction)
+
+    @contextlib.asynccontextmanager
+    async def _jobs_turn(self, queue: str | None = None) -> AsyncIterator[None]:
+        """In a job, wait for its other transactions, and then for the tenant's other jobs in `queue`.
+
+        Jobs wait here with no time limit but their own. So a call waits for one step, not for all of them.
+        """
+        if not (lock := self.fence and self.fence.job_lock):
+            yield
+            return
+        if any(store.fence and store.fence.job_lock is lock for store in _running.get()):
+            raise RuntimeError(
+                "Inside one tenant's transaction, a job cannot write to another. Do that after it."
+            )
+        async with lock, self.storage.queues[self._prefix + queue] if queue else contextlib.nullcontext():
+            yield
 
     async def _lock_tenant(self, transaction: Transaction) -> None:
         await self.lock(transaction, "atomic")

@@ -66,7 +66,7 @@ class Api:
                 return definition
         raise ValueError(
             "ctx.enqueue takes a function that is declared with @router.job, on a Router at the top level of "
-            "the --procedures file."
+            "the --procedures file. Put any other decorator below that one."
         )
 
     def find(self, name: str, browser: BrowserRequest | None) -> Procedure | None:

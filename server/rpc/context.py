@@ -79,7 +79,7 @@ class Context:
         organization: OrganizationRecord,
         environment: Environment,
         request_id: str,
-        fence: Fence | None,
+        fence: Fence,
     ) -> "Context":
         """Return a context for a job or a `System`. No request holds its charge, so it is billed at once."""
         caller = Caller.keyless(organization, environment)

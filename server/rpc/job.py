@@ -4,8 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator
 from typing import Any
 
-import orjson
-from pydantic_core import to_json
+from pydantic_core import from_json, to_json
 
 from server.jobs.run import Run
 from server.rpc.context import Context
@@ -42,7 +41,7 @@ class Job:
     @property
     def checkpoint(self) -> Any:
         """What the last step that committed gave as `checkpoint`, as JSON gives it back. At first, None."""
-        return orjson.loads(self._run.job.get("checkpoint", "null"))
+        return from_json(self._run.job.get("checkpoint", "null"))
 
     @contextlib.asynccontextmanager
     async def step(

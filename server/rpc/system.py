@@ -5,6 +5,7 @@ from typing import Any
 
 from schemas.base import Environment
 from schemas.errors import ApiError, not_found
+from server.auth.records import OrganizationRecord
 from server.records.codec import RecordCodec
 from server.records.declarations import Collection, M
 from server.records.locating import locate_record
@@ -13,6 +14,7 @@ from server.rpc.context import Context
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
+from server.store.transactions import Transaction
 
 
 class System:
@@ -40,20 +42,33 @@ class System:
         """Return a Context with no key, for an organization's live or test data.
 
         An unknown id raises NOT_FOUND. A suspended one raises ORG_SUSPENDED, except for the operator.
+        So does each later write or charge of the Context.
         """
         _check_environment(environment)
+        organization = await self._reachable(organization_id)
+        # One for each tenant, so that a transaction takes in all of that tenant's writes.
+        if (tenant := (organization_id, environment)) not in self._contexts:
+
+            async def check(transaction: Transaction) -> None:
+                self._contexts[tenant].follow(await self._reachable(organization_id))
+                if self._fence:
+                    await self._fence.check(transaction)
+
+            fence, procedure = (
+                Fence(check, self._fence.job_lock if self._fence else None),
+                replace(self._procedure, public=False),
+            )
+            self._contexts[tenant] = Context.keyless(
+                self._runtime, procedure, organization, environment, self.request_id, fence
+            )
+        return self._contexts[tenant]
+
+    async def _reachable(self, organization_id: str) -> OrganizationRecord:
         if (organization := await self._runtime.authenticator.organization(organization_id)) is None:
             raise not_found("organization")
         if organization.suspended and not self._request_state.for_operator:
             raise ApiError("ORG_SUSPENDED")
-        # One for each tenant, so that a transaction takes in all of that tenant's writes.
-        if (ctx := self._contexts.get((organization_id, environment))) is None:
-            procedure = replace(self._procedure, public=False)
-            ctx = Context.keyless(
-                self._runtime, procedure, organization, environment, self.request_id, self._fence
-            )
-            self._contexts[organization_id, environment] = ctx
-        return ctx
+        return organization
 
     async def locate(
         self, collection: Collection[M], /, environment: Environment = "live", **fields: Any

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from motor.frameworks.asyncio import run_on_executor
 from motor.motor_asyncio import AsyncIOMotorClient, AsyncIOMotorClientSession, AsyncIOMotorCollection
-from pymongo.errors import DuplicateKeyError, ExecutionTimeout, PyMongoError
+from pymongo.errors import ConnectionFailure, DuplicateKeyError, ExecutionTimeout, PyMongoError
 from pymongo.read_concern import ReadConcern
 from pymongo.read_preferences import ReadPreference
 from pymongo.write_concern import WriteConcern
@@ -22,6 +22,7 @@ Collection = AsyncIOMotorCollection[Document]
 Session = AsyncIOMotorClientSession
 StoreError = PyMongoError
 DuplicateError = DuplicateKeyError
+UnreachableError = ConnectionFailure
 TimeLimitError = ExecutionTimeout
 
 T = TypeVar("T")

@@ -102,6 +102,16 @@ async def play(ctx, script, job=None):
             case ["inAttempt", attempt, inner]:
                 if job.attempt == attempt:
                     await play(ctx, inner, job)
+            case ["together", *scripts]:
+                async with asyncio.TaskGroup() as group:
+                    for inner in scripts:
+                        group.create_task(play(ctx, inner, job))
+            case ["checkpoint", bits]:
+                async with job.step(checkpoint=2**bits + 1):
+                    pass
+                result = job.checkpoint == 2**bits + 1
+            case ["returnBytes"]:
+                result = b"\xff"
             case ["describe"]:
                 result = [ctx.organization_id, ctx.environment, ctx.key_id, ctx.request_id, job.checkpoint]
             case ["return", value]:

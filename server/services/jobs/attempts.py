@@ -13,18 +13,21 @@ from server.jobs.run import JobLost, JobType, Run
 from server.json_text import dumps
 from server.observability.tracing import RequestTrace, find_tracer
 from server.records.codec import note_input
+from server.records.store import Fence
 from server.rpc.context import Context
 from server.rpc.job import Job
 from server.rpc.job_definition import JobDefinition
 from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.rpc.runtime import Runtime
 from server.rpc.system import System
+from server.store.database import UnreachableError
 from server.store.transactions import Conflict, Transaction
 
 log = logging.getLogger(__name__)
 
 _LARGEST_RESULT_BYTES = 1024 * 1024
 _OUTAGE_SECONDS = 3
+_MOST_CONFLICTS = 8
 
 
 class AppJob:
@@ -45,12 +48,18 @@ class AppJob:
                 first = await self._first_argument(run)
                 fields = {"organizationId": job["organization_id"], "attempt": job["attempt"]}
                 log.info("job started", extra=fields | {"enqueuedBy": job.get("request_id")})
-                run.succeed(self._encoded(await self._call(run, first)))
-            except JobLost:
-                run.fail(ApiError("INTERNAL"))  # Stored only if the job cancelled itself in an undone step.
-            except Exception as error:
-                if isinstance(error, ApiError) and error.reason == "STORE_UNAVAILABLE":
-                    run.hand_back(error.reason, _OUTAGE_SECONDS)
+                self._end_with(run, await self._call(run, first))
+            except Exception as raised:
+                error = _first_cause(raised)
+                if isinstance(error, JobLost):
+                    run.fail(
+                        ApiError("INTERNAL")
+                    )  # Stored only if the job cancelled itself in an undone step.
+                elif (
+                    isinstance(error, UnreachableError)
+                    or getattr(error, "reason", None) == "STORE_UNAVAILABLE"
+                ):
+                    run.hand_back("STORE_UNAVAILABLE", _OUTAGE_SECONDS)
                 else:
                     run.fail(as_api_error(error, run.id, "a job failed"))
 
@@ -59,12 +68,13 @@ class AppJob:
         runtime, procedure = self._runtime, self._definition.procedure
         ctx: Context | None = None
 
-        async def fence(transaction: Transaction) -> None:
+        async def check(transaction: Transaction) -> None:
             runtime.disk.require_room()
             if ctx:
                 ctx.follow(await runtime.jobs.require_active(run))
             await run.fence(transaction)
 
+        fence = Fence(check, asyncio.Lock())
         if self._definition.takes_system:
             return System(runtime, RequestState(Credentials(), run.id), procedure, fence)
         organization = await runtime.jobs.require_active(run)
@@ -73,8 +83,9 @@ class AppJob:
 
     async def _call(self, run: Run, first: Context | System) -> Any:
         """Run the handler. After a conflict in a step, run it again from the step before."""
-        definition, pause = self._definition, 0.01
+        definition, conflicts = self._definition, 0
         while True:
+            progress = run.job.get("done"), run.job.get("checkpoint")
             arguments: dict[str, Any] = {"ctx": first, "system": first}
             if isinstance(first, Context):
                 arguments["job"] = Job(first, run)
@@ -83,16 +94,29 @@ class AppJob:
                     run.job["params"], slots_of(run.job["queue"])
                 )
             note_input(arguments.get("params"))
-            with contextlib.suppress(Conflict):
+            try:
                 return await definition.procedure.handler(*(arguments[each] for each in definition.arguments))
-            pause = min(2 * pause, 1)
-            await asyncio.sleep(random.uniform(0, pause))
+            except Exception as error:
+                conflicts = (
+                    conflicts + 1 if progress == (run.job.get("done"), run.job.get("checkpoint")) else 1
+                )
+                if not isinstance(_first_cause(error), Conflict) or conflicts > _MOST_CONFLICTS:
+                    raise
+            log.info("a job's transaction met another write, so the job goes on from its last step")
+            await asyncio.sleep(random.uniform(0, 0.01 * 2**conflicts))
 
-    def _encoded(self, result: Any) -> str:
-        text = dumps(self._definition.procedure.dump(result))
-        if len(text) > _LARGEST_RESULT_BYTES:
-            raise ApiError("BODY_TOO_LARGE", "The job's result is over 1 MiB. Store it, and return its id.")
-        return text.decode()
+    def _end_with(self, run: Run, result: Any) -> None:
+        """A result that cannot be stored fails the job for good: its work must not be repeated."""
+        try:
+            text = dumps(self._definition.procedure.dump(result))
+            if len(text) > _LARGEST_RESULT_BYTES:
+                raise ApiError(
+                    "BODY_TOO_LARGE", "The job's result is over 1 MiB. Store it, and return its id."
+                )
+        except Exception as error:
+            run.fail_for_good(as_api_error(error, run.id, "a job failed"))
+        else:
+            run.succeed(text.decode())
 
     @contextlib.contextmanager
     def _span(self, run: Run) -> Iterator[None]:
@@ -107,3 +131,8 @@ class AppJob:
                 yield
         finally:
             trace.close(run.ending.result().outcome if run.ending.done() else "INTERNAL")
+
+
+def _first_cause(error: Exception) -> Exception:
+    """Look inside the group that `asyncio.TaskGroup` raises."""
+    return _first_cause(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error

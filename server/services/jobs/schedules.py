@@ -69,13 +69,21 @@ class Schedule:
         is_due, looked_at = self._cron.tick_after(looked_at) <= moment, max(looked_at, moment)
 
         async def look(transaction: Transaction) -> None:
-            if is_due:
+            if is_due and OPERATOR_ID not in await self._still_running(transaction):
                 job = await enqueue_tick(transaction.collection(JOBS, {}), self._definition)
                 transaction.after_commit.append(partial(self._runtime.jobs.note_due, job["queue"]))
             await run.fence(transaction, looked_at=looked_at)
 
         await run_transaction(self._runtime.database, look, seconds=_RETRY_SECONDS)
         return self._cron.tick_after(looked_at)
+
+    async def _still_running(self, transaction: Transaction) -> set[str]:
+        """Return whose job of an earlier tick is running. With more, one slow tenant would fill the slots."""
+        running = {"state": "running", "name": self._name}
+        jobs = await transaction.collection(JOBS, {}).aggregate(
+            running, [{"$project": {"organization_id": 1}}]
+        )
+        return {job["organization_id"] for job in jobs}
 
     async def _fan_out(self, run: Run) -> None:
         slots = slots_of(self._name)
@@ -101,12 +109,13 @@ class Schedule:
         ):
             return False
         writes = []
-        for organization_id in ids:
+        for organization_id in sorted({*ids} - await self._still_running(transaction)):
             where, update = once_waiting(new_job(self._name, self._name), _KEY)
             writes.append(
                 Update({"organization_id": organization_id, "environment": "live"} | where, update, True)
             )
         jobs = self._runtime.database[JOBS]
-        await transaction.ask(lambda: jobs.bulk_write(writes, session=transaction.session))
+        if writes:
+            await transaction.ask(lambda: jobs.bulk_write(writes, session=transaction.session))
         await run.fence(transaction, after=ids[-1], done=run.job.get("done", 0) + len(ids))
         return True

@@ -85,6 +85,10 @@ class ReplyWriter(StreamWriter):
         if self.is_stream:
             self.streaming.set_result(None)
 
+    def enable_compression(self, *arguments: Any, **options: Any) -> None:
+        if not self._is_head:  # Even an empty body has some compressed bytes.
+            super().enable_compression(*arguments, **options)
+
     async def write(self, chunk: Any, **options: Any) -> None:
         if self.is_stream:
             await self._before_chunk()

@@ -1,7 +1,10 @@
+import asyncio
 import logging
 
 import pytest
+from pymongo.errors import AutoReconnect
 
+from server.fairness import slots
 from server.jobs.documents import KEPT_FOR
 from tests.support.api import set_suspended
 from tests.support.job_calls import open_gate, seen, start, status, texts, until
@@ -116,6 +119,85 @@ async def test_a_step_that_meets_another_write_runs_again_at_the_cost_of_no_atte
     await until(admin, job, state="succeeded", attempt=1)
     assert server.runtime.app_state.seen == ["open", "open"]
     assert await texts(admin) == ["by the job", "once"]
+
+
+async def test_a_jobs_concurrent_writes_do_not_undo_its_own_step(server, admin):
+    step = [["step", 1, [["insert", "in the step"], ["note", "open"], ["sleep", 0.1]]]]
+    job = await start(
+        admin, ["together", step, [["sleep", 0.02], ["insert", "beside it"]]], ["checkpoint", 70]
+    )
+    await until(admin, job, state="succeeded", attempt=1, result=True)
+    assert (server.runtime.app_state.seen, sorted(await texts(admin))) == (
+        ["open"],
+        ["beside it", "in the step"],
+    )
+
+
+async def test_a_call_waits_for_one_step_and_steps_wait_for_each_other_without_a_limit(
+    server, admin, monkeypatch
+):
+    jobs = [await start(admin, ["step", 1, [["note", "step"], ["wait", "go"]]], job="once")]
+    await seen(server, "step")
+    monkeypatch.setattr(slots, "_WAIT_SECONDS", 0.01)
+    jobs += [
+        await start(admin, ["note", "began"], ["step", 1, [["note", "step"]]], job="once") for _ in range(3)
+    ]
+    await seen(server, "began", 3)
+    assert await admin.outcome("work.playAtomically") == "OVERLOADED"
+    monkeypatch.undo()
+    call = asyncio.create_task(
+        admin.call("work.play", script=[["note", "calling"], ["transaction", [["note", "call"]]]])
+    )
+    await seen(server, "calling")
+    open_gate(server, "go")
+    await call
+    for job in jobs:
+        await until(admin, job, state="succeeded")
+    assert server.runtime.app_state.seen[-4:] == ["call", "step", "step", "step"]
+
+
+@pytest.mark.parametrize(
+    ("action", "reason"),
+    [(["together", [["refuse", "NOT_FOUND", "Gone."]]], "NOT_FOUND"), (["returnBytes"], "INTERNAL")],
+)
+async def test_a_refusal_in_a_task_group_and_an_unfit_result_are_not_tried_again(admin, action, reason):
+    assert (await until(admin, await start(admin, action), state="failed", attempt=1))["error"][
+        "reason"
+    ] == reason
+
+
+async def test_a_claim_whose_reply_is_lost_costs_no_attempt(server, admin, monkeypatch):
+    jobs = server.runtime.database["jobs"]
+    claim = jobs.find_one_and_update
+
+    async def lose_the_reply(where, *arguments, **options):
+        job = await claim(where, *arguments, **options)
+        if where.get("queue") == admin.org and job:
+            monkeypatch.undo()
+            raise AutoReconnect
+        return job
+
+    monkeypatch.setattr(jobs, "find_one_and_update", lose_the_reply)
+    await until(admin, await start(admin, job="once"), state="succeeded", attempt=1)
+
+
+async def test_jobs_that_have_lost_their_process_twice_run_one_at_a_time(server, admin):
+    script = [["note", "began"], ["wait", "go"]]
+    ids = [await start(admin, *script, at="2999-01-01T00:00:00Z") for _ in range(3)]
+    lost = {"state": "running", "attempt": 2, "run": "of a dead process", "leased_until": "$$NOW"}
+    await server.runtime.database["jobs"].update_many(
+        {"_id": {"$in": ids}}, [{"$set": lost}, {"$unset": "due_at"}]
+    )
+    await seen(server, "began")
+    for job in ids:
+        await until(
+            admin, job, error={"reason": "INTERNAL", "message": "The process that ran the job stopped."}
+        )
+    await until(admin, await start(admin), state="succeeded")
+    assert server.runtime.app_state.seen == ["began"]
+    open_gate(server, "go")
+    for job in ids:
+        await until(admin, job, state="succeeded", attempt=3)
 
 
 async def test_spending_is_charged_to_the_organization_and_an_undone_step_is_free(operator):
