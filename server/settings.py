@@ -35,7 +35,7 @@ class Settings:
     max_batch_calls: int = _setting(100, "The most calls in one batch.", min=1)
     max_json_depth: int = _setting(64, "How deeply JSON may nest.", min=4, max=128)
     max_requests_in_flight: int = _setting(2000, "Past this many in one process, answer 503.", min=1)
-    max_jobs: int = _setting(32, "The app's jobs at once in one process; 0 leaves them to others.", min=0)
+    max_jobs: int = _setting(64, "The app's jobs at once in one process; 0 leaves them to others.", min=0)
     max_waiting_jobs: int = _setting(25_000, "The unfinished jobs that an organization may have.", min=1)
     read_timeout_seconds: int = _setting(30, "How long a client may take to send a body.", min=1)
     idle_timeout_seconds: int = _setting(75, "How long a connection may wait between requests.", min=1)

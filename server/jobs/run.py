@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from schemas.errors import ApiError
 from server.jobs.documents import JOBS, finish, stored_error, wait_again
+from server.store.batching.writes import TOUCH
 from server.store.database import Document
 from server.store.ids import now
 from server.store.transactions import Transaction
@@ -52,6 +53,7 @@ class Run:
         self.still_held = {"_id": self.id, "run": job["run"], "state": "running"}
         """A filter that matches the job until it is cancelled, or taken from this run."""
         self.ending: asyncio.Future[Ending] = asyncio.get_running_loop().create_future()
+        self._fenced: Transaction | None = None
 
     def end(self, outcome: str, update: Document | list[Document] | None) -> None:
         if not self.ending.done():
@@ -101,14 +103,19 @@ class Run:
         """Stop a run whose job was cancelled or taken over."""
         self.end("LOST", None)
 
+    def require_live(self) -> None:
+        if self.ending.done():
+            raise JobLost
+
     async def fence(self, transaction: Transaction, **fields: object) -> None:
         """Let `transaction` commit only while this run holds its job, and set `fields` of the job with it.
 
         It writes the job, so it conflicts with whatever would take the job away.
         """
-        changes = {"$inc": {"revision": 1}} | ({"$set": fields} if fields else {})
-        if self.ending.done() or not await transaction.collection(JOBS, {}).update_all(
-            self.still_held, changes
-        ):
-            raise JobLost
+        self.require_live()
+        if fields or transaction is not self._fenced:
+            changes: Document = {**TOUCH, "$set": fields} if fields else TOUCH
+            if not await transaction.collection(JOBS, {}).update_all(self.still_held, changes):
+                raise JobLost
+        self._fenced = transaction
         transaction.after_commit.append(partial(self.job.update, fields))

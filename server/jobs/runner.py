@@ -9,10 +9,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Itera
 from datetime import datetime
 from time import monotonic
 from typing import Any
+from weakref import WeakValueDictionary
 
 from schemas.errors import ApiError
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ID, OrganizationRecord
+from server.jobs.batches import QueueBatches
 from server.jobs.claims import Claims
 from server.jobs.documents import JOBS
 from server.jobs.recurring import Recurring, is_recurring, recurring_id, store_recurring, waking
@@ -20,7 +22,7 @@ from server.jobs.run import QUARANTINE, JobLost, JobType, Run
 from server.observability.current_call import enter_call
 from server.store.bulk import write_all
 from server.store.connect.disk import Disk
-from server.store.database import Database, StoreError, TimeLimitError
+from server.store.database import Database, StoreError
 from server.store.ids import now
 from server.tasks import detach, repeating
 
@@ -55,8 +57,7 @@ class JobRunner:
         self._taken: Counter[str] = Counter()
         self._tasks: set[asyncio.Task[object]] = set()
         self._runs: set[Run] = set()
-        self._blocked: set[str] = set()
-        """The queues whose last claim waited in vain for a transaction."""
+        self._batches: WeakValueDictionary[str, QueueBatches] = WeakValueDictionary()
         self._suspects: set[str] = set()
         self._has_stopped = False
 
@@ -146,7 +147,6 @@ class JobRunner:
 
     async def _look(self) -> bool:
         due = await self._claims.due_queues(self._types)
-        self._blocked.intersection_update(due)
         self._note_due(due)
         return bool(due)
 
@@ -164,17 +164,13 @@ class JobRunner:
         So one queue gets half of the slots, a second half of the rest, and a newcomer finds one free.
         """
         while (free := self._slots - self._taken.total()) > 0 and not self._has_stopped:
-            queue = next((each for each in self._due if self._taken[each] < self._share(each, free)), None)
+            queue = next((each for each in self._due if self._taken[each] < _share(each, free)), None)
             if queue is None:
                 return
             if left := self._due.pop(queue) - 1:
                 self._due[queue] = left
             self._taken[queue] += 1
             self._spawn(self._work_in_slot(queue))
-
-    def _share(self, queue: str, free: int) -> int:
-        # A blocked claim keeps one of the threads that calls need.
-        return 1 if queue == QUARANTINE or queue in self._blocked else free
 
     def _spawn(self, work: Coroutine[Any, Any, object]) -> None:
         # It must not inherit the transaction, log fields or span of the call that woke the runner.
@@ -192,22 +188,21 @@ class JobRunner:
 
     async def _work_once(self, queue: str) -> bool:
         """Claim a job of the queue, make an attempt, and store its ending. False if none was claimed."""
-        job, types = None, self._types
+        if (batches := self._batches.get(queue)) is None:
+            guard = self._lease.cancel_on_outage
+            batches = self._batches[queue] = QueueBatches(self._claims, guard, queue, lambda: self._types)
+        job = None
         with self._quiet_in_an_outage():
-            try:
-                if not self._has_stopped:
-                    job = await self._lease.cancel_on_outage(self._claims.claim(queue, types))
-                self._blocked.discard(queue)
-            except TimeLimitError:
-                self._blocked.add(queue)
+            job = None if self._has_stopped else await batches.claim()
         if job is None:
             return False
-        run, started = Run(job, types[job["name"]]), monotonic()
+        job_type = self._recurring_types.get(job["name"]) or self._app_types[job["name"]]
+        run, started = Run(job, job_type), monotonic()
         enter_call((run.id, job["name"]))
         self._runs.add(run)
         try:
             await self._attempt(run)
-            _log_ending(run, await self._settle(run), ms=round((monotonic() - started) * 1000, 2))
+            _log_ending(run, await self._settle(run, batches), ms=round((monotonic() - started) * 1000, 2))
         finally:
             self._runs.discard(run)
         return True
@@ -227,11 +222,11 @@ class JobRunner:
         # Work that goes on regardless is fenced off from the store.
         await asyncio.wait([work], timeout=_UNWIND_SECONDS)
 
-    async def _settle(self, run: Run) -> bool:
+    async def _settle(self, run: Run, batches: QueueBatches) -> bool:
         while True:
             with self._quiet_in_an_outage():
                 await self._lease.renew()
-                return await self._lease.cancel_on_outage(self._claims.settle(run))
+                return await batches.settle(run)
             if self._has_stopped:
                 return False
             await asyncio.sleep(_POLL_SECONDS_WITHOUT_APP)
@@ -279,6 +274,10 @@ class JobRunner:
                 await self._claims.discard(organization_id)
             elif not organization.suspended:
                 await self._claims.release(organization_id)
+
+
+def _share(queue: str, free: int) -> int:
+    return 1 if queue == QUARANTINE else free
 
 
 def _log_ending(run: Run, is_stored: bool, ms: float) -> None:

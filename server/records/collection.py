@@ -59,11 +59,11 @@ class AppCollection(Generic[M]):
         """Store a new record, under a new id."""
         document = self._new_document(new_id("rec"), fields)
         record = self._codec.read_in_call(document)
-        if self._unique or self._store.fence:
-            await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
-        else:
+        if not (self._unique or self._store.fence):
             # It can conflict with nothing, so it needs no transaction of its own.
             await self._save(self._store.transaction, None, document)
+        elif self._unique or not await self._store.try_fenced_insert(self._name, document):
+            await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
         return record
 
     async def insert_many(self, rows: Sequence[Fields]) -> list[M]:

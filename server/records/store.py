@@ -17,7 +17,7 @@ from server.records.change_feed import ChangeFeed
 from server.records.declarations import APP_RECORDS, Collection
 from server.records.declared_indexes import DeclaredIndexes
 from server.store.conflicts import LONGEST_BACK_OFF_SECONDS
-from server.store.database import Database
+from server.store.database import Database, Document
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.store.transactions import Guard, Transaction, run_transaction, transaction_block
@@ -37,13 +37,29 @@ _LONGEST_NUMBER_NAME = 200
 
 
 @dataclass(frozen=True)
+class JobFence:
+    """A job's document, which each of its transactions writes. So they run one at a time."""
+
+    touch: Callable[[Transaction], Awaitable[None]]
+    """Writes it, or raises if this process has lost the job."""
+    while_held: TenantCollection
+    """Has the document for as long as this process has the job."""
+    job_id: str
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+@dataclass(frozen=True)
 class Fence:
     """What keeps a context with no key from writing once it may not."""
 
-    check: Callable[[Transaction], Awaitable[None]]
-    """A part of each transaction. It raises if the transaction must not commit."""
-    job_lock: asyncio.Lock | None = None
-    """A job's transactions all write its document, so they hold this and run one at a time."""
+    check: Callable[[], Awaitable[None]]
+    """Raises if it may no longer write."""
+    job: JobFence | None = None
+
+    async def guard(self, transaction: Transaction) -> None:
+        await self.check()
+        if self.job:
+            await self.job.touch(transaction)
 
 
 # A task that a handler starts inherits this, and so stays in the attempt that started it.
@@ -143,7 +159,7 @@ class AppStore:
 
         async def fenced(transaction: Transaction) -> T:
             if self.fence:
-                await self.fence.check(transaction)
+                await self.fence.guard(transaction)
             return await work(transaction)
 
         database, guard = self.storage.database, self.storage.guard
@@ -151,6 +167,14 @@ class AppStore:
             return await run_transaction(
                 database, fenced, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
             )
+
+    async def try_fenced_insert(self, name: str, document: Document) -> bool:
+        """Insert a job's record in a batch with other jobs'. If it returns False, use `write`."""
+        if self.transaction or not (self.fence and (job := self.fence.job)):
+            return False
+        async with self._jobs_turn():
+            await self.fence.check()
+            return await self.records(name).try_insert_under(job.while_held, job.job_id, document)
 
     async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
         """Run `work` in a transaction, while no other atomic mutation of the tenant runs in any process.
@@ -191,7 +215,7 @@ class AppStore:
                 yield
             # Last, so that nobody who would cancel the job has to wait for the block.
             if self.fence:
-                await self.fence.check(transaction)
+                await self.fence.guard(transaction)
 
     @contextlib.asynccontextmanager
     async def _jobs_turn(self, queue: str | None = None) -> AsyncIterator[None]:
@@ -199,14 +223,14 @@ class AppStore:
 
         Jobs wait here with no time limit but their own. So a call waits for one step, not for all of them.
         """
-        if not (lock := self.fence and self.fence.job_lock):
+        if not (job := self.fence and self.fence.job):
             yield
             return
-        if any(store.fence and store.fence.job_lock is lock for store in _running.get()):
+        if any(store.fence and store.fence.job is job for store in _running.get()):
             raise RuntimeError(
                 "Inside one tenant's transaction, a job cannot write to another. Do that after it."
             )
-        async with lock, self.storage.queues[self._prefix + queue] if queue else contextlib.nullcontext():
+        async with job.lock, self.storage.queues[self._prefix + queue] if queue else contextlib.nullcontext():
             yield
 
     async def _lock_tenant(self, transaction: Transaction) -> None:

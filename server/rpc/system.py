@@ -14,7 +14,6 @@ from server.rpc.context import Context
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.rpc.runtime import Runtime
-from server.store.transactions import Transaction
 
 
 class System:
@@ -49,13 +48,13 @@ class System:
         # One for each tenant, so that a transaction takes in all of that tenant's writes.
         if (tenant := (organization_id, environment)) not in self._contexts:
 
-            async def check(transaction: Transaction) -> None:
+            async def check() -> None:
                 self._contexts[tenant].follow(await self._reachable(organization_id))
                 if self._fence:
-                    await self._fence.check(transaction)
+                    await self._fence.check()
 
             fence, procedure = (
-                Fence(check, self._fence.job_lock if self._fence else None),
+                Fence(check, self._fence.job if self._fence else None),
                 replace(self._procedure, public=False),
             )
             self._contexts[tenant] = Context.keyless(

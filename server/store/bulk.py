@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from pymongo import UpdateOne
-from pymongo.errors import BulkWriteError
+from pymongo.errors import BulkWriteError, OperationFailure
 
-from server.store.database import Collection
+from server.store.database import Collection, Document
 
 Update = UpdateOne
 
 _DUPLICATE_KEY = 11000
+_TIME_LIMIT = 50
 
 
 async def write_all(collection: Collection, writes: Sequence[Update]) -> list[int]:
@@ -34,3 +35,25 @@ async def write_once(collection: Collection, writes: Sequence[Update]) -> list[i
     clashed = await write_all(collection, writes)
     again = await write_all(collection, [writes[index] for index in clashed])
     return [clashed[index] for index in again]
+
+
+async def update_within(
+    collection: Collection, where: Document, update: list[Document], milliseconds: int
+) -> bool:
+    """Do `update_many`, whose method in the driver takes no time limit.
+
+    Return False if it ran out of time, as when it waits for a transaction. Some documents may have changed.
+    """
+    updates = [{"q": where, "u": update, "multi": True}]
+    concern = collection.write_concern.document
+    try:
+        reply = await collection.database.command(
+            "update", collection.name, updates=updates, maxTimeMS=milliseconds, writeConcern=concern
+        )
+        if fault := reply.get("writeConcernError") or next(iter(reply.get("writeErrors", ())), None):
+            raise OperationFailure(fault["errmsg"], fault["code"], fault)
+    except OperationFailure as error:
+        if error.code != _TIME_LIMIT:
+            raise
+        return False
+    return True

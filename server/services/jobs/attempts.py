@@ -9,11 +9,12 @@ from typing import Any
 
 from schemas.errors import ApiError
 from server.fairness.slots import slots_of
+from server.jobs.documents import JOBS
 from server.jobs.run import JobLost, JobType, Run
 from server.json_text import dumps
 from server.observability.tracing import RequestTrace, find_tracer
 from server.records.codec import note_input
-from server.records.store import Fence
+from server.records.store import Fence, JobFence
 from server.rpc.context import Context
 from server.rpc.job import Job
 from server.rpc.job_definition import JobDefinition
@@ -21,7 +22,8 @@ from server.rpc.request_state import Credentials, RequestState, as_api_error
 from server.rpc.runtime import Runtime
 from server.rpc.system import System
 from server.store.database import UnreachableError
-from server.store.transactions import Conflict, Transaction
+from server.store.tenant import TenantCollection
+from server.store.transactions import Conflict
 
 log = logging.getLogger(__name__)
 
@@ -68,13 +70,15 @@ class AppJob:
         runtime, procedure = self._runtime, self._definition.procedure
         ctx: Context | None = None
 
-        async def check(transaction: Transaction) -> None:
+        async def check() -> None:
+            run.require_live()
             runtime.disk.require_room()
             if ctx:
                 ctx.follow(await runtime.jobs.require_active(run))
-            await run.fence(transaction)
 
-        fence = Fence(check, asyncio.Lock())
+        fence = Fence(
+            check, JobFence(run.fence, TenantCollection(runtime.database[JOBS], run.still_held), run.id)
+        )
         if self._definition.takes_system:
             return System(runtime, RequestState(Credentials(), run.id), procedure, fence)
         organization = await runtime.jobs.require_active(run)

@@ -102,6 +102,24 @@ async def test_a_job_that_waits_to_go_on_from_a_step_does_not_stand_in_for_a_new
     assert await start(admin, at=LATER, key="fresh") == fresh
 
 
+async def test_jobs_that_an_open_transaction_has_written_wait_for_it_and_lose_no_attempt(
+    server, admin, clock
+):
+    soon = (now() + timedelta(seconds=1)).isoformat()
+    ids = [await start(admin, ["note", "ran"], at=soon, key=key, job="once") for key in "abc"]
+    script = [["enqueue", {"key": "b", "job": "once"}], ["note", "open"], ["wait", "commit"]]
+    call = asyncio.create_task(admin.call("work.playAtomically", script=script))
+    await seen(server, "open")
+    clock.shift(1)
+    await seen(server, "ran")
+    assert (await status(admin, ids[1]))["state"] == "waiting"
+    open_gate(server, "commit")
+    await call
+    for job in ids:
+        await until(admin, job, state="succeeded", attempt=1)
+    assert server.runtime.app_state.seen.count("ran") == 3
+
+
 async def test_unfinished_jobs_are_bounded_for_each_organization(serve_jobs):
     server = await serve_jobs(max_waiting_jobs=30)
     admin, stranger = await server.new_organization(), await server.new_organization()
