@@ -10,7 +10,7 @@ import contextlib
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from itertools import chain
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -40,6 +40,15 @@ _TOO_SLOW = "Changes came faster than this stream was read, and some were lost. 
 def as_past(document: Document) -> Document:
     """Return the version of a record that is written just before its change. It is no larger, so it fits."""
     return {"past" if name == "data" else name: value for name, value in document.items()}
+
+
+def as_silent(document: Document) -> Document:
+    """Mark a revision that changes how a record is stored, not how it reads. Watchers skip it."""
+    return {**document, "silent_revision": document["revision"]}
+
+
+def is_silent(document: Mapping[str, Any]) -> bool:
+    return "silent_revision" in document and document["silent_revision"] == document["revision"]
 
 
 class Event(NamedTuple):
@@ -147,7 +156,7 @@ class _Stream:
             return
         before = past.pop(record_id, None)
         topic: tuple[Any, ...] = tuple(map((after or before or {}).get, TENANT_FIELDS))
-        if topic not in self.inboxes.get(topic[0], ()):
+        if topic not in self.inboxes.get(topic[0], ()) or (after and is_silent(after)):
             return
         is_new = change["operationType"] == "insert"
         event = Event(bytes(before.raw) if before else b"", bytes(after.raw) if after else b"", is_new)

@@ -1,36 +1,33 @@
 """The storage that an app's procedures get from `ctx.collection`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
-from pymongo.errors import BulkWriteError
 
 from schemas.base import PageRequest
 from schemas.errors import ApiError, RefusedValue, invalid_field
-from server.records.change_feed import as_past
-from server.records.codec import RecordCodec, bad_name
-from server.records.declarations import APP_RECORDS, require_name
-from server.records.field_paths import stored_path
-from server.records.matching import Condition
+from server.records.declarations import require_name
+from server.records.field_paths import FieldPath, stored_path, value_at
+from server.records.filters import Filter, Where
+from server.records.nested_changes import nested_paths, with_changes
 from server.records.ordering import Fields as SortFields
 from server.records.ordering import Order
+from server.records.record_format import Fields, RecordFormat
+from server.records.saving import Saver, Write
+from server.records.selection import Judge, Selection
 from server.records.store import AppStore
-from server.records.uniqueness import clash_in, new_values, require_free
+from server.records.totals import Grouping, Total
 from server.records.watch import Watch
 from server.store.database import Document
 from server.store.ids import new_id
-from server.store.tenant import Filter, TenantCollection
 from server.store.transactions import Transaction
 
 M = TypeVar("M", bound=BaseModel)
-Fields = BaseModel | Mapping[str, Any]
 
-_COMPARISONS = {"": "$eq", "!=": "$ne", "<": "$lt", "<=": "$lte", ">": "$gt", ">=": "$gte", "in": "$in"}
 _LARGEST_PAGE = 1000
 _MOST_ROWS = 10_000
-# The owner of the locks for `global_unique`.
-_ALL_ORGANIZATIONS = "*"
 
 
 class AppCollection(Generic[M]):
@@ -44,26 +41,20 @@ class AppCollection(Generic[M]):
         require_name(name)
         self._store = store
         self._name = name
-        self._model = model
         declared = store.storage.collections.get(name)
-        self._codec = RecordCodec(model, refreshes=declared is None)
-        self._unique = (
-            [each for each in declared.declared_indexes.values() if each.unique] if declared else []
-        )
-
-    @property
-    def _records(self) -> TenantCollection:
-        return self._store.records(self._name)
+        self._format = RecordFormat(model, declared)
+        self._model, self._codec = model, self._format.codec
+        self._saver = Saver(store, name, declared)
 
     async def insert(self, fields: Fields) -> M:
         """Store a new record, under a new id."""
-        document = self._new_document(new_id("rec"), fields)
-        record = self._codec.read_in_call(document)
-        if not (self._unique or self._store.fence):
+        document = self._format.new(new_id("rec"), fields)
+        record, writes = self._format.read(document), [Write(None, document)]
+        if not (self._saver.unique or self._store.fence):
             # It can conflict with nothing, so it needs no transaction of its own.
-            await self._save(self._store.transaction, None, document)
-        elif self._unique or not await self._store.try_fenced_insert(self._name, document):
-            await self._store.write(lambda transaction: self._save(transaction, None, document), queue=None)
+            await self._saver.save(self._store.transaction, writes)
+        elif self._saver.unique or not await self._store.try_fenced_insert(self._name, document):
+            await self._store.write(lambda transaction: self._saver.save(transaction, writes), queue=None)
         return record
 
     async def insert_many(self, rows: Sequence[Fields]) -> list[M]:
@@ -78,24 +69,22 @@ class AppCollection(Generic[M]):
         ids = sorted([new_id("rec") async for _ in paced(rows)])
         async for position, fields in paced(enumerate(rows)):
             try:
-                documents.append(self._new_document(ids[position], fields))
+                documents.append(self._format.new(ids[position], fields))
             except ApiError as error:
                 error.message += f" (in row {position}, counting from 0)"
                 error.details["row"] = position
                 raise
-        records = [self._codec.read_in_call(document) async for document in paced(documents)]
-        if documents:
-            await self._store.write(lambda transaction: self._save(transaction, None, *documents), queue=None)
+        records = [self._format.read(document) async for document in paced(documents)]
+        if writes := [Write(None, document) for document in documents]:
+            await self._store.write(lambda transaction: self._saver.save(transaction, writes), queue=None)
         return records
-
-    def _new_document(self, record_id: str, fields: Fields) -> Document:
-        self._codec.check_fields(fields)
-        return {"_id": record_id, "data": self._codec.data_of(record_id, fields)}
 
     async def get(self, id: str) -> M | None:
         """Return the record, or None. Another tenant's id counts as unknown."""
-        found = await self._records.get(self._codec.filter_value(["id"], id))
-        return self._codec.read_in_call(found) if found else None
+        found = await self._store.records(self._name).get(self._codec.filter_value(["id"], id))
+        if found and self._format.lacks_generated(found):
+            (found,) = await self._store_generated([found])
+        return self._format.read(found) if found else None
 
     async def require(self, id: str) -> M:
         """Return the record. If there is none, the client gets NOT_FOUND."""
@@ -112,17 +101,13 @@ class AppCollection(Generic[M]):
         sort: SortFields | None = None,
     ) -> list[M]:
         """The records that match, oldest first, or by `sort`: `"-priority"` or `("status", "-priority")`."""
-        if limit is not None and not 0 < limit < 2**31:
-            raise invalid_field("limit", "Give a limit from 1 to 2147483647")
-        records, wanted = self._records, self._filter(where)
-        if sort is not None:
-            slices = Order(self._model, sort, newest_first=newest_first).slices(records, wanted, limit)
-        else:
-            slices = records.slices(wanted, limit=limit, newest_first=newest_first)
+        _check_limit(limit, 2**31 - 1)
+        order = None if sort is None else Order(self._model, sort, newest_first=newest_first)
+        selection = self._select(self._where(where), order.paths if order else ())
         # By id, since a record that changes during a sorted read can be met twice.
-        found = {
-            each["_id"]: self._codec.read_in_call(each) async for documents, _ in slices for each in documents
-        }
+        found: dict[str, M] = {}
+        async for documents, _ in await selection.slices(limit, newest_first=newest_first, order=order):
+            found |= {each["_id"]: self._format.read(each) for each in await self._store_generated(documents)}
         return list(found.values())
 
     async def page(
@@ -135,122 +120,179 @@ class AppCollection(Generic[M]):
         sort: SortFields | None = None,
     ) -> tuple[list[M], str | None]:
         """One page of the records that match, and the cursor of the next: None after the last."""
-        if not 0 < limit <= _LARGEST_PAGE:
-            raise invalid_field("limit", f"Give a limit from 1 to {_LARGEST_PAGE}")
-        records, wanted = self._records, self._filter(where)
+        _check_limit(limit, _LARGEST_PAGE)
         if sort is None:
             request = PageRequest.model_construct(
                 cursor=self._codec.filter_value(["cursor"], cursor), limit=limit
             )
-            found, following = await records.page(request, wanted, newest_first=newest_first)
+            found, following = await self._select(self._where(where)).page(request, newest_first=newest_first)
         else:
             order = Order(self._model, sort, newest_first=newest_first)
-            found, following = await order.page(records, wanted, cursor, limit)
-        slices = records.slots.slices(found)
-        return [self._codec.read_in_call(document) async for part in slices for document in part], following
+            found, following = await self._select(self._where(where), order.paths).sorted_page(
+                order, cursor, limit
+            )
+        slices = self._store.slots.slices(await self._store_generated(found))
+        return [self._format.read(document) async for part in slices for document in part], following
 
     async def count(self, where: Filter | None = None) -> int:
-        return await self._records.count(self._filter(where))
+        return await self._select(self._where(where)).count()
+
+    async def totals(
+        self, where: Filter | None = None, by: str | Sequence[str] = (), sum: str | Sequence[str] = ()
+    ) -> list[Total]:
+        """Count the records that match, and sum some of their fields, for each value of `by` in order."""
+        grouping = Grouping(self._model, by, sum)
+        return await grouping.totals(self._select(self._where(where), grouping.paths))
 
     def watch(self, where: Filter | None = None) -> Watch[M]:
         """The changes to the records that match, whichever process makes them. For a subscription."""
-        return Watch(self._store, self._name, self._model, self._codec, self._conditions(where))
+        return Watch(self._store, self._name, self._format, Judge(self._format, self._where(where)))
 
     async def update(self, id: str, changes: Fields, *, where: Filter | None = None) -> M | None:
         """Set some fields, and return the record. None if there is none, or it does not match `where`.
 
-        The match and the change are one atomic step. Of a model, only the fields that were set count.
+        The match and the change are one atomic step. Of a model, only the fields that were set count. In a
+        dict, a key may be a path, such as `"to.city"`.
         """
-        self._codec.check_fields(changes, of_record=id)
-        wanted = {"$and": [self._filter({"id": id}), self._filter(where)]}
+        change, judge = self._changer(changes, id), Judge(self._format, self._where(where))
+        record_id = self._codec.filter_value(["id"], id)
 
-        async def change(transaction: Transaction) -> M | None:
-            for before in await self._store.records(self._name, transaction).find(wanted):
-                data = before["data"] | self._codec.changed(before, changes)
-                # An earlier release, which may be running too, writes only over the revision that it read.
-                after = {**before, "data": data, "revision": before.get("revision", 0) + 1}
-                record = self._codec.read_in_call(after)
-                await self._save(transaction, before, after)
-                return record
-            return None
+        async def update(transaction: Transaction) -> M | None:
+            before = await self._store.records(self._name, transaction).get(record_id)
+            if before is None or not judge.matches(before):
+                return None
+            return await self._save_one(transaction, before, change(before))
 
-        return await self._store.write(change, queue=f"record/{id}")
+        return await self._store.write(update, queue=f"record/{id}")
+
+    async def update_many(self, where: Filter, changes: Fields, *, limit: int | None = None) -> int:
+        """Do `update` on the records that match, all or none, and return how many."""
+        return await self._change_many(where, self._changer(changes, None), limit)
+
+    async def upsert(self, where: Mapping[str, Any], fields: Fields) -> M:
+        """Update the record that `where` names by a unique field, or else insert it."""
+        entries = [index.unique for index in self._saver.unique]
+        if not (isinstance(where, Mapping) and set(where) in map(set, entries)):
+            raise ValueError(
+                f"upsert takes as `where` the fields of one entry of `unique`: any of {entries}."
+            )
+        if None in where.values():
+            raise RefusedValue(f"upsert needs a value for {' and '.join(where)}.", path=list(where)[:1])
+        wanted, change = self._where(where), self._changer(fields, None)
+
+        async def upsert(transaction: Transaction) -> M:
+            if not (found := await self._all(transaction, wanted, 1)):
+                new = self._format.new(new_id("rec"), _merged(where, fields))
+                # A validator may have changed the value, as by lowering an address, to one that is stored.
+                stored = {path: {"$eq": value_at(new, path)} for path in map(stored_path, where)}
+                if not (found := await self._store.records(self._name, transaction).find(stored, limit=1)):
+                    return await self._save_one(transaction, None, new)
+            return await self._save_one(transaction, found[0], change(found[0]))
+
+        return await self._store.write(upsert, queue=f"upsert/{self._name}/{hash(repr(where))}")
 
     async def delete(self, id: str) -> bool:
         """Delete the record, and return whether there was one."""
-        wanted = self._filter({"id": id})
+        record_id = self._codec.filter_value(["id"], id)
 
-        async def remove(transaction: Transaction) -> bool:
-            records = self._store.records(self._name, transaction)
-            if found := await records.find(wanted):
-                await records.rewrite(found[0]["_id"], as_past(found[0]), None)
+        async def delete(transaction: Transaction) -> bool:
+            if found := await self._store.records(self._name, transaction).get(record_id):
+                await self._saver.save(transaction, [Write(found, None)])
             return bool(found)
 
-        return await self._store.write(remove, queue=f"record/{id}")
+        return await self._store.write(delete, queue=f"record/{id}")
 
-    async def _save(self, transaction: Transaction | None, before: Document | None, *after: Document) -> None:
-        """Replace `before` with its new version or, if it is None, insert new records."""
-        records = self._store.records(self._name, transaction)
-        if transaction:
-            await self._check_unique(transaction, before, after)
-        try:
-            await (
-                records.rewrite(before["_id"], as_past(before), *after) if before else records.insert(*after)
-            )
-        except BulkWriteError as error:
-            if (clash := clash_in(error, self._name)) is None:
-                raise
-            if transaction:
-                transaction.failure = clash
-            raise clash from None
+    async def delete_many(self, where: Filter, *, limit: int | None = None) -> int:
+        """Delete the records that match, all or none, and return how many. `limit` takes the oldest."""
+        return await self._change_many(where, lambda _: None, limit)
 
-    async def _check_unique(
-        self, transaction: Transaction, before: Document | None, after: Sequence[Document]
-    ) -> None:
-        """Look for a clash, where it cannot be left to the index.
+    def _where(self, where: Filter | None) -> Where:
+        return Where(self._model, self._codec, where)
 
-        That is so until the index is built, and in an atomic mutation: the index's refusal would end the
-        transaction, and the handler may want to catch the error and go on.
-        """
-        store, environment = self._store, self._store.tenant["environment"]
-        for index in self._unique:
-            is_ready = store.storage.indexes.is_ready(index)
-            if is_ready and not store.transaction:
-                continue
-            added = [
-                values
-                async for each in store.slots.paced(after)
-                if (values := new_values(index, before, each))
-            ]
-            if not added:
-                continue
-            owner, records = store, store.records(self._name, transaction)
-            if index.is_global:
-                owner = AppStore(store.storage, _ALL_ORGANIZATIONS, environment)
-                records = transaction.collection(
-                    APP_RECORDS, {"environment": environment, "collection": self._name}
-                )
-            if not is_ready:
-                await owner.lock(transaction, f"unique/{self._name}")
-            await require_free(records, index, added, store.slots)
+    def _select(
+        self, where: Where, also: Sequence[FieldPath] = (), transaction: Transaction | None = None
+    ) -> Selection:
+        async def store_generated(documents: list[Document], names: set[str]) -> list[Document]:
+            return await self._store_generated(documents, names, transaction)
 
-    def _filter(self, where: Filter | None) -> Document:
-        conditions = [{path: {comparison: value}} for path, comparison, value in self._conditions(where)]
-        return {"$and": conditions} if conditions else {}
+        return Selection(
+            self._store.records(self._name, transaction), self._format, where, store_generated, also
+        )
 
-    def _conditions(self, where: Filter | None) -> list[Condition]:
-        return [self._condition(key, value) for key, value in (where or {}).items()]
+    async def _all(self, transaction: Transaction, where: Where, limit: int) -> list[Document]:
+        slices = await self._select(where, transaction=transaction).slices(limit)
+        return [document async for documents, _ in slices for document in documents]
 
-    def _condition(self, key: str, value: Any) -> Condition:
-        path, _, comparison = key.partition(" ")
-        steps = path.split(".")
-        self._codec.require_field(steps[0])
-        if comparison not in _COMPARISONS:
-            if path not in self._model.model_fields:
-                # The path leads into a dict, whose keys a caller may have chosen.
-                raise RefusedValue("A filter has an unknown comparison, or a key with a space in it.")
-            raise bad_name(key, f"{key!r} has an unknown comparison. Use one of:{' '.join(_COMPARISONS)}.")
-        stored = self._codec.filter_value(steps, value)
-        if comparison == "in" and not isinstance(stored, list):
-            raise bad_name(key, f"{key!r} takes a list.")
-        return Condition(stored_path(path), _COMPARISONS[comparison], stored)
+    def _changer(self, changes: Fields, record_id: str | None) -> Callable[[Document], Document]:
+        """Check `changes`, and return what makes them to a stored record."""
+        if not (paths := nested_paths(self._model, changes)):
+            self._codec.check_fields(changes, of_record=record_id)
+            return lambda before: self._format.changed(before, changes)
+        assert isinstance(changes, Mapping)
+        plain = {name: value for name, value in changes.items() if name not in paths}
+        self._codec.check_fields(plain, of_record=record_id)
+        for name in plain:
+            self._codec.require_field(name)
+        return lambda before: self._format.changed(
+            before, with_changes(self._format.read(before), changes, paths)
+        )
+
+    async def _save_one(self, transaction: Transaction, before: Document | None, after: Document) -> M:
+        record = self._format.read(after)
+        await self._saver.save(transaction, [Write(before, after)])
+        return record
+
+    async def _change_many(
+        self, where: Filter, change: Callable[[Document], Document | None], limit: int | None
+    ) -> int:
+        if where is None:
+            raise TypeError("Give a filter. For all of the tenant's records, that is {}.")
+        _check_limit(limit, _MOST_ROWS)
+        wanted = self._where(where)
+
+        async def change_all(transaction: Transaction) -> int:
+            async with nullcontext() if self._store.transaction else transaction.kept_alive():
+                found = await self._all(transaction, wanted, limit or _MOST_ROWS + 1)
+                if len(found) > _MOST_ROWS:
+                    message = f"Over {_MOST_ROWS:,} records match, which is too many to change at once."
+                    raise RefusedValue(message, "BODY_TOO_LARGE")
+                # All are checked before any is written, so a transaction that catches a refusal has none.
+                writes = [Write(each, change(each)) async for each in self._store.slots.paced(found)]
+                await self._saver.save(transaction, writes)
+            return len(writes)
+
+        return await self._store.write(change_all, queue=f"many/{self._name}")
+
+    async def _store_generated(
+        self, documents: list[Document], among: set[str] | None = None, within: Transaction | None = None
+    ) -> list[Document]:
+        """Store what a `default_factory` gives these records, so that every read gets the same values."""
+        if not (ids := [each["_id"] for each in documents if self._format.lacks_generated(each, among)]):
+            return documents
+
+        async def store(transaction: Transaction) -> dict[str, Document]:
+            # Read again, since another reader may have been first.
+            found = await self._store.records(self._name, transaction).find({"_id": {"$in": ids}})
+            writes = []
+            async for before in self._store.slots.paced(found):
+                if self._format.lacks_generated(before):
+                    writes.append(Write(before, self._format.rewritten(before)))
+            await self._saver.save(transaction, writes)
+            return {each["_id"]: each for each in (*found, *(after for _, after in writes if after))}
+
+        stored = await (
+            store(within) if within else self._store.write(store, queue=f"generated/{self._name}")
+        )
+        return [stored.get(each["_id"], each) for each in documents]
+
+
+def _check_limit(limit: int | None, most: int) -> None:
+    if limit is not None and not 0 < limit <= most:
+        raise invalid_field("limit", f"Give a limit from 1 to {most}")
+
+
+def _merged(where: Mapping[str, Any], fields: Fields) -> Fields:
+    """Return the fields of an upsert's new record. A model stays one if it can, which keeps its origin."""
+    given = dict(fields) if isinstance(fields, Mapping) else vars(fields) | (fields.model_extra or {})
+    missing = {name: value for name, value in where.items() if name.partition(".")[0] not in given}
+    return missing | given if missing else fields

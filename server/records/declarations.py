@@ -6,8 +6,9 @@ beside it. So each index starts with the tenant, and holds only the records of i
 """
 
 import hashlib
+import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import orjson
@@ -15,13 +16,17 @@ from pydantic import BaseModel
 from pymongo import IndexModel
 
 from server.records.codec import RecordCodec, bad_name
-from server.records.field_paths import holds_list, stored_path
+from server.records.field_paths import FieldPath, stored_path
 from server.records.ordering import Fields, Keys, field_names, sort_keys
 from server.store.indexes.registry import declare_index
 
 M = TypeVar("M", bound=BaseModel)
 
+Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
+
 APP_RECORDS = "own_records"
+VERSION = "version"
+"""The field with the number of upgrades that a record has had. It is missing for none."""
 INDEX_PREFIX = "app/"
 TENANT_FIELDS = ("organization_id", "environment", "collection")
 _GLOBAL_FIELDS = TENANT_FIELDS[1:]
@@ -38,6 +43,10 @@ _TYPES_OF_VALUES = ["number", "string", "object", "binData", "bool", "date"]
 def require_name(name: str) -> None:
     if not (isinstance(name, str) and _NAME.fullmatch(name)):
         raise bad_name(name, f"{name!r} cannot be a collection's name. Use one word, such as 'invoices'.")
+
+
+def _is_plain_function(value: object) -> bool:
+    return callable(value) and not inspect.iscoroutinefunction(value)
 
 
 class DeclaredIndex(NamedTuple):
@@ -59,6 +68,9 @@ class Collection(Generic[M]):
     Each entry of `unique`, `global_unique` and `indexes` is a field's name, or a tuple of them. In an index,
     a name that starts with `-` is in descending order. `unique` holds in each tenant, and `global_unique`
     over all organizations, in each environment.
+
+    Each of `upgrades` takes the stored fields of one version, and returns those of the next. Only append to
+    it.
     """
 
     def __init__(
@@ -69,6 +81,7 @@ class Collection(Generic[M]):
         unique: Sequence[Fields] = (),
         indexes: Sequence[Fields] = (),
         global_unique: Sequence[Fields] = (),
+        upgrades: Sequence[Upgrade] = (),
     ) -> None:
         require_name(name)
         if not (isinstance(model, type) and issubclass(model, BaseModel)):
@@ -76,23 +89,36 @@ class Collection(Generic[M]):
         for option, entries in (("unique", unique), ("indexes", indexes), ("global_unique", global_unique)):
             if isinstance(entries, str) or not isinstance(entries, Sequence):
                 raise ValueError(f"The collection {name!r} needs a list for `{option}`, such as ['number'].")
+        if not isinstance(upgrades, Sequence) or not all(map(_is_plain_function, upgrades)):
+            raise ValueError(
+                f"The collection {name!r} needs a list of plain functions, not async ones, as `upgrades`."
+            )
         RecordCodec.check_model(model)
+        self.upgrades = tuple(upgrades)
         self.name = name
         self.model = model
         made = [index for entry in unique for index in self._unique(field_names(entry))]
         for entry in global_unique:
             made += self._unique(field_names(entry), is_global=True)
         made += [self._plain(field_names(entry)) for entry in indexes]
+        made += [self._by_version()] if upgrades else []
         self.declared_indexes = {index.name: index for index in made}
 
     def agrees_with(self, other: "Collection[Any]") -> bool:
-        return self.declared_indexes.keys() == other.declared_indexes.keys()
+        has_same_indexes = self.declared_indexes.keys() == other.declared_indexes.keys()
+        return has_same_indexes and len(self.upgrades) == len(other.upgrades)
+
+    def _by_version(self) -> DeclaredIndex:
+        """The index that finds the records which lack an upgrade, in one tenant or in all."""
+        keys = ["collection", VERSION, "_id", "organization_id", "environment"]
+        name, only = f"{INDEX_PREFIX}{self.name}/versions", {"collection": self.name}
+        return DeclaredIndex(self.name, IndexModel(keys, name=name, partialFilterExpression=only))
 
     def _unique(self, fields: tuple[str, ...], *, is_global: bool = False) -> list[DeclaredIndex]:
         for field in fields:
             if field == "id":
                 raise ValueError("A record's id is always unique. Leave it out of `unique`.")
-            if holds_list(self.model, field):
+            if FieldPath(self.model, field).holds_list:
                 raise ValueError(f"{self.model.__name__}.{field} holds a list, so it cannot be unique.")
         keys = tuple((stored_path(field), 1) for field in fields)
         has_values = {path: {"$type": _TYPES_OF_VALUES} for path, _ in keys}
@@ -103,7 +129,7 @@ class Collection(Generic[M]):
         ]
 
     def _plain(self, fields: tuple[str, ...]) -> DeclaredIndex:
-        if len([each for each in fields if holds_list(self.model, each.removeprefix("-"))]) > 1:
+        if len([each for each in fields if FieldPath(self.model, each.removeprefix("-")).holds_list]) > 1:
             raise ValueError(f"The index {fields!r} has several fields that hold lists. Keep one of them.")
         return self._index(sort_keys(fields), {}, (), is_global=False)
 

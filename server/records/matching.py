@@ -4,6 +4,7 @@ A watch asks this of each change. A query for each would multiply every write by
 """
 
 import operator
+import re
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
@@ -34,6 +35,7 @@ _TESTS = {
     "$gt": operator.gt,
     "$gte": operator.ge,
 }
+_OPPOSITES = {"$ne": "$eq", "$nin": "$in"}
 
 
 class Condition(NamedTuple):
@@ -58,8 +60,10 @@ def matches(document: Document, conditions: Sequence[Condition]) -> bool:
 
 
 def _holds(candidates: list[Any], comparison: str, wanted: Any) -> bool:
-    if comparison == "$ne":
-        return not _holds(candidates, "$eq", wanted)
+    if comparison in _OPPOSITES:
+        return not _holds(candidates, _OPPOSITES[comparison], wanted)
+    if comparison == "$regex":
+        return any(isinstance(each, str) and re.search(wanted, each) for each in candidates)
     if comparison == "$in":
         return any(_holds(candidates, "$eq", each) for each in wanted)
     # Values compare only within their type, and NaN only with itself.

@@ -5,8 +5,9 @@ A cursor holds the sort values of a page's last record, so it stays good whateve
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import aclosing
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
@@ -16,8 +17,9 @@ from pydantic import BaseModel
 
 from schemas.errors import RefusedValue, invalid_field
 from schemas.redaction import excerpt
-from server.records.field_paths import holds_list, stored_path, value_at
-from server.records.matching import TYPE_ORDER, is_nan, type_of
+from server.records.field_paths import FieldPath, stored_path, value_at
+from server.records.filters import require_order
+from server.records.matching import TYPE_ORDER, is_nan, sort_key, type_of
 from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Document
 from server.store.tenant import Batches, TenantCollection, fill_page
@@ -59,9 +61,11 @@ class Order:
     def __init__(self, model: type[BaseModel], sort: Fields, *, newest_first: bool) -> None:
         try:
             names = field_names(sort)
-            for name in names:
-                if holds_list(model, name.removeprefix("-")):
-                    raise ValueError(f"{name.removeprefix('-')} holds a list, so it has no order.")
+            self.paths = [FieldPath(model, name.removeprefix("-")) for name in names]
+            for path in self.paths:
+                if path.holds_list or "" in path.names:
+                    raise ValueError(f"{path} holds a list or has no name, so it has no order.")
+                require_order(path)
         except ValueError as error:
             raise invalid_field("sort", excerpt(str(error))) from None
         self._keys = sort_keys(names, newest_first=newest_first)
@@ -84,11 +88,11 @@ class Order:
     async def page(
         self, records: TenantCollection, where: Document, cursor: str | None, limit: int
     ) -> tuple[list[Document], str | None]:
-        after = await self._position_of(cursor, records) if cursor else None
+        after = await self.position_of(cursor, records) if cursor else None
         found, has_more = await fill_page(self.slices(records, where, limit + 1, after), limit)
         # A record that changes during the read can be met twice.
         distinct = list({document["_id"]: document for document in found}.values())
-        return distinct, self._cursor_at(found[-1]) if has_more else None
+        return distinct, self.cursor_at(found[-1]) if has_more else None
 
     def _ranges_after(self, position: list[Any]) -> Iterator[Document]:
         """Filters that together match all that follows `position`, in order.
@@ -104,21 +108,28 @@ class Order:
             for condition in beyond[:1] if path == "_id" else beyond:
                 yield {**ties, path: condition}
 
-    def _position(self, document: Document) -> list[Any]:
+    def position(self, document: Document) -> list[Any]:
         position = [value_at(document, path) for path, _ in self._keys]
         if any(isinstance(value, list) for value in position):
             message = f"The record {document['_id']} has a list in a field that it is sorted by."
             raise RefusedValue(message, path=["sort"])
         return position
 
-    def _cursor_at(self, document: Document) -> str:
-        content: Document = {"order": _digest(self._keys), "at": self._position(document)}
+    def rank(self, position: list[Any]) -> list[Any]:
+        """Return a value that Python orders as MongoDB orders the records at such positions."""
+        keys = zip(map(sort_key, position), self._keys, strict=True)
+        return [key if direction == 1 else _Descending(key) for key, (_, direction) in keys]
+
+    def cursor_at(self, document: Document) -> str:
+        content: Document = {"order": _digest(self._keys), "at": self.position(document)}
         if len(bson.encode(content)) > _LONGEST_POSITION:
             # A cursor has to fit in a URL. These values are read from the record again.
             content |= {"at": _digest(content["at"]), "id": document["_id"]}
         return encode_cursor(content, typed=True)
 
-    async def _position_of(self, cursor: str, records: TenantCollection) -> list[Any]:
+    async def position_of(
+        self, cursor: str, records: TenantCollection, view: Callable[[Document], Document] = dict
+    ) -> list[Any]:
         if not isinstance(cursor, str) or len(cursor) > 2 * _LONGEST_POSITION:
             raise invalid_cursor()
         match decode_cursor(cursor, typed=True):
@@ -129,10 +140,18 @@ class Order:
                     return [*values, record_id]
             case {"order": _, "at": bytes(digest), "id": record_id} if type(record_id) is str:
                 document = await records.get(record_id)
-                if document and _digest(position := self._position(document)) == digest:
+                if document and _digest(position := self.position(view(document))) == digest:
                     return position
                 raise invalid_field("cursor", "The record at this cursor has changed. Start without one")
         raise invalid_cursor()
+
+
+@dataclass(frozen=True, slots=True)
+class _Descending:
+    key: Any
+
+    def __lt__(self, other: "_Descending") -> bool:
+        return bool(other.key < self.key)
 
 
 def _above(value: Any) -> list[Document]:

@@ -99,6 +99,8 @@ class AppStore:
     ) -> None:
         self.storage = storage
         self.fence = fence
+        self.waits = 0
+        """How many waits on the store are under way."""
         self.tenant = {"organization_id": organization_id, "environment": environment}
         self._prefix = f"{organization_id}/{environment}/"
 
@@ -162,7 +164,7 @@ class AppStore:
                 await self.fence.guard(transaction)
             return await work(transaction)
 
-        database, guard = self.storage.database, self.storage.guard
+        database, guard = self.storage.database, self.guard
         async with self._jobs_turn(), self._in_queue(queue) if queue else contextlib.nullcontext():
             return await run_transaction(
                 database, fenced, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
@@ -187,7 +189,7 @@ class AppStore:
             async with self._inside(transaction):
                 return await work()
 
-        database, guard = self.storage.database, self.storage.guard
+        database, guard = self.storage.database, self.guard
         async with self._in_queue("atomic"):
             return await run_transaction(database, attempt, seconds=_RETRY_SECONDS, guard=guard)
 
@@ -203,7 +205,7 @@ class AppStore:
                 outer.failure = outer.failure or fault
                 raise
             return
-        database, guard = self.storage.database, self.storage.guard
+        database, guard = self.storage.database, self.guard
         async with (
             self._jobs_turn(queue="steps"),
             self._in_queue("atomic"),
@@ -253,7 +255,7 @@ class AppStore:
 
     @contextlib.asynccontextmanager
     async def _query_slot(self) -> AsyncIterator[None]:
-        await self.storage.guard(self.slots.queries.acquire())
+        await self.guard(self.slots.queries.acquire())
         try:
             yield
         finally:
@@ -264,7 +266,7 @@ class AppStore:
         """Wait here for this process's other writers, which is fairer and cheaper than to conflict."""
         lock = self.storage.queues[self._prefix + name]
         async with queue_timeout("writes"):
-            await self.storage.guard(lock.acquire())
+            await self.guard(lock.acquire())
         started = monotonic()
         try:
             yield
@@ -276,4 +278,11 @@ class AppStore:
                 asyncio.get_running_loop().call_later(_GAP_SECONDS, lock.release)
 
     def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
-        return self.storage.guard(query())
+        return self.guard(query())
+
+    async def guard(self, work: Awaitable[T]) -> T:
+        self.waits += 1
+        try:
+            return await self.storage.guard(work)
+        finally:
+            self.waits -= 1

@@ -1,6 +1,6 @@
 """`watch`: the changes to the records that match a filter."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from functools import lru_cache
 from typing import Generic, Literal, Self, TypeVar
 
@@ -9,8 +9,8 @@ from pydantic import BaseModel
 
 from server.fairness.slots import queue_timeout
 from server.records.change_feed import Event, Inbox
-from server.records.codec import RecordCodec
-from server.records.matching import Condition, matches
+from server.records.record_format import RecordFormat
+from server.records.selection import Judge
 from server.records.store import AppStore
 from server.store.database import Document
 
@@ -31,14 +31,12 @@ class RecordChange(BaseModel, Generic[M]):
 class Watch(Generic[M]):
     """Iterate it for the changes. Enter it with `async with` first, to read the records without a gap."""
 
-    def __init__(
-        self, store: AppStore, name: str, model: type[M], codec: RecordCodec[M], where: Sequence[Condition]
-    ) -> None:
+    def __init__(self, store: AppStore, name: str, form: RecordFormat[M], judge: Judge) -> None:
         self._store = store
         self._topic = (store.tenant["organization_id"], store.tenant["environment"], name)
-        self._change: type[RecordChange[M]] = RecordChange[model]  # type: ignore[valid-type]
-        self._codec = codec
-        self._where = where
+        self._change: type[RecordChange[M]] = RecordChange[form.model]  # type: ignore[name-defined]
+        self._format = form
+        self._judge = judge
         self._inbox: Inbox | None = None
         self._bytes_since_yield = 0
         self._bytes_held = 0
@@ -50,7 +48,7 @@ class Watch(Generic[M]):
             raise RuntimeError("This watch is open already. Call watch() for another.")
         self._inbox = Inbox(self._topic)
         try:
-            await self._store.storage.guard(self._store.storage.feed.join(self._inbox))
+            await self._store.guard(self._store.storage.feed.join(self._inbox))
         except BaseException:
             await self.__aexit__()
             raise
@@ -110,14 +108,15 @@ class Watch(Generic[M]):
             # An earlier release writes no `before`.
             is_added = event.is_new or (bool(event.before) and not before)
             return self._change.model_construct(
-                type="added" if is_added else "changed", record=self._codec.read(after)
+                type="added" if is_added else "changed", record=self._read(after)
             )
-        return (
-            self._change.model_construct(type="removed", record=self._codec.read(before)) if before else None
-        )
+        return self._change.model_construct(type="removed", record=self._read(before)) if before else None
+
+    def _read(self, document: Document) -> M:
+        return self._format.codec.read(self._format.upgraded(document))
 
     def _if_matching(self, encoded: bytes) -> Document | None:
-        return document if encoded and matches(document := _decoded(encoded), self._where) else None
+        return document if encoded and self._judge.matches(document := _decoded(encoded)) else None
 
 
 @lru_cache(maxsize=4)

@@ -23,6 +23,7 @@ from server.store.ids import now
 CLIENT_LEFT = "CLIENT_LEFT"
 
 _WATCH_SECONDS = 0.1
+_OPENING_POLL_SECONDS = 0.002
 # A key can expire with no entry in the change log.
 _RECHECK_SECONDS = 1
 _FREE_RECONNECTS = (Window(60, 60, "fixed-window", None),)
@@ -52,6 +53,15 @@ class StreamContext(Context):
     @property
     def event_id(self) -> str | None:
         return f"{self.stream_id}-{self.position}" if self.procedure.resumable else None
+
+    async def until_listening(self) -> None:
+        """Return once the handler, whose task is about to start, waits for something other than its storage.
+
+        A watch that it opens as it starts then hears of every later write.
+        """
+        await asyncio.sleep(0)
+        while self._app_store and self._app_store.waits:
+            await asyncio.sleep(_OPENING_POLL_SECONDS)
 
     def resume(self, event_id: object) -> None:
         parts = _EVENT_ID.fullmatch(event_id.strip()) if isinstance(event_id, str) else None

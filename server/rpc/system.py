@@ -6,7 +6,6 @@ from typing import Any
 from schemas.base import Environment
 from schemas.errors import ApiError, not_found
 from server.auth.records import OrganizationRecord
-from server.records.codec import RecordCodec
 from server.records.declarations import Collection, M
 from server.records.locating import locate_record
 from server.records.store import Fence
@@ -85,7 +84,8 @@ class System:
             if error.reason in ("NOT_FOUND", "ORG_SUSPENDED"):
                 return None
             raise
-        return ctx, RecordCodec(collection.model).read_in_call(found)
+        record = await ctx.collection(collection).get(found["_id"])
+        return None if record is None else (ctx, record)
 
 
 def _check_environment(environment: str) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pymongo import UpdateOne
+from pymongo import ReplaceOne, UpdateOne
 from pymongo.errors import BulkWriteError, OperationFailure
 
 from server.store.database import Collection, Document
@@ -13,7 +13,7 @@ _DUPLICATE_KEY = 11000
 _TIME_LIMIT = 50
 
 
-async def write_all(collection: Collection, writes: Sequence[Update]) -> list[int]:
+async def write_all(collection: Collection, writes: Sequence[Update | ReplaceOne[Document]]) -> list[int]:
     """Make the writes in any order, and return the positions of those that clashed with a unique index."""
     if not writes:
         return []

@@ -199,13 +199,14 @@ class TenantCollection:
         )
         return updated
 
-    async def rewrite(self, document_id: str, *versions: Document | None) -> None:
-        """Replace a document with each of `versions` in turn, in one step. None deletes it."""
-        where = self._within({"_id": document_id})
-        writes: list[DeleteOne | ReplaceOne[Document]] = [
-            DeleteOne(where) if each is None else ReplaceOne(where, {**each, **self._tenant})
-            for each in versions
-        ]
+    async def rewrite(self, versions: Sequence[tuple[str, Document | None]]) -> None:
+        """Replace the document of each id with its version, in turn and in one step. None deletes it."""
+        writes: list[DeleteOne | ReplaceOne[Document]] = []
+        for document_id, version in versions:
+            where = self._within({"_id": document_id})
+            writes.append(
+                DeleteOne(where) if version is None else ReplaceOne(where, {**version, **self._tenant})
+            )
         await self._ask(lambda: self._collection.bulk_write(writes, session=self._session))
 
     async def update_all(self, where: Filter, operators: Operators) -> int:

@@ -72,8 +72,7 @@ async def serve(
             await ctx.runtime.admission.prepare_reply(ctx.request_state)
             response = web.StreamResponse(headers={**ctx.request_state.headers(), **_HEADERS})
             try:
-                await response.prepare(request)
-                last_frame = await _relay(streams, ctx, params, encoder, response)
+                last_frame = await _relay(streams, ctx, params, encoder, request, response)
                 # A client that has stopped reading must not be able to keep its connection open.
                 async with asyncio.timeout(_LAST_WORDS_SECONDS):
                     await response.write_eof(last_frame)
@@ -84,27 +83,46 @@ async def serve(
 
 
 async def _relay(
-    streams: Streams, ctx: StreamContext, params: Any, encoder: TrpcEncoder, response: web.StreamResponse
+    streams: Streams,
+    ctx: StreamContext,
+    params: Any,
+    encoder: TrpcEncoder,
+    request: web.BaseRequest,
+    response: web.StreamResponse,
 ) -> bytes:
     """Writes every frame but the last, and returns that."""
+    connecting = asyncio.Lock()
+
+    async def connect() -> None:
+        async with connecting:
+            if not response.prepared:
+                await response.prepare(request)
+                retry = _RESUME_AFTER_MS if ctx.event_id else None
+                await response.write(_frame(b"{}", event="connected", id=ctx.event_id, retry=retry))
 
     async def send(event: Any) -> None:
+        await connect()
         await response.write(_frame(dumps(encoder.wrap(event)), id=ctx.event_id))
 
     async def keep_alive() -> None:
         with contextlib.suppress(ConnectionError):
+            # A client may write as soon as it is connected, and must hear of that write.
+            await ctx.until_listening()
+            await connect()
             while True:
                 await asyncio.sleep(_PING_SECONDS)
                 await response.write(_frame(event="ping"))
 
     # The id goes out before anything is written, so that even the earliest reconnect is known for one.
-    retry = _RESUME_AFTER_MS if ctx.event_id else None
-    await response.write(_frame(b"{}", event="connected", id=ctx.event_id, retry=retry))
+    if ctx.event_id:
+        await connect()
     pinging = asyncio.create_task(keep_alive())
     try:
         await streams.run(ctx, params, send)
+        last_frame = _frame(event="return")
     except ApiError as error:
-        return _error_frame(encoder, error, ctx.procedure.name)
+        last_frame = _error_frame(encoder, error, ctx.procedure.name)
     finally:
         pinging.cancel()
-    return _frame(event="return")
+    await connect()
+    return last_frame

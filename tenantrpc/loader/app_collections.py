@@ -15,13 +15,14 @@ def collections_in(module: ModuleType) -> dict[str, Collection[Any]]:
     for value in _reachable(module):
         if issubclass(type(value), Collection) and not found.setdefault(value.name, value).agrees_with(value):
             raise SetupError(
-                f"The collection {value.name!r} is declared twice, with different unique fields or indexes. "
-                "Declare it once, and import it."
+                f"The collection {value.name!r} is declared twice, with different unique fields, indexes or "
+                "upgrades. Declare it once, and import it."
             )
     if (count := sum(len(each.declared_indexes) for each in found.values())) > MOST_INDEXES:
         raise SetupError(
             f"The collections need {count} indexes, and MongoDB has room for {MOST_INDEXES}. Each entry of "
-            "`indexes` takes one, and each of `unique` or `global_unique` two. Remove some."
+            "`indexes` takes one, and each of `unique` or `global_unique` two. A collection with "
+            "`upgrades` takes one more. Remove some."
         )
     return found
 

@@ -1,11 +1,11 @@
 """The record codec: between an app's model and the `data` of its stored records.
 
 A validator must run once on a value, not again at each write and read, and pydantic does not say which values
-it has validated. The modules here infer that. They are private: other code uses only these five names.
+it has validated. The modules here infer that. They are private: other code uses only these names.
 """
 
 from server.records.codec.origins import bad_name, note_input
-from server.records.codec.record_codec import RecordCodec
+from server.records.codec.record_codec import RecordCodec, UnreadableRecord
 from server.records.codec.values import stored_fields, stored_name
 
-__all__ = ["RecordCodec", "bad_name", "note_input", "stored_fields", "stored_name"]
+__all__ = ["RecordCodec", "UnreadableRecord", "bad_name", "note_input", "stored_fields", "stored_name"]

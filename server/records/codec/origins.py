@@ -82,9 +82,9 @@ def bad_name(name: object, mistake: str) -> ValueError:
     """Return the error for a name that cannot be used.
 
     It is the caller's fault if a text or a dict's key in the call's input is that name, or is a filter's key
-    that starts with it. Otherwise it is a `mistake` in the app.
+    whose path has it. Otherwise it is a `mistake` in the app.
     """
-    if any(name in (text, text.split(" ")[0].split(".")[0]) for text in _texts_in(call_input())):
+    if any(name in (text, *text.split(" ")[0].split(".")) for text in _texts_in(call_input())):
         return RefusedValue("The input has a name that cannot be used for a field, a filter or a collection.")
     return ValueError(mistake)
 

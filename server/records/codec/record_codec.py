@@ -6,8 +6,9 @@ field. A field with no tag goes through its validators.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
+from urllib.parse import unquote
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
@@ -17,6 +18,7 @@ from schemas.validation import faults_of, issue_at, issues_of, shown_path
 from server.records.codec.derived_fields import refreshed, transformed_fields
 from server.records.codec.origins import bad_name, call_input, copied, note_read, trace
 from server.records.codec.type_tags import notes_on, same, with_types
+from server.records.codec.unstable import warn_of_unstable
 from server.records.codec.validators import record_model, restore_instance
 from server.records.codec.values import (
     SCALARS,
@@ -49,14 +51,16 @@ class UnreadableRecord(ValueError):
 
 
 class RecordCodec(Generic[M]):
-    def __init__(self, model: type[M], *, refreshes: bool = False) -> None:
-        """With `refreshes`, a read works out derived fields anew."""
+    def __init__(self, model: type[M], *, refreshes: bool = False, warns: bool = False) -> None:
+        """With `refreshes`, a read works out derived fields anew. `warns` logs unstable validators."""
+        self._warns = warns
         self._names = model.model_fields
         if "id" not in self._names:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
         self._class = model
         self._refreshes = refreshes
         self._model = record_model(model)
+        self.has_factories = bool(self._model.generated)
 
     @classmethod
     def check_model(cls, model: type[M]) -> None:
@@ -136,6 +140,45 @@ class RecordCodec(Generic[M]):
             if not self._model.allows_extra or name in declared or name in aliases:
                 raise invalid_input([issue_at((name,), "This field cannot be stored. Remove it")])
 
+    def has_validators(self, name: str) -> bool:
+        return bool(self._model.field(name).validators)
+
+    def is_generated(self, name: str) -> bool:
+        """Whether the field's default comes from a `default_factory` whose values may differ."""
+        return name in self._model.generated and self._names[name].default_factory is not None
+
+    def lacks_generated(self, document: Document, among: Collection[str] | None) -> bool:
+        """Whether a read calls such a factory, for one of the fields `among`, or for any with None."""
+        data = document["data"]
+        for name in self._model.generated if among is None else self._model.generated.intersection(among):
+            if name != "id" and (key := stored_name(name)) not in data:
+                return True
+            if name in self._model.nesting_fields:
+                with contextlib.suppress(ValueError):
+                    if _has_more_keys(to_stored(getattr(self.read(document), name)), data[key]):
+                        return True
+        return False
+
+    def upgraded(self, data: Document, upgrade: Callable[[dict[str, Any]], dict[str, Any]]) -> Document:
+        """Apply an upgrade to a record's `data`. What it returns counts as validated."""
+        fields = upgrade(stored_fields(data))
+        if not isinstance(fields, Mapping):
+            raise TypeError("An upgrade returns a dict.")
+        made, old_tags = (
+            to_stored({name: each for name, each in fields.items() if name != "id"}),
+            data.get(TYPE_TAGS, {}),
+        )
+        tags = {key: tag for key, tag in old_tags.items() if key in ("id", _TRANSFORMED)}
+        gone = [key for key in data if key not in made and key != TYPE_TAGS]
+        for key, value in made.items():
+            # A value that is unchanged, or only renamed, is read as it was.
+            source = next((each for each in (key, *gone) if each in data and data[each] == value), None)
+            if source in old_tags:
+                tags[key] = old_tags[source]
+            elif source is None and self._needs_tag(unquote(key), [_TYPED]):
+                tags[key] = [_TYPED]
+        return {**made, TYPE_TAGS: tags} if tags else dict(made)
+
     def require_field(self, name: str) -> None:
         if name not in self._names and not self._model.allows_extra:
             raise bad_name(name, f"{self._class.__name__} has no field {name!r}.")
@@ -150,8 +193,15 @@ class RecordCodec(Generic[M]):
         values["id"] = document["_id"]
         tags = dict(data[TYPE_TAGS]) if TYPE_TAGS in data else None
         transformed = tags.pop(_TRANSFORMED, ()) if tags else ()
+        # A before validator may make a missing field from one that the model no longer has.
+        former: dict[str, Any] = {}
+        if model.early_validators and len(values) < len(model.fields):
+            former = {name: each for name, each in stored_fields(data).items() if name not in values}
+        extra: Any = "ignore" if former and model.forbids_extra else None
         if not tags:
-            return self._class.model_validate(values, strict=False, by_name=True, by_alias=False)
+            return self._class.model_validate(
+                former | values, strict=False, extra=extra, by_name=True, by_alias=False
+            )
         stored = stored_fields(data) | values if model.allows_extra else dict(values)
         restored, is_outdated = {}, len(values) < len(model.fields)
         for name, tag in from_stored(tags).items():
@@ -166,7 +216,9 @@ class RecordCodec(Generic[M]):
         for skipped in (frozenset(), model.early_validators) if needs_validators else ():
             # It may also fail on what it has produced.
             with contextlib.suppress(Exception):
-                record = model.build(values | copied(restored), dict.fromkeys(restored), skipped)
+                record = model.build(
+                    former | values | copied(restored), dict.fromkeys(restored), skipped, extra=extra
+                )
                 break
         if record is None:
             held = copied(restored) if model.inits else restored
@@ -191,6 +243,8 @@ class RecordCodec(Generic[M]):
             values = checked(self._model, present, given, fields if isinstance(fields, BaseModel) else None)
         except ValidationError as error:
             raise invalid_input(issues_of(error)) from None
+        if self._warns:
+            warn_of_unstable(self._model, values)
         data: Document = {}
         # The tags of fields that only another model of the collection has are kept.
         tags = dict(old_tags)
@@ -285,6 +339,12 @@ class RecordCodec(Generic[M]):
             raise RefusedValue(message, path=issue_at(fault.path, message)["path"]) from None
         except RecursionError:
             raise RefusedValue("That is nested too deeply to store or look up.", "BODY_TOO_LARGE") from None
+
+
+def _has_more_keys(value: Any, stored: Any) -> bool:
+    if isinstance(value, dict) and isinstance(stored, dict):
+        return any(key not in stored or _has_more_keys(item, stored[key]) for key, item in value.items())
+    return isinstance(value, list) and isinstance(stored, list) and any(map(_has_more_keys, value, stored))
 
 
 def _alike(one: Any, other: Any) -> bool:

@@ -33,6 +33,7 @@ _CONSTRAINTS = (
     *("gt", "ge", "lt", "le", "multiple_of", "min_length", "max_length", "pattern", "max_digits"),
     *("decimal_places", "allow_inf_nan", "tz_constraint", "to_lower", "to_upper", "strip_whitespace"),
 )
+_EMPTY_FACTORIES = (list, dict, set, frozenset, tuple)
 _OPTIONS: dict[str, Any] = {"strict": False, "by_name": True, "by_alias": False}
 
 
@@ -85,9 +86,19 @@ class RecordModel:
         self.comparing_fields = {
             name for name, field in self.fields.items() if field.sees_others and not field.decoders
         }
+        self.generated = {name for name, field in self.fields.items() if self._generates(field.schema)}
+        """The fields that have a `default_factory`, at any depth, whose values may differ."""
+        self.forbids_extra = self._config.get("extra_fields_behavior") == "forbid"
         self._classes = [node["cls"] for node in tree.nodes() if node.get("type") in (*CLASSES, "enum")]
+        self.stability_checks = 0
+        self.unstable: set[str] = set()
+        """The fields that have been logged for validators that change their own output."""
         self._builder = lru_cache(maxsize=128)(self._new_builder)
         self._restorer = lru_cache(maxsize=None)(self._new_restorer)
+
+    def _generates(self, schema: Node) -> bool:
+        factories = (node.get("default_factory") for node in self.tree.nodes(schema))
+        return any(each is not None and each not in _EMPTY_FACTORIES for each in factories)
 
     def field(self, name: str) -> Field:
         return self.fields.get(name, self._extra)
@@ -97,10 +108,12 @@ class RecordModel:
         field = self.field(name)
         return self.may_change_fields or field.has_validators or field.has_inits
 
-    def build(self, values: dict[str, Any], skips: Skips, skipped: Validators = frozenset()) -> Any:
+    def build(
+        self, values: dict[str, Any], skips: Skips, skipped: Validators = frozenset(), **options: Any
+    ) -> Any:
         """Make an instance, without the validators in `skips`, and those of the model in `skipped`."""
         known = frozenset((name, each) for name, each in skips.items() if name in self.fields)
-        return self._builder(known, skipped).validate_python(values, **_OPTIONS)
+        return self._builder(known, skipped).validate_python(values, **_OPTIONS, **options)
 
     def restore(self, name: str, value: Any) -> Any:
         """Give a stored value the type of its field, and run no validator."""

@@ -79,7 +79,7 @@ def checked(
             if not shared or (shared & ours.decoders and not _has_its_type(model, name, values[name])):
                 continue
             left_out = ours.validators - (shared - ours.decoders)
-            values[name] = _probed(values[name], partial(_validated, model, values, name, left_out))
+            values[name] = _probed(values[name], partial(validated, model, values, name, left_out))
         if (ours.validators or met_model) and values[name] is not None and ours.signature == theirs.signature:
             skips[name] = None
         elif shared:
@@ -118,9 +118,7 @@ def _has_its_type(model: RecordModel, name: str, value: Any) -> bool:
         return False
 
 
-def _validated(
-    model: RecordModel, values: dict[str, Any], name: str, left_out: Validators, value: Any
-) -> Any:
+def validated(model: RecordModel, values: dict[str, Any], name: str, left_out: Validators, value: Any) -> Any:
     """What one field's validators make of `value`."""
     skips: Skips = {**dict.fromkeys(values), name: left_out}
     held = copied(values | {name: value}) if model.inits else values | copied({name: value})
@@ -145,7 +143,7 @@ def _keep_earlier_items(
     value = values[name]
     if not isinstance(value, list | dict) or type(earlier) is not type(value):
         return
-    validate = partial(_validated, model, values, name, skips.get(name) or frozenset())
+    validate = partial(validated, model, values, name, skips.get(name) or frozenset())
     once = validate(value)
     with contextlib.suppress(Exception):
         twice = validate(once)

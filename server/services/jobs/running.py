@@ -7,6 +7,7 @@ from server.jobs.recurring import Recurring
 from server.rpc.runtime import Runtime
 from server.services.jobs.attempts import AppJob
 from server.services.jobs.schedules import Schedule
+from server.services.jobs.upgrades import UpgradeJob
 
 
 def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> contextlib.AbstractAsyncContextManager[None]:
@@ -16,5 +17,9 @@ def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> contextlib.Abst
     schedules = [Schedule(runtime, each) for each in definitions if each.cron]
     for schedule in schedules:
         types |= schedule.job_types
+    upgrades = [UpgradeJob(runtime, each) for each in runtime.api.collections.values() if each.upgrades]
+    types |= {each.name: each.job_type for each in upgrades}
     clocks = [schedule.clock for schedule in schedules if runtime.settings.max_jobs]
-    return runtime.jobs.running(types, [*built_in, *clocks], runtime.stopping)
+    return runtime.jobs.running(
+        types, [*built_in, *clocks, *(each.watcher for each in upgrades)], runtime.stopping
+    )

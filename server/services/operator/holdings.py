@@ -84,7 +84,7 @@ HOLDINGS = (
         "expires_at rotated_at secret_ended_at previous_expires_at revoked_at created_at",
     ),
     Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
-    Holding(APP_RECORDS, "record", "_id environment collection data", "environment collection _id"),
+    Holding(APP_RECORDS, "record", "_id environment collection version data", "environment collection _id"),
     Holding(APP_NUMBERS, "number", "environment name last"),
     Holding(
         JOBS,

@@ -1,0 +1,44 @@
+"""Fields that a stored record lacks, because they were added to its model later."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from server.records.codec import RecordCodec, stored_name
+from server.records.field_paths import FieldPath, Step, derives_fields
+from server.store.database import Document
+
+NOT_CONSTANT: Any = object()
+
+
+def constant_default(path: FieldPath, codec: RecordCodec[Any]) -> Any:
+    """Return the stored form of what each record that lacks the path's first field is read with."""
+    if not path.steps[0].may_be_absent or derives_fields(path.model):
+        return NOT_CONSTANT
+    name = path.names[0]
+    field = path.model.model_fields[name]
+    if codec.is_generated(name) or field.validate_default or path.model.model_config.get("validate_default"):
+        return NOT_CONSTANT
+    try:
+        return codec.filter_value([name], field.get_default(call_default_factory=True))
+    except ValueError:
+        return NOT_CONSTANT
+
+
+def lacking(path: FieldPath, *, from_depth: int = 0) -> Iterator[Document]:
+    """Yield filters for the records that lack a step of the path, and that a read would give one."""
+    for each in (path, *path.inner_paths()):
+        for depth in range(from_depth if each is path else len(path.steps), len(each.steps)):
+            if each.steps[depth].may_be_absent:
+                yield _lacks(["data"], each.steps[: depth + 1])
+
+
+def _lacks(above: list[str], steps: Sequence[Step]) -> Document:
+    step, *below = steps
+    here = [*above, stored_name(step.name)]
+    if below and step.is_list:
+        return {".".join(here): {"$elemMatch": _lacks([], below)}}
+    if below:
+        return _lacks(here, below)
+    # Under None there is nothing to lack.
+    has_parent = {".".join(above): {"$type": "object"}} if above not in ([], ["data"]) else {}
+    return {".".join(here): {"$exists": False}, **has_parent}
