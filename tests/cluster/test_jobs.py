@@ -9,6 +9,7 @@ from pymongo import MongoClient
 from server.store.backup import restore_backup, write_backup
 from server.store.database import connect
 from tests.support.job_calls import JOB_APP, start, status, texts, until
+from tests.support.parcel_versions import FIRST, SECOND, written
 from tests.support.waiting import eventually
 
 
@@ -131,3 +132,27 @@ async def test_a_restored_backup_runs_its_waiting_jobs(
     restored = admin.but(url=(await serve(mongo_url=empty_mongo_url, procedures=JOB_APP)).url)
     await until(restored, job, state="succeeded")
     assert await texts(restored) == ["after the restore"]
+
+
+async def test_an_upgrade_goes_on_after_a_kill(launch, serve, cleared_mongo_url, tmp_path, expire_leases):
+    slow = SECOND.replace("def to_price(data):", "def to_price(data):\n    __import__('time').sleep(0.002)")
+    first, second = written(tmp_path, first=FIRST, second=slow)
+    old = await serve(mongo_url=cleared_mongo_url, procedures=first)
+    admin, operator = await old.new_organization(), await old.new_operator()
+    await admin.call(
+        "parcels.do", method="insert_many", arguments=[[{"reference": "PO", "cents": 100}] * 1000]
+    )
+
+    async def job_when(has_reached):
+        return next(filter(has_reached, (await operator.call("jobs.list"))["items"]), None)
+
+    victim = launch("--mongo-url", cleared_mongo_url, "--procedures", second)
+    await eventually(lambda: job_when(lambda job: job["done"]))
+    victim.process.kill()
+    records = old.runtime.database["own_records"]
+    assert 0 < await records.count_documents({"version": 2}) < 1000
+    await asyncio.to_thread(expire_leases)
+    launch("--mongo-url", cleared_mongo_url, "--procedures", second)
+    job = await eventually(lambda: job_when(lambda job: job["finishedAt"]))
+    assert (job["state"], job["attempt"], job["done"]) == ("succeeded", 2, 1000)
+    assert await records.count_documents({"version": 2, "revision": 1, "data.customer_ref": "PO"}) == 1000

@@ -176,3 +176,20 @@ async def test_readers_that_hold_large_changes_make_their_organizations_others_w
         assert not (await asyncio.wait([waiting], timeout=0.3))[0]
         await first.__aexit__()
         assert (await waiting).record.title is held.record.title
+
+
+@pytest.mark.parametrize("reads_first", [False, True])
+async def test_the_short_form_hears_the_first_write_after_connected(admin, reads_first):
+    async def events(ctx):
+        if reads_first:
+            await ctx.collection(TICKETS).count()
+        async for change in ctx.collection(TICKETS).watch([{"title contains": "FIRST"}, {"title": "last"}]):
+            yield change
+            return
+
+    tickets = (await context_of(admin)).collection(TICKETS)
+    for _ in range(3):
+        stream = await run_stream(admin, events)
+        await tickets.insert_many([{"title": "other"}, {"title": "the first"}])
+        await tickets.insert({"title": "last"})
+        assert [each["record"]["title"] for each in (await stream.finish()).events] == ["the first"]

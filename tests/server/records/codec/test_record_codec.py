@@ -124,7 +124,8 @@ async def test_a_validator_runs_once_for_each_value_that_is_written(ctx):
     assert (await accounts.update(made.id, {"other": 1})).v == (await accounts.get(made.id)).v == "#a"
     assert (await accounts.update(made.id, {"v": "b"})).v == "#b"
     assert await accounts.count({"v": "#b"}) == 1
-    assert seen == ["a", "b"]
+    # The first write also tries it on its own output, for the warning.
+    assert seen == ["a", "#a", "b"]
     narrow = ctx.collection("accounts", record(str))
     assert (await narrow.update(made.id, {"other": 2})).v == (await accounts.get(made.id)).v == "#b"
 
