@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from benchmarks.activity import activity
+from benchmarks.bulk import bulk
 from benchmarks.calls import CALLS, PEERS_CALLS, calls, speed
 from benchmarks.checkouts import export
 from benchmarks.jobs import jobs
@@ -24,6 +25,7 @@ _OTHERS = {
     "flood": flood,
     "waits": waits,
     "records": records,
+    "bulk": bulk,
     "jobs": jobs,
     "activity": activity,
     "key-list": key_list,

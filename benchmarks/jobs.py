@@ -56,18 +56,12 @@ def jobs(folder: Path, rounds: int, seconds: int) -> None:
 class _Site:
     def __init__(self, server: stage.Service, database: Database[Any], noisy: str, quiet: str) -> None:
         self._server, self._database, self._noisy, self._quiet = server, database, noisy, quiet
-        self._jobs = database[JOBS]
+        self._jobs, self._call = database[JOBS], server.result
         for admin in (noisy, quiet):
             self._call(
                 admin, "apiKeys.update", id=self._call(admin, "auth.whoami")["keyId"], rateLimitMax=10**9
             )
         self._persona = self._call(quiet, "persona.create", name="Quiet")["id"]
-
-    def _call(self, caller: str, method: str, **params: Any) -> Any:
-        status, result = self._server.call(caller, method, **params)
-        if status != 200:
-            raise RuntimeError(f"{method} gave {status}")
-        return result
 
     def delay(self) -> float:
         """Return the milliseconds from sending the quiet tenant's call to the start of its job."""

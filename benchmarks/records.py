@@ -55,12 +55,7 @@ def _fill(collection: BlockingCollection, organization_id: str, size: int) -> No
 
 
 def _calls(server: stage.Service, caller: str, size: int) -> dict[str, Callable[[], Any]]:
-    def call(method: str, **params: Any) -> Any:
-        status, result = server.call(caller, method, **params)
-        if status != 200:
-            raise RuntimeError(f"{method} gave {status}")
-        return result
-
+    call = partial(server.result, caller)
     page = partial(call, "tickets.list")
     cursor, to_skip = None, size * 3 // 8
     while to_skip:

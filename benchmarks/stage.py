@@ -67,6 +67,13 @@ class Service:
         except urllib.error.HTTPError as error:
             return error.code, None
 
+    def result(self, caller: str, method: str, **params: Any) -> Any:
+        """Do `call`, which must succeed."""
+        status, result = self.call(caller, method, **params)
+        if status != 200:
+            raise RuntimeError(f"{method} gave {status}")
+        return result
+
 
 @contextlib.contextmanager
 def service(*command: object, cwd: Path) -> Iterator[Service]:
