@@ -1,10 +1,12 @@
 """Fields that a stored record lacks, because they were added to its model later."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+from pydantic import BaseModel
+
 from server.records.codec import RecordCodec, stored_name
-from server.records.field_paths import FieldPath, Step, derives_fields
+from server.records.field_paths import FieldPath, Step
 from server.store.database import Document
 
 NOT_CONSTANT: Any = object()
@@ -12,7 +14,7 @@ NOT_CONSTANT: Any = object()
 
 def constant_default(path: FieldPath, codec: RecordCodec[Any]) -> Any:
     """Return the stored form of what each record that lacks the path's first field is read with."""
-    if not path.steps[0].may_be_absent or derives_fields(path.model):
+    if not path.steps[0].may_be_absent or _derives_fields(path.model):
         return NOT_CONSTANT
     name = path.names[0]
     field = path.model.model_fields[name]
@@ -24,12 +26,16 @@ def constant_default(path: FieldPath, codec: RecordCodec[Any]) -> Any:
         return NOT_CONSTANT
 
 
-def lacking(path: FieldPath, *, from_depth: int = 0) -> Iterator[Document]:
-    """Yield filters for the records that lack a step of the path, and that a read would give one."""
-    for each in (path, *path.inner_paths()):
-        for depth in range(from_depth if each is path else len(path.steps), len(each.steps)):
-            if each.steps[depth].may_be_absent:
-                yield _lacks(["data"], each.steps[: depth + 1])
+def lacking(path: FieldPath, *, from_depth: int = 0) -> list[Document]:
+    """Return filters for the records that lack a step of the path, and that a read would give one."""
+    depths = range(from_depth, len(path.steps))
+    return [_lacks(["data"], path.steps[: depth + 1]) for depth in depths if path.steps[depth].may_be_absent]
+
+
+def _derives_fields(model: type[BaseModel]) -> bool:
+    """Whether the model has code that sees all of its fields, and so may work out one that is missing."""
+    has_hook = model.__pydantic_post_init__ or model.__pydantic_custom_init__
+    return bool(has_hook or model.__pydantic_decorators__.model_validators)
 
 
 def _lacks(above: list[str], steps: Sequence[Step]) -> Document:

@@ -1,15 +1,15 @@
 """Paths such as `address.city`: where a record keeps them, and what its model says of them."""
 
 import dataclasses
+import sys
 import typing
-from collections import abc
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from enum import Enum
-from types import NoneType, UnionType
+from collections.abc import Iterable, Mapping
+from types import NoneType, SimpleNamespace, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Union
 
-from pydantic import BaseModel, RootModel
+from pydantic import BaseModel, JsonValue, RootModel
 
+from schemas.errors import RefusedValue
 from server.records.codec import stored_name
 from server.records.stored_types import stored_type
 from server.store.database import Document
@@ -17,11 +17,13 @@ from server.store.database import Document
 Names = tuple[Any, ...]
 """The steps of a path: fields' names, a dict's keys, and positions in a list."""
 
+_MOST_STEPS = 64
+
 
 class UnknownField(ValueError):
-    def __init__(self, model: type[BaseModel], names: Names) -> None:
-        super().__init__(f"{model.__name__} has no field {'.'.join(map(str, names))!r}.")
-        self.name = names[-1]
+    def __init__(self, message: str, name: Any) -> None:
+        super().__init__(message)
+        self.name = name
 
 
 class Step(NamedTuple):
@@ -33,6 +35,12 @@ class Step(NamedTuple):
     """Whether the app's code has its name, which a dict's key need not be."""
 
 
+class _Field(NamedTuple):
+    annotation: Any
+    may_be_absent: bool = False
+    is_declared: bool = False
+
+
 class FieldPath:
     """A path that a model has. The constructor raises UnknownField for any other."""
 
@@ -41,37 +49,48 @@ class FieldPath:
             model.model_rebuild(raise_errors=False)
         self.model = model
         self.names: Names = tuple(path.split(".")) if isinstance(path, str) else path
+        if len(self.names) > _MOST_STEPS:
+            raise RefusedValue(f"A path to a field may have up to {_MOST_STEPS} steps.")
         self.stored = stored_path(self.names)
         self.steps: list[Step] = []
+        self.kinds: list[Any] = [model]
+        """The types at its end, without None, and with the items of a list in place of the list."""
         self.holds_list = False
         """Whether there can be a list at the path, or on the way to it."""
-        kinds: list[Any] = [model]
-        for depth, name in enumerate(self.names, 1):
-            lists: list[Any] = []
-            if self.steps and self.steps[-1].is_list and str(name).isdecimal():
+        self.picks_object = False
+        """Whether a step is a position in a list of objects."""
+        lists: list[Any] = []
+        for name in self.names:
+            fields = [each for kind in self.kinds for each in _fields(kind, name, is_record=not self.steps)]
+            if lists and str(name).isdecimal():
+                fields += [_Field(item, is_declared=True) for each in lists for item in _items(each)]
                 self.steps[-1] = self.steps[-1]._replace(is_list=False)
-                self.steps.append(Step(name, is_list=False, may_be_absent=False, is_declared=True))
-                continue
-            if not (
-                annotations := [each for kind in kinds for each in _field(kind, name, is_record=depth == 1)]
-            ):
-                raise UnknownField(model, self.names[:depth])
-            may_be_absent = self.stored != "_id" and any(_may_lack(kind, name) for kind in kinds)
-            is_declared = any(is_a(kind, BaseModel) and name in kind.model_fields for kind in kinds)
-            kinds = [plain for each in annotations for plain in _plain(each, lists, ())]
-            self.steps.append(Step(name, bool(lists), may_be_absent, is_declared))
-            self.holds_list = self.holds_list or bool(lists)
-        self.kinds = kinds
-        """The types at its end, without None, and with the items of a list in place of the list."""
+                self.picks_object |= "object" in self.stored_types
+            if not fields:
+                unknown = f"{self.shown}.{name}" if self.steps else str(name)
+                raise UnknownField(f"{model.__name__} has no field {unknown!r}.", name)
+            options = _options(each.annotation for each in fields)
+            lists = [each for each in options if stored_type(each) == "array"]
+            self.kinds = _options(
+                item for each in options for item in (_items(each) if each in lists else [each])
+            )
+            may_be_absent = self.stored != "_id" and any(each.may_be_absent for each in fields)
+            self.steps.append(
+                Step(name, bool(lists), may_be_absent, any(each.is_declared for each in fields))
+            )
+            self.holds_list |= bool(lists)
 
     def __str__(self) -> str:
         return ".".join(map(str, self.names))
 
-    def inner_paths(self) -> Iterator["FieldPath"]:
-        """The fields of the models at its end, which count where one is compared as a whole."""
-        for kind in self.kinds:
-            for name in kind.model_fields if is_a(kind, BaseModel) else ():
-                yield FieldPath(self.model, (*self.names, name))
+    @property
+    def shown(self) -> str:
+        """The path for a message, without the keys of dicts, which may be users' text."""
+        return ".".join(str(step.name) if step.is_declared else "*" for step in self.steps)
+
+    @property
+    def stored_types(self) -> set[str | None]:
+        return set(map(stored_type, self.kinds))
 
 
 def stored_path(path: str | Names) -> str:
@@ -89,16 +108,22 @@ def value_at(document: Document, stored: str) -> Any:
     return value
 
 
-def derives_fields(model: type[BaseModel]) -> bool:
-    """Whether the model has code that sees all of its fields, and so may work out one that is missing."""
-    return bool(model.__pydantic_decorators__.model_validators or model.__pydantic_post_init__)
+def _options(annotations: Iterable[Any], seen: tuple[Any, ...] = ()) -> list[Any]:
+    """The types that `annotations` stand for, each once, and without None."""
+    found: list[Any] = []
+    for annotation in annotations:
+        found += [each for each in _options_of(annotation, seen) if each not in found]
+    return found
 
 
-def _plain(annotation: Any, lists: list[Any], aliases: tuple[Any, ...]) -> Iterable[Any]:
-    """The types that `annotation` stands for, with each list replaced by its items and added to `lists`."""
+def _options_of(annotation: Any, seen: tuple[Any, ...]) -> list[Any]:
     origin, arguments = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     inner: Iterable[Any]
-    if origin in (Annotated, typing.Required, typing.NotRequired):
+    if annotation in (NoneType, *seen):
+        inner = []
+    elif annotation is JsonValue:
+        inner = [Any]
+    elif origin in (Annotated, typing.Required, typing.NotRequired):
         inner = arguments[:1]
     elif origin in (Union, UnionType):
         inner = arguments
@@ -107,57 +132,70 @@ def _plain(annotation: Any, lists: list[Any], aliases: tuple[Any, ...]) -> Itera
     elif isinstance(origin, typing.NewType):
         inner = [origin.__supertype__]
     elif type(origin).__name__ == "TypeAliasType":  # Python's from 3.12 on, or that of typing_extensions.
-        # A type variable in its value stands for any type, so its arguments add only their lists.
-        inner = [] if annotation in aliases else [origin.__value__, *arguments]
-        aliases = (*aliases, annotation)
+        inner = [_aliased(origin, arguments)]
     elif is_a(origin, RootModel):
-        inner = [] if origin in aliases else [origin.model_fields["root"].annotation]
-        aliases = (*aliases, origin)
-    elif _is_list(origin):
-        lists.append(annotation)
-        inner = [each for each in arguments if each is not ...] or [Any]
+        inner = [origin.model_fields["root"].annotation]
     else:
-        return [] if annotation is NoneType else [annotation]
-    return [plain for each in inner for plain in _plain(each, lists, aliases)]
+        return [annotation]
+    return _options(inner, (*seen, annotation))
 
 
-def _is_list(origin: Any) -> bool:
-    is_sequence = is_a(origin, (Sequence, abc.Set)) and not is_a(origin, (str, bytes, bytearray, Enum))
-    return is_sequence or origin is Iterable
+def _aliased(alias: Any, arguments: tuple[Any, ...]) -> Any:
+    """The value of a type alias, with its quoted names looked up and its type variables filled in."""
+    names = {each.__name__: each for each in (alias, *alias.__type_params__)}
+    module = getattr(sys.modules.get(alias.__module__), "__dict__", {})
+    try:
+        value = typing.get_type_hints(SimpleNamespace(__annotations__={"": alias.__value__}), module, names)[
+            ""
+        ]
+    except NameError:
+        return Any
+    if len(arguments) != len(alias.__type_params__):
+        return value
+    given = dict(zip(alias.__type_params__, arguments, strict=True))
+    if isinstance(value, typing.TypeVar):
+        return given[value]
+    is_model = is_a(value, BaseModel)
+    variables = (
+        value.__pydantic_generic_metadata__["parameters"]
+        if is_model
+        else getattr(value, "__parameters__", ())
+    )
+    return value[tuple(given[each] for each in variables)] if given and variables else value
 
 
-def _field(kind: Any, name: Any, *, is_record: bool) -> list[Any]:
-    """The annotation of a field of `kind`: none if it has no such field, and Any if that cannot be told."""
+def _items(kind: Any) -> list[Any]:
+    return [each for each in typing.get_args(kind) if each is not ...] or [Any]
+
+
+def _fields(kind: Any, name: Any, *, is_record: bool) -> list[_Field]:
+    """What `name` may be in a value of `kind`: nothing if it has no such field, or Any if that is unknown."""
     origin = typing.get_origin(kind) or kind
     if is_a(origin, BaseModel):
-        if name in origin.model_fields:
-            return [origin.model_fields[name].annotation]
+        if field := origin.model_fields.get(name):
+            validators = origin.__pydantic_decorators__.model_validators.values()
+            may_be_made = origin.__pydantic_custom_init__ or any(
+                each.info.mode != "after" for each in validators
+            )
+            return [_Field(field.annotation, may_be_made or not field.is_required(), is_declared=True)]
         if origin is BaseModel or origin.model_config.get("extra") == "allow":
-            return [Any]
-        # A field keeps an instance of a subclass, with its own fields.
-        subclasses = [] if is_record else origin.__subclasses__()
-        return [each for subclass in subclasses for each in _field(subclass, name, is_record=False)]
-    if dataclasses.is_dataclass(origin) or (is_a(origin, dict) and hasattr(origin, "__total__")):
+            return [_Field(Any)]
+    elif dataclasses.is_dataclass(origin) or (is_a(origin, dict) and hasattr(origin, "__total__")):
         try:
             hints = typing.get_type_hints(origin)
         except NameError:
-            return [Any]
-        return [hints[name]] if name in hints else []
-    if is_a(origin, Mapping):
-        return list(typing.get_args(kind)[1:]) or [Any]
-    return [] if stored_type(origin) else [Any]
-
-
-def _may_lack(kind: Any, name: Any) -> bool:
-    if is_a(kind, BaseModel) and name in kind.model_fields:
-        validators = kind.__pydantic_decorators__.model_validators.values()
-        return not kind.model_fields[name].is_required() or any(
-            each.info.mode != "after" for each in validators
-        )
-    return dataclasses.is_dataclass(kind) and any(
-        each.name == name and not (each.default is each.default_factory is dataclasses.MISSING)
-        for each in dataclasses.fields(kind)
-    )
+            return [_Field(Any)]
+        if name in hints:
+            field = getattr(origin, "__dataclass_fields__", {}).get(name)
+            has_default = field and not (field.default is field.default_factory is dataclasses.MISSING)
+            return [_Field(hints[name], bool(has_default), is_declared=True)]
+    elif is_a(origin, Mapping):
+        return list(map(_Field, typing.get_args(kind)[1:] or [Any]))
+    else:
+        return [] if stored_type(origin) else [_Field(Any)]
+    # A field keeps an instance of a subclass, with its own fields.
+    subclasses = [] if is_record else origin.__subclasses__()
+    return [each for subclass in subclasses for each in _fields(subclass, name, is_record=False)]
 
 
 def is_a(kind: Any, bases: type | tuple[type, ...]) -> bool:

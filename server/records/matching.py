@@ -107,5 +107,15 @@ def sort_key(value: Any) -> tuple[int, Any]:
     return TYPE_ORDER.index(kind), value
 
 
+def in_one_order(value: Any, *, lists_too: bool = False) -> Any:
+    """Sort the keys of objects, so that those which Python finds equal are equal for `sort_key` too."""
+    if isinstance(value, dict):
+        return {name: in_one_order(value[name], lists_too=lists_too) for name in sorted(value)}
+    if isinstance(value, list):
+        items = [in_one_order(item, lists_too=lists_too) for item in value]
+        return sorted(items, key=sort_key) if lists_too else items
+    return value
+
+
 def _number(value: float | Decimal128) -> Decimal:
     return value.to_decimal() if isinstance(value, Decimal128) else Decimal(value)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, RootModel
 
 from schemas.errors import RefusedValue
 from server.records.field_paths import FieldPath, Names
-from server.records.filters import field_path, shown
+from server.records.filters import field_path
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -36,7 +36,7 @@ def with_changes(record: M, changes: Mapping[Any, Any], paths: Mapping[Any, Fiel
             record = _replaced(record, paths[key].names if key in paths else (key,), value)
         except LookupError:
             message = (
-                f"{shown(paths[key])} cannot be set, since what holds it is missing. Set that as a whole."
+                f"{paths[key].shown} cannot be set, since what holds it is missing. Set that as a whole."
             )
             raise RefusedValue(message, path=[str(paths[key].names[0])]) from None
     return record

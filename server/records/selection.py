@@ -67,6 +67,9 @@ class Selection:
         for path in also:
             # MongoDB takes what is missing for None.
             self._lacking += lacking(path, from_depth=int(constant_default(path, form.codec) is None))
+            if "object" in path.stored_types:
+                # A read may add keys to an object, drop some, or put them in another order.
+                self._lacking.append({path.stored: {"$type": "object"}})
 
     async def meets_outdated(self) -> bool:
         probes = [self._form.older] if self._judge.names and self._form.older else []

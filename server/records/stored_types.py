@@ -2,7 +2,7 @@
 
 import dataclasses
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence, Set
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -31,7 +31,7 @@ UNORDERED = (timedelta, IPv4Address, IPv6Address, IPv4Network, IPv6Network)
 
 _Classes = tuple[Any, ...]
 # A subclass comes before its base.
-_TYPES: list[tuple[_Classes, str]] = [
+_TYPES: list[tuple[_Classes, str | None]] = [
     ((bool,), "bool"),
     ((int, float, Decimal), "number"),
     ((datetime, AwareDatetime, PastDatetime, FutureDatetime), "date"),
@@ -41,6 +41,8 @@ _TYPES: list[tuple[_Classes, str]] = [
         "string",
     ),
     ((BaseModel, Mapping), "object"),
+    ((bytearray,), None),
+    ((Sequence, Set), "array"),
 ]
 
 
@@ -54,4 +56,6 @@ def stored_type(kind: Any) -> str | None:
         return types.pop() if len(types) == 1 and "null" not in types else None
     if dataclasses.is_dataclass(origin):
         return "object"
+    if origin is Iterable:
+        return "array"
     return next((name for classes, name in _TYPES if issubclass(origin, classes)), None)

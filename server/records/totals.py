@@ -13,10 +13,9 @@ from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
 from schemas.errors import RefusedValue
 from server.records.codec import stored_fields
 from server.records.field_paths import FieldPath, is_a, value_at
-from server.records.filters import field_path, shown
-from server.records.matching import sort_key, type_of
+from server.records.filters import field_path
+from server.records.matching import in_one_order, sort_key, type_of
 from server.records.selection import Selection
-from server.records.stored_types import stored_type
 from server.store.database import Document
 
 _MOST_GROUPS = 10_000
@@ -39,8 +38,8 @@ class Grouping:
         self._has_one_key = isinstance(by, str)
         self._by, self._summed = _paths(model, by), _paths(model, summed)
         for path in self._summed:
-            if set(map(stored_type, path.kinds)) - {"number", None}:
-                raise RefusedValue(f"{shown(path)} is not a number, so it has no sum.", path=["sum"])
+            if path.stored_types - {"number", None}:
+                raise RefusedValue(f"{path.shown} is not a number, so it has no sum.", path=["sum"])
         self.paths = [*self._by, *self._summed]
 
     async def totals(self, selection: Selection) -> list[Total]:
@@ -69,7 +68,7 @@ class Grouping:
         async for found, _ in selection.scan():
             for _, view in found:
                 key = [value_at(view, path.stored) for path in self._by]
-                group = groups.get(rank := sort_key(key))
+                group = groups.get(rank := sort_key(in_one_order(key)))
                 if group is None and len(groups) <= _MOST_GROUPS:
                     group = groups[rank] = {"_id": key, "count": 0, "sums": [Decimal(0)] * len(self._summed)}
                 if group:
@@ -94,7 +93,7 @@ def _paths(model: type[BaseModel], fields: str | Sequence[str]) -> list[FieldPat
         raise RefusedValue(f"totals takes up to {_MOST_FIELDS} fields to group by, and as many to sum.")
     for path in paths:
         if path.holds_list or "" in path.names:
-            raise RefusedValue(f"{shown(path)} holds a list or has no name, so totals cannot use it.")
+            raise RefusedValue(f"{path.shown} holds a list or has no name, so totals cannot use it.")
     return paths
 
 
