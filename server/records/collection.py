@@ -1,7 +1,7 @@
 """The storage that an app's procedures get from `ctx.collection`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
@@ -204,7 +204,13 @@ class AppCollection(Generic[M]):
 
     async def delete_many(self, where: Filter, *, limit: int | None = None) -> int:
         """Delete the records that match, all or none, and return how many. `limit` takes the oldest."""
-        return await self._change_many(where, lambda _: None, limit)
+
+        def delete(document: Document) -> None:
+            # This raises if the record is too new or fails an upgrade, so that a filter may misjudge it.
+            if where:
+                self._format.upgraded(document)
+
+        return await self._change_many(where, delete, limit)
 
     def _where(self, where: Filter | None) -> Where:
         return Where(self._model, self._codec, where)
@@ -275,8 +281,10 @@ class AppCollection(Generic[M]):
             found = await self._store.records(self._name, transaction).find({"_id": {"$in": ids}})
             writes = []
             async for before in self._store.slots.paced(found):
-                if self._format.lacks_generated(before):
-                    writes.append(Write(before, self._format.rewritten(before)))
+                # One that the model would refuse to store is still read.
+                with suppress(ApiError, ValueError):
+                    if self._format.lacks_generated(before):
+                        writes.append(Write(before, self._format.rewritten(before)))
             await self._saver.save(transaction, writes)
             return {each["_id"]: each for each in (*found, *(after for _, after in writes if after))}
 

@@ -98,13 +98,13 @@ def stored_path(path: str | Names) -> str:
     return "_id" if names == ("id",) else ".".join(["data", *map(stored_name, names)])
 
 
-def value_at(document: Document, stored: str) -> Any:
-    """The stored value, or None if it is missing. A list on the way is returned as it is."""
+def value_at(document: Document, stored: str, missing: Any = None) -> Any:
+    """The stored value, or `missing`. A list on the way is returned as it is."""
     value: Any = document
     for step in stored.split("."):
         if isinstance(value, list):
             break
-        value = value.get(step) if isinstance(value, dict) else None
+        value = value.get(step, missing) if isinstance(value, dict) else missing
     return value
 
 

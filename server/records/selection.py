@@ -7,14 +7,15 @@ instead.
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
 import bson
 
 from schemas.base import PageRequest
-from server.records.absent_fields import constant_default, lacking
+from server.records.absent_fields import NOT_CONSTANT, constant_default, lacking
+from server.records.codec import stored_name
 from server.records.field_paths import FieldPath, value_at
 from server.records.filters import Where, any_of
 from server.records.ordering import Order
@@ -39,11 +40,20 @@ class Judge:
 
     def view(self, document: Document) -> Document:
         """Return a document that has the query's fields as they read."""
-        values = (value_at(document, path.stored) for path in self._paths)
-        is_plain = not any(value is None or isinstance(value, dict | list) for value in values)
-        if not self._paths or (is_plain and self._form.has_our_version(document)):
+        if not self._paths:
             return document
+        if self._form.has_our_version(document):
+            # A read is slow, and most records need none.
+            view = {**document, "data": self._defaults | document["data"]}
+            values = (value_at(view, path.stored, missing={}) for path in self._paths)
+            if not any(isinstance(value, dict | list) for value in values):
+                return view
         return self._form.as_read(document, self.names)
+
+    @cached_property
+    def _defaults(self) -> Document:
+        found = {stored_name(path.names[0]): constant_default(path, self._form.codec) for path in self._paths}
+        return {name: default for name, default in found.items() if default is not NOT_CONSTANT}
 
     def matches(self, document: Document) -> bool:
         return self.where.matches(self.view(document))

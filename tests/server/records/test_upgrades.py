@@ -84,7 +84,11 @@ async def test_an_older_process_is_refused_a_newer_record_and_its_new_ones_are_u
     first = await do(admin, "insert", {"reference": "first"})
     new = await deploy()
     earlier = await finish(new)
-    for call in (["get", first["id"]], ["update", first["id"], {"reference": "lost"}]):
+    for call in (
+        ["get", first["id"]],
+        ["update", first["id"], {"reference": "lost"}],
+        ["delete_many", {"reference": ""}],
+    ):
         refusal = await admin.refused("parcels.do", method=call[0], arguments=call[1:])
         assert (refusal.status, "newer version" in refusal.message) == (503, True)
 
