@@ -56,7 +56,7 @@ class Service:
         return time.monotonic() - started
 
     def call(self, caller: str, method: str, **params: Any) -> tuple[int, Any]:
-        """`caller` is as `make_keys` gives it, or an operator key. Returns the HTTP status and the result."""
+        """`caller` is as `make_keys` gives it, or an operator key. Returns the status and the reply."""
         headers = dict(zip(("X-API-Key", "X-Organization-ID"), caller.split(), strict=False))
         path = "/rpc" if "X-Organization-ID" in headers else "/operator/rpc"
         body = orjson.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
@@ -65,13 +65,13 @@ class Service:
             with urllib.request.urlopen(request, timeout=60) as response:
                 return response.status, json.load(response)["result"]
         except urllib.error.HTTPError as error:
-            return error.code, None
+            return error.code, error.read().decode()
 
     def result(self, caller: str, method: str, **params: Any) -> Any:
         """Do `call`, which must succeed."""
         status, result = self.call(caller, method, **params)
         if status != 200:
-            raise RuntimeError(f"{method} gave {status}")
+            raise RuntimeError(f"{method} gave {status}: {result}")
         return result
 
 

@@ -106,7 +106,10 @@ async def test_jobs_that_an_open_transaction_has_written_wait_for_it_and_lose_no
     server, admin, clock
 ):
     soon = (now() + timedelta(seconds=1)).isoformat()
-    ids = [await start(admin, ["note", "ran"], at=soon, key=key, job="once") for key in "abc"]
+    ids = []
+    for key in "abc":
+        clock.shift(0.01)  # So that their ids are in order.
+        ids.append(await start(admin, ["note", "ran"], at=soon, key=key, job="once"))
     script = [["enqueue", {"key": "b", "job": "once"}], ["note", "open"], ["wait", "commit"]]
     call = asyncio.create_task(admin.call("work.playAtomically", script=script))
     await seen(server, "open")
