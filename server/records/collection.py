@@ -11,7 +11,7 @@ from schemas.errors import ApiError, RefusedValue, invalid_field
 from server.records.declarations import require_name
 from server.records.field_paths import FieldPath, stored_path, value_at
 from server.records.filters import Filter, Where
-from server.records.nested_changes import nested_paths, with_changes
+from server.records.nested_changes import expanded, nested_paths, require_siblings_kept, with_changes
 from server.records.ordering import Fields as SortFields
 from server.records.ordering import Order
 from server.records.record_format import Fields, RecordFormat
@@ -182,7 +182,7 @@ class AppCollection(Generic[M]):
 
         async def upsert(transaction: Transaction) -> M:
             if not (found := await self._all(transaction, wanted, 1)):
-                new = self._format.new(new_id("rec"), _merged(where, fields))
+                new = self._format.new(new_id("rec"), self._merged(where, fields))
                 # A validator may have changed the value, as by lowering an address, to one that is stored.
                 stored = {path: {"$eq": value_at(new, path)} for path in map(stored_path, where)}
                 if not (found := await self._store.records(self._name, transaction).find(stored, limit=1)):
@@ -231,17 +231,31 @@ class AppCollection(Generic[M]):
 
     def _changer(self, changes: Fields, record_id: str | None) -> Callable[[Document], Document]:
         """Check `changes`, and return what makes them to a stored record."""
+        self._codec.check_fields(changes, of_record=record_id)
         if not (paths := nested_paths(self._model, changes)):
-            self._codec.check_fields(changes, of_record=record_id)
             return lambda before: self._format.changed(before, changes)
         assert isinstance(changes, Mapping)
-        plain = {name: value for name, value in changes.items() if name not in paths}
-        self._codec.check_fields(plain, of_record=record_id)
-        for name in plain:
+        for name in changes.keys() - paths.keys():
             self._codec.require_field(name)
-        return lambda before: self._format.changed(
-            before, with_changes(self._format.read(before), changes, paths)
-        )
+
+        def change(before: Document) -> Document:
+            record = self._format.read(before)
+            after = self._format.changed(before, with_changes(record, changes, paths))
+            require_siblings_kept(self._codec, record, self._format.read(after), paths.values())
+            return after
+
+        return change
+
+    def _merged(self, where: Mapping[str, Any], fields: Fields) -> Fields:
+        """Return the fields of an upsert's new record. A model stays one if it can, to keep its origin."""
+        given = dict(fields) if isinstance(fields, Mapping) else vars(fields) | (fields.model_extra or {})
+        if isinstance(fields, BaseModel) and all(
+            name in given and given[name] == where[name] for name in where
+        ):
+            return fields
+        paths = {key: path.names for key, path in nested_paths(self._model, given).items()}
+        named = [(paths.get(key, (key,)), value) for key, value in given.items()]
+        return expanded([*named, *((tuple(name.split(".")), value) for name, value in where.items())])
 
     async def _save_one(self, transaction: Transaction, before: Document | None, after: Document) -> M:
         record = self._format.read(after)
@@ -281,10 +295,10 @@ class AppCollection(Generic[M]):
             found = await self._store.records(self._name, transaction).find({"_id": {"$in": ids}})
             writes = []
             async for before in self._store.slots.paced(found):
-                # One that the model would refuse to store is still read.
+                # One that cannot be read, or stored, fails only the read that returns it.
                 with suppress(ApiError, ValueError):
-                    if self._format.lacks_generated(before):
-                        writes.append(Write(before, self._format.rewritten(before)))
+                    if after := self._format.with_generated(before):
+                        writes.append(Write(before, after))
             await self._saver.save(transaction, writes)
             return {each["_id"]: each for each in (*found, *(after for _, after in writes if after))}
 
@@ -297,10 +311,3 @@ class AppCollection(Generic[M]):
 def _check_limit(limit: int | None, most: int) -> None:
     if limit is not None and not 0 < limit <= most:
         raise invalid_field("limit", f"Give a limit from 1 to {most}")
-
-
-def _merged(where: Mapping[str, Any], fields: Fields) -> Fields:
-    """Return the fields of an upsert's new record. A model stays one if it can, which keeps its origin."""
-    given = dict(fields) if isinstance(fields, Mapping) else vars(fields) | (fields.model_extra or {})
-    missing = {name: value for name, value in where.items() if name.partition(".")[0] not in given}
-    return missing | given if missing else fields

@@ -54,13 +54,20 @@ class RecordFormat(Generic[M]):
     def changed(self, document: Document, changes: Fields) -> Document:
         """Return a record's next revision, in today's version. Fields that the model lacks are kept."""
         document = self.upgraded(document)
-        data = document["data"] | self.codec.changed(document, changes)
-        # An earlier release, which may be running too, writes only over the revision that it read.
-        return {**document, "data": data, "revision": document.get("revision", 0) + 1}
+        return _revised(document, self.codec.changed(document, changes))
 
     def rewritten(self, document: Document) -> Document:
         """Return a next revision that stores the record as it reads, and that watchers do not hear of."""
-        return as_silent(self.changed(document, {}))
+        document = self.upgraded(document)
+        return as_silent(_revised(document, self.codec.as_read(document)))
+
+    def with_generated(self, document: Document) -> Document | None:
+        """Return a silent next revision with what a `default_factory` gives, in the record's own version."""
+        upgraded, data = self.upgraded(document), document["data"]
+        generated = self.codec.generated(upgraded)
+        # A field that an upgrade changes has to wait for the job.
+        kept = {key: each for key, each in generated.items() if data.get(key) == upgraded["data"].get(key)}
+        return as_silent(_revised(document, kept)) if kept else None
 
     def lacks_generated(self, document: Document, among: Names[str] | None = None) -> bool:
         """Whether a read would make up a value with a `default_factory`, and the next read another."""
@@ -104,3 +111,8 @@ class RecordFormat(Generic[M]):
         return ApiError(
             "STORE_UNAVAILABLE", "A newer version of this service stored the record. Try again shortly."
         )
+
+
+def _revised(document: Document, fields: Document) -> Document:
+    # An earlier release, which may be running too, writes only over the revision that it read.
+    return {**document, "data": document["data"] | fields, "revision": document.get("revision", 0) + 1}

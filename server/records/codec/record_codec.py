@@ -84,6 +84,20 @@ class RecordCodec(Generic[M]):
         present = dict(fields_of(self.read(document)) or {})
         return self._checked(present, changes, document["data"].get(TYPE_TAGS, {}))
 
+    def as_read(self, document: Document) -> Document:
+        """Return a record's fields as they read, in their stored form. Unlike a write, it derives none."""
+        return self._encoded(dict(fields_of(self.read(document)) or {}), document["data"].get(TYPE_TAGS, {}))
+
+    def generated(self, document: Document) -> Document:
+        """Return the fields to which a read adds what a `default_factory` gives, and nothing else."""
+        data, values = document["data"], dict(fields_of(self.read(document)) or {})
+        found = {}
+        for name in self._model.generated - {"id"}:
+            key, value = stored_name(name), self._stored(name, values)[0]
+            if key not in data or (value := _with_more_keys(data[key], value)) != data[key]:
+                found[key] = value
+        return found
+
     def read(self, document: Document) -> M:
         try:
             record = self._read(document)
@@ -155,7 +169,7 @@ class RecordCodec(Generic[M]):
                 return True
             if name in self._model.nesting_fields:
                 with contextlib.suppress(ValueError):
-                    if _has_more_keys(to_stored(getattr(self.read(document), name)), data[key]):
+                    if _with_more_keys(data[key], to_stored(getattr(self.read(document), name))) != data[key]:
                         return True
         return False
 
@@ -175,8 +189,14 @@ class RecordCodec(Generic[M]):
             source = next((each for each in (key, *gone) if each in data and data[each] == value), None)
             if source in old_tags:
                 tags[key] = old_tags[source]
-            elif source is None and self._needs_tag(unquote(key), [_TYPED]):
-                tags[key] = [_TYPED]
+            elif source is None:
+                # Notes on types, such as a union's members, hold for the parts that have not moved.
+                name = unquote(key)
+                notes = list(notes_on(fields.get(name), self._model.classes())) or old_tags.get(key, [])[1:]
+                if self._needs_tag(name, tag := [_TYPED, *notes]):
+                    tags[key] = tag
+            elif source != key and self._model.allows_extra and unquote(key) not in self._names:
+                tags[key] = [_TYPED]  # An extra field is read only if it has a tag.
         return {**made, TYPE_TAGS: tags} if tags else dict(made)
 
     def require_field(self, name: str) -> None:
@@ -245,6 +265,9 @@ class RecordCodec(Generic[M]):
             raise invalid_input(issues_of(error)) from None
         if self._warns:
             warn_of_unstable(self._model, values)
+        return self._encoded(values, old_tags)
+
+    def _encoded(self, values: dict[str, Any], old_tags: Document) -> Document:
         data: Document = {}
         # The tags of fields that only another model of the collection has are kept.
         tags = dict(old_tags)
@@ -341,10 +364,13 @@ class RecordCodec(Generic[M]):
             raise RefusedValue("That is nested too deeply to store or look up.", "BODY_TOO_LARGE") from None
 
 
-def _has_more_keys(value: Any, stored: Any) -> bool:
-    if isinstance(value, dict) and isinstance(stored, dict):
-        return any(key not in stored or _has_more_keys(item, stored[key]) for key, item in value.items())
-    return isinstance(value, list) and isinstance(stored, list) and any(map(_has_more_keys, value, stored))
+def _with_more_keys(stored: Any, value: Any) -> Any:
+    """Return `stored` with the keys, at any depth, that only `value` has."""
+    if isinstance(stored, dict) and isinstance(value, dict):
+        return value | {key: _with_more_keys(item, value.get(key)) for key, item in stored.items()}
+    if isinstance(stored, list) and isinstance(value, list) and len(stored) == len(value):
+        return list(map(_with_more_keys, stored, value))
+    return stored
 
 
 def _alike(one: Any, other: Any) -> bool:

@@ -82,7 +82,9 @@ class UpgradeJob:
                 partial(run.fence, **progress),
                 seconds=_RETRY_SECONDS,
             )
-        self._tried = await self._upgrader.remaining() if report["failed"] else (0, None)
+        # Any others were written meanwhile by an older process, and need another job.
+        remaining = await self._upgrader.remaining()
+        self._tried = remaining if remaining[0] == report["failed"] else (0, None)
         ended = {"done": job["total"], "result": orjson.dumps(report).decode()}
         if not report["failed"]:
             run.end("OK", finish("succeeded", without=("after", "error"), **ended))

@@ -1,14 +1,17 @@
 """`update_many`, `delete_many`, `upsert`, and updates of a nested field."""
 
 import asyncio
+import base64
 from dataclasses import dataclass
 from typing import Annotated
 
 import pytest
-from pydantic import AfterValidator, BaseModel, Field, model_validator
+from pydantic import AfterValidator, Base64Bytes, BaseModel, Field, model_validator
 
 from server.records import collection
-from tenantrpc import ApiError, Collection
+from server.rpc.declare.app_procedure import AppProcedure
+from server.rpc.declare.router import collect
+from tenantrpc import ApiError, Collection, Context, Router
 from tests.support.probe import ROUTES, context_of, indexes_built, new_tenant, run_atomic
 
 Marked = Annotated[str, AfterValidator(lambda text: f"#{text}")]
@@ -146,3 +149,66 @@ async def test_a_nested_update_validates_its_field_and_leaves_the_others_as_they
         with pytest.raises((ApiError, ValueError), match=message):
             await parcels.update(made.id, changes)
     assert await parcels.get(made.id) == after
+
+
+async def test_an_upsert_stores_the_value_that_it_was_asked_for(admin, parcels):
+    class Patch(BaseModel):
+        number: str = ""
+        status: str
+
+    for number in "AB":
+        await parcels.upsert({"number": number}, Patch(status=number))
+    await parcels.upsert({"number": "C"}, {"to.city": "Molde", "status": "C"})
+    found = [(each.number, each.status, each.to.city) for each in await parcels.find()]
+    assert found == [("A", "A", "Oslo"), ("B", "B", "Oslo"), ("C", "C", "Molde")]
+
+
+async def test_a_nested_update_never_validates_a_neighbour_again(admin):
+    @dataclass
+    class Login:
+        password: Marked
+
+    class Deep(BaseModel):
+        id: str
+        groups: dict[str, dict[str, Marked]]
+        pair: tuple[Marked, Marked]
+        files: dict[str, Base64Bytes]
+        login: Login
+
+    records = (await context_of(admin)).collection("deep", Deep)
+    twice = base64.b64encode(base64.b64encode(b"abc"))
+    fields = {"groups": {"a": {"x": "1", "y": "2"}}, "pair": ["1", "2"], "files": {"a": twice}}
+    made = await records.insert(fields | {"login": {"password": "old"}})
+    for path, value in (("groups.a.x", "3"), ("pair.0", "3"), ("files.b", "YWJj")):
+        with pytest.raises(ApiError, match="cannot be set alone"):
+            await records.update(made.id, {path: value})
+    assert await records.get(made.id) == made
+    assert (await records.update(made.id, {"login.password": "new"})).login == Login("#new")
+
+
+async def test_a_clients_extra_field_is_never_a_path(serve):
+    class Open(BaseModel, extra="allow"):
+        pass
+
+    class Loose(Open):
+        id: str
+        to: Address = Address()
+
+    router = Router("open")
+
+    @router.mutation("patch", scope=None)
+    async def patch(ctx: Context, params: Open) -> list[str]:
+        outcomes = []
+        for model in (Loose, Parcel):
+            records = ctx.collection(model.__name__, model)
+            try:
+                outcomes.append(
+                    (await records.update((await records.insert({})).id, params.model_dump())).to.city
+                )
+            except ApiError as error:
+                outcomes.append(error.reason)
+        return outcomes
+
+    server = await serve(routes={name: AppProcedure.of(each) for name, each in collect([router]).items()})
+    admin = await server.new_organization()
+    assert await admin.call("open.patch", **{"to.city": "Molde"}) == ["Oslo", "INVALID_INPUT"]

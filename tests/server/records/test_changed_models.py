@@ -77,6 +77,18 @@ async def test_an_added_factory_gives_each_record_one_value_and_watchers_no_chan
     assert await olds.find() == made[:2]
 
 
+async def test_a_read_stores_nothing_but_what_a_factory_gave(ctx):
+    class Masked(BaseModel):
+        id: str
+        reference: Annotated[str, AfterValidator(lambda text: text[:1] + "***")]
+        token: UUID = Field(default_factory=uuid4)
+
+    old = await ctx.collection("parcels", Old).insert({"reference": "secret"})
+    masked = ctx.collection("parcels", Masked)
+    assert (first := await masked.get(old.id)).reference == "s***"
+    assert (await masked.get(old.id), await ctx.collection("parcels", Old).get(old.id)) == (first, old)
+
+
 async def test_a_validator_that_changes_its_own_output_is_logged_once_by_its_field(ctx, caplog):
     class Inner(BaseModel):
         pin: Annotated[str, AfterValidator(lambda text: f"#{text}")]

@@ -1,10 +1,13 @@
 import asyncio
+from datetime import date
+from typing import Any
 
 import pytest
-from pydantic import BaseModel
+from pydantic import BaseModel, model_validator
 
 from server.records import upgrading
 from server.records.collection import AppCollection
+from server.records.record_format import RecordFormat
 from server.records.store import AppStore
 from tenantrpc import Collection, testing
 from tests.support.api import set_suspended
@@ -157,6 +160,55 @@ async def test_the_testing_kit_runs_a_new_app_on_an_old_ones_data(tmp_path):
         await server.run_jobs()
         (job,) = (await server.operator.call("jobs.list"))["items"]
         assert (job["state"], job["result"]) == ("succeeded", {"failed": 0, "failures": []})
+
+
+def test_a_rewrite_changes_only_what_the_upgrade_does():
+    class Cat(BaseModel):
+        name: str
+
+    class Dog(BaseModel):
+        name: str
+
+    class Home(BaseModel, extra="allow"):
+        id: str
+        pets: list[Cat | Dog]
+        notes: dict[str, Any]
+        writes: int = 0
+
+        @model_validator(mode="after")
+        def count(self):
+            self.writes += 1
+            return self
+
+    class First(BaseModel):
+        id: str
+        room: str
+
+    def upgrade(data):
+        data["pets"][0]["name"], data["notes"]["added"], data["moved"] = "Rex", 1, data.pop("room")
+        return data
+
+    old = RecordFormat(Home, None).new(
+        "rec_1", {"pets": [Dog(name="rex")], "notes": {"on": date(2030, 1, 1)}}
+    )
+    old["data"] |= RecordFormat(First, None).new("rec_1", {"room": "hall"})["data"]
+    form = RecordFormat(Home, Collection("homes", Home, upgrades=[upgrade]))
+    for home in (form.read(old), form.read(form.rewritten(old))):
+        assert (home.pets, home.notes) == ([Dog(name="Rex")], {"on": date(2030, 1, 1), "added": 1})
+        assert (home.writes, home.moved) == (1, "hall")
+
+
+async def test_an_added_factory_is_stable_before_the_job_though_the_upgrade_clashes(old, deploy):
+    admin = await old.new_organization()
+    await do(admin, "insert_many", [{"reference": "twin"}] * 2)
+    factory = "token: str = __import__('pydantic').Field(default_factory=__import__('secrets').token_hex)"
+    app = SECOND.replace("upgrades=", 'unique=["customer_ref"], upgrades=').replace(
+        "archived: bool = False", factory
+    )
+    client = admin.but(url=(await deploy(app=app)).url)
+    found = await do(client, "find")
+    assert len({each["token"] for each in found}) == 2
+    assert await do(client, "find") == found
 
 
 def test_an_upgrade_is_a_plain_function():
