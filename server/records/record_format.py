@@ -33,6 +33,7 @@ class RecordFormat(Generic[M]):
     def __init__(self, model: type[M], declared: Collection[Any] | None) -> None:
         self.model = model
         self.codec = RecordCodec(model, refreshes=declared is None, warns=True)
+        self._is_declared_model = declared is not None and declared.model is model
         self._upgrades = declared.upgrades if declared else ()
         self._stamp = {VERSION: len(self._upgrades)} if self._upgrades else {}
 
@@ -62,11 +63,13 @@ class RecordFormat(Generic[M]):
         return as_silent(_revised(document, self.codec.as_read(document)))
 
     def with_generated(self, document: Document) -> Document | None:
-        """Return a silent next revision with what a `default_factory` gives, in the record's own version."""
+        """Return a silent next revision that has what a `default_factory` gives, or None for no change."""
         upgraded, data = self.upgraded(document), document["data"]
         generated = self.codec.generated(upgraded)
-        # A field that an upgrade changes has to wait for the job.
         kept = {key: each for key, each in generated.items() if data.get(key) == upgraded["data"].get(key)}
+        # A field that an upgrade changes has no place in the older version, so the job's work is done now.
+        if len(kept) < len(generated) and self._is_declared_model:
+            return self.rewritten(document)
         return as_silent(_revised(document, kept)) if kept else None
 
     def lacks_generated(self, document: Document, among: Names[str] | None = None) -> bool:
