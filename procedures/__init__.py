@@ -3,15 +3,17 @@
 import importlib
 import pkgutil
 
-from server.rpc.declare.router import routers_in
+from server.rpc.declare.router import Router, routers_in
 
-_FEATURES = {
-    module.name: routers_in(importlib.import_module(f"{__name__}.{module.name}"))
-    for module in pkgutil.iter_modules(__path__)
-}
 
+def _routers_of(package: str) -> list[Router]:
+    files = pkgutil.iter_modules(importlib.import_module(package).__path__)
+    modules = (importlib.import_module(f"{package}.{file.name}") for file in files if not file.ispkg)
+    return sorted(
+        (router for each in modules for router in routers_in(each)), key=lambda each: each.namespace
+    )
+
+
+ROUTERS = _routers_of(__name__)
 # Served at /operator/rpc, and nowhere else.
-OPERATOR_ROUTERS = _FEATURES.pop("operator")
-ROUTERS = sorted(
-    (router for each in _FEATURES.values() for router in each), key=lambda router: router.namespace
-)
+OPERATOR_ROUTERS = _routers_of(f"{__name__}.operator")

@@ -9,6 +9,7 @@ from datetime import timedelta
 
 from schemas.errors import ApiError
 from server.auth.account_records import SESSIONS, PortalGrant, SessionRecord, session_end, token_hash
+from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.lease import CacheLease
@@ -67,10 +68,10 @@ class SessionAuthenticator:
             found["token_hash"]: SessionRecord.from_document(found) for found in await cursor.to_list(None)
         }
 
-    async def check(self, token: str, organization_id: str | None) -> Caller:
+    async def check(self, browser: BrowserRequest, organization_id: str | None) -> Caller:
         # A deposed primary still answers plain reads. The lease expires before a write elsewhere returns.
         await self._lease.renew()
-        session = await self.find(token)
+        session = await self.find(browser.token) if browser.token else None
         if session is None:
             raise ApiError("AUTH_SESSION_EXPIRED")
         member, organization = await asyncio.gather(

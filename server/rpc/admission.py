@@ -170,7 +170,7 @@ class Admission:
         if browser is None or browser.token is None:
             raise ApiError("AUTH_MISSING_KEY")
         browser.require_same_origin()
-        return await self.sessions.check(browser.token, organization_id)
+        return await self.sessions.check(browser, organization_id)
 
     async def _check_operator(self, state: RequestState) -> Caller:
         keys, organization_id, address, _, _ = state.credentials

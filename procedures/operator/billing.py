@@ -1,0 +1,59 @@
+"""The operator's `plans`, `credits` and `usage` namespaces."""
+
+
+from schemas.base import Deleted, Page
+from schemas.operator import (
+    BillingBucket,
+    BillingRequest,
+    CreditBalance,
+    CreditGrant,
+    Plan,
+    PlanDefinition,
+    PlanReference,
+)
+from server.rpc.context import Context
+from server.rpc.declare.router import Router
+from server.services.admin_transaction import admin_transaction
+from server.services.operator import credits, plans, reports
+
+plans_router = Router("plans", metered=False)
+credits_router = Router("credits", metered=False)
+usage_router = Router("usage", metered=False)
+
+
+@plans_router.mutation(
+    "set", scope=None, example={"id": "free", "limits": {"quota": {"max": 1000, "period": "month"}}}
+)
+async def set_plan(ctx: Context, params: PlanDefinition) -> Plan:
+    """Make a plan, or replace its limits. Once this returns, every server holds its organizations to it."""
+    return await admin_transaction(ctx, lambda tx: plans.define(tx, params, ctx.runtime.api))
+
+
+@plans_router.query("list", scope=None)
+async def list_plans(ctx: Context) -> list[Plan]:
+    """Every plan, by id."""
+    return await plans.list_plans(ctx.runtime.database)
+
+
+@plans_router.mutation("delete", scope=None, errors=["NOT_FOUND", "PLAN_IN_USE"])
+async def delete_plan(ctx: Context, params: PlanReference) -> Deleted:
+    """Delete a plan that no organization is on."""
+    await admin_transaction(ctx, lambda tx: plans.delete(tx, params.id))
+    return Deleted()
+
+
+@credits_router.mutation("grant", scope=None, errors=["NOT_FOUND"])
+async def grant_credits(ctx: Context, params: CreditGrant) -> CreditBalance:
+    """Add to an organization's credits. The grant is durable when this returns, and is safe to repeat."""
+    limiter = ctx.runtime.limiter
+    organization = await admin_transaction(
+        ctx, lambda tx: credits.grant(tx, params, limiter), organization_id=params.organization_id
+    )
+    return CreditBalance(balance=await credits.balance(ctx.runtime.database, limiter, organization))
+
+
+@usage_router.query("get", scope=None)
+async def get_usage(ctx: Context, params: BillingRequest) -> Page[BillingBucket]:
+    """Calls and billable units by hour, day or month, oldest first. Buckets with no calls are left out."""
+    await ctx.runtime.billing.flush()
+    return await reports.get_usage(ctx.runtime.database, params)
