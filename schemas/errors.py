@@ -51,6 +51,7 @@ ERRORS: dict[str, ErrorKind] = {
         IP_NOT_ALLOWED="This key may not be used from your address. Ask an admin to add it to allowedIps.",
         AUTH_OWNER_INACTIVE="This key's owner was deactivated or removed. Ask an admin for another key.",
         AUTH_ANONYMOUS_MEMBER="This key's owner is an anonymous member. Use the key of a named member.",
+        STORAGE_LIMIT_REACHED="The organization stores all that its plan allows. Delete something first.",
         SESSION_REQUIRED="A key may not do this. Sign in to the dashboard.",
         ORIGIN_NOT_ALLOWED="A cookie works only for JSON calls from this server's own pages. Use a key."),
     **_group("NOT_FOUND", 404, -32601, "fix_request",

@@ -11,6 +11,7 @@ from schemas.scopes import Scope, is_app_scope
 
 PlanId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$", examples=["free"])]
 Cap = Annotated[int, Field(ge=1, le=10_000_000, examples=[10])]
+ByteCount = Annotated[int, Field(ge=1, le=10**15, examples=[1_000_000_000])]
 
 
 def _only_own(scopes: list[str]) -> list[str]:
@@ -43,6 +44,8 @@ class PlanLimitsInput(SharedLimitsInput):
     """The most chat messages in a UTC month, live and test together."""
     scopes: Annotated[Scopes, AfterValidator(_only_own)] | None = absent()
     """Which of your own scopes may be used. Null is all of them."""
+    max_stored_bytes: ByteCount | None = absent()
+    """The most that it may store, live and test together. At the cap, calls that store more are refused."""
 
 
 class SharedLimits(Output):
@@ -59,6 +62,7 @@ class PlanLimits(SharedLimits):
     max_concurrent_calls: Cap | None = None
     monthly_message_limit: int | None = None
     scopes: list[Scope] | None = None
+    max_stored_bytes: ByteCount | None = None
 
 
 class OrganizationAllowance(Output):
@@ -77,3 +81,5 @@ class OrganizationAllowance(Output):
     """This month's messages against `limits.monthlyMessageLimit`. Null if there is no such limit."""
     owner_windows: list[WindowState]
     """What is left in the limits of the member behind the call, the tightest first."""
+    stored_bytes: int
+    """What the organization stored when it was last measured, against `limits.maxStoredBytes`."""

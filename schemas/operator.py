@@ -48,6 +48,8 @@ class Tenant(Output):
     metadata: dict[str, Any]
     suspended: bool
     created_at: datetime
+    stored_bytes: int
+    """What it stored when it was last measured."""
 
 
 class NewTenant(Input):

@@ -94,6 +94,8 @@ class OrganizationRecord(Record):
     credits_granted: int = 0
     # The balance just after the last grant, by which credits count as low.
     credits_after_grant: int | None = None
+    # As last measured.
+    stored_bytes: int = 0
     limits: PlanLimits | None = None
     """The plan's limits with the overrides; None with neither. Not stored: `with_plan` works it out."""
 

@@ -505,6 +505,8 @@ class OrganizationAllowance(_results.Model):
     """This month's messages against `limits.monthlyMessageLimit`. Null if there is no such limit."""
     owner_windows: list[WindowState] = _pydantic.Field(alias="ownerWindows")
     """What is left in the limits of the member behind the call, the tightest first."""
+    stored_bytes: int = _pydantic.Field(alias="storedBytes")
+    """What the organization stored when it was last measured, against `limits.maxStoredBytes`."""
 
 
 class OutcomeCounts(_results.Model):
@@ -544,6 +546,7 @@ class PlanLimits(_results.Model):
     max_concurrent_calls: int | None = _pydantic.Field(alias="maxConcurrentCalls")
     monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
     scopes: list[str] | None
+    max_stored_bytes: int | None = _pydantic.Field(alias="maxStoredBytes")
 
 
 class PolicyPreview(_results.Model):

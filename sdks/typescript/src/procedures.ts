@@ -241,6 +241,7 @@ export const PLANS: Plans = {
       {"name": "memberCount", "required": true},
       {"name": "messageCount", "required": true},
       {"name": "ownerWindows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
+      {"name": "storedBytes", "required": true},
     ],
     Persona: [
       {"name": "id", "required": true},

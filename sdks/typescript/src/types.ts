@@ -973,6 +973,8 @@ export interface OrganizationAllowance {
   messageCount: number | null;
   /** What is left in the limits of the member behind the call, the tightest first. */
   ownerWindows: WindowState[];
+  /** What the organization stored when it was last measured, against `limits.maxStoredBytes`. */
+  storedBytes: number;
 }
 
 /** The input of `organization.update`. */
@@ -1093,6 +1095,7 @@ export interface PlanLimits {
   maxConcurrentCalls: number | null;
   monthlyMessageLimit: number | null;
   scopes: string[] | null;
+  maxStoredBytes: number | null;
 }
 
 export interface PolicyPreview {

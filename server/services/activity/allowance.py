@@ -26,4 +26,5 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
         member_count=await members.count() if limits.max_members else None,
         message_count=None if limits.monthly_message_limit is None else await messages_this_month(ctx),
         owner_windows=await window_states(ctx, owner_allowance(owner), has_root=True) if owner else [],
+        stored_bytes=organization.stored_bytes,
     )
