@@ -13,9 +13,11 @@ from schemas.activity import (
     UsageSummaryRequest,
 )
 from schemas.base import Page
+from schemas.statements import OwnStatementRequest, Statement
 from server.rpc.context import Context
 from server.rpc.declare.router import Router
 from server.services.activity import reports, usage
+from server.services.statements.reading import own_statement
 
 audit_router = Router("audit", metered=False, heavy=True)
 
@@ -54,3 +56,10 @@ async def summarize(ctx: Context, params: UsageSummaryRequest) -> UsageSummary:
 async def top_keys(ctx: Context, params: TopKeysRequest) -> TopKeys:
     """The keys with the most calls in a period, or with the most errors."""
     return await usage.top_keys(ctx, params)
+
+
+@usage_router.query("statement", scope="usage:read", useful_to=lambda caller: caller.role == "admin")
+async def get_statement(ctx: Context, params: OwnStatementRequest) -> Statement:
+    """The units of one of the organization's months, as its operator sees them. For admins."""
+    await ctx.runtime.billing.flush()
+    return await own_statement(ctx, params.at)

@@ -77,7 +77,10 @@ class UsageSummaryRequest(Input):
     interval: Interval = "hour"
     """The length of one bucket."""
     since: Time | None = None
-    """Rounded down to a bucket. By default 24 hours or 30 days before `until`."""
+    """Rounded down to a bucket, unless it is on a quarter hour.
+
+    By default 24 hours or 30 days before `until`.
+    """
     until: Time | None = None
     """Buckets that start before this time count. Now by default."""
     key_id: KeyId | None = None
@@ -115,6 +118,8 @@ class UsageBucket(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int
@@ -128,6 +133,7 @@ class Usage(Output):
     total: int
     refused: int
     failed: int
+    units: int
     prompt_tokens: int
     completion_tokens: int
     items: list[UsageBucket]
@@ -140,6 +146,8 @@ class CallCounts(Output):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int

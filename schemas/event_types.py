@@ -21,8 +21,10 @@ TENANT_EVENT_TYPES = {
     "quota.nearlyUsed": "80% of the quota of a key, a member or the plan is used.",
     "quota.exhausted": "The quota of a key, a member or the plan is used up.",
     "credits.granted": "Credits were added.",
+    "credits.revoked": "Credits were taken back.",
     "credits.low": "A fifth of the balance after the last grant is left.",
     "credits.exhausted": "The credits are used up.",
+    "statement.closed": "A period has ended, and its statement is final.",
     "member.created": "A member was added.",
     "member.updated": "A member's details, role or limits changed.",
     "member.removed": "A member was removed.",
@@ -42,6 +44,7 @@ TENANT_EVENT_TYPES = {
     "member.portalLinkUsed": "A member signed in by that link.",
     "organization.updated": "The organization's name or settings changed.",
     "organization.planChanged": "The organization's plan or limits changed.",
+    "organization.limitsReset": "The plan's windows and quota were refilled.",
     "organization.suspended": "The organization was suspended.",
     "organization.resumed": "The organization's suspension ended.",
     "organization.exported": "The organization's data was exported.",
@@ -71,3 +74,10 @@ EVENT_TYPES = TENANT_EVENT_TYPES | {
     "operator.scheduleRun": "The operator started a schedule.",
 }
 """A tenant's, and those that only the operator gets."""
+
+RESERVED_EVENT_TYPES = {*EVENT_TYPES, TEST_EVENT} - {
+    "credits.revoked",
+    "statement.closed",
+    "organization.limitsReset",
+}
+"""What an app may not emit. The types left out came after apps could use those names."""

@@ -1,6 +1,6 @@
 """Limits that several keys share: a member's, and those of an organization's plan."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
@@ -11,6 +11,7 @@ from schemas.scopes import Scope, is_app_scope
 
 PlanId = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$", examples=["free"])]
 Cap = Annotated[int, Field(ge=1, le=10_000_000, examples=[10])]
+OverageRule = Literal["refuse", "bill", "credits"]
 ByteCount = Annotated[int, Field(ge=1, le=10**15, examples=[1_000_000_000])]
 
 
@@ -29,9 +30,18 @@ class SharedLimitsInput(Input):
     """A daily, monthly or lifetime allowance."""
 
 
+class PlanQuotaInput(Quota):
+    """An allowance for each UTC day, for each of the organization's months, or for its lifetime."""
+
+    overage: OverageRule = "refuse"
+    """What becomes of calls past it: they are refused, pass as overage to `bill`, or spend `credits`."""
+
+
 class PlanLimitsInput(SharedLimitsInput):
     """What a whole organization may use. A field that is null, or absent from a plan, sets no limit."""
 
+    quota: PlanQuotaInput | None = absent()
+    """A daily, monthly or lifetime allowance."""
     prepaid: bool | None = absent()
     """Whether calls spend the organization's credits, and are refused without them."""
     max_keys: Cap | None = absent()
@@ -53,9 +63,15 @@ class SharedLimits(Output):
     quota: KeyQuota | None = None
 
 
+class PlanQuota(KeyQuota):
+    overage: OverageRule = "refuse"
+    """What becomes of calls past it: they are refused, pass as overage to `bill`, or spend `credits`."""
+
+
 class PlanLimits(SharedLimits):
     """What a whole organization may use. Null is no limit."""
 
+    quota: PlanQuota | None = None
     prepaid: bool = False
     max_keys: Cap | None = None
     max_members: Cap | None = None
@@ -63,6 +79,10 @@ class PlanLimits(SharedLimits):
     monthly_message_limit: int | None = None
     scopes: list[Scope] | None = None
     max_stored_bytes: ByteCount | None = None
+
+    @property
+    def spends_credits(self) -> bool:
+        return self.prepaid or (self.quota is not None and self.quota.overage == "credits")
 
 
 class OrganizationAllowance(Output):
@@ -72,7 +92,7 @@ class OrganizationAllowance(Output):
     windows: list[WindowState]
     """What is left in the plan's windows and quota, the tightest first."""
     credits: int | None
-    """The balance, below zero if it is overdrawn. Null unless the plan is prepaid."""
+    """The balance, below zero if it is overdrawn. Null unless the plan spends credits."""
     key_count: int | None
     """The keys that count against `limits.maxKeys`. Null if there is no such limit."""
     member_count: int | None

@@ -21,10 +21,11 @@ from schemas.base import (
     absent,
 )
 from schemas.jobs import JobState, JobStatus
-from schemas.key_settings import MAX_CALLS, Metadata
+from schemas.key_settings import MAX_CALLS, ChangeableSettings, Metadata, Scopes
 from schemas.keys import Verification, VerifyRequest
 from schemas.limits import PlanId, PlanLimits, PlanLimitsInput
 from schemas.organizations import Email
+from schemas.statements import BillingAnchor
 
 ExternalId = Annotated[str, Field(min_length=1, max_length=200, examples=["customer-1042"])]
 JobName = Annotated[str, Field(min_length=1, max_length=300, examples=["shipments.markStale"])]
@@ -44,12 +45,23 @@ class Tenant(Output):
     overridden: list[str] = Field(examples=[["quota"]])
     """The fields of `limits` that are this organization's own."""
     credits: int
-    """The balance, below zero if it is overdrawn. Only a prepaid plan spends it."""
+    """The balance, below zero if it is overdrawn. A prepaid plan spends it, and so can overage."""
     metadata: dict[str, Any]
     suspended: bool
     created_at: datetime
     stored_bytes: int
     """What it stored when it was last measured."""
+    billing_anchor: datetime | None
+    """The day and hour at which its months start. Null is the UTC calendar."""
+
+
+class FirstKey(ChangeableSettings):
+    """The settings of an organization's first key, which is a live admin key."""
+
+    name: Name = "Admin key"
+    """A label for people."""
+    scopes: Scopes | None = absent()
+    """What the key may call. Every scope by default."""
 
 
 class NewTenant(Input):
@@ -61,6 +73,10 @@ class NewTenant(Input):
     """The plan's id; null is none. The default plan if left out."""
     metadata: Metadata | None = None
     """Any JSON object up to 8 KiB. The organization cannot see it."""
+    key: FirstKey | None = None
+    """The settings of its first key, as in `apiKeys.create`. Without them it allows 1,000 units an hour."""
+    billing_anchor: BillingAnchor | None = None
+    """A whole hour from which its months count, for its quota and its statements. Null is UTC months."""
 
 
 class CreatedTenant(Tenant):
@@ -105,6 +121,8 @@ class TenantUpdate(TenantReference):
     """Any JSON object up to 8 KiB. The organization cannot see it."""
     suspended: bool = absent()
     """A suspended organization's calls are all refused. Its data stays."""
+    billing_anchor: BillingAnchor | None = absent()
+    """A whole hour from which its months count; null is UTC months. Another starts its monthly quota anew."""
 
 
 class PortalLinkRequest(TenantReference):
@@ -129,6 +147,7 @@ class Plan(Output):
     limits: PlanLimits
     is_default: bool
     created_at: datetime
+    metadata: dict[str, Any]
 
 
 class PlanReference(Input):
@@ -141,6 +160,8 @@ class PlanDefinition(PlanReference):
     """All of the plan's limits. They replace the earlier ones."""
     is_default: bool = absent()
     """Whether new organizations get this plan unless another is named. It stays as it is if left out."""
+    metadata: Metadata | None = absent()
+    """Any JSON object up to 8 KiB, such as prices. Tenants cannot see it. It stays as it is if left out."""
 
 
 class CreditGrant(Input):
@@ -152,13 +173,40 @@ class CreditGrant(Input):
     """Names this grant, such as your payment's id. However often it is repeated, it counts once."""
 
 
+class CreditRevocation(Input):
+    organization_id: OrganizationId
+    """The organization that loses the credits."""
+    amount: int = Field(ge=1, le=MAX_CALLS, examples=[1000])
+    """How many credits to take back. If they were spent, the balance goes below zero."""
+    idempotency_key: str = Field(min_length=1, max_length=200, examples=["refund-2210"])
+    """Names this revocation, such as your refund's id. However often it is repeated, it counts once."""
+
+
 class CreditBalance(Output):
     balance: int
 
 
+class CreditHistoryRequest(PageRequest):
+    organization_id: OrganizationId
+    """The organization's id."""
+
+
+class CreditChange(Output):
+    id: str = Field(examples=["grt_0663f1c2a4b5d07c1e9a52f3b8"])
+    amount: int
+    """Above zero for a grant, and below it for a revocation."""
+    idempotency_key: str = Field(examples=["payment-7731"])
+    balance: int | None
+    """The balance just after it. Null for a grant by release 0.1.0."""
+    created_at: datetime
+
+
 class BillingRequest(Input):
     since: Time | None = None
-    """Rounded down to a bucket. By default 24 hours, 30 days or 365 days before `until`."""
+    """Rounded down to a bucket, unless it is on a quarter hour, as every time zone's midnight is.
+
+    By default 24 hours, 30 days or 365 days before `until`.
+    """
     until: Time | None = None
     """Hours that start before this time count. Now by default."""
     interval: BillingInterval = "hour"

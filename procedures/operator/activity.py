@@ -1,6 +1,5 @@
 """The operator's `audit` namespace."""
 
-
 from schemas.base import Page
 from schemas.operator import (
     OperatorAuditEvent,

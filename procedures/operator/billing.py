@@ -1,23 +1,29 @@
-"""The operator's `plans`, `credits` and `usage` namespaces."""
-
+"""The operator's `plans`, `credits`, `statements` and `usage` namespaces."""
 
 from schemas.base import Deleted, Page
 from schemas.operator import (
     BillingBucket,
     BillingRequest,
     CreditBalance,
+    CreditChange,
     CreditGrant,
+    CreditHistoryRequest,
+    CreditRevocation,
     Plan,
     PlanDefinition,
     PlanReference,
+    TenantLookup,
 )
+from schemas.statements import OperatorStatement, StatementRequest, StatementsRequest
 from server.rpc.context import Context
 from server.rpc.declare.router import Router
 from server.services.admin_transaction import admin_transaction
-from server.services.operator import credits, plans, reports
+from server.services.operator import credits, plans, reports, tenants
+from server.services.statements import reading as statements
 
 plans_router = Router("plans", metered=False)
 credits_router = Router("credits", metered=False)
+statements_router = Router("statements", metered=False)
 usage_router = Router("usage", metered=False)
 
 
@@ -50,6 +56,37 @@ async def grant_credits(ctx: Context, params: CreditGrant) -> CreditBalance:
         ctx, lambda tx: credits.grant(tx, params, limiter), organization_id=params.organization_id
     )
     return CreditBalance(balance=await credits.balance(ctx.runtime.database, limiter, organization))
+
+
+@credits_router.mutation("revoke", scope=None, errors=["NOT_FOUND"])
+async def revoke_credits(ctx: Context, params: CreditRevocation) -> CreditBalance:
+    """Take credits back, as after a refund. It is durable when this returns, and is safe to repeat."""
+    limiter = ctx.runtime.limiter
+    organization = await admin_transaction(
+        ctx, lambda tx: credits.revoke(tx, params, limiter), organization_id=params.organization_id
+    )
+    return CreditBalance(balance=await credits.balance(ctx.runtime.database, limiter, organization))
+
+
+@credits_router.query("list", scope=None, errors=["NOT_FOUND"])
+async def list_credits(ctx: Context, params: CreditHistoryRequest) -> Page[CreditChange]:
+    """An organization's grants and revocations, newest first. Its statements show what it has spent."""
+    await tenants.require(ctx.runtime.database, TenantLookup(id=params.organization_id))
+    return await credits.history(ctx.runtime.database, params)
+
+
+@statements_router.query("get", scope=None, errors=["NOT_FOUND"])
+async def get_statement(ctx: Context, params: StatementRequest) -> OperatorStatement:
+    """What an organization used in one of its months, with a line for each plan that it held."""
+    await ctx.runtime.billing.flush()
+    return await statements.get_statement(ctx.runtime.database, params.organization_id, params.at)
+
+
+@statements_router.query("list", scope=None)
+async def list_statements(ctx: Context, params: StatementsRequest) -> Page[OperatorStatement]:
+    """Every organization's statement for one time, those of deleted ones too. A page may be short."""
+    await ctx.runtime.billing.flush()
+    return await statements.list_statements(ctx.runtime.database, params)
 
 
 @usage_router.query("get", scope=None)

@@ -1,6 +1,5 @@
 """The operator's `jobs` namespace."""
 
-
 from schemas.base import Page
 from schemas.operator import (
     JobFilter,

@@ -1,6 +1,5 @@
 """The operator's `keys` namespace."""
 
-
 from schemas.operator import (
     AnyKeyVerification,
     AnyKeyVerifyRequest,

@@ -36,7 +36,7 @@ async def create_organization(ctx: Context, params: NewTenant) -> CreatedTenant:
 
     A repeat with the same `externalId` changes nothing, and gives the same organization with `key: null`.
     """
-    organization, admin = await admin_transaction(ctx, lambda tx: tenants.create(tx, params))
+    organization, admin = await admin_transaction(ctx, lambda tx: tenants.create(tx, params, ctx.runtime.api))
     if admin is None:
         return CreatedTenant(**dict(await _tenant(ctx, organization)), key=None, key_id=None)
     # No store is asked for the balance: nothing may fail between storing the key and delivering it.
@@ -67,6 +67,12 @@ async def update_organization(ctx: Context, params: TenantUpdate) -> Tenant:
     return await _tenant(ctx, organization)
 
 
+@orgs_router.mutation("resetLimits", scope=None, errors=["NOT_FOUND"], example={"id": _EXAMPLE_ID})
+async def reset_limits(ctx: Context, params: TenantReference) -> Tenant:
+    """Refill the plan's windows and quota, as after a payment. Credits and statements keep their counts."""
+    return await _tenant(ctx, await admin_transaction(ctx, tenants.reset_limits, organization_id=params.id))
+
+
 @orgs_router.mutation(
     "portalLink",
     scope=None,
@@ -80,7 +86,7 @@ async def issue_portal_link(ctx: Context, params: PortalLinkRequest) -> PortalLi
 
 @orgs_router.mutation("delete", scope=None, errors=["NOT_FOUND"])
 async def delete_organization(ctx: Context, params: TenantReference) -> Deleted:
-    """Delete an organization and all of its data, its usage to bill by included. Safe to repeat.
+    """Delete an organization and all of its data, but for its last 90 days of statements. Safe to repeat.
 
     Once this returns, no server accepts its keys or sessions, and its `externalId` is free. The data is
     removed in the background. To keep a copy, first fetch `GET /operator/export/<id>`.

@@ -387,6 +387,12 @@ type Procedures = {
      * Needs the scope `usage:read`.
      */
     topKeys: trpc.TRPCQueryProcedure<{ input: types.UsageTopKeysParams | void; output: types.TopKeys; meta: object }>;
+    /**
+     * The units of one of the organization's months, as its operator sees them. For admins.
+     *
+     * Needs the scope `usage:read`.
+     */
+    statement: trpc.TRPCQueryProcedure<{ input: types.UsageStatementParams | void; output: types.Statement; meta: object }>;
   };
   webhooks: {
     /**

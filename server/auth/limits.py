@@ -5,7 +5,8 @@ from functools import lru_cache
 
 from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord, StoredQuota, StoredWindow
 from server.auth.tokens import TokenRecord
-from server.ratelimit.spending import Allowance
+from server.ratelimit.periods import CALENDAR, Anchor, anchor_of
+from server.ratelimit.spending import Allowance, Overage
 from server.ratelimit.status import Holder
 from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, TokenBudget, Window
 
@@ -44,16 +45,25 @@ def owner_allowance(member: MemberRecord) -> Allowance:
 
 def organization_allowance(organization: OrganizationRecord) -> Allowance:
     """Return the plan's limits. The ledger is named by the organization, so a new plan does not refill it."""
-    windows: list[Window] = []
-    if limits := organization.limits:
-        stored = limits.model_dump(include={"windows", "quota"})
-        windows = _windows(stored["windows"], "fixed-window", stored["quota"])
-        if quota := limits.quota:
-            # These count but never refuse, so that a later plan with another period finds the count so far.
-            windows += [_calendar_window(UNLIMITED, each, quota.applies_to) for each in ("day", "month")]
-        if limits.prepaid:
-            windows.append(Credits(organization.credits_granted, organization.credits_after_grant))
-    return _shared(organization.id, windows, "organization", organization.id)
+    limits, name = organization.limits, organization.id
+    if limits is None:
+        return _shared(name, [], "organization", name)
+    stored, anchor = limits.model_dump(include={"windows", "quota"}), anchor_of(organization.billing_anchor)
+    windows = _windows(stored["windows"], "fixed-window", stored["quota"], anchor)
+    if epoch := organization.limits_epoch:
+        windows = [window.in_epoch(epoch) for window in windows]
+    credits, overage = Credits(organization.credits_granted, organization.credits_after_grant), None
+    if quota := limits.quota:
+        if quota.overage != "refuse":
+            overage = Overage(windows.pop(), credits if quota.overage == "credits" else None)
+            windows.append(overage.quota.without_limit())
+        # These count but never refuse, so that a later plan with another period finds the count so far.
+        for period in ("day", "month"):
+            counter = _calendar_window(UNLIMITED, period, quota.applies_to, anchor)
+            windows.append(counter.in_epoch(epoch) if epoch else counter)
+    if limits.prepaid:
+        windows.append(credits)
+    return _shared(name, windows, "organization", name)._replace(overage=overage)
 
 
 def credits_allowance(organization: OrganizationRecord) -> Allowance:
@@ -67,14 +77,17 @@ def _shared(ledger_id: str, windows: list[Window], holder: Holder, organization_
     return Allowance(ledger_id, _distinct(windows), holder, organization_id, is_durable=has_quota)
 
 
-def _windows(windows: Iterable[StoredWindow], strategy: str, quota: StoredQuota | None) -> list[Window]:
+def _windows(
+    windows: Iterable[StoredWindow], strategy: str, quota: StoredQuota | None, anchor: Anchor = CALENDAR
+) -> list[Window]:
+    """Return the windows, and then the quota."""
     made = [
         _window(each["max"], each["time_window"] // 1000, strategy, each["applies_to"]) for each in windows
     ]
     if quota and quota["period"] == "lifetime":
         made.append(_balance(quota["max"], quota["applies_to"]))
     elif quota:
-        made.append(_calendar_window(quota["max"], quota["period"], quota["applies_to"]))
+        made.append(_calendar_window(quota["max"], quota["period"], quota["applies_to"], anchor))
     return made
 
 

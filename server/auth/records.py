@@ -58,6 +58,13 @@ class PolicyStep(TypedDict):
     since: datetime
 
 
+class HeldPlan(TypedDict):
+    """A plan, or none, and when the organization moved to it."""
+
+    plan: str | None
+    since: datetime
+
+
 @dataclass(slots=True, kw_only=True)
 class OrganizationRecord(Record):
     name: str
@@ -91,6 +98,17 @@ class OrganizationRecord(Record):
     metadata: str = "{}"
     plan_id: str | None = None
     limit_overrides: dict[str, Any] = field(default_factory=dict)
+    # Part of the names of the plan's counters: raising it refills them.
+    limits_epoch: int = 0
+    # None if it has had the plan since it was made.
+    plan_since: datetime | None = None
+    # The earlier plans that no final statement covers in full, oldest first.
+    past_plans: list[HeldPlan] = field(default_factory=list)
+    billing_anchor: datetime | None = None
+    # The end of its last final statement, and when the next one becomes final.
+    stated_until: datetime | None = None
+    statement_due_at: datetime | None = None
+    # Less what was revoked.
     credits_granted: int = 0
     # The balance just after the last grant, by which credits count as low.
     credits_after_grant: int | None = None
@@ -118,6 +136,7 @@ OPERATOR_ORGANIZATION = OrganizationRecord(id=OPERATOR_ID, name="Operator", requ
 class PlanRecord(Record):
     limits: dict[str, Any]
     is_default: bool = False
+    metadata: str = "{}"
 
     @property
     def name(self) -> str:

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from pydantic_core import PydanticSerializationError, to_json
 
 from schemas.errors import RefusedValue
-from schemas.event_types import EVENT_TYPE_PATTERN, EVENT_TYPES, LONGEST_EVENT_TYPE, TEST_EVENT
+from schemas.event_types import EVENT_TYPE_PATTERN, LONGEST_EVENT_TYPE, RESERVED_EVENT_TYPES
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WebhookRecord
 from server.json_text import dumps
@@ -84,7 +84,7 @@ def from_app(organization_id: str, environment: str, name: object, payload: obje
     ):
         fault = RefusedValue if isinstance(name, str) else ValueError
         raise fault("ctx.emit takes an event type such as 'ticket.closed'.")
-    if name in EVENT_TYPES or name == TEST_EVENT:
+    if name in RESERVED_EVENT_TYPES:
         raise RefusedValue("That event type is built in. Give ctx.emit another.")
     if not isinstance(payload, BaseModel | Mapping):
         raise TypeError("ctx.emit takes a pydantic model or a dict as its payload.")

@@ -25,8 +25,8 @@ from server.ratelimit import spending
 from server.ratelimit.backends.base import MISSING, PRIORITY, LedgerStore, StoredLedger, Swap, version_of
 from server.ratelimit.checkpoints import Checkpoints
 from server.ratelimit.limiter import Limiter
-from server.ratelimit.refunds import OwedRefunds, Refund
-from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation
+from server.ratelimit.refunds import OwedRefunds
+from server.ratelimit.spending import Allowance, Allowances, Ledgers, Operation, Share
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, merge
 from server.ratelimit.working_copy import Step, WorkingCopy
@@ -222,7 +222,7 @@ class SharedLimiter(Limiter):
     def _fail(self, root: str, queue: _Queue, reason: str) -> None:
         for step in queue.steps:
             if step.operation is spending.refund:
-                self._owed[root].add(Refund(step.allowances, step.units))
+                self._owed[root].add(Share(step.allowances, step.units))
             if not step.answer.done():
                 step.answer.set_exception(ApiError(reason))
 

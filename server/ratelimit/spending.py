@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from server.ratelimit.status import Holder, RateLimitStatus
 from server.ratelimit.storage import STORAGE, Ledger
-from server.ratelimit.windows import UNLIMITED, Balance, Window
+from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, Window
+
+
+class Overage(NamedTuple):
+    """A plan's quota that lets calls past. It counts only the units that it includes."""
+
+    quota: Window
+    credits: Credits | None
+    """What pays for the units past it. With None, they are billed afterwards."""
 
 
 class Allowance(NamedTuple):
@@ -21,6 +29,10 @@ class Allowance(NamedTuple):
     organization_id: str | None = None
     is_durable: bool = False
     """Whether the counts of its quotas and credits are also saved to MongoDB, to outlast their store."""
+    overage: Overage | None = None
+    """If set, that quota is among `windows` with no limit."""
+    charged_at: float = 0.0
+    """Set in a refund that also gives units back to the quotas of that day and month."""
 
     def applying_to(self, targets: Collection[str | None]) -> "Allowance":
         """The same ledger, with only the windows whose `appliesTo` is among `targets`."""
@@ -28,7 +40,10 @@ class Allowance(NamedTuple):
             if window.applies_to not in targets:
                 windows = [each for each in self.windows if each.applies_to in targets]
                 is_durable = self.is_durable and any(each.is_quota for each in windows)
-                return Allowance(self.ledger_id, windows, self.holder, self.organization_id, is_durable)
+                overage = self.overage if self.overage and self.overage.quota.applies_to in targets else None
+                return Allowance(
+                    self.ledger_id, windows, self.holder, self.organization_id, is_durable, overage
+                )
         return self
 
 
@@ -39,6 +54,14 @@ Where there are several, the last is the organization's, or else the key's, even
 Its ledger is the *root*, through which processes agree on the others.
 """
 
+
+class Share(NamedTuple):
+    """Units, and the allowances that they are charged or refunded to."""
+
+    allowances: Allowances
+    units: int
+
+
 Ledgers = Mapping[str, Ledger]
 Operation = Callable[[Ledgers, Allowances, int], RateLimitStatus]
 
@@ -46,6 +69,12 @@ Operation = Callable[[Ledgers, Allowances, int], RateLimitStatus]
 def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
     """Charge `cost` to every window, or refuse and charge none. Only an overdrawn window refuses 0."""
     STORAGE.now = time.time()
+    if allowances[-1].overage:
+        return _with_overage(_spend, ledgers, allowances, cost)
+    return _spend(ledgers, allowances, cost)
+
+
+def _spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatus:
     # Tested first, because a fixed window counts the hits that it refuses.
     ample = _tightest_if_ample(ledgers, allowances, cost)
     if ample is None and (refusal := _refusal(ledgers, allowances, cost)):
@@ -63,33 +92,98 @@ def spend(ledgers: Ledgers, allowances: Allowances, cost: int) -> RateLimitStatu
 
 def overdraw(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
     """Charge `units` to every window, whether or not they fit."""
+    STORAGE.now = time.time()
+    if allowances[-1].overage:
+        return _with_overage(_overdraw, ledgers, allowances, units)
+    return _overdraw(ledgers, allowances, units)
+
+
+def _overdraw(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
     unlimited = [each._replace(windows=[w.without_limit() for w in each.windows]) for each in allowances]
-    spend(ledgers, unlimited, units)
+    _spend(ledgers, unlimited, units)
     return _tightest(ledgers, allowances)
 
 
 def refund(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
-    """Give `units` back to the balances. Windows that time refills keep their count."""
+    """Give `units` back, to one of the shares that `refunds` lists."""
+    STORAGE.now = time.time()
     for allowance in allowances:
         STORAGE.ledger = ledgers[allowance.ledger_id]
         for window in allowance.windows:
             if isinstance(window, Balance):
                 STORAGE.move_balance(window.name, refunded=units)
-    return look(ledgers, allowances, 0)
+            elif (
+                isinstance(window, CalendarWindow) and STORAGE.now < window.period_at(allowance.charged_at)[1]
+            ):
+                STORAGE.refund(window.key_for(), units)
+    return _tightest(ledgers, allowances)
 
 
 def look(ledgers: Ledgers, allowances: Allowances, _: int) -> RateLimitStatus:
     """Return the status of the tightest window, and charge nothing."""
+    if allowances[-1].overage:
+        return overdraw(ledgers, allowances, 0)
     STORAGE.now = time.time()
     return _tightest(ledgers, allowances)
 
 
-def has_balance(allowances: Allowances) -> bool:
+def refunds(allowances: Allowances, units: int, status: RateLimitStatus) -> list[Share]:
+    """Return what to give back if the server fails the call that this charge was for.
+
+    Windows that time refills keep their count. A quota with overage does not, since the customer would then
+    pay for the server's fault.
+    """
+    plan = allowances[-1]
+    if plan.overage is None:
+        return [Share(allowances, units)] if units and _has_balance(allowances) else []
+    limited, included, paid = _shares(allowances, units, status.past_quota, status.charged_at)
+    due = [included, *(each for each in (limited, paid) if _has_balance(each.allowances))]
+    return [each for each in due if each.units]
+
+
+def _has_balance(allowances: Allowances) -> bool:
     for allowance in allowances:
         for window in allowance.windows:
             if window.strategy == "balance":
                 return True
     return False
+
+
+def _with_overage(charge: Operation, ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitStatus:
+    """Charge the quota what it still includes, the credits the rest, and every other limit all of it."""
+    plan = allowances[-1]
+    assert plan.overage is not None
+    quota, credits = plan.overage
+    STORAGE.ledger = ledgers[plan.ledger_id]
+    left = max(quota.limiter.get_window_stats(quota)[1], 0)
+    past = max(units - left, 0)
+    limited, included, paid = _shares(allowances, units, past, STORAGE.now)
+    due = [limited] if any(each.windows for each in limited.allowances) else []
+    # While the quota includes the call, the credits have no say.
+    due += [paid] if credits and (past or not left) else []
+    refusals = [found for each in due if charge is _spend and (found := _refusal(ledgers, *each))]
+    statuses = refusals or [charge(ledgers, *each) for each in (*due, included)]
+
+    low = tuple(each for status in statuses for each in status.running_low)
+    STORAGE.ledger = ledgers[plan.ledger_id]
+    if (of_quota := _status(quota, plan.holder)).remaining <= quota.low_at:
+        low += ((plan.ledger_id, of_quota),)
+    shown = min(statuses, key=lambda status: (0 if refusals else status.remaining, -status.reset_at))
+    return shown._replace(running_low=low, past_quota=past, charged_at=STORAGE.now)
+
+
+def _shares(allowances: Allowances, units: int, past: int, charged_at: float) -> tuple[Share, Share, Share]:
+    """Split a charge under a quota with overage: the other limits' share, the quota's, and the credits'."""
+    *others, plan = allowances
+    assert plan.overage is not None
+    credits = plan.overage.credits
+    windows = [each for each in plan.windows if not each.is_quota]
+    quotas = [each for each in plan.windows if each.is_quota and not isinstance(each, Credits)]
+    return (
+        Share([*others, plan._replace(windows=windows, overage=None)], units),
+        Share([plan._replace(windows=quotas, overage=None, charged_at=charged_at)], units - past),
+        Share([plan._replace(windows=[credits] if credits else [], overage=None)], past),
+    )
 
 
 def _tightest_if_ample(

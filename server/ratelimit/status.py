@@ -30,6 +30,10 @@ class RateLimitStatus(NamedTuple):
     allowed: bool = True
     running_low: tuple[tuple[str, "RateLimitStatus"], ...] = ()
     """The ledger id and status of each of the call's quotas that is running low."""
+    past_quota: int = 0
+    """How many of the units were past a quota with overage."""
+    charged_at: float = 0.0
+    """When such a quota was charged."""
 
     def is_tighter_than(self, other: "RateLimitStatus") -> bool:
         return (self.remaining, other.reset_at) < (other.remaining, self.reset_at)

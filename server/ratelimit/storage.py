@@ -3,7 +3,7 @@
 With those counters in one value, a call can be tested against every window and then charged to all
 of them or none, which no stock storage offers. Each counter starts with the time at which it expires:
 
-    fixed     [expires, count]
+    fixed     [expires, count], and then what was refunded, if anything was
     moving    [expires, count, leaves, calls, leaves, calls, ...]   oldest first
     sliding   [expires, bucket_ends, previous_count, current_count]
     balance   [NEVER, charged, refunded]   both only grow, so of two copies the greater is the later
@@ -65,7 +65,15 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
 
     def get(self, key: str) -> int:
         counter = self.ledger.get(key)
-        return counter[1] if counter and counter[0] > self.now else 0
+        if not counter or counter[0] <= self.now:
+            return 0
+        count: int = counter[1] if len(counter) == 2 else counter[1] - counter[2]
+        return count
+
+    def refund(self, key: str, units: int) -> None:
+        """Take `units` off a fixed window. Its count must only grow, or a merge would undo this."""
+        if counter := self._live(key):
+            counter[2:] = [min(sum(counter[2:]) + units, counter[1])]
 
     def get_expiry(self, key: str) -> float:
         counter = self.ledger.get(key)

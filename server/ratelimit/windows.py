@@ -1,13 +1,12 @@
 """The kinds of limit: windows and quotas, which `limits` counts, and balances, which never refill."""
 
 import copy
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
 from typing import Protocol
 
 from limits import RateLimitItemPerSecond
 from limits.strategies import STRATEGIES
 
+from server.ratelimit.periods import CALENDAR, DAY, Anchor, period_around
 from server.ratelimit.storage import NEVER, STORAGE
 
 UNLIMITED = 10**18
@@ -19,7 +18,6 @@ BESIDE = "@"
 """Added to the name of a counter that stands in for one which another clock wrote."""
 
 _SKEW_SECONDS = 60
-_DAY = 86_400
 _LOW_FRACTION = 5
 
 
@@ -96,27 +94,39 @@ class Window(RateLimitItemPerSecond):
         twin.amount = UNLIMITED
         return twin
 
+    def in_epoch(self, epoch: int) -> "Window":
+        """The same limit on the counter of that epoch, so that raising the epoch refills it."""
+        twin = copy.copy(self)
+        twin.name += f"#{epoch}" if epoch else ""
+        return twin
+
 
 class CalendarWindow(Window):
-    """A quota: a fixed window that ends with the UTC day or month."""
+    """A quota: a fixed window that ends with the UTC day, or with the month."""
 
-    __slots__ = ("period",)
+    __slots__ = ("anchor", "period")
 
     is_quota = True
 
-    def __init__(self, amount: int, period: str, applies_to: str | None) -> None:
-        super().__init__(amount, _DAY if period == "day" else 31 * _DAY, "fixed-window", applies_to)
+    def __init__(self, amount: int, period: str, applies_to: str | None, anchor: Anchor = CALENDAR) -> None:
+        super().__init__(amount, DAY if period == "day" else 31 * DAY, "fixed-window", applies_to)
         self.period = period
+        self.anchor = anchor
         self.name = f"quota/{period}/{applies_to or ''}"
+        if period == "month" and anchor != CALENDAR:
+            self.name += f"/{anchor.day}/{anchor.hour}"
+
+    def period_at(self, moment: float) -> tuple[int, int]:
+        return period_around(self.period, moment, self.anchor)
 
     def get_expiry(self) -> float:  # type: ignore[override]
-        return _period_of_day(self.period, STORAGE.now // _DAY)[1] - STORAGE.now
+        return period_around(self.period, STORAGE.now, self.anchor)[1] - STORAGE.now
 
     def latest_end(self) -> float:
-        return _period_of_day(self.period, (STORAGE.now + _SKEW_SECONDS) // _DAY)[1] + _SKEW_SECONDS
+        return period_around(self.period, STORAGE.now + _SKEW_SECONDS, self.anchor)[1] + _SKEW_SECONDS
 
     def seconds_at(self, moment: float) -> int:
-        start, end = period_around(self.period, moment)
+        start, end = self.period_at(moment)
         return end - start
 
 
@@ -163,17 +173,3 @@ class TokenBudget(Window):
         super().__init__(amount, 2 * 3600, "fixed-window", None)
         # An admin is not told when a visitor's token runs low.
         self.low_at = -UNLIMITED
-
-
-def period_around(period: str, moment: float) -> tuple[int, int]:
-    """The start and end of the UTC day or month, in Unix seconds."""
-    return _period_of_day(period, moment // _DAY)
-
-
-@lru_cache(maxsize=8)
-def _period_of_day(period: str, days_since_1970: float) -> tuple[int, int]:
-    midnight = int(days_since_1970) * _DAY
-    if period == "day":
-        return midnight, midnight + _DAY
-    first = datetime.fromtimestamp(midnight, UTC).replace(day=1)
-    return int(first.timestamp()), int((first + timedelta(days=31)).replace(day=1).timestamp())

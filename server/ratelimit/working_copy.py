@@ -11,8 +11,8 @@ from server.bounded import BoundedDict
 from server.ratelimit import spending
 from server.ratelimit.backends.base import MISSING, PRIORITY, StoredLedger, Swap
 from server.ratelimit.checkpoints import Checkpoints
-from server.ratelimit.refunds import OwedRefunds, Refund
-from server.ratelimit.spending import Allowance, Allowances, Ledgers, has_balance
+from server.ratelimit.refunds import OwedRefunds
+from server.ratelimit.spending import Allowance, Allowances, Ledgers, Share
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.storage import Ledger, drop_expired
 
@@ -37,8 +37,8 @@ class WorkingCopy(dict[str, Ledger]):
         self.root = root
         self.results: list[RateLimitStatus | None] = []
         self.changed: dict[str, Allowance] = {}
-        self.charges: list[Refund] | None = None
-        """What the steps took from balances. None if they moved no balance either way."""
+        self.charges: list[Share] | None = None
+        """What can be refunded of the steps' charges. None if that is nothing, and no refund was paid."""
         self.size = 0
         self._copies = copies
         self._checkpoints = checkpoints
@@ -60,7 +60,7 @@ class WorkingCopy(dict[str, Ledger]):
         self.changed[self.root] = Allowance(self.root, ())
         for allowances, units in owed.due(stamp[1] if stamp else None):
             spending.refund(self, allowances, units)
-            self._note_change(spending.refund, allowances, units)
+            self._note_change(spending.refund, allowances, units, None)
 
     def run(self, step: Step) -> None:
         operation, allowances, units, _ = step
@@ -68,16 +68,19 @@ class WorkingCopy(dict[str, Ledger]):
         self.results.append(status)
         self._organization_id = allowances[-1].organization_id
         if units and (status is None or status.allowed):
-            self._note_change(operation, allowances, units)
+            self._note_change(operation, allowances, units, status)
 
-    def _note_change(self, operation: object, allowances: Allowances, units: int) -> None:
+    def _note_change(
+        self, operation: object, allowances: Allowances, units: int, status: RateLimitStatus | None
+    ) -> None:
         for allowance in allowances:
             if allowance.is_durable or allowance.ledger_id not in self.changed:
                 self.changed[allowance.ledger_id] = allowance
-        if has_balance(allowances):
+        if operation is spending.refund:
             self.charges = self.charges or []
-            if operation is not spending.refund:
-                self.charges.append(Refund(allowances, units))
+        elif status and (refundable := spending.refunds(allowances, units, status)):
+            self.charges = self.charges or []
+            self.charges += refundable
 
     def as_swap(self, stamp_name: str, batch_number: int, *, asks_priority: bool) -> Swap:
         now, root, changed = time.time(), self.root, self.changed

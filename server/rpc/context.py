@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from datetime import datetime
 from typing import Any, overload
 
@@ -11,7 +11,7 @@ import orjson
 from pydantic import BaseModel
 
 from schemas.base import Environment, Role
-from schemas.errors import RefusedValue
+from schemas.errors import ApiError, RefusedValue
 from schemas.jobs import JobStatus
 from schemas.key_settings import MAX_CALLS
 from schemas.scopes import LIVE_ONLY_SCOPES
@@ -213,10 +213,11 @@ class Context:
             yield
         await self._await_charges()
 
-    async def spend(self, units: int) -> None:
-        """Charge the caller for work that is done, on top of the procedure's `cost`.
+    async def spend(self, units: int, *, require: bool = False) -> None:
+        """Charge the caller for work, on top of the procedure's `cost`.
 
-        No limit refuses it. It may overdraw a limit or the credits, and later calls are then refused.
+        No limit refuses it. It may overdraw a limit or the credits, and later calls are then refused. With
+        `require`, call it before the work: it charges all of the units, or raises the 429 and charges none.
         """
         if type(units) is not int or not 0 <= units <= MAX_CALLS:
             fault = RefusedValue if type(units) is int else ValueError
@@ -227,34 +228,45 @@ class Context:
         store = self.app_store
 
         def begin_charging() -> None:
-            self._charging += (detach(meter.overdraw(state, charge, targets, units)),)
+            self._charging += (detach(meter.spend(state, charge, targets, units)),)
 
-        async def charge_on_commit(transaction: Transaction) -> None:
+        async def charge_with(transaction: Transaction) -> None:
+            if require:
+                await meter.spend(state, charge, targets, units, required=True, transaction=transaction)
+                return
             # If the counters' store is unavailable, the work must not commit unpaid.
             await meter.look(state, self.caller, targets)
             transaction.after_commit.append(begin_charging)
 
         if units and (store.fence or (store.transaction and not self.procedure.atomic)):
-            await store.write(charge_on_commit, queue=None)
+            await store.write(charge_with, queue=None)
             await self._await_charges()
-        elif units := self._not_yet_paid(units):
-            await meter.overdraw(state, charge, targets, units)
+            return
+        with self._not_yet_paid(units) as unpaid:
+            if unpaid:
+                await meter.spend(state, charge, targets, unpaid, required=require)
 
     async def _await_charges(self) -> None:
         charging, self._charging = self._charging, ()
         await asyncio.gather(*map(asyncio.shield, charging))
 
-    def _not_yet_paid(self, units: int) -> int:
-        """Return the units still to charge.
+    @contextlib.contextmanager
+    def _not_yet_paid(self, units: int) -> Iterator[int]:
+        """Yield the units still to charge. If the block raises, they count as not paid.
 
         A retried atomic mutation pays only for its most costly attempt.
         """
         if (run := self.app_store.transaction) is None:
-            return units
+            yield units
+            return
         spent = self._spent_by_run = self._spent_by_run or Counter()
         paid = max(spent.values(), default=0)
         spent[run] += units
-        return max(spent[run] - paid, 0)
+        try:
+            yield max(spent[run] - paid, 0)
+        except ApiError:
+            spent[run] -= units
+            raise
 
     @property
     def app_store(self) -> AppStore:

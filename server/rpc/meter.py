@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Protocol
 
 from schemas.errors import ApiError
@@ -13,10 +13,11 @@ from server.auth.caller import Caller
 from server.auth.records import KeyRecord
 from server.auth.throttles import network_of, too_many
 from server.ratelimit.limiter import Limiter
-from server.ratelimit.spending import Allowance, Allowances, has_balance
+from server.ratelimit.spending import Allowance, Share, refunds
 from server.ratelimit.status import RateLimitStatus
 from server.ratelimit.windows import Window
-from server.rpc.request_state import Charge, RequestState
+from server.rpc.request_state import Charge, RequestState, Spent
+from server.store.transactions import Transaction
 from server.tasks import detach
 from server.usage.billing import Billing
 from server.usage.failures import Failure
@@ -51,6 +52,7 @@ class Meter:
         self, state: RequestState, caller: Caller, name: str, targets: Targets, cost: int, *, metered: bool
     ) -> Charge:
         """Charge a call to all of the caller's limits that apply to it, or raise a 429."""
+        status = None
         if allowances := caller.allowances(targets, metered=metered):
             status = await self._limiter.spend(allowances, cost)
             state.note_rate_limit(status)
@@ -59,7 +61,7 @@ class Meter:
             if not status.allowed:
                 is_plain = caller.session and status.holder == "owner" and not status.window.is_quota
                 raise too_many("calls", status) if is_plain else status.refusal(cost)
-        charge = Charge(caller, name, [(allowances, cost, cost if metered else 0)])
+        charge = Charge(caller, name, [Spent(caller.organization, allowances, cost, status, metered)])
         state.charges.append(charge)
         return charge
 
@@ -115,44 +117,77 @@ class Meter:
             if not taken:
                 del self._slots[state.slot_in]
 
-    async def overdraw(self, state: RequestState, charge: Charge, targets: Targets, units: int) -> None:
-        """Charge a call for work that is done, whether or not the limits have room."""
+    async def spend(
+        self,
+        state: RequestState,
+        charge: Charge,
+        targets: Targets,
+        units: int,
+        *,
+        required: bool = False,
+        transaction: Transaction | None = None,
+    ) -> None:
+        """Charge a running call more. Only if the units are `required` can a limit refuse them, with a 429.
+
+        With a `transaction`, the charge is refunded unless that commits.
+        """
+        operation = self._limiter.spend if required else self._limiter.overdraw
+        unsettled: list[Spent] = []
+
+        def keep() -> None:
+            if charge in state.charges:
+                charge.spent += unsettled
+            else:
+                self._bill_apart(charge, unsettled)
+            unsettled.clear()
+
+        def give_back() -> None:
+            detach(self._refund([*unsettled]))
+            unsettled.clear()
 
         async def spend() -> None:
             # The caller as last checked: a stream may have outlasted its plan.
-            if allowances := (state.caller or charge.caller).allowances(targets, metered=True):
-                status = await self._limiter.overdraw(allowances, units)
+            caller, status = state.caller or charge.caller, None
+            if allowances := caller.allowances(targets, metered=True):
+                status = await operation(allowances, units)
                 state.note_rate_limit(status)
-                self._note_low(state.caller or charge.caller, status)
+                self._note_low(caller, status)
+                if not status.allowed:
+                    raise status.refusal(units)
                 had_nothing, charge.has_nothing_left = charge.has_nothing_left, status.remaining <= 0
                 charge.refusal = status.refusal() if had_nothing and charge.has_nothing_left else None
-            if charge in state.charges:
-                charge.spent.append((allowances, units, units))
+            unsettled.append(Spent(caller.organization, allowances, units, status))
+            if transaction:
+                transaction.after_commit.append(keep)
+                transaction.on_close(give_back)
             else:
-                self._bill(charge.caller, charge.name, 0, units)
+                keep()
 
         # Cancelled half-way, it would leave a charge that nobody bills.
         await asyncio.shield(detach(spend()))
 
     def settle_event(self, charge: Charge) -> None:
         """Make a stream's `ctx.spend` charges final once it has sent an event, and end it if it overdraws."""
-        while len(charge.spent) > 1:
-            self._bill(charge.caller, charge.name, 0, charge.spent.pop()[2])
+        self._bill_apart(charge, charge.spent[1:])
+        del charge.spent[1:]
         if charge.refusal:
             raise charge.refusal
 
     def count(self, state: RequestState, name: str, outcome: str, charge: Charge | None = None) -> None:
         """Count a call that has ended, and bill its charge. `outcome` is OK, or its error's reason."""
         state.outcomes.append((name, outcome))
-        units = 0
         if charge:
             state.charges.remove(charge)
-            for _, _, billed in charge.spent:
-                units += billed
         if caller := state.caller:
-            self._bill(caller, name, 1, units)
-            if caller.key:
-                self._usage.count(caller.key, name, outcome, previous_secret=caller.uses_previous_secret)
+            units = self._bill(caller, name, charge.spent) if charge else 0
+            if not caller.is_operator:
+                self._billing.add_call(caller.organization.id, caller.environment, name, refused=False)
+            if caller.key is None and units:
+                self._usage.count_units(caller, name, outcome, units)
+            elif caller.key:
+                self._usage.count(
+                    caller.key, name, outcome, units, previous_secret=caller.uses_previous_secret
+                )
                 if outcome not in SUCCESSES:
                     self._usage.keep_failure(caller.key, outcome, _failure(state, name), refused=False)
 
@@ -166,7 +201,7 @@ class Meter:
         state.charges.remove(charge)
         self.count(state, name, failure.reason)
         # The reply does not wait for an unavailable store. The limiter refunds when it is back.
-        await asyncio.wait([detach(self._refund(charge))], timeout=_REFUND_SECONDS)
+        await asyncio.wait([detach(self._refund(charge.spent))], timeout=_REFUND_SECONDS)
 
     def count_refusal(self, state: RequestState, name: str, failure: ApiError) -> None:
         """Count a refused call, against its key and organization if they are known."""
@@ -178,7 +213,7 @@ class Meter:
             self._usage.count_refusal(key, name, failure.cause, address)
             self._usage.keep_failure(key, failure.cause, _failure(state, name), refused=True)
             if not key.is_operators:
-                self._billing.add(key.organization_id, key.environment, name, 1, 1, 0)
+                self._billing.add_call(key.organization_id, key.environment, name, refused=True)
             return
         if caller and caller.key:
             self._usage.keep_failure(caller.key, failure.reason, _failure(state, name), refused=True)
@@ -187,29 +222,47 @@ class Meter:
                 self._usage.count_refusal(caller.key, name, failure.reason, address)
                 self._watcher.note_refusal(caller.key, failure.reason, address)
             if not caller.is_operator:
-                self._billing.add(caller.organization.id, caller.environment, name, 1, 1, 0)
+                self._billing.add_call(caller.organization.id, caller.environment, name, refused=True)
 
     def end_request(self, state: RequestState) -> None:
         """Release the request's slot, and refund the calls that were admitted and never finished."""
         while state.charges:
-            detach(self._refund(state.charges.pop()))
+            detach(self._refund(state.charges.pop().spent))
         self._release_slot(state)
 
     def _note_low(self, caller: Caller, status: RateLimitStatus) -> None:
         for ledger_id, low in status.running_low:
             self._watcher.note_low(caller, ledger_id, low)
 
-    def _bill(self, caller: Caller, name: str, calls: int, units: int) -> None:
-        if not caller.is_operator:
-            self._billing.add(caller.organization.id, caller.environment, name, calls, 0, units)
+    def _bill(self, caller: Caller, name: str, spent: Iterable[Spent]) -> int:
+        """Add charges to the organization's totals, and return their units."""
+        total = 0
+        for each in spent:
+            if each.is_billed and each.units and not caller.is_operator:
+                total += each.units
+                self._billing.add_units(each.organization, caller.environment, name, each.units, *_paid(each))
+        return total
 
-    async def _refund(self, charge: Charge) -> None:
-        async def refund(allowances: Allowances, units: int) -> None:
-            if units and has_balance(allowances):
-                with contextlib.suppress(ApiError):
-                    await self._limiter.refund(allowances, units)
+    def _bill_apart(self, charge: Charge, spent: Iterable[Spent]) -> None:
+        """Bill charges before their call has ended, or after."""
+        if units := self._bill(charge.caller, charge.name, spent):
+            self._usage.count_units(charge.caller, charge.name, "OK", units)
 
-        await asyncio.gather(*(refund(allowances, units) for allowances, units, _ in charge.spent))
+    async def _refund(self, spent: Iterable[Spent]) -> None:
+        async def refund(share: Share) -> None:
+            with contextlib.suppress(ApiError):
+                await self._limiter.refund(*share)
+
+        due = (refunds(each.allowances, each.units, each.status) for each in spent if each.status)
+        await asyncio.gather(*(refund(share) for shares in due for share in shares))
+
+
+def _paid(spent: Spent) -> tuple[int, int]:
+    """Return how many of a charge's units are overage, and how many were paid in credits."""
+    if spent.status and (overage := spent.allowances[-1].overage):
+        return (0, spent.status.past_quota) if overage.credits else (spent.status.past_quota, 0)
+    limits = spent.organization.limits
+    return 0, spent.units if limits and limits.prepaid else 0
 
 
 def _slot_name(state: RequestState) -> str:

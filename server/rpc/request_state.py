@@ -14,12 +14,14 @@ from schemas.base import format_time
 from schemas.errors import ApiError
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
+from server.auth.records import OrganizationRecord
 from server.fairness.slots import ANONYMOUS, TenantSlots, slots_of
 from server.fairness.spool import Spool
 from server.observability.current_call import enter_call
 from server.observability.tracing import RequestTrace
 from server.ratelimit.spending import Allowances
 from server.ratelimit.status import RateLimitStatus
+from server.ratelimit.windows import UNLIMITED
 from server.store.connect.mongo_faults import refusal_of_data
 from server.store.database import StoreError
 from server.store.ids import now
@@ -56,14 +58,26 @@ class Credentials(NamedTuple):
         return bool(self.keys or (self.browser and self.browser.token))
 
 
+class Spent(NamedTuple):
+    """One charge to a call's limits."""
+
+    organization: OrganizationRecord
+    """As it was then. The units are billed under that plan."""
+    allowances: Allowances
+    units: int
+    status: RateLimitStatus | None
+    """None if no limit applies."""
+    is_billed: bool = True
+
+
 @dataclass(slots=True, eq=False)
 class Charge:
     """What one call has spent. It is billed when the call ends, or refunded if the server fails it."""
 
     caller: Caller
     name: str
-    spent: list[tuple[Allowances, int, int]]
-    """The ledgers, the units spent and the units to bill: first for admission, then for each `ctx.spend`."""
+    spent: list[Spent]
+    """First for admission, then for each `ctx.spend`."""
     is_final: bool = False
     """Set once the caller has had the work, so that a later failure refunds nothing."""
     has_nothing_left: bool = False
@@ -157,7 +171,10 @@ class RequestState:
         return error
 
     def note_rate_limit(self, status: RateLimitStatus) -> None:
-        if self.rate_limit is None or status.is_tighter_than(self.rate_limit):
+        """Keep the tightest status for the headers. A quota with overage is no limit, so it shows in none."""
+        if status.window.amount < UNLIMITED and (
+            not self.rate_limit or status.is_tighter_than(self.rate_limit)
+        ):
             self.rate_limit = status
 
     def note_failure(self, error: Exception) -> ApiError:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,7 +25,7 @@ from server.auth.records import (
     PlanRecord,
 )
 from server.events.endpoints import WebhookRecord, read_endpoints
-from server.events.event import from_audit
+from server.events.event import Event, from_audit
 from server.events.outbox import enqueue
 from server.events.rechecks import DEADLINE_RECHECKS, RECHECKS, recheck_after, wants_deadlines
 from server.jobs.documents import JOBS
@@ -160,14 +160,21 @@ class AdminTransaction:
             await self._queue_for_webhooks()
             self.events.clear()
 
-    async def _queue_for_webhooks(self) -> None:
-        source = self.organization.id
+    async def notify(self, events: Iterable[Event]) -> None:
+        """Send events to the webhooks of the organization and of the operator, if the transaction commits."""
+        if endpoints := await self._read_endpoints():
+            source = self.organization.id
+            self.has_queued_events |= await enqueue(self._collection_of, source, list(events), endpoints)
+
+    async def _read_endpoints(self) -> list[WebhookRecord]:
         if self._endpoints is None:
-            self._endpoints = await read_endpoints(self.database, [source, OPERATOR_ID], self.session)
-        if self._endpoints:
-            events = [from_audit(source, each) for each in self.events]
-            self.has_queued_events |= await enqueue(self._collection_of, source, events, self._endpoints)
-        if wants_deadlines(self._endpoints) and (recheck := recheck_after(self.events)):
+            owners = [self.organization.id, OPERATOR_ID]
+            self._endpoints = await read_endpoints(self.database, owners, self.session)
+        return self._endpoints
+
+    async def _queue_for_webhooks(self) -> None:
+        await self.notify(from_audit(self.organization.id, each) for each in self.events)
+        if wants_deadlines(await self._read_endpoints()) and (recheck := recheck_after(self.events)):
             await self.collection(RECHECKS).insert(recheck)
             self.woken.add(DEADLINE_RECHECKS)
 

@@ -1,6 +1,6 @@
 """Many writes in one round trip."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pymongo import ReplaceOne, UpdateOne
 from pymongo.errors import BulkWriteError, OperationFailure
@@ -57,3 +57,11 @@ async def update_within(
             raise
         return False
     return True
+
+
+def safe_increments(sums: Mapping[str, int]) -> dict[str, float]:
+    """Return `sums` for `$inc`, with the large ones as doubles, which only lose precision.
+
+    A stored sum past 64 bits would fail its batch for ever, and so hold up every tenant's.
+    """
+    return {name: n if n < 2**32 else float(n) for name, n in sums.items()}

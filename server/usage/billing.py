@@ -5,12 +5,14 @@ import secrets
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 
 import orjson
 
-from server.store.bulk import Update, write_once
+from server.auth.records import HeldPlan, OrganizationRecord
+from server.store.bulk import Update, safe_increments, write_once
 from server.store.database import Database
 from server.store.indexes.registry import declare_index
 from server.tasks import repeating
@@ -19,6 +21,10 @@ from server.write_behind import WriteBehind
 
 BILLING = "billing"
 SUMS = ("count", "refused", "units", *TOKEN_SUMS)
+LARGEST_EXACT = 2**53 - 1
+"""The most that a sum is reported as, since JavaScript reads no larger whole number."""
+PLAN_SUMS = ("units", "overage", "credit")
+"""What is summed for each plan that was held. The last two are parts of the first."""
 
 declare_index(BILLING, "hour")
 declare_index(BILLING, "organization_id", "hour")
@@ -28,13 +34,32 @@ _BATCH_SIZE = 500
 
 # An organization's id, and the start of an hour in Unix seconds.
 _Hour = tuple[str, int]
-# By environment and procedure: one number for each of SUMS.
-_Totals = dict[tuple[str, str], list[int]]
+
+
+@dataclass(slots=True)
+class _Totals:
+    calls: dict[tuple[str, str], list[int]] = field(default_factory=dict)
+    """By environment and procedure: one number for each of SUMS."""
+    plans: dict[tuple[datetime, str | None], list[int]] = field(default_factory=dict)
+    """By when the organization moved to a plan, and its id: one number for each of PLAN_SUMS."""
 
 
 def field_of(environment: str, procedure: str) -> str:
     """The name of a procedure's totals within an hour's document. A dot would read as a path."""
     return f"{environment} {procedure.replace('.', '/')}"
+
+
+def _plan_field(since: datetime, plan: str | None) -> str:
+    return f"{round(since.timestamp() * 1000)} {(plan or '').replace('.', '/')}"
+
+
+def held_plan_of(name: str) -> HeldPlan:
+    """Read the name of a plan's totals within an hour's document."""
+    milliseconds, _, plan = name.partition(" ")
+    return {
+        "plan": plan.replace("/", ".") or None,
+        "since": datetime.fromtimestamp(int(milliseconds) / 1000, UTC),
+    }
 
 
 def _stored(sums: Iterable[int]) -> dict[str, int]:
@@ -49,24 +74,39 @@ class Billing:
         write = partial(_write, database, secrets.token_hex(6))
         self._buffer = WriteBehind[_Hour, _Totals](write, batch_size=_BATCH_SIZE)
 
-    def add(
-        self, organization_id: str, environment: str, procedure: str, count: int, refused: int, units: int
-    ) -> None:
-        sums = self._sums(organization_id, environment, procedure)
-        sums[0] += count
+    def add_call(self, organization_id: str, environment: str, procedure: str, *, refused: bool) -> None:
+        sums = _of_call(self._totals(organization_id), environment, procedure)
+        sums[0] += 1
         sums[1] += refused
-        sums[2] += units
+
+    def add_units(
+        self,
+        organization: OrganizationRecord,
+        environment: str,
+        procedure: str,
+        units: int,
+        overage: int,
+        credit: int,
+    ) -> None:
+        """Bill `units`. Pass the organization as it was when they were charged, for its plan."""
+        totals = self._totals(organization.id)
+        _of_call(totals, environment, procedure)[2] += units
+        held = organization.plan_since or organization.created_at, organization.plan_id
+        sums = totals.plans.get(held) or totals.plans.setdefault(held, [0] * len(PLAN_SUMS))
+        sums[0] += units
+        sums[1] += overage
+        sums[2] += credit
 
     def add_tokens(
         self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
     ) -> None:
-        sums = self._sums(organization_id, environment, procedure)
+        sums = _of_call(self._totals(organization_id), environment, procedure)
         sums[3] += prompt
         sums[4] += completion
 
-    def _sums(self, organization_id: str, environment: str, procedure: str) -> list[int]:
-        totals = self._buffer.pending.setdefault((organization_id, int(time.time()) // HOUR * HOUR), {})
-        return totals.setdefault((environment, procedure), [0] * len(SUMS))
+    def _totals(self, organization_id: str) -> _Totals:
+        pending, hour = self._buffer.pending, (organization_id, int(time.time()) // HOUR * HOUR)
+        return pending.get(hour) or pending.setdefault(hour, _Totals())
 
     def running(self) -> contextlib.AbstractAsyncContextManager[None]:
         return repeating(self.flush, 1, "save the organizations' totals")
@@ -76,14 +116,19 @@ class Billing:
         await self._buffer.flush()
 
 
+def _of_call(totals: _Totals, environment: str, procedure: str) -> list[int]:
+    call = environment, procedure
+    return totals.calls.get(call) or totals.calls.setdefault(call, [0] * len(SUMS))
+
+
 async def count_stored_draft(database: Database) -> None:
     """Add the batch that a killed server of release 0.1.0 may have left in `meta`, and delete it."""
     if draft := await database["meta"].find_one({"_id": "billing_draft"}):
-        hours: defaultdict[_Hour, _Totals] = defaultdict(dict)
+        hours: defaultdict[_Hour, _Totals] = defaultdict(_Totals)
         for (organization_id, hour, environment, procedure), sums in zip(
             *orjson.loads(draft["totals"]), strict=True
         ):
-            hours[organization_id, hour][environment, procedure] = sums
+            hours[organization_id, hour].calls[environment, procedure] = sums
         await _write(database, draft["writer"], hours, draft["number"])
         await database["meta"].delete_one({"_id": draft["_id"]})
 
@@ -110,9 +155,11 @@ async def _write(database: Database, writer: str, batch: Mapping[_Hour, _Totals]
 
 
 def _increments(totals: _Totals) -> dict[str, float]:
-    increments = _stored(map(sum, zip(*totals.values(), strict=True)))
-    for (environment, procedure), sums in totals.items():
-        field = field_of(environment, procedure)
-        increments |= {f"calls.{field}.{name}": n for name, n in _stored(sums).items()}
-    # A sum past 64 bits would fail for ever, and hold up every tenant's. A double only loses precision.
-    return {name: n if n < 2**32 else float(n) for name, n in increments.items()}
+    increments = _stored(map(sum, zip(*totals.calls.values(), strict=True)))
+    for (environment, procedure), sums in totals.calls.items():
+        call = field_of(environment, procedure)
+        increments |= {f"calls.{call}.{name}": n for name, n in _stored(sums).items()}
+    for held, sums in totals.plans.items():
+        plan = _plan_field(*held)
+        increments |= {f"plans.{plan}.{name}": n for name, n in zip(PLAN_SUMS, sums, strict=True) if n}
+    return safe_increments(increments)

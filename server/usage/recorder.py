@@ -7,11 +7,12 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime
 
+from server.auth.caller import Caller
 from server.auth.records import KeyRecord
 from server.tasks import Coalescer, repeating
 from server.usage.failures import Failure
 from server.usage.store import KeyUsage, UsageStore
-from server.usage.tally import HOUR, Tally
+from server.usage.tally import HOUR, KEYLESS, Tally
 from server.write_behind import WriteBehind
 
 # The write rate is bounded: with more keys in use, each is written less often, and calls stay as fast.
@@ -31,14 +32,26 @@ class UsageRecorder:
         self._tallies = self._buffer.pending
         self._reads = Coalescer(self._read, batch=_KEYS_A_READ, weigh=len)
 
-    def count(self, key: KeyRecord, procedure: str, outcome: str, *, previous_secret: bool) -> None:
+    def count(
+        self, key: KeyRecord, procedure: str, outcome: str, units: int, *, previous_secret: bool
+    ) -> None:
         """Count a call that passed the key's limits."""
         now = time.time()
         tally = self._tallies.get(key.id) or self._new_tally(key)
-        tally.add((int(now) // HOUR * HOUR, procedure, outcome, False), 1)
+        tally.add((int(now) // HOUR * HOUR, procedure, outcome, False), 1, units)
         tally.last_used_at = now
         if previous_secret:
             tally.previous_last_used_at = now
+
+    def count_units(self, caller: Caller, procedure: str, outcome: str, units: int) -> None:
+        """Add units that `count` does not: a running stream's, a session's or a job's."""
+        if key := caller.key:
+            tally = self._tallies.get(key.id) or self._new_tally(key)
+        else:
+            tenant = caller.organization.id, caller.environment
+            name = KEYLESS + "/".join(tenant)
+            tally = self._tallies.setdefault(name, Tally(name, "", *tenant))
+        tally.add((int(time.time()) // HOUR * HOUR, procedure, outcome, False), 0, units)
 
     def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
         tally = self._tallies.get(key.id) or self._new_tally(key)

@@ -14,7 +14,7 @@ from server.store.ids import now
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 from server.usage.store import ROLLUPS, USAGE
-from server.usage.tally import DAY, TOKEN_SUMS
+from server.usage.tally import DAY, OPTIONAL_SUMS
 
 # A covering index, so that choosing among rollups reads none of the large documents.
 declare_index(ROLLUPS, "organization_id", "kind", "state", "hour", "until", "_id")
@@ -25,7 +25,7 @@ _LABELS: dict[Kind, Document] = {
     "keys": {"key_id": "$key_id"},
     "procedures": {"hour": {"$dateTrunc": {"date": "$hour", "unit": "day"}}, "procedure": "$procedure"},
 }
-_TOKENS: Document = {name: f"${name}" for name in TOKEN_SUMS}
+_OPTIONAL: Document = {name: f"${name}" for name in OPTIONAL_SUMS}
 _LENGTHS_IN_DAYS = (1, 4, 16)
 _BUSY_ROWS_A_DAY = 500
 # More might not fit in a document.
@@ -70,9 +70,9 @@ async def aggregate_usage(
 
 
 def summed_by(labels: Document) -> list[Document]:
-    """The stages that merge usage rows with the same labels. A row that has no tokens gains no field."""
-    sums = {name: {"$sum": value} for name, value in _TOKENS.items()}
-    if_any = {name: {"$cond": [value, value, "$$REMOVE"]} for name, value in _TOKENS.items()}
+    """The stages that merge usage rows with the same labels. A sum that no row has gains no field."""
+    sums = {name: {"$sum": value} for name, value in _OPTIONAL.items()}
+    if_any = {name: {"$cond": [value, value, "$$REMOVE"]} for name, value in _OPTIONAL.items()}
     return [
         {"$group": {"_id": labels, "count": {"$sum": "$count"}, **sums}},
         {"$replaceWith": {"$mergeObjects": ["$_id", {"count": "$count", **if_any}]}},

@@ -10,11 +10,11 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from server.audit import AUDIT, audit_event
-from server.store.bulk import Update, write_once
+from server.store.bulk import Update, safe_increments, write_once
 from server.store.database import Database, Document
 from server.store.indexes.registry import declare_index
 from server.usage.failures import FAILURES, KEPT_FOR_EACH_REASON, Failure
-from server.usage.tally import DAY, TOKEN_SUMS, Tally
+from server.usage.tally import DAY, KEYLESS, TOKEN_SUMS, Tally
 
 USAGE = "usage"
 ROLLUPS = "usage_rollups"
@@ -101,7 +101,9 @@ class UsageStore:
 
 def _spilled_row(tally: Tally) -> Document:
     row = {name: getattr(tally, name) for name in (*_LABELS, "last_used_at", "previous_last_used_at")}
-    return row | {name: list(getattr(tally, name).items()) for name in ("calls", "failures", "tokens")}
+    return row | {
+        name: list(getattr(tally, name).items()) for name in ("calls", "units", "failures", "tokens")
+    }
 
 
 def _add_spilled_row(tallies: dict[str, Tally], row: Document) -> None:
@@ -111,6 +113,8 @@ def _add_spilled_row(tallies: dict[str, Tally], row: Document) -> None:
     tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
     for call, count in row["calls"]:
         tally.add(tuple(call), count)
+    for call, units in row.get("units", []):
+        tally.add(tuple(call), 0, units)
     for call, counts in row.get("tokens", []):
         tally.add_tokens(tuple(call), *counts)
     for (reason, refused), latest in row.get("failures", []):
@@ -131,20 +135,23 @@ def _total(batch: str, tally: Tally) -> Update:
 
 
 def _hours(batch: str, tally: Tally) -> Iterator[Update]:
+    units = tally.units
     for call, count in tally.calls.items():
         hour, procedure, outcome, refused = call
         sums = {"count": count, **dict(zip(TOKEN_SUMS, tally.tokens.get(call, ()), strict=False))}
+        if spent := units.get(call):
+            sums["units"] = spent
         labels = {
             "organization_id": tally.organization_id,
             "environment": tally.environment,
-            "key_id": tally.key_id,
+            "key_id": None if tally.key_id.startswith(KEYLESS) else tally.key_id,
             "hour": datetime.fromtimestamp(hour, UTC),
             "procedure": procedure,
             "outcome": outcome,
             "refused": refused,
         }
         name = f"{tally.key_id}/{hour}/{procedure}/{outcome}/{refused:d}"
-        yield _once(batch, {"_id": name}, {"$inc": sums, "$setOnInsert": labels})
+        yield _once(batch, {"_id": name}, {"$inc": safe_increments(sums), "$setOnInsert": labels})
 
 
 def _failures(batch: str, tally: Tally) -> Iterator[Update]:

@@ -14,6 +14,10 @@ DAY = 24 * HOUR
 SUCCESSES = ("OK", "CLIENT_LEFT")
 # What a language model used. Only the rows of chat calls store these.
 TOKEN_SUMS = ("prompt_tokens", "completion_tokens")
+# A row of usage leaves out those of these that are 0.
+OPTIONAL_SUMS = ("units", *TOKEN_SUMS)
+# The start of a tally's `key_id` for what sessions and jobs spend.
+KEYLESS = "keyless/"
 
 # The hour's start in Unix seconds, procedure, outcome, and whether the call was refused before it ran.
 Call = tuple[int, str, str, bool]
@@ -46,24 +50,32 @@ class Tally:
     tokens: Mapping[Call, tuple[int, int]] = field(default_factory=lambda: _EMPTY)
     first_call: Call | None = None
     first_count: int = 0
+    first_units: int = 0
+    other_units: dict[Call, int] | None = None
 
     @property
     def calls(self) -> Mapping[Call, int]:
         return ({self.first_call: self.first_count} if self.first_call else {}) | (self.other_calls or {})
 
     @property
+    def units(self) -> Mapping[Call, int]:
+        return ({self.first_call: self.first_units} if self.first_call else {}) | (self.other_units or {})
+
+    @property
     def admitted(self) -> int:
         return sum(count for (*_, refused), count in self.calls.items() if not refused)
 
-    def add(self, call: Call, count: int) -> None:
+    def add(self, call: Call, count: int, units: int = 0) -> None:
+        self.first_call = self.first_call or _one_copy(call)
         if call == self.first_call:
             self.first_count += count
-        elif self.other_calls:
-            self.other_calls[call] = self.other_calls.get(call, 0) + count
-        elif self.first_call:
-            self.other_calls = {call: count}
-        else:
-            self.first_call, self.first_count = _one_copy(call), count
+            self.first_units += units
+            return
+        calls = self.other_calls = self.other_calls or {}
+        calls[call] = calls.get(call, 0) + count
+        if units:
+            spent = self.other_units = self.other_units or {}
+            spent[call] = spent.get(call, 0) + units
 
     def add_tokens(self, call: Call, prompt: int, completion: int) -> None:
         self.add(call, 0)

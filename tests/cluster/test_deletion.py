@@ -2,7 +2,7 @@ import asyncio
 
 from server.store.database import connect
 from tests.support.api import new_operator
-from tests.support.tenants import add_records, ids_of, purged, traces
+from tests.support.tenants import STILL_TO_BILL, add_records, ids_of, purged, traces
 
 RECORDS = 30_000
 
@@ -33,5 +33,5 @@ async def test_a_deletion_that_kill_9_cut_short_is_finished_after_a_start(
             "OK",
         ]
         await purged(database)
-        assert await traces(database, ids) == {"sweeps"}
+        assert await traces(database, ids) == {"sweeps", *STILL_TO_BILL}
         assert await records.count_documents({}) == 10

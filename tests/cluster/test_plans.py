@@ -82,6 +82,22 @@ async def test_of_200_calls_over_5_keys_exactly_30_pass(cluster, operator, plan,
     await eventually(is_billed)
 
 
+async def test_overage_and_credits_take_exactly_what_the_quota_does_not(cluster, operator):
+    admin = await operator.tenant_on(quota=THIRTY | {"overage": "bill"})
+    await operator.grant(admin, 15)
+    assert await rush([admin], cluster[0], 100) == {"OK": 100}
+    larger = await operator.new_plan(quota=THIRTY | {"max": 50, "overage": "credits"})
+    await operator.call("orgs.update", id=admin.org, plan=larger)
+    assert await rush([admin], cluster[0], 100) == {"OK": 35, "CREDITS_EXHAUSTED": 65}
+
+    async def is_stated():
+        lines = (await admin.call("usage.statement"))["lines"]
+        kinds = [(each["includedUnits"], each["overageUnits"], each["creditUnits"]) for each in lines]
+        return kinds == [(30, 70, 0), (20, 0, 15)]
+
+    await eventually(is_stated)
+
+
 async def test_a_key_that_is_refused_takes_nothing_from_the_plan(cluster, operator):
     admin = await operator.tenant_on(quota=THIRTY)
     keys = [await admin.new_key(rateLimitMax=most) for most in (1, 2, 3, 4, 10)]

@@ -64,6 +64,8 @@ async def test_the_example_runs_and_fits_the_schema(serve, operator, admin, name
     }
     if name.startswith("webhooks."):
         real["id"] = (await operator.call("webhooks.create", **example("webhooks.create")))["id"]
+    if name == "credits.revoke":
+        await operator.grant(admin, params["amount"])
     if name.startswith("jobs."):
         operator = operator.but(url=(await serve(procedures=scheduled_app.__file__)).url)
         real["name"] = "rarely.once"

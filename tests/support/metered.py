@@ -14,10 +14,11 @@ class Job(BaseModel):
     units: int = 0
     fail: str | None = None
     seconds: float = 0
+    require: bool = False
 
 
 async def _do(ctx, job):
-    await ctx.spend(job.units)
+    await ctx.spend(job.units, require=job.require)
     await asyncio.sleep(job.seconds)
     if job.fail:
         raise RuntimeError if job.fail == "crash" else ApiError(job.fail)
@@ -32,6 +33,17 @@ async def one(ctx: Context, params: Job) -> str | None:
 @work.mutation("five", scope=None, cost=5)
 async def five(ctx: Context, params: Job) -> str | None:
     return await _do(ctx, params)
+
+
+@work.mutation("atomic", scope=None, cost=0, atomic=True)
+async def atomic(ctx: Context, params: Job) -> str | None:
+    return await _do(ctx, params)
+
+
+@work.mutation("block", scope=None, cost=0)
+async def block(ctx: Context, params: Job) -> str | None:
+    async with ctx.transaction():
+        return await _do(ctx, params)
 
 
 @work.query("free", scope=None, cost=0)

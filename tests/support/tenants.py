@@ -20,6 +20,8 @@ from tests.support.waiting import eventually
 RELEASE = Release(HERE / "format-1")
 CALLERS = RELEASE.manifest["callers"]
 NOTE = "pays late"
+STILL_TO_BILL = {"statements", "deleted_customers"}
+"""The collections that keep something of a deleted organization."""
 
 
 async def restore(url):

@@ -300,6 +300,9 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "procedure", "local": "procedure"},
         {"name": "groupBy", "local": "group_by"},
     ],
+    "UsageStatementParams": [
+        {"name": "at", "local": "at"},
+    ],
     "UsageSummaryParams": [
         {"name": "interval", "local": "interval"},
         {"name": "since", "local": "since"},
@@ -404,6 +407,7 @@ _SourcesDeleteResult: _t.TypeAlias = _models.Deleted
 _UsageGetResult: _t.TypeAlias = _models.Usage
 _UsageSummaryResult: _t.TypeAlias = _models.UsageSummary
 _UsageTopKeysResult: _t.TypeAlias = _models.TopKeys
+_UsageStatementResult: _t.TypeAlias = _models.Statement
 _WebhooksCreateResult: _t.TypeAlias = _models.IssuedWebhook
 _WebhooksListResult: _t.TypeAlias = list[_models.ListedWebhook]
 _WebhooksUpdateResult: _t.TypeAlias = _models.Webhook
@@ -466,6 +470,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "usage.get": _calls.Procedure("usage.get", "query", _ENCODER.following({"records": ["UsageGetParams"]}), _UsageGetResult),
     "usage.summary": _calls.Procedure("usage.summary", "query", _ENCODER.following({"records": ["UsageSummaryParams"]}), _UsageSummaryResult),
     "usage.topKeys": _calls.Procedure("usage.topKeys", "query", _ENCODER.following({"records": ["UsageTopKeysParams"]}), _UsageTopKeysResult),
+    "usage.statement": _calls.Procedure("usage.statement", "query", _ENCODER.following({"records": ["UsageStatementParams"]}), _UsageStatementResult),
     "webhooks.create": _calls.Procedure("webhooks.create", "mutation", _ENCODER.following({"records": ["WebhooksCreateParams"]}), _WebhooksCreateResult),
     "webhooks.list": _calls.Procedure("webhooks.list", "query", _ENCODER.following(None), _WebhooksListResult),
     "webhooks.update": _calls.Procedure("webhooks.update", "mutation", _ENCODER.following({"records": ["WebhooksUpdateParams"]}), _WebhooksUpdateResult),

@@ -446,6 +446,13 @@ class _Usage_Sync:
         """
         return _t.cast('_models.TopKeys', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
+    def statement(self, /, **params: _t.Unpack[_inputs.UsageStatementParams]) -> _models.Statement:
+        """The units of one of the organization's months, as its operator sees them. For admins.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.Statement', self._sender.call(_procedures.PROCEDURES["usage.statement"], params))
+
 
 class _Webhooks_Sync:
     def __init__(self, sender: _senders.Sender) -> None:
@@ -1005,6 +1012,13 @@ class _Usage_Async:
         """
         return _t.cast('_models.TopKeys', await self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
 
+    async def statement(self, /, **params: _t.Unpack[_inputs.UsageStatementParams]) -> _models.Statement:
+        """The units of one of the organization's months, as its operator sees them. For admins.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_models.Statement', await self._sender.call(_procedures.PROCEDURES["usage.statement"], params))
+
 
 class _Webhooks_Async:
     def __init__(self, sender: _senders.AsyncSender) -> None:
@@ -1524,6 +1538,13 @@ class _Usage_Batch:
         Needs the scope `usage:read`.
         """
         return _t.cast('_calls.Pending[_models.TopKeys]', self._sender.call(_procedures.PROCEDURES["usage.topKeys"], params))
+
+    def statement(self, /, **params: _t.Unpack[_inputs.UsageStatementParams]) -> _calls.Pending[_models.Statement]:
+        """The units of one of the organization's months, as its operator sees them. For admins.
+
+        Needs the scope `usage:read`.
+        """
+        return _t.cast('_calls.Pending[_models.Statement]', self._sender.call(_procedures.PROCEDURES["usage.statement"], params))
 
 
 class _Webhooks_Batch:

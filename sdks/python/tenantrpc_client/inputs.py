@@ -583,7 +583,10 @@ class UsageGetParams(_t.TypedDict):
     interval: _t.NotRequired[_t.Literal["hour", "day"]]
     """The length of one bucket."""
     since: _t.NotRequired[_dt.datetime | None]
-    """Rounded down to a bucket. By default 24 hours or 30 days before `until`."""
+    """Rounded down to a bucket, unless it is on a quarter hour.
+
+    By default 24 hours or 30 days before `until`.
+    """
     until: _t.NotRequired[_dt.datetime | None]
     """Buckets that start before this time count. Now by default."""
     key_id: _t.NotRequired[str | None]
@@ -594,12 +597,21 @@ class UsageGetParams(_t.TypedDict):
     """What to keep apart within a bucket. The rest is summed, and null in the result."""
 
 
+class UsageStatementParams(_t.TypedDict):
+    """The input of `usage.statement`."""
+    at: _t.NotRequired[_dt.datetime | None]
+    """Any time within the period. Now by default."""
+
+
 class UsageSummaryParams(_t.TypedDict):
     """The input of `usage.summary`."""
     interval: _t.NotRequired[_t.Literal["hour", "day"]]
     """The length of one bucket."""
     since: _t.NotRequired[_dt.datetime | None]
-    """Rounded down to a bucket. By default 24 hours or 30 days before `until`."""
+    """Rounded down to a bucket, unless it is on a quarter hour.
+
+    By default 24 hours or 30 days before `until`.
+    """
     until: _t.NotRequired[_dt.datetime | None]
     """Buckets that start before this time count. Now by default."""
     key_id: _t.NotRequired[str | None]

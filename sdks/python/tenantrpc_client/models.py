@@ -157,6 +157,8 @@ class BucketCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
@@ -392,6 +394,8 @@ class KeyCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
@@ -496,7 +500,7 @@ class OrganizationAllowance(_results.Model):
     windows: list[WindowState]
     """What is left in the plan's windows and quota, the tightest first."""
     credits: int | None
-    """The balance, below zero if it is overdrawn. Null unless the plan is prepaid."""
+    """The balance, below zero if it is overdrawn. Null unless the plan spends credits."""
     key_count: int | None = _pydantic.Field(alias="keyCount")
     """The keys that count against `limits.maxKeys`. Null if there is no such limit."""
     member_count: int | None = _pydantic.Field(alias="memberCount")
@@ -515,6 +519,8 @@ class OutcomeCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
@@ -539,7 +545,7 @@ class PersonaPage(_results.Model):
 class PlanLimits(_results.Model):
     """What a whole organization may use. Null is no limit."""
     windows: list[KeyWindow]
-    quota: KeyQuota | None
+    quota: PlanQuota | None
     prepaid: bool
     max_keys: int | None = _pydantic.Field(alias="maxKeys")
     max_members: int | None = _pydantic.Field(alias="maxMembers")
@@ -547,6 +553,14 @@ class PlanLimits(_results.Model):
     monthly_message_limit: int | None = _pydantic.Field(alias="monthlyMessageLimit")
     scopes: list[str] | None
     max_stored_bytes: int | None = _pydantic.Field(alias="maxStoredBytes")
+
+
+class PlanQuota(_results.Model):
+    max: int
+    period: _results.Open[_t.Literal["day", "month", "lifetime"]]
+    applies_to: str | None = _pydantic.Field(alias="appliesTo")
+    overage: _results.Open[_t.Literal["refuse", "bill", "credits"]]
+    """What becomes of calls past it: they are refused, pass as overage to `bill`, or spend `credits`."""
 
 
 class PolicyPreview(_results.Model):
@@ -568,6 +582,8 @@ class ProcedureCounts(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
@@ -618,6 +634,31 @@ class SourceSummaryPage(_results.Model):
     """Pass it as `cursor` to get the next page. Null on the last one."""
 
 
+class Statement(_results.Model):
+    start: _dt.datetime
+    end: _dt.datetime
+    """The start of the next period."""
+    final: bool
+    """True from soon after `end`. A final statement never changes."""
+    lines: list[StatementLine]
+    """One for each plan held in the period, oldest first."""
+
+
+class StatementLine(_results.Model):
+    """The units that were charged while the organization held one plan."""
+    plan: str | None
+    from_: _dt.datetime = _pydantic.Field(alias="from")
+    until: _dt.datetime
+    units: int
+    """All that is billed: the sum of the next three."""
+    included_units: int = _pydantic.Field(alias="includedUnits")
+    """Those that the plan covered."""
+    overage_units: int = _pydantic.Field(alias="overageUnits")
+    """Those past a quota whose `overage` is `bill`."""
+    credit_units: int = _pydantic.Field(alias="creditUnits")
+    """Those that were paid in credits."""
+
+
 class TokenUsage(_results.Model):
     """The provider's own counts. One that it did not give is null."""
     prompt_tokens: int | None = _pydantic.Field(alias="promptTokens")
@@ -640,6 +681,7 @@ class Usage(_results.Model):
     total: int
     refused: int
     failed: int
+    units: int
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
     items: list[UsageBucket]
@@ -657,6 +699,8 @@ class UsageBucket(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")
@@ -669,6 +713,8 @@ class UsageSummary(_results.Model):
     """How many of `count` were turned away before they ran."""
     failed: int
     """How many of `count` ran, and ended in an error."""
+    units: int
+    """What is billed for them, and for the work of jobs and signed-in members, which has no key."""
     prompt_tokens: int = _pydantic.Field(alias="promptTokens")
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int = _pydantic.Field(alias="completionTokens")

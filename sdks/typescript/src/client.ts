@@ -373,6 +373,13 @@ const BATCH = {
      */
     topKeys: (params?: types.UsageTopKeysParams): Call<types.TopKeys> =>
       new Call(PROCEDURES["usage.topKeys"], params, PLANS),
+    /**
+     * The units of one of the organization's months, as its operator sees them. For admins.
+     *
+     * Needs the scope `usage:read`.
+     */
+    statement: (params?: types.UsageStatementParams): Call<types.Statement> =>
+      new Call(PROCEDURES["usage.statement"], params, PLANS),
   },
   webhooks: {
     /**
@@ -868,6 +875,13 @@ export class Client {
      */
     topKeys: (params?: types.UsageTopKeysParams, options?: CallOptions): Promise<types.TopKeys> =>
       this.#sender.call(PROCEDURES["usage.topKeys"], params, options),
+    /**
+     * The units of one of the organization's months, as its operator sees them. For admins.
+     *
+     * Needs the scope `usage:read`.
+     */
+    statement: (params?: types.UsageStatementParams, options?: CallOptions): Promise<types.Statement> =>
+      this.#sender.call(PROCEDURES["usage.statement"], params, options),
   };
 
   readonly webhooks = {

@@ -413,6 +413,8 @@ export interface BucketCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -775,6 +777,8 @@ export interface KeyCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -963,7 +967,7 @@ export interface OrganizationAllowance {
   limits: PlanLimits;
   /** What is left in the plan's windows and quota, the tightest first. */
   windows: WindowState[];
-  /** The balance, below zero if it is overdrawn. Null unless the plan is prepaid. */
+  /** The balance, below zero if it is overdrawn. Null unless the plan spends credits. */
   credits: number | null;
   /** The keys that count against `limits.maxKeys`. Null if there is no such limit. */
   keyCount: number | null;
@@ -1013,6 +1017,8 @@ export interface OutcomeCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -1088,7 +1094,7 @@ export interface PersonaUpdateParams {
 /** What a whole organization may use. Null is no limit. */
 export interface PlanLimits {
   windows: KeyWindow[];
-  quota: KeyQuota | null;
+  quota: PlanQuota | null;
   prepaid: boolean;
   maxKeys: number | null;
   maxMembers: number | null;
@@ -1096,6 +1102,14 @@ export interface PlanLimits {
   monthlyMessageLimit: number | null;
   scopes: string[] | null;
   maxStoredBytes: number | null;
+}
+
+export interface PlanQuota {
+  max: number;
+  period: "day" | "month" | "lifetime";
+  appliesTo: string | null;
+  /** What becomes of calls past it: they are refused, pass as overage to `bill`, or spend `credits`. */
+  overage: "refuse" | "bill" | "credits";
 }
 
 export interface PolicyPreview {
@@ -1122,6 +1136,8 @@ export interface ProcedureCounts {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -1355,6 +1371,31 @@ export interface SourcesUpdateParams {
   text?: string | undefined;
 }
 
+export interface Statement {
+  start: Date;
+  /** The start of the next period. */
+  end: Date;
+  /** True from soon after `end`. A final statement never changes. */
+  final: boolean;
+  /** One for each plan held in the period, oldest first. */
+  lines: StatementLine[];
+}
+
+/** The units that were charged while the organization held one plan. */
+export interface StatementLine {
+  plan: string | null;
+  from: Date;
+  until: Date;
+  /** All that is billed: the sum of the next three. */
+  units: number;
+  /** Those that the plan covered. */
+  includedUnits: number;
+  /** Those past a quota whose `overage` is `bill`. */
+  overageUnits: number;
+  /** Those that were paid in credits. */
+  creditUnits: number;
+}
+
 /** The provider's own counts. One that it did not give is null. */
 export interface TokenUsage {
   promptTokens: number | null;
@@ -1384,6 +1425,7 @@ export interface Usage {
   total: number;
   refused: number;
   failed: number;
+  units: number;
   promptTokens: number;
   completionTokens: number;
   /** Oldest first. Buckets with no calls are left out. */
@@ -1401,6 +1443,8 @@ export interface UsageBucket {
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -1411,7 +1455,11 @@ export interface UsageBucket {
 export interface UsageGetParams {
   /** The length of one bucket. */
   interval?: "hour" | "day" | undefined;
-  /** Rounded down to a bucket. By default 24 hours or 30 days before `until`. */
+  /**
+   * Rounded down to a bucket, unless it is on a quarter hour.
+   *
+   * By default 24 hours or 30 days before `until`.
+   */
   since?: Date | null | undefined;
   /** Buckets that start before this time count. Now by default. */
   until?: Date | null | undefined;
@@ -1423,12 +1471,20 @@ export interface UsageGetParams {
   groupBy?: ("key" | "procedure" | "outcome")[] | undefined;
 }
 
+/** The input of `usage.statement`. */
+export interface UsageStatementParams {
+  /** Any time within the period. Now by default. */
+  at?: Date | null | undefined;
+}
+
 export interface UsageSummary {
   count: number;
   /** How many of `count` were turned away before they ran. */
   refused: number;
   /** How many of `count` ran, and ended in an error. */
   failed: number;
+  /** What is billed for them, and for the work of jobs and signed-in members, which has no key. */
+  units: number;
   /** What the language model read for chat answers, by its provider's count. */
   promptTokens: number;
   /** What it wrote. */
@@ -1450,7 +1506,11 @@ export interface UsageSummary {
 export interface UsageSummaryParams {
   /** The length of one bucket. */
   interval?: "hour" | "day" | undefined;
-  /** Rounded down to a bucket. By default 24 hours or 30 days before `until`. */
+  /**
+   * Rounded down to a bucket, unless it is on a quarter hour.
+   *
+   * By default 24 hours or 30 days before `until`.
+   */
   since?: Date | null | undefined;
   /** Buckets that start before this time count. Now by default. */
   until?: Date | null | undefined;

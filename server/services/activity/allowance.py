@@ -21,7 +21,9 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
         plan=organization.plan_id,
         limits=limits,
         windows=await window_states(ctx, organization_allowance(organization)),
-        credits=(await limiter.look([credits_allowance(organization)])).remaining if limits.prepaid else None,
+        credits=(await limiter.look([credits_allowance(organization)])).remaining
+        if limits.spends_credits
+        else None,
         key_count=await keys.count(counted_keys(organization)) if limits.max_keys else None,
         member_count=await members.count() if limits.max_members else None,
         message_count=None if limits.monthly_message_limit is None else await messages_this_month(ctx),

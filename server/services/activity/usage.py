@@ -23,10 +23,11 @@ from server.services.keys.access import require_key, visible_keys
 from server.store.database import Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
+from server.usage.buckets import report_start
 from server.usage.failures import FAILURES
 from server.usage.rollups import Kind, aggregate_usage, summed_by
 from server.usage.store import USAGE
-from server.usage.tally import SUCCESSES, TOKEN_SUMS
+from server.usage.tally import OPTIONAL_SUMS, SUCCESSES
 
 _MOST_BUCKETS = 20_000
 _DIMENSIONS = {"key": "key_id", "procedure": "procedure", "outcome": "outcome"}
@@ -35,7 +36,7 @@ _SUMS = {
     "count": {"$sum": "$count"},
     "refused": {"$sum": {"$cond": ["$refused", "$count", 0]}},
     "failed": {"$sum": {"$cond": [_HAS_FAILED, "$count", 0]}},
-    **{name: {"$sum": f"${name}"} for name in TOKEN_SUMS},
+    **{name: {"$sum": f"${name}"} for name in OPTIONAL_SUMS},
 }
 
 
@@ -63,6 +64,7 @@ async def get_usage(ctx: Context, request: UsageRequest) -> Usage:
         total=sum(item.count for item in items),
         refused=sum(item.refused for item in items),
         failed=sum(item.failed for item in items),
+        units=sum(item.units for item in items),
         prompt_tokens=sum(item.prompt_tokens for item in items),
         completion_tokens=sum(item.completion_tokens for item in items),
         items=items,
@@ -147,14 +149,12 @@ def _may_read_keys(caller: Caller) -> bool:
 
 
 def _period(since: datetime | None, until: datetime | None, interval: Interval) -> tuple[datetime, datetime]:
-    """Fill in the defaults, and round the start down to a bucket."""
+    """Fill in the defaults, and find where the report starts."""
     until = until or now() + timedelta(milliseconds=1)
     since = since or until - timedelta(days=1 if interval == "hour" else 30)
     if since > until:
         raise invalid_field("since", "Give a time before `until`")
-    return since.replace(
-        hour=since.hour if interval == "hour" else 0, minute=0, second=0, microsecond=0
-    ), until
+    return report_start(since, interval), until
 
 
 async def _aggregate(

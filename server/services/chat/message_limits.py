@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from schemas.base import format_time
 from schemas.errors import ApiError
-from server.ratelimit.windows import period_around
+from server.ratelimit.periods import period_around
 from server.rpc.context import Context
 from server.store.database import Document, Session
 from server.store.indexes.registry import declare_index

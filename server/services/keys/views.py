@@ -184,6 +184,8 @@ async def window_states(ctx: Context, allowance: Allowance, has_root: bool = Fal
     Pass `has_root` if it is charged together with the organization's, so that it is read through that ledger.
     """
     shown = [each for each in allowance.windows if each.amount < UNLIMITED and not isinstance(each, Credits)]
+    if allowance.overage:
+        shown, allowance = [*shown, allowance.overage.quota], allowance._replace(overage=None)
     root, look = [Allowance(ctx.organization_id, ())] if has_root else [], ctx.runtime.limiter.look
     looks = await asyncio.gather(*(look([allowance._replace(windows=[each]), *root]) for each in shown))
     moment = now().timestamp()

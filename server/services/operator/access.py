@@ -1,7 +1,7 @@
 """Ways into an organization that the operator can hand out: an admin key, and dashboard links."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from schemas.base import Role
 from schemas.organizations import Invite, NewMember
@@ -10,6 +10,7 @@ from server.auth.records import KeyRecord, MemberRecord
 from server.services.accounts.invites import add_invite
 from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.keys.lifecycle import add_keys, with_new_secret
+from server.services.keys.rules import with_settings
 from server.services.organizations.members import add_member, save_member
 from server.services.organizations.settings import change_settings
 from server.store.database import Database
@@ -22,7 +23,7 @@ class AdminKey(NamedTuple):
     key: str
 
 
-async def add_admin_key(tx: AdminTransaction) -> AdminKey:
+async def add_admin_key(tx: AdminTransaction, settings: dict[str, Any] | None = None) -> AdminKey:
     organization = tx.organization
     draft = KeyRecord(
         id=new_id("key"),
@@ -32,7 +33,7 @@ async def add_admin_key(tx: AdminTransaction) -> AdminKey:
         environment="live",
         scopes=[ALL],
     )
-    key, text = await with_new_secret(draft, organization.key_prefix)
+    key, text = await with_new_secret(with_settings(draft, settings or {}), organization.key_prefix)
     await add_keys(tx, [key], "key.created")
     return AdminKey(organization.id, key.id, text)
 

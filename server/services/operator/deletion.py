@@ -1,7 +1,7 @@
 """Deleting an organization.
 
 One admin transaction deletes its document, without which nothing of it authenticates, and schedules the purge
-jobs that remove the rest.
+jobs that remove the rest. Its last statements stay for a time, since they may not be billed yet.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -16,6 +16,8 @@ from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, Work, admin_transaction, command_transaction
 from server.services.operator.holdings import Tie, collections_tied_by
 from server.services.organizations.memberships import delete_unused_accounts
+from server.services.statements.closing import close_deleted, keep_customer
+from server.services.statements.reading import STATEMENTS
 from server.services.webhooks.deliveries import purge_operators_log
 from server.store import deletions
 from server.store.database import Database, Document, Session
@@ -59,6 +61,7 @@ async def _end(tx: AdminTransaction) -> None:
     if organization.id == OPERATOR_ID:
         raise not_found("organization")
     await database[ORGANIZATIONS].delete_one({"_id": organization.id}, session=session)
+    await keep_customer(tx)
     # At once, so that nothing more is sent to them.
     await tx.collection(WEBHOOKS).delete({})
     tx.invalidated += [organization.id, change_log_name(organization.id)]
@@ -132,6 +135,7 @@ REMOVERS: dict[str, deletions.Remover] = {
     KEYS: partial(_remove_with_names, ("",)),
     MEMBERS: partial(_remove_with_names, ("", "sessions/")),
     MEMBERSHIPS: _remove_memberships,
+    STATEMENTS: close_deleted,
     SPILLED_USAGE: _remove_spilled_usage,
     deletions.SCHEDULED_DELETIONS: _remove_plain_deletions,
 }

@@ -17,6 +17,7 @@ from server.ratelimit.storage import NEVER
 from server.ratelimit.windows import BESIDE
 from server.records.codec import stored_fields
 from server.records.packing import packed_data
+from server.services.statements.reading import line_view
 from server.store.database import Document
 
 _Path = list[str | int]
@@ -64,6 +65,10 @@ def _billing(row: Document) -> Document:
         environment, _, procedure = call.partition(" ")
         calls.append({"environment": environment, "procedure": procedure.replace("/", "."), **sums})
     return {**_renamed(row), "calls": _renamed(calls)}
+
+
+def _statement(row: Document) -> Document:
+    return row | {"lines": [line_view(line).model_dump(by_alias=True) for line in row["lines"]]}
 
 
 def _spending(row: Document) -> Document:
@@ -123,6 +128,7 @@ _SHAPES: dict[str, Callable[[Document], Document]] = {
     "chatMessage": _chat_message,
     "messageCount": _message_count,
     "billing": _billing,
+    "statement": _statement,
     "spending": _spending,
     "record": _record,
     "job": _job,

@@ -23,6 +23,7 @@ from server.services.chat.cascade import CHAT_MESSAGES, CHAT_SESSIONS, CHAT_TURN
 from server.services.chat.message_limits import MESSAGE_COUNTS
 from server.services.keys.staging import IMPORTS, STAGED_KEYS
 from server.services.operator.credits import CREDIT_GRANTS
+from server.services.statements.reading import DELETED_CUSTOMERS, STATEMENTS
 from server.services.webhooks.deliveries import DELIVERIES
 from server.services.webhooks.notices import NOTICES
 from server.store.deletions import SCHEDULED_DELETIONS
@@ -48,6 +49,8 @@ class Tie(Enum):
     """By something inside the row. Deletion has a remover for the collection."""
     MEMBERSHIP = auto()
     """The row is a person's, who may be in other organizations too."""
+    EXPIRY = auto()
+    """The row is made when the organization is deleted, and expires by itself."""
 
 
 class Holding(NamedTuple):
@@ -67,8 +70,8 @@ HOLDINGS = (
         "organization",
         "_id name key_prefix max_keys_per_owner max_keys_per_persona max_keys keys_may_manage_keys "
         "require_organization_header reveal_auth_reasons monthly_message_limit suspended plan_id "
-        "limit_overrides credits_granted require_second_factor max_key_lifetime_days max_secret_age_days "
-        "disable_unused_after_days created_at",
+        "limit_overrides billing_anchor credits_granted require_second_factor max_key_lifetime_days "
+        "max_secret_age_days disable_unused_after_days created_at",
         tie=Tie.ITSELF,
     ),
     Holding(MEMBERS, "member", "_id name email role active anonymous limits created_at"),
@@ -114,10 +117,12 @@ HOLDINGS = (
     Holding(
         USAGE,
         "usage",
-        "hour environment key_id procedure outcome refused count prompt_tokens completion_tokens",
+        "hour environment key_id procedure outcome refused count units prompt_tokens completion_tokens",
         "hour",
     ),
     Holding(FAILURES, "failedCalls", "key_id reason refused calls", "key_id"),
+    # Before the totals, so that a deletion makes the last statement before it removes them.
+    Holding(STATEMENTS, "statement", "start end lines", "end"),
     Holding(BILLING, "billing", "hour count refused units prompt_tokens completion_tokens calls", "hour"),
     # A grant's idempotency key is the operator's, and often names a payment.
     Holding(CREDIT_GRANTS, "creditGrant", "_id amount created_at", "idempotency_key"),
@@ -141,6 +146,7 @@ HOLDINGS = (
     Holding(DELIVERIES, None),
     Holding(NOTICES, None),
     Holding(RECHECKS, None),
+    Holding(DELETED_CUSTOMERS, None, tie=Tie.EXPIRY),
     Holding(COUNTERS, None, tie=Tie.NAME),
     Holding(SPILLED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import orjson
+
 from schemas.errors import ApiError, not_found
 from schemas.operator import Plan, PlanDefinition
 from server.auth.authenticator import ANY_PLAN
@@ -16,12 +18,14 @@ declare_index(ORGANIZATIONS, "plan_id", "_id")
 
 
 def _view(plan: PlanRecord) -> Plan:
-    return Plan.model_validate(plan.fields() | {"limits": plan_limits(plan.limits)})
+    return Plan.model_validate(
+        plan.fields() | {"limits": plan_limits(plan.limits), "metadata": orjson.loads(plan.metadata)}
+    )
 
 
 def _audited(plan: PlanRecord) -> dict[str, Any]:
     shown = _view(plan).model_dump(by_alias=True)
-    return {**shown["limits"], "isDefault": plan.is_default}
+    return {**shown["limits"], "isDefault": plan.is_default, "metadata": shown["metadata"] or None}
 
 
 async def list_plans(database: Database) -> list[Plan]:
@@ -54,6 +58,8 @@ async def define(operator: AdminTransaction, request: PlanDefinition, api: Api) 
     plan = replace(before, limits=limits) if before else PlanRecord(id=request.id, limits=limits)
     if "is_default" in request.model_fields_set:
         plan.is_default = request.is_default
+    if "metadata" in request.model_fields_set:
+        plan.metadata = orjson.dumps(request.metadata or {}).decode()
     if plan.is_default and (other := await default(operator)) and other.id != plan.id:
         await _save(operator, other, replace(other, is_default=False))
     await _save(operator, before, plan)

@@ -7,26 +7,23 @@ from schemas.base import Page
 from schemas.errors import invalid_field
 from schemas.operator import (
     BillingBucket,
-    BillingInterval,
     BillingRequest,
     OperatorAuditEvent,
     OperatorAuditFilter,
 )
 from server.audit import AUDIT
 from server.auth.records import OPERATOR_ID
-from server.ratelimit.windows import period_around
 from server.services.activity.reports import event_fields, event_filter
 from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Database, Document
 from server.store.ids import now
 from server.store.tenant import TenantCollection
-from server.usage.billing import BILLING, SUMS
-from server.usage.tally import HOUR
+from server.usage.billing import BILLING, LARGEST_EXACT, SUMS
+from server.usage.buckets import bucket_around, report_start
 
 _DEFAULT_DAYS = {"hour": 1, "day": 30, "month": 365}
 # A page reads about this many hours of organizations, and always whole buckets.
 _DOCUMENTS_A_PAGE = 50_000
-_LARGEST_EXACT = 2**53 - 1
 _CALL = {"$split": ["$calls.k", " "]}
 _DIMENSIONS: dict[str, Any] = {
     "organization": "$organization_id",
@@ -53,13 +50,15 @@ async def get_usage(database: Database, request: BillingRequest) -> Page[Billing
     if since > until:
         raise invalid_field("since", "Give a time before `until`")
     first = _read_cursor(request.cursor) if request.cursor else None
-    since = _bucket_around(first["start"] if first else since, interval)[0]
+    since = report_start(since, interval)
+    if first:
+        since = max(since, first["start"])
     tenant = {"organization_id": request.organization_id} if request.organization_id else {}
     hours = database[BILLING].find(
         tenant | {"hour": {"$gte": since, "$lt": until}}, {"hour": True, "_id": False}
     )
     far = await hours.sort("hour").skip(_DOCUMENTS_A_PAGE).to_list(1)
-    horizon = min(_bucket_around(far[0]["hour"], interval)[1], until) if far else until
+    horizon = min(bucket_around(far[0]["hour"], interval)[1], until) if far else until
 
     stages = [{"$match": tenant | {"hour": {"$gte": since, "$lt": horizon}}}, *_summing(request)]
     if first:
@@ -89,15 +88,8 @@ def _summing(request: BillingRequest) -> list[Document]:
 
 def _bucket(row: Document) -> BillingBucket:
     labels = dict.fromkeys(_DIMENSIONS) | row["_id"]
-    sums = {name: min(int(row[name]), _LARGEST_EXACT) for name in SUMS}
+    sums = {name: min(int(row[name]), LARGEST_EXACT) for name in SUMS}
     return BillingBucket.model_validate(labels | sums | {"organization_id": labels["organization"]})
-
-
-def _bucket_around(moment: datetime, interval: BillingInterval) -> tuple[datetime, datetime]:
-    seconds = int(min(moment, datetime(9999, 1, 1, tzinfo=UTC)).timestamp())
-    hour = seconds // HOUR * HOUR
-    start, end = (hour, hour + HOUR) if interval == "hour" else period_around(interval, seconds)
-    return datetime.fromtimestamp(start, UTC), datetime.fromtimestamp(end, UTC)
 
 
 def _cursor(group: Document) -> str:

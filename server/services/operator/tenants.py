@@ -1,14 +1,15 @@
 """Organizations as the operator makes, finds and changes them."""
 
 import re
+from datetime import datetime, timedelta
 from typing import Any
 
 import orjson
 from pydantic.alias_generators import to_camel
 
-from schemas.errors import not_found
+from schemas.errors import invalid_field, not_found
 from schemas.limits import PlanLimits
-from schemas.operator import NewTenant, Tenant, TenantFilter, TenantLookup, TenantUpdate
+from schemas.operator import FirstKey, NewTenant, Tenant, TenantFilter, TenantLookup, TenantUpdate
 from server.auth.directory import with_plans
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS, OrganizationRecord
 from server.rpc.api import Api
@@ -16,8 +17,10 @@ from server.services.admin_transaction import AdminTransaction, command_transact
 from server.services.operator import plans
 from server.services.operator.access import AdminKey, add_admin_key
 from server.services.organizations.settings import change_settings
+from server.services.statements.closing import CLOSING
+from server.services.statements.periods import Customer
 from server.store.database import Database, Document
-from server.store.ids import new_id
+from server.store.ids import new_id, now
 from server.store.indexes.registry import declare_index
 from server.store.tenant import TenantCollection
 
@@ -38,11 +41,12 @@ def view(organization: OrganizationRecord, credits: int) -> Tenant:
 
 
 async def create(
-    operator: AdminTransaction, request: NewTenant
+    operator: AdminTransaction, request: NewTenant, api: Api | None = None
 ) -> tuple[OrganizationRecord, AdminKey | None]:
     """Make an organization and its first admin key, or return the one that has this external id.
 
     It runs in an admin transaction under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
+    `api` knows the names that the key's settings may use.
     """
     database, session = operator.database, operator.session
     if request.external_id:
@@ -59,7 +63,9 @@ async def create(
         external_id=request.external_id,
         metadata=orjson.dumps(request.metadata or {}).decode(),
         plan_id=plan.id if plan else None,
+        billing_anchor=request.billing_anchor,
     ).with_plan(plan)
+    organization.statement_due_at = Customer.of(organization).statement_due_at
     await database[ORGANIZATIONS].insert_one(organization.to_document(), session=session)
     tx = AdminTransaction(database, session, organization, operator.author, woken=operator.woken)
     tx.record(
@@ -68,9 +74,20 @@ async def create(
     if request.external_id or request.metadata:
         hidden = {"external_id": request.external_id, "metadata": request.metadata}
         tx.record("organization.annotated", organization, after=hidden, operator_only=True)
-    admin = await add_admin_key(tx)
+    admin = await add_admin_key(tx, _checked(request.key, api) if request.key and api else None)
     await tx.finish()
     return organization, admin
+
+
+def _checked(key: FirstKey, api: Api) -> dict[str, Any]:
+    for field, named in (("ownerId", key.owner_id), ("personaId", key.persona_id)):
+        if named:
+            raise invalid_field(["key", field], "A new organization has no members or personas. Leave it out")
+    api.require_scopes(key.scopes or (), ["key", "scopes"], ())
+    for index, window in enumerate(key.extra_windows or ()):
+        api.require_targets([(["key", "extraWindows", index], window.applies_to)], shared=False)
+    api.require_targets([(["key", "quota"], key.quota.applies_to if key.quota else None)], shared=False)
+    return key.given()
 
 
 async def create_organization(database: Database, name: str) -> AdminKey:
@@ -94,7 +111,23 @@ async def update(tx: AdminTransaction, request: TenantUpdate, api: Api) -> Organ
         tx.record("organization.annotated", organization, {"metadata": before}, after, operator_only=True)
     if given.keys() & {"plan", "limits"}:
         await _change_plan(tx, request, api)
+    if "billing_anchor" in given:
+        await _move_anchor(tx, request.billing_anchor)
     return organization
+
+
+async def _move_anchor(tx: AdminTransaction, anchor: datetime | None) -> None:
+    await change_settings(tx, "organization.updated", {"billing_anchor": anchor})
+    await tx.update_organization(statement_due_at=Customer.of(tx.organization).statement_due_at)
+    tx.woken.add(CLOSING)
+
+
+async def reset_limits(tx: AdminTransaction) -> OrganizationRecord:
+    """Refill the plan's windows and quota, by giving their counters new names."""
+    await tx.update_organization(limits_epoch=tx.organization.limits_epoch + 1)
+    tx.invalidated.append(tx.organization.id)
+    tx.record("organization.limitsReset", tx.organization)
+    return tx.organization
 
 
 async def _change_plan(tx: AdminTransaction, request: TenantUpdate, api: Api) -> None:
@@ -105,7 +138,12 @@ async def _change_plan(tx: AdminTransaction, request: TenantUpdate, api: Api) ->
         api.check_shared_limits(overrides, organization.limit_overrides)
     plan = await plans.lock(tx, request.plan if "plan" in given else organization.plan_id)
     before = _audited_plan(organization)
-    await tx.update_organization(plan_id=plan.id if plan else None, limit_overrides=overrides)
+    if (plan_id := plan.id if plan else None) != organization.plan_id:
+        held = Customer.of(organization).held_plans
+        # The time also names the plan's totals, so no two may be the same.
+        since = max(now(), held[-1]["since"] + timedelta(milliseconds=1))
+        await tx.update_organization(plan_id=plan_id, plan_since=since, past_plans=held)
+    await tx.update_organization(limit_overrides=overrides)
     if (after := _audited_plan(organization.with_plan(plan))) != before:
         tx.record("organization.planChanged", organization, before, after)
 

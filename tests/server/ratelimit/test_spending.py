@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from server.ratelimit import spending
-from server.ratelimit.spending import Allowance
+from server.ratelimit.spending import Allowance, Overage
 from server.ratelimit.storage import merge
-from server.ratelimit.windows import Credits, Window
+from server.ratelimit.windows import CalendarWindow, Credits, Window
 
 START = 4_000_000_000
 strategies = st.sampled_from(["fixed-window", "moving-window", "sliding-window-counter"])
@@ -127,3 +127,37 @@ def test_a_balance_adds_up_and_no_older_copy_undoes_a_newer(steps):
         merge(ledgers["org"], older)
         assert older == ledgers["org"]
     assert spending.look(ledgers, allowances, 0).remaining == balance
+
+
+@given(
+    st.integers(1, 20), st.none() | st.integers(0, 20), st.lists(st.tuples(st.integers(0, 7), st.booleans()))
+)
+def test_a_quota_includes_its_max_and_a_refund_undoes_a_charge(most, granted, calls):
+    quota, credits = CalendarWindow(most, "month", None), None if granted is None else Credits(granted)
+    plan = [Allowance("plan", [quota.without_limit()], overage=Overage(quota, credits))]
+    ledgers, checkpoint, billed, past = {"plan": {}}, {}, 0, 0
+    with time_machine.travel(START, tick=False):
+        for cost, fails in calls:
+            status = spending.spend(ledgers, plan, cost)
+            assert status.allowed == (granted is None or billed + cost <= most + granted)
+            merge(checkpoint, ledgers["plan"])
+            if status.allowed and fails:
+                for share in spending.refunds(plan, cost, status):
+                    spending.refund(ledgers, *share)
+            elif status.allowed:
+                billed, past = billed + cost, past + status.past_quota
+            merge(ledgers["plan"], checkpoint)
+            assert past == max(billed - most, 0)
+            assert remaining(ledgers["plan"], [quota]) == [most - (billed - past)]
+            assert credits is None or remaining(ledgers["plan"], [credits]) == [granted - past]
+
+
+def test_a_refund_after_the_periods_end_gives_the_next_period_nothing():
+    quota = CalendarWindow(10, "day", None)
+    plan, ledgers = [Allowance("plan", [quota.without_limit()], overage=Overage(quota, None))], {"plan": {}}
+    with time_machine.travel(START, tick=False) as clock:
+        [share] = spending.refunds(plan, 4, spending.spend(ledgers, plan, 4))
+        clock.shift(86_400)
+        spending.spend(ledgers, plan, 6)
+        spending.refund(ledgers, *share)
+        assert remaining(ledgers["plan"], [quota]) == [4]

@@ -53,7 +53,7 @@ async def test_calls_that_failed_are_apart_from_those_that_succeeded_or_were_ref
     assert (await admin.call("usage.get", keyId=key.id))["failed"] == 2
     assert (await admin.call("usage.topKeys", by="errors"))["items"] == [
         {"keyId": key.id, "name": "Till", "environment": "live", "count": 5, "refused": 1, "failed": 2}
-        | {"promptTokens": 0, "completionTokens": 0}
+        | {"units": 3, "promptTokens": 0, "completionTokens": 0}
     ]
 
 

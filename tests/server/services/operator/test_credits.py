@@ -6,6 +6,7 @@ from server.settings import SetupError
 from tenantrpc import Router
 from tests.support.api import rpc
 from tests.support.streams import subscribe
+from tests.support.waiting import eventually
 
 
 @pytest.fixture
@@ -150,3 +151,48 @@ async def test_a_lifetime_quota_is_a_balance_that_time_does_not_refill(admin, cl
 def test_a_cost_that_cannot_be_charged_is_refused_at_start(options):
     with pytest.raises(SetupError, match="cost"):
         Router("work").query("one", scope=None, **options)
+
+
+@pytest.mark.parametrize("method", ["work.free", "work.atomic", "work.block"])
+async def test_a_required_cost_is_charged_in_full_or_refused(operator, method):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 50)
+    refusal = await admin.refused(method, units=600, require=True)
+    assert (refusal.status, refusal.reason, refusal.data["remaining"]) == (429, "CREDITS_EXHAUSTED", 50)
+    assert await admin.outcome(method, units=50, require=True, fail="crash") == "INTERNAL"
+
+    async def is_refunded():
+        return await operator.balance(admin) == 50
+
+    await eventually(is_refunded)
+    outcomes = await asyncio.gather(*(admin.outcome(method, units=20, require=True) for _ in range(5)))
+    assert sorted(outcomes) == ["CREDITS_EXHAUSTED"] * 3 + ["OK"] * 2
+    assert (await operator.balance(admin), await operator.billed(admin)) == (10, 40)
+
+
+async def test_a_block_that_is_undone_gives_its_required_cost_back(operator):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 50)
+    assert await admin.outcome("work.block", units=30, require=True, fail="NOT_FOUND") == "NOT_FOUND"
+    assert await admin.outcome("work.block", units=50, require=True) == "OK"
+    assert (await operator.balance(admin), await operator.billed(admin)) == (0, 50)
+
+
+async def test_credits_are_taken_back_once_and_have_a_history(operator):
+    admin = await operator.tenant_on(prepaid=True)
+    await operator.grant(admin, 10, "payment-1")
+    await admin.call("work.five")
+    refund = {"organizationId": admin.org, "amount": 8, "idempotencyKey": "payment-1"}
+    repeats = await asyncio.gather(*(operator.call("credits.revoke", **refund) for _ in range(3)))
+    assert repeats == [{"balance": -3}] * 3
+    assert await admin.outcome("work.free") == "CREDITS_EXHAUSTED"
+    assert (await operator.refused("credits.revoke", **refund | {"amount": 1})).paths == [["idempotencyKey"]]
+    assert (await operator.refused("credits.revoke", **refund | {"idempotencyKey": "2"})).paths == [
+        ["amount"]
+    ]
+    history = (await operator.call("credits.list", organizationId=admin.org))["items"]
+    assert [(each["amount"], each["idempotencyKey"], each["balance"]) for each in history] == [
+        (-8, "payment-1", -3),
+        (10, "payment-1", 10),
+    ]
+    assert len((await admin.call("audit.list", action="credits.revoked"))["items"]) == 1

@@ -25,7 +25,7 @@ from tests.support.people import (
     visitor,
 )
 from tests.support.streams import subscribe
-from tests.support.tenants import documents, ids_of, make_later_passes, purged, traces
+from tests.support.tenants import NOTE, STILL_TO_BILL, documents, ids_of, make_later_passes, purged, traces
 from tests.support.waiting import eventually
 
 
@@ -49,7 +49,10 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     ids = await ids_of(database, admin.org)
     # A server empties these by itself. The command's test has the first two, and an import's the last two.
     passing = {"parked_usage", "sweeps", "webhook_outbox", "webhook_rechecks", "key_imports", "staged_keys"}
-    assert await traces(database, ids) - passing == {each.collection for each in HOLDINGS} - passing
+    assert (
+        await traces(database, ids) - passing
+        == {each.collection for each in HOLDINGS} - passing - STILL_TO_BILL
+    )
     others = [
         (name, row)
         for name, row in await documents(database)
@@ -59,7 +62,9 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     assert await filled.operator.call("orgs.delete", id=admin.org) == {"deleted": True}
     await make_later_passes(database, clock)
 
-    assert await traces(database, ids) == set()
+    assert await traces(database, ids) == STILL_TO_BILL
+    kept = str([row for name, row in await documents(database) if name in STILL_TO_BILL])
+    assert [each for each in ("Example", NOTE, "parcels", *ids) if each in kept] == [admin.org]
     left = await documents(database)
     assert [each for each in others if each not in left] == []
     assert await filled.neighbour.outcome("parcels.list") == "OK"
@@ -153,7 +158,7 @@ async def test_what_is_written_after_the_first_pass_goes_too(serve, cleared_mong
     assert await admin.but(key=guess + key_format.checksum(guess)).outcome() == "AUTH_INVALID_KEY"
     await server.runtime.usage.flush(admin.org)
     await server.runtime.billing.flush()
-    assert await traces(database, ids) == set()
+    assert await traces(database, ids) == STILL_TO_BILL
 
 
 async def test_neither_an_endless_purge_nor_a_failing_one_holds_up_another(

@@ -2,7 +2,7 @@ import asyncio
 import hashlib
 import json
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from http.client import IncompleteRead
 from typing import Any
@@ -15,8 +15,10 @@ from server.records.collection import AppCollection
 from server.records.store import AppStore
 from server.services.operator import keys as operator_keys
 from server.services.operator.holdings import HOLDINGS
+from server.services.statements.closing import CLOSING
 from tests.support.people import join
 from tests.support.tenants import NOTE, RELEASE, add_records, documents, ids_of, read_export
+from tests.support.waiting import eventually
 
 SECRET_FIELDS = (
     "hash previous_hash rotation_idempotency_key token_hash password_hash totp_secret idempotency_key"
@@ -33,8 +35,11 @@ async def exported(operator, tenant):
     return read_export(await response.read())
 
 
-async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(filled):
+async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(filled, clock):
     admin, database = filled.admin, filled.database
+    clock.shift(timedelta(days=31))
+    await filled.server.runtime.jobs.wake(CLOSING)
+    await eventually(lambda: database["statements"].find_one({"organization_id": admin.org}))
     await admin.call("webhooks.create", url="https://example.com/", events=["key.revoked"])
     own_keys = await admin.call("apiKeys.list", includeRevoked=True)
     # Otherwise the counts of those calls could be written between the export and the comparison.

@@ -229,3 +229,22 @@ async def test_an_organization_with_no_plan_has_no_limit(admin):
     left = await admin.call("organization.allowance")
     assert (left["plan"], left["windows"], left["credits"], left["keyCount"]) == (None, [], None, None)
     assert await admin.call("work.one") is None
+
+
+async def test_a_refill_restores_the_windows_and_the_quota_but_not_the_credits(operator):
+    limits = {"quota": {"max": 6, "period": "lifetime"}, "windows": [{"max": 7, "timeWindow": 3_600_000}]}
+    admin = await operator.tenant_on(**limits, prepaid=True)
+    await operator.grant(admin, 100)
+    for _ in range(2):
+        assert [await admin.outcome("work.five") for _ in range(2)] == ["OK", "QUOTA_EXCEEDED"]
+        refilled = await operator.call("orgs.resetLimits", id=admin.org)
+    assert (refilled["credits"], await operator.billed(admin)) == (90, 10)
+
+
+async def test_a_plans_metadata_stays_and_is_the_operators_alone(operator):
+    plan, prices = await operator.new_plan(), {"price.$usd": "0.002"}
+    await operator.call("plans.set", id=plan, limits={}, metadata=prices)
+    admin = await operator.new_tenant(plan=plan)
+    assert (await operator.call("plans.set", id=plan, limits={"maxKeys": 3}))["metadata"] == prices
+    seen = [await admin.call(each) for each in ("organization.allowance", "audit.list", "usage.statement")]
+    assert "0.002" not in str(seen)

@@ -2,6 +2,7 @@ import asyncio
 import secrets
 
 from server.services.operator import tenants
+from tests.support.api import Client
 
 
 async def test_a_sign_up_that_is_repeated_on_two_servers_makes_one_organization(serve, mongo_url):
@@ -118,3 +119,16 @@ async def test_every_change_is_audited_and_the_operators_notes_stay_hidden(opera
     )
     assert "credits.granted" in seen
     assert "secret" not in seen
+
+
+async def test_the_first_key_takes_settings(operator):
+    made = await operator.call("orgs.create", name="Large", key={"name": "First", "rateLimitEnabled": False})
+    admin = Client(operator.http, operator.url, made["id"], made["key"], made["keyId"])
+    await admin.call("work.one", units=5000)
+    key = await admin.call("apiKeys.get", id=admin.id)
+    assert (key["name"], key["role"], key["scopes"]) == ("First", "admin", ["*"])
+    for settings, path in [
+        ({"ownerId": "mem_1"}, ["ownerId"]),
+        ({"quota": {"max": 1, "period": "day", "appliesTo": "wrok"}}, ["quota", "appliesTo"]),
+    ]:
+        assert (await operator.refused("orgs.create", name="Wrong", key=settings)).paths == [["key", *path]]

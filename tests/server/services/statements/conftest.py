@@ -1,0 +1,1 @@
+from tests.support.webhooks import new_receiver, receiver  # noqa: F401
