@@ -2,8 +2,9 @@
 
 import asyncio
 import hmac
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from schemas.base import Environment
 from schemas.errors import ApiError
 from server.auth import key_format
 from server.auth.account_records import token_hash
@@ -14,7 +15,7 @@ from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, split
 from server.auth.key_ends import inactive_error
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
-from server.auth.tokens import TokenRecord, is_token
+from server.auth.tokens import CONSOLE_ENDED, TokenRecord, console_hash, is_token
 from server.cache import Cache
 from server.tasks import Coalescer
 
@@ -22,6 +23,7 @@ _KEYS_CACHED = 150_000
 _KEYS_PRELOADED = 20_000
 _PRELOADED_TOGETHER = 400
 _LONGEST_ID = 128
+_INVALID_TOKEN = "The token is not valid. Get a new one."
 
 # In the change log, this stands for every organization that is on any plan.
 ANY_PLAN = "plans"
@@ -58,7 +60,6 @@ class Authenticator:
         self._secrets: Cache[_Secret] = Cache(self._fetch_secrets, capacity=_KEYS_CACHED, weigh=_weight)
         self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
         self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
-        # A token's record never changes, so no change drops one.
         self._tokens: Cache[TokenRecord] = Cache(
             directory.tokens, capacity=50_000, weigh=lambda token: 1 + len(token.scopes) // 10
         )
@@ -68,6 +69,7 @@ class Authenticator:
     def _forget(self, names: list[str] | None) -> None:
         self._secrets.forget(names)
         self._members.forget(names)
+        self._tokens.forget(names)
         self._organizations.forget(None if names and ANY_PLAN in names else names)
 
     async def preload(self) -> None:
@@ -94,7 +96,7 @@ class Authenticator:
     async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
         """Return the caller that the key or token `text` stands for, or raise ApiError."""
         if is_token(text) and key_format.checksum_matches(text):
-            return await self._check_token(token_hash(text), organization_id, address)
+            return await self._check_token(token_hash(text), organization_id, address, _INVALID_TOKEN)
         ours = key_format.has_our_shape(text)
         if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
             raise ApiError("AUTH_INVALID_KEY")
@@ -133,12 +135,21 @@ class Authenticator:
             else:
                 return _require_usable(secret.key, caller, organization_id, address)
 
-    async def _check_token(self, hashed: str, organization_id: str | None, address: str | None) -> Caller:
+    async def check_operator(self, text: str, address: str | None) -> Caller | None:
+        """Do `check` for the operator's routes. Return None for what is not the operator's."""
+        if is_token(text) and key_format.checksum_matches(text):
+            return await self._check_token(console_hash(text), None, address, CONSOLE_ENDED)
+        caller = await self.check(text, None, address) if key_format.is_operator_key(text) else None
+        return caller if caller and caller.is_operator else None
+
+    async def _check_token(
+        self, hashed: str, organization_id: str | None, address: str | None, if_unknown: str
+    ) -> Caller:
         while True:
             await self._lease.renew()
             token = self._tokens.known.get(hashed)
             if hashed in self._tokens.unknown or (token and token.lookup in self._secrets.unknown):
-                raise ApiError("AUTH_INVALID_KEY", "The token is not valid. Get a new one.")
+                raise ApiError("AUTH_INVALID_KEY", if_unknown)
             if token is None:
                 await self._tokens.load(hashed)
             elif (secret := self._secrets.known.get(token.lookup)) is None:
@@ -151,9 +162,12 @@ class Authenticator:
         return caller
 
     async def check_in_organization(
-        self, text: str, organization_id: str | None, address: str | None
+        self, text: str, organization_id: str | None, address: str | None, environment: str | None
     ) -> Caller:
-        """Do `check` for the tenants' routes, where the operator is an admin of the named organization."""
+        """Do `check` for the tenants' routes, where the operator is an admin of the named organization.
+
+        Only the operator chooses an `environment`, and passes a suspension.
+        """
         while (caller := await self.check(text, organization_id, address)).is_operator:
             if organization_id is None:
                 raise ApiError("ORG_MISSING")
@@ -162,10 +176,8 @@ class Authenticator:
             organization = self._organizations.known.get(organization_id)
             if organization is None:
                 await self._organizations.load(organization_id)
-            elif organization.suspended:
-                raise ApiError("ORG_SUSPENDED")
             else:
-                return caller.acting_in(organization)
+                return caller.acting_in(organization, _named_environment(environment))
         return caller
 
     async def organization(self, organization_id: object) -> OrganizationRecord | None:
@@ -207,7 +219,11 @@ class Authenticator:
         return True
 
     async def _fetch_secrets(self, lookups: list[str]) -> dict[str, _Secret]:
-        keys = await self._directory.keys(lookups)
+        # An operator key cannot be disabled. One with scopes is stored so, for the releases that know none.
+        keys = [
+            replace(key, enabled=True) if key.is_operators else key
+            for key in await self._directory.keys(lookups)
+        ]
         return {lookup: _Secret(key, lookup != key.lookup) for key in keys for lookup in key.lookups}
 
 
@@ -216,6 +232,12 @@ def _weight(secret: _Secret) -> int:
     key = secret.key
     listed = len(key.scopes) + 4 * len(key.allowed_ips) + 6 * len(key.extra_windows)
     return 1 + (len(key.metadata) + 100 * listed) // 2048
+
+
+def _named_environment(header: str | None) -> Environment:
+    if header not in (None, "live", "test"):
+        raise ApiError("INVALID_REQUEST", "X-Environment takes live or test. Send one, or leave it out.")
+    return "test" if header == "test" else "live"
 
 
 def _could_be_an_id(text: str) -> bool:

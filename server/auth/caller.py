@@ -8,6 +8,7 @@ from typing import NamedTuple
 from schemas.base import Environment, Role
 from schemas.errors import ApiError
 from schemas.keys import Identity
+from schemas.operator_scopes import covers
 from schemas.scopes import (
     ALL,
     BUILT_IN_SCOPES,
@@ -28,7 +29,7 @@ from server.auth.limits import (
     token_allowance,
     windows_of,
 )
-from server.auth.records import KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.records import OPERATOR_ID, KeyRecord, MemberRecord, OrganizationRecord
 from server.auth.tokens import TokenRecord
 from server.ratelimit.spending import Allowance
 from server.ratelimit.windows import Window
@@ -134,17 +135,26 @@ class Caller:
             shared=_shared_allowances(organization, None),
         )
 
-    def acting_in(self, organization: OrganizationRecord) -> "Caller":
+    def acting_in(self, organization: OrganizationRecord, environment: Environment) -> "Caller":
         """The operator as an admin of `organization`, with none of its limits.
 
         The operator's address ranges are left behind, so that the keys that it makes do not inherit them.
+        Its own scopes stay on the key, and say whether it may read or write here.
         """
         assert self.is_operator and self.key is not None
-        return replace(self, organization=organization, key=replace(self.key, allowed_ips=[]), networks=())
+        key = replace(self.key, allowed_ips=[])
+        return replace(
+            self, organization=organization, environment=environment, key=key, granted=[ALL], networks=()
+        )
 
     def through(self, token: TokenRecord) -> "Caller":
         """This key's caller, cut down to one of its tokens."""
         return replace(self, token=token, granted=[scope for scope in token.scopes if self.holds(scope)])
+
+    @property
+    def is_at_operators_route(self) -> bool:
+        """Whether it is the operator, and not acting in an organization."""
+        return self.organization.id == OPERATOR_ID
 
     @property
     def subject(self) -> str | None:
@@ -251,7 +261,17 @@ class Caller:
                 advice = "The organization's plan does not include it"
             raise ApiError("SCOPE_MISSING", f"This call needs the scope {scope}. {advice}.")
         if self.environment == "test" and scope in LIVE_ONLY_SCOPES:
+            if self.is_operator:
+                raise ApiError("SCOPE_MISSING", f"{scope} has no test data. Leave X-Environment out.")
             raise ApiError("SCOPE_MISSING", f"A test key cannot use the scope {scope}. Use a live key.")
+
+    def has_operator_scope(self, scope: str) -> bool:
+        return self.is_operator and self.key is not None and covers(self.key.scopes, scope)
+
+    def require_operator_scope(self, scope: str) -> None:
+        if not self.has_operator_scope(scope):
+            message = f"This call needs the scope {scope}. Use an operator key that holds it."
+            raise ApiError("SCOPE_MISSING", message)
 
 
 def _shared_allowances(organization: OrganizationRecord, owner: MemberRecord | None) -> tuple[Allowance, ...]:

@@ -1,7 +1,8 @@
 """Tokens: short-lived stand-ins for a key, for web pages to hold.
 
 Only a token's hash is stored, so a stolen database forges none. Its record names a secret of its key, and
-each call checks that key as if the secret had been sent.
+each call checks that key as if the secret had been sent. The console's links and sessions are tokens too, of
+an operator key.
 """
 
 import re
@@ -12,11 +13,13 @@ from schemas.base import Role
 from schemas.errors import ApiError
 from schemas.scopes import ALL, ROLE_RANK
 from server.auth import key_format
+from server.auth.account_records import token_hash
 from server.auth.records import KeyRecord, MemberRecord, Record
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
 
 TOKENS = "tokens"
+CONSOLE_ENDED = "This link or session has ended. `tenantrpc operator-keys link` makes a new link."
 
 declare_index(TOKENS, "organization_id", "_id")
 # Kept a while longer, so that a page is told that its token has expired, not that it is wrong.
@@ -40,11 +43,14 @@ class TokenRecord(Record):
     expires_at: datetime
     owner_epoch: int = 0
     max_units: int | None = None
+    is_link: bool = False
+    """Set for a link into the console, which can only be traded for a session."""
 
     def ended_error(self, key: KeyRecord, owner: MemberRecord | None, role: Role) -> ApiError | None:
         """Return why the token no longer works, though its key does. `role` is the key's effective role."""
         if self.expires_at <= now():
-            return ApiError("AUTH_KEY_EXPIRED", "This token has expired. Get a new one.")
+            message = CONSOLE_ENDED if key.is_operators else "This token has expired. Get a new one."
+            return ApiError("AUTH_KEY_EXPIRED", message)
         in_force = key.id, key.token_epoch, owner.token_epoch if owner else 0, role
         if (self.key_id, self.epoch, self.owner_epoch, self.role) != in_force:
             return ApiError("AUTH_KEY_EXPIRED", "This token ended when its key changed. Get a new one.")
@@ -53,6 +59,11 @@ class TokenRecord(Record):
 
 def new_token(prefix: str, environment: str) -> str:
     return key_format.generate(prefix, "token", environment).whole
+
+
+def console_hash(text: str) -> str:
+    """Hash a token of the console. With the prefix, no tenants' route finds it, in any release."""
+    return f"console:{token_hash(text)}"
 
 
 def is_token(text: str) -> bool:

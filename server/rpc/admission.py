@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from time import monotonic
 
 from schemas.errors import ApiError
+from schemas.operator_scopes import READ_TENANTS, WRITE_TENANTS
 from server.auth.authenticator import Authenticator, KeyRefused
 from server.auth.caller import Caller
-from server.auth.key_format import is_operator_key
 from server.auth.lease import CacheLease
 from server.auth.sessions import SessionAuthenticator, lacks_second_factor
 from server.fairness.slots import ANONYMOUS
 from server.rpc.meter import Meter
+from server.rpc.operator_rights import authorize_operator
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, RequestState
 
@@ -81,6 +82,9 @@ class Admission:
             if not state.credentials.keys:
                 raise ApiError("AUTH_MISSING_KEY")
             caller = await self.authenticate(state)
+            if caller.is_operator:
+                # Nothing says what the other service will do.
+                caller.require_operator_scope(WRITE_TENANTS)
             for scope in scopes:
                 caller.require_scope(scope)
             if caller.token and cost > _TOKENS_COST and not is_cost_trusted:
@@ -117,7 +121,7 @@ class Admission:
         """
         if state.refusal:
             raise state.refusal
-        keys, organization_id, address, _, _ = state.credentials
+        keys, organization_id, address, _, _, _ = state.credentials
         try:
             # An operator's key always takes the full check below.
             is_plain = len(keys) == 1 and not state.for_operator
@@ -160,29 +164,31 @@ class Admission:
         state.release()
 
     async def _check_credentials(self, state: RequestState) -> Caller:
-        keys, organization_id, address, _, browser = state.credentials
+        keys, organization_id, address, _, browser, environment = state.credentials
         if len(keys) > 1:
             raise ApiError("AUTH_INVALID_KEY", "The request carries two different keys. Send only one.")
         if state.for_operator:
             return await self._check_operator(state)
         if keys:
-            return await self._keys.check_in_organization(keys[0], organization_id, address)
+            return await self._keys.check_in_organization(keys[0], organization_id, address, environment)
         if browser is None or browser.token is None:
             raise ApiError("AUTH_MISSING_KEY")
         browser.require_same_origin()
         return await self.sessions.check(browser, organization_id)
 
     async def _check_operator(self, state: RequestState) -> Caller:
-        keys, organization_id, address, _, _ = state.credentials
+        keys, organization_id, address, _, _, environment = state.credentials
         advice = "`tenantrpc operator-keys create` makes one."
         if not keys:
             raise ApiError("AUTH_MISSING_KEY", f"Send an operator key in the X-API-Key header. {advice}")
-        caller = await self._keys.check(keys[0], None, address) if is_operator_key(keys[0]) else None
-        if caller is None or not caller.is_operator:
+        if (caller := await self._keys.check_operator(keys[0], address)) is None:
             raise ApiError("AUTH_INVALID_KEY", f"This route takes operator keys only. {advice}")
         if organization_id:
             # If it were ignored, the header would seem to narrow the call to that organization.
             raise ApiError("ORG_MISMATCH", "This route takes no X-Organization-ID. Leave the header out.")
+        if environment not in (None, "live"):
+            # If it were ignored, a call that was meant as a test would change what is live.
+            raise ApiError("INVALID_REQUEST", "This route has no test data. Leave X-Environment out.")
         return caller
 
     async def prepare_reply(self, state: RequestState) -> None:
@@ -231,6 +237,11 @@ def may_call(caller: Caller, procedure: Procedure) -> bool:
 
 
 def _authorize(caller: Caller, procedure: Procedure) -> None:
+    if caller.is_operator:
+        if caller.is_at_operators_route:
+            authorize_operator(caller, procedure)
+            return
+        caller.require_operator_scope(WRITE_TENANTS if procedure.writes else READ_TENANTS)
     if caller.key is None:
         if procedure.key_only:
             raise ApiError("AUTH_MISSING_KEY", f"{procedure.name} is for services. Call it with a key.")

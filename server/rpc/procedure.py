@@ -79,6 +79,11 @@ class Procedure:
         return self.name.rpartition(".")[0]
 
     @property
+    def writes(self) -> bool:
+        """Whether it is declared to change something: a mutation, or a subscription that can be resumed."""
+        return self.kind == "mutation" or self.resumable
+
+    @property
     def refuses_tokens(self) -> bool:
         """Whether tokens may not call it: it is for keys only, manages keys, or is an unmetered built-in."""
         return self.key_only or self.manages_keys or (self.is_built_in and not self.metered)

@@ -50,6 +50,8 @@ class Credentials(NamedTuple):
     host: str | None = None
     browser: BrowserRequest | None = None
     """Set for an HTTP request with no key, so that a key always wins over a cookie."""
+    environment: str | None = None
+    """The X-Environment header, which counts only beside an operator key."""
 
     @property
     def are_given(self) -> bool:

@@ -71,7 +71,12 @@ async def _charge(ctx: Context) -> None:
 
 
 def _whose(caller: Caller) -> list[str | None]:
-    """Return who an Idempotency-Key belongs to. A token has its own, so it cannot use up those of its key."""
+    """Return who an Idempotency-Key belongs to. A token has its own, so it cannot use up those of its key.
+
+    So has an operator key on test data, or a rehearsal's reply would answer the live call.
+    """
+    if caller.is_operator and caller.environment == "test":
+        return [caller.key_id, caller.environment]
     return [caller.key_id or caller.owner_id, *([caller.subject] if caller.token else [])]
 
 
@@ -83,7 +88,7 @@ class _KeyedCall:
         key = (state.idempotency_key or "").strip()
         if not _KEY.fullmatch(key):
             raise ApiError("INVALID_REQUEST", "Idempotency-Key takes 1 to 255 ASCII characters. Send a UUID.")
-        keys, _, _, _, browser = state.credentials
+        keys, browser = state.credentials.keys, state.credentials.browser
         secret = min(keys, default=(browser and browser.token) or "")
         self._ctx = ctx
         self._rights = None if procedure.public else tuple(ctx.caller.rights)

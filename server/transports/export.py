@@ -24,7 +24,7 @@ _LAST_WORDS_SECONDS = 2
 _router = Router("orgs", metered=False)
 
 
-@_router.mutation("export", scope=None)
+@_router.mutation("export", scope=None, key_only=True)
 async def _begin(ctx: Context, params: TenantReference) -> None:
     await admin_transaction(ctx, export.record_export, organization_id=params.id)
     await ctx.runtime.usage.flush(params.id)

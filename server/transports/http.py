@@ -37,7 +37,9 @@ def read_credentials(
     if not keys and (found := token_in_url(request)):
         keys, organization_id = (found[0],), organization_id or found[1] or ""
     browser = None if keys else read_browser_request(request, public_url, proxies)
-    return Credentials(keys, organization_id or None, address, headers.get("Host"), browser)
+    environment = ",".join(_distinct(headers.getall("X-Environment"))) if "X-Environment" in headers else ""
+    host = headers.get("Host")
+    return Credentials(keys, organization_id or None, address, host, browser, environment or None)
 
 
 def _distinct(values: Sequence[str]) -> tuple[str, ...]:

@@ -35,7 +35,7 @@ async def test_no_tenants_key_or_cookie_reaches_an_operators_procedure(operator,
     )
     relabelled = admin.key.replace("_admin_", "_operator_")[:-6]
     person = await join(admin)
-    keys = [admin.key, lookalike, relabelled + key_format.checksum(relabelled)]
+    keys = [admin.key, (await admin.new_token()).key, lookalike, relabelled + key_format.checksum(relabelled)]
     callers = [
         (admin.but(key=key, org=org), "AUTH_INVALID_KEY")
         for key in keys
@@ -55,7 +55,7 @@ async def test_no_tenants_key_or_cookie_reaches_an_operators_procedure(operator,
     assert await admin.but(key=lookalike).outcome() == "OK"
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if not METHODS[name]["x-session-only"]])
 async def test_the_example_runs_and_fits_the_schema(serve, operator, admin, name):
     params = example(name)
     real = {

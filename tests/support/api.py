@@ -139,8 +139,8 @@ class Operator(Client):
         return sum(item["units"] for item in found["items"])
 
 
-async def new_operator(database, http, url, allowed_ips=()):
-    key, text = await operator_keys.create(database, "Test operator", list(allowed_ips))
+async def new_operator(database, http, url, allowed_ips=(), scopes=("*",)):
+    key, text = await operator_keys.create(database, "Test operator", list(allowed_ips), scopes)
     return Operator(http, url, None, text, key.id, path="/operator/rpc")
 
 

@@ -6,6 +6,7 @@ from collections.abc import Awaitable
 from typing import Any
 
 from server.rpc.context import Context
+from server.rpc.operator_rights import write_fence
 from server.rpc.procedure import Handler
 from server.rpc.system import System
 from server.settings import SetupError
@@ -25,7 +26,9 @@ def with_system(handler: Handler) -> Handler:
     """Return `handler` as the pipeline calls it, with a Context."""
 
     def call(ctx: Context, *arguments: Any) -> Awaitable[Any]:
-        running: Awaitable[Any] = handler(System(ctx.runtime, ctx.request_state, ctx.procedure), *arguments)
+        fence = None if ctx.procedure.public else write_fence(ctx.caller, ctx.procedure)
+        system = System(ctx.runtime, ctx.request_state, ctx.procedure, fence)
+        running: Awaitable[Any] = handler(system, *arguments)
         return running
 
     return call

@@ -8,6 +8,7 @@ from schemas.errors import ERRORS, LISTED_REASONS, ErrorKind, kind_of
 from server.rpc.app import App
 from server.rpc.describe.api_schemas import ApiSchemas
 from server.rpc.describe.examples import Schema, example_of
+from server.rpc.operator_rights import scopes_needed
 from server.rpc.procedure import Procedure
 
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
@@ -38,6 +39,9 @@ def build_document(
     listed = schemas.procedures
     of_admission = _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL
     methods = [_method(each, schemas, of_admission) for each in listed]
+    if for_operator:
+        for method, procedure in zip(methods, listed, strict=True):
+            method["x-operator-scopes"] = list(scopes_needed(procedure))
     raised = {str(reason): kind_of(reason) for each in listed for reason in each.errors}
     reasons = {
         name: kind for name, kind in ERRORS.items() if name in raised or name not in LISTED_REASONS

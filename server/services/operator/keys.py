@@ -1,5 +1,7 @@
 """The operator's own keys, and its check of any tenant's key."""
 
+from collections.abc import Sequence
+
 import orjson
 
 from schemas.errors import not_found
@@ -19,7 +21,9 @@ def _keys(database: Database) -> TenantCollection:
     return TenantCollection(database[KEYS], {"organization_id": OPERATOR_ID})
 
 
-async def create(database: Database, name: str, allowed_ips: list[str]) -> tuple[KeyRecord, str]:
+async def create(
+    database: Database, name: str, allowed_ips: list[str], scopes: Sequence[str] = (ALL,)
+) -> tuple[KeyRecord, str]:
     """Make an operator key, and return it with its secret."""
     draft = KeyRecord(
         id=new_id("key"),
@@ -28,7 +32,9 @@ async def create(database: Database, name: str, allowed_ips: list[str]) -> tuple
         # The role that it has inside an organization.
         role="admin",
         environment="live",
-        scopes=[ALL],
+        scopes=list(scopes),
+        # Releases that know no operator scopes would give it full power. They refuse a disabled key.
+        enabled=ALL in scopes,
         allowed_ips=allowed_ips,
         rate_limit_enabled=False,
     )
@@ -36,7 +42,13 @@ async def create(database: Database, name: str, allowed_ips: list[str]) -> tuple
     async def work(operator: AdminTransaction) -> tuple[KeyRecord, str]:
         key, text = await with_new_secret(draft, operator.organization.key_prefix)
         await operator.keys.insert(key.to_document())
-        shown = {"name": name, "start": key.start, "role": "operator", "allowed_ips": allowed_ips}
+        shown = {
+            "name": name,
+            "start": key.start,
+            "role": "operator",
+            "scopes": key.scopes,
+            "allowed_ips": allowed_ips,
+        }
         operator.record("key.created", key, after=shown)
         return key, text
 
@@ -51,12 +63,16 @@ async def any_is_live(database: Database) -> bool:
     return bool(await _keys(database).find({"revoked_at": None}, limit=1))
 
 
+async def require_live(operator: AdminTransaction, key_id: str) -> KeyRecord:
+    found = await operator.keys.get(key_id)
+    if found is None or found["revoked_at"]:
+        raise not_found("operator key, or it is revoked already")
+    return KeyRecord.from_document(found)
+
+
 async def revoke(database: Database, key_id: str) -> None:
     async def work(operator: AdminTransaction) -> None:
-        found = await operator.keys.get(key_id)
-        if found is None or found["revoked_at"]:
-            raise not_found("operator key, or it is revoked already")
-        await mark_revoked(operator, KeyRecord.from_document(found))
+        await mark_revoked(operator, await require_live(operator, key_id))
 
     await command_transaction(database, OPERATOR_ID, work)
 

@@ -1,5 +1,6 @@
 import asyncio
 
+from server.auth.records import KEYS
 from server.services.operator import keys as operator_keys
 from tests.support.api import rpc
 from tests.support.chat import new_chat
@@ -42,7 +43,67 @@ async def test_an_operator_names_one_real_organization(operator, admin):
     assert await operator.outcome("apiKeys.list") == "METHOD_NOT_FOUND"
     assert await inside.outcome("orgs.list") == "METHOD_NOT_FOUND"
     await operator.call("orgs.update", id=admin.org, suspended=True)
-    assert await inside.outcome() == "ORG_SUSPENDED"
+    assert [await inside.outcome("apiKeys.list"), await admin.outcome()] == ["OK", "ORG_SUSPENDED"]
+    assert await (await inside.new_key()).outcome() == "ORG_SUSPENDED"
+
+
+async def test_a_scope_allows_what_it_names_and_no_more(server, operator, admin):
+    async def allowed(*scopes):
+        """Return what is not refused for its scope. A call with bad params has passed that check."""
+        staff = await server.new_operator(scopes=scopes)
+        inside = staff.acting_in(admin)
+        names = (await operator.call("console.me"))["procedures"]
+        outcomes = {name: await staff.outcome(name, unknown=1) for name in names}
+        passed = {name for name in names if outcomes[name] != "SCOPE_MISSING"}
+        assert passed == set((await staff.call("console.me"))["procedures"])
+        replies = {
+            "read": await inside.post(rpc("auth.whoami")),
+            "write": await inside.post(rpc("apiKeys.create", {"name": "Theirs"})),
+            "proxy": await inside.request("GET", "/auth/verify"),
+            "export": await staff.request("GET", f"/operator/export/{admin.org}"),
+        }
+        # Being stored as disabled is what makes a release that knows no scopes refuse it.
+        assert not (await server.runtime.database[KEYS].find_one({"_id": staff.id}))["enabled"]
+        passed |= {
+            name for name, reply in replies.items() if reply.ok and "SCOPE_MISSING" not in await reply.text()
+        }
+        return passed - {"console.me", "rpc.discover"}
+
+    assert await allowed("plans:read") == {"plans.list"}
+    assert await allowed("plans:write", "webhooks:write") == {"plans.list", "plans.set", "plans.delete"}
+    ways_in = {"orgs.create", "orgs.portalLink", "orgs.delete", "write", "proxy"}
+    managing = await allowed("orgs:write")
+    assert "orgs.update" in managing and not managing & {*ways_in, "read", "export"}
+    assert await allowed("orgs:write", "tenant-data:write") == managing | ways_in | {"read"}
+    assert await allowed("tenant-data:read") == {"read"}
+    assert await allowed("tenant-data:export") == {"export"}
+    assert "webhooks.create" in await allowed("webhooks:write", "audit:read", "tenant-data:read")
+
+
+async def test_only_an_operator_chooses_its_environment(operator, admin):
+    inside, on_test = operator.acting_in(admin), {"X-Environment": "test"}
+    sandbox = await admin.new_key(role="admin", scopes=["*"], environment="test")
+    once = {"Idempotency-Key": "the same"}
+    test, again, live = [
+        (await inside.call("persona.create", name="Ada", headers=once | each))["id"]
+        for each in (on_test, on_test, {"X-Environment": "live"})
+    ]
+    assert test == again != live
+    for header in ("test", "live", "staging"):
+        for client, own in [(sandbox, test), (admin, live), (await admin.new_token(), live)]:
+            listed = await client.call("persona.list", headers={"X-Environment": header})
+            assert [each for each in (test, live) if each in str(listed)] == [own]
+    assert (
+        await inside.outcome("apiKeys.create", name="A", environment="live", headers=on_test)
+        == "CEILING_EXCEEDED"
+    )
+    for client, name, header, reason in [
+        (inside, "members.list", "test", "SCOPE_MISSING"),
+        (inside, "auth.whoami", "staging", "INVALID_REQUEST"),
+        (operator, "orgs.list", "test", "INVALID_REQUEST"),
+    ]:
+        refusal = await client.refused(name, headers={"X-Environment": header})
+        assert refusal.reason == reason and "X-Environment" in refusal.message
 
 
 async def test_a_tenant_cannot_see_check_or_change_an_operators_key(operator, admin):

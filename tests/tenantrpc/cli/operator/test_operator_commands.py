@@ -16,7 +16,7 @@ from server.services.operator import reports
 from server.settings import SetupError
 from tenantrpc.cli.main import tenantrpc
 from tests.sdks.programs import run
-from tests.support import metered
+from tests.support import depot, metered
 from tests.support.api import Client, Operator
 from tests.support.waiting import eventually
 
@@ -68,6 +68,27 @@ async def test_an_operator_keys_life(command, server, http):
         ("operator", True),
         ("operator", False),
     ]
+
+
+async def test_an_operator_key_takes_scopes_and_gives_a_link(command, server, http):
+    error = await command("operator-keys create Staff --scope support:read", code=2)
+    assert "There is no scope support:read" in error and "orgs:read, orgs:write" in error
+    assert "not both" in await command("operator-keys create Staff --read-only --scope orgs:write", code=2)
+    await command(
+        "operator-keys create Staff --scope support:read --scope orgs:write --procedures", depot.__file__
+    )
+    key_id = (await command("operator-keys create Reader --read-only --json"))["keyId"]
+    assert re.search(
+        r"Staff +support:read,orgs:write\n.*Reader +\*:read", await command("operator-keys list")
+    )
+
+    link = await command(f"operator-keys link {key_id} --public-url https://api.example.com --json")
+    token = link["url"].removeprefix("https://api.example.com/operator/#/link/")
+    session = await Operator(http, server.url, None, token, key_id, path="/operator/rpc").call(
+        "console.signIn"
+    )
+    assert (session["keyName"], session["scopes"]) == ("Reader", ["*:read"])
+    assert "no such operator key" in await command("operator-keys link key_unknown", code=1)
 
 
 async def test_a_plan_is_set_by_flags_or_json_and_deleted(command, operator):
