@@ -7,9 +7,16 @@ import jsonschema
 import pytest
 
 from schemas.jobs import JobStatus
+from server.auth.records import OPERATOR_ID, PLANS
+from server.jobs.documents import JOBS
+from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.rpc.describe.openrpc import build_document
+from server.services.operator.holdings import HOLDINGS
+from server.services.webhooks.deliveries import DELIVERIES
+from server.usage.failures import FAILURES
+from server.usage.store import KEY_USAGE, USAGE
 from tenantrpc.loader.registry import load_procedures
-from tests.support import depot
+from tests.support import depot, writing_queries
 from tests.support.api import rpc
 from tests.support.job_calls import JOB_APP, start
 from tests.support.people import BEHIND_PROXY, join
@@ -179,6 +186,7 @@ async def stock_shipments(admin, number):
 
 APPS = {
     "depot": (depot.__file__, stock_depot),
+    "writing": (writing_queries.__file__, None),
     "work": (JOB_APP, stock_work),
     "shipments": (str(ROOT / "examples/shipments/app.py"), stock_shipments),
 }
@@ -250,6 +258,80 @@ async def test_every_procedure_of_an_app_needs_its_scope_and_shows_no_other_tena
         ]:
             assert await client.outcome(procedure.name, **params) == reason, procedure.name
         assert "FOREIGN" not in str(await admin.call(procedure.name, **params)), procedure.name
+
+
+async def stored(server, organization_id):
+    """Return every document, but for the server's own upkeep and its counts of the operator key's calls."""
+    runtime = server.runtime
+    await runtime.usage.flush(organization_id)
+    await runtime.billing.flush()
+    of_tenants = {"organization_id": {"$ne": OPERATOR_ID}}
+    only = {
+        USAGE: of_tenants,
+        FAILURES: of_tenants,
+        JOBS: {"name": {"$in": list(runtime.api.jobs)}},
+        "meta": {"_id": OPERATOR_ID},
+    }
+    names = {each.collection for each in HOLDINGS} - {KEY_USAGE, COUNTERS, DELIVERIES} | {PLANS, "meta"}
+    found = {name: await runtime.database[name].find(only.get(name, {})).to_list(None) for name in names}
+    # Attempts change a delivery at any time. They are read last, so that an event is not missed on its way.
+    return found | {DELIVERIES: await runtime.database[DELIVERIES].distinct("_id")}
+
+
+@pytest.mark.parametrize("app", ["writing"], indirect=True)
+async def test_a_read_only_operator_key_changes_nothing_anywhere(app):
+    admin, operator = await app.new_organization(), await app.new_operator()
+    reader, api = await app.new_operator(scopes=["*:read"]), app.runtime.api
+    inside, ids = reader.acting_in(admin), await make_one_of_each(operator.acting_in(admin))
+    hook = await operator.call("webhooks.create", url="https://example.com/", events=["note.taken"])
+
+    async def is_attempted():
+        return (await inside.call("webhooks.deliveries", id=ids["whk"]))["items"][0]["attempts"]
+
+    # An attempt at the test event changes its endpoint.
+    await eventually(is_attempted)
+    await operator.acting_in(admin).call("webhooks.update", id=ids["whk"], enabled=False)
+    before = await stored(app, admin.org)
+
+    for name in KEYED:
+        reason, message, _ = await attempt(inside, name, params_for(name, ids), {"Idempotency-Key": name})
+        assert reason == ("OK" if METHODS[name]["x-kind"] == "query" else "SCOPE_MISSING"), (name, message)
+    for name in set(GUARDED) - set(KEYED):
+        assert await inside.outcome(name) in ("SESSION_REQUIRED", "SCOPE_MISSING"), name
+    for method in (await reader.call("rpc.discover"))["methods"]:
+        name = method["name"]
+        params = {param["name"]: param["value"] for param in method["examples"][0]["params"]}
+        real = {"id": hook["id"] if name.startswith("webhooks.") else admin.org, "organizationId": admin.org}
+        reason = await reader.outcome(name, **params | {each: real[each] for each in real.keys() & params})
+        if method["x-kind"] == "query":
+            assert reason == ("SCOPE_MISSING" if name == "desk.peek" else "OK"), name
+        else:
+            assert reason == ("SESSION_REQUIRED" if method["x-session-only"] else "SCOPE_MISSING"), name
+
+    tools = (await (await inside.post(rpc("tools/list"), "/mcp")).json())["result"]["tools"]
+    offered = [api.procedures[tool["name"]] for tool in tools]
+    assert {each.kind for each in offered if not each.public} == {"query"}
+    refusals = [
+        await answer(inside, "POST", "/mcp", json=rpc("tools/call", {"name": "notes.touch"})),
+        await answer(inside, "POST", "/trpc/notes.touch", json={}),
+        await answer(inside, "GET", "/auth/verify"),
+        await answer(reader, "GET", f"/operator/export/{admin.org}"),
+        *[await answer(inside, route.method, route.path) for route in api.routes],
+    ]
+    assert [text for _, text in refusals if "SCOPE_MISSING" not in text] == []
+    for write in writing_queries.WRITES:
+        assert await inside.outcome("notes.peek", write=write) == "SCOPE_MISSING", write
+        assert await reader.outcome("desk.peek", id=admin.org, write=write) == "SCOPE_MISSING", write
+    assert (await (await subscribe(inside, "notes.follow", {})).finish()).outcome == "SCOPE_MISSING"
+    assert await inside.call("notes.count") == 0
+    assert await stored(app, admin.org) == before
+
+    # The same queries do store something for a key that may write, and the comparison sees it.
+    for write in writing_queries.WRITES:
+        await operator.acting_in(admin).call("notes.peek", write=write)
+        assert before != (before := await stored(app, admin.org)), write
+    await operator.call("desk.peek", id=admin.org, write="insert")
+    assert await inside.call("notes.count") == 1
 
 
 @pytest.mark.parametrize("app", ["work", "shipments"], indirect=True)
