@@ -24,6 +24,7 @@ from server.records.collection import AppCollection, M
 from server.records.declarations import Collection
 from server.records.store import AppStore, Fence
 from server.rpc.idempotency.records import IdempotencyRecord
+from server.rpc.operator_rights import write_fence
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, Credentials, RequestState
 from server.rpc.runtime import Runtime
@@ -223,6 +224,9 @@ class Context:
             raise fault(f"ctx.spend takes a whole number of units, from 0 to {MAX_CALLS:,}.")
         if (charge := self.charge) is None:
             raise RuntimeError(f"{self.procedure.name} is public, so there is nobody to charge")
+        if write_fence(self.caller, self.procedure):
+            # The operator is never charged, so this must not count as a write.
+            return
         meter, state, targets = self.runtime.admission.meter, self.request_state, self.procedure.targets
         store = self.app_store
 
@@ -259,7 +263,10 @@ class Context:
     @property
     def app_store(self) -> AppStore:
         if self._app_store is None:
-            self._app_store = AppStore(self.runtime.app_storage, self.organization_id, self.environment)
+            fence = write_fence(self.caller, self.procedure)
+            self._app_store = AppStore(
+                self.runtime.app_storage, self.organization_id, self.environment, fence
+            )
         return self._app_store
 
     @property
