@@ -33,10 +33,12 @@ from server.rpc.streams import StreamContext
 from server.services.chat import answering, messages, personas, sessions, sources
 from server.services.chat.files.reader import read_file
 
+_AT_THE_CAP = "STORAGE_LIMIT_REACHED"
+
 chat_router = Router("chat")
 
 
-@chat_router.mutation("createSession", scope="chat", errors=["NOT_FOUND"])
+@chat_router.mutation("createSession", scope="chat", errors=["NOT_FOUND", _AT_THE_CAP])
 async def create_session(ctx: Context, params: NewChatSession) -> ChatSession:
     """Start a conversation with a persona."""
     return await sessions.create(ctx, params)
@@ -67,14 +69,16 @@ async def list_messages(ctx: Context, params: ChatMessageFilter) -> Page[ChatMes
     return await messages.list_messages(ctx, params)
 
 
-@chat_router.mutation("sendMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"])
+@chat_router.mutation(
+    "sendMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED", _AT_THE_CAP]
+)
 async def send_message(ctx: Context, params: NewMessage) -> Answer:
     """Send a message and get the persona's answer. Both are stored, or neither."""
     return await answering.send(ctx, params)
 
 
 @chat_router.subscription(
-    "streamMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED"]
+    "streamMessage", scope="chat", errors=["NOT_FOUND", "QUOTA_EXCEEDED", "MODEL_FAILED", _AT_THE_CAP]
 )
 async def stream_message(ctx: StreamContext, params: NewMessage) -> AsyncIterator[AnswerText | AnswerDone]:
     """Send a message and get the answer as it is written: `text` events, then `done` with all of it."""
@@ -102,14 +106,14 @@ async def get_persona(ctx: Context, params: PersonaReference) -> Persona:
     "create",
     scope="personas:write",
     useful_to=lambda caller: not caller.persona_id,
-    errors=["CEILING_EXCEEDED"],
+    errors=["CEILING_EXCEEDED", _AT_THE_CAP],
 )
 async def create_persona(ctx: Context, params: NewPersona) -> Persona:
     """Make a persona to chat with."""
     return await personas.create(ctx, params)
 
 
-@persona_router.mutation("update", scope="personas:write", errors=["NOT_FOUND"])
+@persona_router.mutation("update", scope="personas:write", errors=["NOT_FOUND", _AT_THE_CAP])
 async def update_persona(ctx: Context, params: PersonaUpdate) -> Persona:
     """Change a persona. An absent field stays, and null clears."""
     return await personas.update(ctx, params)
@@ -137,13 +141,13 @@ async def get_source(ctx: Context, params: SourceReference) -> Source:
     return await sources.require(ctx, params.id)
 
 
-@sources_router.mutation("create", scope="sources:write", heavy=True, errors=["NOT_FOUND"])
+@sources_router.mutation("create", scope="sources:write", heavy=True, errors=["NOT_FOUND", _AT_THE_CAP])
 async def create_source(ctx: Context, params: NewSource) -> Source:
     """Give a persona a text to answer from. It can be found as soon as this returns."""
     return await sources.create(ctx, params)
 
 
-@sources_router.mutation("update", scope="sources:write", heavy=True, errors=["NOT_FOUND"])
+@sources_router.mutation("update", scope="sources:write", heavy=True, errors=["NOT_FOUND", _AT_THE_CAP])
 async def update_source(ctx: Context, params: SourceUpdate) -> Source:
     """Change a source's title or text. An absent field stays. Answers already given keep their citations."""
     return await sources.update(ctx, params)

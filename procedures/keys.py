@@ -98,7 +98,13 @@ async def list_failures(ctx: Context, params: KeyReference) -> list[FailedCall]:
 @api_keys.mutation(
     "create",
     scope="keys:write",
-    errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"],
+    errors=[
+        "NOT_FOUND",
+        "CEILING_EXCEEDED",
+        "KEY_LIMIT_REACHED",
+        "STEP_UP_REQUIRED",
+        "STORAGE_LIMIT_REACHED",
+    ],
     returns_secret=True,
 )
 async def create_key(ctx: Context, params: NewKey) -> IssuedKey:
@@ -180,7 +186,12 @@ async def reset_limits(ctx: Context, params: KeyReference) -> ApiKey:
     return await lifecycle.reset_limits(ctx, params.id)
 
 
-@api_keys.mutation("import", scope="keys:write", heavy=True, errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"])
+@api_keys.mutation(
+    "import",
+    scope="keys:write",
+    heavy=True,
+    errors=["KEY_LIMIT_REACHED", "STEP_UP_REQUIRED", "STORAGE_LIMIT_REACHED"],
+)
 async def import_keys(ctx: Context, params: ImportRequest) -> ImportResult:
     """Take in keys from another system by their SHA-256 hashes, so that their holders can keep them.
 

@@ -201,6 +201,17 @@ def first_admin(http):
 
 
 @pytest.fixture
+def unmeasured(monkeypatch):
+    """Stops the measuring and recutting, for a test that counts queries or compares whole organizations."""
+
+    async def rest(_):
+        return None
+
+    for work in ("operator.jobs.measure_small", "operator.jobs.measure_large", "chat.jobs.recut_old_sources"):
+        monkeypatch.setattr(f"server.services.{work}", rest)
+
+
+@pytest.fixture
 def clock():
     """The wall clock of this process, standing still until `clock.shift(seconds)`."""
     with time_machine.travel(int(time.time()) + 0.25, tick=False) as traveller:

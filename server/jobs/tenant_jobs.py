@@ -32,6 +32,7 @@ class TenantJobs:
             raise RefusedValue("ctx.enqueue takes a datetime with a time zone as `at`.")
         if key is not None and not (_is_short_text(key) and key):
             raise RefusedValue(f"ctx.enqueue takes 1 to {_LONGEST_NAME} characters as `key`.")
+        await self._store.require_room()
         organization_id, weight, due_at = self._organization_id, weight_of(params), _due_at(at)
         job = new_job(name, organization_id, due_at) | {
             "params": params,
@@ -52,6 +53,7 @@ class TenantJobs:
                 raise refusal
             if stored["_id"] == job["_id"] and due_at <= now():
                 transaction.after_commit.append(partial(self._runner.note_due, organization_id))
+            self._store.note_write(transaction)
             return status_of(stored)
 
         try:
@@ -83,6 +85,7 @@ class TenantJobs:
         async def cancel(transaction: Transaction) -> None:
             if await transaction.collection(JOBS, self._store.tenant).update_all(where, finish("cancelled")):
                 transaction.after_commit.append(partial(self._runner.note_cancelled, job_id))
+                self._store.note_write(transaction)
 
         await self._store.write(cancel, queue=None)
         return await self.status(job_id)

@@ -299,7 +299,7 @@ class AppCollection(Generic[M]):
                 with suppress(ApiError, ValueError):
                     if after := self._format.with_generated(before):
                         writes.append(Write(before, after))
-            await self._saver.save(transaction, writes)
+            await self._saver.save(transaction, writes, is_capped=False)  # Reading goes on at the cap.
             return {each["_id"]: each for each in (*found, *(after for _, after in writes if after))}
 
         stored = await (

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import bson
 from pymongo.errors import BulkWriteError
 
 from server.records.change_feed import as_past, is_silent
@@ -29,8 +30,12 @@ class Saver:
         self._name = name
         self.unique = [each for each in declared.declared_indexes.values() if each.unique] if declared else []
 
-    async def save(self, transaction: Transaction | None, writes: Sequence[Write]) -> None:
-        """Store writes that are all inserts, or none of which is."""
+    async def save(
+        self, transaction: Transaction | None, writes: Sequence[Write], *, is_capped: bool = True
+    ) -> None:
+        """Store writes that are all inserts, or none of which is. At the cap, together they may not grow."""
+        if is_capped:
+            await self._store.require_room(lambda: self._grow(writes))
         records = self._store.records(self._name, transaction)
         if transaction:
             await self._check_unique(transaction, writes)
@@ -45,6 +50,17 @@ class Saver:
             if transaction:
                 transaction.failure = clash
             raise clash from None
+        self._store.note_write(transaction)
+
+    def _grow(self, writes: Sequence[Write]) -> bool:
+        if not all(before and after for before, after in writes):
+            return any(after for _, after in writes)
+        options = self._store.storage.database[APP_RECORDS].codec_options
+
+        def size(record: Document | None) -> int:
+            return len(bson.encode(record["data"], codec_options=options)) if record else 0
+
+        return sum(size(after) - size(before) for before, after in writes) > 0
 
     async def _check_unique(self, transaction: Transaction, writes: Sequence[Write]) -> None:
         """Look for a clash, where it cannot be left to the index.

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from time import monotonic
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from schemas.errors import RefusedValue
 from schemas.validation import has_lone_surrogate
@@ -62,6 +62,16 @@ class Fence:
             await self.job.touch(transaction)
 
 
+class Cap(Protocol):
+    """The bound on what a tenant stores."""
+
+    async def require_room(self, grows: Callable[[], bool] = ...) -> None:
+        """Refuse a write at the cap, if it `grows`. That is asked only there."""
+
+    def note_write(self) -> None:
+        """Have the tenant measured again."""
+
+
 # A task that a handler starts inherits this, and so stays in the attempt that started it.
 _running: ContextVar[Mapping["AppStore", Transaction]] = ContextVar("atomic", default=MappingProxyType({}))
 
@@ -95,10 +105,16 @@ class AppStore:
     """The storage of one call or job: bound to its tenant, and inside its transaction if it has one."""
 
     def __init__(
-        self, storage: AppStorage, organization_id: str, environment: str, fence: Fence | None = None
+        self,
+        storage: AppStorage,
+        organization_id: str,
+        environment: str,
+        fence: Fence | None = None,
+        cap: Cap | None = None,
     ) -> None:
         self.storage = storage
         self.fence = fence
+        self._cap = cap
         self.waits = 0
         """How many waits on the store are under way."""
         self.tenant = {"organization_id": organization_id, "environment": environment}
@@ -132,6 +148,17 @@ class AppStore:
         if transaction := transaction or self.transaction:
             return transaction.collection(name, tenant)
         return TenantCollection(self.storage.database[name], tenant, gate=self._ask)
+
+    async def require_room(self, grows: Callable[[], bool] = lambda: True) -> None:
+        if self._cap:
+            await self._cap.require_room(grows)
+
+    def note_write(self, transaction: Transaction | None) -> None:
+        """Have the tenant measured again, once `transaction` has committed."""
+        if self._cap and transaction:
+            transaction.after_commit.append(self._cap.note_write)
+        elif self._cap:
+            self._cap.note_write()
 
     async def next_number(self, name: str) -> int:
         if not (isinstance(name, str) and 0 < len(name) <= _LONGEST_NUMBER_NAME) or has_lone_surrogate(name):
@@ -176,7 +203,10 @@ class AppStore:
             return False
         async with self._jobs_turn():
             await self.fence.check()
-            return await self.records(name).try_insert_under(job.while_held, job.job_id, document)
+            await self.require_room()
+            is_stored = await self.records(name).try_insert_under(job.while_held, job.job_id, document)
+        self.note_write(None)
+        return is_stored
 
     async def atomically(self, work: Callable[[], Awaitable[T]]) -> T:
         """Run `work` in a transaction, while no other atomic mutation of the tenant runs in any process.

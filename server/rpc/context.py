@@ -27,6 +27,7 @@ from server.rpc.idempotency.records import IdempotencyRecord
 from server.rpc.procedure import Procedure
 from server.rpc.request_state import Charge, Credentials, RequestState
 from server.rpc.runtime import Runtime
+from server.rpc.storage_cap import StorageCap, require_under_cap
 from server.store.database import Session
 from server.store.tenant import Filter, TenantCollection
 from server.store.transactions import Transaction
@@ -85,7 +86,8 @@ class Context:
         caller = Caller.keyless(organization, environment)
         state = RequestState(Credentials(), request_id, caller=caller, counted_for=organization.id)
         ctx = cls(runtime, state, procedure, Charge(caller, procedure.name, []))
-        ctx._app_store = AppStore(runtime.app_storage, organization.id, environment, fence)
+        ctx.grows = procedure.grows is not False
+        ctx._app_store = ctx._new_app_store(fence)
         return ctx
 
     @property
@@ -259,8 +261,14 @@ class Context:
     @property
     def app_store(self) -> AppStore:
         if self._app_store is None:
-            self._app_store = AppStore(self.runtime.app_storage, self.organization_id, self.environment)
+            self._app_store = self._new_app_store(None)
         return self._app_store
+
+    def _new_app_store(self, fence: Fence | None) -> AppStore:
+        # Only a mutation can declare that it does not grow. A query that writes is held to the cap.
+        is_exempt = self.procedure.kind == "mutation" and not self.grows
+        cap = StorageCap(self.runtime, self.organization_id, is_exempt=is_exempt)
+        return AppStore(self.runtime.app_storage, self.organization_id, self.environment, fence, cap)
 
     @property
     def _jobs(self) -> TenantJobs:
@@ -286,12 +294,18 @@ class Context:
         return self.request_state.slots
 
     def parse(self, params: Any) -> tuple[BaseModel, ...]:
-        """Return the handler's arguments. Refuse a call that would store more on a nearly full disk."""
+        """Return the handler's arguments. Refuse a call that would store more where there is no room.
+
+        A nearly full disk refuses every call that grows. The plan's cap refuses the built-in ones that list
+        its error, and leaves an app's to their writes.
+        """
         arguments, grows = self.procedure.parse(params), self.procedure.grows
         self.grows = grows(*arguments) if callable(grows) else grows
         # The operator must be able to suspend or limit whoever fills the disk.
         if self.grows and not self.request_state.for_operator:
             self.runtime.disk.require_room()
+            if self.procedure.is_built_in and "STORAGE_LIMIT_REACHED" in self.procedure.errors:
+                require_under_cap(self.runtime, self.caller.organization)
         return arguments
 
     async def recheck_caller(self) -> None:

@@ -159,8 +159,10 @@ class Meter:
     async def count_failure(
         self, state: RequestState, name: str, failure: ApiError, charge: Charge | None
     ) -> None:
-        """Do `count`, but refund the charge if the failure is the server's fault."""
-        if charge is None or charge.is_final or failure.kind.http_status < 500:
+        """Do `count`, but refund the charge if the failure is the server's fault, or the cap on storage."""
+        # What `ctx.spend` has charged for was done, so a tenant at its cap must not get it free.
+        is_unserved = failure.reason == "STORAGE_LIMIT_REACHED" and charge and len(charge.spent) == 1
+        if charge is None or charge.is_final or (failure.kind.http_status < 500 and not is_unserved):
             self.count(state, name, failure.reason, charge)
             return
         state.charges.remove(charge)

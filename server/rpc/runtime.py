@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Coroutine
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 from server.auth.authenticator import Authenticator
@@ -10,6 +11,7 @@ from server.auth.lease import CacheLease
 from server.events.outbox import Outbox
 from server.jobs.backlog import Backlog
 from server.jobs.runner import JobRunner
+from server.jobs.sizes import StaleSizes
 from server.ratelimit.limiter import Limiter
 from server.records.store import AppStorage
 from server.rpc.admission import Admission
@@ -55,6 +57,10 @@ class Runtime:
     stopping: asyncio.Event = field(default_factory=asyncio.Event)
     _locks: KeyedLocks = field(default_factory=KeyedLocks)
     _background: set[asyncio.Task[Any]] = field(default_factory=set)
+
+    @cached_property
+    def sizes(self) -> StaleSizes:
+        return StaleSizes(self.database, self.jobs)
 
     def resource(self, kind: type[T]) -> T | None:
         return next((each for each in self.resources if isinstance(each, kind)), None)

@@ -65,9 +65,13 @@ class Filled:
 
 
 async def documents(database):
-    """Every row that may hold a tenant's data, with its collection's name."""
-    names = set(await database.handle.list_collection_names()) - set(NO_TENANTS_DATA)
-    return [(name, row) for name in sorted(names) async for row in database[name].find({"recurring": None})]
+    """Every row that may hold a tenant's data, with its collection's name.
+
+    Sizes are left out, since they change in the background.
+    """
+    names = set(await database.handle.list_collection_names()) - {*NO_TENANTS_DATA, "sizes"}
+    where, without = {"recurring": None}, {"stored_bytes": False}
+    return [(name, row) for name in sorted(names) async for row in database[name].find(where, without)]
 
 
 async def ids_of(database, organization_id):

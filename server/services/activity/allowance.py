@@ -2,7 +2,7 @@
 
 from schemas.limits import OrganizationAllowance, PlanLimits
 from server.auth.limits import credits_allowance, organization_allowance, owner_allowance
-from server.auth.records import KEYS, MEMBERS
+from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS
 from server.rpc.context import Context
 from server.services.chat.message_limits import messages_this_month
 from server.services.keys.rules import counted_keys
@@ -17,6 +17,8 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
         TenantCollection(ctx.runtime.database[name], {"organization_id": organization.id})
         for name in (KEYS, MEMBERS)
     )
+    # The cached organization has a new size only when it crosses its cap.
+    measured = await ctx.runtime.database[ORGANIZATIONS].find_one({"_id": organization.id}, ["stored_bytes"])
     return OrganizationAllowance(
         plan=organization.plan_id,
         limits=limits,
@@ -26,5 +28,5 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
         member_count=await members.count() if limits.max_members else None,
         message_count=None if limits.monthly_message_limit is None else await messages_this_month(ctx),
         owner_windows=await window_states(ctx, owner_allowance(owner), has_root=True) if owner else [],
-        stored_bytes=organization.stored_bytes,
+        stored_bytes=(measured or {}).get("stored_bytes", 0),
     )

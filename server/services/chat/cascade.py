@@ -30,7 +30,9 @@ def row_lock(ctx: Context, name: str) -> asyncio.Lock:
 async def run_serialized(ctx: Context, queue: str, work: Callable[[Session], Awaitable[T]]) -> T:
     """Run `work` as a transaction, after this process's earlier ones on the same row."""
     async with row_lock(ctx, queue), ctx.slots.transactions:
-        return await in_transaction(ctx.runtime.database, work)
+        result = await in_transaction(ctx.runtime.database, work)
+    ctx.runtime.sizes.note(ctx.organization_id)
+    return result
 
 
 async def delete_later(ctx: Context, collections: Sequence[str], where: Document, session: Session) -> None:
@@ -44,3 +46,4 @@ async def delete_later(ctx: Context, collections: Sequence[str], where: Document
 
 async def finish_deletions(ctx: Context) -> None:
     await deletions.run_scheduled_deletions(ctx.runtime.database, ctx.organization_id)
+    ctx.runtime.sizes.note(ctx.organization_id)

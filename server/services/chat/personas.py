@@ -76,16 +76,22 @@ async def try_insert_under(ctx: Context, persona_id: str, rows: TenantCollection
     # A write to the persona goes first: an unbroken run of batches could starve it.
     async with row_lock(ctx, persona_id):
         pass
-    return await rows.try_insert_under(_personas(ctx), persona_id, row)
+    is_stored = await rows.try_insert_under(_personas(ctx), persona_id, row)
+    ctx.runtime.sizes.note(ctx.organization_id)
+    return is_stored
 
 
 async def change_source(ctx: Context, persona_id: str, source_id: str, work: Work[T]) -> T:
     """Run `work` in an admin transaction that writes one of a persona's sources."""
-    noted = {
+    return await _change(ctx, persona_id, work, source_changed(source_id))
+
+
+def source_changed(source_id: str) -> Document:
+    """Return the update of a persona by which every search index learns that a source has changed."""
+    return {
         "$inc": {"revision": 1, "sources_revision": 1},
         "$push": {"changed_sources": {"$each": [source_id], "$slice": -REMEMBERED_CHANGES}},
     }
-    return await _change(ctx, persona_id, work, noted)
 
 
 async def source_changes(ctx: Context, persona_id: str) -> SourceChanges:

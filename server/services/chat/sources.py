@@ -1,5 +1,7 @@
 """A persona's sources, and the search through their passages."""
 
+import asyncio
+
 from schemas.base import Page
 from schemas.chat import Citation, NewSource, Source, SourceFilter, SourceSummary, SourceUpdate
 from schemas.errors import not_found
@@ -39,10 +41,19 @@ def _passages(ctx: Context, source: Document, session: Session) -> TenantCollect
     return ctx.tenant_data(PASSAGES, visible=own, session=session)
 
 
-async def _add_passages(ctx: Context, source: Document, texts: list[str], session: Session) -> None:
+def passage_rows(source: Document, cut: list[passages.Passage]) -> list[Document]:
+    """Return a source's passages as they are stored. Those of older releases have no `version`."""
     shared = {"persona_id": source["persona_id"], "source_id": source["_id"], "title": source["title"]}
-    rows = [{"_id": f"{source['_id']}/{at:04}", **shared, "text": text} for at, text in enumerate(texts)]
-    if rows:
+    return [
+        {"_id": f"{source['_id']}/{at:04}", **shared, **passage._asdict(), "version": 2}
+        for at, passage in enumerate(cut)
+    ]
+
+
+async def _add_passages(
+    ctx: Context, source: Document, cut: list[passages.Passage], session: Session
+) -> None:
+    if rows := passage_rows(source, cut):
         await _passages(ctx, source, session).insert(*rows)
 
 
@@ -64,11 +75,12 @@ async def _persona_of(ctx: Context, source_id: str) -> str:
 async def create(ctx: Context, request: NewSource) -> Source:
     source_id = new_id("src")
     source = {"_id": source_id, **dict(request), "characters": len(request.text), "created_at": now()}
-    texts = passages.split(request.text)
+    # In a thread, since a text of very many short lines would hold up other calls.
+    cut = await asyncio.to_thread(passages.split, request.text)
 
     async def work(tx: AdminTransaction) -> None:
         await _sources(ctx, tx.session).insert(source)
-        await _add_passages(ctx, source, texts, tx.session)
+        await _add_passages(ctx, source, cut, tx.session)
         tx.record("source.created", _target(ctx, source), None, _audited(source))
 
     await personas.change_source(ctx, request.persona_id, source_id, work)
@@ -77,7 +89,7 @@ async def create(ctx: Context, request: NewSource) -> Source:
 
 async def update(ctx: Context, request: SourceUpdate) -> Source:
     given = {name: value for name, value in request.given().items() if name != "id"}
-    texts = passages.split(given.get("text", ""))
+    cut = await asyncio.to_thread(passages.split, given.get("text", ""))
 
     async def work(tx: AdminTransaction) -> Document:
         before = _required(await _sources(ctx, tx.session).get(request.id))
@@ -88,7 +100,7 @@ async def update(ctx: Context, request: SourceUpdate) -> Source:
         if "text" in fields:
             fields |= {"characters": len(fields["text"]), "text_version": before.get("text_version", 1) + 1}
             await stored.delete({})
-            await _add_passages(ctx, before | fields, texts, tx.session)
+            await _add_passages(ctx, before | fields, cut, tx.session)
         else:
             await stored.update_all({}, {"$set": fields})
         after = _required(await _sources(ctx, tx.session).set(request.id, fields))

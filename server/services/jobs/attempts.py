@@ -64,6 +64,8 @@ class AppJob:
                     run.hand_back("STORE_UNAVAILABLE", _OUTAGE_SECONDS)
                 else:
                     run.fail(as_api_error(error, run.id, "a job failed"))
+        # A finished job's params no longer count.
+        self._runtime.sizes.note(job["organization_id"])
 
     async def _first_argument(self, run: Run) -> Context | System:
         """Return a Context or a System whose every write is fenced."""

@@ -1,7 +1,7 @@
 """Giving a process's job runner its work."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 
 from server.jobs.recurring import Recurring
 from server.rpc.runtime import Runtime
@@ -10,7 +10,8 @@ from server.services.jobs.schedules import Schedule
 from server.services.jobs.upgrades import UpgradeJob
 
 
-def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> contextlib.AbstractAsyncContextManager[None]:
+@contextlib.asynccontextmanager
+async def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> AsyncIterator[None]:
     """Run the server's own recurring jobs, and the app's jobs and schedules unless `--max-jobs` is 0."""
     definitions = runtime.api.jobs.values()
     types = {each.name: AppJob(runtime, each).job_type for each in definitions}
@@ -20,6 +21,6 @@ def run_jobs(runtime: Runtime, built_in: Sequence[Recurring]) -> contextlib.Abst
     upgrades = [UpgradeJob(runtime, each) for each in runtime.api.collections.values() if each.upgrades]
     types |= {each.name: each.job_type for each in upgrades}
     clocks = [schedule.clock for schedule in schedules if runtime.settings.max_jobs]
-    return runtime.jobs.running(
-        types, [*built_in, *clocks, *(each.watcher for each in upgrades)], runtime.stopping
-    )
+    recurring = [*built_in, *clocks, *(each.watcher for each in upgrades)]
+    async with runtime.jobs.running(types, recurring, runtime.stopping), runtime.sizes.running():
+        yield

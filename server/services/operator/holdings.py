@@ -14,6 +14,7 @@ from server.events.endpoints import WEBHOOKS
 from server.events.outbox import OUTBOX
 from server.events.rechecks import RECHECKS
 from server.jobs.documents import JOBS
+from server.jobs.sizes import SIZES
 from server.ratelimit.backends.mongo_ledgers import COUNTERS
 from server.ratelimit.checkpoints import CHECKPOINTS
 from server.records.declarations import APP_RECORDS
@@ -142,6 +143,7 @@ HOLDINGS = (
     Holding(NOTICES, None),
     Holding(RECHECKS, None),
     Holding(COUNTERS, None, tie=Tie.NAME),
+    Holding(SIZES, None, tie=Tie.NAME),
     Holding(SPILLED_USAGE, None, tie=Tie.ENTRY),
     Holding(SCHEDULED_DELETIONS, None, tie=Tie.ENTRY),
 )

@@ -1,13 +1,15 @@
-"""Durations, limits and times, as flags take them."""
+"""Durations, sizes, limits and times, as flags take them."""
 
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
 from typing import Any
 
 import click
 
 _SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+_BYTES = {"TB": 10**12, "GB": 10**9, "MB": 10**6, "KB": 1000, "B": 1}
 _PART = re.compile(r"([0-9]{1,9}) ?([wdhms]) ?")
 
 
@@ -30,6 +32,20 @@ def parse_count(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", text):
         raise ValueError("Give a whole number in plain digits, such as 1000")
     return int(text)
+
+
+def parse_size(text: str) -> int:
+    """Return a size in bytes. The units are powers of 1,000."""
+    found = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]{1,12})?) ?([KMGT]?B)?", text.strip().upper())
+    if not found or (size := Decimal(found[1]) * _BYTES[found[2] or "B"]) != int(size):
+        raise ValueError("Give whole bytes, or a size with a unit (KB, MB, GB or TB), such as 500MB or 1.5GB")
+    return int(size)
+
+
+def format_size(size: int, *, rounded: bool = False) -> str:
+    unit = next((unit for unit, each in _BYTES.items() if size >= each), "B")
+    number = Decimal(size) / _BYTES[unit]
+    return f"{(round(number, 1) if rounded else number).normalize():f}{unit}"
 
 
 def parse_rate_limit(text: str) -> dict[str, Any]:

@@ -10,9 +10,11 @@ from tenantrpc.cli.call import object_type
 from tenantrpc.cli.common.values import (
     Parsed,
     format_quota,
+    format_size,
     format_window,
     parse_count,
     parse_quota,
+    parse_size,
     parse_window,
 )
 from tenantrpc.cli.operator.direct import Flags
@@ -52,6 +54,10 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "monthlyMessageLimit": (
         "--monthly-message-limit",
         {"type": _COUNT, "help": "The most chat messages in a month."},
+    ),
+    "maxStoredBytes": (
+        "--max-stored-bytes",
+        {"type": _or_none("size", parse_size), "help": "The most that it may store: 500MB or 2GB."},
     ),
     "scopes": (
         "--scope",
@@ -96,9 +102,13 @@ def _field(field: str, value: Any) -> Any:
 def describe_limits(limits: "PlanLimits") -> str:
     """The limits on one line, under the names of their flags."""
     fields = limits.model_dump(by_alias=True)
+    if limits.max_stored_bytes:
+        fields["maxStoredBytes"] = format_size(limits.max_stored_bytes)
     words = [f"rate-limit {format_window(window)}" for window in fields["windows"]]
     words += [f"quota {format_quota(fields['quota'])}"] if limits.quota else []
     words += ["prepaid"] if limits.prepaid else []
-    words += [f"{flag[2:]} {fields[name]}" for name, (flag, _) in _FLAGS.items() if type(fields[name]) is int]
+    words += [
+        f"{flag[2:]} {fields[name]}" for name, (flag, _) in _FLAGS.items() if type(fields[name]) in (int, str)
+    ]
     words += [] if limits.scopes is None else [f"scopes {' '.join(limits.scopes) or '(built-in only)'}"]
     return ", ".join(words) or "no limits"

@@ -6,6 +6,7 @@ import click
 from tenantrpc.cli.call import object_type
 from tenantrpc.cli.common.options import json_option, setting_options
 from tenantrpc.cli.common.text import model_json, printable
+from tenantrpc.cli.common.values import format_size
 from tenantrpc.cli.operator.direct import database_options, organization_argument, run, validated
 from tenantrpc.cli.operator.limits import LIMITS_HELP, GivenLimits, describe_limits, limit_options
 from tenantrpc.cli.operator.orgs_data import delete, export
@@ -117,7 +118,30 @@ def update(
         )
         return tenants.view(organization, await credits.saved_balance(database, organization))
 
-    tenant = run(work, flags, **where)
+    _show(run(work, flags, **where), as_json)
+
+
+@orgs.command()
+@organization_argument
+@json_option
+@database_options
+def show(organization_id: str, as_json: bool, **where: Any) -> None:
+    """Show an organization's plan, limits and size."""
+    from schemas.operator import TenantLookup
+    from server.services.operator import credits, tenants
+    from tenantrpc.cli.common.database import on_database
+
+    async def work(database: "Database") -> "Tenant":
+        organization = await tenants.require(database, TenantLookup(id=organization_id))
+        return tenants.view(organization, await credits.saved_balance(database, organization))
+
+    tenant = on_database(work, **where)
+    _show(tenant, as_json)
+    if not as_json:
+        click.echo(f"It stores {format_size(tenant.stored_bytes, rounded=True)}.")
+
+
+def _show(tenant: "Tenant", as_json: bool) -> None:
     on_plan = f"the plan {tenant.plan}" if tenant.plan else "no plan"
     own = f" with its own {', '.join(tenant.overridden)}" if tenant.overridden else ""
     summary = f"{tenant.id} ({tenant.name}) is on {on_plan}{own}: {describe_limits(tenant.limits)}."
@@ -144,6 +168,7 @@ def list_organizations(as_json: bool, **where: Any) -> None:
                 "createdAt": format_time(organization.created_at),
                 "plan": organization.plan_id,
                 "externalId": organization.external_id,
+                "storedBytes": organization.stored_bytes,
             }
             for organization, keys in found
         ]
@@ -155,10 +180,11 @@ def list_organizations(as_json: bool, **where: Any) -> None:
     def plan_cell(text: str) -> str:
         return f"{text:{max(longest, 4)}}  " if longest else ""
 
-    click.echo(f"{'ID':30}  {'STATE':9}  {'KEYS':>6}  {'CREATED':10}  {plan_cell('PLAN')}NAME")
+    click.echo(f"{'ID':30}  {'STATE':9}  {'KEYS':>6}  {'CREATED':10}  {'STORED':>7}  {plan_cell('PLAN')}NAME")
     for organization, keys in found:
         state = "suspended" if organization.suspended else "active"
-        rest = plan_cell(organization.plan_id or "-") + printable(organization.name)
+        size = format_size(organization.stored_bytes, rounded=True)
+        rest = f"{size:>7}  {plan_cell(organization.plan_id or '-')}{printable(organization.name)}"
         click.echo(f"{organization.id:30}  {state:9}  {keys:6}  {organization.created_at:%Y-%m-%d}  {rest}")
 
 

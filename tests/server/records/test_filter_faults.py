@@ -409,7 +409,8 @@ async def test_an_indexed_page_examines_about_a_page_though_its_fields_have_defa
         _, cursor = await tickets.page(where, sort=sort, limit=10)
         await tickets.page(where, sort=sort, limit=10, cursor=cursor)
         await database.handle.command("profile", 0)
-        queries = await database["system.profile"].find({"ns": {"$regex": APP_RECORDS}}).to_list(None)
+        pages = {"ns": {"$regex": APP_RECORDS}, "command.aggregate": None}  # Not the measuring of sizes.
+        queries = await database["system.profile"].find(pages).to_list(None)
         await database["system.profile"].drop()
         examined = [max(each.get("keysExamined", 0), each.get("docsExamined", 0)) for each in queries]
         assert 20 <= sum(examined) < 80, (where, sort)

@@ -61,8 +61,8 @@ async def profiled(server, collection):
         yield done
     finally:
         await database.handle.command("profile", 0)
-    # The server looks at its indexes now and then.
-    asked = {"ns": database[collection].full_name, "command.listIndexes": None}
+    # The server looks at its indexes now and then, and measures the organizations that write.
+    asked = {"ns": database[collection].full_name, "command.listIndexes": None, "command.aggregate": None}
     done += await database["system.profile"].find(asked).to_list(None)
 
 

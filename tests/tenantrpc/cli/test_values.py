@@ -4,11 +4,22 @@ from hypothesis import strategies as st
 
 from tenantrpc.cli.common.values import (
     format_duration,
+    format_size,
     parse_duration,
     parse_expiry,
     parse_quota,
     parse_rate_limit,
+    parse_size,
 )
+
+
+def test_sizes():
+    sizes = {"500MB": 500_000_000, "1.5GB": 1_500_000_000, "999B": 999, "1.234567MB": 1_234_567}
+    assert [(format_size(size), parse_size(text.lower())) for text, size in sizes.items()] == [*sizes.items()]
+    assert (parse_size("1000"), format_size(1_234_567, rounded=True), format_size(0)) == (1000, "1.2MB", "0B")
+    for wrong in ("", "2G", "2GiB", "-1MB", "1.5", "1e9"):
+        with pytest.raises(ValueError, match="500MB"):
+            parse_size(wrong)
 
 
 def test_values():

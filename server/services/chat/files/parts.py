@@ -3,6 +3,7 @@
 import re
 
 from server.services.chat.files.refusal import Unreadable
+from server.services.chat.headings import find_headings, joined
 
 PART_CHARACTERS = 200_000
 MOST_CHARACTERS = 2_000_000
@@ -30,6 +31,10 @@ def split(text: str, most: int = PART_CHARACTERS) -> list[str]:
     while len(text) > most:
         found = ((text.rfind(each, most * 3 // 4, most), each) for each in _BREAKS)
         end = next((at + len(each.rstrip("#")) for at, each in found if at >= 0), most)
+        following = len(text) - len(text[end:].lstrip())
+        for headings in joined(list(find_headings(text[: following + 1]))):
+            if most // 2 < headings.start < end <= headings.stop:
+                end = headings.start
         parts.append(text[:end].rstrip())
         text = text[end:].lstrip()
     return [*parts, text]

@@ -45,8 +45,13 @@ class Candidate(NamedTuple):
     passage_id: str
 
 
+def _label(passage: Document) -> str:
+    """Return what a passage is found by, beside its text: its source's title, and its headings."""
+    return f"{passage['title']} {passage.get('headings', '')}".rstrip()
+
+
 def searchable_passage(passage: Document) -> str:
-    return f"{searchable(passage['title'])} {searchable(passage['text'])}"
+    return f"{searchable(_label(passage))} {searchable(passage['text'])}"
 
 
 def _searchable_sentences(text: str) -> list[str]:
@@ -98,7 +103,7 @@ class Query:
         language = self._function_words.language_of(sample_words, ENGLISH)
         ignored = self._function_words.beside(sample, sample_words, language)
         sentences = [_searchable_sentences(passage["text"]) async for passage in slots.paced(passages)]
-        scores = self._close_scores([searchable(each["title"]) for each in passages], sentences, ignored)
+        scores = self._close_scores([searchable(_label(each)) for each in passages], sentences, ignored)
         ranked = [passages[at] for at in np.argsort(-scores, kind="stable")]
 
         await slots.yield_to_others()
@@ -106,9 +111,9 @@ class Query:
         is_on_subject = self._passages <= FEW_PASSAGES
         chosen: list[Document] = []
         async for passage in slots.paced(ranked):
-            title, text = spelled(passage["title"]), spelled(passage["text"])
+            title, text = spelled(_label(passage)), spelled(passage["text"])
             words = {*title.split(), *text.split()}
-            written = f"{passage['title']} {passage['text']}"
+            written = f"{_label(passage)} {passage['text']}"
             own_language = self._function_words.language_of(words, language)
             subjects = subjects_without(self._function_words.beside(written, words, own_language))
             if subjects.any_is_in(f"{title} {text}"):

@@ -49,6 +49,7 @@ async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(fil
     ids = await ids_of(database, admin.org)
     # A server empties these by itself. The command's test has the first two, and an import's the last two.
     passing = {"parked_usage", "sweeps", "webhook_outbox", "webhook_rechecks", "key_imports", "staged_keys"}
+    passing.add("sizes")
     assert await traces(database, ids) - passing == {each.collection for each in HOLDINGS} - passing
     others = [
         (name, row)

@@ -107,9 +107,10 @@ async def test_a_plan_is_set_by_flags_or_json_and_deleted(command, operator):
     assert await operator.call("plans.list") == [full]
 
 
+@pytest.mark.usefixtures("unmeasured")
 async def test_an_organization_is_made_once_and_changed(command, server, operator, http):
     await command("orgs create Planless")
-    assert (await command("orgs list")).split()[:5] == ["ID", "STATE", "KEYS", "CREATED", "NAME"]
+    assert (await command("orgs list")).split()[:6] == ["ID", "STATE", "KEYS", "CREATED", "STORED", "NAME"]
     await operator.call("plans.set", id="free", limits={"quota": {"max": 1, "period": "month"}})
     signing_up = """orgs create Acme --plan free --external-id c-1 --metadata '{"tier": 1}' --json"""
     made = await command(signing_up)
@@ -119,9 +120,16 @@ async def test_an_organization_is_made_once_and_changed(command, server, operato
     assert re.search(r"PLAN  NAME\n.* -     Planless\n.* free  Acme\n", await command("orgs list"))
     assert (await command("orgs list --json"))[1].items() >= {"plan": "free", "externalId": "c-1"}.items()
 
-    changed = await command("orgs update --quota 2/month --name Acme2 --json", acme.org)
+    changed = await command(
+        "orgs update --quota 2/month --max-stored-bytes 2GB --name Acme2 --json", acme.org
+    )
+    assert "max-stored-bytes 2GB.\nIt stores " in await command("orgs show", acme.org)
     assert changed == await operator.call("orgs.get", externalId="c-1")
-    assert (changed["name"], changed["overridden"], changed["metadata"]) == ("Acme2", ["quota"], {"tier": 1})
+    assert (changed["name"], changed["overridden"], changed["metadata"]) == (
+        "Acme2",
+        ["maxStoredBytes", "quota"],
+        {"tier": 1},
+    )
     assert [await acme.outcome("work.one") for _ in range(2)] == ["OK", "QUOTA_EXCEEDED"]
     assert "on no plan: no limits" in await command("orgs update --no-plan --limits {}", acme.org)
     assert await acme.outcome("work.one") == "OK"
