@@ -52,7 +52,9 @@ async def log_in(ctx: Context, params: Login) -> Me:
     return await login.with_password(ctx, params)
 
 
-@session.mutation("logout", scope=None, grows=False, public=True, errors=["ORIGIN_NOT_ALLOWED"])
+@session.mutation(
+    "logout", scope=None, grows=False, public=True, errors=["ORIGIN_NOT_ALLOWED", "ORG_MISMATCH"]
+)
 async def logout(ctx: Context) -> Ended:
     """End the cookie's session, if it has one, and clear the cookie."""
     await sign_in.logout(ctx)

@@ -71,7 +71,10 @@ def webhooks_router(*, for_operator: bool) -> Router:
 
     @router.mutation("rotateSecret", scope=scope, returns_secret=True, errors=["NOT_FOUND", *step_up])
     async def rotate_secret(ctx: Context, params: SecretRotation) -> IssuedWebhook:
-        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both."""
+        """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        A second rotation within the grace ends the oldest secret at once, even if the receiver still uses it.
+        """
         return await endpoints.rotate_secret(ctx, params)
 
     @router.mutation("test", scope=scope, errors=["NOT_FOUND", *refusals])

@@ -15,6 +15,7 @@ from server.settings import SetupError
 _COOKIE = "tenantrpc_session"
 # Browsers let no other host, not even a sibling subdomain, set a cookie with this prefix.
 _TLS_COOKIE = f"__Host-{_COOKIE}"
+_MEMBER = "X-Member-ID"
 
 
 class BrowserRequest(NamedTuple):
@@ -31,6 +32,8 @@ class BrowserRequest(NamedTuple):
 
     Its calls go to the built-in procedure, even if the app overrides that.
     """
+    member_id: str | None = None
+    """The member that the page was drawn for, if it says so. Another tab may have replaced the cookie."""
 
     def require_same_origin(self) -> None:
         if self.csrf_error:
@@ -76,8 +79,11 @@ def read_browser_request(
     cookies = {name.strip(): value.strip() for name, _, value in pairs}
     token = cookies.get(_TLS_COOKIE) or (None if origin.startswith("https:") else cookies.get(_COOKIE))
     agent = request.headers.get("User-Agent", "")[:300].encode("ascii", "replace").decode()
+    # An EventSource can send no header.
+    member_id = request.headers.get(_MEMBER) or request.query.get(_MEMBER) or None
+    is_dashboard = "X-Dashboard" in request.headers
     return BrowserRequest(
-        token or None, origin, agent or None, _csrf_error(request, origin), "X-Dashboard" in request.headers
+        token or None, origin, agent or None, _csrf_error(request, origin), is_dashboard, member_id
     )
 
 

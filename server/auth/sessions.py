@@ -26,6 +26,12 @@ def may_sign_in(member: MemberRecord) -> bool:
     return member.active and not member.anonymous
 
 
+def member_mismatch() -> ApiError:
+    return ApiError(
+        "ORG_MISMATCH", "X-Member-ID is not the member who is signed in now. Ask session.me without it."
+    )
+
+
 def lacks_second_factor(caller: Caller) -> bool:
     """Whether the caller is signed in without the second factor that their organization requires.
 
@@ -83,6 +89,8 @@ class SessionAuthenticator:
             raise ApiError("AUTH_SESSION_EXPIRED")
         if organization_id not in (None, organization.id):
             raise ApiError("ORG_MISMATCH")
+        if browser.member_id not in (None, member.id):
+            raise member_mismatch()
         if organization.suspended:
             raise ApiError("ORG_SUSPENDED")
         return Caller.of_session(session, organization, member, self._member_scopes)

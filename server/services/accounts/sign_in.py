@@ -20,7 +20,7 @@ from server.auth.account_records import (
 from server.auth.browser import BrowserRequest
 from server.auth.caller import Caller
 from server.auth.records import MemberRecord
-from server.auth.sessions import lacks_second_factor, may_sign_in
+from server.auth.sessions import lacks_second_factor, may_sign_in, member_mismatch
 from server.auth.throttles import SWITCHES
 from server.rpc.context import Context
 from server.services.admin_transaction import (
@@ -182,9 +182,22 @@ async def switch(ctx: Context, organization_id: str) -> Me:
     return await finish_sign_in(ctx, await admin_transaction_in(ctx, organization_id, work))
 
 
+async def _is_of_person(ctx: Context, session: SessionRecord, member_id: str) -> bool:
+    """Whether the session is that member's, or their account's in another organization.
+
+    Someone who signs out in an older tab and walks away must not be left signed in.
+    """
+    if member_id == session.member_id or session.account_id is None:
+        return member_id == session.member_id
+    tied = {"_id": member_id, "account_id": session.account_id}
+    return await ctx.runtime.database[MEMBERSHIPS].find_one(tied) is not None
+
+
 async def logout(ctx: Context) -> None:
     browser = browser_of(ctx)
     if browser.token and (session := await ctx.runtime.admission.sessions.find(browser.token)):
+        if browser.member_id and not await _is_of_person(ctx, session, browser.member_id):
+            raise member_mismatch()
         where = {"_id": session.id}
         try:
             await admin_transaction_in(ctx, session.organization_id, lambda tx: end_sessions(tx, where))

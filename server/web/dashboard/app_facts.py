@@ -22,5 +22,10 @@ def fill_page(template: str, api: Api) -> str:
         "unusedScopes": sorted(api.unused_scopes),
         "defaultScopes": list(api.default_scopes),
         "memberScopes": list(app.member_scopes),
+        "changes": {
+            name: {"returnsSecret": each.returns_secret}
+            for name, each in {**api.procedures, **api.for_dashboard}.items()
+            if each.is_built_in and each.takes_idempotency_key
+        },
     }
     return Template(template).substitute(title=escape(app.title), facts=escape(orjson.dumps(facts).decode()))

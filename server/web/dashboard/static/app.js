@@ -1,11 +1,13 @@
 // Picks the page for the address. Routes live in the fragment, so no token or id reaches a server log.
 
-import { call, hooks } from "./lib/api.js";
+import { promptStepUp } from "./factors/step-up.js";
+import { call, currentActor, hooks, transport } from "./lib/api.js";
 import { app, keeps } from "./lib/app.js";
 import { fill, h } from "./lib/dom.js";
-import { can, refreshAllowance, refreshSession, session, setMe } from "./lib/session.js";
+import { can, enter, forgetMe, refreshAllowance, refreshSession, session, setMe } from "./lib/session.js";
 import { rememberFor } from "./lib/tab-memory.js";
 import { isLimited, shortageNotice } from "./limits/allowance.js";
+import { account } from "./members/account.js";
 import { auditPage } from "./pages/audit.js";
 import { invitePage } from "./pages/invite.js";
 import { keyPage } from "./pages/key.js";
@@ -25,12 +27,11 @@ import { webhookPage } from "./pages/webhook.js";
 import { webhooksPage } from "./pages/webhooks.js";
 import { lastPortal } from "./portal/memory.js";
 import { wayBack } from "./portal/way-back.js";
-import { closeDialogs, remindOfDraft, setDraftAside } from "./ui/dialog.js";
+import { closeDialogs, remindOfDraft, setDraftAside, untilSecretIsSeen } from "./ui/dialog.js";
 import { announceDraft } from "./ui/draft.js";
 import { planLink } from "./ui/parts.js";
 import { shell } from "./ui/shell.js";
-import { emptyState, errorState } from "./ui/states.js";
-import { promptStepUp } from "./ui/step-up.js";
+import { emptyState, errorState, reloadPageData, skeleton } from "./ui/states.js";
 import { attempt, toast } from "./ui/toast.js";
 
 const sections = () => [
@@ -61,6 +62,8 @@ const sections = () => [
 ];
 const isOpen = ({ needs, scope, hidden }) => !hidden && (!needs || keeps(needs)) && (!scope || can(scope));
 const SIGNED_OUT = ["AUTH_MISSING_KEY", "AUTH_SESSION_EXPIRED", "ORG_SUSPENDED", "ORIGIN_NOT_ALLOWED"];
+// These only prepare what the user asked for.
+const FIRST_STEPS = /^session\.(stepUp|begin|challenge)|^chat\.createSession/;
 
 let leaving = new AbortController();
 // Where someone was when their session ended: { me, address, restore }.
@@ -73,8 +76,15 @@ function show(title, view) {
   scrollTo(0, 0);
 }
 
+/** Takes down the page and its dialogs, since they were drawn for a member who is about to change. */
+function clearPage() {
+  leaving.abort();
+  closeDialogs();
+  show("Loading", h("main", { tabindex: -1 }, skeleton()));
+}
+
 function showSignIn(error) {
-  session.me = null;
+  forgetMe();
   const portal = lastPortal();
   if (portal) return show("Signed out", portalEndedPage(portal, error));
   show("Sign in", signInPage(error?.reason === "AUTH_MISSING_KEY" ? null : error?.message));
@@ -99,21 +109,24 @@ const nothingToManage = () =>
 /** Notes where the person was. A page with a half-filled dialog is kept whole, to be put back as it is. */
 function interrupt() {
   const [view, title, stillLeaving] = [document.querySelector("#app > *"), document.title, leaving];
+  const { me } = session;
   const reopen = setDraftAside();
+  const actAgain = forgetMe();
   const restore = () => {
     leaving = stillLeaving;
     document.title = title;
     document.getElementById("app").replaceChildren(view);
     reopen();
+    actAgain();
   };
-  interrupted = { me: session.me, address: location.hash || "#/", restore: reopen && restore, stillLeaving };
+  interrupted = { me, address: location.hash || "#/", restore: reopen && restore, stillLeaving };
   if (!reopen) leaving.abort();
   leaving = new AbortController();
   closeDialogs();
 }
 
 /** Takes the same person back to the organization that they were in. Returns whether it put their page back. */
-async function resume() {
+async function resume(signal) {
   const { me, address, restore, stillLeaving } = interrupted;
   interrupted = null;
   const { organizationId } = me;
@@ -121,9 +134,15 @@ async function resume() {
     session.me.email === me.email &&
     session.me.memberships.some((each) => each.organizationId === organizationId);
   if (mayReturn && session.me.organizationId !== organizationId)
-    await attempt(async () => setMe(await call("session.switchOrganization", { organizationId })));
+    await attempt(async () => {
+      const switched = await call("session.switchOrganization", { organizationId });
+      // Another page was opened meanwhile, for the member that has just been left.
+      if (signal.aborted) return enter(switched);
+      forgetMe();
+      setMe(switched);
+    });
   const isSame = session.me?.memberId === me.memberId && session.me.role === me.role;
-  if (!(restore && isSame && location.hash === address)) {
+  if (!(restore && isSame && !signal.aborted && location.hash === address)) {
     stillLeaving.abort();
     return false;
   }
@@ -133,6 +152,7 @@ async function resume() {
 }
 
 async function route() {
+  if (session.isSwitching) return;
   leaving.abort();
   leaving = new AbortController();
   const { signal } = leaving;
@@ -143,26 +163,28 @@ async function route() {
   if (path === "portal") return show("Signing in", portalPage(id ?? ""));
 
   try {
-    if (!session.me) await refreshSession();
+    const me = session.me ?? (await call("session.me"));
+    if (signal.aborted) return;
+    if (!session.me) setMe(me);
   } catch (error) {
     if (signal.aborted) return;
     return SIGNED_OUT.includes(error.reason) ? showSignIn(error) : show("Error", errorState(error, route));
   }
-  if (!signal.aborted && session.me.mustEnableSecondFactor)
-    return show("Two-factor authentication", secondFactorRequiredPage());
-  if (signal.aborted || (interrupted && (await resume())) || signal.aborted) return;
+  if (session.me.mustEnableSecondFactor) return show("Two-factor authentication", secondFactorRequiredPage());
+  if ((interrupted && (await resume(signal))) || signal.aborted) return;
   const isStale = Boolean(session.allowance) && path !== "plan";
   // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
   if (!isStale) await refreshAllowance().catch(() => null);
   if (signal.aborted) return;
   const allowed = sections().filter(isOpen);
-  if (!allowed.length) return show("Signed in", shell([], null, nothingToManage()));
+  if (!allowed.length) return show("Signed in", shell([], null, nothingToManage(), account()));
   const section = path ? allowed.find((each) => each.path === path) : allowed[0];
   const page = id ? section?.detail : section?.page;
   const content =
     page?.({ id, signal, query: new URLSearchParams(query) }) ??
     emptyState("search", "Page not found", "There is no such page, or your role does not include it.");
-  show(section?.label ?? "Not found", shell(allowed, section, [path !== "plan" && banner(isStale), content]));
+  const main = [path !== "plan" && banner(isStale), content];
+  show(section?.label ?? "Not found", shell(allowed, section, main, account()));
   remindOfDraft();
 }
 
@@ -170,30 +192,70 @@ async function signOut() {
   await call("session.logout");
   rememberFor(null);
   leaving.abort();
+  closeDialogs();
   history.replaceState(null, "", "#/");
   showSignIn();
 }
 
+/** Starts again with whoever the cookie is for now. */
+async function startOver() {
+  clearPage();
+  forgetMe();
+  await untilSecretIsSeen();
+  await route();
+}
+
+async function followOtherTab() {
+  const { email } = session.me;
+  // What follows the section names things of the other member.
+  history.replaceState(null, "", location.hash.match(/^#\/\w*/)?.[0] ?? "#/");
+  await startOver();
+  if (!session.me) return;
+  const deed = session.me.email === email ? "switched organization" : `signed in as ${session.me.email}`;
+  toast(`Another tab ${deed}, so this one has followed.`, { symbol: "alert" });
+}
+
+const sayInDoubt = ({ name }) =>
+  toast(`Your change in ${name} may or may not have been made.`, { failed: true });
+
+function reportOrphan({ actor, method, error }) {
+  const change = `Your change in ${actor.name}`;
+  if (error?.isOutcomeUnknown) sayInDoubt(actor);
+  else if (error || FIRST_STEPS.test(method)) toast(`${change} was not made.`, { failed: true });
+  else if (app.changes[method].returnsSecret)
+    toast(`${change} was made, but you had left, so its secret was not shown. Replace it.`, { failed: true });
+  else toast(`${change} was made.`);
+}
+
+// X-Dashboard asks for the built-in procedure, where the app has one of the same name.
+transport.headers = { "X-Dashboard": "1" };
+transport.isChange = (method) => method in app.changes;
 hooks.stepUp = promptStepUp;
-hooks.refused = (error) => {
+hooks.unknownOutcome = reloadPageData;
+hooks.orphaned = reportOrphan;
+hooks.refused = (error, method) => {
   if (!session.me) return;
   if (SIGNED_OUT.includes(error.reason)) {
+    // A new password ends the session, so its lost reply leads here, and its form can no longer say so.
+    if (currentActor().retries.isInDoubt) sayInDoubt(currentActor());
     interrupt();
     showSignIn(error);
   } else if (error.reason === "ORG_MISMATCH") {
-    toast("Another tab switched organization, so this one has followed.");
-    session.me = null;
-    route();
+    followOtherTab();
   } else if (error.reason === "SECOND_FACTOR_REQUIRED" && !error.data.methods) {
     // The organization has just begun to require one. With `methods`, it is only a step of signing in.
-    session.me = null;
-    route();
+    startOver();
   } else if (error.reason === "SCOPE_MISSING") {
     // An admin may have changed this member's role.
     const { role } = session.me;
-    attempt(async () => (await refreshSession()).role !== role && route());
+    attempt(async () => {
+      if ((await refreshSession()).role === role) return;
+      if (transport.isChange(method)) toast(error.message, { failed: true });
+      await route();
+    });
   }
 };
+session.clearPage = clearPage;
 session.redraw = route;
 session.signOut = signOut;
 addEventListener("hashchange", () => {

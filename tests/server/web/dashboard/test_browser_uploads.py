@@ -63,6 +63,11 @@ async def test_files_are_shown_as_read_before_they_are_added(open_page, server, 
         await encoding.select_option("koi8-r")
         misread = RUSSIAN.encode("cp1251").decode("koi8-r")
         await expect(guessed).to_contain_text(misread)
+        await guessed.get_by_label("Title").fill(" ")
+        await press(page, "Add sources")
+        await expect(guessed).to_contain_text("Title: This cannot be blank")
+        await expect(partial).not_to_contain_text("blank")
+        await guessed.get_by_label("Title").fill("Возврат")
         await long.get_by_label("Title").fill("Terms")
 
         # The second part of the last file fails, and sending again adds only that.
@@ -71,7 +76,9 @@ async def test_files_are_shown_as_read_before_they_are_added(open_page, server, 
 
         await page.route("**/rpc?*", failing)
         await press(page, "Add sources")
-        await expect(dialog(page, "Upload files")).to_contain_text("could not be reached")
+        await expect(long).to_contain_text("could not be reached")
+        await expect(dialog(page, "Upload files").get_by_text("could not be reached")).to_have_count(1)
+        await expect(guessed).to_contain_text("Added")
         await page.unroute("**/rpc?*")
         await press(page, "Add sources")
         await expect(page.get_by_text("4 sources added")).to_be_visible()

@@ -23,6 +23,8 @@ export function latestExpiry({ createdAt, expiresAt }, { maxKeyLifetimeDays: day
  * With `mayKeep`, the first choice keeps the present expiry.
  */
 export function expiryField(key, policies, { label = "Expires", mayKeep = Boolean(key.expiresAt) } = {}) {
+  // Fixed, so that a retry sends the very same expiry.
+  const openedAt = Date.now();
   const latest = latestExpiry(key, policies);
   const isAtLatest = mayKeep && latest && new Date(key.expiresAt) >= latest;
   const fits = (days) => !latest || Date.now() + days * DAY < latest - 60e3;
@@ -54,7 +56,7 @@ export function expiryField(key, policies, { label = "Expires", mayKeep = Boolea
       if (choice.value === "keep") return undefined;
       if (choice.value === "latest") return key.id ? latest : undefined;
       if (choice.value === "at") return new Date(moment.value);
-      return choice.value ? new Date(Date.now() + choice.value * DAY) : null;
+      return choice.value ? new Date(openedAt + choice.value * DAY) : null;
     },
   };
 }

@@ -1,7 +1,9 @@
 // The dialog that gives a key a new secret. It promises no grace that the key would not live to see.
-import { call, idempotencyKey } from "../lib/api.js";
+import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { counted, dateTime, secondsUntil } from "../lib/format.js";
+import { idempotencyKey } from "../lib/retries.js";
+import { slot } from "../lib/tab-memory.js";
 import { formDialog, openDialog } from "../ui/dialog.js";
 import { field, fieldError, select } from "../ui/form.js";
 import { button, notice } from "../ui/parts.js";
@@ -85,16 +87,32 @@ export async function rotationForm({ id }, { leaked = false } = {}) {
   expiry?.element.addEventListener("change", follow);
   follow();
 
-  // If a reply is lost and the user tries again, the secret that is in use must survive.
-  const once = idempotencyKey();
-  const rotate = (controls) => {
+  // { once, start } of a rotation whose secret never arrived. It outlasts Cancel and a reload: with the same
+  // `once`, the server replaces only that secret, and the one in use keeps its grace.
+  const undelivered = slot(`rotation of ${id}`);
+  const isRepeat = Boolean(key.previousExpiresAt) && undelivered.read()?.start === key.previousStart;
+  const attempt =
+    isRepeat || undelivered.read()?.start === key.start
+      ? undelivered.read()
+      : { once: idempotencyKey(), start: key.start };
+  const rotate = async (controls) => {
     if (isPast(chosenExpiry())) throw fieldError("expiresAt", "This time has passed. Choose a later one.");
-    return call("apiKeys.rotate", {
+    const before = undelivered.read();
+    undelivered.write(attempt);
+    const rotated = await call("apiKeys.rotate", {
       id,
       gracePeriodSeconds: Number(controls.gracePeriodSeconds?.value ?? 0),
-      idempotencyKey: once,
+      idempotencyKey: attempt.once,
+      ifStart: key.start,
+      repeatOnly: isRepeat,
       expiresAt: expiry?.value(),
+    }).catch((error) => {
+      if (error.issues?.[0]?.path[0] === "repeatOnly") undelivered.write();
+      else if (!error.isOutcomeUnknown) undelivered.write(before);
+      throw error;
     });
+    undelivered.write();
+    return rotated;
   };
   const needs = mayKeep ? "" : " The new one needs a new expiry.";
   return formDialog(
@@ -111,8 +129,13 @@ export async function rotationForm({ id }, { leaked = false } = {}) {
       warning,
       expiry?.element,
       grace?.element,
-      key.previousExpiresAt &&
-        notice("warning", "The secret from before the last rotation will stop working at once."),
+      isRepeat
+        ? notice(
+            "info",
+            "The secret of your last rotation never arrived. This replaces only that one. The old secret stays, and its grace can only get shorter.",
+          )
+        : key.previousExpiresAt &&
+          notice("warning", "The secret from before the last rotation will stop working at once."),
     ],
     rotate,
   );

@@ -1,4 +1,5 @@
-// Calls go to /rpc with the session cookie.
+// JSON-RPC calls. A page sets `transport` and `hooks` once, and says with `actAs` whom it is drawn for.
+import { Retries } from "./retries.js";
 import { sentenceFor } from "./wording.js";
 
 const OF_A_PLAN = ["MEMBER_LIMIT_REACHED", "CREDITS_EXHAUSTED", "TOO_MANY_CONCURRENT_CALLS"];
@@ -21,10 +22,41 @@ export class ApiError extends Error {
   }
 }
 
-/** The user closed the step-up prompt, so there is nothing to tell them. */
+/** There is nothing to tell the user: they backed out, or have been told already. */
 export class Cancelled extends Error {}
 
-export const hooks = { organizationId: null, stepUp: null, refused: null };
+/** `headers` go with every call. `isChange(method)` says which calls get an Idempotency-Key. */
+export const transport = { url: "/rpc?status=200", headers: {}, isChange: () => false };
+
+export const hooks = {
+  /** Answers STEP_UP_REQUIRED. Resolves truthy to have the call repeated. */
+  stepUp: () => false,
+  /** Hears of each failure before its caller does. It may call `actAs`, and the caller then never does. */
+  refused: () => {},
+  /** Hears that a change may or may not have been made, so that what the page shows is in doubt. */
+  unknownOutcome: () => {},
+  /** Gets { actor, method, error } for a change whose page is gone. With no `error`, it was made. */
+  orphaned: () => {},
+};
+
+const newActor = ({ name, headers } = {}) => ({ name, headers, retries: new Retries(), held: [] });
+let actor = newActor();
+
+export const currentActor = () => actor;
+
+/**
+ * From now on calls carry the `headers` of `who`, whose `name` is for messages. Take the old page down in the
+ * same turn. Its calls then neither resolve nor reject, so none of its code runs on, not even a `catch`.
+ * Returns a function for when that very page is put back, which lets them go on.
+ */
+export function actAs(who) {
+  const earlier = actor;
+  actor = newActor(who);
+  return () => {
+    actor = earlier;
+    for (const release of earlier.held.splice(0)) release();
+  };
+}
 
 export const unreachable = () =>
   new ApiError({
@@ -32,38 +64,37 @@ export const unreachable = () =>
     data: { retryStrategy: "backoff" },
   });
 
-async function send(method, params, organizationId) {
-  // X-Dashboard asks for the built-in procedure, where the app has one of the same name.
-  const headers = { "Content-Type": "application/json", "X-Dashboard": "1" };
-  // Another tab may have switched the cookie to another organization. The server then refuses the call.
-  if (organizationId && !method.startsWith("session.")) headers["X-Organization-ID"] = organizationId;
+/** Resolves to { result } or { error }. */
+async function send(method, params, more) {
+  const headers = { "Content-Type": "application/json", ...transport.headers, ...more };
   const body = JSON.stringify({ jsonrpc: "2.0", id: 1, method, params });
-  const reply = await fetch("/rpc?status=200", { method: "POST", headers, body })
+  const reply = await fetch(transport.url, { method: "POST", headers, body })
     .then((response) => response.json())
-    .catch(() => Promise.reject(unreachable()));
-  if (reply.error) throw new ApiError(reply.error);
-  return reply.result;
+    .catch(() => null);
+  if (reply?.result !== undefined) return { result: reply.result };
+  // A proxy's own error may be JSON too.
+  return { error: reply?.error?.data?.reason ? new ApiError(reply.error) : unreachable() };
 }
 
-// Switching organization replaces the session, so a call that it overtakes is refused as signed out.
-let switchEndedAt = 0;
-
-export async function call(method, params = {}, organizationId = hooks.organizationId) {
-  const sentAt = performance.now();
-  const isSwitch = method === "session.switchOrganization";
-  if (isSwitch) switchEndedAt = Infinity;
-  try {
-    return await send(method, params, organizationId).finally(() => {
-      if (isSwitch) switchEndedAt = performance.now();
-    });
-  } catch (error) {
-    if (error.reason !== "STEP_UP_REQUIRED") {
-      if (isSwitch || sentAt >= switchEndedAt) hooks.refused(error);
-      throw error;
-    }
+export async function call(method, params = {}) {
+  const own = actor;
+  const change = transport.isChange(method) && own.retries.begin(method, params);
+  const headers = { ...own.headers, ...(change && { "Idempotency-Key": change.key }) };
+  let { result, error } = await send(method, params, headers);
+  while (error?.reason === "STEP_UP_REQUIRED" && own === actor) {
     if (!(await hooks.stepUp(error))) throw new Cancelled();
-    return call(method, params, organizationId);
+    ({ result, error } = await send(method, params, headers));
   }
+  if (change) change.end(error);
+  if (error && own === actor) hooks.refused(error, method);
+  if (own !== actor) {
+    if (change) hooks.orphaned({ actor: own, method, error });
+    await new Promise((release) => own.held.push(release));
+    if (error) throw new Cancelled();
+  }
+  if (error?.isOutcomeUnknown) hooks.unknownOutcome(error);
+  if (error) throw error;
+  return result;
 }
 
 /** Every item of a paged list. */
@@ -77,6 +108,3 @@ export async function callAll(method, params = {}) {
   } while (cursor);
   return items;
 }
-
-// Not randomUUID, which plain HTTP pages lack.
-export const idempotencyKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");

@@ -31,6 +31,8 @@ export function rememberFor(me) {
   store();
 }
 
+export const isRemembering = () => memberId !== null;
+
 /** One value of the present member, who belongs to one organization. `write()` forgets it. */
 export function slot(name) {
   const { entries } = memory;

@@ -8,7 +8,6 @@ const BLANK = "This cannot be blank.";
 // Each reason has one sentence, or one for each field or setting that the error can name.
 const SENTENCES = {
   AUTH_MISSING_KEY: "You are signed out. Sign in again.",
-  ORG_MISMATCH: "Another tab switched organization. Try again.",
   SCOPE_MISSING: "Your role does not allow this. Ask an admin.",
   NOT_FOUND: { ids: gone("key"), ownerId: gone("member"), personaId: gone("persona") },
   KEY_LIMIT_REACHED: {
@@ -27,6 +26,8 @@ const SENTENCES = {
   INVALID_INPUT: {
     name: BLANK,
     title: BLANK,
+    repeatOnly: "Someone else has rotated the key, or its grace is over. Cancel, and look at the key again.",
+    ifStart: "The key has been rotated since this form was opened. Cancel, and look at the key again.",
     text: "Give some text, of at most 200,000 characters.",
     instructions: "Use at most 20,000 characters.",
     expiresAt: "Choose a future time within the longest lifetime that Policies allows, or create a new key.",

@@ -1,11 +1,11 @@
 // The dialog that edits the limits which all of a member's keys and sessions share.
 
-import { ApiError, call } from "../lib/api.js";
+import { ApiError, call, callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { number, period } from "../lib/format.js";
 import { formDialog } from "../ui/dialog.js";
-import { countInput, field, input } from "../ui/form.js";
+import { changedFields, countInput, field, input } from "../ui/form.js";
 import { button, iconButton } from "../ui/parts.js";
 import { PERIODS, quotaField, quotaOf, windowControls } from "./controls.js";
 
@@ -83,11 +83,16 @@ export function memberLimitsForm({ id, name, limits }) {
     part === "quota"
       ? quota.elements[rest[0] === "max" ? "quota" : rest[0]]
       : rows.children[rest[0]]?.elements[rest[1]];
+  const read = () => ({
+    windows: [...rows.children].map(windowOf),
+    quota: quotaOf(quota.elements, targetOf(quota.elements)),
+  });
+  const before = read();
   const save = async () => {
-    const windows = [...rows.children].map(windowOf);
     try {
-      const changed = { windows, quota: quotaOf(quota.elements, targetOf(quota.elements)) };
-      return await call("members.update", { id, limits: changed });
+      // The API replaces the limits whole, so the part that was not edited is sent as it is by now.
+      const latest = (await callAll("members.list")).find((each) => each.id === id)?.limits;
+      return await call("members.update", { id, limits: { ...latest, ...changedFields(before, read()) } });
     } catch (error) {
       if (error instanceof ApiError) for (const issue of error.issues) issue.control = controlAt(issue.path);
       throw error;

@@ -2,7 +2,7 @@
 import { call } from "../lib/api.js";
 import { HOME } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { enter, session } from "../lib/session.js";
+import { enter, forgetMe, session } from "../lib/session.js";
 import { lastPortal, rememberPortal } from "../portal/memory.js";
 import { OPEN_AGAIN, wayBack } from "../portal/way-back.js";
 import { button } from "../ui/parts.js";
@@ -17,7 +17,7 @@ const toDashboard = (label) => h("a.button.plain", { href: "#/" }, label);
 export function portalPage(token) {
   // The token leaves the browser's history whether or not it works.
   history.replaceState(null, "", "#/portal");
-  session.me = null;
+  forgetMe();
   let replaceSession = false;
   const follow = async () => {
     try {

@@ -1,10 +1,8 @@
 // All that a member sees of an organization that requires two-factor authentication, until theirs is on.
 import { addPasskey, addTotp, factorCount, turnOn } from "../factors/enrolment.js";
-import { call } from "../lib/api.js";
-import { HOME } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { passkeyObstacle } from "../lib/passkeys.js";
-import { enter, refreshSession, session } from "../lib/session.js";
+import { enter, refreshSession, session, switchOrganization } from "../lib/session.js";
 import { whoSendsLinks } from "../members/sign-in-link.js";
 import { button } from "../ui/parts.js";
 import { doorway } from "../ui/shell.js";
@@ -19,11 +17,7 @@ const after = (add) => async () => {
 };
 
 const switchButton = ({ organizationId, organizationName }) =>
-  button(
-    `Go to ${organizationName}`,
-    async () => enter(await call("session.switchOrganization", { organizationId }), HOME),
-    { kind: "link" },
-  );
+  button(`Go to ${organizationName}`, () => switchOrganization(organizationId), { kind: "link" });
 
 export function secondFactorRequiredPage() {
   const { me } = session;

@@ -1,5 +1,5 @@
 // Sends one chat message, and streams its answer.
-import { ApiError, Cancelled, call, hooks, unreachable } from "../lib/api.js";
+import { ApiError, Cancelled, call, currentActor, hooks, unreachable } from "../lib/api.js";
 
 const MOST_RECONNECTS = 3;
 // Proxies commonly refuse longer request lines, so a long message goes by POST and is not streamed.
@@ -7,7 +7,9 @@ const LONGEST_URL = 4000;
 
 /** Resolves to the whole answer. Rejects with Cancelled once `signal` aborts. */
 export function ask(params, onText, signal) {
-  const url = `/trpc/chat.streamMessage?input=${encodeURIComponent(JSON.stringify(params))}`;
+  // An EventSource can send no header. The member also stands for their organization.
+  const member = currentActor().headers["X-Member-ID"];
+  const url = `/trpc/chat.streamMessage?X-Member-ID=${member}&input=${encodeURIComponent(JSON.stringify(params))}`;
   return new Promise((resolve, reject) => {
     if (signal.aborted) return reject(new Cancelled());
     signal.addEventListener("abort", () => reject(new Cancelled()));

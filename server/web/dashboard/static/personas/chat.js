@@ -1,10 +1,11 @@
 // A conversation with a persona, to try it out. The tab remembers it, so that it outlasts a reload.
-import { Cancelled, call, callAll, idempotencyKey } from "../lib/api.js";
+import { ApiError, Cancelled, call, callAll, unreachable } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
+import { idempotencyKey } from "../lib/retries.js";
 import { holdsCredential } from "../lib/secrets.js";
 import { slot } from "../lib/tab-memory.js";
 import { form, input, submitButton } from "../ui/form.js";
-import { button, card } from "../ui/parts.js";
+import { badge, button, card } from "../ui/parts.js";
 import { emptyState, errorState } from "../ui/states.js";
 import { answerContent } from "./answer.js";
 import { ask } from "./ask.js";
@@ -13,8 +14,8 @@ import { prose } from "./reading.js";
 const greeting = () =>
   emptyState("personas", "Ask something", "Messages are stored, and count toward the monthly limit.");
 
-const turnOf = (question, answer) =>
-  h("div.turn", h("div.bubble.question", prose(question)), h("div.bubble.answer", answer));
+const questionOf = (text) => h("div.bubble.question", prose(text));
+const turnOf = (question, answer) => h("div.turn", questionOf(question), h("div.bubble.answer", answer));
 
 /** Scrolls to the start of the last answer, below its question, or the end of a long one. */
 function showLastAnswer(log) {
@@ -26,7 +27,8 @@ export function chatCard(personaId, pageSignal) {
   const memory = slot(`chat ${personaId}`);
   const log = h("div.chat-log", { role: "log", tabindex: 0, "aria-label": "Conversation" });
   // `unanswered` is the last message until it has its answer, and `stored` counts the messages before it.
-  let { sessionId, unanswered, stored = 0, typed = "" } = memory.read() ?? {};
+  // `failed` are the { message, key, stored } that got none. They stay in the log until they are asked again.
+  let { sessionId, unanswered, stored = 0, typed = "", failed = [] } = memory.read() ?? {};
   let conversation = new AbortController();
   let restoring = null;
   pageSignal.addEventListener("abort", () => conversation.abort());
@@ -35,6 +37,7 @@ export function chatCard(personaId, pageSignal) {
     memory.write({
       sessionId,
       stored,
+      failed: failed.filter((each) => !holdsCredential(each.message)),
       unanswered: unanswered && !holdsCredential(unanswered.message) ? unanswered : undefined,
       typed: holdsCredential(message.value) ? "" : message.value,
     });
@@ -48,12 +51,34 @@ export function chatCard(personaId, pageSignal) {
     oninput: remember,
   });
 
+  /** Sends `text`, and leaves what is being typed alone. */
+  function askAgain(text) {
+    if (composer.ariaBusy) return;
+    const next = message.value === text ? "" : message.value;
+    message.value = text;
+    composer.requestSubmit();
+    message.value = next;
+    remember();
+  }
+
+  function failedTurn({ message: text }) {
+    const again = button("Ask again", () => askAgain(text), { kind: "plain.small" });
+    return h("div.turn.failed", questionOf(text), h("div.inline", badge("Not answered", "danger"), again));
+  }
+
+  function forgetFailure(text) {
+    failed = failed.filter((each) => each.message !== text);
+    for (const turn of log.querySelectorAll(".turn.failed"))
+      if (turn.firstChild.textContent === text) turn.remove();
+  }
+
   async function send() {
     if (restoring) await restoring;
     const { signal } = conversation;
     const text = message.value;
     // The same key for the same words, so that a retry or a reload neither stores nor charges them twice.
-    const key = unanswered?.message === text ? unanswered.key : idempotencyKey();
+    const key = [unanswered, ...failed].find((each) => each?.message === text)?.key ?? idempotencyKey();
+    forgetFailure(text);
     unanswered = { message: text, key, isAwaited: true };
     message.value = "";
     remember();
@@ -80,16 +105,27 @@ export function chatCard(personaId, pageSignal) {
       stored += 2;
     } catch (error) {
       if (signal.aborted) throw new Cancelled();
-      turn.remove();
-      if (!log.children.length) fill(log, greeting());
+      failed.push({ message: text, key, stored });
+      turn.replaceWith(failedTurn(failed.at(-1)));
+      showLastAnswer(log);
       message.value ||= text;
       // With no word from the server it may still be answered, so a reload asks again.
       unanswered.isAwaited = !error.reason;
       if (error.reason === "NOT_FOUND") [sessionId, stored] = [undefined, 0];
-      throw error;
+      // The words for a change in doubt would not fit a question.
+      if (!error.isOutcomeUnknown) throw error;
+      throw error.reason
+        ? new ApiError({ message: "The server could not answer. Ask again." })
+        : unreachable();
     } finally {
       if (!signal.aborted) remember();
     }
+  }
+
+  function showTurns(answered) {
+    const turns = [...answered, ...failed.map(failedTurn)];
+    fill(log, turns.length ? turns : greeting());
+    if (turns.length) showLastAnswer(log);
   }
 
   async function showHistory() {
@@ -98,12 +134,14 @@ export function chatCard(personaId, pageSignal) {
       if (error.reason !== "NOT_FOUND") throw error;
     });
     if (signal.aborted) return;
-    if (!messages) return restart();
+    if (!messages) return restart(failed);
     const turns = messages.flatMap((each, index) =>
       each.role === "assistant" ? turnOf(messages[index - 1].content, answerContent(personaId, each)) : [],
     );
-    fill(log, turns.length ? turns : greeting());
-    if (turns.length) showLastAnswer(log);
+    failed = failed.filter(
+      (each) => !messages.slice(each.stored).some(({ content }) => content === each.message),
+    );
+    showTurns(turns);
     if (messages.slice(stored).some(({ content }) => content === unanswered?.message)) {
       if (message.value === unanswered.message) message.value = "";
       unanswered = null;
@@ -112,39 +150,30 @@ export function chatCard(personaId, pageSignal) {
     remember();
   }
 
-  function awaitAnswer() {
-    if (!unanswered?.isAwaited || composer.ariaBusy || conversation.signal.aborted) return;
-    const next = message.value === unanswered.message ? "" : message.value;
-    message.value = unanswered.message;
-    composer.requestSubmit();
-    message.value = next;
-    remember();
-  }
-
   async function restore() {
     fill(log, h("p.muted", "Loading the conversation…"));
-    restoring = (sessionId ? showHistory() : Promise.resolve(fill(log, greeting()))).then(
+    restoring = (sessionId ? showHistory() : Promise.resolve(showTurns([]))).then(
       () => true,
       (error) => !fill(log, errorState(error, restore)),
     );
     const isShown = await restoring;
     restoring = null;
-    if (isShown) awaitAnswer();
+    if (isShown && unanswered?.isAwaited && !conversation.signal.aborted) askAgain(unanswered.message);
   }
 
-  function restart() {
+  function restart(stillFailed = []) {
     conversation.abort();
     conversation = new AbortController();
-    [sessionId, unanswered, stored] = [undefined, null, 0];
+    [sessionId, unanswered, stored, failed] = [undefined, null, 0, stillFailed];
     remember();
-    fill(log, greeting());
+    showTurns([]);
   }
 
   const composer = form(send, null, [message, submitButton("Send")], { draft: false });
   // A form can be sent only once it is on the page.
   setTimeout(restore);
   return card(
-    { title: "Try it out", actions: button("New chat", restart, { kind: "plain.small" }) },
+    { title: "Try it out", actions: button("New chat", () => restart(), { kind: "plain.small" }) },
     log,
     h("div.composer", composer),
   );

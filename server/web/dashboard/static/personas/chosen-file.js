@@ -1,9 +1,9 @@
 // One file in the upload dialog: what the server read from it, before anything is stored.
-import { ApiError, call } from "../lib/api.js";
+import { ApiError, Cancelled, call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 import { field, input, select } from "../ui/form.js";
-import { button, notice } from "../ui/parts.js";
+import { button, notice, planLink } from "../ui/parts.js";
 import { ENCODINGS } from "./encodings.js";
 
 export const MOST_MEGABYTES = 20;
@@ -23,10 +23,11 @@ const base64 = (file) =>
 
 /**
  * `inTurn(work)` queues a reading. With `replaces`, the text must fit one source, and keeps that one's title.
- * `parts` of the result holds what is still to be stored, and `titleOf(part)` gives the title for one.
+ * `parts` of the result holds what is still to be stored, and `storeWith(store)` stores it.
  */
 export function chosenFile(file, inTurn, { replaces }) {
   const [facts, messages] = [h("span.muted.small"), h("div.file-messages", { role: "status" })];
+  const failure = h("div.file-messages", { role: "alert" });
   const title = input("title", { required: true, maxlength: 180, dir: "auto", disabled: true });
   const encoding = select("encoding", [["", "Choose…"], ...ENCODINGS], { onchange: () => read() });
   const [titleField, encodingField] = [field("Title", title), field("Encoding", encoding)];
@@ -36,10 +37,11 @@ export function chosenFile(file, inTurn, { replaces }) {
     { role: "group", "aria-label": file.name },
     h("div.file-name", h("span.strong", { dir: "auto" }, file.name), facts),
     messages,
+    failure,
     h("div.field-row", titleField, encodingField),
     preview,
   );
-  const chosen = { element, parts: [], titleOf: (part) => title.value.trim() + part.suffix };
+  const chosen = { element, parts: [], storeWith };
   titleField.hidden = encodingField.hidden = true;
 
   function show({ parts, pages, warnings, encodingGuessed, encoding: readAs }) {
@@ -71,7 +73,26 @@ export function chosenFile(file, inTurn, { replaces }) {
     fill(messages, notice("danger", error.message, again));
   }
 
+  /** A part leaves the list once it is stored, so that sending again after a failure repeats none. */
+  async function storeWith(store) {
+    const { parts } = chosen;
+    if (!parts.length) return;
+    fill(failure);
+    try {
+      for (; parts.length; parts.shift()) await store(title.value.trim() + parts[0].suffix, parts[0].text);
+    } catch (error) {
+      if (!(error instanceof ApiError && element.isConnected)) throw error;
+      const text = error.issues[0]?.path[0] === "title" ? `Title: ${error.message}` : error.message;
+      fill(failure, notice("danger", text, error.isOfPlan && [" ", planLink()]));
+      element.scrollIntoView({ block: "nearest" });
+      throw new Cancelled();
+    }
+    fill(facts, "Added");
+    title.disabled = encoding.disabled = true;
+  }
+
   const read = () => {
+    fill(failure);
     fill(facts, "Reading…");
     chosen.isReading = true;
     return inTurn(async () => {

@@ -52,9 +52,7 @@ function filesDialog({ replaces, dropped = [], ...options }, store) {
     // A warning or a refusal that came after the click has not been seen yet.
     if (unread && list.querySelector(".notice"))
       throw fieldError("files", "Check the notes below, then send.");
-    // A part leaves the list once it is stored, so that sending again after a failure repeats none.
-    for (const { parts, titleOf } of chosen)
-      for (; parts.length; parts.shift()) await store(titleOf(parts[0]), parts[0].text);
+    for (const { storeWith } of chosen) await storeWith(store);
     return true;
   };
   const hint = `Text, Markdown or PDF, up to ${MOST_MEGABYTES} MB. The text is kept, and the file is not.`;

@@ -1,3 +1,4 @@
+import { hooks } from "../lib/api.js";
 import { h, uniqueId } from "../lib/dom.js";
 import { slot } from "../lib/tab-memory.js";
 import { announceDraft } from "./draft.js";
@@ -40,6 +41,12 @@ export function openDialog({ title, description, wide = false, holdsSecret = fal
 
 export function closeDialogs() {
   for (const dialog of document.querySelectorAll("dialog:not([data-secret])")) dialog.close();
+}
+
+/** Resolves once no dialog shows a secret. */
+export function untilSecretIsSeen() {
+  const dialog = document.querySelector("dialog[data-secret]");
+  return dialog && new Promise((resolve) => dialog.addEventListener("close", resolve));
 }
 
 const openDraft = () => slot("title of the open form");
@@ -91,7 +98,11 @@ export async function formDialog({ action, danger = false, draft, ...options }, 
   if (element.matches("[data-unsaved]:not([aria-busy])"))
     announceDraft("Open the form again to go on where you left off.", element);
   // Closing the dialog does not recall a call that is on its way, and its result may hold a secret.
-  return result ?? Promise.resolve(sending).catch(() => undefined);
+  if (result !== undefined) return result;
+  return Promise.resolve(sending).catch((error) => {
+    // The change may have been made since the page was reloaded for it.
+    if (error.isOutcomeUnknown) hooks.unknownOutcome(error);
+  });
 }
 
 export const confirmDialog = (title, text, action, submit) =>

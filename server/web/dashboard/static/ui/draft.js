@@ -1,13 +1,14 @@
 // Keeps what is typed into a form until it is sent or discarded, and puts it back when the form returns.
+import { currentActor } from "../lib/api.js";
 import { holdsCredential, secretStart } from "../lib/secrets.js";
-import { session } from "../lib/session.js";
-import { slot } from "../lib/tab-memory.js";
+import { isRemembering, slot } from "../lib/tab-memory.js";
 import { actionNotice } from "./parts.js";
 import { toast } from "./toast.js";
 
 const SECRET_NAME = /(password|secret|token|code|^key)$/i;
 // A page that is drawn again while its form is being sent must not take the draft for unsaved.
-const beingSent = new Set();
+// Each has the actor that sent it, since an earlier actor's call never ends.
+const beingSent = new Map();
 
 const isTicked = ({ type }) => type === "checkbox" || type === "radio";
 const stateOf = (control) => (isTicked(control) ? control.checked : control.value);
@@ -62,7 +63,7 @@ export function announceDraft(wayBack, form) {
  * The form has `data-unsaved` while it has changes.
  */
 export function keepDraft(form, name) {
-  if (name === false || !session.me || form.querySelector("[type=password]")) return NO_DRAFT;
+  if (name === false || !isRemembering() || form.querySelector("[type=password]")) return NO_DRAFT;
   let initial = snapshot(form);
   const heading = form.closest("dialog")?.querySelector("header").textContent;
   const traits = [location.hash.split("?")[0], heading, heading ? [...initial] : [...initial.keys()]];
@@ -88,7 +89,7 @@ export function keepDraft(form, name) {
     form.querySelector("input:not([type=hidden]), select, textarea")?.focus();
   };
 
-  if (kept.read() && !beingSent.has(kept.id)) {
+  if (kept.read() && beingSent.get(kept.id) !== currentActor()) {
     apply(form, kept.read());
     save();
   }
@@ -105,7 +106,7 @@ export function keepDraft(form, name) {
     /** Runs `send`, and drops the draft if it succeeds and nothing was typed meanwhile. */
     async sending(send) {
       const sent = kept.read();
-      beingSent.add(kept.id);
+      beingSent.set(kept.id, currentActor());
       await send().finally(() => beingSent.delete(kept.id));
       if (kept.read() !== sent) return;
       initial = snapshot(form);

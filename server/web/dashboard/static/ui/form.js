@@ -1,8 +1,9 @@
 // Controls are named as the API names its fields, so that the server's issues land beside them.
-import { ApiError, Cancelled } from "../lib/api.js";
+import { ApiError, Cancelled, currentActor } from "../lib/api.js";
 import { fill, h, uniqueId } from "../lib/dom.js";
 import { keepDraft } from "./draft.js";
 import { notice, planLink } from "./parts.js";
+import { toast } from "./toast.js";
 
 export const input = (name, attributes = {}) => h("input", { name, autocomplete: "off", ...attributes });
 
@@ -44,13 +45,25 @@ export const row = (...fields) => h("div.field-row", fields);
 
 export const fieldError = (name, message) => new ApiError({ message, data: { field: name } });
 
-/** The entries of `after` that differ from `before`, so that an update leaves the rest alone. */
-export const changedFields = (before, after) =>
-  Object.fromEntries(
-    Object.entries(after).filter(([name, value]) => JSON.stringify(value) !== JSON.stringify(before[name])),
-  );
+const lastChanged = new WeakMap();
+
+/**
+ * The entries of `after` that differ from `before`, so that an update leaves the rest alone.
+ * After a lost reply it adds those of the last attempt, since `before` may no longer be true of them.
+ */
+export function changedFields(before, after) {
+  const inDoubt = (currentActor().retries.isInDoubt && lastChanged.get(before)) || {};
+  const isChanged = ([name, value]) =>
+    name in inDoubt || JSON.stringify(value) !== JSON.stringify(before[name]);
+  const changed = Object.fromEntries(Object.entries(after).filter(isChanged));
+  lastChanged.set(before, { ...inDoubt, ...changed });
+  return changed;
+}
 
 function showFailure(element, summary, error) {
+  // Nobody would see it in a form that is gone, or that the reload of its page is about to replace.
+  if (!element.isConnected || (error.isOutcomeUnknown && element.closest(".loaded")))
+    return toast(error.message, { failed: true });
   let placed = 0;
   for (const { path, message, control: known } of error.issues ?? []) {
     const control = known ?? element.querySelector(`.field [name="${CSS.escape(path[0])}"]`);

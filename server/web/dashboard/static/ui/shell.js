@@ -1,12 +1,7 @@
-import { call } from "../lib/api.js";
-import { app, HOME } from "../lib/app.js";
+import { app } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { capitalized } from "../lib/format.js";
-import { enter, session } from "../lib/session.js";
-import { select } from "./form.js";
 import { icon } from "./icons.js";
 import { button, iconButton, twoLines } from "./parts.js";
-import { attempt } from "./toast.js";
 
 const brand = () =>
   h(
@@ -17,29 +12,9 @@ const brand = () =>
 
 export const avatar = (name) => h("span.avatar", { "aria-hidden": "true" }, [...name][0].toUpperCase());
 
-function organizationPicker({ memberships, organizationId }) {
-  if (memberships.length < 2) return h("div.organization", memberships[0]?.organizationName);
-  const change = async () => {
-    const chosen = picker.value;
-    picker.value = organizationId;
-    await enter(await call("session.switchOrganization", { organizationId: chosen }), HOME);
-  };
-  const picker = select(
-    "organization",
-    memberships.map((each) => [each.organizationId, each.organizationName]),
-    {
-      class: "organization",
-      "aria-label": "Organization",
-      value: organizationId,
-      onchange: () => attempt(change),
-    },
-  );
-  return picker;
-}
-
-/** The frame of every signed-in page. */
-export function shell(sections, current, content) {
-  const { me } = session;
+/** The frame of every signed-in page. `picker` goes above the sections, and the rest of `account` below. */
+export function shell(sections, current, content, account) {
+  const { name, detail, picker, signOut } = account;
   const link = (section) =>
     h(
       "a",
@@ -55,15 +30,10 @@ export function shell(sections, current, content) {
     h(
       app.isNamed ? "aside.sidebar.named" : "aside.sidebar",
       brand(),
-      organizationPicker(me),
+      picker,
       nav,
       h("a.reference", { href: "/docs", target: "_blank" }, icon("reference"), h("span", "API reference")),
-      h(
-        "div.account",
-        avatar(me.name),
-        twoLines(me.name, capitalized(me.role)),
-        iconButton("signOut", "Sign out", session.signOut),
-      ),
+      h("div.account", avatar(name), twoLines(name, detail), iconButton("signOut", "Sign out", signOut)),
     ),
     main,
   );

@@ -3,6 +3,8 @@ import { fill, h } from "../lib/dom.js";
 import { icon } from "./icons.js";
 import { button, planLink } from "./parts.js";
 
+const RECOVERY_MS = 3000;
+
 export const emptyState = (symbol, title, text, action) =>
   h("div.state", h("div.state-icon", icon(symbol)), h("h3", title), h("p.muted", text), action);
 
@@ -20,7 +22,7 @@ export function errorState(error, retry) {
   return state;
 }
 
-const skeleton = () =>
+export const skeleton = () =>
   h(
     "div.skeleton",
     { role: "status", "aria-label": "Loading" },
@@ -30,30 +32,40 @@ const skeleton = () =>
 /**
  * Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins.
  * `refresh()` is for polling: it draws nothing while a menu is open, since that would close the menu.
+ * `recover()` is for a doubtful connection: if loading fails, it keeps the old content and tries again.
  */
 export function loaded(load, render) {
   const view = h("div.loaded", skeleton());
   let latest = 0;
-  const draw = async (isHeld) => {
+  const draw = async (isHeld, isPatient = false) => {
     const turn = ++latest;
     view.ariaBusy = "true";
     let content;
+    let mustWait = false;
     try {
       const data = await load();
       if (turn === latest && !isHeld()) content = render(data);
     } catch (error) {
       content = errorState(error, view.reload);
+      mustWait = isPatient && error.data?.retryStrategy === "backoff";
     }
     if (turn !== latest) return;
     view.ariaBusy = null;
-    if (isHeld()) return;
+    if (mustWait) setTimeout(() => turn === latest && view.isConnected && view.recover(), RECOVERY_MS);
+    if (mustWait || isHeld()) return;
     const hadFocus = view.contains(document.activeElement);
     fill(view, content);
     if (hadFocus) view.focus({ preventScroll: true });
   };
   view.reload = () => draw(() => false);
   view.refresh = () => draw(() => view.querySelector(":popover-open"));
+  view.recover = () => draw(() => false, true);
   view.tabIndex = -1;
   view.reload();
   return view;
+}
+
+/** Loads all that the page shows again, after a change whose outcome is unknown. */
+export function reloadPageData() {
+  for (const view of document.querySelectorAll(".shell .loaded")) view.recover();
 }

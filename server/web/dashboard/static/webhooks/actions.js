@@ -1,6 +1,6 @@
 // What an admin can do to an endpoint. Each action calls `changed` once it has changed something.
-import { call } from "../lib/api.js";
-import { h } from "../lib/dom.js";
+import { ApiError, call, currentActor } from "../lib/api.js";
+import { fill, h } from "../lib/dom.js";
 import { counted, dateTime } from "../lib/format.js";
 import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
 import { field, select } from "../ui/form.js";
@@ -69,15 +69,50 @@ async function disable({ id, pending }, changed) {
   changed();
 }
 
+/** When the endpoint's old secret stops signing, if it has one. The page may be older than the last rotation. */
+const graceEnd = async (id) =>
+  (await call("webhooks.list")).find((each) => each.id === id)?.previousSecretExpiresAt;
+
+function secondRotationNotice(until, isRetry) {
+  const effect = `ends the old secret at once, though it was to sign until ${dateTime(until)}. A receiver that still uses it will refuse every event.`;
+  return notice(
+    "warning",
+    isRetry
+      ? `The reply to your last rotation was lost. Repeat it with the same choice to see its secret. A further rotation ${effect}`
+      : `The last rotation is not over. A second one ${effect}`,
+  );
+}
+
 async function rotateSecret({ id }, changed) {
+  const isRetry = () => currentActor().retries.isRetry("webhooks.rotateSecret", { id });
+  const warning = h("div.live", { role: "status" });
+  let until;
+  /** Resolves to whether there is a rotation that the dialog had not warned of. */
+  const look = async () => {
+    const known = until;
+    until = await graceEnd(id);
+    fill(warning, until && secondRotationNotice(until, isRetry()));
+    return until && until !== known;
+  };
+  const rotate = async ({ graceSeconds }) => {
+    if (!isRetry() && (await look()))
+      throw new ApiError({
+        message: "The secret has been rotated since this form was opened. Read the warning first.",
+      });
+    return call("webhooks.rotateSecret", { id, graceSeconds: Number(graceSeconds.value) });
+  };
+  await look();
   const rotated = await formDialog(
     { title: "Rotate the signing secret", action: "Rotate secret", draft: false },
-    field(
-      "Keep signing with the old secret too",
-      select("graceSeconds", GRACES),
-      "Meanwhile each event has both signatures, so your receiver can switch when it is ready.",
-    ),
-    ({ graceSeconds }) => call("webhooks.rotateSecret", { id, graceSeconds: Number(graceSeconds.value) }),
+    [
+      warning,
+      field(
+        "Keep signing with the old secret too",
+        select("graceSeconds", GRACES),
+        "Meanwhile each event has both signatures, so your receiver can switch when it is ready.",
+      ),
+    ],
+    rotate,
   );
   if (!rotated) return;
   changed();

@@ -65,7 +65,8 @@ function eventPicker(types, held) {
 /** Resolves to the endpoint as saved. A new one has its secret. */
 export async function webhookForm(webhook) {
   const events = eventPicker(await call("webhooks.eventTypes"), webhook?.events);
-  const fields = [
+  const fields = h(
+    "fieldset.stack.loose",
     field(
       "Endpoint URL",
       input("url", {
@@ -83,17 +84,18 @@ export async function webhookForm(webhook) {
       checked: webhook?.includeTestEvents,
       hint: "The app’s own events that calls with test keys cause.",
     }),
-  ];
-  const save = (controls) => {
-    const given = {
-      url: controls.url.value,
-      description: controls.description.value,
-      events: events.value(),
-      includeTestEvents: controls.includeTestEvents.checked,
-    };
-    if (!webhook) return call("webhooks.create", given);
-    return call("webhooks.update", { id: webhook.id, ...changedFields(webhook, given) });
-  };
+  );
+  const read = () => ({
+    url: fields.elements.url.value,
+    description: fields.elements.description.value,
+    events: events.value(),
+    includeTestEvents: fields.elements.includeTestEvents.checked,
+  });
+  const before = webhook && read();
+  const save = () =>
+    webhook
+      ? call("webhooks.update", { id: webhook.id, ...changedFields(before, read()) })
+      : call("webhooks.create", read());
   const [title, action] = webhook ? ["Edit endpoint", "Save"] : ["Add an endpoint", "Add endpoint"];
   return formDialog({ title, action, wide: true }, fields, save);
 }

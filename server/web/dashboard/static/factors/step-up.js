@@ -1,11 +1,12 @@
 // The answer to STEP_UP_REQUIRED. Resolves truthy once the user has proved who they are.
-import { proofPicker } from "../factors/proofs.js";
+
 import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { hasUsablePasskey, signWithPasskey } from "../lib/passkeys.js";
 import { refreshSession, setMe } from "../lib/session.js";
 import { offerWayBack } from "../portal/way-back.js";
-import { formDialog, openDialog } from "./dialog.js";
+import { formDialog, openDialog } from "../ui/dialog.js";
+import { proofPicker } from "./proofs.js";
 
 const title = "Confirm that it is you";
 const askPasskey = async () => signWithPasskey(await call("session.challengePasskey"));
