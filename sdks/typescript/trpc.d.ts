@@ -424,6 +424,9 @@ type Procedures = {
     /**
      * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
      *
+     * A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+     * it.
+     *
      * Needs the scope `org:write`.
      */
     rotateSecret: trpc.TRPCMutationProcedure<{ input: types.WebhooksRotateSecretParams; output: types.IssuedWebhook; meta: object }>;

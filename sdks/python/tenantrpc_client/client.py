@@ -491,6 +491,9 @@ class _Webhooks_Sync:
     def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
         """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
 
+        A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+        it.
+
         Needs the scope `org:write`.
         """
         return _t.cast('_models.IssuedWebhook', self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
@@ -1057,6 +1060,9 @@ class _Webhooks_Async:
     async def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _models.IssuedWebhook:
         """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
 
+        A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+        it.
+
         Needs the scope `org:write`.
         """
         return _t.cast('_models.IssuedWebhook', await self._sender.call(_procedures.PROCEDURES["webhooks.rotateSecret"], params))
@@ -1583,6 +1589,9 @@ class _Webhooks_Batch:
 
     def rotate_secret(self, /, **params: _t.Unpack[_inputs.WebhooksRotateSecretParams]) -> _calls.Pending[_models.IssuedWebhook]:
         """Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+
+        A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+        it.
 
         Needs the scope `org:write`.
         """

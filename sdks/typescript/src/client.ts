@@ -415,6 +415,9 @@ const BATCH = {
     /**
      * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
      *
+     * A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+     * it.
+     *
      * Needs the scope `org:write`.
      */
     rotateSecret: (params: types.WebhooksRotateSecretParams): Call<types.IssuedWebhook> =>
@@ -917,6 +920,9 @@ export class Client {
       this.#sender.call(PROCEDURES["webhooks.delete"], params, options),
     /**
      * Give an endpoint a new secret, shown this once. During the grace, events are signed with both.
+     *
+     * A second rotation within the grace ends the oldest secret at once, even if the receiver still uses
+     * it.
      *
      * Needs the scope `org:write`.
      */

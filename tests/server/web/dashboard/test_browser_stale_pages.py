@@ -26,7 +26,8 @@ async def held_reply(page, method, *, is_lost=False):
 
     async def hold(route):
         if has_run.is_set() or route.request.post_data_json["method"] != method:
-            return await route.fallback()
+            await route.fallback()
+            return
         response = await route.fetch()
         has_run.set()
         await may_end.wait()
