@@ -72,6 +72,9 @@ EVENT_TYPES = TENANT_EVENT_TYPES | {
     "operator.jobRetried": "The operator had a job run again, or sooner.",
     "operator.jobCancelled": "The operator cancelled a job.",
     "operator.scheduleRun": "The operator started a schedule.",
+    "operator.linkIssued": "A link into the console was made.",
+    "operator.signedIn": "Someone signed in to the console.",
+    "operator.signedOut": "Someone signed out of the console.",
 }
 """A tenant's, and those that only the operator gets."""
 
@@ -79,5 +82,8 @@ RESERVED_EVENT_TYPES = {*EVENT_TYPES, TEST_EVENT} - {
     "credits.revoked",
     "statement.closed",
     "organization.limitsReset",
+    "operator.linkIssued",
+    "operator.signedIn",
+    "operator.signedOut",
 }
 """What an app may not emit. The types left out came after apps could use those names."""

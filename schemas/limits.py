@@ -103,3 +103,7 @@ class OrganizationAllowance(Output):
     """What is left in the limits of the member behind the call, the tightest first."""
     stored_bytes: int
     """What the organization stored when it was last measured, against `limits.maxStoredBytes`."""
+    keys_left: int | None
+    """How many more keys fit under the plan and the organization's own `maxKeys`. Null as `keyCount` is."""
+    messages_left: int | None
+    """The same for messages, in the caller's environment. Null as `messageCount` is."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from schemas.accounts import ReturnUrl
-from schemas.activity import AuditEvent, AuditFilter
+from schemas.activity import AuditEvent, AuditFilter, UsageSummaryRequest
 from schemas.base import (
     Environment,
     Input,
@@ -108,6 +108,11 @@ class TenantFilter(PageRequest):
     """Only organizations on this plan."""
     search: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     """Only organizations whose name, id or `externalId` holds this text, in any case."""
+
+
+class LargestTenantsRequest(Input):
+    limit: int = Field(default=10, ge=1, le=100)
+    """The most organizations to return."""
 
 
 class TenantUpdate(TenantReference):
@@ -236,6 +241,29 @@ class BillingBucket(Output):
     """What the language model read for chat answers, by its provider's count."""
     completion_tokens: int
     """What it wrote."""
+
+
+class TenantUsageRequest(UsageSummaryRequest):
+    organization_id: OrganizationId
+    """The organization's id."""
+
+
+class BusiestTenantsRequest(Input):
+    hours: int = Field(default=24, ge=1, le=168)
+    """How many hours to count, of which the present one is the last."""
+    by: Literal["count", "refused", "units"] = "count"
+    """What to rank by. Organizations with none of it are left out."""
+    limit: int = Field(default=10, ge=1, le=100)
+    """The most organizations to return."""
+
+
+class BusyTenant(Output):
+    organization_id: OrganizationId
+    name: Name | None
+    """Null if the organization was deleted."""
+    count: int
+    refused: int
+    units: int
 
 
 class AnyKeyVerifyRequest(VerifyRequest):

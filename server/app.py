@@ -52,7 +52,7 @@ from server.transports.status import status_routes
 from server.usage.billing import Billing, count_stored_draft
 from server.usage.recorder import UsageRecorder
 from server.usage.store import ROLLUPS, USAGE, UsageStore
-from server.web.dashboard.routes import dashboard_routes
+from server.web.dashboard.routes import console_routes, dashboard_routes
 from server.web.reference.routes import reference_routes
 
 
@@ -142,7 +142,7 @@ def build_runner(runtime: Runtime) -> Runner:
     app.add_routes(ForwardAuth(runtime.admission).routes())
     app.router.add_get("/operator/export/{id}", Export(runtime).handle, allow_head=False)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
-    app.add_routes(operator_page_routes(runtime, reference_routes()))
+    app.add_routes(operator_page_routes(runtime, [*reference_routes(), *console_routes(runtime)]))
     app.add_routes([*reference_routes(), *dashboard_routes(runtime.api)])
     streams = Streams(runtime)
     app_routes = AppRoutes(runtime, streams) if runtime.api.routes else None

@@ -1,9 +1,12 @@
 """The operator's `plans`, `credits`, `statements` and `usage` namespaces."""
 
+from schemas.activity import UsageSummary
 from schemas.base import Deleted, Page
 from schemas.operator import (
     BillingBucket,
     BillingRequest,
+    BusiestTenantsRequest,
+    BusyTenant,
     CreditBalance,
     CreditChange,
     CreditGrant,
@@ -13,10 +16,12 @@ from schemas.operator import (
     PlanDefinition,
     PlanReference,
     TenantLookup,
+    TenantUsageRequest,
 )
 from schemas.statements import OperatorStatement, StatementRequest, StatementsRequest
 from server.rpc.context import Context
 from server.rpc.declare.router import Router
+from server.services.activity.usage import summarize
 from server.services.admin_transaction import admin_transaction
 from server.services.operator import credits, plans, reports, tenants
 from server.services.statements import reading as statements
@@ -71,7 +76,6 @@ async def revoke_credits(ctx: Context, params: CreditRevocation) -> CreditBalanc
 @credits_router.query("list", scope=None, errors=["NOT_FOUND"])
 async def list_credits(ctx: Context, params: CreditHistoryRequest) -> Page[CreditChange]:
     """An organization's grants and revocations, newest first. Its statements show what it has spent."""
-    await tenants.require(ctx.runtime.database, TenantLookup(id=params.organization_id))
     return await credits.history(ctx.runtime.database, params)
 
 
@@ -94,3 +98,18 @@ async def get_usage(ctx: Context, params: BillingRequest) -> Page[BillingBucket]
     """Calls and billable units by hour, day or month, oldest first. Buckets with no calls are left out."""
     await ctx.runtime.billing.flush()
     return await reports.get_usage(ctx.runtime.database, params)
+
+
+@usage_router.query("summary", scope=None, errors=["NOT_FOUND"])
+async def summarize_usage(ctx: Context, params: TenantUsageRequest) -> UsageSummary:
+    """What an organization's admin gets from `usage.summary`: its calls by time, procedure and outcome."""
+    organization = await tenants.require(ctx.runtime.database, TenantLookup(id=params.organization_id))
+    as_admin = Context.keyless(ctx.runtime, ctx.procedure, organization, "live", ctx.request_id, None)
+    return await summarize(as_admin, params)
+
+
+@usage_router.query("busiest", scope=None)
+async def list_busiest(ctx: Context, params: BusiestTenantsRequest) -> list[BusyTenant]:
+    """The organizations with the most calls, refusals or units in the last hours, busiest first."""
+    await ctx.runtime.billing.flush()
+    return await reports.busiest(ctx.runtime.database, params)

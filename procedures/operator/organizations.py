@@ -5,6 +5,7 @@ import asyncio
 from schemas.base import Deleted, Page
 from schemas.operator import (
     CreatedTenant,
+    LargestTenantsRequest,
     NewTenant,
     PortalLink,
     PortalLinkRequest,
@@ -56,6 +57,13 @@ async def list_organizations(ctx: Context, params: TenantFilter) -> Page[Tenant]
     return Page[Tenant](
         items=await asyncio.gather(*(_tenant(ctx, each) for each in found)), next_cursor=cursor
     )
+
+
+@orgs_router.query("largest", scope=None)
+async def list_largest(ctx: Context, params: LargestTenantsRequest) -> list[Tenant]:
+    """The organizations that store the most, largest first."""
+    found = await tenants.largest(ctx.runtime.database, params.limit)
+    return await asyncio.gather(*(_tenant(ctx, each) for each in found))
 
 
 @orgs_router.mutation("update", scope=None, errors=["NOT_FOUND"])

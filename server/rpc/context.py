@@ -81,7 +81,7 @@ class Context:
         organization: OrganizationRecord,
         environment: Environment,
         request_id: str,
-        fence: Fence,
+        fence: Fence | None,
     ) -> "Context":
         """Return a context for a job or a `System`. No request holds its charge, so it is billed at once."""
         caller = Caller.keyless(organization, environment)

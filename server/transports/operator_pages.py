@@ -1,4 +1,4 @@
-"""The operator's document and reference page, which exist only while there is an operator key."""
+"""The operator's document, reference page and console, which exist only while there is an operator key."""
 
 import functools
 from collections.abc import Iterable

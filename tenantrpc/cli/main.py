@@ -17,6 +17,7 @@ from tenantrpc.cli.operator.jobs import jobs
 from tenantrpc.cli.operator.operator_keys import operator_keys
 from tenantrpc.cli.operator.orgs import orgs
 from tenantrpc.cli.operator.plans import plans
+from tenantrpc.cli.operator.statements import statements
 from tenantrpc.cli.operator.usage import usage
 from tenantrpc.cli.sdk import sdk
 from tenantrpc.cli.serve import serve
@@ -29,6 +30,7 @@ from tenantrpc.cli.sources import sources
         orgs,
         plans,
         credits,
+        statements,
         usage,
         jobs,
         operator_keys,

@@ -90,10 +90,15 @@ def _against_plan(count: Document) -> int:
     return int(count["used"] + count.get("cut_off", 0))
 
 
-async def messages_this_month(ctx: Context) -> int:
-    """The messages that count against the plan, in both environments."""
+async def messages_this_month(ctx: Context, plan_limit: int) -> tuple[int, int]:
+    """Return how many messages count against the plan, and how many more both limits let the caller send."""
     counts = TenantCollection(ctx.runtime.database[MESSAGE_COUNTS], {"organization_id": ctx.organization_id})
-    return sum(map(_against_plan, await counts.find({"month": this_month().start})))
+    found = await counts.find({"month": this_month().start})
+    used = sum(map(_against_plan, found))
+    left = plan_limit - used
+    if (own := ctx.caller.organization.monthly_message_limit) is not None:
+        left = min(left, own - sum(each["used"] for each in found if each["environment"] == ctx.environment))
+    return used, max(left, 0)
 
 
 async def _add(

@@ -8,13 +8,14 @@ import contextlib
 
 from schemas.base import Page
 from schemas.errors import ApiError, invalid_field
-from schemas.operator import CreditChange, CreditGrant, CreditHistoryRequest, CreditRevocation
+from schemas.operator import CreditChange, CreditGrant, CreditHistoryRequest, CreditRevocation, TenantLookup
 from server.auth.limits import credits_allowance
 from server.auth.records import OrganizationRecord
 from server.ratelimit import spending
 from server.ratelimit.checkpoints import read_checkpoints
 from server.ratelimit.limiter import Limiter
 from server.services.admin_transaction import AdminTransaction
+from server.services.operator import tenants
 from server.store.database import Database
 from server.store.ids import new_id, now
 from server.store.indexes.registry import declare_index
@@ -69,6 +70,7 @@ async def _change_once(
 
 
 async def history(database: Database, request: CreditHistoryRequest) -> Page[CreditChange]:
+    await tenants.require(database, TenantLookup(id=request.organization_id))
     changes = TenantCollection(database[CREDIT_GRANTS], {"organization_id": request.organization_id})
     found, cursor = await changes.page(request, newest_first=True)
     for each in found:

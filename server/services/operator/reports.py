@@ -8,11 +8,13 @@ from schemas.errors import invalid_field
 from schemas.operator import (
     BillingBucket,
     BillingRequest,
+    BusiestTenantsRequest,
+    BusyTenant,
     OperatorAuditEvent,
     OperatorAuditFilter,
 )
 from server.audit import AUDIT
-from server.auth.records import OPERATOR_ID
+from server.auth.records import OPERATOR_ID, ORGANIZATIONS
 from server.services.activity.reports import event_fields, event_filter
 from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Database, Document
@@ -24,6 +26,7 @@ from server.usage.buckets import bucket_around, report_start
 _DEFAULT_DAYS = {"hour": 1, "day": 30, "month": 365}
 # A page reads about this many hours of organizations, and always whole buckets.
 _DOCUMENTS_A_PAGE = 50_000
+_RANKED = ("count", "refused", "units")
 _CALL = {"$split": ["$calls.k", " "]}
 _DIMENSIONS: dict[str, Any] = {
     "organization": "$organization_id",
@@ -72,6 +75,28 @@ async def get_usage(database: Database, request: BillingRequest) -> Page[Billing
     elif horizon < until:
         cursor = _cursor({"start": horizon})
     return Page[BillingBucket](items=list(map(_bucket, rows[: request.limit])), next_cursor=cursor)
+
+
+async def busiest(database: Database, request: BusiestTenantsRequest) -> list[BusyTenant]:
+    since = bucket_around(now() - timedelta(hours=request.hours - 1), "hour")[0]
+    stages: list[Document] = [
+        {"$match": {"hour": {"$gte": since}}},
+        {"$group": {"_id": "$organization_id", **{name: {"$sum": f"${name}"} for name in _RANKED}}},
+        {"$match": {request.by: {"$gt": 0}}},
+        {"$sort": {request.by: -1, "_id": 1}},
+        {"$limit": request.limit},
+    ]
+    rows = await database[BILLING].aggregate(stages).to_list(None)
+    named = database[ORGANIZATIONS].find({"_id": {"$in": [row["_id"] for row in rows]}}, ["name"])
+    names = {each["_id"]: each["name"] async for each in named}
+    return [
+        BusyTenant(
+            organization_id=row["_id"],
+            name=names.get(row["_id"]),
+            **{name: min(int(row[name]), LARGEST_EXACT) for name in _RANKED},
+        )
+        for row in rows
+    ]
 
 
 def _summing(request: BillingRequest) -> list[Document]:

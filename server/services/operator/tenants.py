@@ -175,6 +175,11 @@ async def page(database: Database, request: TenantFilter) -> tuple[list[Organiza
     return await with_plans(database, found), cursor
 
 
+async def largest(database: Database, limit: int) -> list[OrganizationRecord]:
+    found = database[ORGANIZATIONS].find(sort=[("stored_bytes", -1), ("_id", 1)], limit=limit)
+    return await with_plans(database, await found.to_list(None))
+
+
 async def has_organizations(database: Database) -> bool:
     return await database[ORGANIZATIONS].find_one() is not None
 

@@ -9,8 +9,11 @@ from server.rpc.api import Api
 from server.rpc.app import App
 
 
-def fill_page(template: str, api: Api) -> str:
-    """Return index.html for this app, so that the first paint has its name, and costs no call."""
+def fill_page(template: str, api: Api, script: str, called: Api) -> str:
+    """Return index.html for this app, so that the first paint has its name, and costs no call.
+
+    `script` draws the page, with the procedures of `called`.
+    """
     app = api.app
     facts = {
         "title": app.title,
@@ -24,8 +27,10 @@ def fill_page(template: str, api: Api) -> str:
         "memberScopes": list(app.member_scopes),
         "changes": {
             name: {"returnsSecret": each.returns_secret}
-            for name, each in {**api.procedures, **api.for_dashboard}.items()
+            for name, each in {**called.procedures, **called.for_dashboard}.items()
             if each.is_built_in and each.takes_idempotency_key
         },
     }
-    return Template(template).substitute(title=escape(app.title), facts=escape(orjson.dumps(facts).decode()))
+    return Template(template).substitute(
+        title=escape(app.title), script=script, facts=escape(orjson.dumps(facts).decode())
+    )

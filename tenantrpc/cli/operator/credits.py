@@ -7,13 +7,20 @@ from tenantrpc.cli.common.options import json_option
 from tenantrpc.cli.common.remote import tell
 from tenantrpc.cli.common.text import json_text
 from tenantrpc.cli.common.values import Parsed, parse_count
-from tenantrpc.cli.operator.direct import database_options, organization_argument, run, validated
+from tenantrpc.cli.operator.direct import (
+    database_options,
+    organization_argument,
+    page_options,
+    print_page,
+    run,
+    validated,
+)
 
 if TYPE_CHECKING:
     from server.auth.records import OrganizationRecord
     from server.store.database import Database
 
-_FLAGS = {"amount": "AMOUNT", "idempotencyKey": "--idempotency-key"}
+_FLAGS = {"amount": "AMOUNT", "idempotencyKey": "--idempotency-key", "limit": "--limit", "cursor": "--cursor"}
 
 
 @click.group()
@@ -21,14 +28,18 @@ def credits() -> None:
     """Manage prepaid credits, straight on the database."""
 
 
-@credits.command()
-@organization_argument
-@click.argument("amount", type=Parsed("n", parse_count))
-@click.option(
+_amount_argument = click.argument("amount", type=Parsed("n", parse_count))
+_key_option = click.option(
     "--idempotency-key",
     required=True,
-    help="Names this grant, such as your payment's id. However often it is repeated, it counts once.",
+    help="Names this change, such as your payment's id. However often it is repeated, it counts once.",
 )
+
+
+@credits.command()
+@organization_argument
+@_amount_argument
+@_key_option
 @json_option
 @database_options
 def grant(organization_id: str, amount: int, idempotency_key: str, as_json: bool, **where: Any) -> None:
@@ -43,6 +54,49 @@ def grant(organization_id: str, amount: int, idempotency_key: str, as_json: bool
         lambda db: command_transaction(db, organization_id, lambda tx: service.grant(tx, request)),
         as_json,
         where,
+    )
+
+
+@credits.command()
+@organization_argument
+@_amount_argument
+@_key_option
+@json_option
+@database_options
+def revoke(organization_id: str, amount: int, idempotency_key: str, as_json: bool, **where: Any) -> None:
+    """Take credits back, and show the balance. If they were spent, it goes below zero."""
+    from schemas.operator import CreditRevocation
+    from server.services.admin_transaction import command_transaction
+    from server.services.operator import credits as service
+
+    fields = {"organizationId": organization_id, "amount": amount, "idempotencyKey": idempotency_key}
+    request = validated(CreditRevocation, fields, _FLAGS)
+    _show_balance(
+        lambda db: command_transaction(db, organization_id, lambda tx: service.revoke(tx, request)),
+        as_json,
+        where,
+    )
+
+
+@credits.command("list")
+@organization_argument
+@page_options
+@json_option
+@database_options
+def list_changes(organization_id: str, limit: int, cursor: str | None, as_json: bool, **where: Any) -> None:
+    """Show an organization's grants and revocations, newest first."""
+    from schemas.base import format_time
+    from schemas.operator import CreditHistoryRequest
+    from server.services.operator.credits import history
+
+    fields = {"organizationId": organization_id, "limit": limit, "cursor": cursor}
+    request = validated(CreditHistoryRequest, fields, _FLAGS)
+    page = run(lambda db: history(db, request), _FLAGS, **where)
+    print_page(
+        page,
+        ["TIME", "AMOUNT", "BALANCE", "IDEMPOTENCY KEY"],
+        lambda each: [format_time(each.created_at), each.amount, each.balance, each.idempotency_key],
+        as_json=as_json,
     )
 
 
@@ -73,5 +127,5 @@ def _show_balance(
         click.echo(json_text({"balance": left}))
         return
     click.echo(f"{organization.id} has {left} credit{'' if left == 1 else 's'}.")
-    if not (organization.limits and organization.limits.prepaid):
-        tell("It is not on a prepaid plan, so its calls spend no credits.")
+    if not (organization.limits and organization.limits.spends_credits):
+        tell("It is not on a prepaid plan, or one with --overage credits, so its calls spend none.")

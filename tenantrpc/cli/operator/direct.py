@@ -1,18 +1,20 @@
 """What the commands that work straight on the database share. Cheap to import, so that --help is quick."""
 
 import json
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from server.settings import SetupError
 from tenantrpc.cli.common.options import setting_options
-from tenantrpc.cli.common.text import printable
+from tenantrpc.cli.common.remote import tell
+from tenantrpc.cli.common.text import model_json, printable, table
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
+    from schemas.base import Page
     from schemas.errors import Issue
     from server.store.database import Database
 
@@ -56,6 +58,19 @@ def run(work: Callable[["Database"], Awaitable[T]], flags: Flags, **where: Any) 
             raise _bad_flag(error.details["issues"][0], flags) from None
 
     return on_database(blaming, **where)
+
+
+def page_options(command: Callable[..., None]) -> Callable[..., None]:
+    limit = click.option("--limit", type=int, default=50, show_default=True, help="The most to show.")
+    return limit(click.option("--cursor", help="Go on where an earlier list ended.")(command))
+
+
+def print_page(
+    page: "Page[M]", headings: list[str], row: Callable[[M], Sequence[str | int | None]], *, as_json: bool
+) -> None:
+    click.echo(model_json(page) if as_json else table(headings, map(row, page.items)))
+    if page.next_cursor and not as_json:
+        tell(f"There are more. To see them, add --cursor {page.next_cursor}")
 
 
 def _bad_flag(issue: "Issue", flags: Flags) -> click.BadParameter:

@@ -4,9 +4,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tenantrpc.cli.common.options import json_option, setting_options
-from tenantrpc.cli.common.remote import tell
-from tenantrpc.cli.common.text import model_json, printable, table
-from tenantrpc.cli.operator.direct import database_options, organization_option, validated
+from tenantrpc.cli.common.text import model_json, printable
+from tenantrpc.cli.operator.direct import (
+    database_options,
+    organization_option,
+    page_options,
+    print_page,
+    validated,
+)
 
 if TYPE_CHECKING:
     from schemas.operator import OperatorJob
@@ -30,8 +35,7 @@ def jobs() -> None:
     type=click.Choice(["waiting", "running", "succeeded", "failed", "cancelled"]),
     help="Only jobs in this state.",
 )
-@click.option("--limit", type=int, default=50, show_default=True, help="The most jobs to show.")
-@click.option("--cursor", help="Go on where an earlier list ended.")
+@page_options
 @json_option
 @database_options
 def list_jobs(
@@ -51,9 +55,7 @@ def list_jobs(
     fields = {"organizationId": organization_id, "name": name, "state": state}
     request = validated(JobFilter, {**fields, "limit": limit, "cursor": cursor}, _FLAGS)
     page = on_database(lambda db: job_queue.page(db, request), **where)
-    click.echo(model_json(page) if as_json else table(_HEADINGS, map(_row, page.items)))
-    if page.next_cursor and not as_json:
-        tell(f"There are more. To see them, add --cursor {page.next_cursor}")
+    print_page(page, _HEADINGS, _row, as_json=as_json)
 
 
 @jobs.command()

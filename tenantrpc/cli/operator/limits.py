@@ -76,14 +76,23 @@ def limit_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add a flag for each limit, and --limits. The command gets them together, as `limits`."""
 
     @functools.wraps(command)
-    def gathering(limits: dict[str, Any] | None, **others: Any) -> None:
+    def gathering(limits: dict[str, Any] | None, overage: str | None, **others: Any) -> None:
         values = {field: others.pop(field) for field in _FLAGS}
         given = {field: _field(field, value) for field, value in values.items() if value not in (None, ())}
+        if overage:
+            if not given.get("quota"):
+                raise click.BadParameter("Give the quota too, with --quota.", param_hint="--overage")
+            given["quota"]["overage"] = overage
         flags = {"limits": "--limits"} | {f"limits.{field}": _FLAGS[field][0] for field in given}
         command(limits=GivenLimits((limits or {}) | given if given else limits, flags), **others)
 
     about = "The limits as JSON, as the API takes them. A flag wins over it."
     decorated = click.option("--limits", type=object_type, help=about)(gathering)
+    decorated = click.option(
+        "--overage",
+        type=click.Choice(["refuse", "bill", "credits"]),
+        help="Whether calls past --quota are refused, pass as overage to bill, or spend credits.",
+    )(decorated)
     for field, (flag, traits) in reversed(_FLAGS.items()):
         decorated = click.option(flag, field, **traits)(decorated)
     return decorated
@@ -106,6 +115,7 @@ def describe_limits(limits: "PlanLimits") -> str:
         fields["maxStoredBytes"] = format_size(limits.max_stored_bytes)
     words = [f"rate-limit {format_window(window)}" for window in fields["windows"]]
     words += [f"quota {format_quota(fields['quota'])}"] if limits.quota else []
+    words += [f"overage {limits.quota.overage}"] if limits.quota and limits.quota.overage != "refuse" else []
     words += ["prepaid"] if limits.prepaid else []
     words += [
         f"{flag[2:]} {fields[name]}" for name, (flag, _) in _FLAGS.items() if type(fields[name]) in (int, str)

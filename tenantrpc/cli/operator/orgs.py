@@ -6,25 +6,37 @@ import click
 from tenantrpc.cli.call import object_type
 from tenantrpc.cli.common.options import json_option, setting_options
 from tenantrpc.cli.common.text import model_json, printable
-from tenantrpc.cli.common.values import format_size
+from tenantrpc.cli.common.values import Parsed, format_size, parse_time
 from tenantrpc.cli.operator.direct import database_options, organization_argument, run, validated
 from tenantrpc.cli.operator.limits import LIMITS_HELP, GivenLimits, describe_limits, limit_options
+from tenantrpc.cli.operator.orgs_access import invite, issue_key, show_key
 from tenantrpc.cli.operator.orgs_data import delete, export
 
 if TYPE_CHECKING:
     from schemas.operator import Tenant
-    from server.services.operator.access import AdminKey
     from server.store.database import Database
 
-_FLAGS = {"name": "--name", "plan": "--plan", "externalId": "--external-id", "metadata": "--metadata"}
+_FLAGS = {
+    "name": "--name",
+    "plan": "--plan",
+    "externalId": "--external-id",
+    "metadata": "--metadata",
+    "key": "--key",
+    "billingAnchor": "--billing-anchor",
+}
 
 no_plan_option = click.option("--no-plan", is_flag=True, help="Put it on no plan.")
 metadata_option = click.option(
     "--metadata", type=object_type, help="A JSON object of yours. The organization cannot see it."
 )
+anchor_option = click.option(
+    "--billing-anchor",
+    type=Parsed("time", parse_time),
+    help="A whole hour from which its months count, such as 2030-01-15T09:00:00Z. Or none, for UTC months.",
+)
 
 
-@click.group(commands=[export, delete])
+@click.group(commands=[issue_key, invite, export, delete])
 def orgs() -> None:
     """Manage organizations, straight on the database."""
 
@@ -35,15 +47,24 @@ def orgs() -> None:
 @no_plan_option
 @click.option("--external-id", metavar="ID", help="Your id for the customer. A repeat makes nothing new.")
 @metadata_option
+@anchor_option
+@click.option(
+    "--key",
+    type=object_type,
+    help="""Its first key's settings as JSON, such as '{"rateLimitEnabled": false}'.""",
+)
 @json_option
-@database_options
+@setting_options("data_dir", "mongod", "mongo_url", "procedures")
 def create(
     name: str,
     plan: str | None,
     no_plan: bool,
     external_id: str | None,
     metadata: dict[str, Any] | None,
+    billing_anchor: str | None,
+    key: dict[str, Any] | None,
     as_json: bool,
+    procedures: str | None,
     **where: Any,
 ) -> None:
     """Make an organization and its first admin key."""
@@ -53,18 +74,20 @@ def create(
     from server.auth.records import OPERATOR_ID
     from server.services.admin_transaction import command_transaction
     from server.services.operator import tenants
-    from tenantrpc.cli.common.database import on_database
+    from tenantrpc.loader.registry import load_api
 
-    fields = {"name": name.strip(), "externalId": external_id, "metadata": metadata, **_plan(plan, no_plan)}
-    request = validated(NewTenant, fields, _FLAGS)
-    organization, admin = on_database(
-        lambda db: command_transaction(db, OPERATOR_ID, lambda tx: tenants.create(tx, request)),
+    fields = {"name": name.strip(), "externalId": external_id, "metadata": metadata, "key": key}
+    request = validated(NewTenant, fields | _plan(plan, no_plan) | _anchor(billing_anchor), _FLAGS)
+    api = load_api(procedures) if key else None
+    organization, admin = run(
+        lambda db: command_transaction(db, OPERATOR_ID, lambda tx: tenants.create(tx, request, api)),
+        _FLAGS,
         # A new database has no plans.
         may_create=plan is None,
         **where,
     )
     if admin:
-        _show_key(admin, as_json)
+        show_key(admin, as_json, has_usual_limit=not key)
     elif as_json:
         click.echo(json.dumps({"organizationId": organization.id, "keyId": None, "key": None}))
     else:
@@ -80,6 +103,7 @@ def create(
 @click.option("--plan", metavar="ID", help="Its new plan. What it has used stays counted.")
 @no_plan_option
 @metadata_option
+@anchor_option
 @limit_options
 @json_option
 @setting_options("data_dir", "mongod", "mongo_url", "procedures")
@@ -89,18 +113,20 @@ def update(
     plan: str | None,
     no_plan: bool,
     metadata: dict[str, Any] | None,
+    billing_anchor: str | None,
     limits: GivenLimits,
     as_json: bool,
     procedures: str | None,
     **where: Any,
 ) -> None:
-    """Change an organization's name, plan, metadata or limits.
+    """Change an organization's name, plan, metadata, billing anchor or limits.
 
     Limits override those of the plan, for this organization alone. Together they replace its earlier
     overrides, and --limits '{}' removes them all.
     """
     changes = {"name": name, "metadata": metadata, "limits": limits.fields}
-    given = {field: value for field, value in changes.items() if value is not None} | _plan(plan, no_plan)
+    given = {field: value for field, value in changes.items() if value is not None}
+    given |= _plan(plan, no_plan) | _anchor(billing_anchor)
     if not given:
         raise click.UsageError("Give something to change, such as --plan.")
     from schemas.operator import TenantUpdate
@@ -206,84 +232,26 @@ def resume(organization_id: str, **where: Any) -> None:
     click.echo(f"Resumed {organization_id}.")
 
 
-@orgs.command("issue-key")
+@orgs.command("reset-limits")
 @organization_argument
-@click.option("--let-keys-manage-keys", is_flag=True, help="Also turn keysMayManageKeys back on.")
-@json_option
 @database_options
-def issue_key(organization_id: str, let_keys_manage_keys: bool, as_json: bool, **where: Any) -> None:
-    """Give a new admin key to an organization that is locked out."""
-    from schemas.operator import TenantLookup
-    from server.services.operator.access import issue_admin_key
-    from server.services.operator.tenants import require
-    from tenantrpc.cli.common.database import on_database
+def reset_limits(organization_id: str, **where: Any) -> None:
+    """Refill the plan's windows and quota, as after a payment. Credits and statements keep their counts."""
+    from server.services.admin_transaction import command_transaction
+    from server.services.operator import tenants
 
-    async def work(database: "Database") -> tuple["AdminKey", bool]:
-        organization = await require(database, TenantLookup(id=organization_id))
-        admin = await issue_admin_key(database, organization_id, let_keys_manage_keys=let_keys_manage_keys)
-        return admin, let_keys_manage_keys or organization.keys_may_manage_keys
-
-    admin, manages_keys = on_database(work, **where)
-    _show_key(admin, as_json, manages_keys=manages_keys)
+    run(lambda db: command_transaction(db, organization_id, tenants.reset_limits), _FLAGS, **where)
+    click.echo(f"Refilled the limits of {organization_id}.")
 
 
-@orgs.command()
-@organization_argument
-@click.argument("email")
-@click.option("--name", help="A new member's name. The email by default.")
-@click.option(
-    "--role",
-    type=click.Choice(["admin", "partner", "member"]),
-    default="admin",
-    show_default=True,
-    help="A new member's role.",
-)
-@json_option
-@setting_options("data_dir", "mongod", "mongo_url", "public_url", "port")
-def invite(
-    organization_id: str,
-    email: str,
-    name: str | None,
-    role: str,
-    as_json: bool,
-    public_url: str | None,
-    port: int,
-    **where: Any,
-) -> None:
-    """Print a one-time dashboard link for a new or locked-out member.
-
-    A member who has this email keeps their name and role, and is made active again. A new password chosen
-    at the link resets their password and their second factor, for this organization only.
-    """
-    from pydantic import ValidationError
-
-    from schemas.base import format_time
-    from schemas.organizations import NewMember
-    from schemas.validation import issues_of
-    from server.auth.browser import public_origin
-    from server.services.operator.access import invite_person
-    from tenantrpc.cli.common.database import on_database
-
-    try:
-        person = NewMember.model_validate({"email": email, "name": name or email[:200], "role": role})
-    except ValidationError as error:
-        issue = issues_of(error)[-1]
-        hint = "EMAIL" if issue["path"] == ["email"] else "--name"
-        raise click.BadParameter(f"{issue['message']}.", param_hint=hint) from None
-    origin = public_origin(public_url) or f"http://localhost:{port}"
-    link, held = on_database(lambda db: invite_person(db, organization_id, person, origin), **where)
-    if as_json:
-        click.echo(json.dumps({"url": link.url, "expiresAt": format_time(link.expires_at)}))
-    else:
-        click.echo(
-            f"This link signs in {person.email} as {held}. It works once, within 7 days:\n\n  {link.url}"
-        )
-
-
-def _plan(plan: str | None, no_plan: bool) -> dict[str, str | None]:
+def _plan(plan: str | None, no_plan: bool) -> dict[str, Any]:
     if plan is not None and no_plan:
         raise click.UsageError("Give --plan or --no-plan, not both.")
     return {"plan": plan} if plan is not None or no_plan else {}
+
+
+def _anchor(given: str | None) -> dict[str, Any]:
+    return {} if given is None else {"billingAnchor": None if given == "none" else given}
 
 
 def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any]) -> None:
@@ -295,11 +263,3 @@ def _set_suspended(organization_id: str, suspended: bool, where: dict[str, Any])
         lambda db: command_transaction(db, organization_id, lambda tx: set_suspended(tx, suspended)),
         **where,
     )
-
-
-def _show_key(admin: "AdminKey", as_json: bool, *, manages_keys: bool = True) -> None:
-    from tenantrpc.serve.welcome import describe_key, describe_limit
-
-    fields = {"organizationId": admin.organization_id, "keyId": admin.key_id, "key": admin.key}
-    words = f"{describe_key(admin)}\n\n{describe_limit(admin, manages_keys=manages_keys)}"
-    click.echo(json.dumps(fields) if as_json else words)

@@ -48,7 +48,7 @@ def export(organization_id: str, output: Path | None, **where: Any) -> None:
 @click.option("--yes", "-y", is_flag=True, help="Do not ask.")
 @database_options
 def delete(organization_id: str, yes: bool, **where: Any) -> None:
-    """Delete an organization and all of its data, for good. On a terminal, asks first."""
+    """Delete an organization and all of its data but its last statements. On a terminal, asks first."""
     from server.auth.directory import Directory
     from server.services.operator.deletion import delete_organization
     from tenantrpc.cli.common.database import on_database
@@ -57,7 +57,7 @@ def delete(organization_id: str, yes: bool, **where: Any) -> None:
         found = on_database(lambda database: Directory(database).organizations([organization_id]), **where)
         if organization := found.get(organization_id):
             label = printable(f"{organization.id} ({organization.name})")
-            question = f"Delete {label}, with all of its data and billing totals? This cannot be undone."
+            question = f"Delete {label}, with all of its data? This cannot be undone."
             click.confirm(question, abort=True, err=True)
     on_database(lambda database: delete_organization(database, organization_id), **where)
     click.echo(f"Deleted {organization_id}.")

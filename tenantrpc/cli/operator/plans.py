@@ -2,6 +2,7 @@ from typing import Any
 
 import click
 
+from tenantrpc.cli.call import object_type
 from tenantrpc.cli.common.options import json_option, setting_options
 from tenantrpc.cli.common.text import model_json, printable, table
 from tenantrpc.cli.operator.direct import database_options, run, validated
@@ -19,12 +20,16 @@ def plans() -> None:
 @click.option(
     "--default/--no-default", "is_default", default=None, help="Whether new organizations get this plan."
 )
+@click.option(
+    "--metadata", type=object_type, help="A JSON object of yours, such as prices. Tenants cannot see it."
+)
 @json_option
 @setting_options("data_dir", "mongod", "mongo_url", "procedures")
 def set_plan(
     plan_id: str,
     limits: GivenLimits,
     is_default: bool | None,
+    metadata: dict[str, Any] | None,
     as_json: bool,
     procedures: str | None,
     **where: Any,
@@ -45,9 +50,11 @@ def set_plan(
     from server.services.operator.plans import define
     from tenantrpc.loader.registry import load_api
 
-    flags = {"id": "PLAN_ID", **limits.flags}
-    default = {} if is_default is None else {"isDefault": is_default}
-    request = validated(PlanDefinition, {"id": plan_id, "limits": limits.fields, **default}, flags)
+    flags = {"id": "PLAN_ID", "metadata": "--metadata", **limits.flags}
+    fields = {"id": plan_id, "limits": limits.fields, "isDefault": is_default, "metadata": metadata}
+    request = validated(
+        PlanDefinition, {name: each for name, each in fields.items() if each is not None}, flags
+    )
     api = load_api(procedures)
     plan = run(
         lambda db: command_transaction(db, OPERATOR_ID, lambda tx: define(tx, request, api)),

@@ -20,7 +20,11 @@ _TIME = Parsed("time", parse_time)
 @click.option(
     "--month", type=Parsed("month", parse_month), help="2030-01, this or last, by the UTC calendar."
 )
-@click.option("--since", type=_TIME, help="2030-01-31 or 2030-01-31T09:00:00Z. Rounded down to an interval.")
+@click.option(
+    "--since",
+    type=_TIME,
+    help="2030-01-31 or 2030-01-31T09:00:00Z. Rounded down to an interval, unless it is on a quarter hour.",
+)
 @click.option("--until", type=_TIME, help="Hours that start before this time count.  [default: now]")
 @click.option(
     "--interval",

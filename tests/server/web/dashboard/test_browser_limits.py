@@ -2,6 +2,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support import metered
+from tests.support.accessibility import assert_accessible
 from tests.support.pages import MARKUP, choose, dialog, go_to, press, sign_in
 from tests.support.people import BEHIND_PROXY, join
 
@@ -147,3 +148,38 @@ async def test_an_admin_edits_a_members_limits_and_the_member_sees_them(open_pag
         await press(page, "Save limits")
         await expect(row(page, MARKUP)).not_to_contain_text("in total")
         assert await stored() is None
+
+
+async def test_a_tenant_checks_its_bill(open_page, server, operator):
+    small = await operator.new_plan(quota={"max": 10, "period": "month", "overage": "bill"})
+    tenant = await operator.new_tenant(plan=small)
+    person = await join(tenant)
+    await tenant.call("work.five", units=20)
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await expect(page.locator(".banner")).to_contain_text("Calls past it are billed as overage")
+
+        quota = {"max": 20, "period": "month", "overage": "credits"}
+        large = await operator.new_plan(
+            quota=quota, maxKeys=5, monthlyMessageLimit=9, maxStoredBytes=2_000_000
+        )
+        await operator.call("orgs.update", id=tenant.org, plan=large)
+        await tenant.call("organization.update", maxKeys=1, monthlyMessageLimit=2)
+        await go_to(page, "Plan")
+        await expect(fact(page, "Keys")).to_have_text(
+            "0 left of 51 used. Your Settings allow fewer than the plan."
+        )
+        await expect(fact(page, "Chat messages this month")).to_contain_text("2 left of 9")
+        await expect(fact(page, "Storage")).to_contain_text("left of 2 MB")
+        # No credits are needed while the quota lasts.
+        await expect(page.locator(".notice")).to_have_count(0)
+
+        await tenant.call("work.five", units=8)
+        await page.reload()
+        await expect(page.locator(".notice")).to_contain_text("overdrawn by 3 credits")
+        await expect(row(page, small).locator(".amount")).to_have_text(["10", "15", "0", "25"])
+        await expect(row(page, large).locator(".amount")).to_have_text(["10", "0", "3", "13"])
+        await assert_accessible(page)
+        await go_to(page, "Usage")
+        await expect(page.locator(".stat", has_text="Units billed")).to_contain_text("38")
+        await expect(row(page, "work.five").locator("[data-label=Units]")).to_have_text("38")

@@ -70,6 +70,35 @@ async def test_an_operator_keys_life(command, server, http):
     ]
 
 
+async def test_overage_is_stated_and_credits_are_taken_back(command, operator, http):
+    assert "with --quota" in await command("plans set pro --overage bill", code=2)
+    made = await command("""plans set pro --quota 3/month --overage bill --metadata '{"price": 9}'""")
+    assert "quota 3/month, overage bill." in made
+    assert (await operator.call("plans.list"))[0]["metadata"] == {"price": 9}
+    creating = "orgs create Acme --plan pro --json --billing-anchor"
+    assert "--billing-anchor: Give a whole hour" in await command(f"{creating} 2020-01-31T09:30:00Z", code=2)
+    assert "--key: ownerId" in await command(f"{creating} none --key", '{"ownerId": "mem_1"}', code=2)
+    made = await command(f"{creating} 2020-01-31T09:00:00Z --key", '{"rateLimitEnabled": false}')
+    acme = Client(http, operator.url, made["organizationId"], made["key"], made["keyId"])
+    await acme.call("work.one", units=1999)
+    await command("orgs reset-limits", acme.org)
+    await acme.call("work.one")
+
+    stated = await operator.call("statements.get", organizationId=acme.org)
+    assert (
+        await command("statements --json") == await command("statements --json --org", acme.org) == [stated]
+    )
+    assert re.search(r"T09:00Z +no +pro +2001 +4 +1997 +0 +-$", await command("statements"))
+    assert await command("statements --json --at 2020-01-01") == []
+    assert (await command("orgs update --json --billing-anchor none", acme.org))["billingAnchor"] is None
+
+    await operator.grant(acme, 10, "p-1")
+    for _ in range(2):
+        assert await command(f"credits revoke {acme.org} 4 --idempotency-key p-1 --json") == {"balance": 6}
+    assert re.search(r" -4 +6 +p-1\n.* 10 +10 +p-1$", await command("credits list", acme.org))
+    assert "no such organization" in await command("credits list org_1", code=1)
+
+
 async def test_an_operator_key_takes_scopes_and_gives_a_link(command, server, http):
     error = await command("operator-keys create Staff --scope support:read", code=2)
     assert "There is no scope support:read" in error and "orgs:read, orgs:write" in error
@@ -104,13 +133,14 @@ async def test_a_plan_is_set_by_flags_or_json_and_deleted(command, operator):
             {"max": 10, "timeWindow": 1000, "appliesTo": None},
             {"max": 100, "timeWindow": 3_600_000, "appliesTo": "work.five"},
         ],
-        "quota": {"max": 50, "period": "lifetime", "appliesTo": "work"},
+        "quota": {"max": 50, "period": "lifetime", "appliesTo": "work", "overage": "refuse"},
         "prepaid": True,
         "maxKeys": 2,
         "maxMembers": 3,
         "maxConcurrentCalls": 4,
         "monthlyMessageLimit": 0,
         "scopes": ["work:premium"],
+        "maxStoredBytes": None,
     }
     copy = await command(
         f"plans set copy {WITH_APP} --json --quota none --limits", json.dumps(full["limits"])

@@ -3,7 +3,7 @@ import stat
 import pytest
 
 from server.store.database import connect
-from tests.support.tenants import CALLERS, STILL_TO_BILL, documents, ids_of, read_export, restore, traces
+from tests.support.tenants import CALLERS, documents, ids_of, read_export, restore, traces
 
 ORG = CALLERS["admin"]["organization"]
 
@@ -43,7 +43,8 @@ async def test_a_deletion_asks_on_a_terminal_and_needs_no_server(database, cli, 
     assert {"parked_usage", "sweeps"} <= await traces(database, ids)
 
     assert (await cli("orgs", "delete", ORG)).stdout == f"Deleted {ORG}.\n"
-    # The purge jobs wait for a server to make their later passes.
-    assert await traces(database, ids) == {"sweeps", *STILL_TO_BILL}
+    # The purge jobs wait for a server to make their later passes. The recording's months are in the
+    # future, so it has no statement.
+    assert await traces(database, ids) == {"sweeps", "deleted_customers"}
     assert await database["sweeps"].count_documents({"passes": {"$ne": 1}}) == 0
     assert await on_terminal("orgs", "delete", ORG, "--yes") == (0, f"Deleted {ORG}.\r\n")

@@ -18,6 +18,14 @@ export const date = (iso) => dates.format(new Date(iso));
 export const dateTime = (iso) => moments.format(new Date(iso));
 export const capitalized = (text) => text[0].toUpperCase() + text.slice(1);
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
+const BYTE_UNITS = ["B", "kB", "MB", "GB", "TB", "PB"];
+
+/** "1.5 MB", in powers of 1,000. */
+export function bytes(count) {
+  const power = Math.floor((String(count).length - 1) / 3);
+  return `${number(Number((count / 1000 ** power).toFixed(1)))} ${BYTE_UNITS[power]}`;
+}
+
 export const secondsUntil = (iso) => (new Date(iso) - Date.now()) / 1000;
 
 /** The largest unit that `seconds` is a whole number of, and its length. */

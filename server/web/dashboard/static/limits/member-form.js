@@ -1,102 +1,21 @@
 // The dialog that edits the limits which all of a member's keys and sessions share.
 
-import { ApiError, call, callAll } from "../lib/api.js";
+import { call, callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
-import { h } from "../lib/dom.js";
-import { number, period } from "../lib/format.js";
 import { formDialog } from "../ui/dialog.js";
-import { changedFields, countInput, field, input } from "../ui/form.js";
-import { button, iconButton } from "../ui/parts.js";
-import { PERIODS, quotaField, quotaOf, windowControls } from "./controls.js";
-
-const MOST_WINDOWS = 10;
-const NEW_WINDOW = { timeWindow: 60000 };
-
-/** "60 per minute · 1,000 a month". */
-export function limitsSummary({ windows, quota }) {
-  const line = ({ max, appliesTo }, span) => `${number(max)} ${span}${appliesTo ? ` (${appliesTo})` : ""}`;
-  const lines = windows.map((each) => line(each, `per ${period(each.timeWindow / 1000)}`));
-  return [...lines, ...(quota ? [line(quota, PERIODS[quota.period])] : [])].join(" · ");
-}
-
-const targetField = (limit) =>
-  field(
-    "Applies to",
-    input("appliesTo", { value: limit?.appliesTo, placeholder: "Every call", maxlength: 200 }),
-  );
-
-const targetOf = ({ appliesTo }) => appliesTo.value.trim() || null;
-
-const windowOf = ({ elements }) => ({
-  max: elements.max.valueAsNumber,
-  timeWindow: elements.timeWindow.value * elements.unit.value * 1000,
-  appliesTo: targetOf(elements),
-});
-
-function windowList(initial) {
-  const rows = h("div.stack.loose");
-  // A draft brings its rows back through this.
-  const count = input("windowCount", { type: "hidden", onchange: () => resize(Number(count.value)) });
-  const resize = (length) => {
-    while (rows.children.length > length) rows.lastChild.remove();
-    while (rows.children.length < length) add(NEW_WINDOW);
-    follow();
-  };
-  const follow = () => {
-    count.value = rows.children.length;
-    count.dispatchEvent(new Event("input", { bubbles: true }));
-    rows.hidden = !rows.children.length;
-    more.disabled = rows.children.length >= MOST_WINDOWS;
-  };
-  const add = (limit) => {
-    const remove = () => {
-      row.remove();
-      follow();
-      more.focus();
-    };
-    const most = countInput("max", limit.max, { required: true, placeholder: "Calls" });
-    const row = h(
-      "fieldset.limit-row",
-      field("Rate limit", windowControls(most, "timeWindow", limit.timeWindow)),
-      targetField(limit),
-      iconButton("close", "Remove rate limit", remove),
-    );
-    rows.append(row);
-    follow();
-    return most;
-  };
-  const more = button("Add rate limit", () => add(NEW_WINDOW).focus(), {
-    kind: "plain.small",
-    symbol: "plus",
-  });
-  initial.forEach(add);
-  follow();
-  return { count, rows, more };
-}
+import { changedFields } from "../ui/form.js";
+import { sharedLimitFields } from "./shared-fields.js";
 
 /** Resolves to the changed member, or to undefined. */
 export function memberLimitsForm({ id, name, limits }) {
-  const { count, rows, more } = windowList(limits?.windows ?? []);
-  const quota = h("fieldset.limit-row", quotaField(limits?.quota), targetField(limits?.quota));
-  // Rows repeat their names, so an issue's path is followed to its control here.
-  const controlAt = ([, part, ...rest]) =>
-    part === "quota"
-      ? quota.elements[rest[0] === "max" ? "quota" : rest[0]]
-      : rows.children[rest[0]]?.elements[rest[1]];
-  const read = () => ({
-    windows: [...rows.children].map(windowOf),
-    quota: quotaOf(quota.elements, targetOf(quota.elements)),
-  });
+  const { quota, windows, read, blame } = sharedLimitFields(limits);
   const before = read();
   const save = async () => {
-    try {
-      // The API replaces the limits whole, so the part that was not edited is sent as it is by now.
-      const latest = (await callAll("members.list")).find((each) => each.id === id)?.limits;
-      return await call("members.update", { id, limits: { ...latest, ...changedFields(before, read()) } });
-    } catch (error) {
-      if (error instanceof ApiError) for (const issue of error.issues) issue.control = controlAt(issue.path);
-      throw error;
-    }
+    // The API replaces the limits whole, so the part that was not edited is sent as it is by now.
+    const latest = (await callAll("members.list")).find((each) => each.id === id)?.limits;
+    return call("members.update", { id, limits: { ...latest, ...changedFields(before, read()) } }).catch(
+      blame,
+    );
   };
   return formDialog(
     {
@@ -106,16 +25,7 @@ export function memberLimitsForm({ id, name, limits }) {
       wide: true,
       draft: `limits of ${id}`,
     },
-    [
-      quota,
-      count,
-      rows,
-      h("div", more),
-      h(
-        "p.hint",
-        `A limit applies to every call, unless you narrow it: “query” for calls that read, “mutation” for calls that write, or a name from the API reference${keeps("chat") ? ", such as “chat”" : ""}.`,
-      ),
-    ],
+    [quota, windows],
     save,
   );
 }

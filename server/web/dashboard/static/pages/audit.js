@@ -27,7 +27,7 @@ const CSV_COLUMNS = {
   changes: (event) => JSON.stringify(event.changes),
 };
 
-function showEvent(event) {
+export function showEvent(event) {
   const value = (side) => (change) =>
     change[1][side] === null ? muted("–") : h("code", JSON.stringify(change[1][side]));
   const columns = [

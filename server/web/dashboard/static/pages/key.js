@@ -75,7 +75,7 @@ export function keyPage({ id, signal }) {
         card({ title: "Allowance left" }, activity(key, windows)),
       ),
       failuresCard(key.id),
-      keeps("usage") && can("usage:read") && usageReport("Usage", key.id),
+      keeps("usage") && can("usage:read") && usageReport("Usage", { keyId: key.id }),
     ];
   };
   const view = loaded(() => fetchKey(id), render);

@@ -1,30 +1,33 @@
+import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
-import { counted, number } from "../lib/format.js";
-import { refreshAllowance, session } from "../lib/session.js";
+import { bytes, counted, number } from "../lib/format.js";
+import { isAdmin, refreshAllowance, session } from "../lib/session.js";
 import { hasPlan, shortageNotice } from "../limits/allowance.js";
-import { gauge, windowFact } from "../limits/meters.js";
-import { badge, card, chips, facts, muted, pageHeader } from "../ui/parts.js";
+import { balance, gauge, windowFact } from "../limits/meters.js";
+import { OVERAGE } from "../limits/shared-fields.js";
+import { statementCard } from "../limits/statement.js";
+import { card, chips, facts, muted, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
 
 export const planLabel = () => (session.allowance && hasPlan(session.allowance) ? "Plan" : "Your limits");
 
-/** After a move to a smaller plan, more may be in use than it allows. */
-const capFact = (name, used, most) =>
-  most !== null && [
-    name,
-    [
-      gauge(Math.max(0, most - used), most, { link: "left of" }),
-      h("div.muted.small", `${number(used)} used`),
-    ],
-  ];
+/** After a move to a smaller plan, more may be in use than it allows. Settings may leave less than the plan. */
+function capFact(name, used, most, { left = Math.max(0, most - used), format = number } = {}) {
+  if (most === null) return null;
+  const note = `${format(used)} used${left < most - used ? ". Your Settings allow fewer than the plan." : ""}`;
+  return [name, [gauge(left, most, { link: "left of", format }), h("div.muted.small", note)]];
+}
 
-function leftCard({ windows, limits, keyCount, memberCount, messageCount }) {
+function leftCard(allowance) {
+  const { windows, limits, keyCount, keysLeft, memberCount, messageCount, messagesLeft } = allowance;
   const entries = [
     ...windows.map(windowFact),
-    keeps("chat") && capFact("Chat messages this month", messageCount, limits.monthlyMessageLimit),
-    keeps("apiKeys") && capFact("Keys", keyCount, limits.maxKeys),
+    keeps("chat") &&
+      capFact("Chat messages this month", messageCount, limits.monthlyMessageLimit, { left: messagesLeft }),
+    keeps("apiKeys") && capFact("Keys", keyCount, limits.maxKeys, { left: keysLeft }),
     keeps("members") && capFact("Members", memberCount, limits.maxMembers),
+    capFact("Storage", allowance.storedBytes, limits.maxStoredBytes, { format: bytes }),
   ];
   return (
     entries.some(Boolean) &&
@@ -32,18 +35,12 @@ function leftCard({ windows, limits, keyCount, memberCount, messageCount }) {
   );
 }
 
-const balance = (credits) =>
-  h(
-    "div.inline.wrap",
-    h("span.figure", number(credits)),
-    credits <= 0 && badge(credits < 0 ? "Overdrawn" : "Used up", "danger"),
-  );
-
-const planCard = ({ plan, credits, limits: { maxConcurrentCalls, scopes } }) =>
+const planCard = ({ plan, credits, limits: { quota, maxConcurrentCalls, scopes } }) =>
   card(
     { title: "Your plan", description: "The server's operator sets it." },
     facts([
       ["Plan", plan ? h("span.strong", plan) : muted("Set for this organization")],
+      quota && ["Past the quota", OVERAGE[quota.overage]],
       credits !== null && ["Credits", balance(credits)],
       maxConcurrentCalls && ["At once", counted(maxConcurrentCalls, "call")],
       scopes && ["Extra scopes", chips(scopes, "None")],
@@ -81,4 +78,5 @@ function aboutManaging() {
 export const planPage = () => [
   pageHeader(planLabel(), `What is left to use.${aboutManaging()}`),
   loaded(refreshAllowance, sections),
+  keeps("usage") && isAdmin() && statementCard((at) => call("usage.statement", { at })),
 ];

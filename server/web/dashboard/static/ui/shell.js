@@ -14,7 +14,7 @@ export const avatar = (name) => h("span.avatar", { "aria-hidden": "true" }, [...
 
 /** The frame of every signed-in page. `picker` goes above the sections, and the rest of `account` below. */
 export function shell(sections, current, content, account) {
-  const { name, detail, picker, signOut } = account;
+  const { name, detail, picker, signOut, reference = "/docs" } = account;
   const link = (section) =>
     h(
       "a",
@@ -32,7 +32,7 @@ export function shell(sections, current, content, account) {
       brand(),
       picker,
       nav,
-      h("a.reference", { href: "/docs", target: "_blank" }, icon("reference"), h("span", "API reference")),
+      h("a.reference", { href: reference, target: "_blank" }, icon("reference"), h("span", "API reference")),
       h("div.account", avatar(name), twoLines(name, detail), iconButton("signOut", "Sign out", signOut)),
     ),
     main,

@@ -10,13 +10,15 @@ import { barChart } from "./chart.js";
 import { button, card, muted } from "./parts.js";
 import { emptyState, loaded } from "./states.js";
 
-const NO_CALLS = { count: 0, failed: 0, refused: 0 };
+const NO_CALLS = { count: 0, failed: 0, refused: 0, units: 0 };
+// A job or a signed-in member is billed units with no call of a key.
+const isUsed = ({ count, units }) => count > 0 || units > 0;
 
 function overview(summary, period) {
   const { retentionDays } = summary;
   const isPastRetention = Date.now() - period.bounds.since > retentionDays * 86400e3;
   const kept = isPastRetention && `This server keeps counts for ${counted(retentionDays, "day")}.`;
-  if (!summary.count)
+  if (!isUsed(summary))
     return emptyState(
       "usage",
       "No calls in this period",
@@ -30,6 +32,7 @@ function overview(summary, period) {
       "div.stats",
       KINDS.map(({ label, of }) => stat(label, number(of(summary)))),
       stat("Error rate", errorRate(summary)),
+      stat("Units billed", number(summary.units)),
       tokensOf(summary) > 0 && [
         stat("Prompt tokens", number(summary.promptTokens)),
         stat("Completion tokens", number(summary.completionTokens)),
@@ -42,14 +45,18 @@ function overview(summary, period) {
     h(
       "p.footnote",
       "A failed call ran and ended in an error. A refused one was turned away before it ran. ",
+      "A call may cost several units, and so may the work of jobs and signed-in members, which has no key. ",
       kept,
     ),
     errorsOf(summary) > 0 && reasons(summary.outcomes),
   ];
 }
 
-/** The period and the chosen procedure are in the page's address. */
-export function usageReport(title, keyId = null) {
+/**
+ * `whose` is { keyId }, or the operator's { organizationId }. Without it, the report is of all the caller's keys.
+ * The period and the chosen procedure are in the page's address.
+ */
+export function usageReport(title, whose) {
   const periodText = h("span");
   const narrowing = h("div.narrowing");
   let period, filters, summary;
@@ -66,7 +73,7 @@ export function usageReport(title, keyId = null) {
         button("Show all procedures", () => narrowTo(null), { kind: "plain.small" }),
       ],
     );
-    summary = call("usage.summary", { ...filters, interval: period.interval, keyId });
+    summary = call("usage.summary", { ...filters, interval: period.interval, ...whose });
     return summary;
   }
 
@@ -84,14 +91,14 @@ export function usageReport(title, keyId = null) {
       const asked = ask();
       for (const each of breakdowns.children) each.reload();
       const found = await asked.catch(() => NO_CALLS);
-      if (asked === summary) breakdowns.hidden = !found.count;
+      if (asked === summary) breakdowns.hidden = !isUsed(found);
       return asked;
     },
     (found) => overview(found, period),
   );
   fill(
     breakdowns,
-    !keyId && keysCard((params) => call("usage.topKeys", { ...filters, ...params })),
+    !whose && keysCard((params) => call("usage.topKeys", { ...filters, ...params })),
     proceduresCard(() => summary, narrowTo),
   );
   const [periods, dates] = periodControls(view.reload);

@@ -33,6 +33,7 @@ function countsTable(heading, name, rows) {
     ["Calls", ({ count }) => number(count), "amount"],
     ...KINDS.map(amount),
     ["Error rate", (row) => (errorsOf(row) ? errorRate(row) : muted(errorRate(row))), "amount"],
+    amount({ label: "Units", of: ({ units }) => units }),
   ];
   if (rows.some(tokensOf)) columns.push(amount({ label: "Tokens", of: tokensOf }));
   return h("div.breakdown", table(columns, rows));
