@@ -8,6 +8,7 @@ from benchmarks.activity import activity
 from benchmarks.bulk import bulk
 from benchmarks.calls import CALLS, PEERS_CALLS, calls, speed
 from benchmarks.checkouts import export
+from benchmarks.console import console
 from benchmarks.jobs import jobs
 from benchmarks.key_list import key_list
 from benchmarks.load import RPC, TRPC
@@ -29,6 +30,7 @@ _OTHERS = {
     "jobs": jobs,
     "activity": activity,
     "key-list": key_list,
+    "console": console,
     "neighbours": neighbours,
     "search": search,
 }

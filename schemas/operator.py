@@ -314,3 +314,5 @@ class OperatorAuditFilter(AuditFilter):
 class OperatorAuditEvent(AuditEvent):
     organization_id: OrganizationId | None
     """Null for a change that belongs to no organization, such as a plan's."""
+    operator_key_name: str | None = None
+    """The name of the operator key that was the actor, if one was. The organization does not see it."""

@@ -28,10 +28,11 @@ from server.rpc.runtime import Runtime
 from server.rpc.streams import Streams
 from server.services.activity.jobs import usage_jobs
 from server.services.chat.files.reader import open_file_reader
+from server.services.chat.jobs import chat_jobs
 from server.services.chat.model import open_model
 from server.services.jobs.running import run_jobs
 from server.services.keys.jobs import key_jobs
-from server.services.operator.jobs import purge_jobs
+from server.services.operator.jobs import operator_jobs
 from server.services.webhooks.jobs import webhook_jobs
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
@@ -118,7 +119,8 @@ async def open_runtime(
             app_state=app_state,
         )
         recurring = [
-            *purge_jobs(database),
+            *operator_jobs(database),
+            *chat_jobs(database),
             *key_jobs(database, usage),
             *webhook_jobs(database, outbox),
             *usage_jobs(database, settings.usage_retention_days),

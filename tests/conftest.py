@@ -201,13 +201,18 @@ def first_admin(http):
 
 
 @pytest.fixture
-def unmeasured(monkeypatch):
-    """Stops the measuring and recutting, for a test that counts queries or compares whole organizations."""
+def no_upkeep(monkeypatch):
+    """Stops the jobs that visit every organization, for a test that counts queries or compares them."""
 
-    async def rest(_):
+    async def rest(*_):
         return None
 
-    for work in ("operator.jobs.measure_small", "operator.jobs.measure_large", "chat.jobs.recut_old_sources"):
+    for work in (
+        "operator.jobs.measure_small",
+        "operator.jobs.measure_large",
+        "chat.jobs.recut_old_sources",
+        "statements.closing.work_through",
+    ):
         monkeypatch.setattr(f"server.services.{work}", rest)
 
 

@@ -249,7 +249,7 @@ async def admin_transaction_in(
     async with runtime.lock(organization_id):
         result, tx = await _commit(runtime.database, organization_id, author, within_allowance, lock_first)
         ctx.must_run_once |= tx.audit_bytes > 0
-        if tx.audit_bytes:
+        if tx.audit_bytes and organization_id != OPERATOR_ID:
             runtime.sizes.note(organization_id)
         if tx.has_queued_events:
             runtime.outbox.has_work.set()

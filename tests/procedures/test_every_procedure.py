@@ -269,11 +269,16 @@ async def stored(server, organization_id):
     only = {
         USAGE: of_tenants,
         FAILURES: of_tenants,
+        "audit": {"$or": [of_tenants, {"action": {"$ne": "key.refused"}}]},
         JOBS: {"name": {"$in": list(runtime.api.jobs)}},
         "meta": {"_id": OPERATOR_ID},
     }
-    names = {each.collection for each in HOLDINGS} - {KEY_USAGE, COUNTERS, DELIVERIES} | {PLANS, "meta"}
-    found = {name: await runtime.database[name].find(only.get(name, {})).to_list(None) for name in names}
+    names = {each.collection for each in HOLDINGS} - {KEY_USAGE, COUNTERS, DELIVERIES, "sizes"}
+    names |= {PLANS, "meta"}
+    found = {
+        name: await runtime.database[name].find(only.get(name, {}), {"stored_bytes": 0}).to_list(None)
+        for name in names
+    }
     # Attempts change a delivery at any time. They are read last, so that an event is not missed on its way.
     return found | {DELIVERIES: await runtime.database[DELIVERIES].distinct("_id")}
 

@@ -47,7 +47,9 @@ async def changed_answers(release, http, url):
     for question in release.read("answers.json") + release.read("routes.json"):
         reply = await ask(http, url, release.manifest["callers"], question)
         name = f"{question.get('call') or question['path']} by {question['by']}: reply"
-        breaks += answer_breaks(question["reply"], reply, name, growing=question.get("growing", ()))
+        # A procedure may gain a refusal that only a new setting or header brings about.
+        growing = [*question.get("growing", ()), "x-reasons"]
+        breaks += answer_breaks(question["reply"], reply, name, growing=growing)
     return breaks
 
 

@@ -511,6 +511,10 @@ class OrganizationAllowance(_results.Model):
     """What is left in the limits of the member behind the call, the tightest first."""
     stored_bytes: int = _pydantic.Field(alias="storedBytes")
     """What the organization stored when it was last measured, against `limits.maxStoredBytes`."""
+    keys_left: int | None = _pydantic.Field(alias="keysLeft")
+    """How many more keys fit under the plan and the organization's own `maxKeys`. Null as `keyCount` is."""
+    messages_left: int | None = _pydantic.Field(alias="messagesLeft")
+    """The same for messages, in the caller's environment. Null as `messageCount` is."""
 
 
 class OutcomeCounts(_results.Model):

@@ -243,6 +243,8 @@ export const PLANS: Plans = {
       {"name": "messageCount", "required": true},
       {"name": "ownerWindows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
       {"name": "storedBytes", "required": true},
+      {"name": "keysLeft", "required": true},
+      {"name": "messagesLeft", "required": true},
     ],
     Persona: [
       {"name": "id", "required": true},

@@ -979,6 +979,10 @@ export interface OrganizationAllowance {
   ownerWindows: WindowState[];
   /** What the organization stored when it was last measured, against `limits.maxStoredBytes`. */
   storedBytes: number;
+  /** How many more keys fit under the plan and the organization's own `maxKeys`. Null as `keyCount` is. */
+  keysLeft: number | null;
+  /** The same for messages, in the caller's environment. Null as `messageCount` is. */
+  messagesLeft: number | null;
 }
 
 /** The input of `organization.update`. */

@@ -14,7 +14,7 @@ from schemas.operator import (
     OperatorAuditFilter,
 )
 from server.audit import AUDIT
-from server.auth.records import OPERATOR_ID, ORGANIZATIONS
+from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS
 from server.services.activity.reports import event_fields, event_filter
 from server.store.cursors import decode_cursor, encode_cursor, invalid_cursor
 from server.store.database import Database, Document
@@ -40,7 +40,10 @@ async def list_events(database: Database, request: OperatorAuditFilter) -> Page[
     events = TenantCollection(database[AUDIT], tenant)
     found, cursor = await events.page(request, event_filter(request), newest_first=True)
     items = [OperatorAuditEvent.model_validate(event_fields(each)) for each in found]
+    actors = {"organization_id": OPERATOR_ID, "_id": {"$in": [item.actor.id for item in items]}}
+    names = {key["_id"]: key["name"] async for key in database[KEYS].find(actors, ["name"])}
     for item in items:
+        item.operator_key_name = names.get(item.actor.id)
         item.organization_id = None if item.organization_id == OPERATOR_ID else item.organization_id
     return Page[OperatorAuditEvent](items=items, next_cursor=cursor)
 

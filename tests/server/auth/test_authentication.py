@@ -111,7 +111,7 @@ async def profile(server):
     await database.handle.command("profile", 0)
 
 
-@pytest.mark.usefixtures("unmeasured")
+@pytest.mark.usefixtures("no_upkeep")
 async def test_a_warm_key_costs_no_read_and_no_hash(admin, argon2_runs, profile):
     await asyncio.gather(*(admin.call("auth.whoami") for _ in range(20)))
     assert len(argon2_runs) == 1
@@ -124,7 +124,7 @@ async def test_a_warm_key_costs_no_read_and_no_hash(admin, argon2_runs, profile)
     assert len(asked) < 100, "usage is written in batches"
 
 
-@pytest.mark.usefixtures("unmeasured")
+@pytest.mark.usefixtures("no_upkeep")
 async def test_wrong_keys_are_cheap_and_lock_nobody_out(admin, argon2_runs, profile):
     await admin.call("auth.whoami")
     unknown = key_format.generate("trk", "admin", "live").whole

@@ -157,7 +157,7 @@ async def test_a_cursor_and_a_sort_are_a_clients_input(rows, stranger):
             await rows.find(sort=sort)
 
 
-@pytest.mark.usefixtures("unmeasured")
+@pytest.mark.usefixtures("no_upkeep")
 async def test_an_indexed_page_examines_only_its_own_records(server, admin, rows):
     await indexes_built(server, ROWS)
     statuses, priorities = ("open", "shut"), (None, 1, 2)

@@ -62,7 +62,11 @@ async def profiled(server, collection):
     finally:
         await database.handle.command("profile", 0)
     # The server looks at its indexes now and then, and measures the organizations that write.
-    asked = {"ns": database[collection].full_name, "command.listIndexes": None, "command.aggregate": None}
+    asked = {
+        "ns": database[collection].full_name,
+        "command.listIndexes": None,
+        "command.pipeline.$group.bytes": None,
+    }
     done += await database["system.profile"].find(asked).to_list(None)
 
 

@@ -139,7 +139,7 @@ async def test_staff_look_after_a_customer(open_page, server, operator):
         await expect(page.locator(".notice")).to_contain_text("This organization is suspended")
         assert await acme.outcome() == "ORG_SUSPENDED"
         await open_tab(page, "Audit log")
-        await expect(page.locator("tbody tr").first).to_contain_text("Organization suspended")
+        await expect(page.locator("tbody tr").first).to_contain_text(re.compile("suspended.*Test operator"))
         await assert_accessible(page)
         await choose(page, "More actions", "Resume")
         await expect(page.locator(".notice")).to_have_count(0)

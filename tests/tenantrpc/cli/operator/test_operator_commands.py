@@ -158,7 +158,7 @@ async def test_a_plan_is_set_by_flags_or_json_and_deleted(command, operator):
     assert await operator.call("plans.list") == [full]
 
 
-@pytest.mark.usefixtures("unmeasured")
+@pytest.mark.usefixtures("no_upkeep")
 async def test_an_organization_is_made_once_and_changed(command, server, operator, http):
     await command("orgs create Planless")
     assert (await command("orgs list")).split()[:6] == ["ID", "STATE", "KEYS", "CREATED", "STORED", "NAME"]

@@ -3,7 +3,6 @@
 import { call, hooks, transport } from "../lib/api.js";
 import { app } from "../lib/app.js";
 import { fill, h } from "../lib/dom.js";
-import { dateTime } from "../lib/format.js";
 import { closeDialogs } from "../ui/dialog.js";
 import { notice } from "../ui/parts.js";
 import { doorway, shell } from "../ui/shell.js";
@@ -58,7 +57,7 @@ async function signOut() {
 
 const account = () => ({
   name: staff.me.keyName,
-  detail: `Until ${dateTime(staff.me.expiresAt)}`,
+  detail: `Until ${new Date(staff.me.expiresAt).toLocaleTimeString([], { timeStyle: "short" })}`,
   picker: h("div.organization", "Operator console"),
   reference: "/operator/docs",
   signOut,

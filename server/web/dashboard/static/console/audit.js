@@ -19,7 +19,12 @@ export function eventList(organizationId) {
     ["Event", title, "lead"],
     ["About", ({ targetName }) => targetName, "text"],
     !organizationId && ["Organization", (event) => organizationLink(event.organizationId)],
-    ["By", ({ actor }) => h("div", actor.name, h("div.muted.small", actorKind(actor))), "text"],
+    [
+      "By",
+      ({ actor, operatorKeyName }) =>
+        h("div", operatorKeyName ?? actor.name, h("div.muted.small", actorKind(actor))),
+      "text",
+    ],
     ["Time", ({ at }) => h("time", { datetime: at, title: at }, dateTime(at))],
   ];
   const list = pagedTable(columns.filter(Boolean), pagesOf("audit.list", { organizationId }), () =>
