@@ -20,8 +20,8 @@ class ReplicaSet:
         self._folder = folder
         self._has_auth = auth
         self.processes = {}
-        self._options = ["--setParameter", "enableTestCommands=1"]
-        self._options += [f"--setParameter={name}={value}" for name, value in parameters.items()]
+        parameters |= {"enableTestCommands": 1, "diagnosticDataCollectionEnabled": "false"}
+        self._options = [f"--setParameter={name}={value}" for name, value in parameters.items()]
         query = ""
         if auth:
             key_file = folder / "members.key"
