@@ -41,15 +41,18 @@ def pytest_itemcollected(item):
         item.add_marker("slow")
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Begin with the files that take longest, so that no worker is left alone with one at the end.
+    """Take a long file and a short one by turns, so that those which wait run beside those which compute.
 
-    They run in a scrambled but fixed order, so that those which mostly wait run beside those which compute.
+    The long ones are fewer and run out first, so no worker is left alone with one at the end. Their order is
+    scrambled but fixed, since neighbours are alike.
     """
     long = {item.path for item in items if item.get_closest_marker("slow") or "launch" in item.fixturenames}
     scrambled = sorted(long, key=lambda path: zlib.crc32(bytes(path.relative_to(ROOT))))
-    ranks = {path: rank for rank, path in enumerate(scrambled)}
-    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
+    short = dict.fromkeys(item.path for item in items if item.path not in long)
+    turns = {path: turn for paths in (scrambled, short) for turn, path in enumerate(paths)}
+    items.sort(key=lambda item: (turns[item.path], item.path not in long))
 
 
 def pytest_collection_finish():
