@@ -4,6 +4,7 @@ from schemas.base import Page, PageRequest
 from schemas.limits import OrganizationAllowance
 from schemas.organizations import (
     Invite,
+    InviteRequest,
     Member,
     MemberReference,
     MemberUpdate,
@@ -76,14 +77,17 @@ async def update_member(ctx: Context, params: MemberUpdate) -> Member:
 
 
 @members_router.mutation(
-    "invite", scope="members:write", returns_secret=True, errors=["NOT_FOUND", *_OF_GIVING_ACCESS]
+    "invite",
+    scope="members:write",
+    returns_secret=True,
+    errors=["NOT_FOUND", "ALREADY_EXISTS", *_OF_GIVING_ACCESS],
 )
-async def invite_member(ctx: Context, params: MemberReference) -> Invite:
+async def invite_member(ctx: Context, params: InviteRequest) -> Invite:
     """A one-time link with which a member chooses a password for the dashboard, or a new one.
 
     It replaces the member's earlier link. A key needs the scope `*` and no other restriction.
     """
-    return await invites.invite(ctx, params.id)
+    return await invites.invite(ctx, params)
 
 
 @members_router.mutation(

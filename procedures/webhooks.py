@@ -89,7 +89,10 @@ def webhooks_router(*, for_operator: bool) -> Router:
 
     @router.mutation("redeliver", scope=scope, heavy=True, errors=["NOT_FOUND", *refusals])
     async def redeliver(ctx: Context, params: Redelivery) -> Redelivered:
-        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`."""
+        """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        After an outage, `includePending` adds those that wait for a retry.
+        """
         return await history.redeliver(ctx, params)
 
     @router.query("eventTypes", scope=scope)

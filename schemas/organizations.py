@@ -78,7 +78,7 @@ class Member(Output):
     active: bool
     anonymous: bool
     sign_in: SignInState
-    """Whether the member has a password for the dashboard, or a link to choose one."""
+    """Whether the member has a password for the dashboard, or a working link to choose one."""
     created_at: datetime
     limits: SharedLimits | None
     """What all of the member's keys and sessions share."""
@@ -119,6 +119,11 @@ class MemberUpdate(MemberReference):
     """An anonymous member's keys are refused."""
     limits: SharedLimitsInput | None = absent()
     """Replaces the limits that the member's keys and sessions share. Null removes them."""
+
+
+class InviteRequest(MemberReference):
+    allow_reset: bool = True
+    """With false, a member who has a password already is refused with ALREADY_EXISTS."""
 
 
 class Invite(Output):

@@ -125,6 +125,8 @@ class Delivery(Output):
 class Redelivery(WebhookReference):
     delivery_id: DeliveryId | None = None
     """The delivery to make again, in whatever state. Null for all that have failed."""
+    include_pending: bool = False
+    """With no `deliveryId`, also make the pending ones now, rather than at their next retry."""
 
 
 class Redelivered(Output):

@@ -8,7 +8,7 @@ from schemas.errors import ApiError
 from server.ratelimit.limiter import Limiter
 from server.ratelimit.spending import Allowance
 from server.ratelimit.status import RateLimitStatus
-from server.ratelimit.windows import Window
+from server.ratelimit.windows import Attempts
 
 
 def too_many(what: str, status: RateLimitStatus) -> ApiError:
@@ -25,14 +25,26 @@ class Throttle(NamedTuple):
     seconds: int
 
     async def spend(self, limiter: Limiter, *subject: str) -> None:
-        # Hashed, because people type passwords into the email field.
-        digest = hashlib.sha256("\n".join(subject).encode()).hexdigest()[:32]
-        window = Window(self.amount, self.seconds, "moving-window", None)
-        status = await limiter.spend([Allowance(f"{self.name}/{digest}", [window])], 1)
+        status = await limiter.spend([self._allowance(subject)], 1)
         if not status.allowed:
             raise too_many(self.what, status)
 
+    async def give_back(self, limiter: Limiter, *subject: str) -> None:
+        """Undo `spend` for an attempt that proved right.
 
+        To count only after a failure would let any number of guesses through at once.
+        """
+        await limiter.refund([self._allowance(subject)], 1)
+
+    def _allowance(self, subject: tuple[str, ...]) -> Allowance:
+        # Hashed, because people type passwords into the email field.
+        digest = hashlib.sha256("\n".join(subject).encode()).hexdigest()[:32]
+        return Allowance(f"{self.name}/{digest}", [Attempts(self.amount, self.seconds)])
+
+
+# These two are never given back, since even a right attempt costs a hash and an audit event.
+ANY_SIGN_IN_BY_ADDRESS = Throttle("any-sign-in-address", "sign-ins from your address", 600, 300)
+RIGHT_PASSWORDS = Throttle("right-passwords", "sign-ins", 60, 300)
 SIGN_IN_BY_ADDRESS = Throttle("sign-in-address", "sign-in attempts", 60, 300)
 # One address cannot use up an email's attempts, and so cannot lock its owner out.
 SIGN_IN_BY_BOTH = Throttle("sign-in-both", "sign-in attempts", 10, 900)

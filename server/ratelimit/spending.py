@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from server.ratelimit.status import Holder, RateLimitStatus
 from server.ratelimit.storage import STORAGE, Ledger
-from server.ratelimit.windows import UNLIMITED, Balance, CalendarWindow, Credits, Window
+from server.ratelimit.windows import UNLIMITED, Attempts, Balance, CalendarWindow, Credits, Window
 
 
 class Overage(NamedTuple):
@@ -112,6 +112,8 @@ def refund(ledgers: Ledgers, allowances: Allowances, units: int) -> RateLimitSta
         for window in allowance.windows:
             if isinstance(window, Balance):
                 STORAGE.move_balance(window.name, refunded=units)
+            elif isinstance(window, Attempts):
+                STORAGE.release_entry(window.key_for(), units)
             elif (
                 isinstance(window, CalendarWindow) and STORAGE.now < window.period_at(allowance.charged_at)[1]
             ):

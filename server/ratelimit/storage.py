@@ -114,6 +114,15 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         self.ledger[key] = counter
         return True
 
+    def release_entry(self, key: str, units: int) -> None:
+        """Take the newest `units` out of a moving window. Only for one that is never merged."""
+        counter = self._moving(key)
+        for at in range(len(counter) - 1, 2, -2):
+            taken = min(units, counter[at])
+            counter[at] -= taken
+            counter[1] -= taken
+            units -= taken
+
     def get_moving_window(self, key: str, limit: int, expiry: int) -> tuple[float, int]:
         counter = self._moving(key)
         return (counter[2] - expiry if counter[1] else self.now), counter[1]

@@ -161,6 +161,15 @@ class Credits(Balance):
             self.low_at = max(after_last_grant, 0) // _LOW_FRACTION
 
 
+class Attempts(Window):
+    """A throttle's moving window. Unlike a rate limit's, it takes refunds."""
+
+    __slots__ = ()
+
+    def __init__(self, amount: int, seconds: int) -> None:
+        super().__init__(amount, seconds, "moving-window", None)
+
+
 class TokenBudget(Window):
     """All that a token may spend: a window that outlasts any token, so that its counter expires."""
 

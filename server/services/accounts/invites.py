@@ -10,7 +10,7 @@ from datetime import timedelta
 
 from schemas.accounts import InviteAcceptance, InviteDetails, Me
 from schemas.errors import ApiError, invalid_field
-from schemas.organizations import Invite, NewMember
+from schemas.organizations import Invite, InviteRequest, NewMember
 from server.auth.account_records import (
     ACCOUNTS,
     INVITES,
@@ -20,8 +20,7 @@ from server.auth.account_records import (
     token_hash,
 )
 from server.auth.browser import origin_of, public_origin
-from server.auth.caller import Caller
-from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS, KeyRecord, MemberRecord, OrganizationRecord
+from server.auth.records import MEMBERS, ORGANIZATIONS, MemberRecord, OrganizationRecord
 from server.auth.sessions import may_sign_in
 from server.rpc.context import Context
 from server.services.accounts.factor_checks import check_at_sign_in, open_checked_session
@@ -29,12 +28,14 @@ from server.services.accounts.passwords import hash_password
 from server.services.accounts.sign_in import (
     OpenedSession,
     finish_sign_in,
+    forgive_address,
     throttle_address,
     throttle_email,
 )
 from server.services.admin_transaction import AdminTransaction, admin_transaction, admin_transaction_in
 from server.services.organizations import memberships
-from server.services.organizations.members import add_member, refusal_to_grant_sign_in, require_member
+from server.services.organizations.links import refusal_to_grant_sign_in, still_backed
+from server.services.organizations.members import add_member, require_member
 from server.services.step_up_checks import require_step_up
 from server.store.database import Database, Session
 from server.store.ids import new_id, now
@@ -75,13 +76,15 @@ def link_origin(ctx: Context) -> str:
     return public_origin(ctx.runtime.settings.public_url) or addressed or ""
 
 
-async def invite(ctx: Context, member_id: str) -> Invite:
+async def invite(ctx: Context, request: InviteRequest) -> Invite:
     require_step_up(ctx)
 
     async def work(tx: AdminTransaction) -> Invite:
-        member = await require_member(tx, member_id)
+        member = await require_member(tx, request.id)
         if refusal := refusal_to_grant_sign_in(ctx.caller):
             raise refusal
+        if not request.allow_reset and await memberships.has_password(tx, member.id):
+            raise ApiError("ALREADY_EXISTS", "This member has a password already, which a link would reset.")
         return await add_invite(tx, member, link_origin(ctx))
 
     return await admin_transaction(ctx, work)
@@ -104,7 +107,7 @@ async def _read(
         raise dead
     organization = OrganizationRecord.from_document(stored)
     member = await _member(database, link.member_id, session)
-    if (link.member_id and not member) or not await _issuer_still_may(database, link, organization, session):
+    if (link.member_id and not member) or not await still_backed(database, organization, [link], session):
         raise dead
     if organization.suspended:
         raise ApiError("ORG_SUSPENDED")
@@ -116,38 +119,10 @@ async def _member(database: Database, member_id: str | None, session: Session | 
     return MemberRecord.from_document(found) if found else None
 
 
-async def _issuer_still_may(
-    database: Database, link: InviteRecord, organization: OrganizationRecord, session: Session | None
-) -> bool:
-    """Whether the link's issuer could still issue it.
-
-    Otherwise an admin or a key that lost its rights could come back through a link that they kept.
-    """
-    if link.issuer_type == "operator":
-        # With no id, it came from the command line.
-        live = {"_id": link.issuer_id, "revoked_at": None}
-        return link.issuer_id is None or await database[KEYS].find_one(live, session=session) is not None
-    if link.issuer_type == "session":
-        admin = await _member(database, link.issuer_id, session)
-        return admin is not None and admin.role == "admin" and may_sign_in(admin)
-    found = await database[KEYS].find_one({"_id": link.issuer_id}, session=session)
-    key = KeyRecord.from_document(found) if found else None
-    if (
-        key is None
-        or key.revoked_at
-        or not key.enabled
-        or (key.rotated_at or link.created_at) > link.created_at
-    ):
-        return False
-    owner = await _member(database, key.owner_id, session)
-    if key.owner_id and not (owner and may_sign_in(owner)):
-        return False
-    return refusal_to_grant_sign_in(Caller.of_key(key, organization, owner, previous=False)) is None
-
-
 async def inspect(ctx: Context, token: str) -> InviteDetails:
     await throttle_address(ctx)
     link, organization, member = await _read(ctx.runtime.database, token)
+    await forgive_address(ctx)
     tied = member and await ctx.runtime.database[MEMBERSHIPS].find_one({"_id": member.id})
     return InviteDetails(
         organization_name=organization.name,

@@ -9,6 +9,7 @@ from server.services.accounts.passwords import hash_password
 from server.services.accounts.sign_in import (
     OpenedSession,
     finish_sign_in,
+    forgive_sign_in,
     member_to_open,
     throttle_address,
     throttle_email,
@@ -25,15 +26,26 @@ async def with_password(ctx: Context, request: Login) -> Me:
     password_hash = await hash_password(ctx, request.email, request.password)
     credentials = {"email": request.email, "password_hash": password_hash}
     found = await database[ACCOUNTS].find_one(credentials)
-    if found is None or not (choices := await members_of_account(database, found["_id"])):
+    if found is None:
         raise wrong
+    if not (choices := await members_of_account(database, found["_id"])):
+        raise ApiError(
+            "AUTH_INVALID_CREDENTIALS",
+            "The password is right, but your access has been turned off. Ask an admin to restore it.",
+        )
     account = AccountRecord.from_document(found)
     chosen, organization = min(
         choices, key=lambda pair: (pair[1].suspended, pair[0].id != account.last_member_id)
     )
     if organization.suspended:
         raise ApiError("ORG_SUSPENDED")
-    await check_at_sign_in(ctx, account, request.second_factor)
+    try:
+        await check_at_sign_in(ctx, account, request.second_factor)
+    except ApiError as error:
+        if error.reason == "SECOND_FACTOR_REQUIRED":
+            await forgive_sign_in(ctx, account)
+        raise
+    await forgive_sign_in(ctx, account)
 
     async def work(tx: AdminTransaction) -> OpenedSession:
         unchanged = await database[ACCOUNTS].find_one(credentials | {"_id": account.id}, session=tx.session)

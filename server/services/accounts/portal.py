@@ -23,6 +23,7 @@ from server.services.accounts.sign_in import (
     OpenedSession,
     browser_of,
     finish_sign_in,
+    forgive_address,
     open_session,
     throttle_address,
 )
@@ -61,6 +62,7 @@ async def use_link(ctx: Context, request: PortalEntry) -> Me:
     if found is None:
         raise dead
     link = PortalLinkRecord.from_document(found)
+    await forgive_address(ctx)
 
     async def work(tx: AdminTransaction) -> OpenedSession:
         # A refusal below undoes the transaction, and so leaves the link unused.

@@ -76,16 +76,35 @@ async def _account(ctx: Context, account_id: str, session: Session | None = None
     return AccountRecord.from_document(found)
 
 
+def _network(ctx: Context) -> str:
+    return throttles.network_of(ctx.request_state.credentials.address)
+
+
 async def throttle_address(ctx: Context) -> None:
-    network = throttles.network_of(ctx.request_state.credentials.address)
-    await throttles.SIGN_IN_BY_ADDRESS.spend(ctx.runtime.limiter, network)
+    await throttles.SIGN_IN_BY_ADDRESS.spend(ctx.runtime.limiter, _network(ctx))
+    await throttles.ANY_SIGN_IN_BY_ADDRESS.spend(ctx.runtime.limiter, _network(ctx))
 
 
 async def throttle_email(ctx: Context, email: str) -> None:
     """Count an attempt on `email`. Every call that tells whether a password fits it must do so."""
-    network = throttles.network_of(ctx.request_state.credentials.address)
-    await throttles.SIGN_IN_BY_BOTH.spend(ctx.runtime.limiter, email, network)
+    await throttles.SIGN_IN_BY_BOTH.spend(ctx.runtime.limiter, email, _network(ctx))
     await throttles.SIGN_IN_BY_EMAIL.spend(ctx.runtime.limiter, email)
+
+
+async def forgive_address(ctx: Context) -> None:
+    await throttles.SIGN_IN_BY_ADDRESS.give_back(ctx.runtime.limiter, _network(ctx))
+
+
+async def forgive_sign_in(ctx: Context, account: AccountRecord) -> None:
+    """Give back the one attempt that was right.
+
+    Earlier ones stay, since a guesser can have an account of their own under the same email.
+    """
+    limiter = ctx.runtime.limiter
+    await throttles.RIGHT_PASSWORDS.spend(limiter, account.id)
+    await forgive_address(ctx)
+    await throttles.SIGN_IN_BY_BOTH.give_back(limiter, account.email, _network(ctx))
+    await throttles.SIGN_IN_BY_EMAIL.give_back(limiter, account.email)
 
 
 async def open_session(

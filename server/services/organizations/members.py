@@ -7,8 +7,9 @@ from schemas.base import Page, PageRequest
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.limits import SharedLimitsInput
 from schemas.organizations import Member, MemberUpdate, NewMember, SignInState
-from schemas.scopes import ALL, ROLE_RANK
+from schemas.scopes import ROLE_RANK
 from server.audit import AUDIT
+from server.auth.account_records import MEMBERSHIPS
 from server.auth.caller import Caller
 from server.auth.records import MEMBERS, MemberRecord, StoredLimits
 from server.auth.sessions import may_sign_in
@@ -16,6 +17,7 @@ from server.auth.tokens import ends_owners_tokens
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.organizations import memberships
+from server.services.organizations.links import refusal_to_grant_sign_in
 from server.services.step_up_checks import require_step_up
 from server.store.ids import new_id
 from server.store.tenant import TenantCollection
@@ -27,7 +29,7 @@ async def list_members(ctx: Context, request: PageRequest) -> Page[Member]:
     members = TenantCollection(ctx.runtime.database[MEMBERS], {"organization_id": ctx.organization_id})
     found, cursor = await members.page(request)
     ids = [each["_id"] for each in found]
-    states = await memberships.sign_in_states(ctx.runtime.database, ctx.organization_id, ids)
+    states = await memberships.sign_in_states(ctx.runtime.database, ctx.caller.organization, ids)
     guarded = await memberships.with_second_factor(ctx.runtime.database, ids)
     items = [
         _view(MemberRecord.from_document(each), states[each["_id"]], each["_id"] in guarded) for each in found
@@ -82,7 +84,7 @@ async def update(ctx: Context, request: MemberUpdate) -> Member:
         if after != before:
             await _require_free_email(tx, after)
             if not _is_active_admin(after):
-                await _require_another_admin(tx, before)
+                await _require_another_admin(ctx.caller, tx, before)
             await _update_sign_in(ctx.caller, tx, before, after)
             await save_member(tx, before, after)
         guarded = await memberships.with_second_factor(tx.database, [after.id], tx.session)
@@ -96,29 +98,6 @@ async def save_member(tx: AdminTransaction, before: MemberRecord, after: MemberR
         after = replace(after, token_epoch=before.token_epoch + 1)
     await tx.members.set(after.id, after.to_document())
     tx.record("member.updated", after, _audited(before), _audited(after))
-
-
-def refusal_to_grant_sign_in(caller: Caller) -> ApiError | None:
-    """Return why the caller may not give anyone a dashboard sign-in, or None if it may.
-
-    A session manages keys and has no expiry, addresses or persona, so only as wide a key may give one.
-    """
-    key = caller.key
-    if key is None or caller.is_operator:
-        return None
-    if not caller.organization.keys_may_manage_keys:
-        return ApiError("SESSION_REQUIRED", "This organization gives dashboard access in the dashboard only.")
-    if caller.uses_previous_secret:
-        return ApiError(
-            "CEILING_EXCEEDED", "A session would outlast this secret's grace. Use the key's new secret."
-        )
-    if not caller.holds(ALL) or key.expires_at or key.allowed_ips or key.persona_id:
-        return ApiError(
-            "CEILING_EXCEEDED",
-            "A dashboard session would be wider than this key. Sign in, or use an admin key with the scope * "
-            "and no expiry, allowedIps or persona.",
-        )
-    return None
 
 
 def _require_may_grant_sign_in(caller: Caller) -> None:
@@ -139,7 +118,7 @@ async def _update_sign_in(
     promoted = ROLE_RANK[after.role] > ROLE_RANK[before.role]
     let_back = may_sign_in(after) and not may_sign_in(before)
     handed_over = by_portal and after.email != before.email and after.role != "member"
-    if handed_over or ((promoted or let_back) and (by_portal or await _sign_in_state(tx, before) != "none")):
+    if handed_over or ((promoted or let_back) and (by_portal or await memberships.has_way_in(tx, before.id))):
         _require_may_grant_sign_in(caller)
     if ROLE_RANK[after.role] < ROLE_RANK[before.role]:
         await memberships.lower_portal_roles(tx, after)
@@ -153,7 +132,7 @@ async def _update_sign_in(
 
 
 async def _sign_in_state(tx: AdminTransaction, member: MemberRecord) -> SignInState:
-    states = await memberships.sign_in_states(tx.database, member.organization_id, [member.id], tx.session)
+    states = await memberships.sign_in_states(tx.database, tx.organization, [member.id], tx.session)
     return states[member.id]
 
 
@@ -162,7 +141,7 @@ async def remove(ctx: Context, member_id: str) -> None:
 
     async def work(tx: AdminTransaction) -> None:
         member = await require_member(tx, member_id)
-        await _require_another_admin(tx, member)
+        await _require_another_admin(ctx.caller, tx, member)
         await tx.members.delete({"_id": member.id})
         await memberships.unlink_account(tx, member.id)
         tx.invalidated.append(member.id)
@@ -191,9 +170,26 @@ async def require_member(tx: AdminTransaction, member_id: str) -> MemberRecord:
     return MemberRecord.from_document(found)
 
 
-async def _require_another_admin(tx: AdminTransaction, leaving: MemberRecord) -> None:
-    if _is_active_admin(leaving) and await tx.members.count(_ACTIVE_ADMIN) == 1:
+async def _require_another_admin(caller: Caller, tx: AdminTransaction, leaving: MemberRecord) -> None:
+    """Refuse to lose the last active admin, or to let the last who can sign in lock themselves out.
+
+    A key may take that one away, since it is itself a way to manage the organization.
+    """
+    if not _is_active_admin(leaving):
+        return
+    others = _ACTIVE_ADMIN | {"_id": {"$ne": leaving.id}}
+    if not await tx.members.count(others):
         raise ApiError("LAST_ADMIN")
+    if caller.session is None or caller.owner_id != leaving.id:
+        return
+    with_email = [each["_id"] for each in await tx.members.find(others | {"email": {"$ne": None}})]
+    # The site that sent this admin in can send in any other who has an email.
+    by_portal = caller.session.portal and with_email
+    if not (by_portal or await tx.collection(MEMBERSHIPS).count({"_id": {"$in": with_email}})):
+        raise ApiError(
+            "LAST_ADMIN",
+            "You are the only admin who can sign in. Another admin must use a sign-in link first.",
+        )
 
 
 async def _require_free_email(tx: AdminTransaction, member: MemberRecord) -> None:

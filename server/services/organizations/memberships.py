@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from schemas.organizations import SignInState
 from schemas.scopes import ROLE_RANK
-from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS
+from server.auth.account_records import ACCOUNTS, INVITES, MEMBERSHIPS, SESSIONS, InviteRecord
 from server.auth.directory import Directory
 from server.auth.records import MemberRecord, OrganizationRecord
 from server.auth.sessions import may_sign_in
 from server.services.admin_transaction import AdminTransaction
+from server.services.organizations.links import still_backed
 from server.store.database import Database, Document, Session
 from server.store.ids import now
 
@@ -29,16 +30,32 @@ async def members_of_account(
 
 
 async def sign_in_states(
-    database: Database, organization_id: str, member_ids: Sequence[str], session: Session | None = None
+    database: Database,
+    organization: OrganizationRecord,
+    member_ids: Sequence[str],
+    session: Session | None = None,
 ) -> dict[str, SignInState]:
-    tenant = {"organization_id": organization_id}
+    tenant = {"organization_id": organization.id}
     pending = tenant | {"member_id": {"$in": member_ids}, "expires_at": {"$gt": now()}}
-    invited = set(await database[INVITES].distinct("member_id", pending, session=session))
+    links = [
+        InviteRecord.from_document(each) async for each in database[INVITES].find(pending, session=session)
+    ]
+    invited = {link.member_id for link in await still_backed(database, organization, links, session)}
     tied = tenant | {"_id": {"$in": member_ids}}
     ready = set(await database[MEMBERSHIPS].distinct("_id", tied, session=session))
     return {
         each: "ready" if each in ready else "invited" if each in invited else "none" for each in member_ids
     }
+
+
+async def has_password(tx: AdminTransaction, member_id: str) -> bool:
+    return await tx.collection(MEMBERSHIPS).get(member_id) is not None
+
+
+async def has_way_in(tx: AdminTransaction, member_id: str) -> bool:
+    """Whether the member has a password or a link. A link whose issuer lost their rights may work again."""
+    pending = {"member_id": member_id, "expires_at": {"$gt": now()}}
+    return await has_password(tx, member_id) or bool(await tx.collection(INVITES).count(pending))
 
 
 async def with_second_factor(

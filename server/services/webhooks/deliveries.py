@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from schemas.webhooks import DeliveryState
 from server.auth.records import OPERATOR_ID
-from server.events.endpoints import WEBHOOKS, read_endpoints
+from server.events.endpoints import WEBHOOKS, WebhookRecord, read_endpoints
 from server.events.outbox import OUTBOX, entries_of
 from server.fairness.slots import slots_of
 from server.services.webhooks.sender import TIMEOUT_SECONDS, Outcome
@@ -163,10 +163,13 @@ class Deliveries:
         """Let another process make these attempts at once."""
         await write_all(self._rows, [Update(_mine(each), {"$set": {"due_at": now()}}) for each in leased])
 
-    async def record(self, delivery: Document, outcome: Outcome, at: datetime, seconds: float) -> bool:
+    async def record(
+        self, delivery: Document, outcome: Outcome, at: datetime, seconds: float, *, may_retry: bool
+    ) -> bool:
         """Log an attempt, and schedule the next if there is to be one. Returns whether it was given up."""
         failures = delivery["failures"]
-        is_given_up = bool(outcome.error) and (outcome.status == 410 or failures >= len(RETRY_SECONDS))
+        is_last = not may_retry or outcome.status == 410 or failures >= len(RETRY_SECONDS)
+        is_given_up = bool(outcome.error) and is_last
         if outcome.error and not is_given_up:
             wait = max(RETRY_SECONDS[failures], min(outcome.retry_after, RETRY_SECONDS[-1]))
             due_at = now() + timedelta(seconds=wait * random.uniform(1, 1.1))
@@ -178,13 +181,18 @@ class Deliveries:
         if not done.matched_count:
             # It was requested again meanwhile, or the lease expired. The later attempt sets its state.
             await self._rows.update_one({"_id": delivery["_id"]}, attempt)
+            if not outcome.error:
+                # Or its endpoint was disabled meanwhile, and there is no later attempt.
+                await self._rows.update_one({"_id": delivery["_id"], "state": "failed"}, {"$set": fields})
         return is_given_up
 
-    async def give_up(self, queue: Queue, why: str) -> None:
-        """Fail what is pending in a queue, unsent. It stays in the log, to be sent again on request."""
+    async def give_up(self, endpoint: WebhookRecord, *, spare_requested: bool = False) -> None:
+        """Fail what is pending for a disabled endpoint. It stays in the log, to be sent again on request."""
+        own = {"organization_id": endpoint.organization_id, "webhook_id": endpoint.id, "state": "pending"}
+        unsent = Outcome(None, "Not sent: the endpoint was disabled.")
         await self._rows.update_many(
-            {"state": "pending", "queue": queue.name, "is_requested": False},
-            {"$set": _ended("failed"), "$push": _logged(Outcome(None, why), now(), 0)},
+            own | ({"is_requested": False} if spare_requested else {}),
+            {"$set": _ended("failed"), "$push": _logged(unsent, now(), 0)},
         )
 
     async def discard(self, queue: Queue) -> None:

@@ -146,7 +146,7 @@ class DeliveryWorker:
         if endpoint is None:
             await self._deliveries.discard(queue)
         elif not (endpoint.enabled or delivery["is_requested"]):
-            await self._deliveries.give_up(queue, "Not sent: the endpoint was disabled.")
+            await self._deliveries.give_up(endpoint, spare_requested=True)
         else:
             return await self._attempt(queue, endpoint, delivery)
         return False
@@ -156,7 +156,8 @@ class DeliveryWorker:
         outcome = await self._sender.post(
             endpoint.url, signed_headers(endpoint, delivery["event_id"], body), body
         )
-        if await self._deliveries.record(delivery, outcome, at, monotonic() - started):
+        seconds, may_retry = monotonic() - started, endpoint.enabled
+        if await self._deliveries.record(delivery, outcome, at, seconds, may_retry=may_retry) and may_retry:
             if outcome.status == 410:
                 await disable(self._database, endpoint, "gone")
             elif not await self._deliveries.has_succeeded_since(queue, delivery["created_at"]):

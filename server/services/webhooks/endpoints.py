@@ -21,7 +21,7 @@ from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name, ma
 from server.rpc.context import Context
 from server.services.admin_transaction import SERVER, AdminTransaction, admin_transaction, command_transaction
 from server.services.step_up_checks import require_step_up
-from server.services.webhooks.deliveries import DELIVERIES
+from server.services.webhooks.deliveries import DELIVERIES, Deliveries
 from server.services.webhooks.destinations import AddressGuard, masked, parse_url
 from server.services.webhooks.signing import is_rotating, new_secret
 from server.store.database import Database
@@ -88,7 +88,11 @@ async def update(ctx: Context, request: WebhookUpdate) -> Webhook:
             await _save(tx, "webhook.updated", before, after, **moved)
         return after
 
-    return view(await admin_transaction(ctx, work))
+    endpoint = await admin_transaction(ctx, work)
+    if request.enabled is False:
+        # Too many rows for the transaction. After a crash here, the worker fails them when one falls due.
+        await Deliveries(ctx.runtime.database).give_up(endpoint)
+    return view(endpoint)
 
 
 async def rotate_secret(ctx: Context, request: SecretRotation) -> IssuedWebhook:
@@ -124,14 +128,15 @@ async def delete(ctx: Context, webhook_id: str) -> None:
 async def disable(database: Database, endpoint: WebhookRecord, reason: DisabledReason) -> None:
     """Give up on an endpoint, unless it has been pointed elsewhere since the attempt that failed."""
 
-    async def work(tx: AdminTransaction) -> None:
+    async def work(tx: AdminTransaction) -> bool:
         before = await require(tx.collection(WEBHOOKS), endpoint.id)
-        if before.enabled and before.url == endpoint.url:
-            await _save(
-                tx, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason)
-            )
+        if not before.enabled or before.url != endpoint.url:
+            return False
+        await _save(tx, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason))
+        return True
 
-    await command_transaction(database, endpoint.organization_id, work, author=SERVER)
+    if await command_transaction(database, endpoint.organization_id, work, author=SERVER):
+        await Deliveries(database).give_up(endpoint)
 
 
 def _destination(ctx: Context, text: str) -> dict[str, Any]:

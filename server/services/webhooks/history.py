@@ -82,7 +82,8 @@ async def send_test(ctx: Context, webhook_id: str) -> Delivery:
 
 async def redeliver(ctx: Context, request: Redelivery) -> Redelivered:
     log = _log(ctx, await require(_endpoints(ctx), request.id))
-    where = {"_id": request.delivery_id} if request.delivery_id else {"state": "failed"}
+    states = ["failed", "pending"] if request.include_pending else ["failed"]
+    where: Document = {"_id": request.delivery_id} if request.delivery_id else {"state": {"$in": states}}
     count = await log.count(where)
     if request.delivery_id and not count:
         raise not_found("delivery")

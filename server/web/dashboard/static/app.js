@@ -8,6 +8,7 @@ import { can, enter, forgetMe, refreshAllowance, refreshSession, session, setMe 
 import { rememberFor } from "./lib/tab-memory.js";
 import { isLimited, shortageNotice } from "./limits/allowance.js";
 import { account } from "./members/account.js";
+import { learnNames } from "./members/names.js";
 import { auditPage } from "./pages/audit.js";
 import { invitePage } from "./pages/invite.js";
 import { keyPage } from "./pages/key.js";
@@ -174,7 +175,7 @@ async function route() {
   if ((interrupted && (await resume(signal))) || signal.aborted) return;
   const isStale = Boolean(session.allowance) && path !== "plan";
   // It decides whether there is a plan's page. Keys must stay within reach even if it fails.
-  if (!isStale) await refreshAllowance().catch(() => null);
+  await Promise.all([!isStale && refreshAllowance().catch(() => null), learnNames()]);
   if (signal.aborted) return;
   const allowed = sections().filter(isOpen);
   if (!allowed.length) return show("Signed in", shell([], null, nothingToManage(), account()));

@@ -100,12 +100,16 @@ async def test_links_are_no_way_around_the_throttle_on_guessing(stranger, person
 
 async def test_the_operators_link_lets_in_someone_whose_attempts_are_used_up(server, admin, person):
     # Accepting the invitation was the first attempt.
-    for _ in range(SIGN_IN_BY_EMAIL.amount - 2):
+    for _ in range(SIGN_IN_BY_EMAIL.amount - 1):
         await SIGN_IN_BY_EMAIL.spend(server.runtime.limiter, person.email)
-    assert [await person.login_outcome() for _ in range(2)] == ["OK", "RATE_LIMIT_EXCEEDED"]
+    assert await person.login_outcome() == "RATE_LIMIT_EXCEEDED"
     locked_out = NewMember(name="unused", email=person.email)
     link, _ = await access.invite_person(server.runtime.database, admin.org, locked_out, server.url)
     assert (await visitor(admin).accept(link.url)).id == person.id
+
+
+async def test_a_link_can_be_asked_for_only_if_it_resets_nothing(admin, person):
+    assert await admin.outcome("members.invite", id=person.id, allowReset=False) == "ALREADY_EXISTS"
 
 
 async def test_a_new_email_takes_the_sign_in_away_and_opens_nothing_else(admin, stranger, person):
@@ -152,6 +156,9 @@ async def test_a_key_cannot_come_by_a_session_that_is_wider_than_itself(admin, n
 
 
 async def test_a_link_ends_with_its_issuers_right_to_issue_it(admin, person):
+    async def invited():
+        return [each["signIn"] for each in (await admin.call("members.list"))["items"]].count("invited")
+
     for method, params in [
         ("apiKeys.revoke", {}),
         ("apiKeys.rotate", {}),
@@ -160,13 +167,19 @@ async def test_a_link_ends_with_its_issuers_right_to_issue_it(admin, person):
     ]:
         key = await admin.new_key(role="admin", scopes=["*"])
         url = await invite(key)
+        assert await invited() == 1
         await admin.call(method, id=key.id, **params)
-        assert await acceptance(admin, url) == DEAD, (method, params)
+        assert (await acceptance(admin, url), await invited()) == (DEAD, 0), (method, params)
+
+    url = await invite(person)
+    await person.call("session.changePassword", newPassword=OTHER_PASSWORD)
+    assert (await acceptance(admin, url), await invited()) == (DEAD, 0)
 
     by_key, by_person = await invite(admin), await invite(person)
     await admin.call("organization.update", keysMayManageKeys=False)
     await admin.call("members.update", id=person.id, role="member")
     assert [await acceptance(admin, url) for url in (by_key, by_person)] == [DEAD] * 2
+    assert await invited() == 0
 
 
 async def test_the_first_start_and_the_operator_print_working_links(launch, first_admin, http, tmp_path):

@@ -59,12 +59,31 @@ async def test_a_refused_sign_in_reads_the_same_whatever_the_cause(admin, person
         (person.email, "wrong"),
         (new_email(), PASSWORD),
         (only_invited, PASSWORD),
-        (inactive.email, PASSWORD),
+        (inactive.email, "wrong"),
     ]:
         error = await visitor(admin).refused("session.login", email=email, password=password)
         replies.add((error.status, error.reason, error.message, "Set-Cookie" in error.headers))
     ((status, reason, _, sets_cookie),) = replies
     assert (status, reason, sets_cookie) == (401, "AUTH_INVALID_CREDENTIALS", False)
+    error = await visitor(admin).refused("session.login", email=inactive.email, password=PASSWORD)
+    assert error.reason == reason and "access has been turned off" in error.message
+
+
+async def test_a_right_password_gives_back_its_own_attempt_only_and_has_a_cap(admin, person):
+    office = visitor(admin)
+
+    async def attempts(*passwords):
+        return [
+            await office.outcome("session.login", email=person.email, password=each) for each in passwords
+        ]
+
+    assert await attempts(*["wrong"] * 8) == ["AUTH_INVALID_CREDENTIALS"] * 8
+    assert await attempts(*[PASSWORD] * 60) == ["OK"] * 60
+    assert await attempts(PASSWORD, "wrong", "wrong") == [
+        "RATE_LIMIT_EXCEEDED",
+        "AUTH_INVALID_CREDENTIALS",
+        "RATE_LIMIT_EXCEEDED",
+    ]
 
 
 @pytest.mark.parametrize("known", [True, False])

@@ -2,6 +2,8 @@ import asyncio
 
 import pytest
 
+from tests.support.people import invite, join, visitor
+
 
 @pytest.mark.parametrize(
     ("change", "reason"),
@@ -53,6 +55,18 @@ async def test_the_last_active_admin_stays(admin):
     for change in ({"role": "partner"}, {"active": False}, {"anonymous": True}):
         assert await admin.outcome("members.update", id=last, **change) == "LAST_ADMIN"
     assert await admin.outcome("members.update", id=last, name="renamed") == "OK"
+
+
+async def test_the_only_admin_who_can_sign_in_cannot_lock_themselves_out(admin):
+    person, url = await join(admin), await invite(admin)
+    await join(admin, "partner")
+    assert await person.outcome("members.remove", id=person.id) == "LAST_ADMIN"
+    for change in ({"role": "partner"}, {"active": False}, {"anonymous": True}):
+        assert await person.outcome("members.update", id=person.id, **change) == "LAST_ADMIN"
+    second = await visitor(admin).accept(url)
+    assert await person.outcome("members.update", id=person.id, role="partner") == "OK"
+    await admin.new_member(role="admin")
+    assert await admin.outcome("members.remove", id=second.id) == "OK"
 
 
 async def test_two_admins_cannot_be_removed_at_once(serve, mongo_url):

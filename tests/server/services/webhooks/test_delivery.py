@@ -213,6 +213,30 @@ async def test_410_disables_and_what_failed_can_be_sent_again(server, admin, rec
     assert not await deliveries(admin, webhook, state="failed")
 
 
+async def test_what_waits_for_a_retry_is_sent_on_request_and_fails_with_its_endpoint(admin, receiver):
+    receiver.status, receiver.headers = 503, {"Retry-After": "3600"}
+    webhook = await receiver.subscribe(admin, "key.created")
+    await admin.new_key()
+    await attempted(admin, webhook)
+    assert await admin.call("webhooks.redeliver", id=webhook["id"]) == {"queued": 0}
+    assert await admin.call("webhooks.redeliver", id=webhook["id"], includePending=True) == {"queued": 1}
+    assert (await attempted(admin, webhook, 2))["state"] == "pending"
+
+    await admin.call("webhooks.update", id=webhook["id"], enabled=False)
+    assert [each["state"] for each in await deliveries(admin, webhook)] == ["failed"]
+    await admin.call("webhooks.redeliver", id=webhook["id"])
+    assert (await attempted(admin, webhook, 4))["state"] == "failed"
+
+    # An attempt that is under way when the endpoint is disabled may still succeed.
+    receiver.status = 200
+    receiver.answering.clear()
+    await admin.call("webhooks.redeliver", id=webhook["id"])
+    await receiver.wait_for(4)
+    await admin.call("webhooks.update", id=webhook["id"], enabled=False)
+    receiver.answering.set()
+    await eventually(lambda: deliveries(admin, webhook, state="succeeded"))
+
+
 async def test_a_stuck_receiver_holds_four_slots_and_delays_nobody(admin, stranger, operator, new_receiver):
     stuck, sibling, neighbour = [await new_receiver() for _ in range(3)]
     stuck.answering.clear()

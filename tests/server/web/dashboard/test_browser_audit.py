@@ -1,11 +1,13 @@
 """The audit log's filters."""
 
+import re
+
 from playwright.async_api import expect
 
 from server.audit import AUDIT, audit_event
 from server.store.ids import new_id
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import MARKUP, dialog, go_to, press, sign_in
+from tests.support.pages import MARKUP, choose, dialog, go_to, press, sign_in
 
 
 def event(admin, action, target_id, name, **fields):
@@ -99,3 +101,46 @@ async def test_an_action_that_the_page_has_never_heard_of_is_shown_and_filtered(
         await expect(page.locator("td.lead")).to_contain_text(
             ["Reveal auth reasons: off", "Member changedDeactivated", "Key changedDisabled"]
         )
+
+
+async def test_namesakes_are_told_apart_values_are_in_words_and_back_keeps_the_page(
+    open_page, server, admin, person
+):
+    first = await admin.new_member(name="Sam", email="sam@example.com")
+    second, gone = await admin.new_member(name="sam"), await admin.new_member(name="Gone")
+    sams = ["Sam (sam@example.com)", f"sam (no. {second[-6:]})"]
+    key = await admin.new_key(name="Till", ownerId=gone)
+    await admin.call(
+        "apiKeys.update",
+        id=key.id,
+        ownerId=first,
+        rateLimitTimeWindow=900_000,
+        expiresAt="2099-06-15T12:00:00Z",
+        extraWindows=[{"max": 5, "timeWindow": 60_000, "appliesTo": "chat"}],
+        metadata={"tier": "pro"},
+    )
+    await admin.call("members.remove", id=gone)
+    events = [event(admin, "key.created", new_id("key"), "Filler") for _ in range(25)]
+    await server.runtime.database[AUDIT].insert_many(events)
+    async with open_page(server.url) as page:
+        await sign_in(page, person.email)
+        await expect(page.get_by_role("row", name="Till")).to_contain_text(sams[0])
+        await expect(page.get_by_label("Owner").locator("option")).to_contain_text(sams[::-1])
+        await go_to(page, "Members")
+        await choose(page, f"Actions for {sams[1]}", "Remove")
+        await expect(page.get_by_role("dialog")).to_contain_text(f"{sams[1]} loses")
+        await press(page, "Cancel")
+
+        await go_to(page, "Audit log")
+        await press(page, "Next")
+        await page.get_by_role("link", name="Till").first.click()
+        await press(page, "Edit")
+        await expect(page.get_by_label("Owner").locator("option")).to_contain_text(sams)
+        await page.go_back()
+        await expect(page.get_by_text("Page 2")).to_be_visible()
+        await expect(page.get_by_role("link", name=sams[1])).to_be_visible()
+        await press(page, "Key changed")
+        shown = dialog(page, "Key changed")
+        for words in (f"Gone{sams[0]}", "Per 15 minutes", "5 per minute", "Jun 15, 2099", "tier: pro"):
+            await expect(shown).to_contain_text(words)
+        assert not re.search(r"mem_|[{\[]|000", await shown.locator("table").inner_text())

@@ -49,6 +49,11 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await expect(theirs.get_by_text("No keys yet")).to_be_visible()
         assert theirs.url.endswith("#/keys")
 
+        await choose(page, f"Actions for {MARKUP}", "New sign-in link")
+        await expect(dialog(page, "Reset this member’s password?")).to_contain_text("a password meanwhile")
+        await press(page, "Cancel")
+        await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Can sign in")
+
         await choose(page, f"Actions for {MARKUP}", "Edit")
         await page.get_by_label("Role").select_option("member")
         await press(page, "Save changes")

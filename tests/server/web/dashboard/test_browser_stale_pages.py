@@ -21,7 +21,7 @@ async def server(serve):
 
 @contextlib.asynccontextmanager
 async def held_reply(page, method, *, is_lost=False):
-    """The server runs the next call of `method`. The block gets an event for that, and holds the reply."""
+    """The server runs the next call of `method`. The block can wait for that, and holds the reply."""
     has_run, may_end, has_ended = asyncio.Event(), asyncio.Event(), asyncio.Event()
 
     async def hold(route):
@@ -35,7 +35,7 @@ async def held_reply(page, method, *, is_lost=False):
         has_ended.set()
 
     await page.route("**/rpc?*", hold)
-    yield has_run
+    yield lambda: asyncio.wait_for(has_run.wait(), 30)
     may_end.set()
     await asyncio.wait_for(has_ended.wait(), 30)
 
@@ -84,12 +84,12 @@ async def test_a_page_acts_only_for_whom_it_was_drawn(open_page, server, admin, 
         await page.get_by_label("Name", exact=True).fill("Late")
         async with held_reply(page, "apiKeys.create") as created:
             await page.keyboard.press("Enter")
-            await created.wait()
+            await created()
             await page.keyboard.press("Escape")
             await go_to(page, "Members")
             async with held_reply(page, "apiKeys.list") as listed:
                 await choose(page, "Actions for Bea", "Deactivate…")
-                await listed.wait()
+                await listed()
                 await switch_to(admin)
         await expect(toasts).to_contain_text("Your change in Beta was made, but you had left")
         await expect(page.get_by_role("dialog")).to_have_count(0)
@@ -102,7 +102,7 @@ async def test_a_page_acts_only_for_whom_it_was_drawn(open_page, server, admin, 
         await switch_to(stranger)
         async with held_reply(stale, "organization.allowance") as following:
             await stale.keyboard.press("Enter")
-            await following.wait()
+            await following()
             await expect(name).to_have_count(0)
             await stale.keyboard.press("Enter")
         await expect(stale.locator(".toast.failed")).to_have_text("Your change in Alpha was not made.")

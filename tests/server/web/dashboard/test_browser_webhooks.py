@@ -106,8 +106,16 @@ async def test_a_failure_is_shown_on_a_phone_and_sent_again(open_page, server, a
         await press(page, "Enable")
         await expect(page.get_by_text("It answered 410 Gone")).to_have_count(0)
         await press(page, "Send all again")
-        await press(dialog(page, "Send all failed events again?"), "Send again")
+        await press(dialog(page, "Send all undelivered events now?"), "Send again")
         await expect(page.get_by_role("row", name="key.created")).to_contain_text("Succeeded")
         assert len(receiver.requests) == 3 and len({each.id for each in receiver.requests}) == 1
+
+        receiver.status, receiver.headers = 503, {"Retry-After": "3600"}
+        await admin.new_key()
+        await expect(page.get_by_text("1 event will be tried later.")).to_be_visible()
+        receiver.status = 200
+        await press(page, "Send all again")
+        await press(page.get_by_role("dialog"), "Send again")
+        await expect(page.locator("tbody .badge")).to_have_text(["Succeeded"] * 2)
         await press(page, "Failed")
         await expect(page.get_by_text("No failed deliveries")).to_be_visible()

@@ -3,6 +3,7 @@ import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { readQuery, validDate, writeQuery } from "../lib/query.js";
 import { secretStart } from "../lib/secrets.js";
+import { knownMember, memberName } from "../members/names.js";
 import { field, input, select } from "../ui/form.js";
 import { picker } from "../ui/picker.js";
 import { actionLabel, groupLabel, kindOfId } from "./wording.js";
@@ -41,6 +42,9 @@ function actionSelect(chosen, onchange) {
   return element;
 }
 
+/** What goes under a name: a member's email, or another thing's id. */
+export const detailOf = (id) => (id?.startsWith("mem_") ? knownMember(id)?.email : id);
+
 function namePicker(name, filter, options) {
   const search = async (text, limit) => {
     // Of a key that is pasted in, nothing that is secret leaves the browser.
@@ -48,7 +52,8 @@ function namePicker(name, filter, options) {
     const found = await call("audit.values", { field: filter, search: safe || null, limit });
     return found.map((each) => ({
       ...each,
-      detail: [kindOfId(each.value), each.value].filter(Boolean).join(" · "),
+      name: memberName({ id: each.value, name: each.name }),
+      detail: [kindOfId(each.value), detailOf(each.value)].filter(Boolean).join(" · "),
     }));
   };
   return picker({ name, search, ...options });

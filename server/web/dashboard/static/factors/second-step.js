@@ -46,7 +46,8 @@ export async function signInBy(method, params, { stage, address, ifLost }) {
   const verify = async (controls) => {
     const secondFactor = await picker.read(controls);
     const me = await call(method, { ...params, secondFactor });
-    if (secondFactor.recoveryCode) toast(`You have ${counted(me.recoveryCodesLeft, "recovery code")} left.`);
+    if (secondFactor.recoveryCode)
+      toast(`You have ${counted(me.recoveryCodesLeft, "recovery code")} left.`, { symbol: "alert" });
     // Someone who needed one has most likely lost a device, and can replace it there.
     await enter(me, secondFactor.recoveryCode ? "#/security" : address);
   };

@@ -1,11 +1,12 @@
 // The dialog that creates a key, or edits one.
 
-import { call, callAll } from "../lib/api.js";
+import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized, counted } from "../lib/format.js";
 import { isAdmin, session } from "../lib/session.js";
 import { quotaField, quotaOf, windowControls } from "../limits/controls.js";
+import { allMembers, memberName } from "../members/names.js";
 import { formDialog } from "../ui/dialog.js";
 import { changedFields, countInput, field, fieldError, input, reference, row, select } from "../ui/form.js";
 import { expiryField, fetchPolicies } from "./expiry-field.js";
@@ -79,8 +80,11 @@ function settingsOf(controls, key, scopes, expiry) {
 
 async function possibleOwners() {
   if (!keeps("members")) return [{ id: session.me.memberId, name: session.me.name }];
-  const members = await callAll("members.list");
-  return members.map(({ id, name, active }) => ({ id, name: active ? name : `${name} (deactivated)` }));
+  const members = await allMembers();
+  return members.map((each) => ({
+    id: each.id,
+    name: memberName(each) + (each.active ? "" : " (deactivated)"),
+  }));
 }
 
 /** Resolves to the new or changed key, or to undefined. */

@@ -5,6 +5,7 @@ import { h } from "../lib/dom.js";
 import { readQuery } from "../lib/query.js";
 import { isKeyStart, secretStart } from "../lib/secrets.js";
 import { isAdmin } from "../lib/session.js";
+import { memberName } from "../members/names.js";
 import { input, select } from "../ui/form.js";
 import { icon } from "../ui/icons.js";
 import { segments } from "../ui/parts.js";
@@ -67,7 +68,10 @@ function ownerPicker(chosen) {
     const { value } = picker;
     const rest = [...picker.options].filter((option) => !items.some(({ id }) => id === option.value));
     items.sort((a, b) => a.name.localeCompare(b.name));
-    picker.replaceChildren(...rest, ...items.map(({ id, name }) => h("option", { value: id }, name)));
+    picker.replaceChildren(
+      ...rest,
+      ...items.map((each) => h("option", { value: each.id }, memberName(each))),
+    );
     picker.value = value;
   };
   if (keeps("members")) call("members.list", { limit: MOST_OWNERS }).then(fillIn, () => null);

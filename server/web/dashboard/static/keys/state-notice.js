@@ -3,6 +3,7 @@ import { callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { dateTime } from "../lib/format.js";
 import { isAdmin } from "../lib/session.js";
+import { memberName } from "../members/names.js";
 import { actionNotice } from "../ui/parts.js";
 import { editKey, enableKey, rotateKey } from "./actions.js";
 import { firstEnd, isSoon } from "./status.js";
@@ -13,7 +14,7 @@ export async function ownersFate({ state, ownerId, ownerName }) {
   if (!ownerName) return "Its owner was removed";
   const members = keeps("members") && isAdmin() ? await callAll("members.list") : [];
   const isAnonymous = members.find(({ id }) => id === ownerId)?.anonymous;
-  return `Its owner, ${ownerName}, is ${isAnonymous ? "an anonymous member" : "deactivated"}`;
+  return `Its owner, ${memberName({ id: ownerId, name: ownerName })}, is ${isAnonymous ? "an anonymous member" : "deactivated"}`;
 }
 
 export function stateNotice(key, fate, changed) {

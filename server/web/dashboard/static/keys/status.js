@@ -1,6 +1,7 @@
 // How a key's state is shown. The server decides it.
 import { h } from "../lib/dom.js";
 import { capitalized, secondsUntil, timeAgo } from "../lib/format.js";
+import { memberName } from "../members/names.js";
 import { badge, muted } from "../ui/parts.js";
 
 export const SOON_DAYS = 14;
@@ -45,7 +46,11 @@ export function endCell(key) {
 export const lastUse = (key) => (key.lastUsedAt ? timeAgo(key.lastUsedAt) : muted("Never"));
 
 export const ownerOf = ({ ownerId, ownerName }) =>
-  ownerName ?? (ownerId ? "A removed member" : "The organization");
+  ownerName
+    ? memberName({ id: ownerId, name: ownerName })
+    : ownerId
+      ? "A removed member"
+      : "The organization";
 
 export const keyStart = (key) =>
   key.start

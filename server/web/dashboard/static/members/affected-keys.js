@@ -6,6 +6,7 @@ import { fill, h } from "../lib/dom.js";
 import { counted } from "../lib/format.js";
 import { session } from "../lib/session.js";
 import { muted, notice } from "../ui/parts.js";
+import { memberName } from "./names.js";
 
 const MOST_NAMED = 100;
 const REMEDY = "To keep a key working, give it another owner first.";
@@ -51,7 +52,7 @@ export function loweredRoleNote(member, picker) {
   picker.addEventListener("change", async () => {
     const role = picker.value;
     if (!isAbove(member.role, role)) return fill(note);
-    const effect = `From their next call, ${member.name} and their keys can do no more than a ${role} can. No key stops.`;
+    const effect = `From their next call, ${memberName(member)} and their keys can do no more than a ${role} can. No key stops.`;
     fill(note, notice("warning", effect));
     loading ??= workingKeys(member);
     const narrowed = (await loading)?.filter((key) => isAbove(key.role, role));

@@ -1,10 +1,11 @@
 // Issuing a member's one-time link: an invitation, or a reset if they have a password already.
-import { call } from "../lib/api.js";
+import { ApiError, call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { dateTime } from "../lib/format.js";
 import { formDialog, secretDialog } from "../ui/dialog.js";
 import { copyable, notice } from "../ui/parts.js";
+import { allMembers, memberName } from "./names.js";
 
 export const whoSendsLinks = () => (keeps("members") ? "an admin" : "whoever runs this service");
 
@@ -13,22 +14,39 @@ const showLink = (title, label, member, { url, expiresAt }) =>
     title,
     h("p", `Send this link to ${member.email}. It works once, until ${dateTime(expiresAt)}.`),
     copyable(label, url),
-    notice("warning", `Whoever opens it can sign in as ${member.name}. It cannot be shown again.`),
+    h("p.hint", "It stops working sooner if you change your password, or stop being an admin."),
+    notice("warning", `Whoever opens it can sign in as ${memberName(member)}. It cannot be shown again.`),
   );
 
 export async function invite(member, changed) {
-  const link = await call("members.invite", { id: member.id });
-  changed();
-  await showLink("Sign-in link", "sign-in link", member, link);
+  try {
+    const link = await call("members.invite", { id: member.id, allowReset: false });
+    changed();
+    await showLink("Sign-in link", "sign-in link", member, link);
+  } catch (error) {
+    if (error.reason !== "ALREADY_EXISTS") throw error;
+    await offerLink(member, changed);
+  }
 }
 
-export async function resetPassword(member) {
+/** Goes by the member as they are now, since they may have chosen a password after their row was drawn. */
+export async function offerLink(shown, changed) {
+  const member = (await allMembers()).find(({ id }) => id === shown.id);
+  if (JSON.stringify(member) !== JSON.stringify(shown)) changed();
+  if (!member) throw new ApiError({ message: "This member has been removed." });
+  await (member.signIn === "ready"
+    ? resetPassword(member, shown.signIn !== "ready")
+    : invite(member, changed));
+}
+
+async function resetPassword(member, isNews) {
   const link = await formDialog(
     { title: "Reset this member’s password?", action: "Create reset link" },
     [
+      isNews && notice("warning", "They have chosen a password meanwhile, so a new link would reset it."),
       h(
         "p",
-        `You get a link at which ${member.name} chooses a new password. Nothing changes until the link is used.`,
+        `You get a link at which ${memberName(member)} chooses a new password. Nothing changes until the link is used.`,
       ),
       h(
         "ul.consequences",
@@ -43,7 +61,7 @@ export async function resetPassword(member) {
       member.secondFactorEnabled &&
         notice(
           "warning",
-          `The link gets around two-factor authentication. Make sure that it is ${member.name} who is asking.`,
+          `The link gets around two-factor authentication. Make sure that it is ${memberName(member)} who is asking.`,
         ),
     ],
     () => call("members.invite", { id: member.id }),

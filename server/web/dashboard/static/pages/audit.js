@@ -1,14 +1,16 @@
-import { auditFilters } from "../audit/filters.js";
+import { auditFilters, detailOf } from "../audit/filters.js";
+import { valueLines } from "../audit/values.js";
 import { actionLabel, actorKind, changesOf, fieldLabel, kindOfId, summaryOf } from "../audit/wording.js";
-import { callAll } from "../lib/api.js";
+import { call, callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { downloadCsv } from "../lib/csv.js";
 import { h } from "../lib/dom.js";
 import { counted, dateTime } from "../lib/format.js";
+import { knownMember, memberName } from "../members/names.js";
 import { openDialog } from "../ui/dialog.js";
 import { button, facts, muted, pageHeader, twoLines } from "../ui/parts.js";
-import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf, table } from "../ui/table.js";
+import { emptyState, loaded } from "../ui/states.js";
+import { keptInHistory, pagedTable, pagesOf, table } from "../ui/table.js";
 import { toast } from "../ui/toast.js";
 
 const CSV_COLUMNS = {
@@ -27,26 +29,57 @@ const CSV_COLUMNS = {
   changes: (event) => JSON.stringify(event.changes),
 };
 
-function showEvent(event) {
-  const value = (side) => (change) =>
-    change[1][side] === null ? muted("–") : h("code", JSON.stringify(change[1][side]));
+/** The names of the members and personas that `changes` refer to. The log knows those that are gone, too. */
+async function namesIn(changes) {
+  const ids = changes
+    .filter(([field]) => field === "ownerId" || field === "personaId")
+    .flatMap(([, { before, after }]) => [before, after].filter(Boolean));
+  const named = async (id) => {
+    const found = await call("audit.values", { field: "targetId", search: id }).catch(() => []);
+    const name = found.find(({ value }) => value === id)?.name ?? knownMember(id)?.name;
+    return [id, name ? memberName({ id, name }) : id];
+  };
+  return new Map(await Promise.all(ids.map(named)));
+}
+
+function changesTable(changes, names) {
+  const value =
+    (side) =>
+    ([field, change]) => {
+      const lines = valueLines(field, change[side], names);
+      return lines.length
+        ? h(
+            "div",
+            lines.map((line) => h("div", line)),
+          )
+        : muted("–");
+    };
   const columns = [
     ["Field", ([name]) => twoLines(fieldLabel(name), h("code", name)), "lead"],
     ["Before", value("before"), "text"],
     ["After", value("after"), "text"],
   ];
+  return table(columns, changes);
+}
+
+function showEvent(event) {
   const changes = changesOf(event);
+  const party = (id, name) => twoLines(memberName({ id, name }), detailOf(id) && h("code", detailOf(id)));
   return openDialog({ title: actionLabel(event.action), description: dateTime(event.at), wide: true }, () =>
     h(
       "div.fields.flush",
       facts([
-        ["About", twoLines(event.targetName, h("code", event.targetId))],
-        ["By", twoLines(event.actor.name, h("code", event.actor.id))],
+        ["About", party(event.targetId, event.targetName)],
+        ["By", party(event.actor.id, event.actor.name)],
         event.reason && ["Reason", summaryOf(event)],
         event.ip && ["Address", h("code", event.ip)],
         event.requestId && ["Request", h("code", event.requestId)],
       ]),
-      changes.length > 0 && table(columns, changes),
+      changes.length > 0 &&
+        loaded(
+          () => namesIn(changes),
+          (names) => changesTable(changes, names),
+        ),
     ),
   );
 }
@@ -72,13 +105,13 @@ function columnsOf(filters) {
       "div",
       keeps("apiKeys") && id.startsWith("key_")
         ? h("a", { href: `#/keys/${id}` }, name)
-        : narrowing("target", id, name, "Show what happened to it"),
+        : narrowing("target", id, memberName({ id, name }), "Show what happened to it"),
       h("div.muted.small", kindOfId(id)),
     );
   const actor = ({ actor: who }) =>
     h(
       "div",
-      narrowing("actor", who.id, who.name, "Show what they did"),
+      narrowing("actor", who.id, memberName(who), "Show what they did"),
       h("div.muted.small", actorKind(who)),
     );
   return [
@@ -94,8 +127,11 @@ export function auditPage() {
   const filters = auditFilters(() => list.restart());
   const fetchPage = async (cursor) =>
     (await Promise.all([pagesOf("audit.list", filters.params())(cursor), filters.load()]))[0];
-  const list = pagedTable(columnsOf(filters), fetchPage, () =>
-    emptyState("audit", "No events match", "Try another event, or a longer time."),
+  const list = pagedTable(
+    columnsOf(filters),
+    fetchPage,
+    () => emptyState("audit", "No events match", "Try another event, or a longer time."),
+    keptInHistory(),
   );
   const exportAll = async () => {
     const events = await callAll("audit.list", filters.params());

@@ -5,14 +5,15 @@ import { capitalized, timeAgo } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
 import { limitsSummary, memberLimitsForm } from "../limits/member-form.js";
 import { keysThatStop, loweredRoleNote } from "../members/affected-keys.js";
-import { invite, resetPassword } from "../members/sign-in-link.js";
+import { allMembers, memberName } from "../members/names.js";
+import { invite, offerLink } from "../members/sign-in-link.js";
 import { formDialog } from "../ui/dialog.js";
 import { changedFields, field, input, select } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
 import { badge, button, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { avatar } from "../ui/shell.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf } from "../ui/table.js";
 import { toast } from "../ui/toast.js";
 
 /** "Member: chats, and manages their own keys", as far as the app keeps those. */
@@ -78,7 +79,8 @@ const confirmShutOut = async (member, { title, action, effect }, submit) =>
   formDialog({ title, action, danger: true }, [h("p", effect), await keysThatStop(member)], submit);
 
 function actions(member, changed) {
-  const { id, name, active, anonymous } = member;
+  const { id, active, anonymous } = member;
+  const name = memberName(member);
   const finish = async (outcome, message) => {
     if (!(await outcome)) return;
     toast(message);
@@ -125,14 +127,14 @@ function actions(member, changed) {
       },
       () => call("members.remove", { id }),
     );
-  const link =
-    member.signIn === "ready"
-      ? ["Reset password…", () => resetPassword(member)]
-      : ["New sign-in link", () => invite(member, changed)];
+  const link = [
+    member.signIn === "ready" ? "Reset password…" : "New sign-in link",
+    () => offerLink(member, changed),
+  ];
   const other = !isSelf(member);
   return menu(`Actions for ${name}`, [
     ["Edit…", () => finish(edit(), "Member saved")],
-    ["Limits…", () => finish(memberLimitsForm(member), "Limits saved")],
+    ["Limits…", () => finish(memberLimitsForm({ ...member, name }), "Limits saved")],
     other && active && member.email && !anonymous && link,
     other && active && ["Deactivate…", () => finish(deactivate(), "Member deactivated")],
     !active && [
@@ -148,8 +150,10 @@ function actions(member, changed) {
   ]);
 }
 
-function state({ active, anonymous, signIn }) {
+function state({ active, anonymous, email, signIn }) {
   if (!active) return badge("Deactivated", "warning");
+  if (email && !anonymous && signIn === "none")
+    return h("div", badge(...SIGN_IN.none), h("div.muted.small", "No working link"));
   return anonymous ? badge("Anonymous") : badge(...SIGN_IN[signIn]);
 }
 
@@ -161,13 +165,16 @@ function secondFactor({ signIn, secondFactorEnabled }) {
 const roleAndLimits = ({ role, limits }) =>
   h("div", capitalized(role), limits && h("div.muted.small", limitsSummary(limits)));
 
-export function membersPage() {
+export function membersPage({ signal }) {
   const changed = () => list.reload();
   const person = (member) =>
     h(
       "div.inline",
       avatar(member.name),
-      twoLines([member.name, isSelf(member) && h("span.muted", " (you)")], member.email),
+      twoLines(
+        [member.email ? member.name : memberName(member), isSelf(member) && h("span.muted", " (you)")],
+        member.email,
+      ),
     );
   const columns = [
     ["Member", person, "lead"],
@@ -177,9 +184,11 @@ export function membersPage() {
     ["Added", ({ createdAt }) => timeAgo(createdAt)],
     ["", (member) => actions(member, changed), "row-actions"],
   ];
-  const list = pagedTable(columns, pagesOf("members.list"), () =>
-    emptyState("members", "No members", "Add someone."),
-  );
+  const fetchPage = async (cursor) => (await Promise.all([pagesOf("members.list")(cursor), allMembers()]))[0];
+  const none = () => emptyState("members", "No members", "Add someone.");
+  const list = pagedTable(columns, fetchPage, none, keptInHistory());
+  // Links are used, and die, while this tab is out of sight.
+  document.addEventListener("visibilitychange", () => document.hidden || list.refresh(), { signal });
   return [
     pageHeader(
       "Members",

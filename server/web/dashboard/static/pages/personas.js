@@ -5,7 +5,7 @@ import { can } from "../lib/session.js";
 import { personaForm } from "../personas/form.js";
 import { button, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf } from "../ui/table.js";
 
 const COLUMNS = [
   ["Name", ({ id, name }) => twoLines(h("a", { href: `#/personas/${id}` }, name), h("code", id)), "lead"],
@@ -30,12 +30,16 @@ export const personasPage = () => [
   ),
   h(
     "section.card",
-    pagedTable(COLUMNS, pagesOf("persona.list"), () =>
-      emptyState(
-        "personas",
-        "No personas yet",
-        `A persona has instructions${keeps("sources") ? " and sources" : ""}${keeps("chat") ? ", and keys can chat with it" : ""}.`,
-      ),
+    pagedTable(
+      COLUMNS,
+      pagesOf("persona.list"),
+      () =>
+        emptyState(
+          "personas",
+          "No personas yet",
+          `A persona has instructions${keeps("sources") ? " and sources" : ""}${keeps("chat") ? ", and keys can chat with it" : ""}.`,
+        ),
+      keptInHistory(),
     ),
   ),
 ];

@@ -15,7 +15,7 @@ const changePassword = () =>
   formDialog(
     {
       title: "Change your password",
-      description: "Your other sessions will end.",
+      description: "Your other sessions will end, and so will any unused sign-in link that you issued.",
       action: "Change password",
     },
     newPasswordFields("newPassword", "New password"),

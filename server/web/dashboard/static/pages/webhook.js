@@ -3,14 +3,15 @@ import { every, h } from "../lib/dom.js";
 import { counted, dateTime, number } from "../lib/format.js";
 import { backLink, button, card, chips, facts, notice, pageHeader } from "../ui/parts.js";
 import { emptyState, loaded } from "../ui/states.js";
-import { editWebhook, enable, resendFailed, sendTest, webhookMenu } from "../webhooks/actions.js";
+import { editWebhook, enable, resendAll, sendTest, webhookMenu } from "../webhooks/actions.js";
 import { deliveriesCard } from "../webhooks/deliveries.js";
 import { endpointBadge, WHY_DISABLED } from "../webhooks/status.js";
 
 const REFRESH_SECONDS = 3;
 
 function notices(webhook, changed) {
-  const { enabled, disabledReason, failed, dropped } = webhook;
+  const { enabled, disabledReason, failed, pending, lastAttempt, dropped } = webhook;
+  const waiting = lastAttempt?.error ? pending : 0;
   const link = (label, action) => button(label, () => action(webhook, changed), { kind: "plain.small" });
   const withAction = (tone, text, action) => notice(tone, h("div.inline.wrap", h("span", text), action));
   const why = WHY_DISABLED[disabledReason] ?? "This endpoint is disabled.";
@@ -21,11 +22,14 @@ function notices(webhook, changed) {
         `${why} New events are not kept for it.`,
         link("Enable", enable),
       ),
-    failed > 0 &&
+    failed + waiting > 0 &&
       withAction(
         "warning",
-        `${counted(failed, "event")} could not be delivered.`,
-        link("Send all again", resendFailed),
+        [
+          failed > 0 && `${counted(failed, "event")} could not be delivered. `,
+          waiting > 0 && `${counted(waiting, "event")} will be tried later.`,
+        ],
+        link("Send all again", resendAll),
       ),
     dropped > 0 &&
       notice("warning", `${counted(dropped, "event")} had to be dropped, since too many were pending.`),

@@ -7,7 +7,7 @@ import { changedFields, field, input } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
 import { button, card, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf } from "../ui/table.js";
 import { readSource } from "./reading.js";
 import { replaceSource, takeDrops, uploadSources } from "./upload.js";
 
@@ -69,6 +69,7 @@ export function sourcesCard(personaId) {
     ],
     pagesOf("sources.list", { personaId }),
     () => emptyState("audit", "No sources yet", "The persona answers from the texts that are added here."),
+    keptInHistory(),
   );
   const adding = async () => (await add(personaId)) && list.reload();
   const uploading = async (dropped) => (await uploadSources(personaId, dropped)) && list.reload();

@@ -1,21 +1,21 @@
 // Who would have to set up a second factor, were one required.
-import { callAll } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { counted, number } from "../lib/format.js";
 import { session } from "../lib/session.js";
+import { allMembers, memberName } from "../members/names.js";
 import { notice } from "../ui/parts.js";
 
 const MOST_NAMED = 10;
 
 function named(members) {
-  const names = members.slice(0, MOST_NAMED).map(({ name }) => name);
+  const names = members.slice(0, MOST_NAMED).map(memberName);
   if (members.length > MOST_NAMED) names.push(`${number(members.length - MOST_NAMED)} more`);
   return new Intl.ListFormat("en").format(names);
 }
 
 export async function secondFactorOutlook() {
-  const members = keeps("members") ? await callAll("members.list") : [];
+  const members = keeps("members") ? await allMembers() : [];
   const lacking = members.filter(
     (each) => each.active && each.signIn === "ready" && !each.secondFactorEnabled,
   );

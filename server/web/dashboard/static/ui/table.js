@@ -1,4 +1,4 @@
-import { call } from "../lib/api.js";
+import { call, currentActor } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { number } from "../lib/format.js";
 import { icon } from "./icons.js";
@@ -75,6 +75,18 @@ export function pagedTable(columns, fetchPage, whenEmpty, options = {}) {
   const view = loaded(load, render);
   view.restart = () => turnTo([null]);
   return view;
+}
+
+/** Options for a page's `pagedTable`, with which Back, Forward and a reload return to the page of the list. */
+export function keptInHistory() {
+  const path = () => location.hash.split("?")[0];
+  // An earlier entry may be from another organization.
+  const owner = () => JSON.stringify([path(), currentActor().headers]);
+  const own = owner();
+  return {
+    cursors: history.state?.owner === own ? history.state.cursors : undefined,
+    onTurn: (cursors) => owner() === own && history.replaceState({ owner: own, cursors }, ""),
+  };
 }
 
 export const pagesOf =

@@ -1,7 +1,7 @@
 // What an admin can do to an endpoint. Each action calls `changed` once it has changed something.
 import { ApiError, call, currentActor } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
-import { counted, dateTime } from "../lib/format.js";
+import { counted, dateTime, number } from "../lib/format.js";
 import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
 import { field, select } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
@@ -129,14 +129,22 @@ async function remove({ id, url }, deleted) {
   deleted();
 }
 
-export async function resendFailed({ id, failed }, changed) {
+export async function resendAll({ id, enabled, failed, pending }, changed) {
+  const parts = [failed && `${number(failed)} that failed`, pending && `${number(pending)} pending`];
   const done = await formDialog(
-    { title: "Send all failed events again?", action: "Send again" },
-    h("p", `${counted(failed, "event")} will be sent again with the same ids, in no particular order.`),
-    () => call("webhooks.redeliver", { id }),
+    { title: "Send all undelivered events now?", action: "Send again" },
+    [
+      h(
+        "p",
+        `${counted(failed + pending, "event")} (${parts.filter(Boolean).join(" and ")}) will be sent with the same ids, in no particular order.`,
+      ),
+      !enabled && notice("warning", "The endpoint is disabled, so each is tried only once."),
+    ],
+    () => call("webhooks.redeliver", { id, includePending: true }),
   );
   if (!done) return;
-  toast(`${counted(done.queued, "event")} queued`);
+  if (done.queued) toast(`${counted(done.queued, "event")} queued`);
+  else toast("No event was left to send.", { symbol: "alert" });
   changed();
 }
 
@@ -144,6 +152,7 @@ export async function resendFailed({ id, failed }, changed) {
 export const webhookMenu = (webhook, { changed, deleted = changed, first = [] }) =>
   menu(`Actions for ${webhook.url}`, [
     ...first,
+    webhook.failed + webhook.pending > 0 && ["Send all again…", () => resendAll(webhook, changed)],
     ["Rotate secret…", () => rotateSecret(webhook, changed)],
     webhook.enabled
       ? ["Disable…", () => disable(webhook, changed)]

@@ -2,10 +2,11 @@
 import { call } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { dateTime, number, timeAgo } from "../lib/format.js";
+import { readQuery, writeQuery } from "../lib/query.js";
 import { openDialog } from "../ui/dialog.js";
 import { button, card, copyable, facts, muted, segments, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf, table } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf, table } from "../ui/table.js";
 import { toast } from "../ui/toast.js";
 import { deliveryBadge, resultOf } from "./status.js";
 
@@ -60,7 +61,7 @@ function lastResult({ attempts, nextAttemptAt }) {
 
 /** Its `refresh()` redraws the page that is shown, if anything on it has changed. */
 export function deliveriesCard(id, changed) {
-  let state = null;
+  let state = STATES.find(([value]) => value === readQuery().get("state"))?.[0] ?? null;
   let shown = { cursor: null };
   const fetchPage = (cursor) => pagesOf("webhooks.deliveries", { id, state })(cursor);
   const list = pagedTable(
@@ -81,9 +82,11 @@ export function deliveriesCard(id, changed) {
       state
         ? emptyState("search", `No ${state} deliveries`, "Choose All to see the others.")
         : emptyState("webhooks", "No deliveries yet", "Send a test event to see one here."),
+    keptInHistory(),
   );
   const filter = segments("Filter by state", STATES, state, (chosen) => {
     state = chosen;
+    writeQuery({ state });
     list.restart();
   });
   const description = "Newest first. One that fails is tried 10 times in three days. Each is kept 7 days.";
