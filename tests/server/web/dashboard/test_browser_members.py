@@ -50,7 +50,7 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         assert theirs.url.endswith("#/keys")
 
         await choose(page, f"Actions for {MARKUP}", "New sign-in link")
-        await expect(dialog(page, "Reset this member’s password?")).to_contain_text("a password meanwhile")
+        await expect(page.get_by_role("dialog")).to_contain_text("a new link would reset it")
         await press(page, "Cancel")
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Can sign in")
 
