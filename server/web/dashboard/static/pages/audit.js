@@ -68,6 +68,8 @@ function showEvent(event) {
   return openDialog({ title: actionLabel(event.action), description: dateTime(event.at), wide: true }, () =>
     h(
       "div.fields.flush",
+      // The changes come later, and may make it scroll.
+      { tabindex: 0 },
       facts([
         ["About", party(event.targetId, event.targetName)],
         ["By", party(event.actor.id, event.actor.name)],

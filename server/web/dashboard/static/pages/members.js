@@ -88,7 +88,7 @@ function actions(member, changed) {
   };
   const edit = () =>
     formDialog(
-      { title: "Edit member", action: "Save changes" },
+      { title: "Edit member", action: "Save changes", draft: `member ${id}` },
       memberFields(
         member,
         isSelf(member)

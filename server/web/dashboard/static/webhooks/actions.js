@@ -1,7 +1,7 @@
 // What an admin can do to an endpoint. Each action calls `changed` once it has changed something.
 import { ApiError, call, currentActor } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
-import { counted, dateTime, number } from "../lib/format.js";
+import { counted, dateTime } from "../lib/format.js";
 import { confirmDialog, formDialog, secretDialog } from "../ui/dialog.js";
 import { field, select } from "../ui/form.js";
 import { menu } from "../ui/menu.js";
@@ -130,13 +130,13 @@ async function remove({ id, url }, deleted) {
 }
 
 export async function resendAll({ id, enabled, failed, pending }, changed) {
-  const parts = [failed && `${number(failed)} that failed`, pending && `${number(pending)} pending`];
+  const parts = [failed && counted(failed, "failed event"), pending && counted(pending, "pending event")];
   const done = await formDialog(
     { title: "Send all undelivered events now?", action: "Send again" },
     [
       h(
         "p",
-        `${counted(failed + pending, "event")} (${parts.filter(Boolean).join(" and ")}) will be sent with the same ids, in no particular order.`,
+        `${parts.filter(Boolean).join(" and ")} will be sent with the same ids, in no particular order.`,
       ),
       !enabled && notice("warning", "The endpoint is disabled, so each is tried only once."),
     ],
