@@ -141,6 +141,9 @@ async def test_staff_look_after_a_customer(open_page, server, operator):
         await open_tab(page, "Audit log")
         await expect(page.locator("tbody tr").first).to_contain_text(re.compile("suspended.*Test operator"))
         await assert_accessible(page)
+        await press(page, "Credits taken back")
+        await expect(dialog(page, "Credits taken back").locator("td.text")).to_have_text(["50", "30"])
+        await press(page, "Close")
         await choose(page, "More actions", "Resume")
         await expect(page.locator(".notice")).to_have_count(0)
 

@@ -35,7 +35,9 @@ const ACTIONS = {
   "organization.suspended": "Organization suspended",
   "organization.resumed": "Organization resumed",
   "organization.planChanged": "Plan changed",
+  "organization.limitsReset": "Plan's limits refilled",
   "credits.granted": "Credits added",
+  "credits.revoked": "Credits taken back",
   "persona.created": "Persona created",
   "persona.updated": "Persona changed",
   "persona.deleted": "Persona deleted",
@@ -75,7 +77,9 @@ const FIELDS = {
   ownerId: "Owner",
   personaId: "Persona",
   rateLimitMax: "Rate limit",
-  rateLimitTimeWindow: "Rate limit window, in ms",
+  rateLimitTimeWindow: "Rate limit window",
+  extraWindows: "Further rate limits",
+  windows: "Rate limits",
   previousExpiresAt: "Old secret ends at",
   previousSecretExpiresAt: "Old secret ends at",
   start: "Start of the key",
@@ -151,6 +155,8 @@ function planSummary(event) {
   return changeList(changesOf(event).filter(([name]) => name !== "overridden"));
 }
 
+const creditsSummary = ({ changes: { creditsGranted } }) =>
+  counted(Math.abs(creditsGranted.after - creditsGranted.before), "credit");
 const roleSummary = ({ changes }) => `As ${changes.role.after}`;
 const SUMMARIES = {
   "key.leaked": ({ changes }) =>
@@ -158,8 +164,8 @@ const SUMMARIES = {
   "member.recoveryCodeUsed": ({ changes }) => `${counted(changes.recoveryCodesLeft.after, "code")} left`,
   "webhook.disabled": ({ changes }) => changes.disabledReason && spelled(changes.disabledReason.after),
   "organization.planChanged": planSummary,
-  "credits.granted": ({ changes: { creditsGranted } }) =>
-    counted(creditsGranted.after - creditsGranted.before, "credit"),
+  "credits.granted": creditsSummary,
+  "credits.revoked": creditsSummary,
   "member.portalLinkIssued": roleSummary,
   "member.portalLinkUsed": roleSummary,
 };

@@ -1,22 +1,17 @@
 // The audit log, of one organization or of all.
-import { actionLabel, actorKind, summaryOf } from "../audit/wording.js";
+import { eventCell, timeCell } from "../audit/details.js";
+import { actorKind } from "../audit/wording.js";
 import { h } from "../lib/dom.js";
-import { dateTime } from "../lib/format.js";
-import { showEvent } from "../pages/audit.js";
 import { pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf } from "../ui/table.js";
 import { organizationLink } from "./links.js";
 
-const title = (event) =>
-  twoLines(
-    h("button.link", { type: "button", onclick: () => showEvent(event) }, actionLabel(event.action)),
-    summaryOf(event),
-  );
+const naming = { party: (id, name) => twoLines(name, id && h("code", id)), namesIn: () => new Map() };
 
 export function eventList(organizationId) {
   const columns = [
-    ["Event", title, "lead"],
+    ["Event", eventCell(naming), "lead"],
     ["About", ({ targetName }) => targetName, "text"],
     !organizationId && ["Organization", (event) => organizationLink(event.organizationId)],
     [
@@ -25,10 +20,13 @@ export function eventList(organizationId) {
         h("div", operatorKeyName ?? actor.name, h("div.muted.small", actorKind(actor))),
       "text",
     ],
-    ["Time", ({ at }) => h("time", { datetime: at, title: at }, dateTime(at))],
+    ["Time", timeCell],
   ];
-  const list = pagedTable(columns.filter(Boolean), pagesOf("audit.list", { organizationId }), () =>
-    emptyState("audit", "No events"),
+  const list = pagedTable(
+    columns.filter(Boolean),
+    pagesOf("audit.list", { organizationId }),
+    () => emptyState("audit", "No events"),
+    keptInHistory(),
   );
   return h("section.card", list);
 }

@@ -7,7 +7,7 @@ import { input, select } from "../ui/form.js";
 import { icon } from "../ui/icons.js";
 import { badge, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
-import { pagedTable, pagesOf } from "../ui/table.js";
+import { keptInHistory, pagedTable, pagesOf } from "../ui/table.js";
 import { attempt } from "../ui/toast.js";
 import { organizationLink } from "./links.js";
 import { may } from "./staff.js";
@@ -67,6 +67,7 @@ export function organizationsPage() {
     COLUMNS,
     (cursor) => pagesOf("orgs.list", params())(cursor),
     () => emptyState("organizations", "No organization matches", "Try a part of its name, or of an id."),
+    keptInHistory(),
   );
   return [
     pageHeader("Organizations", "Your customers, oldest first."),
