@@ -29,6 +29,7 @@ from server.rpc.declare.router import Router, unless_only
 from server.rpc.procedure import Slices
 from server.services.activity import usage
 from server.services.keys import (
+    allowances,
     bulk,
     importing,
     leaks,
@@ -85,8 +86,8 @@ async def get_key(ctx: Context, params: KeyReference) -> ApiKey:
 
 @api_keys.query("allowances", scope="keys:read", heavy=True, errors=["NOT_FOUND"])
 async def get_allowances(ctx: Context, params: AllowanceRequest) -> list[KeyAllowance]:
-    """What is left in the windows and quotas of some keys. Nothing is spent from them."""
-    return await views.allowances(ctx, params.ids)
+    """What is left in the limits of some keys, of their owners and of the plan. Nothing is spent."""
+    return await allowances.allowances(ctx, params.ids)
 
 
 @api_keys.query("failures", scope="keys:read", heavy=True, errors=["NOT_FOUND"])
@@ -134,6 +135,14 @@ async def revoke_key(ctx: Context, params: KeyReference) -> Revoked:
 async def disable_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
     """Disable up to 200 keys, all of them or none. Those that are disabled or revoked already are skipped."""
     return await bulk.disable(ctx, params.ids)
+
+
+@api_keys.mutation(
+    "enableMany", scope="keys:write", errors=["NOT_FOUND", "CEILING_EXCEEDED", "STEP_UP_REQUIRED"]
+)
+async def enable_keys(ctx: Context, params: KeyReferences) -> ChangedKeys:
+    """Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped."""
+    return await bulk.enable(ctx, params.ids)
 
 
 @api_keys.mutation("revokeMany", scope="keys:write", grows=False, errors=["NOT_FOUND"])

@@ -25,6 +25,11 @@ class PolicyPreviewRequest(KeyPolicies):
     """The most keys to return."""
 
 
+class PolicyEnd(Output):
+    ends_at: datetime
+    effect: PolicyEffect
+
+
 class AffectedKey(Output):
     key: ApiKey
     """The key as it is now."""
@@ -32,11 +37,15 @@ class AffectedKey(Output):
     """When it would stop working, if nobody acts."""
     effect: PolicyEffect
     """How: it `expires` for good, its secret ends unless it is rotated, or it is `disabled` unless used."""
+    later_ends: list[PolicyEnd]
+    """What the policies would still do if that end was avoided, in order."""
+    grace_ends_at: datetime | None
+    """When its old secret would end, if the policies cut a rotation's grace period short."""
 
 
 class PolicyPreview(Output):
     items: list[AffectedKey]
-    """The working keys that the policies would stop before their own expiry, the soonest first."""
+    """The working keys that the policies would stop early, or whose grace they would cut. Soonest first."""
     next_cursor: str | None
     """Pass it as `cursor` to get the next page. Null on the last one."""
     total: int
@@ -45,3 +54,7 @@ class PolicyPreview(Output):
     """How many of them would stop within 14 days."""
     last_admin_key_ends_at: datetime | None
     """When the last live admin key would stop. Null if one never would, or if there is none."""
+    expiring: int
+    """How many the longest lifetime would end for good, whether or not that is their first end."""
+    graces_cut_short: int
+    """How many have a `graceEndsAt`."""

@@ -122,13 +122,21 @@ class KeySearch(Input):
     include_revoked: bool = False
     """Whether to list revoked keys too."""
     sort: KeySort = "createdAt"
-    """`expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first."""
+    """`expiresAt` goes by the first of that, `rotateBy` and `disableAt`, with never last.
+
+    `lastUsedAt` has never first.
+    """
     descending: bool = False
     """Whether to reverse the order."""
     cursor: Cursor | None = None
     """The `nextCursor` of the page before, which had the same order."""
     limit: PageSize = 50
     """The most keys to return."""
+    starts: Annotated[list[SearchText], Field(min_length=1, max_length=20)] | None = None
+    """Only keys whose `start`, or an old secret's, holds one of these, in this case. Names do not count.
+
+    Each may also be `sha256:` and the start of a hash, as in `search`.
+    """
 
 
 class KeyWindow(Output):
@@ -170,7 +178,7 @@ class ApiKey(Output):
     previous_expires_at: datetime | None
     """When the secret from before a rotation stops working. Null outside a grace period."""
     previous_last_used_at: datetime | None
-    """When that old secret was last used since the rotation."""
+    """When that old secret last made a call since the rotation, even one that was refused."""
     last_used_at: datetime | None
     total_requests: int
     """Calls that passed the key's limits."""
@@ -191,6 +199,8 @@ class ApiKey(Output):
     """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
     disable_at: datetime | None
     """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
+    ended_secret_sent_at: datetime | None
+    """When a call was last refused for a secret that a rotation replaced, and whose grace is over."""
 
 
 class KeyPage(Output):
@@ -238,6 +248,8 @@ class Rotation(KeyReference):
 class RotationEnd(KeyReference):
     grace_period_seconds: int = Field(default=0, ge=0, le=30 * 86_400)
     """How much longer the old secret keeps working, at most. A grace period is never lengthened."""
+    if_start: Annotated[str, Field(max_length=200, examples=[_EXAMPLE_START])] | None = None
+    """Refuse unless this is the key's `start`, so that a late call cannot end a newer rotation's grace."""
 
 
 class LeakReport(Input):
@@ -304,7 +316,15 @@ class WindowState(Output):
     """In the year 9999 for a lifetime quota."""
 
 
+class SharedWindowState(WindowState):
+    limited_by: Literal["owner", "organization"]
+
+
 class KeyAllowance(Output):
     key_id: KeyId
     windows: list[WindowState]
     """Every window and quota of the key, the tightest first."""
+    shared_windows: list[SharedWindowState]
+    """Those of its owner and of the plan that can refuse it, the tightest first. One with overage cannot."""
+    credits: int | None
+    """The organization's credits, if calls are paid from them now, and not from a quota."""

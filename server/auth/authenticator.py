@@ -12,7 +12,7 @@ from server.auth.addresses import is_within
 from server.auth.caller import Caller
 from server.auth.directory import Directory
 from server.auth.hashing import IMPORTED, digest_of, hash_key, sha256_hex, split_token_id, verify_keys
-from server.auth.key_ends import inactive_error
+from server.auth.key_ends import OldSecret, inactive_error, is_past
 from server.auth.lease import CacheLease, lease_clock
 from server.auth.records import OPERATOR_ORGANIZATION, KeyRecord, MemberRecord, OrganizationRecord
 from server.auth.tokens import CONSOLE_ENDED, TokenRecord, console_hash, is_token
@@ -32,23 +32,39 @@ ANY_PLAN = "plans"
 class KeyRefused(ApiError):
     """A refusal of a key that exists, which is counted against that key."""
 
-    def __init__(self, shown: ApiError, key: KeyRecord, cause: str, caller: Caller | None = None) -> None:
+    def __init__(
+        self,
+        shown: ApiError,
+        key: KeyRecord,
+        cause: str,
+        caller: Caller | None = None,
+        old_secret: OldSecret | None = None,
+    ) -> None:
         super().__init__(shown.reason, shown.message)
         self.key = key
         self.cause = cause
         """The true reason, where the organization hides it from clients."""
         self.caller = caller
         """Set when the key itself is good."""
+        self.old_secret = old_secret
+        """Set when the caller proved that it holds a secret from before a rotation."""
 
 
 @dataclass(slots=True)
 class _Secret:
-    """One of a key's secrets: the current one, or the one from before a rotation."""
+    """One of a key's secrets: the current one, the one from before a rotation, or one that was dropped."""
 
     key: KeyRecord
     is_previous: bool
+    is_dropped: bool
     digest: bytes | None = None
     caller: Caller | None = None
+
+    @property
+    def hash(self) -> str | None:
+        if self.is_dropped:
+            return self.key.dropped_hash
+        return self.key.previous_hash if self.is_previous else self.key.hash
 
 
 class Authenticator:
@@ -91,7 +107,7 @@ class Authenticator:
             owner_id and (caller.owner is None or caller.owner is not self._members.known.get(owner_id))
         ):
             return None
-        return _require_usable(secret.key, caller, organization_id, address)
+        return _require_usable(secret, caller, organization_id, address)
 
     async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
         """Return the caller that the key or token `text` stands for, or raise ApiError."""
@@ -133,7 +149,7 @@ class Authenticator:
             elif secret.digest is None or not hmac.compare_digest(secret.digest, digest):
                 raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
             else:
-                return _require_usable(secret.key, caller, organization_id, address)
+                return _require_usable(secret, caller, organization_id, address)
 
     async def check_operator(self, text: str, address: str | None) -> Caller | None:
         """Do `check` for the operator's routes. Return None for what is not the operator's."""
@@ -154,9 +170,11 @@ class Authenticator:
                 await self._tokens.load(hashed)
             elif (secret := self._secrets.known.get(token.lookup)) is None:
                 await self._secrets.load(token.lookup)
+            elif secret.is_dropped:
+                raise ApiError("AUTH_INVALID_KEY", if_unknown)
             elif caller := await self._caller_of(secret):
                 break
-        _require_usable(secret.key, caller := caller.through(token), organization_id, address)
+        _require_usable(secret, caller := caller.through(token), organization_id, address)
         if ended := token.ended_error(secret.key, caller.owner, caller.role):
             raise ended if caller.organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         return caller
@@ -211,7 +229,7 @@ class Authenticator:
         return secret.caller
 
     async def _verify(self, secret: _Secret, text: str) -> bool:
-        stored = (secret.key.previous_hash if secret.is_previous else secret.key.hash) or ""
+        stored = secret.hash or ""
         if not await self._hash_checks.get((stored, text)):
             return False
         if stored.startswith(IMPORTED):
@@ -224,7 +242,11 @@ class Authenticator:
             replace(key, enabled=True) if key.is_operators else key
             for key in await self._directory.keys(lookups)
         ]
-        return {lookup: _Secret(key, lookup != key.lookup) for key in keys for lookup in key.lookups}
+        return {
+            lookup: _Secret(key, lookup != key.lookup, lookup == key.dropped_lookup)
+            for key in keys
+            for lookup in key.lookups
+        }
 
 
 def _weight(secret: _Secret) -> int:
@@ -249,12 +271,15 @@ def _could_be_imported(text: str, organization_id: str | None) -> bool:
 
 
 def _require_usable(
-    key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None
+    secret: _Secret, caller: Caller, organization_id: str | None, address: str | None
 ) -> Caller:
-    organization = caller.organization
+    key, organization = secret.key, caller.organization
+    if secret.is_dropped:
+        # It may have leaked, so its holder learns no more than a stranger would.
+        raise KeyRefused(ApiError("AUTH_INVALID_KEY"), key, "AUTH_KEY_EXPIRED", old_secret="ended")
     if dead := inactive_error(key, caller.uses_previous_secret, caller.secret_ends_at):
         shown = dead if organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
-        raise KeyRefused(shown, key, dead.reason)
+        raise KeyRefused(shown, key, dead.reason, old_secret=old_secret_of(caller))
 
     if organization_id is None and organization.require_organization_header:
         reason = "ORG_MISSING"
@@ -270,4 +295,10 @@ def _require_usable(
         reason = "IP_NOT_ALLOWED"
     else:
         return caller
-    raise KeyRefused(ApiError(reason), key, reason, caller)
+    raise KeyRefused(ApiError(reason), key, reason, caller, old_secret_of(caller))
+
+
+def old_secret_of(caller: Caller) -> OldSecret | None:
+    if not caller.uses_previous_secret:
+        return None
+    return "ended" if is_past(caller.secret_ends_at) else "in grace"

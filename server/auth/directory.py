@@ -105,10 +105,10 @@ class Directory:
     async def replace_hash(self, key_id: str, old: str, new: str) -> None:
         """Swap an imported key's SHA-256 hash for an Argon2 one.
 
-        The secret may be the key's current or its previous one, and may be rotated meanwhile.
+        The secret may be any of the key's, and may be rotated meanwhile.
         """
         swapped = {
             field: {"$cond": [{"$eq": [f"${field}", old]}, {"$literal": new}, f"${field}"]}
-            for field in ("hash", "previous_hash")
+            for field in ("hash", "previous_hash", "dropped_hash")
         }
         await self._database[KEYS].update_one({"_id": key_id}, [{"$set": swapped}])

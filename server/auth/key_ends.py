@@ -6,6 +6,7 @@ that the organization's document changes, however the key was made.
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from typing import Literal
 
 from schemas.errors import ApiError
 from server.auth.records import KeyRecord, OrganizationRecord, PolicyStep
@@ -14,6 +15,9 @@ from server.store.ids import now
 NOTICE = timedelta(days=7)
 """The shortest notice that a new policy gives to a key that already breaks it."""
 SOON = timedelta(days=14)
+
+OldSecret = Literal["in grace", "ended"]
+"""What has become of a secret that a rotation replaced."""
 
 
 def earliest(*times: datetime | None) -> datetime | None:

@@ -196,6 +196,9 @@ class KeyRecord(Record):
     # Outlasts the grace, so that a search still finds the key by a secret that has leaked.
     previous_start: str | None = None
     previous_issued_at: datetime | None = None
+    # The last old secret that was dropped. It never works, and is kept so that its calls show on the key.
+    dropped_lookup: str | None = None
+    dropped_hash: str | None = field(default=None, repr=False)
     rotated_at: datetime | None = None
     # Written when the policy that ended the secret changes, so that the secret stays ended.
     secret_ended_at: datetime | None = None
@@ -229,7 +232,7 @@ class KeyRecord(Record):
 
     @property
     def lookups(self) -> list[str]:
-        return [self.lookup, self.previous_lookup] if self.previous_lookup else [self.lookup]
+        return [self.lookup, *filter(None, (self.previous_lookup, self.dropped_lookup))]
 
     def to_document(self) -> Document:
         return {**Record.to_document(self), "lookups": self.lookups}

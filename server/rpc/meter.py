@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from typing import Any, Protocol
 
 from schemas.errors import ApiError
-from server.auth.authenticator import KeyRefused
+from server.auth.authenticator import KeyRefused, old_secret_of
 from server.auth.caller import Caller
 from server.auth.records import KeyRecord
 from server.auth.throttles import network_of, too_many
@@ -212,7 +212,7 @@ class Meter:
         if isinstance(failure, KeyRefused):
             key = failure.key
             self._watcher.note_refusal(key, failure.cause, address)
-            self._usage.count_refusal(key, name, failure.cause, address)
+            self._usage.count_refusal(key, name, failure.cause, address, failure.old_secret)
             self._usage.keep_failure(key, failure.cause, _failure(state, name), refused=True)
             if not key.is_operators:
                 self._billing.add_call(key.organization_id, key.environment, name, refused=True)
@@ -221,7 +221,7 @@ class Meter:
             self._usage.keep_failure(caller.key, failure.reason, _failure(state, name), refused=True)
         if caller and failure.kind.http_status < 500:
             if caller.key:
-                self._usage.count_refusal(caller.key, name, failure.reason, address)
+                self._usage.count_refusal(caller.key, name, failure.reason, address, old_secret_of(caller))
                 self._watcher.note_refusal(caller.key, failure.reason, address)
             if not caller.is_operator:
                 self._billing.add_call(caller.organization.id, caller.environment, name, refused=True)

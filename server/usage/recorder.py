@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime
 
 from server.auth.caller import Caller
+from server.auth.key_ends import OldSecret
 from server.auth.records import KeyRecord
 from server.tasks import Coalescer, repeating
 from server.usage.failures import Failure
@@ -53,10 +54,22 @@ class UsageRecorder:
             tally = self._tallies.setdefault(name, Tally(name, "", *tenant))
         tally.add((int(time.time()) // HOUR * HOUR, procedure, outcome, False), 0, units)
 
-    def count_refusal(self, key: KeyRecord, procedure: str, reason: str, address: str | None) -> None:
+    def count_refusal(
+        self,
+        key: KeyRecord,
+        procedure: str,
+        reason: str,
+        address: str | None,
+        old_secret: OldSecret | None = None,
+    ) -> None:
+        now = time.time()
         tally = self._tallies.get(key.id) or self._new_tally(key)
-        tally.add((int(time.time()) // HOUR * HOUR, procedure, reason, True), 1)
+        tally.add((int(now) // HOUR * HOUR, procedure, reason, True), 1)
         tally.last_refused_from = address
+        if old_secret == "in grace":
+            tally.previous_last_used_at = now
+        elif old_secret == "ended":
+            tally.ended_secret_sent_at = now
 
     def count_tokens(
         self, key: KeyRecord, procedure: str, outcome: str, prompt: int, completion: int
@@ -90,6 +103,7 @@ class UsageRecorder:
                     stored.total_requests + tally.admitted,
                     _later(stored.last_used_at, tally.last_used_at),
                     _later(stored.previous_last_used_at, tally.previous_last_used_at),
+                    _later(stored.ended_secret_sent_at, tally.ended_secret_sent_at),
                 )
         return {each: {key_id: totals[key_id] for key_id in totals.keys() & each} for each in asked}
 

@@ -27,12 +27,14 @@ declare_index(USAGE, "key_id", "hour")
 _BATCHES_REMEMBERED = 16
 _SPILL_BATCH_SIZE = 250
 _LABELS = ("key_id", "key_name", "organization_id", "environment", "last_refused_from")
+_TIMES = ("last_used_at", "previous_last_used_at", "ended_secret_sent_at")
 
 
 class KeyUsage(NamedTuple):
     total_requests: int = 0
     last_used_at: datetime | None = None
     previous_last_used_at: datetime | None = None
+    ended_secret_sent_at: datetime | None = None
 
 
 class UsageStore:
@@ -54,7 +56,7 @@ class UsageStore:
 
     async def add(self, batch: str, tallies: Sequence[Tally]) -> None:
         await asyncio.gather(
-            write_once(self._totals, [_total(batch, tally) for tally in tallies if tally.last_used_at]),
+            write_once(self._totals, [write for tally in tallies for write in _total(batch, tally)]),
             write_once(self._database[USAGE], [write for tally in tallies for write in _hours(batch, tally)]),
             write_once(
                 self._database[AUDIT], [write for tally in tallies for write in _refusals(batch, tally)]
@@ -100,7 +102,7 @@ class UsageStore:
 
 
 def _spilled_row(tally: Tally) -> Document:
-    row = {name: getattr(tally, name) for name in (*_LABELS, "last_used_at", "previous_last_used_at")}
+    row = {name: getattr(tally, name) for name in (*_LABELS, *_TIMES)}
     return row | {
         name: list(getattr(tally, name).items()) for name in ("calls", "units", "failures", "tokens")
     }
@@ -109,8 +111,8 @@ def _spilled_row(tally: Tally) -> Document:
 def _add_spilled_row(tallies: dict[str, Tally], row: Document) -> None:
     row.update({name: sys.intern(row[name]) for name in ("organization_id", "environment")})
     tally = tallies.setdefault(row["key_id"], Tally(**{name: row[name] for name in _LABELS}))
-    tally.last_used_at = max(tally.last_used_at, row["last_used_at"])
-    tally.previous_last_used_at = max(tally.previous_last_used_at, row["previous_last_used_at"])
+    for name in _TIMES:
+        setattr(tally, name, max(getattr(tally, name), row.get(name, 0.0)))
     for call, count in row["calls"]:
         tally.add(tuple(call), count)
     for call, units in row.get("units", []):
@@ -128,10 +130,11 @@ def _once(batch: str, where: Document, operators: Document) -> Update:
     return Update({**where, "batches": {"$ne": batch}}, {**operators, "$push": pushes}, upsert=True)
 
 
-def _total(batch: str, tally: Tally) -> Update:
-    times = {"last_used_at": tally.last_used_at, "previous_last_used_at": tally.previous_last_used_at}
-    latest = {name: datetime.fromtimestamp(at, UTC) for name, at in times.items() if at}
-    return _once(batch, {"_id": tally.key_id}, {"$inc": {"total_requests": tally.admitted}, "$max": latest})
+def _total(batch: str, tally: Tally) -> Iterator[Update]:
+    if latest := {name: datetime.fromtimestamp(at, UTC) for name in _TIMES if (at := getattr(tally, name))}:
+        yield _once(
+            batch, {"_id": tally.key_id}, {"$inc": {"total_requests": tally.admitted}, "$max": latest}
+        )
 
 
 def _hours(batch: str, tally: Tally) -> Iterator[Update]:

@@ -44,6 +44,7 @@ class Tally:
     other_calls: dict[Call, int] | None = None
     last_used_at: float = 0.0
     previous_last_used_at: float = 0.0
+    ended_secret_sent_at: float = 0.0
     last_refused_from: str | None = None
     # Oldest first, by reason and whether the call was refused before it ran.
     failures: Mapping[tuple[str, bool], list[Failure]] = field(default_factory=lambda: _EMPTY)

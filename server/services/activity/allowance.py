@@ -5,8 +5,8 @@ from server.auth.limits import credits_allowance, organization_allowance, owner_
 from server.auth.records import KEYS, MEMBERS, ORGANIZATIONS
 from server.rpc.context import Context
 from server.services.chat.message_limits import messages_this_month
+from server.services.keys.allowances import window_states
 from server.services.keys.rules import counted_keys
-from server.services.keys.views import window_states
 from server.store.tenant import TenantCollection
 
 

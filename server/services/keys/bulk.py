@@ -1,6 +1,8 @@
-"""Disabling or revoking several keys in one admin transaction."""
+"""Disabling, enabling or revoking several keys in one admin transaction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from schemas.errors import ApiError, not_found
@@ -9,7 +11,9 @@ from server.auth.records import KeyRecord
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction, admin_transaction
 from server.services.keys.access import visible_keys
-from server.services.keys.privileges import require_within
+from server.services.keys.lifecycle import check_update, unused_days_restart
+from server.services.keys.privileges import PrivilegeExceeded, require_within
+from server.services.keys.views import usage_of_all
 from server.store.ids import now
 
 
@@ -17,15 +21,41 @@ async def disable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
     async def work(tx: AdminTransaction) -> ChangedKeys:
         keys = [key for key in await _not_revoked(ctx, tx, key_ids) if key.enabled]
         async for key in ctx.slots.paced(keys):
-            try:
+            with _naming(key):
                 require_within(ctx.caller, key)
-            except ApiError as error:
-                raise ApiError(
-                    error.reason, f"{key.id}: {error.message}", **error.details, id=key.id
-                ) from None
         return await stop_keys(tx, keys, "key.updated", enabled=False)
 
     return await admin_transaction(ctx, work)
+
+
+async def enable(ctx: Context, key_ids: list[str]) -> ChangedKeys:
+    usage = await usage_of_all(ctx, key_ids)
+
+    async def work(tx: AdminTransaction) -> ChangedKeys:
+        found = await _not_revoked(ctx, tx, key_ids)
+        # One that is enabled may have become so a moment ago, which not every process has seen yet.
+        tx.invalidated += [lookup for key in found if key.enabled for lookup in key.lookups]
+        keys = [key for key in found if not key.enabled]
+        fields: dict[str, Any] = {"enabled": True}
+        async for key in ctx.slots.paced(keys):
+            with _naming(key):
+                await check_update(ctx, tx, key, replace(key, enabled=True))
+                fields |= unused_days_restart(ctx, key, usage[key.id])
+            tx.record("key.updated", key, {"enabled": False}, {"enabled": True})
+        ids = [key.id for key in keys]
+        await tx.keys.update_all({"_id": {"$in": ids}}, {"$set": fields})
+        return ChangedKeys(ids=ids)
+
+    return await admin_transaction(ctx, work)
+
+
+@contextmanager
+def _naming(key: KeyRecord) -> Iterator[None]:
+    """Say which of the keys is beyond the caller."""
+    try:
+        yield
+    except PrivilegeExceeded as error:
+        raise ApiError(error.reason, f"{key.id}: {error.message}", **error.details, id=key.id) from None
 
 
 async def revoke(ctx: Context, key_ids: list[str]) -> ChangedKeys:

@@ -27,11 +27,21 @@ def lookup_named_by(ctx: Context, search: str) -> str | None:
 
 def _found_by(ctx: Context, search: str) -> Document:
     holds = {"$regex": re.escape(search), "$options": "i"}
-    ways: list[Document] = [{field: holds} for field in ("name", "start", "previous_start", "_id")]
-    if lookup := lookup_named_by(ctx, search):
-        # After its grace, only the start of an old secret is left.
-        ways += [{"lookups": lookup}, {"previous_start": {"$regex": f"_{re.escape(lookup)}$"}}]
-    return {"$or": ways}
+    named: list[Document] = [{field: holds} for field in ("name", "start", "previous_start", "_id")]
+    return {"$or": named + _by_lookup(ctx, search)}
+
+
+def _by_lookup(ctx: Context, text: str) -> list[Document]:
+    lookup = lookup_named_by(ctx, text)
+    # An earlier release kept only the start of an old secret that it dropped.
+    return [{"lookups": lookup}, {"previous_start": {"$regex": f"_{re.escape(lookup)}$"}}] if lookup else []
+
+
+def starting_with(ctx: Context, starts: list[str]) -> Document:
+    """The filter for the keys that secrets with these starts may belong to."""
+    holds = {"$regex": "|".join(map(re.escape, starts))}
+    by_lookup = [way for start in starts for way in _by_lookup(ctx, start)]
+    return {"$or": [{"start": holds}, {"previous_start": holds}, *by_lookup]}
 
 
 def _members(ctx: Context) -> TenantCollection:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 from schemas.errors import ApiError, invalid_field, not_found
 from schemas.keys import ApiKey, IssuedKey, KeyUpdate, NewKey
@@ -162,7 +163,7 @@ async def update(ctx: Context, request: KeyUpdate) -> ApiKey:
             return before
         await check_update(ctx, tx, before, after)
         if after.enabled and not before.enabled:
-            after = _enabled_again(ctx, after, usage)
+            after = replace(after, **unused_days_restart(ctx, after, usage))
         return await save_key(tx, before, after, "key.updated")
 
     return await describe(ctx, await admin_transaction(ctx, work))
@@ -175,18 +176,18 @@ async def check_update(ctx: Context, tx: AdminTransaction, before: KeyRecord, af
     await require_under_key_caps(tx, [after], before)
 
 
-def _enabled_again(ctx: Context, key: KeyRecord, usage: KeyUsage) -> KeyRecord:
-    """Restart a re-enabled key's unused days, but only for an admin.
+def unused_days_restart(ctx: Context, key: KeyRecord, usage: KeyUsage) -> dict[str, Any]:
+    """The fields that restart a re-enabled key's unused days, which only an admin does.
 
     Else any key could, by toggling itself.
     """
     if ctx.role == "admin":
-        return replace(key, enabled_at=now())
+        return {"enabled_at": now()}
     if is_past(disable_at(key, ctx.caller.organization, usage)):
         raise PrivilegeExceeded(
             "enabled", "This key has gone unused for longer than the organization allows. Ask an admin."
         )
-    return key
+    return {}
 
 
 async def revoke(ctx: Context, key_id: str) -> None:

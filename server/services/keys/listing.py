@@ -11,9 +11,9 @@ from server.auth.records import KeyRecord, OrganizationRecord
 from server.rpc.context import Context
 from server.services.keys.access import visible_keys
 from server.services.keys.deadlines import secret_end_expression, secret_ended_by
-from server.services.keys.filters import in_state, lookup_named_by, matching
+from server.services.keys.filters import in_state, lookup_named_by, matching, starting_with
 from server.services.keys.ranking import Ranking, scan
-from server.services.keys.views import describe_all, disable_at, dump_all
+from server.services.keys.views import describe_all, dump_all, pending_disable_at
 from server.store.database import Document
 from server.store.ids import now
 from server.usage.store import KeyUsage
@@ -38,7 +38,10 @@ async def search(ctx: Context, request: KeySearch) -> KeyPage:
         request.sort, request.cursor, request.limit, descending=request.descending
     )
     organization, parts = ctx.caller.organization, [where]
-    may_be_disabled = request.expiring_soon and bool(organization.unused_steps)
+    if request.starts:
+        parts.append(starting_with(ctx, request.starts))
+    goes_by_end = request.expiring_soon or request.sort == "expiresAt"
+    may_be_disabled = goes_by_end and bool(organization.unused_steps)
     if request.expiring_soon:
         parts.append(await in_state(ctx, "active"))
         if not may_be_disabled:
@@ -81,13 +84,13 @@ async def _rank_by_use(ctx: Context, request: KeySearch, where: Document, rankin
     async for key, usage in scan(ctx, where | old_enough, with_usage=True):
         if idle_from and usage.last_used_at and usage.last_used_at > idle_from:
             continue
-        if request.expiring_soon:
-            stops_at = earliest(
-                secret_ends_at(key, organization, False), disable_at(key, organization, usage)
-            )
-            if stops_at and stops_at > soon:
-                continue
+        if request.expiring_soon and (stops_at := _first_end(key, organization, usage)) and stops_at > soon:
+            continue
         ranking.add((_sorts_as(request.sort, key, organization, usage), key.id), key.id)
+
+
+def _first_end(key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage) -> datetime | None:
+    return earliest(secret_ends_at(key, organization, False), pending_disable_at(key, organization, usage))
 
 
 def _sorts_as(sort: KeySort, key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage) -> str:
@@ -99,7 +102,7 @@ def _sorts_as(sort: KeySort, key: KeyRecord, organization: OrganizationRecord, u
             # As MongoDB does it, for ASCII letters alone.
             return key.name.encode().lower().decode()
         case "expiresAt":
-            return text(secret_ends_at(key, organization, False), _AFTER_EVERY_TIME)
+            return text(_first_end(key, organization, usage), _AFTER_EVERY_TIME)
         case "lastUsedAt":
             return text(usage.last_used_at, "")
         case "createdAt":

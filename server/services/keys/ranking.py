@@ -22,6 +22,7 @@ Position = tuple[str, str]
 _READ = {
     *("id", "organization_id", "name", "role", "environment", "scopes"),
     *("created_at", "enabled_at", "expires_at", "rotated_at", "secret_ended_at"),
+    *("enabled", "revoked_at", "previous_expires_at", "previous_issued_at"),
 }
 _NOT_READ = ["lookups", *(KeyRecord.__dataclass_fields__.keys() - _READ)]
 
@@ -29,7 +30,7 @@ _NOT_READ = ["lookups", *(KeyRecord.__dataclass_fields__.keys() - _READ)]
 async def scan(
     ctx: Context, where: Document, *, with_usage: bool
 ) -> AsyncIterator[tuple[KeyRecord, KeyUsage]]:
-    """Yield the keys that match, with only their names, roles, scopes and times filled in."""
+    """Yield the keys that match, with only their names, roles, scopes, states and times filled in."""
     unused = KeyUsage()
     async for documents, _ in visible_keys(ctx).slices(where, without=_NOT_READ):
         usage = await usage_of_all(ctx, [each["_id"] for each in documents]) if with_usage else {}

@@ -33,8 +33,7 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
     async def work(tx: AdminTransaction) -> IssuedKey:
         organization, rotated_at = tx.organization, now()
         before = await require_changeable_key(ctx, request.id, tx.session)
-        if request.if_start not in (None, before.start):
-            raise invalid_field("ifStart", "The key has another secret by now. Read it again")
+        _require_start(before, request.if_start)
         key = await _with_new_expiry(ctx, tx, before, request)
         # A caller that signs with the new secret did receive it.
         delivered = rotates_itself and not ctx.caller.uses_previous_secret
@@ -64,6 +63,11 @@ async def rotate(ctx: Context, request: Rotation) -> IssuedKey:
     return await admin_transaction(ctx, work)
 
 
+def _require_start(key: KeyRecord, start: str | None) -> None:
+    if start not in (None, key.start):
+        raise invalid_field("ifStart", "The key has another secret by now. Read it again")
+
+
 async def _with_new_expiry(
     ctx: Context, tx: AdminTransaction, key: KeyRecord, request: Rotation
 ) -> KeyRecord:
@@ -82,7 +86,7 @@ async def _with_new_expiry(
 
 def _with_secret_set_aside(key: KeyRecord, rotated_at: datetime, idempotency_key: str | None) -> KeyRecord:
     return replace(
-        key,
+        without_previous(key),
         previous_lookup=key.lookup,
         previous_hash=key.hash,
         previous_start=key.start,
@@ -96,6 +100,7 @@ def _with_secret_set_aside(key: KeyRecord, rotated_at: datetime, idempotency_key
 async def finish(ctx: Context, request: RotationEnd) -> ApiKey:
     async def work(tx: AdminTransaction) -> KeyRecord:
         key = await require_changeable_key(ctx, request.id, tx.session)
+        _require_start(key, request.if_start)
         ends_at = now() + timedelta(seconds=request.grace_period_seconds)
         is_later = (
             request.grace_period_seconds and key.previous_expires_at and key.previous_expires_at <= ends_at
@@ -115,4 +120,6 @@ def without_previous(key: KeyRecord) -> KeyRecord:
 
     The old secret is dropped, not timed out, so that no host's clock decides when it ends.
     """
+    if key.previous_lookup:
+        key = replace(key, dropped_lookup=key.previous_lookup, dropped_hash=key.previous_hash)
     return replace(key, previous_lookup=None, previous_hash=None, previous_expires_at=None)

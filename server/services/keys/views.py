@@ -1,25 +1,18 @@
 """Keys as clients see them."""
 
-import asyncio
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 
 import orjson
 from pydantic import BaseModel
 
-from schemas.errors import not_found
-from schemas.keys import ApiKey, IssuedKey, KeyAllowance, KeyQuota, KeyState, KeyWindow, WindowState
+from schemas.keys import ApiKey, IssuedKey, KeyQuota, KeyState, KeyWindow
 from server.auth.key_ends import expiry_of, grace_ends_at, is_past, policy_end, rotate_by, secret_ends_at
-from server.auth.limits import key_allowance
 from server.auth.records import MEMBERS, WITHOUT_POLICIES, KeyRecord, MemberRecord, OrganizationRecord
-from server.ratelimit.spending import Allowance
-from server.ratelimit.windows import UNLIMITED, Credits
 from server.rpc.context import Context
 from server.services.admin_transaction import AdminTransaction
-from server.services.keys.access import visible_keys
 from server.store.database import Document, Session
-from server.store.ids import now
 from server.store.tenant import TenantCollection
 from server.usage.store import KeyUsage
 
@@ -48,6 +41,13 @@ def disable_at(key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage
     return policy_end(organization.unused_steps, idle_since(key, usage))
 
 
+def pending_disable_at(key: KeyRecord, organization: OrganizationRecord, usage: KeyUsage) -> datetime | None:
+    """`disable_at`, unless the key has stopped already, so that the policy will leave it alone."""
+    if not organization.unused_steps or key.revoked_at or not key.enabled:
+        return None
+    return None if is_past(secret_ends_at(key, organization, False)) else disable_at(key, organization, usage)
+
+
 def _previous_start(key: KeyRecord) -> str | None:
     if key.previous_start is not None:
         return key.previous_start or None
@@ -63,7 +63,6 @@ def _dump(
     old_use = usage.previous_last_used_at
     # Uses from before the latest rotation were of a secret that is older still.
     used_since_rotation = grace_ends and old_use and key.rotated_at and old_use >= key.rotated_at
-    is_watched = organization.unused_steps and state in ("active", "rotating", "blocked")
     return {
         "id": key.id,
         "name": key.name,
@@ -94,7 +93,8 @@ def _dump(
         "previousStart": _previous_start(key) if grace_ends else None,
         "rotatedAt": key.rotated_at,
         "rotateBy": None if key.revoked_at else rotate_by(key, organization),
-        "disableAt": disable_at(key, organization, usage) if is_watched else None,
+        "disableAt": pending_disable_at(key, organization, usage),
+        "endedSecretSentAt": usage.ended_secret_sent_at,
     }
 
 
@@ -158,45 +158,3 @@ async def dump_all(ctx: Context, documents: Sequence[Document]) -> list[dict[str
         await ctx.slots.yield_to_others()
     organization = ctx.caller.organization
     return [_dump(key, organization, owners.get(key.owner_id), usage[key.id]) for key in keys]
-
-
-async def allowances(ctx: Context, key_ids: list[str]) -> list[KeyAllowance]:
-    keys = {found["_id"]: found for found in await visible_keys(ctx).find({"_id": {"$in": key_ids}})}
-    if keys.keys() != set(key_ids):
-        raise not_found("key")
-    owners = await _members(ctx).find({"_id": {"$in": [key["owner_id"] for key in keys.values()]}})
-    with_limits = {owner["_id"] for owner in owners if owner.get("limits")}
-
-    async def allowance_of(key: KeyRecord) -> KeyAllowance:
-        has_root = ctx.caller.organization.limits is not None or key.owner_id in with_limits
-        return KeyAllowance(key_id=key.id, windows=await window_states(ctx, key_allowance(key), has_root))
-
-    found: list[KeyAllowance] = []
-    for start in range(0, len(key_ids), _VIEWS_WITHOUT_YIELDING):
-        part = key_ids[start : start + _VIEWS_WITHOUT_YIELDING]
-        found += await asyncio.gather(*(allowance_of(KeyRecord.from_document(keys[each])) for each in part))
-    return found
-
-
-async def window_states(ctx: Context, allowance: Allowance, has_root: bool = False) -> list[WindowState]:
-    """Return what is left in each window and quota of an allowance, the tightest first.
-
-    Pass `has_root` if it is charged together with the organization's, so that it is read through that ledger.
-    """
-    shown = [each for each in allowance.windows if each.amount < UNLIMITED and not isinstance(each, Credits)]
-    if allowance.overage:
-        shown, allowance = [*shown, allowance.overage.quota], allowance._replace(overage=None)
-    root, look = [Allowance(ctx.organization_id, ())] if has_root else [], ctx.runtime.limiter.look
-    looks = await asyncio.gather(*(look([allowance._replace(windows=[each]), *root]) for each in shown))
-    moment = now().timestamp()
-    return [
-        WindowState(
-            kind="quota" if window.is_quota else "window",
-            applies_to=window.applies_to,
-            limit=window.amount,
-            remaining=max(remaining, 0),
-            window_seconds=window.seconds_at(moment),
-            reset_at=datetime.fromtimestamp(reset_at, UTC),
-        )
-        for remaining, reset_at, window, *_ in sorted(looks, key=lambda look: look.remaining)
-    ]

@@ -87,7 +87,12 @@ HOLDINGS = (
         "rate_limit_max rate_limit_time_window rate_limit_strategy extra_windows quota allowed_ips metadata "
         "expires_at rotated_at secret_ended_at previous_expires_at revoked_at created_at",
     ),
-    Holding(KEY_USAGE, "keyUsage", "_id total_requests last_used_at previous_last_used_at", tie=Tie.NAME),
+    Holding(
+        KEY_USAGE,
+        "keyUsage",
+        "_id total_requests last_used_at previous_last_used_at ended_secret_sent_at",
+        tie=Tie.NAME,
+    ),
     Holding(APP_RECORDS, "record", "_id environment collection version data", "environment collection _id"),
     Holding(APP_NUMBERS, "number", "environment name last"),
     Holding(

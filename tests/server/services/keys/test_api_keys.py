@@ -42,6 +42,7 @@ async def test_a_new_key_has_the_documented_defaults(admin):
         "revokedAt": None,
         "previousExpiresAt": None,
         "previousLastUsedAt": None,
+        "endedSecretSentAt": None,
         "lastUsedAt": None,
         "totalRequests": 0,
         "createdAt": made["createdAt"],

@@ -184,7 +184,7 @@ async def test_keys_are_disabled_and_revoked_together_or_not_at_all(admin, stran
     first, second = await admin.new_key(), await admin.new_key(scopes=["invoices:read"])
     narrow = await admin.new_key(role="admin", scopes=["keys:write", "chat", "personas:read"])
     ids = [first.id, second.id]
-    for method in ("apiKeys.disableMany", "apiKeys.revokeMany"):
+    for method in ("apiKeys.disableMany", "apiKeys.enableMany", "apiKeys.revokeMany"):
         error = await admin.refused(method, ids=[*ids, stranger.id])
         assert (error.reason, error.data["index"]) == ("NOT_FOUND", 2)
         assert await admin.outcome(method, ids=[first.id] * 201) == "INVALID_INPUT"
@@ -195,8 +195,12 @@ async def test_keys_are_disabled_and_revoked_together_or_not_at_all(admin, stran
     assert await narrow.call("apiKeys.disableMany", ids=[first.id] * 2) == {"ids": [first.id]}
     assert await admin.call("apiKeys.disableMany", ids=ids) == {"ids": [second.id]}
     assert [await key.outcome() for key in (first, second)] == ["AUTH_KEY_DISABLED"] * 2
+    error = await narrow.refused("apiKeys.enableMany", ids=ids)
+    assert (error.reason, error.data["id"]) == ("CEILING_EXCEEDED", second.id)
+    assert await first.outcome() == "AUTH_KEY_DISABLED"
     assert await narrow.call("apiKeys.revokeMany", ids=ids) == {"ids": ids}
     assert await admin.call("apiKeys.revokeMany", ids=ids) == {"ids": []}
+    assert await admin.call("apiKeys.enableMany", ids=ids) == {"ids": []}
     assert [await key.outcome() for key in (first, second)] == ["AUTH_KEY_REVOKED"] * 2
     for action, field in (("key.updated", "enabled"), ("key.revoked", "revokedAt")):
         events = (await admin.call("audit.list", action=action))["items"]
@@ -210,5 +214,7 @@ async def test_disabling_several_keys_ends_their_tokens_for_good(admin):
     token = key.but(key=(await key.call("auth.createToken"))["token"])
     assert await token.outcome() == "OK"
     await admin.call("apiKeys.disableMany", ids=[key.id])
-    await admin.call("apiKeys.update", id=key.id, enabled=True)
+    assert await admin.call("apiKeys.enableMany", ids=[admin.id, key.id]) == {"ids": [key.id]}
+    (event, _) = (await admin.call("audit.list", action="key.updated"))["items"]
+    assert event["changes"] == {"enabled": {"before": False, "after": True}}
     assert [await key.outcome(), await token.outcome()] == ["OK", "AUTH_KEY_EXPIRED"]

@@ -192,6 +192,11 @@ async def test_the_preview_says_what_the_update_then_does(admin, stranger, clock
         (fresh.id, "expires", in_days(20)),
     ]
     assert [first[name] for name in ("total", "endingSoon", "lastAdminKeyEndsAt")] == [3, 2, in_days(10)]
+    assert (first["expiring"], first["gracesCutShort"]) == (3, 0)
+    assert first["items"][0]["laterEnds"] == [
+        {"effect": "rotationDue", "endsAt": in_days(10)},
+        {"effect": "expires", "endsAt": in_days(20)},
+    ]
     unchanged = await admin.call("apiKeys.previewPolicies")
     assert (unchanged["total"], unchanged["lastAdminKeyEndsAt"]) == (0, None)
 
@@ -201,3 +206,19 @@ async def test_the_preview_says_what_the_update_then_does(admin, stranger, clock
         assert (await admin.call("apiKeys.get", id=key_id))[fields[effect]] == at
     assert (await get_key(admin, short))["expiresAt"] == in_days(2)
     assert (await get_key(stranger, stranger))["rotateBy"] is None
+
+
+async def test_the_preview_shows_a_grace_that_would_be_cut_short(admin, clock):
+    lasting, ending = await admin.new_key(), await admin.new_key(expiresAt=in_days(75))
+    clock.shift(50 * DAY)
+    for key in (lasting, ending):
+        await rotate(admin, key, gracePeriodSeconds=20 * DAY)
+    assert (await admin.call("apiKeys.previewPolicies", maxSecretAgeDays=80))["gracesCutShort"] == 0
+    found = await admin.call("apiKeys.previewPolicies", maxSecretAgeDays=60)
+    assert found["gracesCutShort"] == 2
+    assert [(each["key"]["id"], each["endsAt"], each["graceEndsAt"]) for each in found["items"][1:]] == [
+        (lasting.id, in_days(60), in_days(10)),
+        (ending.id, in_days(25), in_days(10)),
+    ]
+    await admin.call("organization.update", maxSecretAgeDays=60)
+    assert (await get_key(admin, ending))["previousExpiresAt"] == in_days(10)

@@ -1,5 +1,6 @@
 import asyncio
 
+from server.auth import key_format
 from tests.support.key_times import DAY, get_key, in_days, rotate
 
 
@@ -47,6 +48,41 @@ async def test_previous_last_used_at_tells_whether_the_old_secret_is_in_use(admi
     assert await old_use() is not None
     await rotate(admin, old)
     assert await old_use() is None
+
+
+async def test_the_refused_calls_of_an_old_secret_show_in_its_grace_and_after(admin):
+    async def seen():
+        failures = await admin.call("apiKeys.failures", id=old.id)
+        key = await get_key(admin, old)
+        reasons = sorted(each["reason"] for each in failures)
+        return bool(key["previousLastUsedAt"]), bool(key["endedSecretSentAt"]), reasons
+
+    old = await admin.new_key(rateLimitMax=1)
+    token = old.but(key=(await old.call("auth.createToken"))["token"])
+    new = await rotate(admin, old)
+    body = old.record["start"] + "x" * 40
+    forged = old.but(key=body + key_format.checksum(body))
+    assert await forged.outcome() == "AUTH_INVALID_KEY"
+    assert await seen() == (False, False, ["AUTH_INVALID_KEY"])
+    assert await old.outcome() == "RATE_LIMIT_EXCEEDED"
+    assert await seen() == (True, False, ["AUTH_INVALID_KEY", "RATE_LIMIT_EXCEEDED"])
+
+    error = await admin.refused("apiKeys.finishRotation", id=old.id, ifStart=old.record["start"])
+    assert error.paths == [["ifStart"]]
+    await admin.call("apiKeys.finishRotation", id=old.id, ifStart=new.record["start"])
+    await admin.call("apiKeys.finishRotation", id=old.id, gracePeriodSeconds=60)
+    await admin.call("apiKeys.resetLimits", id=old.id)
+    assert [await forged.outcome(), await token.outcome()] == ["AUTH_INVALID_KEY"] * 2
+    assert (await seen())[:2] == (False, False)
+    # The second call finds the secret in the cache.
+    assert [await old.outcome(), await old.outcome()] == ["AUTH_INVALID_KEY"] * 2
+    assert (await seen())[1] and (await seen())[2].count("AUTH_KEY_EXPIRED") == 2
+
+    await rotate(admin, old)
+    await rotate(admin, old)
+    assert await new.outcome() == "AUTH_INVALID_KEY"
+    in_use, _, reasons = await seen()
+    assert (in_use, reasons.count("AUTH_KEY_EXPIRED")) == (False, 3)
 
 
 async def test_finishing_ends_the_old_secret_and_revoking_ends_both(admin):

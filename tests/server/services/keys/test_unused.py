@@ -96,3 +96,22 @@ async def test_time_under_suspension_disables_no_key(server, admin, clock):
     clock.shift(DAY)
     assert await look(admin, server) == []
     assert (await get_key(admin, idle))["disableAt"] == in_days(6)
+
+
+async def test_the_order_by_expiry_and_enabling_several_keys_follow_the_policy(admin, clock):
+    owner = await admin.new_member()
+    manager = await admin.new_key(ownerId=owner, scopes=["keys:write"])
+    idle, off = [await admin.new_key(ownerId=owner, scopes=[]) for _ in range(2)]
+    await admin.call("apiKeys.disableMany", ids=[off.id])
+    clock.shift(40 * DAY)
+    ending = await admin.new_key(expiresAt=in_days(10))
+    await admin.call("organization.update", disableUnusedAfterDays=30)
+    await manager.call("auth.whoami")
+    order = [key["id"] for key in (await admin.call("apiKeys.search", sort="expiresAt"))["items"]]
+    assert (order[:2], order[-1]) == ([idle.id, ending.id], off.id)
+
+    clock.shift(8 * DAY)
+    error = await manager.refused("apiKeys.enableMany", ids=[off.id])
+    assert (error.data["field"], error.data["id"]) == ("enabled", off.id)
+    await admin.call("apiKeys.enableMany", ids=[off.id])
+    assert (await get_key(admin, off))["disableAt"] == in_days(30)

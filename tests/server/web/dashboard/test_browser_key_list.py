@@ -118,6 +118,12 @@ async def test_keys_show_their_true_state_and_are_filtered_and_ended_together(
 
         await end("Disable", "Ending", "Of someone gone")
         assert [await ending.outcome(), await idle.outcome()] == ["AUTH_KEY_DISABLED", "OK"]
+        await page.get_by_label("Select this page").check()
+        await press(page, "Enable…")
+        await press(page, "Enable 2 keys")
+        await expect(page.get_by_role("row", name="Ending")).to_contain_text("Active")
+        await admin.call("apiKeys.disableMany", ids=[ending.id])
+        await page.reload()
         await end("Revoke", "Idle", "Ending")
         assert {await ending.outcome(), await idle.outcome()} == {"AUTH_KEY_REVOKED"}
         await expect(names).to_have_text(["Of someone gone", "Of someone away", "Admin key"])
@@ -143,11 +149,19 @@ async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(open_page, server,
             await expect(page.locator("main")).to_contain_text(verdict)
             seen.append(await stored_text(page))
 
-        await paste(f"Authorization: Bearer {revoked.key}", "This secret is of “Ended”, which is revoked.")
+        await paste(f"Authorization: Bearer {revoked.key}", "This is a secret of “Ended”, which is revoked.")
         await paste(stranger.key, "No key of this organization starts like that")
         await paste((await new.call("auth.createToken"))["token"], "This is a token, not a key")
         await paste(imported, "This looks like a secret.")
         await expect(page.locator("tbody a")).to_have_text(["Imported"])
+
+        for name in ("salesforceintegration", "xkcdwebcomicsfetchr"):
+            await admin.new_key(name=name, environment="test")
+            await admin.new_key(name=f"{name[:4]} team", environment="test")
+        await paste(f"{revoked.key}\n{new.key},{stranger.key}", "is the secret of “Rotated”. It works now.")
+        await page.reload()
+        await expect(page.locator(".verdict .notice")).to_contain_text(["revoked", "works now", "No key of"])
+        await expect(page.locator("tbody a")).to_have_text(["Ended", "Rotated"])
 
         await paste(f'"{old.key}"', "This is the old secret of “Rotated”. It still works until")
         await assert_accessible(page)
@@ -165,6 +179,12 @@ async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(open_page, server,
 
         await paste("", "No keys match")
         await expect(page.get_by_label("State")).to_have_value("disabled")
+        await page.get_by_label("State").select_option("Active")
+        await press(page, "All")
+        for name in ("salesforceintegration", "xkcdwebcomicsfetchr"):
+            await page.get_by_label("Search keys").fill(name)
+            await expect(page.locator("tbody a")).to_have_text([name])
+            await expect(page.locator(".verdict")).to_be_empty()
     hidden = [each.key[24:30] for each in (old, new, revoked, stranger)] + [imported[12:18], digest[:8]]
     assert [part for part in hidden if part in " ".join(seen)] == []
 

@@ -71,6 +71,9 @@ async def test_a_key_is_cut_to_its_start_however_it_is_pasted():
         for length in range(len(key.start), len(key.whole) + 1, 9)
     }
     assert await mapped("lib/secrets.js", "secretStart", pasted) == list(pasted.values())
+    several = [between.join(key.whole for key in keys) for between in ("", " ", ",\nOTHER_KEY=")]
+    for found in await mapped("lib/secrets.js", "secretsIn", several):
+        assert [each["start"] for each in found] == [key.start for key in keys]
 
 
 async def test_an_imported_secret_is_cut_too_but_not_a_name_or_an_id():
@@ -92,6 +95,7 @@ async def test_an_imported_secret_is_cut_too_but_not_a_name_or_an_id():
     names = ["billing-service-production-2", "StagingServerEurope2", "CI_DEPLOY_KEY_2026", "Customer 4321"]
     names += ["k8s-prod-eu-west-1", "s3-backup-nightly-job", "OAuth2ProxyService", "e2e-tests-github-actions"]
     names += ["CustomerSuccessDashboard", "smtp-relay-production", "marketing-analytics-warehouse-sync"]
+    names += ["salesforceintegration", "Customerportalbackend", "prod-datawarehouseexport"]
     names += [new_id("key"), "trk_member_live_4fQ9"]
     assert await mapped("lib/secrets.js", "secretStart", names) == [None] * len(names)
 

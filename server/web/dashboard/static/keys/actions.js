@@ -1,10 +1,12 @@
 // What can be done to a key. Each action calls `changed` if it changed anything.
 import { call } from "../lib/api.js";
+import { h } from "../lib/dom.js";
 import { isAdmin, session } from "../lib/session.js";
-import { confirmDialog } from "../ui/dialog.js";
+import { confirmDialog, formDialog } from "../ui/dialog.js";
 import { toast } from "../ui/toast.js";
 import { keyForm } from "./form.js";
 import { showSecret } from "./new-secret.js";
+import { oldSecretUse } from "./old-secret-use.js";
 import { rotationForm } from "./rotation-form.js";
 
 export async function createKey(changed) {
@@ -16,7 +18,8 @@ export async function createKey(changed) {
 }
 
 export async function editKey(key, changed) {
-  if (!(await keyForm(key))) return;
+  // A list such as the scopes is saved whole, so it must not start from what an old page shows.
+  if (!(await keyForm(await call("apiKeys.get", { id: key.id })))) return;
   toast("Key saved");
   changed();
 }
@@ -31,8 +34,14 @@ export async function rotateKey(key, changed, options) {
 
 export async function finishRotation(key, changed) {
   const text = "The old secret stops working at once. Anything that still uses it will be refused.";
-  const finish = () => call("apiKeys.finishRotation", { id: key.id });
-  if (!(await confirmDialog("Finish the rotation?", text, "End old secret", finish))) return;
+  const current = await call("apiKeys.get", { id: key.id });
+  const finished = await formDialog(
+    { title: "Finish the rotation?", action: "End old secret", danger: true },
+    [h("p", text), current.previousExpiresAt && h("div.inline.wrap", oldSecretUse(current))],
+    // After a rotation that this page has not seen, the old secret is the one that it shows as new.
+    () => call("apiKeys.finishRotation", { id: key.id, ifStart: key.start }),
+  );
+  if (!finished) return current.start !== key.start && changed();
   toast("Rotation finished");
   changed();
 }

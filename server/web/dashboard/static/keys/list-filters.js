@@ -3,11 +3,12 @@ import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { readQuery } from "../lib/query.js";
-import { isKeyStart, secretStart } from "../lib/secrets.js";
 import { isAdmin } from "../lib/session.js";
-import { input, select } from "../ui/form.js";
+import { select } from "../ui/form.js";
 import { icon } from "../ui/icons.js";
 import { segments } from "../ui/parts.js";
+import { MOST_PASTED } from "./pasted-key.js";
+import { searchBox } from "./search-box.js";
 import { SOON_DAYS, STATES } from "./status.js";
 
 const UNUSED_DAYS = 30;
@@ -47,12 +48,6 @@ const SORTS = [
   ["lastUsedAt", "Longest unused"],
 ];
 
-/** `key` is the start of a pasted secret, which is all of it that may be sent or kept. `search` is other text. */
-function searchFor(text) {
-  const key = text.match(/^sha256:[0-9a-f]{16}/i) ? null : secretStart(text);
-  return key ? { key } : { search: text.replace(/^(sha256:[0-9a-f]{16}).*/i, "$1").slice(0, 200) };
-}
-
 function ownerPicker(chosen) {
   const picker = select("owner", OWNERS, { "aria-label": "Owner" });
   picker.offer = (id, name) => {
@@ -85,8 +80,12 @@ export function listFilters(signal, changed) {
   const sort = picker("sort", "Sort", SORTS);
   const owner = isAdmin() ? ownerPicker(query.get("owner")) : null;
   let view = known("view", VIEWS);
-  let sought = searchFor(query.get("key") ?? query.get("search") ?? "");
-  if (query.get("key") && sought.search) sought = { key: sought.search };
+  const search = searchBox(query, signal, () => {
+    follow();
+    changed();
+  });
+  const pasted = () => search.sought().starts;
+  const isPasted = () => pasted().length > 0;
 
   const views = segments("Show", VIEWS, view, (chosen) => {
     view = chosen;
@@ -94,25 +93,8 @@ export function listFilters(signal, changed) {
   });
   const narrowing = [state, owner, environment].filter(Boolean);
   const follow = () => {
-    for (const control of [...narrowing, ...views.children]) control.disabled = Boolean(sought.key);
+    for (const control of [...narrowing, ...views.children]) control.disabled = isPasted();
   };
-  let typing;
-  const typed = () => {
-    sought = searchFor(search.value.trim());
-    if (sought.key && isKeyStart(sought.key)) search.value = sought.key;
-    follow();
-    clearTimeout(typing);
-    typing = setTimeout(() => signal.aborted || changed(), 200);
-  };
-  const search = input("search", {
-    type: "search",
-    value: sought.key ?? sought.search,
-    placeholder: "Search, or paste a key",
-    "aria-label": "Search keys",
-    // A spelling service would be sent what is pasted.
-    spellcheck: "false",
-    oninput: typed,
-  });
   for (const control of [...narrowing, sort]) control.addEventListener("change", changed);
   follow();
 
@@ -121,24 +103,30 @@ export function listFilters(signal, changed) {
     descending: !/^\w/.test(sort.value),
   });
   return {
-    toolbar: h("div.toolbar", h("div.search", icon("search"), search), narrowing),
+    toolbar: h("div.toolbar", h("div.search", icon("search"), search.element), narrowing),
     views,
     sort,
     order,
-    pasted: () => sought.key,
-    note: () => (!sought.key && VIEW_NOTES[view]) || "",
-    isNarrowed: () => Boolean(sought.key || sought.search || view || narrowing.some(({ value }) => value)),
+    pasted,
+    note: () => (!isPasted() && VIEW_NOTES[view]) || "",
+    isNarrowed: () =>
+      Boolean(isPasted() || search.sought().search || view || narrowing.some(({ value }) => value)),
     query() {
       const chosen = [...narrowing, sort].map(({ name, value }) => [name, value]);
       return new URLSearchParams(
-        [...Object.entries(sought), ["view", view], ...chosen].filter(([, value]) => value),
+        [
+          ...pasted().map((start) => ["key", start]),
+          ["search", search.sought().search],
+          ["view", view],
+          ...chosen,
+        ].filter(([, value]) => value),
       );
     },
     /** For apiKeys.search. A pasted key is found whatever the filters are. */
     params() {
-      if (sought.key) return { search: sought.key, includeRevoked: true, ...order() };
+      if (isPasted()) return { starts: pasted().slice(0, MOST_PASTED), includeRevoked: true, ...order() };
       return {
-        search: sought.search || null,
+        search: search.sought().search || null,
         state: state.value in STATES ? state.value : null,
         includeRevoked: state.value === "any",
         environment: environment.value || null,

@@ -9,6 +9,7 @@ import { field, fieldError, select } from "../ui/form.js";
 import { button, notice } from "../ui/parts.js";
 import { expiryField, fetchPolicies, latestExpiry } from "./expiry-field.js";
 import { NOT_UNTIL } from "./new-secret.js";
+import { oldSecretUse } from "./old-secret-use.js";
 import { isPast, isSoon } from "./status.js";
 
 const GRACES = [
@@ -134,8 +135,10 @@ export async function rotationForm({ id }, { leaked = false } = {}) {
             "info",
             "The secret of your last rotation never arrived. This replaces only that one. The old secret stays, and its grace can only get shorter.",
           )
-        : key.previousExpiresAt &&
-          notice("warning", "The secret from before the last rotation will stop working at once."),
+        : key.previousExpiresAt && [
+            notice("warning", "The secret from before the last rotation will stop working at once."),
+            h("div.inline.wrap", oldSecretUse(key)),
+          ],
     ],
     rotate,
   );

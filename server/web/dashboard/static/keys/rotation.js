@@ -1,36 +1,46 @@
-// The grace period of a rotation: how long is left, and whether the old secret is still in use.
+// After a rotation: how long the grace has left, and whether an old secret still calls, in it or after it.
 import { call } from "../lib/api.js";
 import { every, fill, h } from "../lib/dom.js";
 import { countdown, secondsUntil, timeAgo } from "../lib/format.js";
-import { badge, button } from "../ui/parts.js";
+import { actionNotice, button } from "../ui/parts.js";
 import { finishRotation } from "./actions.js";
+import { oldSecretUse } from "./old-secret-use.js";
 
-const RECENT_SECONDS = 600;
+const TELL_FOR_SECONDS = 7 * 86400;
 
-function oldSecretUse({ previousLastUsedAt: usedAt }) {
-  if (!usedAt)
-    return [badge("Not in use", "good"), h("span.muted", "No call has used it since the rotation.")];
-  const recent = -secondsUntil(usedAt) < RECENT_SECONDS;
-  return [
-    recent ? badge("Still in use", "warning") : badge("Quiet"),
-    h("span.muted", "Last call: ", timeAgo(usedAt)),
+function endedSecretNotice({ endedSecretSentAt: sentAt }) {
+  if (!sentAt || -secondsUntil(sentAt) > TELL_FOR_SECONDS) return null;
+  const text = [
+    "Last call: ",
+    timeAgo(sentAt),
+    ". The failed calls below have its address, under AUTH_KEY_EXPIRED. If the sender is yours, give it the new secret.",
   ];
+  return actionNotice("warning", "Calls with an old secret were refused.", text, []);
 }
 
-export function rotationPanel(key, changed, signal) {
-  const clock = h("div.figure", { role: "timer" });
+/** Keeps itself up to date until `signal` aborts. */
+export function oldSecretWatch(key, changed, signal) {
+  if (!key.rotatedAt || key.revokedAt) return null;
   const use = h("div.inline.wrap", oldSecretUse(key));
-  const tick = () => fill(clock, countdown(secondsUntil(key.previousExpiresAt)));
-  const look = async () => {
+  const ended = h("div.live", endedSecretNotice(key));
+  every(10, signal, async () => {
     // A failed look changes nothing on the page, and the next one may succeed.
     const current = await call("apiKeys.get", { id: key.id }).catch(() => null);
     if (!current || signal.aborted) return;
-    if (current.previousExpiresAt === key.previousExpiresAt) fill(use, oldSecretUse(current));
-    else changed();
-  };
+    // Drawing the page again brings the failed calls up to date.
+    const isFirstRefusal = endedSecretNotice(current) && !ended.firstChild;
+    if (isFirstRefusal || current.previousExpiresAt !== key.previousExpiresAt) return changed();
+    fill(use, oldSecretUse(current));
+    fill(ended, endedSecretNotice(current));
+  });
+  return [ended, key.state === "rotating" && gracePanel(key, use, changed, signal)];
+}
+
+function gracePanel(key, use, changed, signal) {
+  const clock = h("div.figure", { role: "timer" });
+  const tick = () => fill(clock, countdown(secondsUntil(key.previousExpiresAt)));
   tick();
   every(1, signal, tick);
-  every(10, signal, look);
   return h(
     "section.card.rotation",
     { "aria-label": "Rotation in progress" },

@@ -1,4 +1,4 @@
-// Ticking keys in the list, and disabling or revoking them together.
+// Ticking keys in the list, and enabling, disabling or revoking them together.
 import { call } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { counted, number, secondsUntil } from "../lib/format.js";
@@ -11,11 +11,30 @@ import { works } from "./status.js";
 // What one call changes, all or none.
 const MOST = 200;
 const DEEDS = {
+  Enable: { method: "apiKeys.enableMany", done: "enabled" },
   Disable: { method: "apiKeys.disableMany", done: "disabled", after: "You can enable a key again later." },
   Revoke: { method: "apiKeys.revokeMany", done: "revoked", after: "This cannot be undone." },
 };
 
-function confirm(verb, keys) {
+function confirmEnabling(keys) {
+  const action = `Enable ${counted(keys.length, "key")}`;
+  const expired = keys.filter(({ state }) => state === "expired");
+  return formDialog(
+    { title: `${action}?`, action },
+    [
+      h(
+        "p",
+        "Whoever holds their secrets can call again at once. A key whose owner is not active stays blocked.",
+      ),
+      expired.length > 0 &&
+        notice("warning", `${counted(expired.length, "key")} will stay expired until renewed.`),
+      namedKeys("Selected keys", keys),
+    ],
+    () => call(DEEDS.Enable.method, { ids: keys.map(({ id }) => id) }),
+  );
+}
+
+function confirmStopping(verb, keys) {
   const { method, after } = DEEDS[verb];
   const working = keys.filter(works);
   const busy = working.filter(({ lastUsedAt }) => lastUsedAt && secondsUntil(lastUsedAt) > -86400);
@@ -60,8 +79,11 @@ export function selection(params, changed) {
     chosen.clear();
     tick(items, true);
   };
+  const disabled = () => [...chosen.values()].filter(({ enabled }) => !enabled);
   const act = (verb) => async () => {
-    const result = await confirm(verb, [...chosen.values()]);
+    const result = await (verb === "Enable"
+      ? confirmEnabling(disabled())
+      : confirmStopping(verb, [...chosen.values()]));
     if (!result) return;
     toast(`${counted(result.ids.length, "key")} ${DEEDS[verb].done}`);
     clear();
@@ -74,6 +96,7 @@ export function selection(params, changed) {
   });
   const count = h("span.strong", { role: "status" });
   const more = button("", tickAll, { kind: "quiet.small" });
+  const enable = button("Enable…", act("Enable"), { kind: "plain.small" });
   fill(
     bar,
     count,
@@ -81,6 +104,7 @@ export function selection(params, changed) {
     button("Clear", clear, { kind: "quiet.small" }),
     h(
       "div.actions",
+      enable,
       button("Disable…", act("Disable"), { kind: "plain.small" }),
       button("Revoke…", act("Revoke"), { kind: "danger.small" }),
     ),
@@ -92,6 +116,7 @@ export function selection(params, changed) {
     pageBox.checked = ticked > 0 && ticked === boxes.size;
     pageBox.indeterminate = ticked > 0 && !pageBox.checked;
     pageBox.disabled = !boxes.size;
+    enable.hidden = !disabled().length;
     bar.hidden = !chosen.size;
     count.textContent = `${number(chosen.size)} selected`;
     more.hidden = chosen.size >= Math.min(total, MOST);

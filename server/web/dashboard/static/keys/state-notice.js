@@ -5,7 +5,7 @@ import { dateTime } from "../lib/format.js";
 import { isAdmin } from "../lib/session.js";
 import { actionNotice } from "../ui/parts.js";
 import { editKey, enableKey, rotateKey } from "./actions.js";
-import { firstEnd, isSoon } from "./status.js";
+import { firstEnd, isSoon, shortagesOf } from "./status.js";
 
 /** What became of a blocked key's owner. */
 export async function ownersFate({ state, ownerId, ownerName }) {
@@ -38,4 +38,18 @@ export function stateNotice(key, fate, changed) {
     disableAt: ["By policy, it is disabled then unless it makes a call."],
   }[end.cause];
   return actionNotice("warning", `This key stops working on ${when}.`, why, [action]);
+}
+
+export function shortageNotice(key) {
+  const found = shortagesOf(key);
+  if (!found.length) return null;
+  const headline = found[0].isPartial
+    ? "Some calls with this key are refused."
+    : "This key is at a limit, so calls are refused.";
+  return actionNotice(
+    "warning",
+    headline,
+    found.map(({ label, detail }) => `${label}. ${detail}.`).join(" "),
+    [],
+  );
 }

@@ -2,6 +2,7 @@
 import { h } from "../lib/dom.js";
 import { capitalized, secondsUntil, timeAgo } from "../lib/format.js";
 import { badge, muted } from "../ui/parts.js";
+import { shortages } from "./allowance.js";
 
 export const SOON_DAYS = 14;
 export const STATES = {
@@ -23,13 +24,20 @@ export function firstEnd(key) {
   return ends.filter(({ at }) => at).sort((a, b) => new Date(a.at) - new Date(b.at))[0] ?? null;
 }
 
-export const stateBadge = (key) => badge(...STATES[key.state]);
+/** What is used up, for a key that would work otherwise and was fetched with its `allowance`. */
+export const shortagesOf = (key) => (works(key) ? shortages(key.allowance) : []);
+
+export const stateBadge = (key) =>
+  shortagesOf(key).some(({ isPartial }) => !isPartial)
+    ? badge("At a limit", "warning")
+    : badge(...STATES[key.state]);
 
 /** The badge, and under it what the badge leaves open. */
 export function stateCell(key) {
   const why =
     (key.state === "blocked" && (key.ownerName ? "Owner inactive" : "Owner removed")) ||
-    (key.state === "expired" && firstEnd(key)?.cause === "rotateBy" && "Secret too old");
+    (key.state === "expired" && firstEnd(key)?.cause === "rotateBy" && "Secret too old") ||
+    shortagesOf(key)[0]?.label;
   return h("div", stateBadge(key), why && h("div.muted.small", why));
 }
 

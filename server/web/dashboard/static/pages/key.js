@@ -1,13 +1,13 @@
 import { editKey, otherActions, rotateKey } from "../keys/actions.js";
-import { rotationPanel } from "../keys/rotation.js";
-import { ownersFate, stateNotice } from "../keys/state-notice.js";
+import { allowanceFacts } from "../keys/allowance.js";
+import { oldSecretWatch } from "../keys/rotation.js";
+import { ownersFate, shortageNotice, stateNotice } from "../keys/state-notice.js";
 import { keyStart, lastUse, ownerOf, stateBadge } from "../keys/status.js";
 import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { capitalized, dateTime, number } from "../lib/format.js";
 import { can } from "../lib/session.js";
-import { windowFact } from "../limits/meters.js";
 import { menu } from "../ui/menu.js";
 import { backLink, button, card, chips, facts, muted, pageHeader } from "../ui/parts.js";
 import { loaded } from "../ui/states.js";
@@ -16,11 +16,11 @@ import { failuresCard } from "../usage/failures.js";
 import { keysAddress } from "./keys.js";
 
 async function fetchKey(id) {
-  const [key, [{ windows }]] = await Promise.all([
+  const [key, [allowance]] = await Promise.all([
     call("apiKeys.get", { id }),
     call("apiKeys.allowances", { ids: [id] }),
   ]);
-  return { key, windows, fate: await ownersFate(key) };
+  return { key: { ...key, allowance }, fate: await ownersFate(key) };
 }
 
 const details = (key) =>
@@ -41,18 +41,17 @@ const details = (key) =>
       : ["Expires", key.expiresAt ? dateTime(key.expiresAt) : muted("Never")],
   ]);
 
-const activity = (key, windows) =>
+const activity = (key) =>
   facts([
     ["Last used", lastUse(key)],
     ["Calls served", number(key.totalRequests)],
-    ...(key.revokedAt ? [] : windows).map(windowFact),
-    !windows.length && ["Limits", muted("None")],
+    ...(key.revokedAt ? [] : allowanceFacts(key.allowance)),
   ]);
 
 export function keyPage({ id, signal }) {
   let drawn = new AbortController();
   const changed = () => view.reload();
-  const render = ({ key, windows, fate }) => {
+  const render = ({ key, fate }) => {
     drawn.abort();
     drawn = new AbortController();
     const history =
@@ -68,11 +67,12 @@ export function keyPage({ id, signal }) {
         ],
       ),
       stateNotice(key, fate, changed),
-      key.state === "rotating" && rotationPanel(key, changed, AbortSignal.any([signal, drawn.signal])),
+      shortageNotice(key),
+      oldSecretWatch(key, changed, AbortSignal.any([signal, drawn.signal])),
       h(
         "div.columns",
         card({ title: "Details", actions: history }, details(key)),
-        card({ title: "Allowance left" }, activity(key, windows)),
+        card({ title: "Allowance left" }, activity(key)),
       ),
       failuresCard(key.id),
       keeps("usage") && can("usage:read") && usageReport("Usage", key.id),

@@ -1,6 +1,7 @@
 import { createKey, editKey, otherActions, rotateKey } from "../keys/actions.js";
+import { allowanceCell } from "../keys/allowance.js";
 import { listFilters } from "../keys/list-filters.js";
-import { noSuchKey, pastedKeyNotice } from "../keys/pasted-key.js";
+import { noSuchKey, pastedKeyNotices } from "../keys/pasted-key.js";
 import { selection } from "../keys/selection.js";
 import { endCell, keyStart, lastUse, ownerOf, stateCell, works } from "../keys/status.js";
 import { call } from "../lib/api.js";
@@ -9,7 +10,6 @@ import { counted } from "../lib/format.js";
 import { withQuery } from "../lib/query.js";
 import { isAdmin } from "../lib/session.js";
 import { slot } from "../lib/tab-memory.js";
-import { meter } from "../limits/meters.js";
 import { menu } from "../ui/menu.js";
 import { button, muted, pageHeader, twoLines } from "../ui/parts.js";
 import { emptyState } from "../ui/states.js";
@@ -25,13 +25,8 @@ async function fetchKeys(params, cursor) {
   const page = await call("apiKeys.search", { ...params, cursor, limit: PAGE_SIZE });
   const ids = page.items.filter(works).map(({ id }) => id);
   const allowances = ids.length ? await call("apiKeys.allowances", { ids }) : [];
-  const tightest = new Map(allowances.map(({ keyId, windows }) => [keyId, windows[0]]));
-  return { ...page, items: page.items.map((key) => ({ ...key, tightest: tightest.get(key.id) })) };
-}
-
-function allowance(key) {
-  if (!works(key)) return muted("–");
-  return key.tightest ? meter(key.tightest) : muted("No limit");
+  const byKey = new Map(allowances.map((each) => [each.keyId, each]));
+  return { ...page, items: page.items.map((key) => ({ ...key, allowance: byKey.get(key.id) })) };
 }
 
 function columns(filters, changed) {
@@ -53,7 +48,7 @@ function columns(filters, changed) {
     ["Name", name, "lead", by("name")],
     isAdmin() && ["Owner", owner, "owner"],
     ["State", stateCell],
-    ["Allowance left", allowance, "allowance"],
+    ["Allowance left", (key) => (works(key) ? allowanceCell(key.allowance) : muted("–")), "allowance"],
     ["Last used", lastUse, null, by("-lastUsedAt")],
     ["Expires", endCell, null, by("expiresAt")],
     ["", actions, "row-actions"],
@@ -83,10 +78,10 @@ export function keysPage({ signal }) {
   const onPage = (page) => {
     ticked.show(page);
     fill(total, counted(page.total, "key"), filters.note());
-    fill(verdict, filters.pasted() && pastedKeyNotice(filters.pasted(), page.items, changed));
+    fill(verdict, page.notices);
   };
   const whenEmpty = () => {
-    if (filters.pasted()) return noSuchKey(filters.pasted());
+    if (filters.pasted().length) return noSuchKey(filters.pasted());
     if (filters.isNarrowed()) {
       const all = h("a.button.plain", { href: "#/keys" }, "Show all keys");
       return emptyState("search", "No keys match", "Try other words, or other filters.", all);
@@ -94,13 +89,17 @@ export function keysPage({ signal }) {
     const create = button("Create your first key", () => createKey(restart));
     return emptyState("keys", "No keys yet", "A key lets a program call the API.", create);
   };
-  const fetchPage = (cursor) => {
+  const fetchPage = async (cursor) => {
     // Neither may outlast the search that it was about, should this one fail.
     fill(verdict);
-    return fetchKeys(filters.params(), cursor).catch((error) => {
+    const starts = filters.pasted();
+    try {
+      const page = await fetchKeys(filters.params(), cursor);
+      return { ...page, notices: await pastedKeyNotices(starts, page.items, changed) };
+    } catch (error) {
       fill(total);
       throw error;
-    });
+    }
   };
   const list = pagedTable([ticked.column, ...columns(filters, changed)], fetchPage, whenEmpty, {
     cursors: keysAddress() === location.hash ? memory.read()?.cursors : undefined,
