@@ -30,8 +30,9 @@ async def test_the_plain_list_sends_just_what_the_model_of_a_key_would(admin):
         metadata={"snake_case": [1]},
         expiresAt=in_days(5),
     )
+    second = key.but(key=(await admin.call("apiKeys.rotate", id=key.id))["key"])
     await admin.call("apiKeys.rotate", id=key.id)
-    await key.call("auth.whoami")
+    assert [await key.outcome(), await second.outcome()] == ["AUTH_INVALID_KEY", "OK"]
     await admin.call("apiKeys.revoke", id=(await admin.new_key()).id)
     listed = (await admin.call("apiKeys.list", includeRevoked=True))[1:]
     checked = [await admin.call("apiKeys.get", id=each["id"]) for each in listed]

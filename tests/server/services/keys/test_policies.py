@@ -216,9 +216,10 @@ async def test_the_preview_shows_a_grace_that_would_be_cut_short(admin, clock):
     assert (await admin.call("apiKeys.previewPolicies", maxSecretAgeDays=80))["gracesCutShort"] == 0
     found = await admin.call("apiKeys.previewPolicies", maxSecretAgeDays=60)
     assert found["gracesCutShort"] == 2
-    assert [(each["key"]["id"], each["endsAt"], each["graceEndsAt"]) for each in found["items"][1:]] == [
-        (lasting.id, in_days(60), in_days(10)),
-        (ending.id, in_days(25), in_days(10)),
-    ]
+    assert {each["key"]["id"]: (each["endsAt"], each["graceEndsAt"]) for each in found["items"]} == {
+        lasting.id: (in_days(60), in_days(10)),
+        ending.id: (in_days(25), in_days(10)),
+        admin.id: (in_days(10), None),
+    }
     await admin.call("organization.update", maxSecretAgeDays=60)
     assert (await get_key(admin, ending))["previousExpiresAt"] == in_days(10)

@@ -45,6 +45,23 @@ async def test_a_call_costs_what_is_billed_and_a_servers_fault_nothing(
     assert (await operator.balance(prepaid), await operator.billed(prepaid)) == (100 - spent, spent)
     (allowance,) = await prepaid.call("apiKeys.allowances", ids=[key.id])
     assert allowance["windows"][0]["remaining"] == 50 - spent
+    assert allowance["credits"] == 100 - spent
+
+
+async def test_a_keys_allowance_shows_just_the_shared_limits_that_can_refuse_it(operator):
+    for overage, outcome, shared, credits in (
+        ("refuse", "QUOTA_EXCEEDED", [("organization", 0), ("owner", 4)], None),
+        ("bill", "OK", [("owner", 4)], None),
+        ("credits", "CREDITS_EXHAUSTED", [("owner", 4)], 0),
+    ):
+        admin = await operator.tenant_on(quota={"max": 1, "period": "month", "overage": overage})
+        owner = await admin.new_member(limits={"quota": {"max": 5, "period": "lifetime"}})
+        key = await admin.new_key(ownerId=owner)
+        assert (await admin.call("apiKeys.allowances", ids=[key.id]))[0]["credits"] is None
+        await key.call("work.one")
+        (found,) = await admin.call("apiKeys.allowances", ids=[key.id])
+        assert [(each["limitedBy"], each["remaining"]) for each in found["sharedWindows"]] == shared
+        assert (found["credits"], await key.outcome("work.one")) == (credits, outcome)
 
 
 async def test_work_may_overdraw_and_later_calls_wait_for_a_grant(operator, prepaid):

@@ -99,6 +99,7 @@ async def test_a_policy_shows_what_it_will_stop_first_and_then_binds_the_forms(
             "2 keys will stop unless someone acts, 1 of them within 14 days."
         )
         await expect(review.locator("tbody .strong")).to_have_text(["Old", "Admin key"])
+        await expect(review.locator("tbody tr").first).to_contain_text(re.compile("rotated.*for good"))
         await expect(review).to_contain_text("The last live admin key")
         await assert_accessible(page)
         await press(review, "Cancel")

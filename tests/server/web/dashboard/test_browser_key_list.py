@@ -189,12 +189,19 @@ async def test_a_pasted_secret_finds_its_key_and_goes_nowhere(open_page, server,
     assert [part for part in hidden if part in " ".join(seen)] == []
 
 
-async def test_a_member_sees_no_owners_and_survives_an_address_that_makes_no_sense(open_page, server, admin):
+async def test_a_member_sees_no_owners_but_their_own_quota_and_survives_an_address_that_makes_no_sense(
+    open_page, server, admin
+):
     member = await join(admin, role="member")
-    await admin.new_key(name="Mine", ownerId=member.id)
+    mine = await admin.new_key(name="Mine", ownerId=member.id)
+    await admin.call("members.update", id=member.id, limits={"quota": {"max": 1, "period": "lifetime"}})
+    assert [await mine.outcome("persona.list") for _ in range(2)] == ["OK", "QUOTA_EXCEEDED"]
     async with open_page(server.url) as page:
         await sign_in(page, member.email)
         await page.goto("/dashboard#/keys?state=x&sort=x&view=x&owner=none&environment=x&page=9")
         await expect(page).to_have_url(f"{server.url}/dashboard#/keys")
         await expect(page.locator("tbody a")).to_have_text(["Mine"])
-        await expect(page.get_by_text("Owner")).to_have_count(0)
+        await expect(page.get_by_text("Owner", exact=True)).to_have_count(0)
+        await expect(page.locator("tbody tr")).to_contain_text("At a limitOwner's quota used up0 of 1")
+        await page.get_by_role("link", name="Mine").click()
+        await expect(page.get_by_text("Owner's quota used up. Never resets.")).to_be_visible()

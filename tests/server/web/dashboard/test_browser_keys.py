@@ -84,14 +84,17 @@ async def test_from_the_setup_link_through_a_keys_whole_life(open_page, server, 
         await expect(page.get_by_role("timer")).to_have_count(0)
         outcomes = [await each.outcome() for each in (old, new, new)]
         assert outcomes == ["AUTH_INVALID_KEY", "OK", "RATE_LIMIT_EXCEEDED"]
+        await page.clock.fast_forward(10_000)
+        await expect(page.get_by_text("Calls with an old secret were refused.")).to_be_visible()
+        await expect(page.locator(".failures")).to_contain_text("AUTH_KEY_EXPIRED")
 
         await press(page, "7 days")
-        await expect(page.locator(".stats .figure")).to_have_text(["4", "0", "1", "20.0%"])
+        await expect(page.locator(".stats .figure")).to_have_text(["4", "0", "2", "33.3%"])
         await expect(page.locator(".bar")).to_have_count(7)
         # A pointer that rests on the chart would choose a bar too.
         await page.mouse.move(0, 0)
         await page.get_by_role("group", name="Calls over time").press("ArrowLeft")
-        await expect(page.locator(".readout")).to_contain_text("0 failed, 1 refused")
+        await expect(page.locator(".readout")).to_contain_text("0 failed, 2 refused")
 
         await press(page, "Edit")
         await page.get_by_label("Rate limit").fill("100")
