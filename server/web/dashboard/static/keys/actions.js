@@ -35,13 +35,17 @@ export async function rotateKey(key, changed, options) {
 export async function finishRotation(key, changed) {
   const text = "The old secret stops working at once. Anything that still uses it will be refused.";
   const current = await call("apiKeys.get", { id: key.id });
+  // After a rotation that this page has not seen, the old secret is the one that it shows as new.
+  if (current.start !== key.start) {
+    toast("The key has been rotated again meanwhile. Look at it before you finish.", { failed: true });
+    return changed();
+  }
   const finished = await formDialog(
     { title: "Finish the rotation?", action: "End old secret", danger: true },
     [h("p", text), current.previousExpiresAt && h("div.inline.wrap", oldSecretUse(current))],
-    // After a rotation that this page has not seen, the old secret is the one that it shows as new.
     () => call("apiKeys.finishRotation", { id: key.id, ifStart: key.start }),
   );
-  if (!finished) return current.start !== key.start && changed();
+  if (!finished) return;
   toast("Rotation finished");
   changed();
 }
