@@ -35,7 +35,7 @@ type Procedures = {
      */
     get: trpc.TRPCQueryProcedure<{ input: types.ApiKeysGetParams; output: types.ApiKey; meta: object }>;
     /**
-     * What is left in the windows and quotas of some keys. Nothing is spent from them.
+     * What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
      *
      * Needs the scope `keys:read`.
      */
@@ -70,6 +70,12 @@ type Procedures = {
      * Needs the scope `keys:write`.
      */
     disableMany: trpc.TRPCMutationProcedure<{ input: types.ApiKeysDisableManyParams; output: types.ChangedKeys; meta: object }>;
+    /**
+     * Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    enableMany: trpc.TRPCMutationProcedure<{ input: types.ApiKeysEnableManyParams; output: types.ChangedKeys; meta: object }>;
     /**
      * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
      *
@@ -444,6 +450,8 @@ type Procedures = {
     deliveries: trpc.TRPCQueryProcedure<{ input: types.WebhooksDeliveriesParams; output: types.DeliveryPage; meta: object }>;
     /**
      * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * After an outage, `includePending` adds those that wait for a retry.
      *
      * Needs the scope `org:write`.
      */

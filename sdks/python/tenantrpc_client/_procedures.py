@@ -32,12 +32,16 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
     "ApiKeysDisableManyParams": [
         {"name": "ids", "local": "ids", "required": True},
     ],
+    "ApiKeysEnableManyParams": [
+        {"name": "ids", "local": "ids", "required": True},
+    ],
     "ApiKeysFailuresParams": [
         {"name": "id", "local": "id", "required": True},
     ],
     "ApiKeysFinishRotationParams": [
         {"name": "id", "local": "id", "required": True},
         {"name": "gracePeriodSeconds", "local": "grace_period_seconds"},
+        {"name": "ifStart", "local": "if_start"},
     ],
     "ApiKeysGetParams": [
         {"name": "id", "local": "id", "required": True},
@@ -95,6 +99,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
         {"name": "descending", "local": "descending"},
         {"name": "cursor", "local": "cursor"},
         {"name": "limit", "local": "limit"},
+        {"name": "starts", "local": "starts"},
     ],
     "ApiKeysUpdateParams": [
         {"name": "id", "local": "id", "required": True},
@@ -206,6 +211,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
     ],
     "MembersInviteParams": [
         {"name": "id", "local": "id", "required": True},
+        {"name": "allowReset", "local": "allow_reset"},
     ],
     "MembersListParams": [
         {"name": "cursor", "local": "cursor"},
@@ -335,6 +341,7 @@ _RECORDS: dict[str, list[dict[str, _t.Any]]] = {
     "WebhooksRedeliverParams": [
         {"name": "id", "local": "id", "required": True},
         {"name": "deliveryId", "local": "delivery_id"},
+        {"name": "includePending", "local": "include_pending"},
     ],
     "WebhooksRotateSecretParams": [
         {"name": "id", "local": "id", "required": True},
@@ -367,6 +374,7 @@ _ApiKeysCreateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysUpdateResult: _t.TypeAlias = _models.ApiKey
 _ApiKeysRevokeResult: _t.TypeAlias = _models.Revoked
 _ApiKeysDisableManyResult: _t.TypeAlias = _models.ChangedKeys
+_ApiKeysEnableManyResult: _t.TypeAlias = _models.ChangedKeys
 _ApiKeysRevokeManyResult: _t.TypeAlias = _models.ChangedKeys
 _ApiKeysRotateResult: _t.TypeAlias = _models.IssuedKey
 _ApiKeysFinishRotationResult: _t.TypeAlias = _models.ApiKey
@@ -430,6 +438,7 @@ PROCEDURES: dict[str, _calls.Procedure] = {
     "apiKeys.update": _calls.Procedure("apiKeys.update", "mutation", _ENCODER.following({"records": ["ApiKeysUpdateParams"]}), _ApiKeysUpdateResult),
     "apiKeys.revoke": _calls.Procedure("apiKeys.revoke", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeParams"]}), _ApiKeysRevokeResult),
     "apiKeys.disableMany": _calls.Procedure("apiKeys.disableMany", "mutation", _ENCODER.following({"records": ["ApiKeysDisableManyParams"]}), _ApiKeysDisableManyResult),
+    "apiKeys.enableMany": _calls.Procedure("apiKeys.enableMany", "mutation", _ENCODER.following({"records": ["ApiKeysEnableManyParams"]}), _ApiKeysEnableManyResult),
     "apiKeys.revokeMany": _calls.Procedure("apiKeys.revokeMany", "mutation", _ENCODER.following({"records": ["ApiKeysRevokeManyParams"]}), _ApiKeysRevokeManyResult),
     "apiKeys.rotate": _calls.Procedure("apiKeys.rotate", "mutation", _ENCODER.following({"records": ["ApiKeysRotateParams"]}), _ApiKeysRotateResult),
     "apiKeys.finishRotation": _calls.Procedure("apiKeys.finishRotation", "mutation", _ENCODER.following({"records": ["ApiKeysFinishRotationParams"]}), _ApiKeysFinishRotationResult),

@@ -56,7 +56,7 @@ class _ApiKeys_Sync:
         return _t.cast('_models.ApiKey', self._sender.call(_procedures.PROCEDURES["apiKeys.get"], params))
 
     def allowances(self, /, **params: _t.Unpack[_inputs.ApiKeysAllowancesParams]) -> _builtins.list[_models.KeyAllowance]:
-        """What is left in the windows and quotas of some keys. Nothing is spent from them.
+        """What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
 
         Needs the scope `keys:read`.
         """
@@ -96,6 +96,13 @@ class _ApiKeys_Sync:
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ChangedKeys', self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    def enable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysEnableManyParams]) -> _models.ChangedKeys:
+        """Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', self._sender.call(_procedures.PROCEDURES["apiKeys.enableMany"], params))
 
     def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _models.ChangedKeys:
         """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
@@ -519,6 +526,8 @@ class _Webhooks_Sync:
     def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
         """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
 
+        After an outage, `includePending` adds those that wait for a retry.
+
         Needs the scope `org:write`.
         """
         return _t.cast('_models.Redelivered', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
@@ -625,7 +634,7 @@ class _ApiKeys_Async:
         return _t.cast('_models.ApiKey', await self._sender.call(_procedures.PROCEDURES["apiKeys.get"], params))
 
     async def allowances(self, /, **params: _t.Unpack[_inputs.ApiKeysAllowancesParams]) -> _builtins.list[_models.KeyAllowance]:
-        """What is left in the windows and quotas of some keys. Nothing is spent from them.
+        """What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
 
         Needs the scope `keys:read`.
         """
@@ -665,6 +674,13 @@ class _ApiKeys_Async:
         Needs the scope `keys:write`.
         """
         return _t.cast('_models.ChangedKeys', await self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    async def enable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysEnableManyParams]) -> _models.ChangedKeys:
+        """Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_models.ChangedKeys', await self._sender.call(_procedures.PROCEDURES["apiKeys.enableMany"], params))
 
     async def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _models.ChangedKeys:
         """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
@@ -1088,6 +1104,8 @@ class _Webhooks_Async:
     async def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _models.Redelivered:
         """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
 
+        After an outage, `includePending` adds those that wait for a retry.
+
         Needs the scope `org:write`.
         """
         return _t.cast('_models.Redelivered', await self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
@@ -1186,7 +1204,7 @@ class _ApiKeys_Batch:
         return _t.cast('_calls.Pending[_models.ApiKey]', self._sender.call(_procedures.PROCEDURES["apiKeys.get"], params))
 
     def allowances(self, /, **params: _t.Unpack[_inputs.ApiKeysAllowancesParams]) -> _calls.Pending[_builtins.list[_models.KeyAllowance]]:
-        """What is left in the windows and quotas of some keys. Nothing is spent from them.
+        """What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
 
         Needs the scope `keys:read`.
         """
@@ -1226,6 +1244,13 @@ class _ApiKeys_Batch:
         Needs the scope `keys:write`.
         """
         return _t.cast('_calls.Pending[_models.ChangedKeys]', self._sender.call(_procedures.PROCEDURES["apiKeys.disableMany"], params))
+
+    def enable_many(self, /, **params: _t.Unpack[_inputs.ApiKeysEnableManyParams]) -> _calls.Pending[_models.ChangedKeys]:
+        """Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+
+        Needs the scope `keys:write`.
+        """
+        return _t.cast('_calls.Pending[_models.ChangedKeys]', self._sender.call(_procedures.PROCEDURES["apiKeys.enableMany"], params))
 
     def revoke_many(self, /, **params: _t.Unpack[_inputs.ApiKeysRevokeManyParams]) -> _calls.Pending[_models.ChangedKeys]:
         """End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
@@ -1613,6 +1638,8 @@ class _Webhooks_Batch:
 
     def redeliver(self, /, **params: _t.Unpack[_inputs.WebhooksRedeliverParams]) -> _calls.Pending[_models.Redelivered]:
         """Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+
+        After an outage, `includePending` adds those that wait for a retry.
 
         Needs the scope `org:write`.
         """

@@ -56,6 +56,12 @@ class ApiKeysDisableManyParams(_t.TypedDict):
     """The keys' ids."""
 
 
+class ApiKeysEnableManyParams(_t.TypedDict):
+    """The input of `apiKeys.enableMany`."""
+    ids: list[str]
+    """The keys' ids."""
+
+
 class ApiKeysFailuresParams(_t.TypedDict):
     """The input of `apiKeys.failures`."""
     id: str
@@ -68,6 +74,8 @@ class ApiKeysFinishRotationParams(_t.TypedDict):
     """The key's id."""
     grace_period_seconds: _t.NotRequired[int]
     """How much longer the old secret keeps working, at most. A grace period is never lengthened."""
+    if_start: _t.NotRequired[str | None]
+    """Refuse unless this is the key's `start`, so that a late call cannot end a newer rotation's grace."""
 
 
 class ApiKeysGetParams(_t.TypedDict):
@@ -180,13 +188,21 @@ class ApiKeysSearchParams(_t.TypedDict):
     include_revoked: _t.NotRequired[bool]
     """Whether to list revoked keys too."""
     sort: _t.NotRequired[_t.Literal["createdAt", "name", "expiresAt", "lastUsedAt"]]
-    """`expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first."""
+    """`expiresAt` goes by the first of that, `rotateBy` and `disableAt`, with never last.
+
+    `lastUsedAt` has never first.
+    """
     descending: _t.NotRequired[bool]
     """Whether to reverse the order."""
     cursor: _t.NotRequired[str | None]
     """The `nextCursor` of the page before, which had the same order."""
     limit: _t.NotRequired[int]
     """The most keys to return."""
+    starts: _t.NotRequired[list[str] | None]
+    """Only keys whose `start`, or an old secret's, holds one of these, in this case. Names do not count.
+
+    Each may also be `sha256:` and the start of a hash, as in `search`.
+    """
 
 
 class ApiKeysUpdateParams(_t.TypedDict):
@@ -407,6 +423,8 @@ class MembersInviteParams(_t.TypedDict):
     """The input of `members.invite`."""
     id: str
     """The member's id."""
+    allow_reset: _t.NotRequired[bool]
+    """With false, a member who has a password already is refused with ALREADY_EXISTS."""
 
 
 class MembersListParams(_t.TypedDict):
@@ -670,6 +688,8 @@ class WebhooksRedeliverParams(_t.TypedDict):
     """The endpoint's id."""
     delivery_id: _t.NotRequired[str | None]
     """The delivery to make again, in whatever state. Null for all that have failed."""
+    include_pending: _t.NotRequired[bool]
+    """With no `deliveryId`, also make the pending ones now, rather than at their next retry."""
 
 
 class WebhooksRotateSecretParams(_t.TypedDict):

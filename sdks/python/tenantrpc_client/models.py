@@ -26,6 +26,10 @@ class AffectedKey(_results.Model):
     """When it would stop working, if nobody acts."""
     effect: _results.Open[_t.Literal["expires", "rotationDue", "disabled"]]
     """How: it `expires` for good, its secret ends unless it is rotated, or it is `disabled` unless used."""
+    later_ends: list[PolicyEnd] = _pydantic.Field(alias="laterEnds")
+    """What the policies would still do if that end was avoided, in order."""
+    grace_ends_at: _dt.datetime | None = _pydantic.Field(alias="graceEndsAt")
+    """When its old secret would end, if the policies cut a rotation's grace period short."""
 
 
 class Answer(_results.Model):
@@ -88,7 +92,7 @@ class ApiKey(_results.Model):
     previous_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousExpiresAt")
     """When the secret from before a rotation stops working. Null outside a grace period."""
     previous_last_used_at: _dt.datetime | None = _pydantic.Field(alias="previousLastUsedAt")
-    """When that old secret was last used since the rotation."""
+    """When that old secret last made a call since the rotation, even one that was refused."""
     last_used_at: _dt.datetime | None = _pydantic.Field(alias="lastUsedAt")
     total_requests: int = _pydantic.Field(alias="totalRequests")
     """Calls that passed the key's limits."""
@@ -109,6 +113,8 @@ class ApiKey(_results.Model):
     """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
     disable_at: _dt.datetime | None = _pydantic.Field(alias="disableAt")
     """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
+    ended_secret_sent_at: _dt.datetime | None = _pydantic.Field(alias="endedSecretSentAt")
+    """When a call was last refused for a secret that a rotation replaced, and whose grace is over."""
 
 
 class Attempt(_results.Model):
@@ -333,7 +339,7 @@ class IssuedKey(_results.Model):
     previous_expires_at: _dt.datetime | None = _pydantic.Field(alias="previousExpiresAt")
     """When the secret from before a rotation stops working. Null outside a grace period."""
     previous_last_used_at: _dt.datetime | None = _pydantic.Field(alias="previousLastUsedAt")
-    """When that old secret was last used since the rotation."""
+    """When that old secret last made a call since the rotation, even one that was refused."""
     last_used_at: _dt.datetime | None = _pydantic.Field(alias="lastUsedAt")
     total_requests: int = _pydantic.Field(alias="totalRequests")
     """Calls that passed the key's limits."""
@@ -354,6 +360,8 @@ class IssuedKey(_results.Model):
     """When the secret ends unless the key is rotated, by the organization's `maxSecretAgeDays`."""
     disable_at: _dt.datetime | None = _pydantic.Field(alias="disableAt")
     """When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`."""
+    ended_secret_sent_at: _dt.datetime | None = _pydantic.Field(alias="endedSecretSentAt")
+    """When a call was last refused for a secret that a rotation replaced, and whose grace is over."""
     key: str
     """The whole key. Store it now: the server keeps only a hash."""
 
@@ -386,6 +394,10 @@ class KeyAllowance(_results.Model):
     key_id: str = _pydantic.Field(alias="keyId")
     windows: list[WindowState]
     """Every window and quota of the key, the tightest first."""
+    shared_windows: list[SharedWindowState] = _pydantic.Field(alias="sharedWindows")
+    """Those of its owner and of the plan that can refuse it, the tightest first. One with overage cannot."""
+    credits: int | None
+    """The organization's credits, if calls are paid from them now, and not from a quota."""
 
 
 class KeyCounts(_results.Model):
@@ -461,7 +473,7 @@ class Member(_results.Model):
     active: bool
     anonymous: bool
     sign_in: _results.Open[_t.Literal["none", "invited", "ready"]] = _pydantic.Field(alias="signIn")
-    """Whether the member has a password for the dashboard, or a link to choose one."""
+    """Whether the member has a password for the dashboard, or a working link to choose one."""
     created_at: _dt.datetime = _pydantic.Field(alias="createdAt")
     limits: SharedLimits | None
     """What all of the member's keys and sessions share."""
@@ -567,9 +579,14 @@ class PlanQuota(_results.Model):
     """What becomes of calls past it: they are refused, pass as overage to `bill`, or spend `credits`."""
 
 
+class PolicyEnd(_results.Model):
+    ends_at: _dt.datetime = _pydantic.Field(alias="endsAt")
+    effect: _results.Open[_t.Literal["expires", "rotationDue", "disabled"]]
+
+
 class PolicyPreview(_results.Model):
     items: list[AffectedKey]
-    """The working keys that the policies would stop before their own expiry, the soonest first."""
+    """The working keys that the policies would stop early, or whose grace they would cut. Soonest first."""
     next_cursor: str | None = _pydantic.Field(alias="nextCursor")
     """Pass it as `cursor` to get the next page. Null on the last one."""
     total: int
@@ -578,6 +595,10 @@ class PolicyPreview(_results.Model):
     """How many of them would stop within 14 days."""
     last_admin_key_ends_at: _dt.datetime | None = _pydantic.Field(alias="lastAdminKeyEndsAt")
     """When the last live admin key would stop. Null if one never would, or if there is none."""
+    expiring: int
+    """How many the longest lifetime would end for good, whether or not that is their first end."""
+    graces_cut_short: int = _pydantic.Field(alias="gracesCutShort")
+    """How many have a `graceEndsAt`."""
 
 
 class ProcedureCounts(_results.Model):
@@ -611,6 +632,18 @@ class Revoked(_results.Model):
 class SharedLimits(_results.Model):
     windows: list[KeyWindow]
     quota: KeyQuota | None
+
+
+class SharedWindowState(_results.Model):
+    kind: _results.Open[_t.Literal["window", "quota"]]
+    applies_to: str | None = _pydantic.Field(alias="appliesTo")
+    limit: int
+    remaining: int
+    window_seconds: int = _pydantic.Field(alias="windowSeconds")
+    """0 for a lifetime quota."""
+    reset_at: _dt.datetime = _pydantic.Field(alias="resetAt")
+    """In the year 9999 for a lifetime quota."""
+    limited_by: _results.Open[_t.Literal["owner", "organization"]] = _pydantic.Field(alias="limitedBy")
 
 
 class Source(_results.Model):

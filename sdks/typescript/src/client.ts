@@ -41,7 +41,7 @@ const BATCH = {
     get: (params: types.ApiKeysGetParams): Call<types.ApiKey> =>
       new Call(PROCEDURES["apiKeys.get"], params, PLANS),
     /**
-     * What is left in the windows and quotas of some keys. Nothing is spent from them.
+     * What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
      *
      * Needs the scope `keys:read`.
      */
@@ -82,6 +82,13 @@ const BATCH = {
      */
     disableMany: (params: types.ApiKeysDisableManyParams): Call<types.ChangedKeys> =>
       new Call(PROCEDURES["apiKeys.disableMany"], params, PLANS),
+    /**
+     * Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    enableMany: (params: types.ApiKeysEnableManyParams): Call<types.ChangedKeys> =>
+      new Call(PROCEDURES["apiKeys.enableMany"], params, PLANS),
     /**
      * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
      *
@@ -439,6 +446,8 @@ const BATCH = {
     /**
      * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
      *
+     * After an outage, `includePending` adds those that wait for a retry.
+     *
      * Needs the scope `org:write`.
      */
     redeliver: (params: types.WebhooksRedeliverParams): Call<types.Redelivered> =>
@@ -513,7 +522,7 @@ export class Client {
     get: (params: types.ApiKeysGetParams, options?: CallOptions): Promise<types.ApiKey> =>
       this.#sender.call(PROCEDURES["apiKeys.get"], params, options),
     /**
-     * What is left in the windows and quotas of some keys. Nothing is spent from them.
+     * What is left in the limits of some keys, of their owners and of the plan. Nothing is spent.
      *
      * Needs the scope `keys:read`.
      */
@@ -554,6 +563,13 @@ export class Client {
      */
     disableMany: (params: types.ApiKeysDisableManyParams, options?: CallOptions): Promise<types.ChangedKeys> =>
       this.#sender.call(PROCEDURES["apiKeys.disableMany"], params, options),
+    /**
+     * Enable up to 200 keys, all of them or none. Those that are enabled already or revoked are skipped.
+     *
+     * Needs the scope `keys:write`.
+     */
+    enableMany: (params: types.ApiKeysEnableManyParams, options?: CallOptions): Promise<types.ChangedKeys> =>
+      this.#sender.call(PROCEDURES["apiKeys.enableMany"], params, options),
     /**
      * End up to 200 keys for good, all of them or none. Those that are revoked already are skipped.
      *
@@ -947,6 +963,8 @@ export class Client {
       this.#sender.iterate(PROCEDURES["webhooks.deliveries"], params, options),
     /**
      * Make one delivery again, or all of an endpoint's that failed. Each keeps its `webhook-id`.
+     *
+     * After an outage, `includePending` adds those that wait for a retry.
      *
      * Needs the scope `org:write`.
      */

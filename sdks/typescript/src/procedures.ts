@@ -8,6 +8,8 @@ export const PLANS: Plans = {
       {"name": "key", "required": true, "plan": {"records": ["ApiKey"]}},
       {"name": "endsAt", "required": true, "plan": {"time": true}},
       {"name": "effect", "required": true},
+      {"name": "laterEnds", "required": true, "plan": {"items": {"records": ["PolicyEnd"]}}},
+      {"name": "graceEndsAt", "required": true, "plan": {"time": true}},
     ],
     ApiKey: [
       {"name": "id", "required": true},
@@ -40,6 +42,7 @@ export const PLANS: Plans = {
       {"name": "rotatedAt", "required": true, "plan": {"time": true}},
       {"name": "rotateBy", "required": true, "plan": {"time": true}},
       {"name": "disableAt", "required": true, "plan": {"time": true}},
+      {"name": "endedSecretSentAt", "required": true, "plan": {"time": true}},
     ],
     Attempt: [
       {"name": "at", "required": true, "plan": {"time": true}},
@@ -158,6 +161,7 @@ export const PLANS: Plans = {
       {"name": "rotatedAt", "required": true, "plan": {"time": true}},
       {"name": "rotateBy", "required": true, "plan": {"time": true}},
       {"name": "disableAt", "required": true, "plan": {"time": true}},
+      {"name": "endedSecretSentAt", "required": true, "plan": {"time": true}},
       {"name": "key", "required": true},
     ],
     IssuedToken: [
@@ -179,6 +183,8 @@ export const PLANS: Plans = {
     KeyAllowance: [
       {"name": "keyId", "required": true},
       {"name": "windows", "required": true, "plan": {"items": {"records": ["WindowState"]}}},
+      {"name": "sharedWindows", "required": true, "plan": {"items": {"records": ["SharedWindowState"]}}},
+      {"name": "credits", "required": true},
     ],
     KeyPage: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["ApiKey"]}}},
@@ -256,12 +262,27 @@ export const PLANS: Plans = {
       {"name": "items", "required": true, "plan": {"items": {"records": ["Persona"]}}},
       {"name": "nextCursor", "required": true},
     ],
+    PolicyEnd: [
+      {"name": "endsAt", "required": true, "plan": {"time": true}},
+      {"name": "effect", "required": true},
+    ],
     PolicyPreview: [
       {"name": "items", "required": true, "plan": {"items": {"records": ["AffectedKey"]}}},
       {"name": "nextCursor", "required": true},
       {"name": "total", "required": true},
       {"name": "endingSoon", "required": true},
       {"name": "lastAdminKeyEndsAt", "required": true, "plan": {"time": true}},
+      {"name": "expiring", "required": true},
+      {"name": "gracesCutShort", "required": true},
+    ],
+    SharedWindowState: [
+      {"name": "kind", "required": true},
+      {"name": "appliesTo", "required": true},
+      {"name": "limit", "required": true},
+      {"name": "remaining", "required": true},
+      {"name": "windowSeconds", "required": true},
+      {"name": "resetAt", "required": true, "plan": {"time": true}},
+      {"name": "limitedBy", "required": true},
     ],
     Source: [
       {"name": "id", "required": true},
@@ -376,6 +397,7 @@ export const PROCEDURES = {
   "apiKeys.update": {"name": "apiKeys.update", "kind": "mutation", "plan": {"records": ["ApiKey"]}},
   "apiKeys.revoke": {"name": "apiKeys.revoke", "kind": "mutation", "plan": null},
   "apiKeys.disableMany": {"name": "apiKeys.disableMany", "kind": "mutation", "plan": null},
+  "apiKeys.enableMany": {"name": "apiKeys.enableMany", "kind": "mutation", "plan": null},
   "apiKeys.revokeMany": {"name": "apiKeys.revokeMany", "kind": "mutation", "plan": null},
   "apiKeys.rotate": {"name": "apiKeys.rotate", "kind": "mutation", "plan": {"records": ["IssuedKey"]}},
   "apiKeys.finishRotation": {"name": "apiKeys.finishRotation", "kind": "mutation", "plan": {"records": ["ApiKey"]}},

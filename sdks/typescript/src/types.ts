@@ -15,6 +15,10 @@ export interface AffectedKey {
   endsAt: Date;
   /** How: it `expires` for good, its secret ends unless it is rotated, or it is `disabled` unless used. */
   effect: "expires" | "rotationDue" | "disabled";
+  /** What the policies would still do if that end was avoided, in order. */
+  laterEnds: PolicyEnd[];
+  /** When its old secret would end, if the policies cut a rotation's grace period short. */
+  graceEndsAt: Date | null;
 }
 
 export interface Answer {
@@ -76,7 +80,7 @@ export interface ApiKey {
   revokedAt: Date | null;
   /** When the secret from before a rotation stops working. Null outside a grace period. */
   previousExpiresAt: Date | null;
-  /** When that old secret was last used since the rotation. */
+  /** When that old secret last made a call since the rotation, even one that was refused. */
   previousLastUsedAt: Date | null;
   lastUsedAt: Date | null;
   /** Calls that passed the key's limits. */
@@ -99,6 +103,8 @@ export interface ApiKey {
   rotateBy: Date | null;
   /** When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`. */
   disableAt: Date | null;
+  /** When a call was last refused for a secret that a rotation replaced, and whose grace is over. */
+  endedSecretSentAt: Date | null;
 }
 
 /** The input of `apiKeys.allowances`. */
@@ -147,6 +153,12 @@ export interface ApiKeysDisableManyParams {
   ids: string[];
 }
 
+/** The input of `apiKeys.enableMany`. */
+export interface ApiKeysEnableManyParams {
+  /** The keys' ids. */
+  ids: string[];
+}
+
 /** The input of `apiKeys.failures`. */
 export interface ApiKeysFailuresParams {
   /** The key's id. */
@@ -159,6 +171,8 @@ export interface ApiKeysFinishRotationParams {
   id: string;
   /** How much longer the old secret keeps working, at most. A grace period is never lengthened. */
   gracePeriodSeconds?: number | undefined;
+  /** Refuse unless this is the key's `start`, so that a late call cannot end a newer rotation's grace. */
+  ifStart?: string | null | undefined;
 }
 
 /** The input of `apiKeys.get`. */
@@ -271,7 +285,11 @@ export interface ApiKeysSearchParams {
   unusedForDays?: number | null | undefined;
   /** Whether to list revoked keys too. */
   includeRevoked?: boolean | undefined;
-  /** `expiresAt` goes by `rotateBy` where that is sooner, with never last. `lastUsedAt` has never first. */
+  /**
+   * `expiresAt` goes by the first of that, `rotateBy` and `disableAt`, with never last.
+   *
+   * `lastUsedAt` has never first.
+   */
   sort?: "createdAt" | "name" | "expiresAt" | "lastUsedAt" | undefined;
   /** Whether to reverse the order. */
   descending?: boolean | undefined;
@@ -279,6 +297,12 @@ export interface ApiKeysSearchParams {
   cursor?: string | null | undefined;
   /** The most keys to return. */
   limit?: number | undefined;
+  /**
+   * Only keys whose `start`, or an old secret's, holds one of these, in this case. Names do not count.
+   *
+   * Each may also be `sha256:` and the start of a hash, as in `search`.
+   */
+  starts?: string[] | null | undefined;
 }
 
 /** The input of `apiKeys.update`. */
@@ -714,7 +738,7 @@ export interface IssuedKey {
   revokedAt: Date | null;
   /** When the secret from before a rotation stops working. Null outside a grace period. */
   previousExpiresAt: Date | null;
-  /** When that old secret was last used since the rotation. */
+  /** When that old secret last made a call since the rotation, even one that was refused. */
   previousLastUsedAt: Date | null;
   lastUsedAt: Date | null;
   /** Calls that passed the key's limits. */
@@ -737,6 +761,8 @@ export interface IssuedKey {
   rotateBy: Date | null;
   /** When the key is disabled unless it is used, by the organization's `disableUnusedAfterDays`. */
   disableAt: Date | null;
+  /** When a call was last refused for a secret that a rotation replaced, and whose grace is over. */
+  endedSecretSentAt: Date | null;
   /** The whole key. Store it now: the server keeps only a hash. */
   key: string;
 }
@@ -769,6 +795,10 @@ export interface KeyAllowance {
   keyId: string;
   /** Every window and quota of the key, the tightest first. */
   windows: WindowState[];
+  /** Those of its owner and of the plan that can refuse it, the tightest first. One with overage cannot. */
+  sharedWindows: SharedWindowState[];
+  /** The organization's credits, if calls are paid from them now, and not from a quota. */
+  credits: number | null;
 }
 
 export interface KeyCounts {
@@ -867,7 +897,7 @@ export interface Member {
   role: "admin" | "partner" | "member";
   active: boolean;
   anonymous: boolean;
-  /** Whether the member has a password for the dashboard, or a link to choose one. */
+  /** Whether the member has a password for the dashboard, or a working link to choose one. */
   signIn: "none" | "invited" | "ready";
   createdAt: Date;
   /** What all of the member's keys and sessions share. */
@@ -902,6 +932,8 @@ export interface MembersCreateParams {
 export interface MembersInviteParams {
   /** The member's id. */
   id: string;
+  /** With false, a member who has a password already is refused with ALREADY_EXISTS. */
+  allowReset?: boolean | undefined;
 }
 
 /** The input of `members.list`. */
@@ -1116,8 +1148,13 @@ export interface PlanQuota {
   overage: "refuse" | "bill" | "credits";
 }
 
+export interface PolicyEnd {
+  endsAt: Date;
+  effect: "expires" | "rotationDue" | "disabled";
+}
+
 export interface PolicyPreview {
-  /** The working keys that the policies would stop before their own expiry, the soonest first. */
+  /** The working keys that the policies would stop early, or whose grace they would cut. Soonest first. */
   items: AffectedKey[];
   /** Pass it as `cursor` to get the next page. Null on the last one. */
   nextCursor: string | null;
@@ -1127,6 +1164,10 @@ export interface PolicyPreview {
   endingSoon: number;
   /** When the last live admin key would stop. Null if one never would, or if there is none. */
   lastAdminKeyEndsAt: Date | null;
+  /** How many the longest lifetime would end for good, whether or not that is their first end. */
+  expiring: number;
+  /** How many have a `graceEndsAt`. */
+  gracesCutShort: number;
 }
 
 export interface Portal {
@@ -1296,6 +1337,18 @@ export interface SharedLimitsInput {
   windows?: ExtraWindow[] | null | undefined;
   /** A daily, monthly or lifetime allowance. */
   quota?: Quota | null | undefined;
+}
+
+export interface SharedWindowState {
+  kind: "window" | "quota";
+  appliesTo: string | null;
+  limit: number;
+  remaining: number;
+  /** 0 for a lifetime quota. */
+  windowSeconds: number;
+  /** In the year 9999 for a lifetime quota. */
+  resetAt: Date;
+  limitedBy: "owner" | "organization";
 }
 
 export interface Source {
@@ -1611,6 +1664,8 @@ export interface WebhooksRedeliverParams {
   id: string;
   /** The delivery to make again, in whatever state. Null for all that have failed. */
   deliveryId?: string | null | undefined;
+  /** With no `deliveryId`, also make the pending ones now, rather than at their next retry. */
+  includePending?: boolean | undefined;
 }
 
 /** The input of `webhooks.rotateSecret`. */
