@@ -139,7 +139,7 @@ async def test_staff_look_after_a_customer(open_page, server, operator):
         await expect(page.locator(".notice")).to_contain_text("This organization is suspended")
         assert await acme.outcome() == "ORG_SUSPENDED"
         await open_tab(page, "Audit log")
-        await expect(page.locator("tbody tr").first).to_contain_text(re.compile("suspended.*Test operator"))
+        await expect(row(page, "Organization suspended")).to_contain_text("Test operator")
         await assert_accessible(page)
         await press(page, "Credits taken back")
         await expect(dialog(page, "Credits taken back").locator("td.text")).to_have_text(["50", "30"])

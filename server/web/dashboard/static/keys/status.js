@@ -29,7 +29,7 @@ export function firstEnd(key) {
 export const shortagesOf = (key) => (works(key) ? shortages(key.allowance) : []);
 
 export const stateBadge = (key) =>
-  shortagesOf(key).some(({ isPartial }) => !isPartial)
+  key.state === "active" && shortagesOf(key).some(({ isPartial }) => !isPartial)
     ? badge("At a limit", "warning")
     : badge(...STATES[key.state]);
 
