@@ -8,10 +8,13 @@ import base64
 import concurrent.futures
 import contextlib
 import itertools
+import math
 import re
 import socket
 import threading
 from collections.abc import AsyncIterator
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
 
@@ -23,11 +26,15 @@ from yarl import URL
 
 from schemas.version import VERSION
 from server.services.webhooks.destinations import AddressGuard
+from server.store.ids import now
 
 TIMEOUT_SECONDS = 15
 
 _MOST_ADDRESSES = 8
-_MOST_INTERIM_REPLIES = 5
+_MOST_INTERIM_REPLIES = 50
+# HTTP sets no bounds. These keep one reply within 8 MiB of memory.
+_MOST_HEADERS = 256
+_LONGEST_LINE_BYTES = 32 * 1024
 _RECEIVE_BUFFER_BYTES = 16 * 1024
 _FOR_EXAMPLES = re.compile(r"(.*\.)?(example(\.com|\.net|\.org)?|invalid)\.*")
 _UNSAFE = re.compile(r"[^A-Za-z0-9._~!$&'()*+,;=:@/?%-]|%(?![0-9A-Fa-f]{2})")
@@ -139,8 +146,18 @@ class Sender:
         if 200 <= status < 300:
             return Outcome(status, None)
         advice = " Redirects are not followed." if 300 <= status < 400 else ""
-        retry_after = int(wait) if re.fullmatch(r"[0-9]{1,9}", wait) else 0
-        return Outcome(status, f"The receiver answered {status}.{advice}", retry_after)
+        return Outcome(status, f"The receiver answered {status}.{advice}", _seconds_of(wait))
+
+
+def _seconds_of(retry_after: str) -> int:
+    """Read a Retry-After header, which is a number of seconds or a date."""
+    if re.fullmatch(r"[0-9]{1,9}", retry_after):
+        return int(retry_after)
+    try:
+        moment = parsedate_to_datetime(retry_after)
+        return max(math.ceil((moment.replace(tzinfo=moment.tzinfo or UTC) - now()).total_seconds()), 0)
+    except (ValueError, OverflowError):
+        return 0
 
 
 @contextlib.asynccontextmanager
@@ -162,6 +179,9 @@ async def open_sender(guard: AddressGuard) -> AsyncIterator[Sender]:
         cookie_jar=aiohttp.DummyCookieJar(),
         response_class=_Reply,
         auto_decompress=False,
+        max_headers=_MOST_HEADERS,
+        max_field_size=_LONGEST_LINE_BYTES,
+        max_line_size=_LONGEST_LINE_BYTES,
         # A proxy would connect to addresses that the guard never sees.
         trust_env=False,
     ) as http:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import ipaddress
 import ssl
+from datetime import UTC, datetime
 
 import pytest
 import trustme
@@ -182,6 +183,50 @@ async def test_an_untrusted_certificate_gets_no_event(new_receiver):
 async def test_a_huge_or_odd_reply_is_cut_short(first, again, status):
     async with raw_receiver(first, again) as url:
         assert (await post(url))[:2] == (status, None if status else "The reply broke off, or was not HTTP.")
+
+
+OK, EMPTY = b"HTTP/1.1 200 OK\r\n", b"Content-Length: 0\r\n\r\n"
+PROPER_REPLIES = {
+    "a long header": OK + b"Content-Security-Policy: " + b"x" * 30_000 + b"\r\n" + EMPTY,
+    "many headers": OK + b"Set-Cookie: a=b\r\n" * 200 + EMPTY,
+    "an odd cookie": OK + b'Set-Cookie: a,b={"c": [1]}; ;=\r\n' + EMPTY,
+    "bytes past ASCII": b"HTTP/1.1 200 Tr\xe8s bien\r\nX-Name: \xff\xfe\r\n" + EMPTY,
+    "a folded header": OK + b"X-Long: a\r\n b\r\n" + EMPTY,
+    "an empty header": OK + b"X-Empty:\r\n" + EMPTY,
+    "a repeated header": OK + b"Server: a\r\nServer: b\r\nContent-Type: a/b\r\nContent-Type: a/b\r\n" + EMPTY,
+    "no reason": b"HTTP/1.1 200 \r\n" + EMPTY,
+    "no reason and no space": b"HTTP/1.1 200\r\n" + EMPTY,
+    "a long reason": b"HTTP/1.1 200 " + b"x" * 9000 + b"\r\n" + EMPTY,
+    "an unknown 2xx": b"HTTP/1.1 299 Fine\r\n" + EMPTY,
+    "bare line feeds": b"HTTP/1.1 200 OK\nContent-Length: 0\n\n",
+    "HTTP/1.0": b"HTTP/1.0 200 OK\r\n\r\nthanks",
+    "many interim replies": b"HTTP/1.1 102 Processing\r\n\r\n" * 15 + OK + EMPTY,
+    "an unknown 1xx": b"HTTP/1.1 199 Wait\r\n\r\n" + OK + EMPTY,
+    "an offer to upgrade": OK + b"Upgrade: h2,h2c\r\nConnection: Upgrade\r\n" + EMPTY,
+    "a transfer coding": OK + b"Transfer-Encoding: gzip, chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n",
+    "an unknown encoding": OK + b"Content-Encoding: zstd\r\nContent-Length: 1\r\n\r\nx",
+    "trailers": OK + b"Transfer-Encoding: chunked\r\n\r\n1;a=b\r\nx\r\n0\r\nX-Sum: 1\r\n\r\n",
+    "a body cut short": OK + b"Content-Length: 100\r\n\r\nok",
+}
+
+
+async def test_a_2xx_reply_that_http_allows_is_a_success():
+    failed = []
+    for name, reply in PROPER_REPLIES.items():
+        async with raw_receiver(reply) as url:
+            failed += [name] if (await post(url)).error else []
+    assert failed == []
+
+
+async def test_retry_after_may_be_a_date(clock):
+    clock.move_to(datetime(2030, 1, 6, 8, tzinfo=UTC))
+    dates = ["Sun, 06 Jan 2030 08:02:00 GMT", "Sunday, 06-Jan-30 08:02:00 GMT", "Sun Jan  6 08:02:00 2030"]
+    waits = dict.fromkeys(["120", *dates], 120) | dict.fromkeys(
+        ["Sun, 06 Jan 2019 08:02:00 GMT", "soon", "-1"], 0
+    )
+    for text, seconds in waits.items():
+        async with raw_receiver(f"HTTP/1.1 503 Busy\r\nRetry-After: {text}\r\n".encode() + EMPTY) as url:
+            assert (await post(url)).retry_after == seconds, text
 
 
 async def test_a_dripping_reply_runs_out_of_time(monkeypatch):
