@@ -54,7 +54,8 @@ class RequestTrace:
         """Start a span. `call` is any object by which the other methods will name it."""
         from opentelemetry.trace import SpanKind
 
-        attributes = {"rpc.system": "tenantrpc", "rpc.method": name}
+        # `rpc.system` is deprecated, but older dashboards go by it.
+        attributes = {"rpc.system.name": "tenantrpc", "rpc.system": "tenantrpc", "rpc.method": name}
         kind = SpanKind.CONSUMER if is_job else SpanKind.SERVER
         self._open[call] = self._tracer.start_span(name, self._parent, kind, attributes)
 
@@ -89,6 +90,7 @@ class RequestTrace:
 
         span = self._open.pop(call)
         span.set_attribute("tenantrpc.outcome", outcome)
+        span.set_attribute("rpc.response.status_code", outcome)
         span.set_attribute("tenantrpc.request_id", self._request.request_id)
         if organization_id := self._request.counted_for:
             span.set_attribute("tenantrpc.organization_id", organization_id)

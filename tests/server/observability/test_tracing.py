@@ -100,6 +100,8 @@ async def test_each_call_of_a_batch_is_a_child_of_the_traceparent_with_no_input(
         assert (span.context.trace_id, span.parent.span_id) == (int(TRACE, 16), int(PARENT, 16))
         assert span.attributes["tenantrpc.request_id"] == reply.headers["X-Request-ID"]
         assert span.attributes["tenantrpc.organization_id"] == admin.org
+        assert (span.attributes["rpc.system.name"], span.attributes["rpc.method"]) == ("tenantrpc", span.name)
+        assert span.attributes["rpc.response.status_code"] == span.attributes["tenantrpc.outcome"]
         assert "hunter2" not in span.to_json()
         assert "trk_" not in span.to_json()
 
