@@ -1,10 +1,12 @@
 """Turns what is wrong with an input into issues that a client can act on."""
 
+import json
 import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
+import orjson
 from pydantic import AliasChoices, BaseModel, ValidationError
 
 from schemas.errors import Issue
@@ -61,6 +63,19 @@ def faults_of(error: ValidationError, names: Collection[str]) -> str:
     """Where and how a value failed, for the log. pydantic's own messages can quote the value."""
     faults = error.errors(include_url=False, include_input=False, include_context=False)[:MOST_ISSUES]
     return ", ".join(dict.fromkeys(f"{shown_path(each['loc'], names)} ({each['type']})" for each in faults))
+
+
+def with_whole_numbers(text: bytes) -> bytes:
+    """Write each `30.0` in orjson's text as `30`. To JSON Schema, but not to pydantic, both are integers.
+
+    From 2**53 on, a number with a fraction or an exponent may have been rounded, so it stays as it is.
+    """
+
+    def read(spelling: str) -> float:
+        number = float(spelling)
+        return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+    return orjson.dumps(json.loads(text, parse_float=read)) if b".0" in text else text
 
 
 def has_lone_surrogate(text: str) -> bool:

@@ -11,7 +11,7 @@ import orjson
 from pydantic import BaseModel, PydanticUserError, RootModel, TypeAdapter, ValidationError
 
 from schemas.errors import invalid_field, invalid_input
-from schemas.validation import issues_of, sent_name, unstorable_values
+from schemas.validation import issues_of, sent_name, unstorable_values, with_whole_numbers
 from server.auth.caller import Caller
 from server.settings import SetupError
 
@@ -127,7 +127,14 @@ class Procedure:
         try:
             return self._validate(text)
         except ValidationError as error:
-            raise invalid_input(issues_of(error)) from None
+            issues = issues_of(error)
+        # Only now, so that no valid call changes its meaning.
+        if (whole := with_whole_numbers(text)) != text:
+            try:
+                return self._validate(whole)
+            except ValidationError as error:
+                issues = issues_of(error)
+        raise invalid_input(issues)
 
     def _validate(self, text: bytes) -> BaseModel:
         return self.input.model_validate_json(text, strict=True, extra="forbid")

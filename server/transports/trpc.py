@@ -22,6 +22,7 @@ from server.transports.client_habits import without_direction
 from server.transports.file_bodies import FileBodyReader
 from server.transports.http import json_response, require_batch_size
 from server.transports.paths import PLAIN_PREFIX, SUPERJSON_PREFIX
+from server.transports.stray_parameters import refusal_of, stray_parameters
 from server.transports.trpc_encoder import RESULT_IN_A_LINE, TrpcEncoder
 
 # A refused batch gets an error for each call, up to so many: anyone can send one.
@@ -89,7 +90,8 @@ class Trpc:
 
         has_input = "input" in query or request.body_exists
         params = self._unwrap(await self._read_payload(request, state, query)) if has_input else None
-        outcome = await self._run(await self._admit(request, state, path, procedure), params)
+        refusal = self._refuse_stray(state, query, path, params) if query else None
+        outcome = refusal or await self._run(await self._admit(request, state, path, procedure), params)
         reply = TrpcEncoder(state, self._transformed).reply(outcome, path)
         response = replies.respond_with(state, reply, _status(outcome))
         await self._admission.prepare_reply(state)
@@ -108,6 +110,9 @@ class Trpc:
         elif not isinstance(payload, dict | None):
             raise ApiError("INVALID_REQUEST", 'The input of a batch is an object by position: {"0": …}.')
         inputs = [self._unwrap((payload or {}).get(str(index))) for index in range(len(names))]
+        for name, params in zip(names, inputs, strict=True):
+            if refusal := self._refuse_stray(state, query, name, params):
+                raise refusal
         if _wants_lines(request):
             return await self._stream(request, state, names, inputs)
 
@@ -136,10 +141,22 @@ class Trpc:
                 advice = f"{name} is not a subscription. Ask for JSON, not events."
                 raise state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
             params = self._unwrap(await self._read_payload(request, state, query))
+            if refusal := self._refuse_stray(state, query, name, params):
+                raise refusal
             return await sse.serve(request, state, self._streams, encoder, procedure, params)
         except ApiError as error:
             await self._admission.prepare_reply(state)
             return sse.refuse(encoder, error, name)
+
+    def _refuse_stray(
+        self, state: RequestState, query: dict[str, bytes], name: str, params: Any
+    ) -> ApiError | None:
+        if not ((stray := stray_parameters(query)) and (procedure := self._pipeline.find(state, name))):
+            return None
+        error = refusal_of(
+            stray, procedure, params, self._pipeline.api.schemas, transformed=self._transformed
+        )
+        return error and state.refused(name, error)
 
     def _dotted(self, state: RequestState, name: str) -> str:
         """The procedure that `name` stands for, if it is written with another separator."""
