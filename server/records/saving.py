@@ -50,7 +50,8 @@ class Saver:
             if transaction:
                 transaction.failure = clash
             raise clash from None
-        self._store.note_write(transaction)
+        if writes:
+            self._store.note_write(transaction)
 
     def _grow(self, writes: Sequence[Write]) -> bool:
         if not all(before and after for before, after in writes):

@@ -283,8 +283,12 @@ class Context:
     def _new_app_store(self, fence: Fence | None) -> AppStore:
         # Only a mutation can declare that it does not grow. A query that writes is held to the cap.
         is_exempt = self.procedure.kind == "mutation" and not self.grows
-        cap = StorageCap(self.runtime, self.organization_id, is_exempt=is_exempt)
+        cap = StorageCap(self.runtime, self.organization_id, self._note_served, is_exempt=is_exempt)
         return AppStore(self.runtime.app_storage, self.organization_id, self.environment, fence, cap)
+
+    def _note_served(self) -> None:
+        if self.charge:
+            self.charge.has_served = True
 
     @property
     def _jobs(self) -> TenantJobs:

@@ -156,6 +156,7 @@ class Meter:
                     raise status.refusal(units)
                 had_nothing, charge.has_nothing_left = charge.has_nothing_left, status.remaining <= 0
                 charge.refusal = status.refusal() if had_nothing and charge.has_nothing_left else None
+            charge.has_served |= not required
             unsettled.append(Spent(caller.organization, allowances, units, status))
             if transaction:
                 transaction.after_commit.append(keep)
@@ -170,6 +171,7 @@ class Meter:
         """Make a stream's `ctx.spend` charges final once it has sent an event, and end it if it overdraws."""
         self._bill_apart(charge, charge.spent[1:])
         del charge.spent[1:]
+        charge.has_served = True
         if charge.refusal:
             raise charge.refusal
 
@@ -195,8 +197,7 @@ class Meter:
         self, state: RequestState, name: str, failure: ApiError, charge: Charge | None
     ) -> None:
         """Do `count`, but refund the charge if the failure is the server's fault, or the cap on storage."""
-        # What `ctx.spend` has charged for was done, so a tenant at its cap must not get it free.
-        is_unserved = failure.reason == "STORAGE_LIMIT_REACHED" and charge and len(charge.spent) == 1
+        is_unserved = failure.reason == "STORAGE_LIMIT_REACHED" and charge and not charge.has_served
         if charge is None or charge.is_final or (failure.kind.http_status < 500 and not is_unserved):
             self.count(state, name, failure.reason, charge)
             return

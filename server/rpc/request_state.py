@@ -82,6 +82,8 @@ class Charge:
     """First for admission, then for each `ctx.spend`."""
     is_final: bool = False
     """Set once the caller has had the work, so that a later failure refunds nothing."""
+    has_served: bool = False
+    """Set once it has stored, sent an event, or spent for work done. The storage cap then refunds nothing."""
     has_nothing_left: bool = False
     refusal: ApiError | None = None
     """Set once it has spent again with nothing left. A stream would otherwise overdraw without end."""

@@ -29,9 +29,12 @@ def require_under_cap(runtime: Runtime, organization: OrganizationRecord) -> Non
 class StorageCap:
     """The cap as an app's storage meets it: at each write, since only a write shows whether it grows."""
 
-    def __init__(self, runtime: Runtime, organization_id: str, *, is_exempt: bool) -> None:
+    def __init__(
+        self, runtime: Runtime, organization_id: str, on_write: Callable[[], None], *, is_exempt: bool
+    ) -> None:
         self._runtime = runtime
         self._organization_id = organization_id
+        self._on_write = on_write
         self._is_exempt = is_exempt
 
     async def require_room(self, grows: Callable[[], bool] = lambda: True) -> None:
@@ -44,3 +47,4 @@ class StorageCap:
 
     def note_write(self) -> None:
         self._runtime.sizes.note(self._organization_id)
+        self._on_write()

@@ -6,10 +6,12 @@ from server.auth.records import ORGANIZATIONS
 from server.jobs import sizes
 from server.jobs.sizes import LARGE_SIZES, SIZES
 from tests.support.job_calls import FINISHED
+from tests.support.streams import subscribe
 from tests.support.waiting import eventually
 
 FULL = "STORAGE_LIMIT_REACHED"
 APP = """
+from collections.abc import AsyncIterator
 from aiohttp import web
 from pydantic import BaseModel
 from tenantrpc import Collection, Context, JobStatus, Router, System
@@ -29,6 +31,17 @@ async def add(ctx: Context, params: Text) -> None:
 @own.mutation("addAfterWork", scope=None)
 async def add_after_work(ctx: Context) -> None:
     await ctx.spend(4)
+    await ctx.collection(NOTES).insert({})
+
+@own.mutation("import", scope=None)
+async def import_notes(ctx: Context, params: Text) -> None:
+    await ctx.spend(600, require=True)
+    await ctx.collection(NOTES).delete_many({"text": params.text})
+    await ctx.collection(NOTES).insert({})
+
+@own.subscription("addAfterEvent", scope=None, cost=20)
+async def add_after_event(ctx: Context) -> AsyncIterator[int]:
+    yield 1
     await ctx.collection(NOTES).insert({})
 
 @own.mutation("addAnyway", scope=None, grows=False)
@@ -103,6 +116,7 @@ async def test_at_the_cap_only_growth_is_refused_on_every_server_until_something
         "own.addQuietly": {},
         "own.set": {"text": "x" * 1001},
         "own.start": {},
+        "own.import": {"text": "No note has this."},
         "apiKeys.create": {"name": "More"},
         "persona.create": {"name": "More"},
         "sources.create": {"personaId": persona, "title": "More", "text": "More"},
@@ -113,11 +127,13 @@ async def test_at_the_cap_only_growth_is_refused_on_every_server_until_something
         error = await elsewhere.refused(name, **params)
         assert (error.data["reason"], error.data["httpStatus"], error.data["limit"]) == (FULL, 403, 20_000)
     assert await admin.outcome("own.addAfterWork") == FULL
-    assert await operator.balance(admin) == before - 5
+    assert (await (await subscribe(admin, "own.addAfterEvent", {})).finish()).outcome == FULL
     assert [(await admin.request("POST", f"/inbox/{each.org}")).status for each in (admin, stranger)] == [
         403,
         200,
     ]
+    assert await admin.outcome("own.import", text="") == FULL
+    assert await operator.balance(admin) == before - 5 - 20 - 601
 
     await admin.call("own.addAnyway")
     await admin.call("apiKeys.rotate", id=key.id)
