@@ -98,13 +98,7 @@ async def list_failures(ctx: Context, params: KeyReference) -> list[FailedCall]:
 @api_keys.mutation(
     "create",
     scope="keys:write",
-    errors=[
-        "NOT_FOUND",
-        "CEILING_EXCEEDED",
-        "KEY_LIMIT_REACHED",
-        "STEP_UP_REQUIRED",
-        "STORAGE_LIMIT_REACHED",
-    ],
+    errors=["NOT_FOUND", "CEILING_EXCEEDED", "KEY_LIMIT_REACHED", "STEP_UP_REQUIRED"],
     returns_secret=True,
 )
 async def create_key(ctx: Context, params: NewKey) -> IssuedKey:

@@ -117,7 +117,6 @@ async def test_at_the_cap_only_growth_is_refused_on_every_server_until_something
         "own.set": {"text": "x" * 1001},
         "own.start": {},
         "own.import": {"text": "No note has this."},
-        "apiKeys.create": {"name": "More"},
         "persona.create": {"name": "More"},
         "sources.create": {"personaId": persona, "title": "More", "text": "More"},
         "chat.createSession": {"personaId": persona},
@@ -136,6 +135,8 @@ async def test_at_the_cap_only_growth_is_refused_on_every_server_until_something
     assert await operator.balance(admin) == before - 5 - 20 - 601
 
     await admin.call("own.addAnyway")
+    # Only a test key can delete test data.
+    await (await admin.new_key(role="admin", environment="test")).call("own.clear")
     await admin.call("apiKeys.rotate", id=key.id)
     await admin.call("apiKeys.revoke", id=key.id)
     await admin.call("chat.deleteSession", sessionId=chat)
