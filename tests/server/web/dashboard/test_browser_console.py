@@ -196,8 +196,11 @@ async def test_only_a_session_gets_in_and_sees_only_what_it_may_do(open_page, se
         listing = {"jsonrpc": "2.0", "id": 1, "method": "orgs.list"}
         assert (await page.request.post("/operator/rpc", data=listing)).status == 401
 
+        await page.goto(link[:-5])
+        await expect(page.locator(".notice")).to_contain_text("was not copied whole")
+        await page.goto("/page")
         await page.goto(link)
-        await expect(page.locator(".notice")).to_contain_text("link")
+        await expect(page.locator(".notice")).to_contain_text("was used already")
         await enter(page, server, cashier)
         await expect(page.get_by_role("navigation").get_by_role("link")).to_have_text(
             ["Organizations", "Top tenants"]

@@ -90,10 +90,13 @@ async function route() {
 transport.url = "/operator/rpc?status=200";
 transport.isChange = (method) => method in app.changes;
 hooks.unknownOutcome = reloadPageData;
-hooks.refused = (error) => {
+hooks.refused = (error, method) => {
   if (!error.reason?.startsWith("AUTH_")) return;
   forget();
-  showSignedOut(error.message);
+  // The server words these for those who hold a key, and staff hold none.
+  const isUnknown = ["AUTH_INVALID_KEY", "AUTH_MISSING_KEY"].includes(error.reason);
+  const ofLink = isUnknown && method === "console.signIn";
+  showSignedOut(ofLink ? "This link was used already, is too old, or was not copied whole." : error.message);
 };
 hooks.orphaned = ({ method, error }) => {
   if (method.startsWith("console.")) return;
