@@ -11,6 +11,7 @@ from schemas.errors import invalid_field, not_found
 from schemas.limits import PlanLimits
 from schemas.operator import FirstKey, NewTenant, Tenant, TenantFilter, TenantLookup, TenantUpdate
 from server.auth.directory import with_plans
+from server.auth.key_ends import is_past
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS, OrganizationRecord
 from server.rpc.api import Api
 from server.services.admin_transaction import AdminTransaction, command_transaction
@@ -83,6 +84,8 @@ def _checked(key: FirstKey, api: Api) -> dict[str, Any]:
     for field, named in (("ownerId", key.owner_id), ("personaId", key.persona_id)):
         if named:
             raise invalid_field(["key", field], "A new organization has no members or personas. Leave it out")
+    if is_past(key.expires_at):
+        raise invalid_field(["key", "expiresAt"], "This time is in the past. Give a later one")
     api.require_scopes(key.scopes or (), ["key", "scopes"], ())
     for index, window in enumerate(key.extra_windows or ()):
         api.require_targets([(["key", "extraWindows", index], window.applies_to)], shared=False)

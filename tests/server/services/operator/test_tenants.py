@@ -129,6 +129,7 @@ async def test_the_first_key_takes_settings(operator):
     assert (key["name"], key["role"], key["scopes"]) == ("First", "admin", ["*"])
     for settings, path in [
         ({"ownerId": "mem_1"}, ["ownerId"]),
+        ({"expiresAt": "2001-01-01T00:00:00Z"}, ["expiresAt"]),
         ({"quota": {"max": 1, "period": "day", "appliesTo": "wrok"}}, ["quota", "appliesTo"]),
     ]:
         assert (await operator.refused("orgs.create", name="Wrong", key=settings)).paths == [["key", *path]]
