@@ -12,9 +12,11 @@ from aiohttp import web
 from schemas.errors import ApiError
 from schemas.redaction import excerpt
 from schemas.validation import has_lone_surrogate
+from server.transports.paths import DOTTED_MCP_PATHS
 
 STATELESS_REVISION = "2026-07-28"
-HANDSHAKE_REVISIONS = ("2025-11-25", "2025-06-18")
+_BATCHING_REVISION = "2025-03-26"
+HANDSHAKE_REVISIONS = ("2025-11-25", "2025-06-18", _BATCHING_REVISION)
 REVISIONS = (STATELESS_REVISION, *HANDSHAKE_REVISIONS)
 
 INVALID_PARAMS = -32602
@@ -41,6 +43,7 @@ class Message(NamedTuple):
     params: dict[str, Any]
     meta: dict[str, Any]
     is_stateless: bool
+    wants_dotted_names: bool
 
 
 def readable_id(body: Any) -> str | int | None:
@@ -48,6 +51,12 @@ def readable_id(body: Any) -> str | int | None:
     if type(found) is int:
         return found if -(2**63) <= found < 2**64 else None
     return found if isinstance(found, str) and not has_lone_surrogate(found) else None
+
+
+def is_batch(request: web.BaseRequest, body: Any) -> bool:
+    """Only one revision has batches. Its clients need not name it, as those of later ones must."""
+    is_list = isinstance(body, list) and len(body) > 0
+    return is_list and _header(request, _REVISION_HEADER) in (None, _BATCHING_REVISION)
 
 
 def read_message(request: web.BaseRequest, body: Any) -> Message:
@@ -68,7 +77,8 @@ def read_message(request: web.BaseRequest, body: Any) -> Message:
             supported=REVISIONS,
             requested=excerpt(revision),
         )
-    message = Message(readable_id(body), method, params, meta, revision == STATELESS_REVISION)
+    is_stateless = revision == STATELESS_REVISION
+    message = Message(readable_id(body), method, params, meta, is_stateless, request.path in DOTTED_MCP_PATHS)
     if message.is_stateless and message.id is not None:
         _check_stateless(request, message)
     return message
@@ -76,7 +86,7 @@ def read_message(request: web.BaseRequest, body: Any) -> Message:
 
 def _envelope_fault(body: Any) -> str | None:
     if not isinstance(body, dict):
-        return "Send one JSON-RPC message, as an object. MCP has no batches."
+        return f"Send a JSON-RPC message as an object. Only revision {_BATCHING_REVISION} of MCP has batches."
     if body.get("jsonrpc") != "2.0" or not isinstance(body.get("method"), str):
         return 'A message needs "jsonrpc": "2.0" and a `method`, such as "tools/list".'
     if not isinstance(body.get("params"), dict | None):

@@ -1,4 +1,4 @@
-"""What an agent can ask at /mcp: who the server is, which tools its key has, and to call one."""
+"""What an agent can ask: who the server is, which tools its key has, and to call one."""
 
 from functools import cached_property, partial
 from itertools import dropwhile, islice
@@ -10,8 +10,9 @@ from server.fairness.slots import SLICE
 from server.fairness.spool import MEMORY_BYTES, Piece
 from server.json_text import dumps
 from server.rpc.admission import UNKNOWN, may_call
-from server.rpc.describe.tools import Tool, build_tools, why_no_tool
+from server.rpc.describe.tools import Tool, build_tools, portable_names, why_no_tool
 from server.rpc.pipeline import Pipeline
+from server.rpc.procedure import Procedure
 from server.rpc.request_state import RequestState
 from server.transports import replies
 from server.transports.mcp_messages import HANDSHAKE_REVISIONS, REVISIONS, Message
@@ -34,11 +35,17 @@ class McpMethods:
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._api = api = pipeline.api
+        self._portable_names = portable_names(api.procedures)
+        self._dotted_names = {portable: name for name, portable in self._portable_names.items()}
         self.server_info = {"name": api.app.title, "version": api.app.version}
 
     @cached_property
     def _tools(self) -> dict[str, Tool]:
         return build_tools(self._api.schemas)
+
+    def procedure_named(self, name: Any) -> Procedure | None:
+        """Find a procedure by either of its names."""
+        return self._api.procedures.get(self._dotted_names.get(name, name)) if isinstance(name, str) else None
 
     async def initialize(self, state: RequestState, message: Message) -> Fields:
         wanted = message.params.get("protocolVersion")
@@ -60,8 +67,12 @@ class McpMethods:
         caller = await self._pipeline.admission.authenticate(state)
         rest = dropwhile(lambda tool: cursor not in (None, tool.procedure.name), self._tools.values())
         found = list(islice((tool for tool in rest if may_call(caller, tool.procedure)), SLICE + 1))
+        names = {} if message.wants_dotted_names else self._portable_names
         return {
-            "tools": [tool.description for tool in found[:SLICE]],
+            "tools": [
+                {"name": names.get(tool.procedure.name, tool.procedure.name), **tool.description}
+                for tool in found[:SLICE]
+            ],
             **({"nextCursor": found[SLICE].procedure.name} if len(found) > SLICE else {}),
             **(_NOT_CACHED if message.is_stateless else {}),
         }
@@ -85,9 +96,9 @@ class McpMethods:
 
     def _find(self, state: RequestState, name: Any) -> Tool:
         name = name if isinstance(name, str) else ""
-        if tool := self._tools.get(name):
+        procedure = self.procedure_named(name)
+        if procedure and (tool := self._tools.get(procedure.name)):
             return tool
-        procedure = self._api.procedures.get(name)
         if procedure and (cause := why_no_tool(procedure)):
             error = ApiError(
                 "METHOD_NOT_ALLOWED",
@@ -95,7 +106,7 @@ class McpMethods:
             )
         else:
             error = ApiError("METHOD_NOT_FOUND", f"There is no tool '{excerpt(name)}'. tools/list has them.")
-        counted_as = name if procedure else UNKNOWN
+        counted_as = procedure.name if procedure else UNKNOWN
         raise state.refused(counted_as, self._pipeline.admission.refuse(state, counted_as, error))
 
 

@@ -229,5 +229,5 @@ async def test_the_manuals_program_runs(admin, monkeypatch, capsys):
         monkeypatch.setenv(f"TENANTRPC_{name}", value)
     await asyncio.to_thread(exec, program, {})
     printed = capsys.readouterr().out
-    assert "persona.create" in printed
+    assert "persona_create" in printed
     assert admin.id in printed

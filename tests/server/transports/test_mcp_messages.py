@@ -62,7 +62,7 @@ async def test_only_a_request_runs_a_tool(admin):
     assert (response.status, await response.text()) == (202, "")
     call = rpc("tools/call", {"name": "persona.create", "arguments": {"name": "Made"}})
     without_id = {name: value for name, value in call.items() if name != "id"}
-    for body in (without_id, [call], call | {"id": None}, call | {"id": True}, call | {"params": []}):
+    for body in (without_id, [without_id], call | {"id": None}, call | {"id": True}, call | {"params": []}):
         response = await admin.post(body, "/mcp")
         assert (response.status, (await response.json())["error"]["code"]) == (400, -32600), body
     assert (await admin.call("persona.list"))["items"] == []

@@ -10,7 +10,7 @@ const TENANTS = {
     "/api/trpc/<procedure>": "tRPC, with the superjson transformer.",
     "/trpc/<procedure>": "tRPC, with no transformer. A subscription answers with server-sent events.",
     "GET /openapi.json": "OpenAPI 3.1, for calls made as POST /trpc/<procedure>.",
-    "POST /mcp": "MCP over Streamable HTTP, for agents. A tool has its procedure's name.",
+    "POST /mcp/v2": "MCP over Streamable HTTP, for agents. The tool for auth.whoami is auth_whoami.",
   },
   variables: { "X-API-Key": "API_KEY", "X-Organization-ID": "ORG_ID" },
   keyLabel: "API key",
