@@ -24,7 +24,7 @@ audit_router = Router("audit", metered=False, heavy=True)
 
 @audit_router.query("list", scope="audit:read")
 async def list_events(ctx: Context, params: AuditFilter) -> Page[AuditEvent]:
-    """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first."""
+    """Changes to keys, members, settings and the like, and refusals of known keys, newest first."""
     return await reports.list_events(ctx, params)
 
 

@@ -32,7 +32,7 @@ class AuditEvent(Output):
     action: str = Field(examples=["key.updated"])
     actor: Actor
     target_id: str = Field(examples=["key_0663f1c2a4b5d07c1e9a52f3b8"])
-    """The key, member, persona, source or organization that the event is about."""
+    """What the event is about, such as a key, a member or the organization."""
     target_name: str
     environment: Environment
     changes: dict[str, FieldChange]
@@ -49,7 +49,7 @@ class AuditFilter(PageRequest):
     action: Label | None = None
     """Only this action, such as `key.revoked`."""
     target_id: Label | None = None
-    """Only events about this key, member, persona, source or organization."""
+    """Only events about what has this id, such as a key, a member or the organization."""
     actor_id: Label | None = None
     """Only events caused by this key or signed-in member."""
     since: Time | None = None

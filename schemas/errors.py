@@ -40,7 +40,8 @@ ERRORS: dict[str, ErrorKind] = {
         AUTH_INVALID_CREDENTIALS="The sign-in details are wrong. Check them and try again.",
         AUTH_SESSION_EXPIRED="Your session has ended. Sign in again."),
     **_group("FORBIDDEN", 403, -32003, "fix_request",
-        ORG_MISSING="Send your organization's id in the X-Organization-ID header.",
+        ORG_MISSING="Send your organization's id in the X-Organization-ID header. "
+        "It starts with org_, and was shown beside the key when that was made.",
         ORG_MISMATCH="X-Organization-ID is not the caller's organization. Send the id it belongs to.",
         CEILING_EXCEEDED="That would reach further than the caller may. Ask for less, or ask an admin.",
         STEP_UP_REQUIRED="Confirm that it is you with session.stepUp, then repeat the call.",

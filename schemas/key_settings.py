@@ -45,7 +45,7 @@ CallCount = Annotated[int, Field(ge=1, le=MAX_CALLS, examples=[1000])]
 Milliseconds = Annotated[
     int, Field(le=_LONGEST_WINDOW_MS, examples=[3_600_000]), AfterValidator(_whole_seconds)
 ]
-Target = Annotated[str, Field(min_length=1, max_length=200, examples=["chat"])]
+Target = Annotated[str, Field(min_length=1, max_length=200, examples=["mutation"])]
 NetworkText = Annotated[str, Field(max_length=64, examples=["203.0.113.0/24"])]
 Network = Annotated[NetworkText, AfterValidator(_network)]
 Metadata = Annotated[dict[str, Any], AfterValidator(_small_enough)]

@@ -19,7 +19,8 @@ def _email(text: str) -> str:
 
 
 Email = Annotated[str, Field(max_length=254, examples=["admin@example.com"]), AfterValidator(_email)]
-KeyPrefix = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9]{0,15}$", examples=["trk"])]
+KEY_PREFIX_PATTERN = r"^[A-Za-z][A-Za-z0-9]{0,15}$"
+KeyPrefix = Annotated[str, Field(pattern=KEY_PREFIX_PATTERN, examples=["trk"])]
 SignInState = Literal["none", "invited", "ready"]
 KeyCap = Annotated[int, Field(ge=1, le=10_000_000, examples=[5])]
 

@@ -23,7 +23,7 @@ LIVE_ONLY_SCOPES = frozenset({"members:read", "members:write", "org:write"})
 TOKEN_SCOPES = ("personas:read", "sources:read", "chat")
 
 SCOPE_PATTERN = r"^(\*|[A-Za-z0-9][A-Za-z0-9_.:/-]{0,99})$"
-Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["personas:read"])]
+Scope = Annotated[str, Field(pattern=SCOPE_PATTERN, examples=["invoices:read"])]
 
 
 def is_app_scope(scope: str) -> bool:

@@ -1,7 +1,7 @@
 """The wiring: the one module that knows every part of the server."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from functools import partial
 
 from aiohttp import web
@@ -132,8 +132,11 @@ async def open_runtime(
             await runtime.cancel_background()
 
 
-def build_runner(runtime: Runtime) -> Runner:
-    """Put the routes together. The dispatcher serves the calls itself, and leaves these to aiohttp."""
+def build_runner(runtime: Runtime, sdk_routes: Iterable[web.RouteDef] = ()) -> Runner:
+    """Put the routes together. The dispatcher serves the calls itself, and leaves these to aiohttp.
+
+    The SDKs' generator is in a package above this one, so its routes are handed in.
+    """
     settings = runtime.settings
 
     async def end_streams(_: web.Application) -> None:
@@ -145,7 +148,7 @@ def build_runner(runtime: Runtime) -> Runner:
     app.router.add_get("/operator/export/{id}", Export(runtime).handle, allow_head=False)
     app.add_routes(status_routes(runtime.api, runtime.lease, runtime.limiter, settings))
     app.add_routes(operator_page_routes(runtime, [*reference_routes(), *console_routes(runtime)]))
-    app.add_routes([*reference_routes(), *dashboard_routes(runtime.api)])
+    app.add_routes([*reference_routes(), *dashboard_routes(runtime.api), *sdk_routes])
     streams = Streams(runtime)
     app_routes = AppRoutes(runtime, streams) if runtime.api.routes else None
     return Runner(app, settings, partial(Dispatcher, Pipeline(runtime), streams, settings, app_routes))

@@ -6,12 +6,16 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from typing import Any
 
+from schemas.organizations import KEY_PREFIX_PATTERN
 from schemas.scopes import SCOPE_PATTERN, is_app_scope
 from schemas.version import VERSION
 from server.rpc.middleware import Middleware, require_middleware
 from server.settings import SetupError
 
 _VERSION = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*)){2}([-+][0-9A-Za-z.+-]{1,40})?")
+BASE_URL = re.compile(
+    r"https?://([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:]+\])(:[1-9][0-9]{0,4})?(/[A-Za-z0-9_.~%-]+)*/?"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +37,12 @@ class App:
     """Entered once in each process before it serves. What it yields is `ctx.state`."""
     middleware: Sequence[Middleware] = ()
     """Wraps each of your own procedures, the first outermost."""
+    base_url: str | None = None
+    """Where customers reach the API. It is in the documents, and the SDKs call it unless told otherwise."""
+    key_prefix: str = "trk"
+    """What the keys of a new organization start with."""
+    require_organization_header: bool = True
+    """Whether a new organization's calls need X-Organization-ID besides the key."""
 
     def __post_init__(self) -> None:
         title = self.title
@@ -48,6 +58,17 @@ class App:
             raise SetupError("The App's lifespan must be a function. Pass it without calling it.")
         require_middleware(self.middleware, "The App")
         self._check_scopes()
+        self._check_client_settings()
+
+    def _check_client_settings(self) -> None:
+        url = self.base_url
+        if url is not None and not (isinstance(url, str) and BASE_URL.fullmatch(url)):
+            # The value is not shown, since it may hold a password.
+            raise SetupError("The App's base_url must be a plain address, like 'https://api.example.com'.")
+        if not (isinstance(self.key_prefix, str) and re.fullmatch(KEY_PREFIX_PATTERN, self.key_prefix)):
+            raise SetupError("The App's key_prefix must be 1 to 16 letters and digits, with a letter first.")
+        if not isinstance(self.require_organization_header, bool):
+            raise SetupError("The App's require_organization_header must be True or False.")
 
     def _check_scopes(self) -> None:
         scopes = {} if self.scopes is None else self.scopes

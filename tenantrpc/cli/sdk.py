@@ -42,7 +42,9 @@ def _add_language(language: str, summary: str) -> None:
         generator = importlib.import_module(f"tenantrpc.sdk.{language}")
         for file in write_files(out, generator.generate(api, name), force=force):
             click.echo(f"Replaced {out / file}, which this command had not made.", err=True)
-        click.echo(f"Wrote a client of {len(api.key_methods)} procedures. Install it with:")
+        click.echo(f"Wrote a client of {len(api.key_methods)} procedures.")
+        click.echo(f"Unless it is given another address, it sends its key to {api.default_url}.")
+        click.echo("Install it with:")
         click.echo(f"  {generator.install_command(api, name, out.resolve())}")
 
 

@@ -7,6 +7,8 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
+from server.rpc.app import BASE_URL
+from server.rpc.describe.openrpc import LOCAL_URL
 from tenantrpc.sdk.json_schema import DocumentError, SchemaReader
 from tenantrpc.sdk.names import assign, pascal_case
 from tenantrpc.sdk.shapes import Definitions, Field, ListOf, Named, Record, Shape
@@ -57,6 +59,7 @@ class _Document(pydantic.BaseModel):
     title: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "title"))
     version: str = pydantic.Field("", validation_alias=pydantic.AliasPath("info", "version"))
     for_operator: bool = pydantic.Field(False, validation_alias=pydantic.AliasPath("info", "x-operator"))
+    server_url: Any = pydantic.Field(None, validation_alias=pydantic.AliasPath("servers", 0, "url"))
     methods: list[_Method]
     components: _Components = _Components()
 
@@ -111,6 +114,8 @@ class Api:
     definitions: Definitions
     errors: list[ErrorClass]
     for_operator: bool
+    default_url: str
+    """Where a client calls unless it is told. If this is empty, it must be told."""
 
     @property
     def reasons(self) -> list[str]:
@@ -165,7 +170,22 @@ def read_api(content: Any) -> Api:
     if both := namespaces & {method.full_name for method in methods}:
         raise DocumentError(min(both), "this is both a method and a namespace")
     errors = _error_classes(document)
-    return Api(_title(document), document.version, methods, reader.definitions, errors, document.for_operator)
+    return Api(
+        _title(document),
+        document.version,
+        methods,
+        reader.definitions,
+        errors,
+        document.for_operator,
+        _default_url(document),
+    )
+
+
+def _default_url(document: _Document) -> str:
+    url = document.server_url
+    if not (isinstance(url, str) and BASE_URL.fullmatch(url)):
+        return LOCAL_URL
+    return url.rstrip("/").removesuffix("/operator/rpc" if document.for_operator else "/rpc")
 
 
 def _title(document: _Document) -> str:

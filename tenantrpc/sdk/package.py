@@ -51,6 +51,7 @@ class Package:
     """What the names of its variables start with."""
     base_error: str
     for_operator: bool
+    default_url: str
 
     @property
     def module(self) -> str:
@@ -72,6 +73,12 @@ class Package:
         if self.for_operator:
             return f"{self.prefix}_URL and {self.prefix}_OPERATOR_KEY"
         return f"{self.prefix}_URL, {self.prefix}_API_KEY and {self.prefix}_ORG_ID"
+
+    @property
+    def about_url(self) -> str:
+        """What a client does when it is given no address, as a sentence."""
+        outcome = f"it calls {self.default_url}" if self.default_url else "it cannot be made"
+        return f"With neither `url` nor {self.prefix}_URL, {outcome}."
 
 
 def name_package(api: Api, registry: Registry, given: str | None = None) -> Package:
@@ -102,6 +109,7 @@ def name_package(api: Api, registry: Registry, given: str | None = None) -> Pack
         prefix=slug.upper().replace("-", "_"),
         base_error=_base_error(slug, api),
         for_operator=api.for_operator,
+        default_url=api.default_url,
     )
 
 

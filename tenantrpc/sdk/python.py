@@ -53,6 +53,7 @@ Install it with `pip install PATH`, where `PATH` is this folder.
 from {package.module} import Client
 
 # The settings default to {package.variables}.
+# {package.about_url}
 with Client() as client:
     print({example})
 ```
@@ -133,9 +134,10 @@ def _init_module(api: Api, package: Package) -> str:
 def _product_module(api: Api, package: Package) -> str:
     rows = "".join(f"    {literal(reason)},\n" for reason in api.reasons)
     lines = [
-        *docstring("The product's variables and error reasons."),
+        *docstring("The product's variables, address and error reasons."),
         "\nfrom typing import Literal, TypeAlias\n",
-        f"VARIABLE_PREFIXES = {literal(package.prefixes)}\n",
+        f"VARIABLE_PREFIXES = {literal(package.prefixes)}",
+        f"DEFAULT_URL = {literal(package.default_url)}\n",
         f"Reason: TypeAlias = Literal[\n{rows}]" if rows else "Reason: TypeAlias = str",
         *docstring("Why the server refused. A newer server may give a reason that is not listed."),
     ]

@@ -22,6 +22,7 @@ from server.store.database import StoreError, connect
 from server.store.indexes.background import finishing_indexes
 from server.tasks import detach
 from tenantrpc.loader.registry import load_api, operator_api
+from tenantrpc.sdk.archives import sdk_routes
 from tenantrpc.serve.listening import BACKLOG
 from tenantrpc.serve.stopping import DRAIN_SECONDS, STOP_SIGNALS, Watchdog, run_loop
 
@@ -76,7 +77,7 @@ async def _serve(
 @contextlib.asynccontextmanager
 async def answering(runtime: Runtime, listener: socket.socket, drain_seconds: float) -> AsyncIterator[None]:
     """Answer requests. On the way out, give those under way some time, and then cancel them."""
-    runner = build_runner(runtime)
+    runner = build_runner(runtime, sdk_routes(runtime.api, runtime.settings))
     await runner.setup()
     server = runner.server
     assert server is not None

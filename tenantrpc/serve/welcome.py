@@ -8,6 +8,7 @@ from server.services.operator import access, tenants
 from server.services.operator.access import AdminKey
 from server.settings import Settings
 from server.store.database import Database
+from tenantrpc.loader.registry import load_api
 
 _LIMIT = "The key allows 1,000 calls an hour."
 _RAISED = 100_000
@@ -18,7 +19,7 @@ async def first_start(database: Database, settings: Settings, address: str) -> N
     origin = public_origin(settings.public_url) or address.replace("//127.0.0.1:", "//localhost:")
     if await tenants.has_organizations(database):
         return
-    admin = await tenants.create_organization(database, "My organization")
+    admin = await tenants.create_organization(database, "My organization", load_api(settings.procedures))
     print(f"\nCreated your first organization.\n\n{describe_key(admin)}\nTry it:\n")
     print(f"  {_curl_line(admin, address, method='auth.whoami')}\n")
     print(f"{_LIMIT} To raise that to {_RAISED:,}:\n")

@@ -11,6 +11,7 @@ from server.rpc.runtime import Runtime
 from server.services.admin_transaction import command_transaction
 from server.services.operator import keys as operator_keys
 from server.services.operator import tenants
+from tenantrpc.sdk.archives import sdk_routes
 
 
 class RpcError(Exception):
@@ -156,7 +157,7 @@ class ProductServer(BaseTestServer):
         self._runtime = runtime
 
     async def _make_runner(self, **_):
-        return build_runner(self._runtime)
+        return build_runner(self._runtime, sdk_routes(self._runtime.api, self._runtime.settings))
 
 
 @dataclass
@@ -167,7 +168,7 @@ class Server:
     stop: object
 
     async def new_organization(self, name="Test organization"):
-        admin = await tenants.create_organization(self.runtime.database, name)
+        admin = await tenants.create_organization(self.runtime.database, name, self.runtime.api)
         return Client(self.http, self.url, admin.organization_id, admin.key, admin.key_id)
 
     async def new_operator(self, **settings):

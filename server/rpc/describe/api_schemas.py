@@ -12,6 +12,7 @@ from pydantic.json_schema import JsonSchemaMode
 
 from server.rpc.app import App
 from server.rpc.describe.examples import Schema
+from server.rpc.describe.left_out import unused_fields
 from server.rpc.describe.model_names import overridden_names
 from server.rpc.describe.schema_generators import PACKAGE_PREFIX, generator_for
 from server.rpc.procedure import Procedure
@@ -22,9 +23,17 @@ _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
 class ApiSchemas:
     """Each procedure's input and result by its name, and the definitions that those refer to."""
 
-    def __init__(self, procedures: Iterable[Procedure], app: App | None, *, cautious: bool = False) -> None:
+    def __init__(
+        self,
+        procedures: Iterable[Procedure],
+        app: App | None,
+        *,
+        cautious: bool = False,
+        for_operator: bool = False,
+    ) -> None:
         """`cautious` leaves out what a result could break: its bounds, and types that are only assumed."""
-        has_chat = not app or app.builtins is None or bool({"chat", "persona", "sources"} & {*app.builtins})
+        self.app = app or App()
+        unused = unused_fields(self.app, for_operator=for_operator)
         self.procedures = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
         shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
         for procedure in self.procedures:
@@ -34,7 +43,7 @@ class ApiSchemas:
         schemas, hoisted = TypeAdapter.json_schemas(
             shapes,
             ref_template="#/components/schemas/{model}",
-            schema_generator=generator_for(has_chat=has_chat, cautious=cautious, overridden=overridden),
+            schema_generator=generator_for(unused_fields=unused, cautious=cautious, overridden=overridden),
         )
         names = _plain_names(hoisted["$defs"])
         self.inputs: dict[str, Schema] = {}

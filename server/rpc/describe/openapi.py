@@ -11,7 +11,7 @@ from server.rpc.procedure import Procedure
 
 _DESCRIPTION = (
     "Each procedure is a POST whose body is its input. A result comes as `result.data`, and a refusal as "
-    "`error`, under its own HTTP status. Send a key and X-Organization-ID with every call that needs them."
+    "`error`, under its own HTTP status. Send {} with every call that needs {}."
 )
 _OF_A_SUBSCRIPTION = (
     "Server-sent events, until the stream ends. The data of an unnamed event fits `x-event`. A refusal comes "
@@ -36,10 +36,12 @@ def build_openapi(openrpc: dict[str, Any], schemas: ApiSchemas) -> dict[str, Any
         for entry in openrpc["components"]["errors"].values()
         for name, kind in entry["data"]["reasons"].items()
     }
+    needs_header = schemas.app.require_organization_header
+    needed = ("a key and X-Organization-ID", "them") if needs_header else ("a key", "one")
     return {
         "openapi": "3.1.0",
-        "info": {**openrpc["info"], "description": _DESCRIPTION},
-        "servers": [{"url": "/"}],
+        "info": {**openrpc["info"], "description": _DESCRIPTION.format(*needed)},
+        "servers": [{"url": (schemas.app.base_url or "").rstrip("/") or "/"}],
         "paths": paths,
         "components": {
             "schemas": {**definitions, error_name: error_schema()},
@@ -60,19 +62,21 @@ def _operation(schemas: ApiSchemas, procedure: Procedure, method: Schema, operat
         "summary": method["summary"],
         "description": "\n\n".join(filter(None, notes)),
         **{name: value for name, value in method.items() if name.startswith("x-")},
-        "security": _security(method, list(procedure.scopes)),
+        "security": _security(method, list(procedure.scopes), schemas.app.require_organization_header),
         **({"parameters": [_component("parameters", "IdempotencyKey")]} if is_repeatable else {}),
         **_request_body(schemas, method),
         "responses": _responses(schemas, procedure, method),
     }
 
 
-def _security(method: Schema, scopes: list[str]) -> list[Schema]:
+def _security(method: Schema, scopes: list[str], needs_header: bool) -> list[Schema]:
     if method["x-public"]:
         return []
     if method["x-session-only"]:
         return [{"Session": scopes}, {"SessionOverHttp": scopes}]
-    return [{"ApiKey": scopes, "Organization": []}, {"Bearer": scopes, "Organization": []}]
+    alone = [{"ApiKey": scopes}, {"Bearer": scopes}]
+    with_header = [{**each, "Organization": []} for each in alone]
+    return with_header if needs_header else [*alone, *with_header]
 
 
 def _request_body(schemas: ApiSchemas, method: Schema) -> Schema:

@@ -11,6 +11,8 @@ from server.rpc.describe.examples import Schema, example_of
 from server.rpc.operator_rights import scopes_needed
 from server.rpc.procedure import Procedure
 
+LOCAL_URL = "http://127.0.0.1:8080"
+
 _OF_ANY_CALL = ("INVALID_INPUT", "INTERNAL")
 _OF_A_KEYED_CALL = ("AUTH_INVALID_KEY", "ORG_MISMATCH", "RATE_LIMIT_EXCEEDED")
 _OF_AN_OPERATORS_CALL = ("AUTH_INVALID_KEY", "IP_NOT_ALLOWED")
@@ -28,14 +30,14 @@ _ERROR_ENTRIES = {
     -32009: ("Conflict", "The present state does not allow this; `data.reason` says why."),
     -32013: ("PayloadTooLarge", "The request is too large."),
     -32029: ("TooManyRequests", "A limit is used up; `data.limitedBy` says whose, and `data.reason` which."),
-    -32603: ("ServerError", "The server, its storage or its model failed."),
+    -32603: ("ServerError", "The server, or something that it depends on, failed."),
 }
 
 
 def build_document(
     procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
 ) -> dict[str, Any]:
-    schemas = ApiSchemas(procedures, app)
+    schemas = ApiSchemas(procedures, app, for_operator=for_operator)
     listed = schemas.procedures
     of_admission = _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL
     methods = [_method(each, schemas, of_admission) for each in listed]
@@ -49,12 +51,15 @@ def build_document(
     return {
         "openrpc": "1.3.2",
         "info": _info(app or App(), for_operator),
-        "servers": [
-            {"name": "local", "url": f"http://127.0.0.1:8080{'/operator' if for_operator else ''}/rpc"}
-        ],
+        "servers": [_server(app or App(), for_operator)],
         "methods": methods,
         "components": {"schemas": schemas.referenced_by(methods), "errors": _error_components(reasons)},
     }
+
+
+def _server(app: App, for_operator: bool) -> dict[str, str]:
+    url = (app.base_url or LOCAL_URL).rstrip("/") + ("/operator/rpc" if for_operator else "/rpc")
+    return {"name": app.title if app.base_url else "local", "url": url}
 
 
 def _info(app: App, for_operator: bool) -> dict[str, Any]:
@@ -68,8 +73,13 @@ def _info(app: App, for_operator: bool) -> dict[str, Any]:
         info["license"] = {"name": "MIT"}
     if for_operator:
         description = "Send an operator key in X-API-Key with every call, and no X-Organization-ID."
-        info |= {"title": f"{app.title} operator", "description": description, "x-operator": True}
-    elif app.scopes is not None:
+        return info | {"title": f"{app.title} operator", "description": description, "x-operator": True}
+    if app.key_prefix != App.key_prefix:
+        info["x-key-prefix"] = app.key_prefix
+    if not app.require_organization_header:
+        info["description"] = "Send X-API-Key with every call."
+        info["x-organization-optional"] = True
+    if app.scopes is not None:
         info["x-scopes"] = dict(app.scopes)
     return info
 

@@ -14,10 +14,6 @@ from server.rpc.describe.model_names import renamed
 
 # "tenantrpc__" in the wheel, which nests our packages, and "" in a checkout.
 PACKAGE_PREFIX = __name__.partition("server.")[0].replace(".", "__")
-_OF_CHAT = (
-    *("personaId", "maxKeysPerPersona", "monthlyMessageLimit", "messageCount"),
-    *("promptTokens", "completionTokens"),
-)
 _BOUNDS = (
     *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength"),
     *("pattern", "minItems", "maxItems", "uniqueItems", "minProperties", "maxProperties"),
@@ -27,11 +23,11 @@ _NOT_FINITE: dict[str, Schema] = {"strings": {"type": "string"}, "null": {"type"
 
 
 def generator_for(
-    *, has_chat: bool, cautious: bool, overridden: Mapping[str, str]
+    *, unused_fields: set[str], cautious: bool, overridden: Mapping[str, str]
 ) -> type[GenerateJsonSchema]:
     """`overridden` has the new names of the built-in models whose names the app uses."""
-    bases = [*([_CautiousGenerator] if cautious else []), _Generator if has_chat else _ChatlessGenerator]
-    return type("Generator", tuple(bases), {"overridden": overridden})
+    bases = [*([_CautiousGenerator] if cautious else []), _TrimmingGenerator if unused_fields else _Generator]
+    return type("Generator", tuple(bases), {"overridden": overridden, "unused_fields": unused_fields})
 
 
 class _Generator(GenerateJsonSchema):
@@ -75,16 +71,22 @@ class _Generator(GenerateJsonSchema):
         return super().normalize_name(re.sub(r"^Page\[(\w+)\]$", r"\1Page", name))
 
 
-class _ChatlessGenerator(_Generator):
-    """Leaves the fields that only chat uses out of the built-in models. The server still takes them."""
+class _TrimmingGenerator(_Generator):
+    """Leaves the fields that the app has no use for out of the built-in models."""
+
+    unused_fields: set[str]
 
     def model_schema(self, schema: ModelSchema) -> Schema:
-        described = super().model_schema(schema)
-        if schema["cls"].__module__.replace(".", "__").startswith(f"{PACKAGE_PREFIX}schemas__"):
+        described, model = super().model_schema(schema), schema["cls"]
+
+        def is_used(name: str) -> bool:
+            return self.unused_fields.isdisjoint([name, f"{model.__name__}.{name}"])
+
+        if model.__module__.replace(".", "__").startswith(f"{PACKAGE_PREFIX}schemas__"):
             fields = described.get("properties", {})
-            described["properties"] = {name: each for name, each in fields.items() if name not in _OF_CHAT}
+            described["properties"] = {name: each for name, each in fields.items() if is_used(name)}
             if "required" in described:
-                described["required"] = [name for name in described["required"] if name not in _OF_CHAT]
+                described["required"] = list(filter(is_used, described["required"]))
         return described
 
 

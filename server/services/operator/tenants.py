@@ -13,6 +13,7 @@ from schemas.operator import FirstKey, NewTenant, Tenant, TenantFilter, TenantLo
 from server.auth.directory import with_plans
 from server.auth.records import KEYS, OPERATOR_ID, ORGANIZATIONS, OrganizationRecord
 from server.rpc.api import Api
+from server.rpc.app import App
 from server.services.admin_transaction import AdminTransaction, command_transaction
 from server.services.operator import plans
 from server.services.operator.access import AdminKey, add_admin_key
@@ -46,7 +47,7 @@ async def create(
     """Make an organization and its first admin key, or return the one that has this external id.
 
     It runs in an admin transaction under OPERATOR_ID, so two sign-ups of one customer cannot both make one.
-    `api` knows the names that the key's settings may use.
+    `api` has the app's defaults, and knows the names that the key's settings may use.
     """
     database, session = operator.database, operator.session
     if request.external_id:
@@ -57,9 +58,12 @@ async def create(
         plan = await plans.lock(operator, request.plan)
     else:
         plan = await plans.default(operator)
+    app = api.app if api else App()
     organization = OrganizationRecord(
         id=new_id("org"),
         name=request.name,
+        key_prefix=app.key_prefix,
+        require_organization_header=app.require_organization_header,
         external_id=request.external_id,
         metadata=orjson.dumps(request.metadata or {}).decode(),
         plan_id=plan.id if plan else None,
@@ -90,9 +94,10 @@ def _checked(key: FirstKey, api: Api) -> dict[str, Any]:
     return key.given()
 
 
-async def create_organization(database: Database, name: str) -> AdminKey:
+async def create_organization(database: Database, name: str, api: Api | None = None) -> AdminKey:
     """Do `create` from outside any server."""
-    _, admin = await command_transaction(database, OPERATOR_ID, lambda tx: create(tx, NewTenant(name=name)))
+    request = NewTenant(name=name)
+    _, admin = await command_transaction(database, OPERATOR_ID, lambda tx: create(tx, request, api))
     assert admin is not None
     return admin
 

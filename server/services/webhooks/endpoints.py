@@ -19,6 +19,7 @@ from schemas.webhooks import (
 from server.auth.records import OPERATOR_ID
 from server.events.endpoints import WEBHOOKS, WebhookRecord, change_log_name, matches
 from server.rpc.context import Context
+from server.rpc.describe.left_out import unused_event_types
 from server.services.admin_transaction import SERVER, AdminTransaction, admin_transaction, command_transaction
 from server.services.step_up_checks import require_step_up
 from server.services.webhooks.deliveries import DELIVERIES, Deliveries
@@ -48,7 +49,8 @@ async def require(endpoints: TenantCollection, webhook_id: str) -> WebhookRecord
 
 def event_types(ctx: Context) -> list[EventType]:
     known = EVENT_TYPES if ctx.organization_id == OPERATOR_ID else TENANT_EVENT_TYPES
-    return [EventType(type=name, description=text) for name, text in known.items()]
+    unused = unused_event_types(ctx.runtime.api.app)
+    return [EventType(type=name, description=text) for name, text in known.items() if name not in unused]
 
 
 async def create(ctx: Context, request: NewWebhook) -> IssuedWebhook:

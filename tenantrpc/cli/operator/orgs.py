@@ -78,7 +78,7 @@ def create(
 
     fields = {"name": name.strip(), "externalId": external_id, "metadata": metadata, "key": key}
     request = validated(NewTenant, fields | _plan(plan, no_plan) | _anchor(billing_anchor), _FLAGS)
-    api = load_api(procedures) if key else None
+    api = load_api(procedures)
     organization, admin = run(
         lambda db: command_transaction(db, OPERATOR_ID, lambda tx: tenants.create(tx, request, api)),
         _FLAGS,

@@ -4,6 +4,9 @@ import shutil
 
 import pytest
 
+from tenantrpc.loader.registry import load_api
+from tenantrpc.sdk.archives import build_archive
+from tenantrpc.sdk.typescript import generate_built
 from tests.sdks.faults import check_faults
 from tests.sdks.programs import HERE, ODD_PROCEDURES, PRODUCT, SHOP, generate, generate_odd, run, run_as
 from tests.support.node import CLIENTS, tsc
@@ -81,8 +84,10 @@ async def test_an_operators_odd_procedures(serve, tmp_path):
 @pytest.fixture(scope="module")
 def products(tmp_path_factory):
     folder = tmp_path_factory.mktemp("products")
-    desk = generate("typescript", folder / "the desk", "--procedures", PRODUCT)
-    shop = generate("typescript", folder / "shop", "--procedures", SHOP, "--name", "@corner/shop")
+    # One as a server hands it out, and one from its source.
+    (folder / "desk.tgz").write_bytes(build_archive(load_api(PRODUCT), generate_built, ""))
+    desk = "npm install ../desk.tgz"
+    shop = generate("typescript", folder / "the shop", "--procedures", SHOP, "--name", "@corner/shop")
     return Project(folder, f"{desk} && {shop}", "product.ts", "values.ts")
 
 
@@ -127,3 +132,12 @@ async def test_the_operators_client(serve, cleared_mongo_url, tmp_path):
     server = await serve(mongo_url=cleared_mongo_url)
     admin, operator = await server.new_organization(), await server.new_operator()
     assert await project.run(admin, "as-operator.js", TENANTRPC_OPERATOR_KEY=operator.key) == "passed\n"
+
+
+def test_the_compiled_runtime_is_that_of_its_source(tmp_path):
+    def contents(folder):
+        return {file.name: file.read_text() for file in folder.iterdir()}
+
+    tsc()
+    run(ROOT / "scripts/compile-runtime", tmp_path, cwd=ROOT)
+    assert contents(tmp_path) == contents(ROOT / "tenantrpc/sdk/runtime/compiled"), "Run scripts/generate."

@@ -1,5 +1,6 @@
 import copy
 import json
+import re
 
 import pytest
 
@@ -7,6 +8,7 @@ from server.settings import SetupError
 from tenantrpc.loader.registry import load_api
 from tests.support import shop
 from tests.support.node import run_node
+from tests.support.pages import app_file
 from tests.support.people import BEHIND_PROXY, join, visitor
 from tests.support.streams import subscribe
 
@@ -39,6 +41,21 @@ async def test_the_document_is_the_apps_own(server, admin, tmp_path):
         await run_node("parse-openrpc.mjs", tmp_path / "openrpc.json")
         == f"{len(document['methods'])} methods\n"
     )
+
+
+async def test_what_only_a_left_out_namespace_uses_is_not_described_and_is_still_sent(serve, tmp_path):
+    server = await serve(
+        procedures=app_file(tmp_path, builtins=["organization", "usage", "audit", "webhooks"])
+    )
+    admin = await server.new_organization()
+    document, events = await admin.call("rpc.discover"), await admin.call("webhooks.eventTypes")
+    of_chat = r"chat|persona|\bsources?\b|promptTokens|messagesLeft|MessageLimit|\bmodel\b"
+    of_others = r"maxKeys|keysLeft|memberCount|key\.imported|member\.removed"
+    assert re.findall(f"{of_chat}|{of_others}", json.dumps([document, events]), re.IGNORECASE) == []
+    assert {"key.expiring", "member.signedIn"} < {each["type"] for each in events}
+    assert "keyCount" in document["components"]["schemas"]["TopKeys"]["required"]
+    assert "maxMembers" in json.dumps(server.runtime.operator_api.document)
+    assert {"messagesLeft", "keysLeft", "memberCount"} < (await admin.call("organization.allowance")).keys()
 
 
 async def test_what_is_left_out_is_not_served_and_the_dashboard_still_signs_in(admin):

@@ -2,6 +2,9 @@
 
 import { sdkNames } from "./sdk-names.js";
 
+const ABOUT_ORGANIZATION =
+  "The organization's id starts with org_. It is shown beside each new key, so whoever gave you the key has it.";
+
 const TENANTS = {
   isOperator: false,
   title: "API reference",
@@ -38,6 +41,12 @@ export function audienceOf({ info }) {
     ...audience,
     title: product === "tenantrpc" ? audience.title : `${product} · ${audience.title}`,
     sdk,
+    // The page's own address, and not the document's: this is the server that "Try it" calls.
+    server: new URL(audience.isOperator ? ".." : ".", document.baseURI).href.replace(/\/$/, ""),
+    keyPrefix: info["x-key-prefix"] ?? "trk",
+    aboutOrganization: info["x-organization-optional"]
+      ? "The organization's id is needed only if your organization has turned that on."
+      : ABOUT_ORGANIZATION,
     urlVariable: variable("URL"),
     variables: Object.fromEntries(variables),
   };

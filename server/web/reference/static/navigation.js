@@ -14,8 +14,11 @@ export function buildNavigation(methods) {
   const search = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter", oninput: fill });
 
   function fill() {
-    const wanted = search.value.trim().toLowerCase();
-    const found = methods.filter((each) => `${each.name} ${each.summary}`.toLowerCase().includes(wanted));
+    // Every word, in any order, and whether or not it is plural.
+    const words = search.value.toLowerCase().split(/\s+/).map((word) => word.replace(/(?<=...)s$/, ""));
+    const found = methods.filter(({ name, summary }) =>
+      words.every((word) => `${name} ${summary}`.toLowerCase().includes(word)),
+    );
     const groups = byNamespace(found);
     list.replaceChildren(
       ...groups.flatMap(([namespace, members]) => [h("h2", namespace), ...members.map(link)]),

@@ -4,6 +4,7 @@ import { errorList, reasonsFor, reasonsOf } from "./errors.js";
 import { fieldList } from "./fields.js";
 import { inputOf, recordsOf, typeName } from "./schema.js";
 import { snippetPanel } from "./snippet-panel.js";
+import { LANGUAGES } from "./snippets.js";
 import { tryIt } from "./try-it.js";
 
 const ABOUT_COST =
@@ -23,14 +24,15 @@ const row = (name, text) => h("li", h("div.signature", code(name)), h("p", text)
 const linkedRow = ({ name, summary }) => row(h("a", { href: `#${name}` }, name), inline(summary));
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-function sdkSection({ sdk, urlVariable, variables }) {
-  const generating = `tenantrpc sdk python --from ${new URL("openrpc.json", document.baseURI)} ${sdk.flags}`;
+function sdkSection(audience) {
+  const { sdk, urlVariable, variables } = audience;
+  const lines = [LANGUAGES.Python, LANGUAGES.TypeScript].map(({ install }) => install(audience));
   const names = [urlVariable, ...Object.values(variables)].map((name) => `\`${name}\``);
   const read = new Intl.ListFormat("en-GB").format(names);
   return section(
     "SDKs",
-    h("div.snippet", h("pre", { tabindex: 0 }, generating)),
-    h("p", inline(`Or \`sdk typescript\`. The package is \`${sdk.name}\`. Both clients read ${read}.`)),
+    h("div.snippet", lines.map((line) => h("pre.install", line))),
+    h("p", inline(`The package is \`${sdk.name}\`. Both clients read ${read}.`)),
   );
 }
 
@@ -44,6 +46,7 @@ export function overviewPage(api) {
     { class: "overview" },
     h("h1", `${api.info.title} ${api.info.version}`),
     h("p", `This API has ${api.methods.length} procedures. ${api.info.description}`),
+    !audience.isOperator && h("p", audience.aboutOrganization),
     section("Routes", h("ul.rows", routes)),
     open.length > 0 && section("No key needed", h("ul.rows", open.map(linkedRow))),
     scopes.length > 0 && section("Scopes", h("ul.rows", scopes)),

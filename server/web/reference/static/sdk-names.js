@@ -8,15 +8,14 @@ function slugOf(title) {
   return /^[0-9]/.test(slug) ? `app-${slug}` : slug;
 }
 
-/** `flags` are those that the command needs to arrive at this name. */
+/** `nameFlag` is what the command needs to arrive at this name. */
 export function sdkNames(title, isOperator) {
   const slug = slugOf(title);
-  const folder = isOperator ? "operator-client" : "client";
-  const name = `${slug ?? "api"}-${folder}`;
+  const kind = isOperator ? "operator-client" : "client";
+  const name = `${slug ?? "api"}-${kind}`;
   return {
     name,
-    folder,
-    flags: `--out ${folder}${slug ? "" : ` --name ${name}`}`,
+    nameFlag: slug ? "" : ` --name ${name}`,
     variablePrefix: (slug ?? "api").toUpperCase().replaceAll("-", "_"),
   };
 }

@@ -1,4 +1,4 @@
-import { h, section } from "./dom.js";
+import { h, inline, section } from "./dom.js";
 import { LANGUAGES } from "./snippets.js";
 
 let chosen = "curl";
@@ -6,7 +6,11 @@ let chosen = "curl";
 /** The panel, and a function that shows other params in it. */
 export function snippetPanel(method, named, audience) {
   let params = {};
-  const text = h("pre", { tabindex: 0 });
+  const installing = h("pre.install");
+  const text = h("pre.code", { tabindex: 0 });
+  const note = h("p.rules");
+  const variables = Object.values(audience.variables).map((name) => `\`${name}\``);
+  const setting = method["x-public"] ? "" : `Set ${variables.join(" and ")} in your environment. `;
   const copy = h("button", { type: "button", class: "copy", onclick: copyText });
   const tabs = Object.keys(LANGUAGES).map((name) =>
     h("button", { type: "button", onclick: () => choose(name) }, name),
@@ -15,7 +19,11 @@ export function snippetPanel(method, named, audience) {
   function choose(language) {
     chosen = language;
     for (const tab of tabs) tab.setAttribute("aria-pressed", tab.textContent === chosen);
-    text.textContent = LANGUAGES[chosen](method, params, named, audience);
+    const { write, install, running = "" } = LANGUAGES[chosen];
+    installing.hidden = !install;
+    installing.textContent = install?.(audience) ?? "";
+    text.textContent = write(method, params, named, audience);
+    note.replaceChildren(...inline(setting + running));
     copy.textContent = "Copy";
   }
 
@@ -31,7 +39,7 @@ export function snippetPanel(method, named, audience) {
   }
 
   return {
-    element: section("Code", h("div.snippet", h("div.tabs", tabs, copy), text)),
+    element: section("Code", h("div.snippet", h("div.tabs", tabs, copy), installing, text), note),
     show(given) {
       params = given;
       choose(chosen);

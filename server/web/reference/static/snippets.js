@@ -28,6 +28,7 @@ function pythonName(name) {
   return PYTHON_KEYWORDS.has(snake) ? `${snake}_` : snake;
 }
 
+const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 const pathOf = ([first, ...rest], taken) => [taken.includes(first) ? `${first}_` : first, ...rest].join(".");
 
 function enclose(open, items, close, indent, padding = "") {
@@ -81,9 +82,9 @@ function python(method, params, named, audience) {
   const path = pathOf(method.name.split(".").map(pythonName), OF_PYTHONS_CLIENT);
   const call = `client.${path}${enclose("(", keywords, ")", language.indent)}`;
   const use =
-    method["x-kind"] === "subscription" ? `for event in ${call}:\n    print(event)` : `result = ${call}`;
+    method["x-kind"] === "subscription" ? `for event in ${call}:\n    print(event)` : `result = ${call}\nprint(result)`;
   const module = audience.sdk.name.replaceAll("-", "_");
-  return [...imports, `from ${module} import Client`, "", "client = Client()", use].join("\n");
+  return [...imports, `from ${module} import Client`, "", `client = Client(url="${audience.server}")`, use].join("\n");
 }
 
 function typescript(method, params, named, audience) {
@@ -99,12 +100,12 @@ function typescript(method, params, named, audience) {
   const use =
     method["x-kind"] === "subscription"
       ? `for await (const event of ${call}) {\n  console.log(event);\n}`
-      : `const result = await ${call};`;
-  return [`import { Client } from "${audience.sdk.name}";`, "", "const client = new Client();", use].join("\n");
+      : `const result = await ${call};\nconsole.log(result);`;
+  const client = `const client = new Client({ url: "${audience.server}" });`;
+  return [`import { Client } from "${audience.sdk.name}";`, "", client, use].join("\n");
 }
 
 function curl(method, params, _named, audience) {
-  const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
   const { url, body } = requestFor(method, JSON.stringify(params));
   const keyed = Object.entries(audience.variables).map(([header, variable]) => `-H "${header}: $${variable}"`);
   return [
@@ -115,4 +116,31 @@ function curl(method, params, _named, audience) {
   ].join(" \\\n  ");
 }
 
-export const LANGUAGES = { curl, Python: python, TypeScript: typescript };
+/** The server hands out the tenants' SDKs. The operator generates their own. */
+function installer(language, archive, served, fromFolder) {
+  return ({ isOperator, server, sdk }) => {
+    if (!isOperator) return `${served} ${quoted(`${server}/sdk/${archive}`)}`;
+    const source = quoted(`${server}/operator/openrpc.json`);
+    const folder = `./operator-${language}`;
+    return `tenantrpc sdk ${language} --from ${source} --out ${folder}${sdk.nameFlag}\n${fromFolder(folder)}`;
+  };
+}
+
+export const LANGUAGES = {
+  curl: { write: curl },
+  Python: {
+    write: python,
+    install: installer("python", "python.tar.gz", "pip install", (folder) => `pip install ${folder}`),
+    running: "Save the code as `call.py`, and run `python call.py`.",
+  },
+  TypeScript: {
+    write: typescript,
+    install: installer(
+      "typescript",
+      "typescript.tgz",
+      "npm install",
+      (folder) => `npm install "./$(npm pack --silent ${folder})"`,
+    ),
+    running: "Save the code as `call.mjs`, and run `node call.mjs`. It is valid TypeScript too.",
+  },
+};

@@ -6,7 +6,7 @@ const LONGEST_OUTPUT = 200_000;
 const UNREMEMBERED = { type: "text", autocomplete: "off", autocapitalize: "off", spellcheck: "false" };
 
 // The key lives in this one element, which moves from procedure to procedure.
-const key = h("input", { ...UNREMEMBERED, class: "secret", placeholder: "trk_…" });
+const key = h("input", { ...UNREMEMBERED, class: "secret" });
 const organization = h("input", { ...UNREMEMBERED, placeholder: "org_…" });
 addEventListener("pagehide", () => {
   key.value = "";
@@ -46,7 +46,9 @@ export function tryIt(method, audience, example, onParams, leaving) {
   const status = h("p", { role: "status" });
   const output = h("pre", { class: "output", tabindex: 0 });
   const typed = () => input.value.trim() || "{}";
+  const outcome = h("div.outcome", status, output);
   let stopping;
+  key.placeholder = `${audience.keyPrefix}_…`;
 
   function edited() {
     try {
@@ -56,9 +58,14 @@ export function tryIt(method, audience, example, onParams, leaving) {
     }
   }
 
+  function reveal() {
+    outcome.scrollIntoView({ block: "nearest" });
+  }
+
   function report(state, message) {
     status.className = state;
     status.textContent = message;
+    reveal();
   }
 
   async function run() {
@@ -83,8 +90,10 @@ export function tryIt(method, audience, example, onParams, leaving) {
       for await (const { result, error } of repliesOf(response)) {
         refusal = error?.data.reason;
         const shown = JSON.stringify(error ?? result, null, streams && !error ? 0 : 2);
+        const isFirst = !output.textContent;
         output.textContent = `${streams ? output.textContent.slice(-LONGEST_OUTPUT) : ""}${shown}\n`;
         if (streams) output.scrollTop = output.scrollHeight;
+        if (isFirst) reveal();
       }
       const remaining = response.headers.get("X-RateLimit-Remaining");
       const facts = [
@@ -111,6 +120,7 @@ export function tryIt(method, audience, example, onParams, leaving) {
           h("label", audience.keyLabel, key),
           !audience.isOperator && h("label", "Organization ID", organization),
         ),
+        !audience.isOperator && h("p.rules", audience.aboutOrganization),
         h("p.rules", "The key is not stored: it is gone when you leave or reload this page."),
       ],
       method.params.length > 0 && h("label", "Input", input),
@@ -122,8 +132,7 @@ export function tryIt(method, audience, example, onParams, leaving) {
         method["x-kind"] !== "query" &&
           h("span.rules", audience.warning),
       ),
-      status,
-      output,
+      outcome,
     ),
   );
 }

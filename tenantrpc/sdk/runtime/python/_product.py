@@ -3,5 +3,6 @@
 from typing import TypeAlias
 
 VARIABLE_PREFIXES = ["TENANTRPC"]
+DEFAULT_URL = ""
 
 Reason: TypeAlias = str

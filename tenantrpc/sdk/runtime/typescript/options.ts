@@ -1,6 +1,6 @@
 /** A client's settings, and when they let a call be repeated. */
 import { ApiError, type TenantRpcError, TransportError } from "./errors.js";
-import { VARIABLE_PREFIXES } from "./product.js";
+import { DEFAULT_URL, VARIABLE_PREFIXES } from "./product.js";
 
 export interface Patience {
   /** The longest wait for a reply, or for the next part of a stream. 90,000 by default. */
@@ -19,7 +19,7 @@ export interface CallOptions extends Patience {
 }
 
 export interface ClientOptions extends Patience {
-  /** TENANTRPC_URL by default, else http://127.0.0.1:8080. */
+  /** TENANTRPC_URL by default, else the address that the README gives. */
   url?: string | undefined;
   /** A key, or in a web page a token. TENANTRPC_API_KEY by default. */
   apiKey?: string | undefined;
@@ -70,7 +70,7 @@ function setting(given: string | undefined, variable: string): string {
 
 export function readUrl(options: ClientOptions, route: Route): string {
   const variable = variableOf("URL");
-  const text = setting(options.url, variable) || "http://127.0.0.1:8080";
+  const text = setting(options.url, variable) || DEFAULT_URL;
   try {
     const url = new URL(text);
     if (/^https?:$/.test(url.protocol) && url.href === url.origin + url.pathname) {
@@ -79,7 +79,7 @@ export function readUrl(options: ClientOptions, route: Route): string {
   } catch {
     // Its error would show the text, which may be a key in the wrong variable.
   }
-  throw new TypeError(`url (or ${variable}) must be the server's address, such as http://127.0.0.1:8080.`);
+  throw new TypeError(`url (or ${variable}) must be the server's address, such as https://api.example.com.`);
 }
 
 export function readHeaders(options: ClientOptions, route: Route): { [name: string]: string } {

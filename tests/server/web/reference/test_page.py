@@ -1,7 +1,10 @@
 """/docs in Chromium."""
 
+import asyncio
 import contextlib
 import json
+import os
+import shlex
 import sys
 
 import pytest
@@ -56,7 +59,7 @@ async def send(page, params, outcome, button="Send"):
 
 async def snippet(page, language):
     await page.get_by_role("button", name=language).click()
-    return await region(page, "Code").locator("pre").text_content()
+    return await region(page, "Code").locator(".code").text_content()
 
 
 async def test_every_procedure_is_described_and_fits_a_phone(chromium, server):
@@ -72,7 +75,9 @@ async def test_every_procedure_is_described_and_fits_a_phone(chromium, server):
             assert (width, "undefined" in text) == (360, False), method["name"]
 
         await page.get_by_role("button", name="Procedures").click()
-        await page.get_by_role("searchbox").fill("bill a cust")
+        for words in ("Create invoice", "customers bill"):
+            await page.get_by_role("searchbox").fill(words)
+            await expect(page.get_by_role("navigation").get_by_role("link")).to_have_text(["create mutation"])
         await page.get_by_role("navigation").get_by_role("link").click()
         await expect(page.locator("h1")).to_have_text("invoices.create")
         await expect(region(page, "Input")).to_contain_text("duedaterequired")
@@ -100,6 +105,9 @@ async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(chromium, serv
         await page.get_by_label("API key").fill("trk_…")
         await send(page, bill, "Paste it again")
         await page.get_by_label("API key").fill(f" {admin.key} ")
+        assert "beside the key" in await send(page, bill, "ORG_MISSING")
+        await expect(page.locator(".outcome")).to_be_in_viewport(ratio=1)
+        await expect(region(page, "Try it")).to_contain_text("whoever gave you the key has it")
         await page.get_by_label("Organization ID").fill(admin.org)
         await send(page, "{nope", "not valid JSON")
         assert "required" in await send(page, {}, "INVALID_INPUT")
@@ -118,7 +126,7 @@ async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(chromium, serv
         await expect(page.get_by_role("status")).to_have_text("Stopped.")
 
         calls = [await request.all_headers() for request in requests if request.method == "POST"]
-        assert len(calls) == 7
+        assert len(calls) == 8
         assert not any("cookie" in headers for headers in calls)
         assert admin.key not in page.url + await page.content() + str(await page.context.storage_state())
         assert await page.evaluate("sessionStorage.length") == 0
@@ -129,7 +137,7 @@ async def test_the_form_calls_with_a_pasted_key_and_keeps_nothing(chromium, serv
         await send(page, {"to": 1}, "No whole reply came", "Subscribe")
 
 
-async def test_the_snippets_run(chromium, server, admin, tmp_path):
+async def test_the_snippets_run_as_pasted_in_a_fresh_project(chromium, server, admin, tmp_path):
     tree = {
         "label": 'it\'s "$HOME" `id` \\ é\n',
         "childTrees": [{"label": "b", "plantedAt": "2030-01-31T09:00:00.000Z"}],
@@ -139,7 +147,9 @@ async def test_the_snippets_run(chromium, server, admin, tmp_path):
     async with reference(chromium, server) as (page, _):
         await browser(page, "apiKeys.create")
         assert 'client.api_keys.create(name="Support")' in await snippet(page, "Python")
+        installs = [await page.locator(".install").text_content()]
         assert 'await client.apiKeys.create({ name: "Support" });' in await snippet(page, "TypeScript")
+        installs.append(await page.locator(".install").text_content())
         for name, params in (("oddOnes.import", tree), ("oddOnes.count", {"to": 2})):
             await browser(page, name)
             await page.get_by_role("textbox", name="Input").fill(json.dumps(params))
@@ -147,29 +157,31 @@ async def test_the_snippets_run(chromium, server, admin, tmp_path):
     (curl, python, typescript), (curl_stream, python_stream, typescript_stream) = snippets
     echoed = await admin.call("oddOnes.import", **tree)
 
-    async def run(*command):
-        return await run_as(admin, *command, cwd=tmp_path)
+    async def run(command):
+        """With a key and its organization, and no address but the one on the page."""
+        env = {"TENANTRPC_URL": "", "PATH": f"{tmp_path}/venv/bin:{os.environ['PATH']}"}
+        env |= {"npm_config_cache": str(tmp_path / "cache"), "npm_config_audit": "false"}
+        return await run_as(admin, "sh", "-ec", command, cwd=tmp_path, env=env)
 
-    require_program("curl")
-    assert json.loads(await run("sh", "-c", curl))["result"] == echoed
-    assert "data: 1\n" in await run("sh", "-c", curl_stream)
+    for program in ("curl", "npm"):
+        require_program(program)
+    assert json.loads(await run(curl))["result"] == echoed
+    assert "data: 1\n" in await run(curl_stream)
 
-    source = ("--from", f"{server.url}/openrpc.json")
-    await run(*COMMAND, "sdk", "python", *source, "--out", "python")
-    (tmp_path / "python/snippets.py").write_text(
-        f"{python_stream}\n{python}\nprint(result.label, result.extra, result.child_trees[0].planted_at)"
-    )
-    printed = await run(sys.executable, "python/snippets.py")
-    assert printed == f"0\n1\n{tree['label']} {tree['extra']} 2030-01-31 09:00:00+00:00\n"
-
-    await run(*COMMAND, "sdk", "typescript", *source, "--out", "node_modules/tenantrpc-client")
-    await run(*tsc(), "--project", "node_modules/tenantrpc-client")
-    (tmp_path / "call.mts").write_text(f"{typescript}\nconsole.log(JSON.stringify(result));")
-    (tmp_path / "stream.mts").write_text(typescript_stream)
-    strictly = ("--strict", "--skipLibCheck", "--module", "nodenext", "--target", "es2022")
-    await run(*tsc(), *strictly, "call.mts", "stream.mts")
-    assert json.loads(await run("node", "call.mjs")) == echoed
-    assert await run("node", "stream.mjs") == "0\n1\n"
+    await run(f"{sys.executable} -m venv venv; npm init --yes")
+    await asyncio.gather(*map(run, installs))
+    files = {"call.py": python, "stream.py": python_stream}
+    files |= dict.fromkeys(["call.mjs", "call.mts"], typescript)
+    files |= dict.fromkeys(["stream.mjs", "stream.mts"], typescript_stream)
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    printed = await run("python call.py")
+    assert all(part in printed for part in (repr(tree["label"]), str(tree["extra"]), "(2030, 1, 31, 9, 0"))
+    printed = await run("node call.mjs")
+    assert all(part in printed for part in ("$HOME", "keepCase: [ true, null ]", "At: 2030-01-31T09:00:00"))
+    assert await run("python stream.py; node stream.mjs") == "0\n1\n" * 2
+    strictly = ("--noEmit", "--strict", "--skipDefaultLibCheck", "--module", "nodenext", "--target", "es2022")
+    await run_as(admin, *tsc(), *strictly, "call.mts", "stream.mts", cwd=tmp_path)
 
 
 async def test_a_cost_is_shown_where_it_is_not_the_usual_one(chromium, serve):
@@ -190,7 +202,7 @@ async def test_the_operators_page_and_its_snippets_call_the_operators_route(
     async with reference(chromium, server, "/operator/docs/") as (page, _):
         await expect(page).to_have_title("Operator reference")
         await expect(region(page, "Routes").locator("code")).to_have_text(["POST /operator/rpc"])
-        generating = await region(page, "SDKs").locator("pre").text_content()
+        generating = await region(page, "SDKs").locator("pre").first.text_content()
         for method in server.runtime.operator_api.document["methods"]:
             await browser(page, method["name"])
             await expect(page.locator(".badge")).to_have_text([method["x-kind"], "operator key"])
@@ -205,9 +217,9 @@ async def test_the_operators_page_and_its_snippets_call_the_operators_route(
 
     require_program("curl")
     assert json.loads(await run("sh", "-c", curl))["result"]["id"] == admin.org
-    await run(*COMMAND, *generating.split()[1:])
-    (tmp_path / "operator-client/snippet.py").write_text(f"{python}\nprint(result.id)")
-    assert await run(sys.executable, "operator-client/snippet.py") == f"{admin.org}\n"
+    await run(*COMMAND, *shlex.split(generating.splitlines()[0])[1:])
+    (tmp_path / "operator-python/snippet.py").write_text(f"{python}\nprint(result.id)")
+    assert (await run(sys.executable, "operator-python/snippet.py")).endswith(f"\n{admin.org}\n")
     assert 'import { Client } from "tenantrpc-operator-client";' in typescript
 
 
