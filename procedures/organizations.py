@@ -39,7 +39,7 @@ async def get_allowance(ctx: Context) -> OrganizationAllowance:
     "update",
     scope="org:write",
     errors=["SESSION_REQUIRED", "STEP_UP_REQUIRED"],
-    example={"maxKeysPerOwner": 10},
+    example={"name": "Acme"},
 )
 async def update_organization(ctx: Context, params: OrganizationUpdate) -> Organization:
     """Change the organization's name or settings. An absent field stays."""
