@@ -6,7 +6,7 @@ from typing import Any
 from server.auth.browser import public_origin
 from server.services.operator import access, tenants
 from server.services.operator.access import AdminKey
-from server.settings import Settings
+from server.settings import Settings, SetupError
 from server.store.database import Database
 from tenantrpc.loader.registry import load_api
 
@@ -19,7 +19,11 @@ async def first_start(database: Database, settings: Settings, address: str) -> N
     origin = public_origin(settings.public_url) or address.replace("//127.0.0.1:", "//localhost:")
     if await tenants.has_organizations(database):
         return
-    admin = await tenants.create_organization(database, "My organization", load_api(settings.procedures))
+    try:
+        api = load_api(settings.procedures)
+    except SetupError:
+        api = None  # Only --reload comes this far with a faulty app, and it reports the fault itself.
+    admin = await tenants.create_organization(database, "My organization", api)
     print(f"\nCreated your first organization.\n\n{describe_key(admin)}\nTry it:\n")
     print(f"  {_curl_line(admin, address, method='auth.whoami')}\n")
     print(f"{_LIMIT} To raise that to {_RAISED:,}:\n")
