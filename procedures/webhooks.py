@@ -50,6 +50,7 @@ def webhooks_router(*, for_operator: bool) -> Router:
         """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
 
         A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+        It also needs the scope of each of the app's events that `events` takes in.
         """
         return await endpoints.create(ctx, params)
 
@@ -97,7 +98,7 @@ def webhooks_router(*, for_operator: bool) -> Router:
 
     @router.query("eventTypes", scope=scope)
     async def list_event_types(ctx: Context) -> list[EventType]:
-        """The built-in types of event that an endpoint can ask for."""
+        """The types of event that an endpoint can ask for: those that the app declares, and the built-in."""
         return endpoints.event_types(ctx)
 
     return router

@@ -137,3 +137,5 @@ class Redelivered(Output):
 class EventType(Output):
     type: str = Field(examples=["key.expiring"])
     description: str
+    scope: str | None = None
+    """What it takes to subscribe to it, if it is an event that the app guards."""

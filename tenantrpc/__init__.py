@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from server.rpc.app import App
     from server.rpc.context import Context
     from server.rpc.declare.router import Router
+    from server.rpc.event_definition import Event
     from server.rpc.job import Job
     from server.rpc.middleware import CallNext
     from server.rpc.system import System
@@ -24,6 +25,7 @@ __all__ = [
     "CallNext",
     "Collection",
     "Context",
+    "Event",
     "Job",
     "JobStatus",
     "Reason",
@@ -69,6 +71,10 @@ def __getattr__(name: str) -> Any:
             from server.rpc.declare.router import Router
 
             return Router
+        case "Event":
+            from server.rpc.event_definition import Event
+
+            return Event
         case "Job":
             from server.rpc.job import Job
 

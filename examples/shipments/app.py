@@ -16,7 +16,7 @@ from typing import Literal
 from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
-from tenantrpc import ApiError, App, Collection, Context, Job, JobStatus, Router, System
+from tenantrpc import ApiError, App, Collection, Context, Event, Job, JobStatus, Router, System
 
 
 @dataclass
@@ -300,4 +300,8 @@ app = App(
     default_scopes=["shipments:read"],
     member_scopes=["shipments:read", "shipments:write"],
     lifespan=lifespan,
+    events=[
+        Event("shipment.moved", Shipment, scope="shipments:read", description="The carrier scanned it."),
+        Event("shipment.stale", Shipment, scope="shipments:read", description="It has not moved for days."),
+    ],
 )

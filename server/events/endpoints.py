@@ -34,15 +34,21 @@ class WebhookRecord(Record):
     enabled: bool = True
     disabled_reason: DisabledReason | None = None
     dropped: int = 0
+    scopes: list[str] | None = None
+    """Those of the key that last set its URL or events. None if that had all, or no event was declared."""
 
     @property
     def name(self) -> str:
         return self.origin
 
     def wants(self, event_type: str) -> bool:
-        return self.enabled and (
-            self.events is None or any(matches(each, event_type) for each in self.events)
-        )
+        return self.enabled and self.subscribes_to(event_type)
+
+    def subscribes_to(self, event_type: str) -> bool:
+        return self.events is None or any(matches(each, event_type) for each in self.events)
+
+    def may_get(self, scope: str | None) -> bool:
+        return scope is None or self.scopes is None or scope in self.scopes
 
 
 def matches(event_filter: str, event_type: str) -> bool:

@@ -33,10 +33,13 @@ class Event:
     operator_only: bool = False
     is_test: bool = False
     """Whether it is an app's own event that a test key caused."""
+    scope: str | None = None
+    """The scope that guards it, if the app declares one."""
 
     def is_for(self, endpoint: WebhookRecord) -> bool:
         return (
             endpoint.wants(self.type)
+            and endpoint.may_get(self.scope)
             and endpoint.id != self.target_id
             and (endpoint.organization_id == OPERATOR_ID or not self.operator_only)
             and (endpoint.include_test_events or not self.is_test)

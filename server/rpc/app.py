@@ -9,6 +9,7 @@ from typing import Any
 from schemas.organizations import KEY_PREFIX_PATTERN
 from schemas.scopes import SCOPE_PATTERN, is_app_scope
 from schemas.version import VERSION
+from server.rpc.event_definition import Event, require_events
 from server.rpc.middleware import Middleware, require_middleware
 from server.settings import SetupError
 
@@ -43,6 +44,8 @@ class App:
     """What the keys of a new organization start with."""
     require_organization_header: bool = True
     """Whether a new organization's calls need X-Organization-ID besides the key."""
+    events: Sequence[Event] = ()
+    """What `ctx.emit` sends. Once any is declared, other names are refused."""
 
     def __post_init__(self) -> None:
         title = self.title
@@ -57,6 +60,7 @@ class App:
         if self.lifespan is not None and not callable(self.lifespan):
             raise SetupError("The App's lifespan must be a function. Pass it without calling it.")
         require_middleware(self.middleware, "The App")
+        require_events(self.events)
         self._check_scopes()
         self._check_client_settings()
 

@@ -23,6 +23,7 @@ from server.jobs.tenant_jobs import TenantJobs
 from server.records.collection import AppCollection, M
 from server.records.declarations import Collection
 from server.records.store import AppStore, Fence
+from server.rpc.event_definition import event_named
 from server.rpc.idempotency.records import IdempotencyRecord
 from server.rpc.operator_rights import write_fence
 from server.rpc.procedure import Procedure
@@ -181,8 +182,17 @@ class Context:
         """Send an event of your own to the webhooks of the caller's organization, and to the operator's.
 
         It is stored when this returns. In an atomic mutation, it is stored with the other writes or never.
+        If the App declares events, it must be one of them, and `payload` must fit its model.
         """
-        made = from_app(self.organization_id, self.environment, event, payload)
+        events = self.runtime.api.app.events
+        declared = event_named(events, event) if events else None
+        data = declared.data_of(payload) if declared else payload
+        made = from_app(self.organization_id, self.environment, event, data)
+        if declared and declared.scope:
+            made.scope = declared.scope
+            # It is the organization's plan that counts, whoever calls.
+            organization = Caller.keyless(self.caller.organization, self.environment)
+            made.operator_only = not organization.may_use(declared.scope)
         await self.runtime.outbox.emit(self.app_store, made)
 
     async def enqueue(

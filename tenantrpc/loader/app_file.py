@@ -121,10 +121,23 @@ def check_scopes(api: Api) -> None:
     for procedure in api.admitted:
         if procedure.scope and (fault := api.misspelt(procedure.scope)):
             raise SetupError(f"{_place_of(procedure)}: {fault} ({procedure.name} needs it.) {_DECLARE_IT}")
+    for event in api.app.events:
+        if event.scope and (fault := api.misspelt(event.scope)):
+            raise SetupError(f"{fault} (The event {event.name} needs it.) {_DECLARE_IT}")
     for field in ("default_scopes", "member_scopes"):
         for scope in getattr(api.app, field) or ():
             if fault := api.misspelt(scope):
                 raise SetupError(f"{fault} (It is in the App's {field}.) {_DECLARE_IT}")
+
+
+def check_events(app: App) -> None:
+    for event in app.events:
+        try:
+            json.dumps(build_document([], App(events=[event])))
+        except Exception as error:
+            raise SetupError(
+                f"JSON Schema cannot describe the data of the event {event.name}: {_gist(error)}"
+            ) from None
 
 
 def _clash(procedure: Procedure, loaded: dict[str, Procedure]) -> str | None:

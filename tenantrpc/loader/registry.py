@@ -12,6 +12,7 @@ from server.rpc.declare.router import Router, collect
 from server.rpc.procedure import Procedure
 from server.settings import SetupError
 from tenantrpc.loader.app_file import (
+    check_events,
     check_scopes,
     load_app_file,
     load_operator_procedures,
@@ -60,6 +61,7 @@ def load_api(path: str | None = None) -> Api:
         operator_procedures=load_operator_procedures(operators, _OPERATOR_NAMESPACES),
     )
     check_scopes(api)
+    check_events(app)
     return api
 
 

@@ -11,7 +11,7 @@ from server.rpc.app import BASE_URL
 from server.rpc.describe.openrpc import LOCAL_URL
 from tenantrpc.sdk.json_schema import DocumentError, SchemaReader
 from tenantrpc.sdk.names import assign, pascal_case
-from tenantrpc.sdk.shapes import Definitions, Field, ListOf, Named, Record, Shape
+from tenantrpc.sdk.shapes import Alias, Definitions, Field, ListOf, Named, Record, Shape, one_of
 
 Kind = Literal["query", "mutation", "subscription"]
 
@@ -61,6 +61,7 @@ class _Document(pydantic.BaseModel):
     for_operator: bool = pydantic.Field(False, validation_alias=pydantic.AliasPath("info", "x-operator"))
     server_url: Any = pydantic.Field(None, validation_alias=pydantic.AliasPath("servers", 0, "url"))
     methods: list[_Method]
+    events: list[_Described] = pydantic.Field([], alias="x-events")
     components: _Components = _Components()
 
 
@@ -116,6 +117,10 @@ class Api:
     for_operator: bool
     default_url: str
     """Where a client calls unless it is told. If this is empty, it must be told."""
+    events: dict[str, Named]
+    """The body of each webhook event that the app declares."""
+    any_event: Named | None
+    """The union of those, if there are any."""
 
     @property
     def reasons(self) -> list[str]:
@@ -160,9 +165,11 @@ def read_api(content: Any) -> Api:
         raise DocumentError(".".join(map(str, fault["loc"])), problem) from None
     listed = [method for method in document.methods if not method.name.startswith("rpc.")]
     _refuse_repeats([method.name for method in listed], "methods")
+    _refuse_repeats([event.name for event in document.events], "x-events")
     try:
         reader = SchemaReader(document.components.schemas)
         methods = [_read_method(method, reader, document.for_operator) for method in listed]
+        events = {event.name: _read_event(event, reader) for event in document.events}
         reader.require_discriminators()
     except RecursionError:
         raise DocumentError("a schema", "it nests too deeply") from None
@@ -170,6 +177,7 @@ def read_api(content: Any) -> Api:
     if both := namespaces & {method.full_name for method in methods}:
         raise DocumentError(min(both), "this is both a method and a namespace")
     errors = _error_classes(document)
+    union = Alias("One of the app's own events. Its `type` tells which.", one_of(events.values()))
     return Api(
         _title(document),
         document.version,
@@ -178,6 +186,8 @@ def read_api(content: Any) -> Api:
         errors,
         document.for_operator,
         _default_url(document),
+        events,
+        reader.define("WebhookEvent", union) if events else None,
     )
 
 
@@ -226,6 +236,15 @@ def _read_method(method: _Method, reader: SchemaReader, for_operator: bool) -> M
         paging=_paging(params, result, reader.definitions) if method.kind == "query" else None,
         iterator_name=_iterator_name(name, for_operator),
     )
+
+
+def _read_event(event: _Described, reader: SchemaReader) -> Named:
+    where = f"x-events.{event.name}"
+    schema = {"description": event.description, **event.body} if isinstance(event.body, dict) else {}
+    body = reader.read(schema, f"{pascal_case(event.name)}Event", where)
+    if not isinstance(body, Named):
+        raise DocumentError(where, "its schema must be an object with properties")
+    return body
 
 
 def _iterator_name(name: str, for_operator: bool) -> str:

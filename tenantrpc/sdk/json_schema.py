@@ -62,9 +62,9 @@ class SchemaReader:
         for component, name in self._names.items():
             self._refuse_loop(Named(name), (), f"components.schemas.{component}")
 
-    def define(self, wanted: str, record: Record) -> Named:
+    def define(self, wanted: str, definition: Record | Alias) -> Named:
         name = self._claim(wanted)
-        self.definitions[name] = record
+        self.definitions[name] = definition
         return Named(name)
 
     def require_discriminators(self) -> None:

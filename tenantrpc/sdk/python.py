@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from tenantrpc.sdk import events
 from tenantrpc.sdk.api import Api, Method, Namespace, namespace_tree
 from tenantrpc.sdk.names import assign, markdown, pascal_case, snake_case, unused
 from tenantrpc.sdk.output import MARK, Files, runtime_files
@@ -88,8 +89,8 @@ def generate(api: Api, name: str | None = None) -> Files:
     package = name_package(api, "pip", name)
     methods, definitions = api.key_methods, api.definitions
     params = [method.params for method in methods if method.params]
-    results = [method.result for method in methods]
-    tags = find_tags(definitions, [*params, *results])
+    results = [method.result for method in methods] + ([api.any_event] if api.any_event else [])
+    tags = find_tags(definitions, [*params, *results]) | {(body.name, "type") for body in api.events.values()}
     models = names_within(results, definitions)
     planner = Planner(
         definitions, tags, lambda shape: isinstance(shape, Named) or shape in BASE64, input_names
@@ -101,6 +102,7 @@ def generate(api: Api, name: str | None = None) -> Files:
         "_product.py": _product_module(api, package),
         "client.py": _client_module(api, package),
         "errors.py": _errors_module(api),
+        **({"events.py": events.python_module(api)} if api.events else {}),
         "inputs.py": inputs_module(definitions, names_within(params, definitions), models),
         "models.py": models_module(definitions, models, tags),
         "py.typed": "",
@@ -124,6 +126,7 @@ def _init_module(api: Api, package: Package) -> str:
         "_product": ["Reason"],
         "client": ["AsyncBatch", "AsyncClient", "Batch", "Client"],
         "errors": [error.name for error in api.errors],
+        "events": ["parse_event"] if api.events else [],
     }
     lines = [f"from .{home} import {name} as {name}" for home, names in exports.items() for name in names]
     if package.base_error != GENERIC_ERROR:

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 from typing import Any, Literal
 
+from tenantrpc.sdk import events
 from tenantrpc.sdk.api import Api, Method, Namespace, namespace_tree
 from tenantrpc.sdk.names import assign, markdown, unused
 from tenantrpc.sdk.output import MARK, Files, runtime_files
@@ -191,6 +192,7 @@ def _modules(api: Api, package: Package, form: Form) -> Files:
         "runtime/product": _product_module(api, package, form),
         "client": _client_module(api, package, form),
         "errors": _errors_module(api, form),
+        **({"events": events.typescript_module(api, form)} if api.events else {}),
         "index": _index_module(api, package, form),
         **({} if form == "d.ts" else {"procedures": _procedures_module(api, form)}),
         **({} if form == "js" else {"types": types_module(api)}),
@@ -253,6 +255,7 @@ def _index_module(api: Api, package: Package, form: Form) -> str:
         base_errors=", ".join([base, *(f"{base} as {alias}" for alias in aliases)]),
         options="operator" if api.for_operator else "options",
     )
+    text += 'export { parseEvent } from "./events.js";\n' if api.events else ""
     return re.sub(r"export type .*\n|type \w+, ", "", text) if form == "js" else text
 
 

@@ -89,7 +89,8 @@ class Annotator:
 
 def types_module(api: Api) -> str:
     inputs = set(names_within([m.params for m in api.methods if m.params], api.definitions))
-    outputs = set(names_within([method.result for method in api.methods], api.definitions))
+    received = [method.result for method in api.methods] + ([api.any_event] if api.any_event else [])
+    outputs = set(names_within(received, api.definitions))
     annotate = Annotator("", "globalThis.Date" if "Date" in api.definitions else "Date")
     parts = []
     for name in sorted(inputs | outputs):

@@ -23,9 +23,22 @@ from pydantic import (
     model_validator,
 )
 
-from tenantrpc import ApiError, App, Context, Reason, Router
+from tenantrpc import ApiError, App, Context, Event, Reason, Router
 
-app = App(title='Café "Desk"', version="1.2.0-beta.3", builtins=["usage"])
+
+class Closed(BaseModel):
+    """A ticket was closed."""
+
+    ticket: int
+    closedAt: dt.datetime
+
+
+class Ping(BaseModel):
+    pass
+
+
+EVENTS = [Event("ticket.closed", Closed, scope="tickets:read"), Event("tickets.list", Ping, scope=None)]
+app = App(title='Café "Desk"', version="1.2.0-beta.3", builtins=["usage"], events=EVENTS)
 CLOSED = Reason("TICKET_CLOSED", code="CONFLICT", message="The ticket is closed.")
 # No procedure lists it, so it stands for one that a later version adds.
 LOCKED = Reason("TICKET_LOCKED", code="CONFLICT", message="The ticket is locked.")

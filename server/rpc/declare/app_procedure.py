@@ -11,9 +11,9 @@ from schemas.errors import invalid_input
 from schemas.rewriting.core_schemas import Tree, core_schema_of
 from schemas.rewriting.strict_input import strict_validator
 from server.records.codec import note_input
-from server.rpc.declare.results import ResultWriter
 from server.rpc.declare.zoned_times import unusable_times
 from server.rpc.procedure import Procedure
+from server.rpc.results import ResultWriter
 
 
 class AppProcedure(Procedure):

@@ -18,6 +18,8 @@ from server.rpc.describe.schema_generators import PACKAGE_PREFIX, generator_for
 from server.rpc.procedure import Procedure
 
 _REFERENCE = re.compile(r'"#/components/schemas/([^"]+)"')
+# An event may have the name of a procedure.
+_EVENT = "event "
 
 
 class ApiSchemas:
@@ -39,20 +41,23 @@ class ApiSchemas:
         for procedure in self.procedures:
             shapes.append((procedure.name, "validation", TypeAdapter(procedure.input)))
             shapes.append((procedure.name, "serialization", procedure.output))
+        shapes += [(_EVENT + each.name, "serialization", TypeAdapter(each.model)) for each in self.app.events]
         overridden = overridden_names([shape.core_schema for _, _, shape in shapes])
         schemas, hoisted = TypeAdapter.json_schemas(
             shapes,
             ref_template="#/components/schemas/{model}",
             schema_generator=generator_for(unused_fields=unused, cautious=cautious, overridden=overridden),
         )
-        names = _plain_names(hoisted["$defs"])
+        definitions = hoisted.get("$defs", {})
+        names = _plain_names(definitions)
         self.inputs: dict[str, Schema] = {}
         self.results: dict[str, Schema] = {}
         for (name, mode), schema in schemas.items():
             (self.inputs if mode == "validation" else self.results)[name] = _renamed(schema, names)
+        self.payloads = {each.name: self.results.pop(_EVENT + each.name) for each in self.app.events}
+        """The data of each event that the app declares."""
         self.definitions: dict[str, Schema] = {
-            names[name]: {**_renamed(body, names), "title": names[name]}
-            for name, body in hoisted["$defs"].items()
+            names[name]: {**_renamed(body, names), "title": names[name]} for name, body in definitions.items()
         }
         self._require_discriminators(self.definitions)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from schemas.errors import kind_of
 from server.rpc.describe.api_schemas import ApiSchemas
+from server.rpc.describe.events import openapi_webhooks
 from server.rpc.describe.examples import Schema
 from server.rpc.describe.openapi_parts import HEADERS, IDEMPOTENCY_KEY, SECURITY_SCHEMES, error_schema
 from server.rpc.describe.openapi_schemas import Names, reword, reword_definitions
@@ -29,7 +30,8 @@ def build_openapi(openrpc: dict[str, Any], schemas: ApiSchemas) -> dict[str, Any
         f"/trpc/{name}": {"post": _operation(schemas, procedures[name], method, operation_ids.claim(name))}
         for name, method in methods.items()
     }
-    definitions = reword_definitions(schemas.referenced_by(paths))
+    webhooks = openapi_webhooks(schemas, operation_ids)
+    definitions = reword_definitions(schemas.referenced_by([paths, webhooks]))
     error_name = Names(definitions).claim("ErrorReply")
     reasons = {
         name: kind["httpStatus"]
@@ -43,6 +45,7 @@ def build_openapi(openrpc: dict[str, Any], schemas: ApiSchemas) -> dict[str, Any
         "info": {**openrpc["info"], "description": _DESCRIPTION.format(*needed)},
         "servers": [{"url": (schemas.app.base_url or "").rstrip("/") or "/"}],
         "paths": paths,
+        **({"webhooks": webhooks} if webhooks else {}),
         "components": {
             "schemas": {**definitions, error_name: error_schema()},
             "responses": _error_responses(reasons, error_name),

@@ -7,6 +7,7 @@ from typing import Any
 from schemas.errors import ERRORS, LISTED_REASONS, ErrorKind, kind_of
 from server.rpc.app import App
 from server.rpc.describe.api_schemas import ApiSchemas
+from server.rpc.describe.events import openrpc_events
 from server.rpc.describe.examples import Schema, example_of
 from server.rpc.operator_rights import scopes_needed
 from server.rpc.procedure import Procedure
@@ -48,12 +49,17 @@ def build_document(
     reasons = {
         name: kind for name, kind in ERRORS.items() if name in raised or name not in LISTED_REASONS
     } | raised
+    events = openrpc_events(schemas)
     return {
         "openrpc": "1.3.2",
         "info": _info(app or App(), for_operator),
         "servers": [_server(app or App(), for_operator)],
         "methods": methods,
-        "components": {"schemas": schemas.referenced_by(methods), "errors": _error_components(reasons)},
+        **({"x-events": events} if events else {}),
+        "components": {
+            "schemas": schemas.referenced_by([methods, events]),
+            "errors": _error_components(reasons),
+        },
     }
 
 

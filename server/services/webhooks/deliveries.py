@@ -23,6 +23,7 @@ from server.store.database import Database, Document, Session
 from server.store.deletions import remove_batch, schedule_purge
 from server.store.ids import now
 from server.store.indexes.registry import declare_index
+from server.store.tenant import TenantCollection
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +80,11 @@ def pending_again(*, is_requested: bool) -> Document:
     """The fields that start a delivery's schedule. A requested one is tried even on a disabled endpoint."""
     fresh = {"state": "pending", "due_at": now(), "failures": 0, "claim": None, "expires_at": None}
     return fresh | {"is_requested": is_requested}
+
+
+def log_of(database: Database, endpoint: WebhookRecord) -> TenantCollection:
+    own = {"organization_id": endpoint.organization_id, "webhook_id": endpoint.id}
+    return TenantCollection(database[DELIVERIES], own)
 
 
 def _ended(state: DeliveryState) -> Document:

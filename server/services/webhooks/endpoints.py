@@ -22,7 +22,8 @@ from server.rpc.context import Context
 from server.rpc.describe.left_out import unused_event_types
 from server.services.admin_transaction import SERVER, AdminTransaction, admin_transaction, command_transaction
 from server.services.step_up_checks import require_step_up
-from server.services.webhooks.deliveries import DELIVERIES, Deliveries
+from server.services.webhooks import event_scopes
+from server.services.webhooks.deliveries import DELIVERIES, Deliveries, log_of
 from server.services.webhooks.destinations import AddressGuard, masked, parse_url
 from server.services.webhooks.signing import is_rotating, new_secret
 from server.store.database import Database
@@ -50,16 +51,22 @@ async def require(endpoints: TenantCollection, webhook_id: str) -> WebhookRecord
 def event_types(ctx: Context) -> list[EventType]:
     known = EVENT_TYPES if ctx.organization_id == OPERATOR_ID else TENANT_EVENT_TYPES
     unused = unused_event_types(ctx.runtime.api.app)
-    return [EventType(type=name, description=text) for name, text in known.items() if name not in unused]
+    declared = ctx.runtime.api.app.events
+    return [
+        *(EventType(type=each.name, description=each.about, scope=each.scope) for each in declared),
+        *(EventType(type=name, description=text) for name, text in known.items() if name not in unused),
+    ]
 
 
 async def create(ctx: Context, request: NewWebhook) -> IssuedWebhook:
     require_step_up(ctx)
     _check_filters(ctx, request.events, kept=None)
+    event_scopes.require_to_subscribe(ctx, request.events, kept=None)
     endpoint = WebhookRecord(
         id=new_id("whk"),
         organization_id=ctx.organization_id,
         secret=new_secret(),
+        scopes=event_scopes.granted(ctx),
         **request.model_dump() | _destination(ctx, request.url),
     )
 
@@ -83,6 +90,14 @@ async def update(ctx: Context, request: WebhookUpdate) -> Webhook:
             require_step_up(ctx)
             fields |= _destination(ctx, request.url)
         after = replace(before, **fields)
+        # Whoever may delete an endpoint may turn it off.
+        if after != replace(before, enabled=False):
+            event_scopes.require_to_manage(ctx, before)
+        if after.url != before.url:
+            await event_scopes.require_to_move(ctx, log_of(tx.database, before))
+        if after.url != before.url or "events" in fields:
+            event_scopes.require_to_subscribe(ctx, after.events, kept=before.events)
+            after.scopes = event_scopes.granted(ctx)
         if after.enabled:
             after.disabled_reason = None
         if after != before:
@@ -102,6 +117,7 @@ async def rotate_secret(ctx: Context, request: SecretRotation) -> IssuedWebhook:
 
     async def work(tx: AdminTransaction) -> WebhookRecord:
         before = await require(tx.collection(WEBHOOKS), request.id)
+        event_scopes.require_to_manage(ctx, before)
         ends_at = now() + timedelta(seconds=request.grace_seconds) if request.grace_seconds else None
         previous = before.secret if ends_at else None
         after = replace(
@@ -147,17 +163,19 @@ def _destination(ctx: Context, text: str) -> dict[str, Any]:
 
 
 def _check_filters(ctx: Context, filters: list[str] | None, kept: list[str] | None) -> None:
-    """Refuse a filter that would silently match nothing. An app's types are not declared, so may be any."""
+    """Refuse a filter that would silently match nothing. If an app declares no types, they may be any."""
     known = [TEST_EVENT, *(each.type for each in event_types(ctx))]
-    has_app = ctx.runtime.api.has_app_procedures
+    may_be_any = ctx.runtime.api.has_app_procedures and not ctx.runtime.api.app.events
     for index, name in enumerate(filters or ()):
         if name in (kept or ()) or any(matches(name, each) for each in known):
             continue
         # Outside the built-in groups, a likeness is chance: `members.created` may well be the app's.
         group = f"{name.partition('.')[0]}."
-        meant = [each for each in known if each.startswith(group) or not has_app]
-        close = difflib.get_close_matches(name, meant, 1, cutoff=0.92 if has_app else 0.7)
-        if close or not has_app:
+        meant = [each for each in known if each.startswith(group) or not may_be_any]
+        if name.endswith(".*") and not may_be_any:
+            meant = [f"{each.rpartition('.')[0]}.*" for each in known if "." in each]
+        close = difflib.get_close_matches(name, meant, 1, cutoff=0.92 if may_be_any else 0.7)
+        if close or not may_be_any:
             advice = f"Did you mean {close[0]}?" if close else "webhooks.eventTypes lists them"
             raise invalid_field(["events", index], f"There is no such event type. {advice}")
 

@@ -11,11 +11,12 @@ from server.events.endpoints import WEBHOOKS, WebhookRecord
 from server.events.event import Event
 from server.events.outbox import entry
 from server.rpc.context import Context
+from server.services.webhooks import event_scopes
 from server.services.webhooks.deliveries import (
-    DELIVERIES,
     QUEUE_SLOTS,
     Deliveries,
     Queue,
+    log_of,
     new_delivery,
     pending_again,
 )
@@ -30,9 +31,16 @@ def _endpoints(ctx: Context) -> TenantCollection:
     return TenantCollection(ctx.runtime.database[WEBHOOKS], {"organization_id": ctx.organization_id})
 
 
-def _log(ctx: Context, endpoint: WebhookRecord) -> TenantCollection:
-    own = {"organization_id": ctx.organization_id, "webhook_id": endpoint.id}
-    return TenantCollection(ctx.runtime.database[DELIVERIES], own)
+async def _managed(ctx: Context, webhook_id: str) -> WebhookRecord:
+    endpoint = await require(_endpoints(ctx), webhook_id)
+    event_scopes.require_to_manage(ctx, endpoint)
+    return endpoint
+
+
+def _visible(ctx: Context) -> Document:
+    """A log outlasts a change of its endpoint's events, or of the plan, so it may hold withheld events."""
+    withheld = event_scopes.withheld(ctx)
+    return {"type": {"$nin": list(withheld)}} if withheld else {}
 
 
 def _delivery(row: Document) -> Delivery:
@@ -47,7 +55,7 @@ async def list_endpoints(ctx: Context) -> list[ListedWebhook]:
 
 
 async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
-    log = _log(ctx, endpoint)
+    log = log_of(ctx.runtime.database, endpoint)
     latest: list[Document] = [{"$sort": {"attempted_at": -1}}, {"$limit": 1}]
     tried = await log.aggregate({"attempted_at": {"$type": "date"}}, latest)
     return ListedWebhook(
@@ -60,15 +68,15 @@ async def _with_health(ctx: Context, endpoint: WebhookRecord) -> ListedWebhook:
 
 
 async def list_deliveries(ctx: Context, request: DeliveryFilter) -> Page[Delivery]:
-    log = _log(ctx, await require(_endpoints(ctx), request.id))
+    log = log_of(ctx.runtime.database, await _managed(ctx, request.id))
     # With every state named, the index on states serves too.
     states = [request.state] if request.state else list(QUEUE_SLOTS)
-    found, cursor = await log.page(request, {"state": {"$in": states}}, newest_first=True)
+    found, cursor = await log.page(request, {"state": {"$in": states}} | _visible(ctx), newest_first=True)
     return Page[Delivery](items=[_delivery(row) async for row in ctx.slots.paced(found)], next_cursor=cursor)
 
 
 async def send_test(ctx: Context, webhook_id: str) -> Delivery:
-    endpoint, owner_id = await require(_endpoints(ctx), webhook_id), ctx.organization_id
+    endpoint, owner_id = await _managed(ctx, webhook_id), ctx.organization_id
     await REQUESTED.spend(ctx.runtime.limiter, owner_id)
     queue, event = (
         Queue(owner_id, endpoint.id, owner_id),
@@ -81,11 +89,15 @@ async def send_test(ctx: Context, webhook_id: str) -> Delivery:
 
 
 async def redeliver(ctx: Context, request: Redelivery) -> Redelivered:
-    log = _log(ctx, await require(_endpoints(ctx), request.id))
+    log = log_of(ctx.runtime.database, await _managed(ctx, request.id))
     states = ["failed", "pending"] if request.include_pending else ["failed"]
     where: Document = {"_id": request.delivery_id} if request.delivery_id else {"state": {"$in": states}}
+    where |= _visible(ctx)
     count = await log.count(where)
     if request.delivery_id and not count:
+        row = await log.get(request.delivery_id)
+        if row and (scope := event_scopes.withheld(ctx).get(row["type"])):
+            raise event_scopes.refusal(ctx, f"Sending {row['type']} again", scope)
         raise not_found("delivery")
     await REQUESTED.spend(ctx.runtime.limiter, ctx.organization_id)
     await log.update_all(where, {"$set": pending_again(is_requested=True)})

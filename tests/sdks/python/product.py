@@ -1,7 +1,9 @@
 """Calls product_app.py and the shop. It must pass strict mypy, which reports an unused ignore, and run."""
 
 import asyncio
+import json
 import os
+from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import assert_type
 
@@ -57,6 +59,13 @@ asyncio.run(main())
 
 paid = desk.values.pay(method={"kind": "cash"}, receipt={"by": "email"})
 assert desk.values.pay(method=models.Cash(), receipt=models.Email()) == paid
+
+data = {"ticket": 7, "closedAt": "2030-01-31T09:00:00Z"}
+body = {"type": "ticket.closed", "timestamp": data["closedAt"], "organizationId": "org_1", "data": data}
+hook = sdk.parse_event(json.dumps(body).encode())
+assert hook and hook.type == "ticket.closed" and hook.environment is None
+assert assert_type(hook.data, models.Closed).closed_at == datetime(2030, 1, 31, 9, tzinfo=UTC)
+assert sdk.parse_event(json.dumps(body | {"type": "key.created"})) is None
 
 
 def mistakes() -> None:

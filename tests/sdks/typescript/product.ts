@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { createTRPCClient, httpLink, isTRPCClientError } from "@trpc/client";
 import superjson from "superjson";
 import * as shopSdk from "@corner/shop";
-import { CafeDeskError, Client, ConflictError, type Reason, TenantRpcError } from "cafe-desk-client";
+import { CafeDeskError, Client, ConflictError, parseEvent, type Reason, TenantRpcError } from "cafe-desk-client";
 import type { AppRouter } from "cafe-desk-client/trpc";
 
 // The desk has no variables of its own here, so it reads TENANTRPC_*. The shop has its own.
@@ -43,7 +43,15 @@ assert.ok(isTRPCClientError<AppRouter>(thrown) && thrown.data?.reason === "TICKE
 const payment = { method: { kind: "cash" }, receipt: { by: "email" } } as const;
 assert.deepEqual(await desk.values.pay(payment), payment);
 
+const data = { ticket: 7, closedAt: new Date("2030-01-31T09:00:00Z") };
+const body = { type: "ticket.closed", timestamp: data.closedAt, organizationId: "org_1", data };
+const hook = parseEvent(JSON.stringify(body));
+assert.equal(hook?.type === "ticket.closed" && hook.data.closedAt.getTime(), data.closedAt.getTime());
+assert.equal(parseEvent(JSON.stringify({ ...body, type: "key.created" })), undefined);
+
 export async function mistakes(error: unknown) {
+  // @ts-expect-error: misspelt
+  if (parseEvent("")?.type === "ticket.clsoed") return;
   // @ts-expect-error: misspelt
   if (error instanceof ConflictError && error.reason === "TICKET_CLSOED") return;
   // @ts-expect-error: misspelt

@@ -1,5 +1,6 @@
 import { audienceOf } from "./audience.js";
 import { h } from "./dom.js";
+import { eventPage, eventsOf } from "./events.js";
 import { buildNavigation } from "./navigation.js";
 import { overviewPage, procedurePage } from "./pages.js";
 
@@ -10,9 +11,11 @@ function show(api) {
   visit.abort();
   visit = new AbortController();
   const method = api.methods.find(({ name }) => `#${name}` === location.hash);
+  const event = eventsOf(api).find(({ anchor }) => `#${anchor}` === location.hash);
   const { title } = audienceOf(api);
-  document.title = method ? `${method.name} · ${title}` : title;
-  main.replaceChildren(method ? procedurePage(method, api, visit.signal) : overviewPage(api));
+  document.title = method || event ? `${(method ?? event).name} · ${title}` : title;
+  if (event) main.replaceChildren(eventPage(event, api));
+  else main.replaceChildren(method ? procedurePage(method, api, visit.signal) : overviewPage(api));
 }
 
 try {
@@ -20,7 +23,7 @@ try {
   if (!response.ok) throw new Error(`HTTP ${response.status}`);
   const api = await response.json();
   document.querySelector(".brand span").textContent = audienceOf(api).title;
-  buildNavigation(api.methods);
+  buildNavigation([...api.methods, ...eventsOf(api)]);
   show(api);
   addEventListener("hashchange", () => {
     show(api);

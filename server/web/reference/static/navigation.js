@@ -43,10 +43,10 @@ function byNamespace(methods) {
   );
 }
 
-function link({ name, "x-kind": kind }) {
+function link({ name, anchor = name, "x-kind": kind }) {
   return h(
     "a",
-    { href: `#${name}`, "aria-label": `${name} ${kind}` },
+    { href: `#${anchor}`, "aria-label": `${name} ${kind}` },
     `${name.split(".").at(-1)} `,
     h("span", { class: kind }, kind),
   );

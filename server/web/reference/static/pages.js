@@ -1,6 +1,7 @@
 import { audienceOf } from "./audience.js";
 import { code, h, inline, paragraphs, section } from "./dom.js";
 import { errorList, reasonsFor, reasonsOf } from "./errors.js";
+import { eventsSection } from "./events.js";
 import { fieldList } from "./fields.js";
 import { inputOf, recordsOf, typeName } from "./schema.js";
 import { snippetPanel } from "./snippet-panel.js";
@@ -49,6 +50,7 @@ export function overviewPage(api) {
     !audience.isOperator && h("p", audience.aboutOrganization),
     section("Routes", h("ul.rows", routes)),
     open.length > 0 && section("No key needed", h("ul.rows", open.map(linkedRow))),
+    eventsSection(api),
     scopes.length > 0 && section("Scopes", h("ul.rows", scopes)),
     !audience.isOperator && section("Cost", h("p", ABOUT_COST)),
     sdkSection(audience),

@@ -257,6 +257,18 @@ async def test_an_apps_page_has_its_name_namespaces_scopes_and_reasons(chromium,
         await expect(page.locator(".output")).to_contain_text("9 to 5")
 
 
+async def test_an_apps_events_have_pages(chromium, serve):
+    server = await serve(procedures=str(ROOT / "tests/sdks/product_app.py"))
+    async with reference(chromium, server, title="Café") as (page, _):
+        await region(page, "Webhook events").get_by_role("link", name="ticket.closed").click()
+        await expect(page.locator(".badge")).to_have_text(["webhook event", "scope tickets:read"])
+        await expect(region(page, "Data")).to_contain_text("closedAtdate-time")
+        assert json.loads(await region(page, "Example").locator("pre").text_content())["data"]["ticket"] == 1
+        # A procedure has this name too.
+        await page.get_by_role("link", name="tickets.list event").click()
+        await expect(page.locator(".badge")).to_have_text(["webhook event"])
+
+
 async def test_a_long_title_stays_text_and_fits_a_phone(chromium, serve, tmp_path):
     server = await serve(procedures=app_file(tmp_path, title=LONG_TITLE, builtins=[]))
     await server.new_operator()

@@ -14,17 +14,18 @@ const GROUPS = {
 };
 const WARNINGS = /^(key\.(expiring|expired|rotationDue|leaked)|quota\..*|credits\.(low|exhausted))$/;
 
-/** A box for each built-in type, in groups that fold, and a field for whatever else `held` has. */
+/** A box for each type, in groups that fold, and a field for whatever else `held` has. */
 function eventPicker(types, held) {
   const names = types.map(({ type }) => type);
   const warnings = names.filter((name) => WARNINGS.test(name));
   const isWarnings = held?.length === warnings.length && warnings.every((name) => held.includes(name));
   const box = ({ type, description }) =>
     checkbox("type", h("code", type), { value: type, hint: description, checked: held?.includes(type) });
-  const group = (prefix) => {
-    const own = types.filter(({ type }) => type.startsWith(`${prefix}.`));
-    const open = held ? own.some(({ type }) => held.includes(type)) : prefix === "key";
-    return h("details", { open }, h("summary", GROUPS[prefix] ?? prefix), h("div.scope-grid", own.map(box)));
+  const group = (prefix, index) => {
+    const own = types.filter(({ type }) => type.split(".")[0] === prefix);
+    const open = held ? own.some(({ type }) => held.includes(type)) : index === 0;
+    const title = Object.hasOwn(GROUPS, prefix) ? GROUPS[prefix] : prefix;
+    return h("details", { open }, h("summary", title), h("div.scope-grid", own.map(box)));
   };
   const others = input("others", {
     value: (held ?? []).filter((name) => !names.includes(name)).join(" "),
@@ -35,7 +36,11 @@ function eventPicker(types, held) {
   const choices = h(
     "div.stack",
     [...new Set(names.map((name) => name.split(".")[0]))].map(group),
-    field("Other types", others, "The app’s own, or a whole group such as key.*. Separate them with spaces."),
+    field(
+      "Other types",
+      others,
+      "One that is not listed, or a whole group such as key.*. Separate them with spaces.",
+    ),
   );
   const showChoices = () => {
     choices.hidden = others.disabled = mode.value !== "chosen";

@@ -47,6 +47,10 @@ _COLLECTIONS = (list, tuple, set, frozenset, deque)
 class WrongResult(Exception):
     """A result that does not fit its annotation, or JSON. The message names fields, and holds no value."""
 
+    def __init__(self, faults: str) -> None:
+        super().__init__(f"The result cannot be sent: {faults}")
+        self.faults = faults
+
 
 class _Unwritable(Exception):
     def __init__(self, problem: str) -> None:
@@ -71,11 +75,11 @@ class ResultWriter:
         try:
             value = self._validator.validate_python(result)
         except ValidationError as error:
-            raise _wrong(faults_of(error, self._names)) from None
+            raise WrongResult(faults_of(error, self._names)) from None
         except ApiError:
             raise
         except Exception as error:
-            raise _wrong(f"a validator raised {type(error).__name__}") from None
+            raise WrongResult(f"a validator raised {type(error).__name__}") from None
         if self._is_simple:
             with contextlib.suppress(Exception):
                 return self._dump_simple(value)
@@ -101,7 +105,7 @@ class ResultWriter:
         try:
             return _merged(written, originals)
         except _Unwritable as fault:
-            raise _wrong(f"{shown_path(fault.path, self._names)} ({fault.problem})") from None
+            raise WrongResult(f"{shown_path(fault.path, self._names)} ({fault.problem})") from None
 
     def _to_json(self, value: Any) -> bytes:
         # pydantic's own warning would quote the value.
@@ -110,7 +114,7 @@ class ResultWriter:
         except PydanticSerializationError as error:
             message = str(error)
         if not (self._may_warn and PydanticSerializationUnexpectedValue.__name__ in message):
-            raise _wrong(f"{shown_path(self._failing_path(value), self._names)} (not_serializable)")
+            raise WrongResult(f"{shown_path(self._failing_path(value), self._names)} (not_serializable)")
         self._may_warn = False
         fields = ", ".join(sorted(self._names.intersection(re.findall(r"field_name='(\w+)'", message))))
         log.warning("a result holds a value that is not of its field's type: %s", fields or "(the whole)")
@@ -139,10 +143,6 @@ def _try_time(moment: datetime) -> str:
     if moment.tzinfo:
         moment.astimezone(UTC)
     return ""
-
-
-def _wrong(faults: str) -> WrongResult:
-    return WrongResult(f"The result cannot be sent: {faults}")
 
 
 def _parts(value: Any) -> Iterator[tuple[Any, Any]]:
