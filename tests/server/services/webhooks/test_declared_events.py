@@ -152,7 +152,7 @@ async def test_a_plan_without_the_scope_withholds_it_from_all_but_the_operator(
     refusal = await tenant.refused("webhooks.create", url=receiver.url, events=["shipment.moved"])
     assert "plan does not include it" in refusal.message
     webhook = await receiver.subscribe(tenant)
-    scoped = await server.new_operator(scopes=["webhooks:write", "audit:read", "tenants:read"])
+    scoped = await server.new_operator(scopes=["webhooks:write", "audit:read", "tenant-data:read"])
     await staff.subscribe(scoped, "shipment.*")
     await operator.acting_in(tenant).call("shipments.emit")
     await tenant.call("shipments.emit", type="depot.opened")
