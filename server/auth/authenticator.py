@@ -52,19 +52,20 @@ class KeyRefused(ApiError):
 
 @dataclass(slots=True)
 class _Secret:
-    """One of a key's secrets: the current one, the one from before a rotation, or one that was dropped."""
+    """One of a key's secrets: the current one, or the one from before a rotation."""
 
     key: KeyRecord
     is_previous: bool
-    is_dropped: bool
     digest: bytes | None = None
     caller: Caller | None = None
 
-    @property
-    def hash(self) -> str | None:
-        if self.is_dropped:
-            return self.key.dropped_hash
-        return self.key.previous_hash if self.is_previous else self.key.hash
+
+@dataclass(slots=True)
+class _DroppedSecret:
+    """A secret that has been ended. It stands for no caller, and only says which key a refusal is of."""
+
+    key: KeyRecord
+    digest: bytes | None = None
 
 
 class Authenticator:
@@ -74,6 +75,7 @@ class Authenticator:
         self._directory = directory
         self._lease = lease
         self._secrets: Cache[_Secret] = Cache(self._fetch_secrets, capacity=_KEYS_CACHED, weigh=_weight)
+        self._dropped: Cache[_DroppedSecret] = Cache(self._fetch_dropped, capacity=10_000, weigh=_weight)
         self._organizations: Cache[OrganizationRecord] = Cache(directory.organizations, capacity=50_000)
         self._members: Cache[MemberRecord] = Cache(directory.members, capacity=100_000)
         self._tokens: Cache[TokenRecord] = Cache(
@@ -84,6 +86,7 @@ class Authenticator:
 
     def _forget(self, names: list[str] | None) -> None:
         self._secrets.forget(names)
+        self._dropped.forget(names)
         self._members.forget(names)
         self._tokens.forget(names)
         self._organizations.forget(None if names and ANY_PLAN in names else names)
@@ -107,7 +110,7 @@ class Authenticator:
             owner_id and (caller.owner is None or caller.owner is not self._members.known.get(owner_id))
         ):
             return None
-        return _require_usable(secret, caller, organization_id, address)
+        return _require_usable(secret.key, caller, organization_id, address)
 
     async def check(self, text: str, organization_id: str | None, address: str | None) -> Caller:
         """Return the caller that the key or token `text` stands for, or raise ApiError."""
@@ -117,24 +120,27 @@ class Authenticator:
         if not (key_format.checksum_matches(text) if ours else _could_be_imported(text, organization_id)):
             raise ApiError("AUTH_INVALID_KEY")
         digest, token_id = digest_of(text), None
+        tried: dict[str, str] = {key_format.lookup_of(text): text} if ours else {}
         # Every wait starts the loop again, so that the verdict rests on one trusted view of the cache.
         while True:
             await self._lease.renew()
             lookup = key_format.lookup_of(text)
             if not ours or lookup in self._secrets.unknown:
                 if not organization_id or not _could_be_an_id(organization_id):
-                    raise ApiError("AUTH_INVALID_KEY")
+                    raise await self._refusal_of_unknown(tried)
                 claimed = self._organizations.known.get(organization_id)
                 if claimed is None and organization_id not in self._organizations.unknown:
                     await self._organizations.load(organization_id)
                     continue
                 lookup = key_format.imported_lookup(organization_id, sha256_hex(text))
+                if claimed and claimed.has_imported_keys:
+                    tried[lookup] = text
                 if lookup in self._secrets.unknown and not token_id and (parts := split_token_id(text)):
                     token_id, text = parts
                     digest = digest_of(text)
                     continue
                 if claimed is None or not claimed.has_imported_keys or lookup in self._secrets.unknown:
-                    raise ApiError("AUTH_INVALID_KEY")
+                    raise await self._refusal_of_unknown(tried)
 
             secret = self._secrets.known.get(lookup)
             if secret is None:
@@ -149,7 +155,25 @@ class Authenticator:
             elif secret.digest is None or not hmac.compare_digest(secret.digest, digest):
                 raise KeyRefused(ApiError("AUTH_INVALID_KEY"), secret.key, "AUTH_INVALID_KEY")
             else:
-                return _require_usable(secret, caller, organization_id, address)
+                return _require_usable(secret.key, caller, organization_id, address)
+
+    async def _refusal_of_unknown(self, texts_by_lookup: dict[str, str]) -> ApiError:
+        """The refusal of a secret that no key has. If a key had it last, it is counted against that key.
+
+        It may have leaked, so its holder learns no more than a stranger would.
+        """
+        invalid = ApiError("AUTH_INVALID_KEY")
+        # Of the keys that have had one secret, the one that was imported last counts.
+        for lookup, text in reversed(texts_by_lookup.items()):
+            dropped = await self._dropped.get(lookup)
+            if dropped is None or not await self.organization(dropped.key.organization_id):
+                continue
+            digest, stored = digest_of(text), dropped.key.dropped_hash or ""
+            if dropped.digest is None and await self._hash_checks.get((stored, text)):
+                dropped.digest = digest
+            if dropped.digest and hmac.compare_digest(dropped.digest, digest):
+                return KeyRefused(invalid, dropped.key, "AUTH_KEY_EXPIRED", old_secret="ended")
+        return invalid
 
     async def check_operator(self, text: str, address: str | None) -> Caller | None:
         """Do `check` for the operator's routes. Return None for what is not the operator's."""
@@ -170,11 +194,9 @@ class Authenticator:
                 await self._tokens.load(hashed)
             elif (secret := self._secrets.known.get(token.lookup)) is None:
                 await self._secrets.load(token.lookup)
-            elif secret.is_dropped:
-                raise ApiError("AUTH_INVALID_KEY", if_unknown)
             elif caller := await self._caller_of(secret):
                 break
-        _require_usable(secret, caller := caller.through(token), organization_id, address)
+        _require_usable(secret.key, caller := caller.through(token), organization_id, address)
         if ended := token.ended_error(secret.key, caller.owner, caller.role):
             raise ended if caller.organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         return caller
@@ -229,7 +251,7 @@ class Authenticator:
         return secret.caller
 
     async def _verify(self, secret: _Secret, text: str) -> bool:
-        stored = secret.hash or ""
+        stored = (secret.key.previous_hash if secret.is_previous else secret.key.hash) or ""
         if not await self._hash_checks.get((stored, text)):
             return False
         if stored.startswith(IMPORTED):
@@ -242,14 +264,14 @@ class Authenticator:
             replace(key, enabled=True) if key.is_operators else key
             for key in await self._directory.keys(lookups)
         ]
-        return {
-            lookup: _Secret(key, lookup != key.lookup, lookup == key.dropped_lookup)
-            for key in keys
-            for lookup in key.lookups
-        }
+        return {lookup: _Secret(key, lookup != key.lookup) for key in keys for lookup in key.lookups}
+
+    async def _fetch_dropped(self, lookups: list[str]) -> dict[str, _DroppedSecret]:
+        keys = sorted(await self._directory.keys_that_dropped(lookups), key=lambda key: key.id)
+        return {key.dropped_lookup: _DroppedSecret(key) for key in keys if key.dropped_lookup}
 
 
-def _weight(secret: _Secret) -> int:
+def _weight(secret: _Secret | _DroppedSecret) -> int:
     """How much of the cache a secret takes, in units of roughly 2 KiB."""
     key = secret.key
     listed = len(key.scopes) + 4 * len(key.allowed_ips) + 6 * len(key.extra_windows)
@@ -271,12 +293,9 @@ def _could_be_imported(text: str, organization_id: str | None) -> bool:
 
 
 def _require_usable(
-    secret: _Secret, caller: Caller, organization_id: str | None, address: str | None
+    key: KeyRecord, caller: Caller, organization_id: str | None, address: str | None
 ) -> Caller:
-    key, organization = secret.key, caller.organization
-    if secret.is_dropped:
-        # It may have leaked, so its holder learns no more than a stranger would.
-        raise KeyRefused(ApiError("AUTH_INVALID_KEY"), key, "AUTH_KEY_EXPIRED", old_secret="ended")
+    organization = caller.organization
     if dead := inactive_error(key, caller.uses_previous_secret, caller.secret_ends_at):
         shown = dead if organization.reveal_auth_reasons else ApiError("AUTH_INVALID_KEY")
         raise KeyRefused(shown, key, dead.reason, old_secret=old_secret_of(caller))

@@ -77,6 +77,9 @@ class Directory:
     async def keys(self, lookups: list[str]) -> list[KeyRecord]:
         return [_compact_key(found) for found in await self._find(KEYS, "lookups", lookups)]
 
+    async def keys_that_dropped(self, lookups: list[str]) -> list[KeyRecord]:
+        return [_compact_key(found) for found in await self._find(KEYS, "dropped_lookup", lookups)]
+
     async def newest_lookups(self, limit: int) -> list[str]:
         """Return the newest keys' lookups, as a guess at those in use.
 

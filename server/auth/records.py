@@ -27,6 +27,7 @@ declare_index(
     MEMBERS, "email", "organization_id", unique=True, partialFilterExpression={"email": {"$gt": ""}}
 )
 declare_index(KEYS, "lookups", unique=True)
+declare_index(KEYS, "dropped_lookup", partialFilterExpression={"dropped_lookup": {"$gt": ""}})
 declare_index(KEYS, "organization_id", "_id")
 declare_index(KEYS, "organization_id", "owner_id", "_id")
 declare_index(KEYS, "organization_id", "persona_id")
@@ -197,6 +198,7 @@ class KeyRecord(Record):
     previous_start: str | None = None
     previous_issued_at: datetime | None = None
     # The last old secret that was dropped. It never works, and is kept so that its calls show on the key.
+    # It is not among `lookups`, so another key may be imported with it.
     dropped_lookup: str | None = None
     dropped_hash: str | None = field(default=None, repr=False)
     rotated_at: datetime | None = None
@@ -232,7 +234,7 @@ class KeyRecord(Record):
 
     @property
     def lookups(self) -> list[str]:
-        return [self.lookup, *filter(None, (self.previous_lookup, self.dropped_lookup))]
+        return [self.lookup, self.previous_lookup] if self.previous_lookup else [self.lookup]
 
     def to_document(self) -> Document:
         return {**Record.to_document(self), "lookups": self.lookups}

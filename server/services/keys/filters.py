@@ -33,8 +33,11 @@ def _found_by(ctx: Context, search: str) -> Document:
 
 def _by_lookup(ctx: Context, text: str) -> list[Document]:
     lookup = lookup_named_by(ctx, text)
+    if not lookup:
+        return []
     # An earlier release kept only the start of an old secret that it dropped.
-    return [{"lookups": lookup}, {"previous_start": {"$regex": f"_{re.escape(lookup)}$"}}] if lookup else []
+    by_start = {"previous_start": {"$regex": f"_{re.escape(lookup)}$"}}
+    return [{"lookups": lookup}, {"dropped_lookup": lookup}, by_start]
 
 
 def starting_with(ctx: Context, starts: list[str]) -> Document:

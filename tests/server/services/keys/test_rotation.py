@@ -1,4 +1,5 @@
 import asyncio
+import hashlib
 
 from server.auth import key_format
 from tests.support.key_times import DAY, get_key, in_days, rotate
@@ -83,6 +84,22 @@ async def test_the_refused_calls_of_an_old_secret_show_in_its_grace_and_after(ad
     assert await new.outcome() == "AUTH_INVALID_KEY"
     in_use, _, reasons = await seen()
     assert (in_use, reasons.count("AUTH_KEY_EXPIRED")) == (False, 3)
+
+
+async def test_an_ended_secret_can_be_imported_and_is_then_the_new_keys_alone(admin):
+    holder = await admin.new_key()
+    row = {"name": "Back", "hash": hashlib.sha256(holder.key.encode()).hexdigest()}
+    key_id = holder.id
+    # First it is a secret of this server's, and then an imported one.
+    for _ in range(2):
+        await admin.call("apiKeys.rotate", id=key_id, gracePeriodSeconds=0)
+        assert await holder.outcome() == "AUTH_INVALID_KEY"
+        assert (await admin.call("apiKeys.get", id=key_id))["endedSecretSentAt"]
+        (key_id,) = (await admin.call("apiKeys.import", keys=[row]))["ids"]
+        assert await holder.outcome() == "OK"
+    await admin.but(key=None).call("apiKeys.reportLeak", key=holder.key)
+    keys = (await admin.call("apiKeys.search", includeRevoked=True))["items"]
+    assert [each["id"] for each in keys if each["revokedAt"]] == [key_id]
 
 
 async def test_finishing_ends_the_old_secret_and_revoking_ends_both(admin):

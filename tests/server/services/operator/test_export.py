@@ -21,7 +21,8 @@ from tests.support.tenants import NOTE, RELEASE, add_records, documents, ids_of,
 from tests.support.waiting import eventually
 
 SECRET_FIELDS = (
-    "hash previous_hash rotation_idempotency_key token_hash password_hash totp_secret idempotency_key"
+    "hash previous_hash dropped_hash rotation_idempotency_key token_hash password_hash totp_secret "
+    "idempotency_key"
 )
 
 
