@@ -121,6 +121,8 @@ async def unlink_account(tx: AdminTransaction, member_id: str) -> None:
     if membership is None:
         return
     await tx.collection(MEMBERSHIPS).delete({"_id": member_id})
+    # As at a change of password: whoever had the old one may have made links.
+    await tx.collection(INVITES).delete({"issuer_id": member_id})
     await delete_unused_accounts(tx.database, [membership["account_id"]], tx.session)
 
 

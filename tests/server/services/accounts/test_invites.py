@@ -175,6 +175,13 @@ async def test_a_link_ends_with_its_issuers_right_to_issue_it(admin, person):
     await person.call("session.changePassword", newPassword=OTHER_PASSWORD)
     assert (await acceptance(admin, url), await invited()) == (DEAD, 0)
 
+    url = await invite(person)
+    await person.accept((await admin.call("members.invite", id=person.id))["url"])
+    assert (await acceptance(admin, url), await invited()) == (DEAD, 0)
+    url = await invite(mover := await join(admin))
+    await admin.call("members.update", id=mover.id, email=new_email())
+    assert (await acceptance(admin, url), await invited()) == (DEAD, 0)
+
     by_key, by_person = await invite(admin), await invite(person)
     await admin.call("organization.update", keysMayManageKeys=False)
     await admin.call("members.update", id=person.id, role="member")
