@@ -1,31 +1,46 @@
 // Two members may have one name, so wherever one is named, `memberName` adds what tells them apart.
-import { callAll, currentActor } from "../lib/api.js";
+import { call, callAll, currentActor } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
 import { can } from "../lib/session.js";
+import { refreshTables } from "../ui/states.js";
 
 const FRESH_MS = 60_000;
+const WAITED_FOR = 1000;
 // For each actor: { at, byId, byName }.
 const lists = new WeakMap();
 
 const asItReads = (name) => name.normalize("NFKC").toLowerCase().replace(/\s+/g, " ");
 
+function keep(members, at) {
+  const byId = new Map(members.map((member) => [member.id, member]));
+  lists.set(currentActor(), { at, byId, byName: Map.groupBy(byId.values(), ({ name }) => asItReads(name)) });
+}
+
 /** Every member, as they are now. */
 export async function allMembers() {
   const members = await callAll("members.list");
-  lists.set(currentActor(), {
-    at: Date.now(),
-    byId: new Map(members.map((member) => [member.id, member])),
-    byName: Map.groupBy(members, ({ name }) => asItReads(name)),
-  });
+  keep(members, Date.now());
   return members;
 }
 
-/** Await it before drawing a page. Only the first one waits, and none fails for want of the names. */
+/** Adds members that have just been read to those that are known. */
+export function noteMembers(members) {
+  const known = lists.get(currentActor());
+  keep([...(known?.byId.values() ?? []), ...members], known?.at ?? 0);
+}
+
+/** Await it before drawing a page. Only the first waits, for one call, and none fails for want of the names. */
 export async function learnNames() {
   const known = lists.get(currentActor());
   if (Date.now() - known?.at < FRESH_MS || !(keeps("members") && can("members:read"))) return;
-  const loading = allMembers().catch(() => null);
-  if (!known) await loading;
+  if (known) {
+    known.at = Date.now();
+    allMembers().catch(() => null);
+    return;
+  }
+  const first = await call("members.list", { limit: WAITED_FOR }).catch(() => null);
+  if (first) keep(first.items, Date.now());
+  if (first?.nextCursor) allMembers().then(refreshTables, () => null);
 }
 
 export const knownMember = (id) => lists.get(currentActor())?.byId.get(id);

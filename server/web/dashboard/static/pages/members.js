@@ -6,7 +6,7 @@ import { enter, session } from "../lib/session.js";
 import { memberLimitsForm } from "../limits/member-form.js";
 import { limitsSummary } from "../limits/shared-fields.js";
 import { keysThatStop, loweredRoleNote } from "../members/affected-keys.js";
-import { allMembers, memberName } from "../members/names.js";
+import { memberName, noteMembers } from "../members/names.js";
 import { invite, offerLink } from "../members/sign-in-link.js";
 import { formDialog } from "../ui/dialog.js";
 import { changedFields, field, input, select } from "../ui/form.js";
@@ -185,7 +185,11 @@ export function membersPage({ signal }) {
     ["Added", ({ createdAt }) => timeAgo(createdAt)],
     ["", (member) => actions(member, changed), "row-actions"],
   ];
-  const fetchPage = async (cursor) => (await Promise.all([pagesOf("members.list")(cursor), allMembers()]))[0];
+  const fetchPage = async (cursor) => {
+    const page = await pagesOf("members.list")(cursor);
+    noteMembers(page.items);
+    return { ...page, cursor };
+  };
   const none = () => emptyState("members", "No members", "Add someone.");
   const list = pagedTable(columns, fetchPage, none, keptInHistory());
   // Links are used, and die, while this tab is out of sight.

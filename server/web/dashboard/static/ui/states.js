@@ -69,3 +69,7 @@ export function loaded(load, render) {
 export function reloadPageData() {
   for (const view of document.querySelectorAll(".shell .loaded")) view.recover();
 }
+
+export function refreshTables() {
+  for (const view of document.querySelectorAll(".shell .loaded:has(table)")) view.refresh();
+}
