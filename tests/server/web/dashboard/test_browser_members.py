@@ -3,7 +3,7 @@ from playwright.async_api import expect
 from tests.support.accessibility import assert_accessible
 from tests.support.factors import turn_on
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, press, sign_in
-from tests.support.people import PASSWORD, join, new_email
+from tests.support.people import PASSWORD, invite, join, new_email
 
 EVERY_SECTION = [
     "API keys",
@@ -27,9 +27,16 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
 ):
     email = new_email()
     async with open_page(server.url) as page:
+        await page.clock.install()
         await sign_in(page, person.email)
         await expect(sections(page)).to_have_text(EVERY_SECTION)
+        await invite(sender := await join(admin))
         await go_to(page, "Members")
+        await expect(page.get_by_text("Invited")).to_be_visible()
+        await sender.call("session.changePassword", newPassword="a much better password")
+        await page.clock.fast_forward(10_000)
+        await expect(page.get_by_text("No working link")).to_be_visible()
+
         await press(page, "Add member")
         await page.get_by_label("Name").fill(MARKUP)
         await page.get_by_label("Email").fill(email)
@@ -39,6 +46,8 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await press(page, "Done")
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Invited")
 
+        # The row stays as it is while its menu is open.
+        await press(page, f"Actions for {MARKUP}")
         theirs = await page.context.browser.new_page()
         await theirs.goto(link)
         await expect(theirs.get_by_label("Email")).to_have_value(email)
@@ -49,7 +58,7 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await expect(theirs.get_by_text("No keys yet")).to_be_visible()
         assert theirs.url.endswith("#/keys")
 
-        await choose(page, f"Actions for {MARKUP}", "New sign-in link")
+        await page.get_by_role("menuitem", name="New sign-in link").click()
         await expect(page.get_by_role("dialog")).to_contain_text("a new link would reset it")
         await press(page, "Cancel")
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Can sign in")

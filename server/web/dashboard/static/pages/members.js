@@ -1,6 +1,6 @@
 import { call } from "../lib/api.js";
 import { keeps } from "../lib/app.js";
-import { h } from "../lib/dom.js";
+import { every, h } from "../lib/dom.js";
 import { capitalized, timeAgo } from "../lib/format.js";
 import { enter, session } from "../lib/session.js";
 import { memberLimitsForm } from "../limits/member-form.js";
@@ -38,6 +38,8 @@ const SIGN_IN = {
   invited: ["Invited", "info"],
   none: ["No password", "neutral"],
 };
+
+const RECHECK_SECONDS = 10;
 
 const isSelf = (member) => member.id === session.me.memberId;
 
@@ -191,8 +193,17 @@ export function membersPage({ signal }) {
     return { ...page, cursor };
   };
   const none = () => emptyState("members", "No members", "Add someone.");
-  const list = pagedTable(columns, fetchPage, none, keptInHistory());
-  // Links are used, and die, while this tab is out of sight.
+  let shown;
+  const onPage = (page) => {
+    shown = page;
+  };
+  const list = pagedTable(columns, fetchPage, none, { ...keptInHistory(), onPage });
+  // Links are used, and die, elsewhere. A redraw would move the focus, so it waits for news.
+  every(RECHECK_SECONDS, signal, async () => {
+    if (document.querySelector("dialog") || !shown?.items.some(({ signIn }) => signIn === "invited")) return;
+    const page = await fetchPage(shown.cursor).catch(() => null);
+    if (page && JSON.stringify(page) !== JSON.stringify(shown)) list.refresh();
+  });
   document.addEventListener("visibilitychange", () => document.hidden || list.refresh(), { signal });
   return [
     pageHeader(
