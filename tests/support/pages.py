@@ -65,6 +65,14 @@ async def _open_page(browser, url, **options):
     assert faults == []
 
 
+async def intercept_calls(page, handler):
+    """A page's first route takes effect after `route` returns, and a key press can overtake it."""
+    await page.route("**/rpc?*", handler)
+    await page.route("**/intercepted", lambda route: route.fulfill(status=204))
+    while await page.evaluate("fetch('/intercepted').then((reply) => reply.status)") != 204:
+        pass
+
+
 def dialog(page, title):
     return page.get_by_role("dialog", name=title)
 

@@ -7,7 +7,7 @@ import pytest
 from playwright.async_api import expect
 
 from tests.support.accessibility import assert_accessible
-from tests.support.pages import choose, copied, dialog, go_to, press, sign_in
+from tests.support.pages import choose, copied, dialog, go_to, intercept_calls, press, sign_in
 from tests.support.people import BEHIND_PROXY, join
 from tests.support.webhooks import LOOPBACK, attempted, mongo_url, new_receiver, receiver  # noqa: F401
 
@@ -34,7 +34,7 @@ async def held_reply(page, method, *, is_lost=False):
         await (route.abort() if is_lost else route.fulfill(response=response))
         has_ended.set()
 
-    await page.route("**/rpc?*", hold)
+    await intercept_calls(page, hold)
     yield lambda: asyncio.wait_for(has_run.wait(), 30)
     may_end.set()
     await asyncio.wait_for(has_ended.wait(), 30)
@@ -123,11 +123,12 @@ async def test_a_page_acts_only_for_whom_it_was_drawn(open_page, server, admin, 
         cookie, _, token = colleague.cookie.partition("=")
         await page.context.add_cookies([{"name": cookie, "value": token, "url": server.url}])
         await stale.keyboard.press("Enter")
+        followed = f"Another tab signed in as {colleague.email}"
+        await expect(stale.locator(".toast.failed")).to_have_text("Your change in Alpha was not made.")
+        await expect(stale.get_by_text(followed)).to_be_visible()
         await page.get_by_label("Message").fill("Not theirs")
         await press(page, "Send")
-        for tab in (stale, page):
-            await expect(tab.get_by_text(f"Another tab signed in as {colleague.email}")).to_be_visible()
-        await expect(stale.locator(".toast.failed")).to_have_text("Your change in Alpha was not made.")
+        await expect(page.get_by_text(followed)).to_be_visible()
         assert await colleague.login_outcome() == await person.login_outcome() == "OK"
 
 
