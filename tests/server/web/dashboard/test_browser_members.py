@@ -1,5 +1,9 @@
+import asyncio
+
 from playwright.async_api import expect
 
+from server.auth.records import MEMBERS, MemberRecord
+from server.store.ids import new_id
 from tests.support.accessibility import assert_accessible
 from tests.support.factors import turn_on
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, press, sign_in
@@ -212,3 +216,26 @@ async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(open_page, serve
             await expect(page.locator(".loaded[aria-busy]")).to_have_count(0)
             await expect(page.locator(".state.failed")).to_have_count(0)
             assert await page.evaluate("document.documentElement.scrollWidth") == 360, path
+
+
+async def test_the_first_page_does_not_wait_for_every_members_name(open_page, server, admin, person):
+    await admin.new_key(name="Till", ownerId=await admin.new_member(name="Sam", email="sam@example.com"))
+    others = [
+        MemberRecord(id=new_id("mem"), organization_id=admin.org, name="Other", role="member")
+        for _ in range(1000)
+    ]
+    await server.runtime.database[MEMBERS].insert_many(each.to_document() for each in others)
+    await admin.new_member(name="Sam")
+    is_drawn = asyncio.Event()
+
+    async def hold_later_pages(route):
+        if route.request.post_data_json["params"].get("cursor"):
+            await is_drawn.wait()
+        await route.fallback()
+
+    async with open_page(server.url) as page:
+        await page.route("**/rpc?*", hold_later_pages)
+        await sign_in(page, person.email)
+        await expect(page.get_by_role("row", name="Till")).to_contain_text("Sam")
+        is_drawn.set()
+        await expect(page.get_by_role("row", name="Till")).to_contain_text("Sam (sam@example.com)")
