@@ -72,6 +72,7 @@ async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(fi
 
 
 async def test_an_export_has_no_secret_and_none_of_the_operators_notes(filled):
+    await filled.admin.call("apiKeys.rotate", id=(await filled.admin.new_key()).id, gracePeriodSeconds=0)
     admin, database = filled.admin, filled.database
     digest = hashlib.sha256(b"an imported key").hexdigest()
     await admin.call("apiKeys.import", keys=[{"name": "Imported", "hash": digest}])
