@@ -21,7 +21,8 @@ from tests.support.tenants import NOTE, RELEASE, add_records, documents, ids_of,
 from tests.support.waiting import eventually
 
 SECRET_FIELDS = (
-    "hash previous_hash rotation_idempotency_key token_hash password_hash totp_secret idempotency_key"
+    "hash previous_hash dropped_hash rotation_idempotency_key token_hash password_hash totp_secret "
+    "idempotency_key"
 )
 
 
@@ -71,6 +72,7 @@ async def test_an_export_has_every_row_of_the_tenant_and_none_of_a_neighbours(fi
 
 
 async def test_an_export_has_no_secret_and_none_of_the_operators_notes(filled):
+    await filled.admin.call("apiKeys.rotate", id=(await filled.admin.new_key()).id, gracePeriodSeconds=0)
     admin, database = filled.admin, filled.database
     digest = hashlib.sha256(b"an imported key").hexdigest()
     await admin.call("apiKeys.import", keys=[{"name": "Imported", "hash": digest}])

@@ -1,9 +1,13 @@
+import asyncio
+
 from playwright.async_api import expect
 
+from server.auth.records import MEMBERS, MemberRecord
+from server.store.ids import new_id
 from tests.support.accessibility import assert_accessible
 from tests.support.factors import turn_on
 from tests.support.pages import MARKUP, choose, copied, dialog, go_to, press, sign_in
-from tests.support.people import PASSWORD, join, new_email
+from tests.support.people import PASSWORD, invite, join, new_email
 
 EVERY_SECTION = [
     "API keys",
@@ -27,9 +31,16 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
 ):
     email = new_email()
     async with open_page(server.url) as page:
+        await page.clock.install()
         await sign_in(page, person.email)
         await expect(sections(page)).to_have_text(EVERY_SECTION)
+        await invite(sender := await join(admin))
         await go_to(page, "Members")
+        await expect(page.get_by_text("Invited")).to_be_visible()
+        await sender.call("session.changePassword", newPassword="a much better password")
+        await page.clock.fast_forward(10_000)
+        await expect(page.get_by_text("No working link")).to_be_visible()
+
         await press(page, "Add member")
         await page.get_by_label("Name").fill(MARKUP)
         await page.get_by_label("Email").fill(email)
@@ -39,6 +50,8 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await press(page, "Done")
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Invited")
 
+        # The row stays as it is while its menu is open.
+        await press(page, f"Actions for {MARKUP}")
         theirs = await page.context.browser.new_page()
         await theirs.goto(link)
         await expect(theirs.get_by_label("Email")).to_have_value(email)
@@ -49,7 +62,7 @@ async def test_an_invited_member_sees_what_their_role_allows_for_as_long_as_it_d
         await expect(theirs.get_by_text("No keys yet")).to_be_visible()
         assert theirs.url.endswith("#/keys")
 
-        await choose(page, f"Actions for {MARKUP}", "New sign-in link")
+        await page.get_by_role("menuitem", name="New sign-in link").click()
         await expect(page.get_by_role("dialog")).to_contain_text("a new link would reset it")
         await press(page, "Cancel")
         await expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("Can sign in")
@@ -203,3 +216,26 @@ async def test_a_keyboard_is_enough_and_every_page_fits_a_phone(open_page, serve
             await expect(page.locator(".loaded[aria-busy]")).to_have_count(0)
             await expect(page.locator(".state.failed")).to_have_count(0)
             assert await page.evaluate("document.documentElement.scrollWidth") == 360, path
+
+
+async def test_the_first_page_does_not_wait_for_every_members_name(open_page, server, admin, person):
+    await admin.new_key(name="Till", ownerId=await admin.new_member(name="Sam", email="sam@example.com"))
+    others = [
+        MemberRecord(id=new_id("mem"), organization_id=admin.org, name="Other", role="member")
+        for _ in range(1000)
+    ]
+    await server.runtime.database[MEMBERS].insert_many(each.to_document() for each in others)
+    await admin.new_member(name="Sam")
+    is_drawn = asyncio.Event()
+
+    async def hold_later_pages(route):
+        if route.request.post_data_json["params"].get("cursor"):
+            await is_drawn.wait()
+        await route.fallback()
+
+    async with open_page(server.url) as page:
+        await page.route("**/rpc?*", hold_later_pages)
+        await sign_in(page, person.email)
+        await expect(page.get_by_role("row", name="Till")).to_contain_text("Sam")
+        is_drawn.set()
+        await expect(page.get_by_role("row", name="Till")).to_contain_text("Sam (sam@example.com)")
