@@ -130,7 +130,7 @@ type Procedures = {
   };
   audit: {
     /**
-     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+     * Changes to keys, members, settings and the like, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -405,6 +405,7 @@ type Procedures = {
      * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
      *
      * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     * It also needs the scope of each of the app's events that `events` takes in.
      *
      * Needs the scope `org:write`.
      */
@@ -457,7 +458,7 @@ type Procedures = {
      */
     redeliver: trpc.TRPCMutationProcedure<{ input: types.WebhooksRedeliverParams; output: types.Redelivered; meta: object }>;
     /**
-     * The built-in types of event that an endpoint can ask for.
+     * The types of event that an endpoint can ask for: those that the app declares, and the built-in.
      *
      * Needs the scope `org:write`.
      */

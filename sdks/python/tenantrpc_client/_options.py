@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from ._errors import ApiError, TenantRpcError, TransportError
-from ._product import VARIABLE_PREFIXES
+from ._product import DEFAULT_URL, VARIABLE_PREFIXES
 
 _SETTINGS = ("URL", "API_KEY", "ORG_ID", "OPERATOR_KEY")
 _PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
@@ -73,14 +73,16 @@ def _setting(given: str | None, variable: str) -> str:
 
 
 def read_url(given: str | None, rpc_path: str) -> str:
-    url = _setting(given, variable := _variable("URL")) or "http://127.0.0.1:8080"
+    url = _setting(given, variable := _variable("URL")) or DEFAULT_URL
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
     except ValueError:
         usable = False
     if not usable or not url.isprintable() or "@" in parts.netloc or set(url) & set("?# "):
-        raise ValueError(f"url (or {variable}) must be the server's address, such as http://127.0.0.1:8080.")
+        raise ValueError(
+            f"url (or {variable}) must be the server's address, such as https://api.example.com."
+        )
     path = parts.path.rstrip("/")
     return parts._replace(path=path.removesuffix(rpc_path if path.endswith(rpc_path) else "/rpc")).geturl()
 

@@ -168,7 +168,7 @@ class _Audit_Sync:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+        """Changes to keys, members, settings and the like, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -469,6 +469,7 @@ class _Webhooks_Sync:
         """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
 
         A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+        It also needs the scope of each of the app's events that `events` takes in.
 
         Needs the scope `org:write`.
         """
@@ -533,7 +534,7 @@ class _Webhooks_Sync:
         return _t.cast('_models.Redelivered', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
 
     def event_types(self) -> _builtins.list[_models.EventType]:
-        """The built-in types of event that an endpoint can ask for.
+        """The types of event that an endpoint can ask for: those that the app declares, and the built-in.
 
         Needs the scope `org:write`.
         """
@@ -746,7 +747,7 @@ class _Audit_Async:
         self._sender = sender
 
     async def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _models.AuditEventPage:
-        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+        """Changes to keys, members, settings and the like, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -1047,6 +1048,7 @@ class _Webhooks_Async:
         """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
 
         A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+        It also needs the scope of each of the app's events that `events` takes in.
 
         Needs the scope `org:write`.
         """
@@ -1111,7 +1113,7 @@ class _Webhooks_Async:
         return _t.cast('_models.Redelivered', await self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
 
     async def event_types(self) -> _builtins.list[_models.EventType]:
-        """The built-in types of event that an endpoint can ask for.
+        """The types of event that an endpoint can ask for: those that the app declares, and the built-in.
 
         Needs the scope `org:write`.
         """
@@ -1316,7 +1318,7 @@ class _Audit_Batch:
         self._sender = sender
 
     def list(self, /, **params: _t.Unpack[_inputs.AuditListParams]) -> _calls.Pending[_models.AuditEventPage]:
-        """Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+        """Changes to keys, members, settings and the like, and refusals of known keys, newest first.
 
         Needs the scope `audit:read`.
         """
@@ -1586,6 +1588,7 @@ class _Webhooks_Batch:
         """Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
 
         A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+        It also needs the scope of each of the app's events that `events` takes in.
 
         Needs the scope `org:write`.
         """
@@ -1646,7 +1649,7 @@ class _Webhooks_Batch:
         return _t.cast('_calls.Pending[_models.Redelivered]', self._sender.call(_procedures.PROCEDURES["webhooks.redeliver"], params))
 
     def event_types(self) -> _calls.Pending[_builtins.list[_models.EventType]]:
-        """The built-in types of event that an endpoint can ask for.
+        """The types of event that an endpoint can ask for: those that the app declares, and the built-in.
 
         Needs the scope `org:write`.
         """

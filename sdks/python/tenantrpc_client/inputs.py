@@ -260,7 +260,7 @@ class AuditListParams(_t.TypedDict):
     action: _t.NotRequired[str | None]
     """Only this action, such as `key.revoked`."""
     target_id: _t.NotRequired[str | None]
-    """Only events about this key, member, persona, source or organization."""
+    """Only events about what has this id, such as a key, a member or the organization."""
     actor_id: _t.NotRequired[str | None]
     """Only events caused by this key or signed-in member."""
     since: _t.NotRequired[_dt.datetime | None]

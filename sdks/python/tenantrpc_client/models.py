@@ -132,7 +132,7 @@ class AuditEvent(_results.Model):
     action: str
     actor: Actor
     target_id: str = _pydantic.Field(alias="targetId")
-    """The key, member, persona, source or organization that the event is about."""
+    """What the event is about, such as a key, a member or the organization."""
     target_name: str = _pydantic.Field(alias="targetName")
     environment: _results.Open[_t.Literal["live", "test"]]
     changes: dict[str, FieldChange]
@@ -248,6 +248,8 @@ class DeliveryPage(_results.Model):
 class EventType(_results.Model):
     type: str
     description: str
+    scope: str | None
+    """What it takes to subscribe to it, if it is an event that the app guards."""
 
 
 class FailedCall(_results.Model):

@@ -150,7 +150,7 @@ const BATCH = {
   },
   audit: {
     /**
-     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+     * Changes to keys, members, settings and the like, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -393,6 +393,7 @@ const BATCH = {
      * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
      *
      * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     * It also needs the scope of each of the app's events that `events` takes in.
      *
      * Needs the scope `org:write`.
      */
@@ -453,7 +454,7 @@ const BATCH = {
     redeliver: (params: types.WebhooksRedeliverParams): Call<types.Redelivered> =>
       new Call(PROCEDURES["webhooks.redeliver"], params, PLANS),
     /**
-     * The built-in types of event that an endpoint can ask for.
+     * The types of event that an endpoint can ask for: those that the app declares, and the built-in.
      *
      * Needs the scope `org:write`.
      */
@@ -632,7 +633,7 @@ export class Client {
 
   readonly audit = {
     /**
-     * Changes to keys, members, settings, personas and sources, and refusals of known keys, newest first.
+     * Changes to keys, members, settings and the like, and refusals of known keys, newest first.
      *
      * Needs the scope `audit:read`.
      */
@@ -908,6 +909,7 @@ export class Client {
      * Add an endpoint, to which events are posted as Standard Webhooks. Its secret is shown this once.
      *
      * A tenant's key needs the scope `audit:read` too, for every procedure of `webhooks`.
+     * It also needs the scope of each of the app's events that `events` takes in.
      *
      * Needs the scope `org:write`.
      */
@@ -971,7 +973,7 @@ export class Client {
     redeliver: (params: types.WebhooksRedeliverParams, options?: CallOptions): Promise<types.Redelivered> =>
       this.#sender.call(PROCEDURES["webhooks.redeliver"], params, options),
     /**
-     * The built-in types of event that an endpoint can ask for.
+     * The types of event that an endpoint can ask for: those that the app declares, and the built-in.
      *
      * Needs the scope `org:write`.
      */

@@ -66,7 +66,7 @@ export class UnauthorizedError extends ApiError {
   override name = "UnauthorizedError";
 }
 
-export const ERROR_CLASSES = new Map<string, typeof ApiError>([
+export const ERROR_CLASSES: Map<string, typeof ApiError> = new Map([
   ["BAD_GATEWAY", BadGatewayError],
   ["BAD_REQUEST", BadRequestError],
   ["CONFLICT", ConflictError],

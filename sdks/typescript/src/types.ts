@@ -365,7 +365,7 @@ export interface AuditEvent {
   at: Date;
   action: string;
   actor: Actor;
-  /** The key, member, persona, source or organization that the event is about. */
+  /** What the event is about, such as a key, a member or the organization. */
   targetId: string;
   targetName: string;
   environment: "live" | "test";
@@ -393,7 +393,7 @@ export interface AuditListParams {
   limit?: number | undefined;
   /** Only this action, such as `key.revoked`. */
   action?: string | null | undefined;
-  /** Only events about this key, member, persona, source or organization. */
+  /** Only events about what has this id, such as a key, a member or the organization. */
   targetId?: string | null | undefined;
   /** Only events caused by this key or signed-in member. */
   actorId?: string | null | undefined;
@@ -586,6 +586,8 @@ export interface Ended {
 export interface EventType {
   type: string;
   description: string;
+  /** What it takes to subscribe to it, if it is an event that the app guards. */
+  scope: string | null;
 }
 
 /** One more limit, beside the key's main window. */

@@ -25,17 +25,10 @@ _EVENT = "event "
 class ApiSchemas:
     """Each procedure's input and result by its name, and the definitions that those refer to."""
 
-    def __init__(
-        self,
-        procedures: Iterable[Procedure],
-        app: App | None,
-        *,
-        cautious: bool = False,
-        for_operator: bool = False,
-    ) -> None:
+    def __init__(self, procedures: Iterable[Procedure], app: App | None, *, cautious: bool = False) -> None:
         """`cautious` leaves out what a result could break: its bounds, and types that are only assumed."""
         self.app = app or App()
-        unused = unused_fields(self.app, for_operator=for_operator)
+        unused = unused_fields(self.app)
         self.procedures = [procedure for procedure in procedures if not procedure.name.startswith("rpc.")]
         shapes: list[tuple[str, JsonSchemaMode, TypeAdapter[Any]]] = []
         for procedure in self.procedures:

@@ -9,17 +9,11 @@ from server.rpc.app import App
 
 _ABOUT_PERSONAS = ("persona", "sources", "chat")
 
-# Each name has the namespaces that give it a meaning. A field is that of any built-in model, or of one.
-_CHATS_FIELDS = {
+# Each name has the namespaces that give it a meaning. A field is that of any built-in model.
+_FIELDS = {
     **dict.fromkeys(["personaId", "maxKeysPerPersona"], _ABOUT_PERSONAS),
     **dict.fromkeys(["monthlyMessageLimit", "messageCount", "messagesLeft"], ("chat",)),
     **dict.fromkeys(["promptTokens", "completionTokens"], ("chat",)),
-}
-# The operator makes keys and members in any app, so these still mean something there.
-_TENANTS_FIELDS = {
-    **dict.fromkeys(["maxKeys", "maxKeysPerOwner", "keysMayManageKeys"], ("apiKeys",)),
-    **dict.fromkeys(["OrganizationAllowance.keyCount", "keysLeft"], ("apiKeys",)),
-    **dict.fromkeys(["maxMembers", "memberCount"], ("members",)),
 }
 # The other events of keys and members also come from the operator, from signing in, or with time.
 _EVENT_TYPES = {
@@ -30,8 +24,8 @@ _EVENT_TYPES = {
 }
 
 
-def unused_fields(app: App, *, for_operator: bool) -> set[str]:
-    return _unused(_CHATS_FIELDS, app) | (set() if for_operator else _unused(_TENANTS_FIELDS, app))
+def unused_fields(app: App) -> set[str]:
+    return _unused(_FIELDS, app)
 
 
 def unused_event_types(app: App) -> set[str]:

@@ -38,7 +38,7 @@ _ERROR_ENTRIES = {
 def build_document(
     procedures: Iterable[Procedure], app: App | None = None, *, for_operator: bool = False
 ) -> dict[str, Any]:
-    schemas = ApiSchemas(procedures, app, for_operator=for_operator)
+    schemas = ApiSchemas(procedures, app)
     listed = schemas.procedures
     of_admission = _OF_AN_OPERATORS_CALL if for_operator else _OF_A_KEYED_CALL
     methods = [_method(each, schemas, of_admission) for each in listed]

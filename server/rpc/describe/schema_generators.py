@@ -80,7 +80,7 @@ class _TrimmingGenerator(_Generator):
         described, model = super().model_schema(schema), schema["cls"]
 
         def is_used(name: str) -> bool:
-            return self.unused_fields.isdisjoint([name, f"{model.__name__}.{name}"])
+            return name not in self.unused_fields
 
         if model.__module__.replace(".", "__").startswith(f"{PACKAGE_PREFIX}schemas__"):
             fields = described.get("properties", {})

@@ -50,12 +50,10 @@ async def test_what_only_a_left_out_namespace_uses_is_not_described_and_is_still
     admin = await server.new_organization()
     document, events = await admin.call("rpc.discover"), await admin.call("webhooks.eventTypes")
     of_chat = r"chat|persona|\bsources?\b|promptTokens|messagesLeft|MessageLimit|\bmodel\b"
-    of_others = r"maxKeys|keysLeft|memberCount|key\.imported|member\.removed"
+    of_others = r"key\.imported|member\.removed"
     assert re.findall(f"{of_chat}|{of_others}", json.dumps([document, events]), re.IGNORECASE) == []
     assert {"key.expiring", "member.signedIn"} < {each["type"] for each in events}
-    assert "keyCount" in document["components"]["schemas"]["TopKeys"]["required"]
-    assert "maxMembers" in json.dumps(server.runtime.operator_api.document)
-    assert {"messagesLeft", "keysLeft", "memberCount"} < (await admin.call("organization.allowance")).keys()
+    assert "messagesLeft" in await admin.call("organization.allowance")
 
 
 async def test_what_is_left_out_is_not_served_and_the_dashboard_still_signs_in(admin):

@@ -1,4 +1,5 @@
 // A plan's limits in words.
+import { keeps } from "../lib/app.js";
 import { h } from "../lib/dom.js";
 import { bytes, number } from "../lib/format.js";
 import { limitsSummary, OVERAGE } from "../limits/shared-fields.js";
@@ -9,7 +10,7 @@ export const CAPS = {
   maxKeys: "Keys",
   maxMembers: "Members",
   maxConcurrentCalls: "Calls at once",
-  monthlyMessageLimit: "Chat messages a month",
+  ...(keeps("chat") && { monthlyMessageLimit: "Chat messages a month" }),
 };
 
 // Each is [field, label, its words]. Those are for a limit that is set.

@@ -8,6 +8,7 @@ const GROUPS = {
   key: "Keys",
   quota: "Quotas",
   credits: "Credits",
+  statement: "Statements",
   member: "Members",
   organization: "The organization",
   webhook: "Webhooks",
