@@ -49,7 +49,7 @@ def reword_definitions(definitions: dict[str, Schema]) -> dict[str, Schema]:
 
     def reworded(name: str) -> Schema:
         body = reword(_without_loops(definitions[name], definitions, name))
-        body = _map_subschemas(body, lambda child, step: titled(child, titles[name], step))
+        body = map_subschemas(body, lambda child, step: titled(child, titles[name], step))
         return {**body, "title": titles[name]}
 
     return {name: reworded(name) for name in definitions}
@@ -57,7 +57,7 @@ def reword_definitions(definitions: dict[str, Schema]) -> dict[str, Schema]:
 
 def reword(schema: Schema) -> Schema:
     """Copy a schema. Every value that fits it fits the copy."""
-    schema = _map_subschemas(schema, lambda child, _: reword(child))
+    schema = map_subschemas(schema, lambda child, _: reword(child))
     if "enum" in schema:
         _reword_enum(schema)
     # A generated client would send a default, so an update would overwrite the fields that it leaves out.
@@ -90,7 +90,7 @@ def _without_loops(schema: Schema, definitions: dict[str, Schema], name: str) ->
     """Allow any value where the type alias `name` holds itself. Generators can only make a model do that."""
     if "$ref" in schema and name in _aliases_in(schema, definitions):
         return {"description": f"A nested {schema['$ref'].rpartition('/')[2]}."}
-    return _map_subschemas(schema, lambda child, _: _without_loops(child, definitions, name))
+    return map_subschemas(schema, lambda child, _: _without_loops(child, definitions, name))
 
 
 def _aliases_in(schema: Schema, definitions: dict[str, Schema]) -> set[str]:
@@ -105,7 +105,7 @@ def _aliases_in(schema: Schema, definitions: dict[str, Schema]) -> set[str]:
     return found
 
 
-def _map_subschemas(schema: Schema, change: Callable[[Schema, str], Schema]) -> Schema:
+def map_subschemas(schema: Schema, change: Callable[[Schema, str], Schema]) -> Schema:
     """Copy `schema`, with `change(child, step)` in place of each child. `step` is its name or its keyword."""
 
     def changed(child: Any, step: str) -> Any:

@@ -4,11 +4,7 @@ from collections.abc import Callable
 
 from server.rpc.describe.api_schemas import ApiSchemas
 from server.rpc.describe.examples import Schema
-
-# The keywords that hold one schema, a list of them, and schemas by name.
-_ONE = ("items", "additionalProperties", "propertyNames", "contentSchema", "contains", "not")
-_LISTED = ("prefixItems", "anyOf", "oneOf", "allOf")
-_NAMED = ("properties", "patternProperties", "$defs")
+from server.rpc.describe.openapi_schemas import map_subschemas
 
 
 def input_schema(schema: Schema, schemas: ApiSchemas) -> Schema:
@@ -48,14 +44,4 @@ def _with_items(node: Schema) -> Schema:
 
 def _rewritten(schema: Schema, change: Callable[[Schema], Schema]) -> Schema:
     """Apply `change` from the top down. A default or an example is never taken for a schema."""
-    if not isinstance(schema, dict):
-        return schema
-    changed = dict(change(schema))
-    for keyword, held in changed.items():
-        if keyword in _ONE:
-            changed[keyword] = _rewritten(held, change)
-        elif keyword in _LISTED:
-            changed[keyword] = [_rewritten(each, change) for each in held]
-        elif keyword in _NAMED:
-            changed[keyword] = {name: _rewritten(each, change) for name, each in held.items()}
-    return changed
+    return map_subschemas(change(schema), lambda child, _: _rewritten(child, change))
