@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote, unquote_plus
@@ -16,42 +17,59 @@ from server.rpc.procedure import Procedure
 # Those of tRPC's links and of EventSource libraries, in lower case.
 _OF_THE_PROTOCOL = {"input", "batch", "connectionparams", "lasteventid", "last-event-id", "evs_last_event_id"}
 _LONGEST_ADVICE = 1000
+# As libraries write the members of a list: `tags[]` or `tags[0]`.
+_INDEX = re.compile(r"\[[0-9]*\]$")
 
 
-def stray_parameters(query: Mapping[str, bytes]) -> dict[str, str]:
-    """Return the query's parameters that are not the protocol's own. Most calls have none."""
-    return {
-        unquote_plus(name): value.decode(errors="replace")
-        for name, value in query.items()
-        if name.lower() not in _OF_THE_PROTOCOL
-    }
+def stray_parameters(raw_query: str) -> dict[str, list[str]]:
+    """Return the values of each parameter that is not the protocol's own. Most calls have none."""
+    stray: dict[str, list[str]] = {}
+    for name, _, value in (pair.partition("=") for pair in raw_query.split("&")):
+        if name and name.lower() not in _OF_THE_PROTOCOL:
+            stray.setdefault(_INDEX.sub("", unquote_plus(name)), []).append(unquote_plus(value))
+    return stray
 
 
 def refusal_of(
-    stray: Mapping[str, str], procedure: Procedure, params: Any, schemas: ApiSchemas, *, transformed: bool
+    stray: Mapping[str, list[str]],
+    procedure: Procedure,
+    params: Any,
+    schemas: ApiSchemas,
+    *,
+    transformed: bool,
+    by_post: bool,
 ) -> ApiError | None:
     """Return the error for parameters that are named as input fields, unless the input says the same."""
     taken = schemas.inputs.get(procedure.name)
     fields = schemas.as_one_object(taken).get("properties", {}) if taken else {}
     sent = params if isinstance(params, dict) else {}
-    meant = {name: _typed(text, fields[name], schemas) for name, text in stray.items() if name in fields}
-    ignored = [
-        name for name, value in meant.items() if name not in sent or sent[name] not in (value, stray[name])
-    ]
-    if not ignored:
+    meant = {name: _meant(texts, fields[name], schemas) for name, texts in stray.items() if name in fields}
+    ignored = {
+        name for name, value in meant.items() if name not in sent or sent[name] not in (value, *stray[name])
+    }
+    nested = fields.keys() & {re.split(r"[.\[]", name)[0] for name in stray if name not in fields}
+    if not (ignored or nested):
         return None
     whole = sent | meant
-    cause = f"Input is one JSON value, so {', '.join(ignored)} cannot be a query parameter."
-    if procedure.kind == "mutation":
+    cause = f"Input is one JSON value, so {', '.join(sorted(ignored | nested))} cannot be a query parameter."
+    # Beside a body, ?input= would be ignored.
+    if by_post or procedure.kind == "mutation":
         return ApiError("INVALID_REQUEST", f"{cause} Send it in the JSON body.")
     encoded = ""
     with contextlib.suppress(TypeError):
         encoded = quote(orjson.dumps({"json": whole} if transformed else whole), safe=":,")
     # pydantic marks its secret types so.
     holds_secret = '"writeOnly": true' in json.dumps(schemas.self_contained(fields))
-    if holds_secret or not 0 < len(encoded) <= _LONGEST_ADVICE:
+    if nested or holds_secret or not 0 < len(encoded) <= _LONGEST_ADVICE:
         return ApiError("INVALID_REQUEST", f"{cause} Send it in ?input=, as URL-encoded JSON.")
     return ApiError("INVALID_REQUEST", f"{cause} Send ?input={encoded}")
+
+
+def _meant(texts: list[str], schema: Schema, schemas: ApiSchemas) -> Any:
+    """A parameter that is repeated adds to a list, and replaces anything else."""
+    values = [_typed(text, schema, schemas) for text in texts]
+    is_list = all(isinstance(each, list) for each in values)
+    return [item for each in values for item in each] if is_list else values[-1]
 
 
 def _typed(text: str, schema: Schema, schemas: ApiSchemas, *, is_item: bool = False) -> Any:

@@ -90,7 +90,7 @@ class Trpc:
 
         has_input = "input" in query or request.body_exists
         params = self._unwrap(await self._read_payload(request, state, query)) if has_input else None
-        refusal = self._refuse_stray(state, query, path, params) if query else None
+        refusal = self._refuse_stray(request, state, path, params) if query else None
         outcome = refusal or await self._run(await self._admit(request, state, path, procedure), params)
         reply = TrpcEncoder(state, self._transformed).reply(outcome, path)
         response = replies.respond_with(state, reply, _status(outcome))
@@ -111,7 +111,7 @@ class Trpc:
             raise ApiError("INVALID_REQUEST", 'The input of a batch is an object by position: {"0": …}.')
         inputs = [self._unwrap((payload or {}).get(str(index))) for index in range(len(names))]
         for name, params in zip(names, inputs, strict=True):
-            if refusal := self._refuse_stray(state, query, name, params):
+            if refusal := self._refuse_stray(request, state, name, params):
                 raise refusal
         if _wants_lines(request):
             return await self._stream(request, state, names, inputs)
@@ -141,7 +141,7 @@ class Trpc:
                 advice = f"{name} is not a subscription. Ask for JSON, not events."
                 raise state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
             params = self._unwrap(await self._read_payload(request, state, query))
-            if refusal := self._refuse_stray(state, query, name, params):
+            if refusal := self._refuse_stray(request, state, name, params):
                 raise refusal
             return await sse.serve(request, state, self._streams, encoder, procedure, params)
         except ApiError as error:
@@ -149,13 +149,13 @@ class Trpc:
             return sse.refuse(encoder, error, name)
 
     def _refuse_stray(
-        self, state: RequestState, query: dict[str, bytes], name: str, params: Any
+        self, request: web.BaseRequest, state: RequestState, name: str, params: Any
     ) -> ApiError | None:
-        if not ((stray := stray_parameters(query)) and (procedure := self._pipeline.find(state, name))):
+        stray = stray_parameters(request.rel_url.raw_query_string)
+        if not (stray and (procedure := self._pipeline.find(state, name))):
             return None
-        error = refusal_of(
-            stray, procedure, params, self._pipeline.api.schemas, transformed=self._transformed
-        )
+        schemas, by_post = self._pipeline.api.schemas, request.method == "POST"
+        error = refusal_of(stray, procedure, params, schemas, transformed=self._transformed, by_post=by_post)
         return error and state.refused(name, error)
 
     def _dotted(self, state: RequestState, name: str) -> str:

@@ -92,7 +92,14 @@ async def test_a_field_as_a_query_parameter_is_refused_with_the_form_that_works(
     for path in ("plain.list?l%69mit=1", "plain.list,auth.whoami?batch=1&limit=1", "plain.follow?limit=1"):
         assert "limit cannot be a query parameter" in (await ask(f"/trpc/{path}"))[1], path
     assert (await ask("/trpc/apiKeys.search?includeRevoked=true"))[0] == 400
-    assert "in the JSON body" in (await ask("/trpc/plain.save?limit=1", "POST", json={"limit": 2}))[1]
+    for query in ("tags=a&tags=b", "tags%5B%5D=a&tags%5B%5D=b", "tags[0]=a&tags[1]=b"):
+        assert "?input=%7B%22tags%22:%5B%22a%22,%22b%22%5D%7D" in (await ask(f"/trpc/plain.list?{query}"))[1]
+    for query in ("nested.a=1", "nested[a]=1"):
+        assert (
+            "nested cannot be a query parameter. Send it in" in (await ask(f"/trpc/plain.numbers?{query}"))[1]
+        )
+    for name in ("save", "list"):
+        assert "in the JSON body" in (await ask(f"/trpc/plain.{name}?limit=1", "POST", json={"limit": 2}))[1]
     status, text = await ask("/trpc/plain.guarded?pin=hunter2")
     assert (status, "hunter2" in text) == (400, False)
 
