@@ -14,7 +14,9 @@ from tests.support.node import run_node
 
 APP = """
 from datetime import datetime, time, timedelta
-from pydantic import BaseModel, Field
+from enum import IntFlag
+from typing import Annotated
+from pydantic import BaseModel, Discriminator, Field, SerializeAsAny, Tag
 from tenantrpc import Context, Router
 
 class Place(BaseModel):
@@ -28,7 +30,22 @@ class Query(BaseModel):
     place: Place = Field(Place(), description="Where.")
     tree: Tree | None = None
 
+class Days(IntFlag):
+    MONDAY = 1
+    TUESDAY = 2
+
+class Closed(BaseModel, extra="forbid"): ...
+
+class Wider(Closed):
+    more: int = 1
+
+Either = Annotated[Place, Tag("a")] | Annotated[Closed, Tag("b")]
+
 class Hours(Place):
+    days: Days = Days.MONDAY | Days.TUESDAY
+    unset: int = None
+    closed: SerializeAsAny[Closed] = Wider()
+    either: Annotated[Either, Discriminator(lambda _: "a")] = Place()
     opens: time = time(9, 30)
     took: timedelta = timedelta(seconds=41.25)
     naive: datetime = datetime(2030, 1, 1)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -99,6 +100,23 @@ class _CautiousGenerator(_Generator):
             return described
         # A validator may have taken a value past its field's bounds.
         return {keyword: held for keyword, held in described.items() if keyword not in _BOUNDS}
+
+    def enum_schema(self, schema: Any) -> Schema:
+        described = super().enum_schema(schema)
+        # A Flag, or any enum with a `_missing_` of its own, can have values that it does not list.
+        is_open = next(each for each in schema["cls"].__mro__ if "_missing_" in vars(each)) is not Enum
+        if is_open and self.mode != "validation":
+            del described["enum"]
+        return described
+
+    def default_schema(self, schema: Any) -> Schema:
+        described, null = super().default_schema(schema), {"type": "null"}
+        if self.mode == "validation" or schema.get("default", ...) is not None:
+            return described
+        # A default is not validated, so `count: int = None` gives null.
+        held = {keyword: each for keyword, each in described.items() if keyword != "default"}
+        takes_null = not held or null in held.get("anyOf", [held])
+        return described if takes_null else {"anyOf": [*held.get("anyOf", [held]), null], "default": None}
 
     def float_schema(self, schema: Any) -> Schema:
         described = super().float_schema(schema)

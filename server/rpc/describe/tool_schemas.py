@@ -26,13 +26,20 @@ def input_schema(schema: Schema, schemas: ApiSchemas) -> Schema:
 
 
 def output_schema(schema: Schema, schemas: ApiSchemas) -> Schema:
-    """Leave out every `format`, since a client that checks one throws away a result that does not fit.
+    """Leave out what a proper result may break, since a client throws away one that does not fit.
 
-    pydantic writes a time with no zone and a duration with a fraction, which those formats forbid.
+    pydantic writes a time with no zone and a duration with a fraction, which their formats forbid. A value
+    may fit two members of a union whose tag is not written, and a subclass may add fields to a closed model.
     """
 
     def loosen(node: Schema) -> Schema:
-        return _with_items({keyword: held for keyword, held in node.items() if keyword != "format"})
+        kept = {
+            "anyOf" if keyword == "oneOf" else keyword: held
+            for keyword, held in node.items()
+            if keyword not in ("format", "discriminator")
+            and (keyword, held) != ("additionalProperties", False)
+        }
+        return _with_items(kept)
 
     return _rewritten(schemas.self_contained(schema), loosen)
 
