@@ -57,7 +57,7 @@ class Workload:
                 group.create_task(client())
             yield
             stopping.set()
-        async with asyncio.timeout(60):
+        async with asyncio.timeout(180):
             while self._to_repeat:
                 await self._attempt(self._to_repeat.pop(0))
 

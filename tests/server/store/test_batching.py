@@ -65,7 +65,7 @@ async def profiled(server, collection):
     asked = {
         "ns": database[collection].full_name,
         "command.listIndexes": None,
-        "command.pipeline.$group.bytes": None,
+        "command.pipeline.$group.bytes": {"$exists": False},
     }
     done += await database["system.profile"].find(asked).to_list(None)
 

@@ -89,7 +89,7 @@ async def test_from_the_setup_link_through_a_keys_whole_life(open_page, server, 
         await expect(page.locator(".failures")).to_contain_text("AUTH_KEY_EXPIRED")
 
         await press(page, "7 days")
-        await expect(page.locator(".stats .figure")).to_have_text(["4", "0", "2", "33.3%"])
+        await expect(page.locator(".stats .figure")).to_have_text(["4", "0", "2", "33.3%", "4"])
         await expect(page.locator(".bar")).to_have_count(7)
         # A pointer that rests on the chart would choose a bar too.
         await page.mouse.move(0, 0)

@@ -169,6 +169,8 @@ async def test_a_lost_reply_or_an_old_form_does_no_harm(open_page, server, admin
         await press(form, "Cancel")
         (ada,) = [each for each in (await admin.call("members.list"))["items"] if "Ada" in each["name"]]
 
+        # The list is drawn again after an unknown outcome, which would close its menu.
+        await expect(page.locator("dialog, .loaded[aria-busy]")).to_have_count(0)
         await choose(page, "Actions for Ada", "Limits…")
         await admin.call("members.update", id=ada["id"], limits={"quota": {"max": 9, "period": "month"}})
         await press(form, "Add rate limit")
