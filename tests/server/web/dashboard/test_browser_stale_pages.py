@@ -169,8 +169,6 @@ async def test_a_lost_reply_or_an_old_form_does_no_harm(open_page, server, admin
         await press(form, "Cancel")
         (ada,) = [each for each in (await admin.call("members.list"))["items"] if "Ada" in each["name"]]
 
-        # The list is drawn again after an unknown outcome, which would close its menu.
-        await expect(page.locator("dialog, .loaded[aria-busy]")).to_have_count(0)
         await choose(page, "Actions for Ada", "Limits…")
         await admin.call("members.update", id=ada["id"], limits={"quota": {"max": 9, "period": "month"}})
         await press(form, "Add rate limit")
@@ -204,8 +202,13 @@ async def test_a_lost_reply_or_an_old_form_does_no_harm(open_page, server, admin
         actions = f"Actions for {webhook['url']}"
         await choose(page, actions, "Rotate secret…")
         await press_and_lose(page, "Rotate secret", "webhooks.rotateSecret")
-        await press(form, "Cancel")
-        await choose(page, actions, "Rotate secret…")
+        # The page loads again after Cancel, and must not close a menu that was opened meanwhile.
+        async with held_reply(page, "webhooks.list") as has_run:
+            await press(form, "Cancel")
+            await has_run()
+            await press(page, actions)
+        await expect(page.locator(".loaded[aria-busy]")).to_have_count(0)
+        await page.get_by_role("menuitem", name="Rotate secret…").click()
         await expect(form).to_contain_text("The reply to your last rotation was lost")
         await press(form, "Rotate secret")
         secret = await copied(page, "signing secret")

@@ -32,7 +32,7 @@ export const skeleton = () =>
 /**
  * Shows `render(await load())`. Its `reload()` keeps the old content up meanwhile, and the last call wins.
  * `refresh()` is for polling: it draws nothing while a menu is open, since that would close the menu.
- * `recover()` is for a doubtful connection: if loading fails, it keeps the old content and tries again.
+ * `recover()` is for a doubtful connection: if loading fails or a menu is open, it tries again later.
  */
 export function loaded(load, render) {
   const view = h("div.loaded", skeleton());
@@ -51,6 +51,7 @@ export function loaded(load, render) {
     }
     if (turn !== latest) return;
     view.ariaBusy = null;
+    mustWait ||= isPatient && isHeld();
     if (mustWait) setTimeout(() => turn === latest && view.isConnected && view.recover(), RECOVERY_MS);
     if (mustWait || isHeld()) return;
     const hadFocus = view.contains(document.activeElement);
@@ -58,8 +59,9 @@ export function loaded(load, render) {
     if (hadFocus) view.focus({ preventScroll: true });
   };
   view.reload = () => draw(() => false);
-  view.refresh = () => draw(() => view.querySelector(":popover-open"));
-  view.recover = () => draw(() => false, true);
+  const hasOpenMenu = () => view.querySelector(":popover-open");
+  view.refresh = () => draw(hasOpenMenu);
+  view.recover = () => draw(hasOpenMenu, true);
   view.tabIndex = -1;
   view.reload();
   return view;
