@@ -1,7 +1,7 @@
 """tRPC 11 over HTTP: with superjson at /api/trpc, and with no transformer at /trpc."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 from typing import Any
 from urllib.parse import unquote_to_bytes
@@ -90,7 +90,7 @@ class Trpc:
 
         has_input = "input" in query or request.body_exists
         params = self._unwrap(await self._read_payload(request, state, query)) if has_input else None
-        refusal = self._refuse_stray(request, state, path, params) if query else None
+        refusal = self._refuse_stray(request, state, [(path, params)]) if query else None
         outcome = refusal or await self._run(await self._admit(request, state, path, procedure), params)
         reply = TrpcEncoder(state, self._transformed).reply(outcome, path)
         response = replies.respond_with(state, reply, _status(outcome))
@@ -110,9 +110,8 @@ class Trpc:
         elif not isinstance(payload, dict | None):
             raise ApiError("INVALID_REQUEST", 'The input of a batch is an object by position: {"0": …}.')
         inputs = [self._unwrap((payload or {}).get(str(index))) for index in range(len(names))]
-        for name, params in zip(names, inputs, strict=True):
-            if refusal := self._refuse_stray(request, state, name, params):
-                raise refusal
+        if refusal := self._refuse_stray(request, state, zip(names, inputs, strict=True)):
+            raise refusal
         if _wants_lines(request):
             return await self._stream(request, state, names, inputs)
 
@@ -141,7 +140,7 @@ class Trpc:
                 advice = f"{name} is not a subscription. Ask for JSON, not events."
                 raise state.refused(name, ApiError("METHOD_NOT_ALLOWED", advice))
             params = self._unwrap(await self._read_payload(request, state, query))
-            if refusal := self._refuse_stray(request, state, name, params):
+            if refusal := self._refuse_stray(request, state, [(name, params)]):
                 raise refusal
             return await sse.serve(request, state, self._streams, encoder, procedure, params)
         except ApiError as error:
@@ -149,14 +148,26 @@ class Trpc:
             return sse.refuse(encoder, error, name)
 
     def _refuse_stray(
-        self, request: web.BaseRequest, state: RequestState, name: str, params: Any
+        self, request: web.BaseRequest, state: RequestState, calls: Iterable[tuple[str, Any]]
     ) -> ApiError | None:
+        """Return the refusal of the first call, a name and its params, that has a field in the query."""
         stray = stray_parameters(request.rel_url.raw_query_string)
-        if not (stray and (procedure := self._pipeline.find(state, name))):
+        if not stray:
             return None
-        schemas, by_post = self._pipeline.api.schemas, request.method == "POST"
-        error = refusal_of(stray, procedure, params, schemas, transformed=self._transformed, by_post=by_post)
-        return error and state.refused(name, error)
+        by_post = request.method == "POST"
+        for name, params in calls:
+            procedure = self._pipeline.find(state, name)
+            error = procedure and refusal_of(
+                stray,
+                procedure,
+                params,
+                self._pipeline.api.schemas,
+                transformed=self._transformed,
+                by_post=by_post,
+            )
+            if error:
+                return state.refused(name, error)
+        return None
 
     def _dotted(self, state: RequestState, name: str) -> str:
         """The procedure that `name` stands for, if it is written with another separator."""
