@@ -1,5 +1,5 @@
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -17,8 +17,13 @@ from tenantrpc.cli.operator.direct import (
 )
 
 if TYPE_CHECKING:
+    from pydantic import BaseModel
+
     from server.auth.records import OrganizationRecord
+    from server.services.admin_transaction import AdminTransaction
     from server.store.database import Database
+
+R = TypeVar("R", bound="BaseModel")
 
 _FLAGS = {"amount": "AMOUNT", "idempotencyKey": "--idempotency-key", "limit": "--limit", "cursor": "--cursor"}
 
@@ -45,16 +50,9 @@ _key_option = click.option(
 def grant(organization_id: str, amount: int, idempotency_key: str, as_json: bool, **where: Any) -> None:
     """Add to an organization's credits, and show its balance."""
     from schemas.operator import CreditGrant
-    from server.services.admin_transaction import command_transaction
     from server.services.operator import credits as service
 
-    fields = {"organizationId": organization_id, "amount": amount, "idempotencyKey": idempotency_key}
-    request = validated(CreditGrant, fields, _FLAGS)
-    _show_balance(
-        lambda db: command_transaction(db, organization_id, lambda tx: service.grant(tx, request)),
-        as_json,
-        where,
-    )
+    _change(CreditGrant, service.grant, organization_id, amount, idempotency_key, as_json, where)
 
 
 @credits.command()
@@ -66,16 +64,9 @@ def grant(organization_id: str, amount: int, idempotency_key: str, as_json: bool
 def revoke(organization_id: str, amount: int, idempotency_key: str, as_json: bool, **where: Any) -> None:
     """Take credits back, and show the balance. If they were spent, it goes below zero."""
     from schemas.operator import CreditRevocation
-    from server.services.admin_transaction import command_transaction
     from server.services.operator import credits as service
 
-    fields = {"organizationId": organization_id, "amount": amount, "idempotencyKey": idempotency_key}
-    request = validated(CreditRevocation, fields, _FLAGS)
-    _show_balance(
-        lambda db: command_transaction(db, organization_id, lambda tx: service.revoke(tx, request)),
-        as_json,
-        where,
-    )
+    _change(CreditRevocation, service.revoke, organization_id, amount, idempotency_key, as_json, where)
 
 
 @credits.command("list")
@@ -110,6 +101,25 @@ def balance(organization_id: str, as_json: bool, **where: Any) -> None:
     from server.services.operator.tenants import require
 
     _show_balance(lambda db: require(db, TenantLookup(id=organization_id)), as_json, where)
+
+
+def _change(
+    model: type[R],
+    apply: Callable[["AdminTransaction", R], Awaitable["OrganizationRecord"]],
+    organization_id: str,
+    amount: int,
+    idempotency_key: str,
+    as_json: bool,
+    where: dict[str, Any],
+) -> None:
+    """Check a grant or a revocation, commit it, and print the balance."""
+    from server.services.admin_transaction import command_transaction
+
+    fields = {"organizationId": organization_id, "amount": amount, "idempotencyKey": idempotency_key}
+    request = validated(model, fields, _FLAGS)
+    _show_balance(
+        lambda db: command_transaction(db, organization_id, lambda tx: apply(tx, request)), as_json, where
+    )
 
 
 def _show_balance(
