@@ -97,7 +97,7 @@ class Window(RateLimitItemPerSecond):
     def in_epoch(self, epoch: int) -> "Window":
         """The same limit on the counter of that epoch, so that raising the epoch refills it."""
         twin = copy.copy(self)
-        twin.name += f"#{epoch}" if epoch else ""
+        twin.name += f"#{epoch}"
         return twin
 
 
