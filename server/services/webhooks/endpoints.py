@@ -154,7 +154,8 @@ async def disable(database: Database, endpoint: WebhookRecord, reason: DisabledR
         return True
 
     if await command_transaction(database, endpoint.organization_id, work, author=SERVER):
-        await Deliveries(database).give_up(endpoint)
+        # Callers have seen the change by now, and may have asked for a delivery to be sent again.
+        await Deliveries(database).give_up(endpoint, spare_requested=True)
 
 
 def _destination(ctx: Context, text: str) -> dict[str, Any]:

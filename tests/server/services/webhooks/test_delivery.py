@@ -352,3 +352,17 @@ async def test_an_outage_loses_nothing(server, serve, admin, mongo_url, receiver
         await eventually(lambda: is_served(admin))
         assert [each["state"] for each in await deliveries(admin, webhook)] == ["succeeded"]
         await server.stop()
+
+
+async def test_a_redelivery_asked_for_just_after_a_410_is_sent(server, admin, receiver, monkeypatch):
+    async def disable_then_redeliver(*arguments, **options):
+        has_disabled = await command_transaction(*arguments, **options)
+        receiver.status = 200
+        await admin.call("webhooks.redeliver", id=webhook["id"], includePending=True)
+        return has_disabled
+
+    monkeypatch.setattr("server.services.webhooks.endpoints.command_transaction", disable_then_redeliver)
+    receiver.status = 410
+    webhook = await receiver.subscribe(admin, "key.created")
+    await admin.new_key()
+    await eventually(lambda: deliveries(admin, webhook, state="succeeded"))
