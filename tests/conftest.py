@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from pymongo import MongoClient
 
 from server.app import open_runtime, prepare_database
+from server.services.jobs.running import run_jobs
 from server.settings import Settings
 from server.store.connect.embedded import EmbeddedDatabase
 from server.store.database import connect
@@ -205,18 +206,8 @@ def first_admin(http):
 
 @pytest.fixture
 def no_upkeep(monkeypatch):
-    """Stops the jobs that visit every organization, for a test that counts queries or compares them."""
-
-    async def rest(*_):
-        return None
-
-    for work in (
-        "operator.jobs.measure_small",
-        "operator.jobs.measure_large",
-        "chat.jobs.recut_old_sources",
-        "statements.closing.work_through",
-    ):
-        monkeypatch.setattr(f"server.services.{work}", rest)
+    """Stops the server's own recurring jobs, for a test that counts queries or compares them."""
+    monkeypatch.setattr("server.app.run_jobs", lambda runtime, _: run_jobs(runtime, []))
 
 
 @pytest.fixture

@@ -149,7 +149,9 @@ async def test_servers_share_no_data_side_by_side_or_in_turn(notes):
             await one.tenant(plan="pro")
             pages = [await server.operator.call("orgs.list") for server in (one, other)]
             assert [len(page["items"]) for page in pages] == [1, 0]
-    assert asyncio.all_tasks() <= before
+    # A batch that is in the driver's thread runs to its end, even once its callers are gone.
+    if left := asyncio.all_tasks() - before:
+        assert not (await asyncio.wait(left, timeout=10))[1]
 
 
 async def test_a_faulty_app_is_told_by_file_and_line(tmp_path):

@@ -12,10 +12,9 @@ def with_checksum(body):
 
 
 async def operations(database):
-    """What MongoDB was asked, but for what no call causes: the change log's poll, and recurring jobs."""
-    others = r"\.(meta|jobs|sweeps|key_imports|system\.profile)$"
+    """What MongoDB was asked, but for the background's polls and its cached read of webhook endpoints."""
+    others = r"\.(meta|jobs|webhook\w+|system\.profile)$"
     asked = {"ns": {"$not": {"$regex": others}}, "command.profile": None}
-    asked["$nor"] = [{"command.find": "webhooks", "command.filter": {}}, {"command.sort.unused_look_at": 1}]
     return await database["system.profile"].find(asked).to_list(None)
 
 
@@ -100,9 +99,6 @@ async def profile(server):
     database = server.runtime.database
 
     async def start():
-        # A purge job or a webhook that an earlier test left could come due meanwhile.
-        for name in ("sweeps", "webhooks", "webhook_deliveries"):
-            await database[name].delete_many({})
         await database["system.profile"].drop()
         await database.handle.command("profile", 2)
         return database
