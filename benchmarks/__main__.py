@@ -6,7 +6,7 @@ import click
 
 from benchmarks.activity import activity
 from benchmarks.bulk import bulk
-from benchmarks.calls import CALLS, PEERS_CALLS, calls, speed
+from benchmarks.calls import CALLS, calls
 from benchmarks.checkouts import export
 from benchmarks.console import console
 from benchmarks.jobs import jobs
@@ -17,6 +17,7 @@ from benchmarks.options import Options
 from benchmarks.records import records
 from benchmarks.scale import many_keys, million, restart
 from benchmarks.search import search
+from benchmarks.speed import FASTAPI, speed
 from benchmarks.stress import flood, waits
 
 # Each case gets an empty folder. These can run an earlier commit too, and get all the options.
@@ -62,6 +63,12 @@ _COUNT = click.IntRange(min=1)
     type=click.Choice([RPC, TRPC]),
     help="Use this. For calls and speed; repeatable.",
 )
+@click.option(
+    "--connections",
+    multiple=True,
+    type=_COUNT,
+    help="How many callers at once. For calls (32) and speed (32 and 1); repeatable.",
+)
 def main(
     cases: tuple[str, ...],
     rounds: int,
@@ -70,18 +77,21 @@ def main(
     organizations: tuple[int, ...],
     call: tuple[str, ...],
     route: tuple[str, ...],
+    connections: tuple[int, ...],
 ) -> None:
     """Measure the given cases, or all of them."""
     cases = cases or (tuple(_COMPARING) if against else _CASES)
     if against and (alone := [name for name in cases if name in _OTHERS]):
         raise click.UsageError(f"{alone[0]} cannot run an earlier commit. Leave out --against.")
-    if "speed" in cases and not set(call) <= set(PEERS_CALLS):
-        raise click.UsageError(f"The peer has only {', '.join(PEERS_CALLS)}. Name the case `calls` alone.")
+    if "speed" in cases and not set(call) <= set(FASTAPI.calls):
+        raise click.UsageError(
+            f"The peers have only {', '.join(FASTAPI.calls)}. Name the case `calls` alone."
+        )
     needed = () if cases == ("search",) else ("wrk", "redis-server", "node")
     if missing := [program for program in needed if not shutil.which(program)]:
         raise click.ClickException(f"Install {' and '.join(missing)} first.")
     earlier = None if against is None else export(against)
-    options = Options(rounds, seconds, earlier, tuple(dict.fromkeys(organizations)), call, route)
+    options = Options(rounds, seconds, earlier, tuple(dict.fromkeys(organizations)), call, route, connections)
     for checkout in options.checkouts:
         checkout.require_own_code()
     for name in cases:

@@ -1,4 +1,4 @@
-"""The calls that people make, each beside an earlier commit's, or beside the baseline's and the peer's."""
+"""The calls that people make, each beside an earlier commit's."""
 
 import contextlib
 import itertools
@@ -8,43 +8,40 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks import stage
-from benchmarks.checkouts import TODAY, Checkout
-from benchmarks.load import RPC, TRPC, Request, Target, run_wrk, warm
+from benchmarks.checkouts import Checkout
+from benchmarks.load import CONNECTIONS, RPC, TRPC, Request, Target, run_wrk, warm
 from benchmarks.options import Options
 from benchmarks.population import Population, Tenant, callers_of, populating, spread
 from benchmarks.report import (
     comparison,
     comparison_heads,
-    paused,
     print_heads,
     print_row,
-    print_table,
     take_turns,
 )
 from benchmarks.stage import Service
 
 KEYS = 500
 _LISTED_KEYS = 200
-_PEER_WARM_UP_SECONDS = 10
 
 
 @cache
-def _persona(server: Service, admin: str) -> str:
+def _persona(server: Service, admin: str, route: str) -> str:
     persona = {"name": "Support", "instructions": "Answer briefly, from the sources."}
-    return str(Request.of(admin, TRPC, "persona.create", persona, writes=True).send(server)["id"])
+    return str(Request.of(admin, route, "persona.create", persona, writes=True).send(server)["id"])
 
 
 @cache
-def _notes(server: Service, admin: str) -> list[str]:
-    return [note["id"] for note in Request.of(admin, RPC, "notes.seed").send(server)]
+def _notes(server: Service, admin: str, route: str) -> list[str]:
+    return [note["id"] for note in Request.of(admin, route, "notes.seed", writes=True).send(server)]
 
 
 class Call(NamedTuple):
     method: str
     is_right: Callable[[Any], bool]
     """Whether a result is what the call is meant to measure."""
-    params: Callable[[Service, str], list[Any]] = lambda server, admin: [None]
-    """Given an organization's admin, store what the call needs. Its keys send these params in turn."""
+    params: Callable[[Service, str, str], list[Any]] = lambda *_: [None]
+    """Given a server, an admin and a route, store what the call needs. Keys send these params in turn."""
     writes: bool = False
     routes: tuple[str, ...] = (RPC,)
     store: str = "embedded"
@@ -64,12 +61,12 @@ CALLS = {
     "persona.get": Call(
         "persona.get",
         lambda result: result["name"] == "Support",
-        lambda server, admin: [{"id": _persona(server, admin)}],
+        lambda *where: [{"id": _persona(*where)}],
     ),
     "chat.createSession": Call(
         "chat.createSession",
         lambda result: result["title"] == "Hello",
-        lambda server, admin: [{"personaId": _persona(server, admin), "title": "Hello"}],
+        lambda *where: [{"personaId": _persona(*where), "title": "Hello"}],
         writes=True,
     ),
     "apiKeys.list": Call(
@@ -78,21 +75,20 @@ CALLS = {
     "app.get": Call(
         "notes.get",
         lambda result: result["status"] == "open",
-        lambda server, admin: [{"id": note_id} for note_id in _notes(server, admin)],
+        lambda *where: [{"id": note_id} for note_id in _notes(*where)],
     ),
     "app.find": Call(
         "notes.find",
         lambda result: len(result) == 20,
-        lambda server, admin: [None for _ in _notes(server, admin)],
+        lambda *where: [None for _ in _notes(*where)],
     ),
     "app.insert": Call(
         "notes.insert",
-        lambda result: result["id"].startswith("rec_"),
-        lambda server, admin: [{"title": "A note", "status": "open", "priority": 1}],
+        lambda result: bool(result["id"]) and result["title"] == "A note",
+        lambda *where: [{"title": "A note", "status": "open", "priority": 1}],
         writes=True,
     ),
 }
-PEERS_CALLS = ("whoami", "persona.get", "chat.createSession")
 
 
 class Site(NamedTuple):
@@ -105,7 +101,7 @@ class Site(NamedTuple):
         """Store what the call needs, and check its result in each organization."""
         requests: list[Request] = []
         for admin, callers in self.tenants[call.keys, organizations]:
-            pairs = zip(callers, itertools.cycle(call.params(self.server, admin)))
+            pairs = zip(callers, itertools.cycle(call.params(self.server, admin, route)))
             requests += [
                 Request.of(caller, route, call.method, params, call.writes) for caller, params in pairs
             ]
@@ -144,72 +140,31 @@ def open_site(
         yield Site(server, tenants)
 
 
-def _as_served_by(checkout: Checkout, call: Call) -> Call:
-    """A call under a plan is compared with the earlier commit's under none."""
-    is_spared = checkout is not TODAY and call.keys == "limited"
-    return _WHOAMI._replace(store=call.store) if is_spared else call
-
-
 def calls(folder: Path, options: Options) -> None:
     """One row for each call, route and number of organizations. Calls on one store share their servers."""
     chosen = [name for name in CALLS if name in (options.calls or CALLS)]
     earlier = options.against.name if options.against else None
-    print_heads("Call", "Route", "Organizations", *comparison_heads(earlier))
+    print_heads("Call", "Route", "Organizations", "Connections", *comparison_heads(earlier))
     for store in dict.fromkeys(CALLS[name].store for name in chosen):
         names = [name for name in chosen if CALLS[name].store == store]
         with contextlib.ExitStack() as stack:
-            sites = {}
-            for checkout in options.checkouts:
-                kinds = {_as_served_by(checkout, CALLS[name]).keys for name in names}
-                sites[checkout] = stack.enter_context(open_site(folder, checkout, store, kinds, options))
+            kinds = {CALLS[name].keys for name in names}
+            sites = {
+                checkout.name: stack.enter_context(open_site(folder, checkout, store, kinds, options))
+                for checkout in options.checkouts
+            }
             for name in names:
-                for route, count in itertools.product(
-                    options.routes or CALLS[name].routes, options.organizations
+                call = CALLS[name]
+                for route, count, connections in itertools.product(
+                    options.routes or call.routes,
+                    options.organizations,
+                    options.connections or (CONNECTIONS,),
                 ):
                     targets = {
-                        checkout.name: site.target(_as_served_by(checkout, CALLS[name]), route, count)
-                        for checkout, site in sites.items()
+                        label: site.target(call, route, count)._replace(connections=connections)
+                        for label, site in sites.items()
                     }
                     for target in targets.values():
                         run_wrk(target, 1)
-                    samples = take_turns(targets, options.rounds, options.seconds * CALLS[name].stretch)
-                    print_row(name, route, str(count), *comparison(*samples.values()))
-
-
-def speed(folder: Path, options: Options) -> None:
-    """One table for each call that the peer has, and each number of organizations."""
-    chosen = options.calls or PEERS_CALLS
-    stores = ("embedded", "Redis", "MongoDB") if "whoami" in chosen else ("embedded",)
-    with contextlib.ExitStack() as stack:
-        baseline = stack.enter_context(stage.baseline(folder))
-        counts = {count: spread(KEYS, count) for count in options.organizations}
-        server, keys = stack.enter_context(stage.peer(folder, counts))
-        peer = Site(
-            server, {("plain", count): [Tenant(own[0], own) for own in keys[count]] for count in counts}
-        )
-        sites = {
-            (checkout, store): stack.enter_context(open_site(folder, checkout, store, {"plain"}, options))
-            for checkout in options.checkouts
-            for store in (stores if checkout is TODAY else stores[:1])
-        }
-        for name, count in itertools.product(chosen, options.organizations):
-            call = CALLS[name]
-            targets = {"peer": peer.target(call, TRPC, count)}
-            if call is _WHOAMI:
-                targets["baseline"] = Target.whoami(baseline, callers_of(peer.tenants["plain", count]))
-            for (checkout, store), site in sites.items():
-                label = f"Counters in {store}" if store != "embedded" else "Embedded"
-                label += "" if checkout is TODAY else f" at {checkout.name}"
-                routes = (TRPC, RPC) if store == "embedded" else (TRPC,) if call is _WHOAMI else ()
-                for route in routes:
-                    if route in (options.routes or routes):
-                        targets[f"{label}, {route}"] = site.target(call, route, count)
-            for label, target in targets.items():
-                run_wrk(target, _PEER_WARM_UP_SECONDS if label == "peer" else 1, sweep_from=0)
-            idle = {baseline, *(site.server for site in sites.values())} - {
-                each.server for each in targets.values()
-            }
-            with paused(idle):
-                samples = take_turns(targets, options.rounds, options.seconds)
-            print(f"\n`{call.method}`; organizations: {count}")
-            print_table(samples, targets, *(base for base in ("baseline", "peer") if base in targets))
+                    samples = take_turns(targets, options.rounds, options.seconds * call.stretch)
+                    print_row(name, route, str(count), str(connections), *comparison(*samples.values()))

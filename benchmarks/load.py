@@ -15,6 +15,8 @@ from benchmarks.stage import Service
 
 CONNECTIONS = 32
 RPC, TRPC = "/rpc", "/api/trpc"
+PLAIN = "/plain"
+"""The FastAPI peer's route: a GET with a query, or a POST with the params as its body."""
 
 
 class Request(NamedTuple):
@@ -30,6 +32,9 @@ class Request(NamedTuple):
         if route == RPC:
             call = {"jsonrpc": "2.0", "id": 1, "method": method} | ({"params": params} if params else {})
             return cls(key, organization, route, _compact(call))
+        if route == PLAIN:
+            query = "?" + urllib.parse.urlencode(params) if params and not writes else ""
+            return cls(key, organization, f"{route}/{method}{query}", _compact(params) if writes else "")
         if writes:
             return cls(key, organization, f"{route}/{method}", _compact({"json": params}))
         query = "?input=" + urllib.parse.quote(_compact({"json": params})) if params else ""
@@ -53,7 +58,7 @@ class Request(NamedTuple):
             reply = json.load(response)
         if "result" not in reply:
             raise RuntimeError(f"{self.path} {self.body} failed: {reply}")
-        return reply["result"] if self.path == RPC else reply["result"]["data"]["json"]
+        return reply["result"]["data"]["json"] if self.path.startswith(TRPC) else reply["result"]
 
 
 def _compact(value: Any) -> str:
@@ -65,6 +70,7 @@ class Target(NamedTuple):
 
     server: Service
     requests: Path
+    connections: int = CONNECTIONS
 
     @classmethod
     def of(cls, server: Service, requests: Iterable[Request]) -> "Target":
@@ -94,7 +100,7 @@ class Sample(NamedTuple):
 def run_wrk(target: Target, seconds: int, *, sweep_from: int | None = None) -> Sample:
     """Requests are picked at random, or sent in order from a position, which warms all their keys soonest."""
     server, script = target.server, str(Path(__file__).with_name("calls.lua"))
-    options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout", "10s", "-s", script]
+    options = ["-t1", f"-c{target.connections}", f"-d{seconds}s", "--timeout", "10s", "-s", script]
     order = ["random", str(random.getrandbits(30))] if sweep_from is None else ["sweep", str(sweep_from)]
     command = ["wrk", *options, f"http://127.0.0.1:{server.port}", "--", str(target.requests), *order]
     cpu_before = server.cpu_seconds

@@ -14,6 +14,8 @@ class Options(NamedTuple):
     """Empty for all of the case's calls."""
     routes: tuple[str, ...] = ()
     """Empty for each call's usual routes."""
+    connections: tuple[int, ...] = ()
+    """Empty for the case's usual numbers."""
 
     @property
     def checkouts(self) -> list[Checkout]:

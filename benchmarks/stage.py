@@ -135,22 +135,6 @@ def mongod(folder: Path, *, replica_set: bool) -> Iterator[tuple[Service, str]]:
         yield running, url
 
 
-@contextlib.contextmanager
-def peer(folder: Path, counts: dict[int, list[int]]) -> Iterator[tuple[Service, dict[int, list[list[str]]]]]:
-    """On a standalone mongod of its own, where its writes wait for no disk flush.
-
-    Each number in `counts` gets a tenant with that many keys, and those are yielded in its place.
-    """
-    keys = folder / "peer-keys.json"
-    with (
-        mongod(folder / "peer-mongod", replica_set=False) as (_, url),
-        service(
-            "node", HERE / "peer/server.mjs", "PORT", url, json.dumps([*counts.values()]), keys, cwd=folder
-        ) as running,
-    ):
-        yield running, dict(zip(counts, json.loads(keys.read_text()), strict=True))
-
-
 def make_keys(
     folder: Path, count: int, mongo_url: str | None = None, in_each: int = _KEYS_AN_ORGANIZATION
 ) -> list[str]:

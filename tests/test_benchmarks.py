@@ -7,6 +7,7 @@ from benchmarks import calls
 from benchmarks.checkouts import TODAY, export
 from benchmarks.load import RPC, TRPC, Request, Target, run_wrk
 from benchmarks.options import Options
+from benchmarks.speed import FASTAPI, open_peer
 from tests.support.processes import require_program
 
 
@@ -29,6 +30,17 @@ def test_every_call_is_answered_and_a_refusal_is_not_speed(tmp_path, monkeypatch
         unknown = Request.of(caller, RPC, "persona.get", {"id": "per_0"})
         sample = run_wrk(Target.of(site.server, [unknown]), 1)
         assert sample.calls == 0 < sample.errors
+
+
+def test_the_fastapi_peer_answers_its_calls_and_keeps_tenants_apart(tmp_path):
+    with open_peer(tmp_path, FASTAPI, (2,)) as site:
+        for name in FASTAPI.calls:
+            site.target(calls.CALLS[name], FASTAPI.route, 2)
+
+        one, other = (tenant.admin for tenant in site.tenants["plain", 2])
+        (persona,) = calls.CALLS["persona.get"].params(site.server, one, FASTAPI.route)
+        with pytest.raises(RuntimeError, match="Not Found"):
+            Request.of(other, FASTAPI.route, "persona.get", persona).send(site.server)
 
 
 def test_an_unknown_commit_is_named():
