@@ -8,7 +8,7 @@ from bson.errors import BSONError
 from pymongo.errors import OperationFailure
 
 from server.store.batching.common import OVERLAP_SECONDS, Bounds, Wanted, within
-from server.store.database import Collection, Document
+from server.store.database import Collection, Document, in_driver_thread
 from server.tasks import Coalescer
 
 _BATCH_SIZE = 64
@@ -17,7 +17,7 @@ _LARGEST_DOCUMENT_BYTES = 32 * 1024
 _EXCLUDED_SECONDS = 5
 
 _IS_LARGE = {"$gt": [{"$bsonSize": "$$ROOT"}, _LARGEST_DOCUMENT_BYTES]}
-_ONLY_ID_IF_LARGE = {"$replaceWith": {"$cond": [_IS_LARGE, {"_id": "$_id"}, "$$ROOT"]}}
+_ONLY_ID_IF_LARGE = {"document": {"$cond": [_IS_LARGE, {"_id": "$_id"}, "$$ROOT"]}}
 
 
 @dataclass(eq=False, slots=True)
@@ -64,10 +64,12 @@ class GetBatcher:
     async def _query(self, ids: list[str], tenants: set[Bounds]) -> list[Document] | None:
         # With its own ids in each branch, MongoDB would take three times as long to plan it.
         where = {"_id": {"$in": ids}, "$or": [*map(within, tenants)]}
-        stages: list[Document] = [{"$match": where}, _ONLY_ID_IF_LARGE]
-        cursor = self._collection.aggregate(stages, maxTimeMS=_BATCH_MILLISECONDS, hint="_id_")
+        # A lone read feels each step: a pipeline takes longer to plan, and motor's cursor to hand over.
+        cursor = self._collection.delegate.find(
+            where, _ONLY_ID_IF_LARGE, max_time_ms=_BATCH_MILLISECONDS, hint="_id_"
+        )
         try:
-            return await cursor.to_list(None)
+            return [each["document"] for each in await in_driver_thread(cursor.to_list)]
         except (OperationFailure, BSONError):
             for bounds in tenants:
                 self._exclude(bounds)

@@ -70,6 +70,11 @@ async def profiled(server, collection):
     done += await database["system.profile"].find(asked).to_list(None)
 
 
+def is_batch(operation):
+    """Whether it is a batch of reads, which alone leave out large documents."""
+    return "document" in operation["command"].get("projection", ())
+
+
 async def together(*calls):
     """Run each `work(ctx)` in a call of its client, all from one moment. A failure gives its reason."""
     barrier = asyncio.Barrier(len(calls))
@@ -122,7 +127,7 @@ async def test_reads_by_id_share_one_query_and_each_gets_only_its_own(server, ad
     assert found == [ours, *[None] * 4, theirs, *[None] * 4, on_test, None, draft]
     [query] = done
     assert (query["planSummary"], query["docsExamined"]) == ("IXSCAN { _id: 1 }", 4)
-    branches = query["command"]["pipeline"][0]["$match"]["$or"]
+    branches = query["command"]["filter"]["$or"]
     assert sorted(each["organization_id"] for each in branches) == sorted([admin.org] * 3 + [other.org])
 
 
@@ -139,7 +144,7 @@ async def test_a_bound_key_gets_no_persona_that_was_read_for_a_wider_one(server,
     async with profiled(server, "personas") as done:
         found = await together(*((key, name_of(each)) for key in (admin, bound) for each in (own, foreign)))
     assert found == ["own", "foreign", "own", "NOT_FOUND"]
-    assert len([each for each in done if "aggregate" in each["command"]]) == 1
+    assert len([each for each in done if is_batch(each)]) == 1
 
 
 async def test_readers_of_one_document_get_copies(server, one):
@@ -170,7 +175,7 @@ async def test_callers_read_their_own_writes_while_batches_run(server, one):
     async with profiled(server, APP_RECORDS) as done:
         await asyncio.gather(*(write_and_read(f"notes{each}") for each in range(6)))
     assert any(each.get("ninserted", 0) > 1 for each in done)
-    assert any("aggregate" in each["command"] and each["nreturned"] > 1 for each in done)
+    assert any(is_batch(each) and each["nreturned"] > 1 for each in done)
 
 
 async def test_an_odd_id_or_a_large_record_does_not_harm_a_batch(server, one, other):
@@ -188,13 +193,13 @@ async def test_an_odd_id_or_a_large_record_does_not_harm_a_batch(server, one, ot
             *((one, each) for each in odd),
         )
     assert found == [small, large, "INTERNAL", None, None, None, None]
-    [shared] = [each for each in done if "aggregate" in each["command"]]
+    [shared] = [each for each in done if is_batch(each)]
     assert shared["nreturned"] == 2
     assert shared["responseLength"] < 2000
 
     async with profiled(server, APP_RECORDS) as done:
         assert await together((other, get(small)), (one, get(large))) == [small, large]
-    assert [each["nreturned"] for each in done if "aggregate" in each["command"]] == [1]
+    assert [each["nreturned"] for each in done if is_batch(each)] == [1]
 
 
 async def test_a_tenant_with_thousands_of_reads_shares_each_batch_with_another(server, one, other):
@@ -203,7 +208,7 @@ async def test_a_tenant_with_thousands_of_reads_shares_each_batch_with_another(s
         many = [notes(busy).get(f"rec_{number}") for number in range(2000)]
         *_, found = await asyncio.gather(*many, notes(quiet).get(note["id"]))
     assert found.value == 1
-    batches = [each["command"]["pipeline"][0]["$match"]["_id"]["$in"] for each in done]
+    batches = [each["command"]["filter"]["_id"]["$in"] for each in done]
     assert max(map(len, batches)) == 64
     assert ["rec_0" in ids for ids in batches if note["id"] in ids] == [True]
 
