@@ -52,7 +52,7 @@ _STRATEGIES["balance"] = _BalanceStrategy()
 class Window(RateLimitItemPerSecond):
     """So many units in so many seconds, for the procedures that `applies_to` names, or for all."""
 
-    __slots__ = ("applies_to", "limiter", "low_at", "name", "strategy")
+    __slots__ = ("_judged_at", "_latest_end", "applies_to", "limiter", "low_at", "name", "strategy")
 
     is_quota = False
     refills = True
@@ -66,6 +66,7 @@ class Window(RateLimitItemPerSecond):
         self.name = f"{strategy}/{seconds}/{applies_to or ''}"
         self.low_at = amount // _LOW_FRACTION if self.is_quota else -1
         """With this much or less left, it is running low. Only a quota ever is."""
+        self._judged_at = self._latest_end = 0.0
 
     def key_for(self, *identifiers: bytes | str | int | float) -> str:
         """Return the name of this window's counter in the current ledger.
@@ -74,8 +75,13 @@ class Window(RateLimitItemPerSecond):
         Either clock may be the wrong one, so that counter is left as it is, and we count beside it.
         """
         name = self.name
-        while (counter := STORAGE.ledger.get(name)) and counter[0] > self.latest_end():
-            name += BESIDE
+        # The latest end only grows with time, so the last answer clears most counters.
+        while (counter := STORAGE.ledger.get(name)) and (
+            counter[0] > self._latest_end or STORAGE.now < self._judged_at
+        ):
+            self._judged_at, self._latest_end = STORAGE.now, self.latest_end()
+            if counter[0] > self._latest_end:
+                name += BESIDE
         return name
 
     def latest_end(self) -> float:
