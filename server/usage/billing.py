@@ -5,7 +5,6 @@ import secrets
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 
@@ -36,12 +35,14 @@ _BATCH_SIZE = 500
 _Hour = tuple[str, int]
 
 
-@dataclass(slots=True)
 class _Totals:
-    calls: dict[tuple[str, str], list[int]] = field(default_factory=dict)
-    """By environment and procedure: one number for each of SUMS."""
-    plans: dict[tuple[datetime, str | None], list[int]] = field(default_factory=dict)
-    """By when the organization moved to a plan, and its id: one number for each of PLAN_SUMS."""
+    __slots__ = ("calls", "plans")
+
+    def __init__(self) -> None:
+        self.calls = defaultdict[tuple[str, str], list[int]](lambda: [0] * len(SUMS))
+        """By environment and procedure: one number for each of SUMS."""
+        self.plans = defaultdict[tuple[datetime, str | None], list[int]](lambda: [0] * len(PLAN_SUMS))
+        """By when the organization moved to a plan, and its id: one number for each of PLAN_SUMS."""
 
 
 def field_of(environment: str, procedure: str) -> str:
@@ -75,7 +76,7 @@ class Billing:
         self._buffer = WriteBehind[_Hour, _Totals](write, batch_size=_BATCH_SIZE)
 
     def add_call(self, organization_id: str, environment: str, procedure: str, *, refused: bool) -> None:
-        sums = _of_call(self._totals(organization_id), environment, procedure)
+        sums = self._totals(organization_id).calls[environment, procedure]
         sums[0] += 1
         sums[1] += refused
 
@@ -90,9 +91,8 @@ class Billing:
     ) -> None:
         """Bill `units`. Pass the organization as it was when they were charged, for its plan."""
         totals = self._totals(organization.id)
-        _of_call(totals, environment, procedure)[2] += units
-        held = organization.plan_since or organization.created_at, organization.plan_id
-        sums = totals.plans.get(held) or totals.plans.setdefault(held, [0] * len(PLAN_SUMS))
+        totals.calls[environment, procedure][2] += units
+        sums = totals.plans[organization.plan_since or organization.created_at, organization.plan_id]
         sums[0] += units
         sums[1] += overage
         sums[2] += credit
@@ -100,7 +100,7 @@ class Billing:
     def add_tokens(
         self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
     ) -> None:
-        sums = _of_call(self._totals(organization_id), environment, procedure)
+        sums = self._totals(organization_id).calls[environment, procedure]
         sums[3] += prompt
         sums[4] += completion
 
@@ -114,11 +114,6 @@ class Billing:
     async def flush(self) -> None:
         """Write this process's totals now, so that a report includes them."""
         await self._buffer.flush()
-
-
-def _of_call(totals: _Totals, environment: str, procedure: str) -> list[int]:
-    call = environment, procedure
-    return totals.calls.get(call) or totals.calls.setdefault(call, [0] * len(SUMS))
 
 
 async def count_stored_draft(database: Database) -> None:
