@@ -122,7 +122,7 @@ async def _store(database: Database, rows: list[Document], sizes: dict[str, _Siz
 def _measured(row: Document, organization: OrganizationRecord, size: _Size) -> Update:
     """Return the write that starts the row's pause. It stays due if it was marked during the measurement."""
     has_cap = organization.limits and organization.limits.max_stored_bytes
-    not_before = now() + timedelta(seconds=1 + size.pause * (1 if has_cap else _LONGER_WITHOUT_CAP))
+    not_before = now() + timedelta(seconds=(1 + size.pause) * (1 if has_cap else _LONGER_WITHOUT_CAP))
     due_at = {"$cond": [{"$eq": ["$revision", row["revision"]]}, "$$REMOVE", not_before]}
     fields = {"bytes": size.bytes, "is_large": size.pause > 1, "not_before": not_before, "due_at": due_at}
     return Update({"_id": row["_id"]}, [{"$set": fields}])
