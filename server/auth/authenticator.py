@@ -225,7 +225,8 @@ class Authenticator:
         if not (isinstance(organization_id, str) and _could_be_an_id(organization_id)):
             return None
         await self._lease.renew()
-        return await self._lease.cancel_on_outage(self._organizations.get(organization_id))
+        cached = self._organizations.known.get(organization_id)
+        return cached or await self._lease.cancel_on_outage(self._organizations.get(organization_id))
 
     async def _caller_of(self, secret: _Secret) -> Caller | None:
         """Return the caller behind `secret`.

@@ -15,7 +15,8 @@ from server.records.codec.writes import is_now
 
 def transformed_fields(model: RecordModel, values: dict[str, Any]) -> set[str]:
     """Return the fields that validators would change again right after a write. A read must leave them."""
-    again = refreshed(model, values, ())
+    if not (again := refreshed(model, values, ())):
+        return set()
     moved = {name for name, each in again.items() if not same(each, values[name]) and not is_now(each)}
     # A measure of time, such as an age, differs between two runs on the same values.
     measures = {

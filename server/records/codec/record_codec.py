@@ -135,17 +135,17 @@ class RecordCodec(Generic[M]):
 
     def check_fields(self, fields: Fields, *, of_record: str | None = None) -> None:
         """Refuse the fields that a new record, or a change to `of_record`, may not set."""
-        self._refuse_unknown_input(fields)
         given = fields_of(fields) or {}
+        self._refuse_unknown_input(fields, given)
         if of_record is None and "id" in given:
             raise bad_name("id", "The collection gives a record its id. Leave `id` out.")
         is_set = not isinstance(fields, BaseModel) or "id" in fields.model_fields_set
         if is_set and given.get("id", of_record) != of_record:
             raise RefusedValue("A record's id cannot change.", path=["id"])
 
-    def _refuse_unknown_input(self, fields: Fields) -> None:
+    def _refuse_unknown_input(self, fields: Fields, given: Mapping[Any, Any]) -> None:
         """Refuse an input's extra fields where they would set a declared one: a client chose their names."""
-        params, given = call_input(), fields_of(fields) or {}
+        params = call_input()
         sent = params.model_extra or {} if params is not None else {}
         names = [name for name in sent if name in given and same(sent[name], given[name])]
         declared = self._names

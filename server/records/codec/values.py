@@ -43,10 +43,11 @@ def key_text(name: Any) -> str:
 
 def stored_name(name: Any) -> str:
     """Escape a field's name, so that no key of a client's object is read as an operator, path or DBRef."""
-    text = key_text(name)
+    if (text := key_text(name)).isidentifier():
+        return text
     if has_lone_surrogate(text):
         raise RefusedValue("A key may not hold a lone surrogate (half of a UTF-16 pair).")
-    return text if text.isidentifier() else text.translate(_ESCAPES)
+    return text.translate(_ESCAPES)
 
 
 def fields_of(value: Any) -> Mapping[Any, Any] | None:
@@ -56,9 +57,9 @@ def fields_of(value: Any) -> Mapping[Any, Any] | None:
     cached properties, and fail on a field named `keys`.
     """
     if isinstance(value, BaseModel):
-        held = vars(value)
+        held, extra = vars(value), value.model_extra
         declared = {name: held[name] for name in type(value).model_fields if name in held}
-        return {**declared, **value.model_extra, **declared} if value.model_extra else declared
+        return {**declared, **extra, **declared} if extra else declared
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     return value if isinstance(value, Mapping) else None
@@ -73,7 +74,7 @@ def to_stored(value: Any, path: Path = ()) -> Any:
             return to_stored(value.value, path)
         case str() if has_lone_surrogate(value):
             raise invalid_input(unstorable_values(value, path))
-        case int() if issues := unstorable_values(value, path):
+        case int() if value.bit_length() >= 64 and (issues := unstorable_values(value, path)):
             raise invalid_input(issues)
         case None | int() | float() | str() | bytes():
             return value
