@@ -34,6 +34,7 @@ _POLL_SECONDS = 0.25
 _POLL_SECONDS_WITHOUT_APP = 1
 _HEARTBEAT_SECONDS = 1
 _MAINTAIN_SECONDS = 2
+_MAINTAIN_SECONDS_WITHOUT_APP = 4
 _UNWIND_SECONDS = 1
 _STOP_SECONDS = 3
 
@@ -72,11 +73,12 @@ class JobRunner:
         stop = asyncio.create_task(stopping.wait())
         stop.add_done_callback(lambda _: self._stop())
         poll_seconds = _POLL_SECONDS if app_types and self._slots else _POLL_SECONDS_WITHOUT_APP
+        maintain_seconds = _MAINTAIN_SECONDS if app_types else _MAINTAIN_SECONDS_WITHOUT_APP
         try:
             async with (
                 repeating(self._poll, poll_seconds, "look for due jobs", finish=False),
                 repeating(self._beat, _HEARTBEAT_SECONDS, "keep the running jobs", finish=False),
-                repeating(self._maintain, _MAINTAIN_SECONDS, "look for stranded jobs", finish=False),
+                repeating(self._maintain, maintain_seconds, "look for stranded jobs", finish=False),
             ):
                 yield
         finally:

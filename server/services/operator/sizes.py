@@ -80,8 +80,8 @@ async def _measure_due(database: Database, *, is_large: bool) -> datetime | None
         await _store(database, due, await _measure(database, [row["_id"] for row in due]))
         # Inside the run, where no write can wake it early. So it never keeps MongoDB busy.
         await asyncio.sleep(min(_REST_PER_WORK * (monotonic() - started), _LONGEST_REST_SECONDS))
-    following = await database[SIZES].find_one(stale, sort=[("due_at", 1)])
-    return following["due_at"] if following else None
+        rows = await database[SIZES].find(stale, sort=[("due_at", 1)], limit=1).to_list(None)
+    return rows[0]["due_at"] if rows else None
 
 
 async def _measure(database: Database, organization_ids: list[str]) -> dict[str, _Size]:
