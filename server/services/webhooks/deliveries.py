@@ -192,14 +192,19 @@ class Deliveries:
                 await self._rows.update_one({"_id": delivery["_id"], "state": "failed"}, {"$set": fields})
         return is_given_up
 
-    async def give_up(self, endpoint: WebhookRecord, *, spare_requested: bool = False) -> None:
+    async def give_up(
+        self, endpoint: WebhookRecord, *, spare_requested_since: datetime | None = None
+    ) -> None:
         """Fail what is pending for a disabled endpoint. It stays in the log, to be sent again on request."""
-        own = {"organization_id": endpoint.organization_id, "webhook_id": endpoint.id, "state": "pending"}
+        own: Document = {
+            "organization_id": endpoint.organization_id,
+            "webhook_id": endpoint.id,
+            "state": "pending",
+        }
         unsent = Outcome(None, "Not sent: the endpoint was disabled.")
-        await self._rows.update_many(
-            own | ({"is_requested": False} if spare_requested else {}),
-            {"$set": _ended("failed"), "$push": _logged(unsent, now(), 0)},
-        )
+        if spare_requested_since:
+            own["$nor"] = [{"is_requested": True, "due_at": {"$gte": spare_requested_since}}]
+        await self._rows.update_many(own, {"$set": _ended("failed"), "$push": _logged(unsent, now(), 0)})
 
     async def discard(self, queue: Queue) -> None:
         await remove_batch(self._database, DELIVERIES, {"state": "pending", "queue": queue.name})

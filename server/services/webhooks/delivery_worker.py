@@ -146,7 +146,7 @@ class DeliveryWorker:
         if endpoint is None:
             await self._deliveries.discard(queue)
         elif not (endpoint.enabled or delivery["is_requested"]):
-            await self._deliveries.give_up(endpoint, spare_requested=True)
+            await self._deliveries.give_up(endpoint, spare_requested_since=endpoint.created_at)
         else:
             return await self._attempt(queue, endpoint, delivery)
         return False

@@ -153,9 +153,10 @@ async def disable(database: Database, endpoint: WebhookRecord, reason: DisabledR
         await _save(tx, "webhook.disabled", before, replace(before, enabled=False, disabled_reason=reason))
         return True
 
+    began_at = now()
     if await command_transaction(database, endpoint.organization_id, work, author=SERVER):
         # Callers have seen the change by now, and may have asked for a delivery to be sent again.
-        await Deliveries(database).give_up(endpoint, spare_requested=True)
+        await Deliveries(database).give_up(endpoint, spare_requested_since=began_at)
 
 
 def _destination(ctx: Context, text: str) -> dict[str, Any]:
