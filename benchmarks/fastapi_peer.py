@@ -1,7 +1,8 @@
 """What a Python team would write instead: FastAPI on uvicorn, with cached keys and `limits` in memory.
 
 It promises less than tenantrpc. A revoked key works for up to a minute, the counts belong to one process and
-end with it, nothing is logged or billed, and a session can outlive a persona that is deleted meanwhile.
+end with it, nothing is logged or billed, and a session can outlive a persona that is deleted meanwhile. It
+checks no scopes, and keeps no index but that of the ids.
 
 usage: fastapi_peer.py PORT MONGO_URL KEY_COUNTS KEYS_FILE
 """
@@ -160,5 +161,6 @@ async def make_keys(_: FastAPI) -> AsyncIterator[None]:
     yield
 
 
+# Given directly, the routes are matched with no router in between.
 app = FastAPI(lifespan=make_keys, routes=router.routes)
 uvicorn.run(app, port=int(port), loop="uvloop", http="httptools", log_level="warning", access_log=False)

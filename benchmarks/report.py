@@ -53,7 +53,7 @@ def _cells(runs: Sequence[Sample]) -> list[str]:
     return [
         f"{median(run.rate for run in runs):,.0f}",
         f"{median(map(_cpu_microseconds, runs)):,.0f}",
-        f"{median(run.p50_ms for run in runs):.1f}",
+        f"{median(run.p50_ms for run in runs):.2f}",
         f"{median(run.p99_ms for run in runs):.1f}",
         str(sum(run.errors for run in runs)),
     ]

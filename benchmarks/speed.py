@@ -81,7 +81,9 @@ def speed(folder: Path, options: Options) -> None:
                     targets[peer.name] = site.target(call, peer.route, count)
                     run_wrk(targets[peer.name], peer.warm_up_seconds, sweep_from=0)
             if name == "whoami":
-                targets["baseline"] = Target.whoami(baseline, callers_of(site.tenants["plain", count]))
+                targets["baseline"] = Target.whoami(
+                    baseline, callers_of(peers[FASTAPI].tenants["plain", count])
+                )
             bases = list(targets)
             for (checkout, store), site in sites.items():
                 label = f"Counters in {store}" if store != "embedded" else "Embedded"

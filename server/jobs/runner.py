@@ -31,10 +31,10 @@ log = logging.getLogger(__name__)
 FindOrganization = Callable[[str], Awaitable[OrganizationRecord | None]]
 
 _POLL_SECONDS = 0.25
-_POLL_SECONDS_WITHOUT_APP = 1
+_POLL_SECONDS_WITHOUT_APP_JOBS = 1
 _HEARTBEAT_SECONDS = 1
 _MAINTAIN_SECONDS = 2
-_MAINTAIN_SECONDS_WITHOUT_APP = 4
+_MAINTAIN_SECONDS_WITHOUT_APP_JOBS = 4
 _UNWIND_SECONDS = 1
 _STOP_SECONDS = 3
 
@@ -72,8 +72,8 @@ class JobRunner:
         await store_recurring(self._database, recurring)
         stop = asyncio.create_task(stopping.wait())
         stop.add_done_callback(lambda _: self._stop())
-        poll_seconds = _POLL_SECONDS if app_types and self._slots else _POLL_SECONDS_WITHOUT_APP
-        maintain_seconds = _MAINTAIN_SECONDS if app_types else _MAINTAIN_SECONDS_WITHOUT_APP
+        poll_seconds = _POLL_SECONDS if app_types and self._slots else _POLL_SECONDS_WITHOUT_APP_JOBS
+        maintain_seconds = _MAINTAIN_SECONDS if app_types else _MAINTAIN_SECONDS_WITHOUT_APP_JOBS
         try:
             async with (
                 repeating(self._poll, poll_seconds, "look for due jobs", finish=False),
@@ -231,7 +231,7 @@ class JobRunner:
                 return await batches.settle(run)
             if self._has_stopped:
                 return False
-            await asyncio.sleep(_POLL_SECONDS_WITHOUT_APP)
+            await asyncio.sleep(_POLL_SECONDS_WITHOUT_APP_JOBS)
 
     def _stop(self) -> None:
         self._has_stopped = True

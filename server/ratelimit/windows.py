@@ -75,13 +75,13 @@ class Window(RateLimitItemPerSecond):
         Either clock may be the wrong one, so that counter is left as it is, and we count beside it.
         """
         name = self.name
-        # The latest end only grows with time, so the last answer clears most counters.
-        while (counter := STORAGE.ledger.get(name)) and (
-            counter[0] > self._latest_end or STORAGE.now < self._judged_at
-        ):
-            self._judged_at, self._latest_end = STORAGE.now, self.latest_end()
-            if counter[0] > self._latest_end:
-                name += BESIDE
+        while counter := STORAGE.ledger.get(name):
+            # The latest end only grows with time, so an earlier answer clears most counters.
+            if counter[0] > self._latest_end or STORAGE.now < self._judged_at:
+                self._judged_at, self._latest_end = STORAGE.now, self.latest_end()
+            if counter[0] <= self._latest_end:
+                break
+            name += BESIDE
         return name
 
     def latest_end(self) -> float:

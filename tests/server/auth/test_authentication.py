@@ -99,6 +99,9 @@ async def profile(server):
     database = server.runtime.database
 
     async def start():
+        # A webhook that an earlier test left could come due meanwhile.
+        for name in ("webhooks", "webhook_deliveries"):
+            await database[name].delete_many({})
         await database["system.profile"].drop()
         await database.handle.command("profile", 2)
         return database

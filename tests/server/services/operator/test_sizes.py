@@ -83,6 +83,7 @@ async def inbox(system: System, request: web.Request) -> web.Response:
 @pytest.fixture
 async def servers(serve, cleared_mongo_url, tmp_path, monkeypatch):
     monkeypatch.setattr(sizes, "_FLUSH_SECONDS", 0.05)
+    monkeypatch.setattr("server.services.operator.sizes._LONGER_WITHOUT_CAP", 1)
     (tmp_path / "app.py").write_text(APP)
     return [await serve(procedures=str(tmp_path / "app.py"), mongo_url=cleared_mongo_url) for _ in range(2)]
 
