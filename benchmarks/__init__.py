@@ -1,1 +1,1 @@
-"""Speed measurements. `scripts/bench` runs them; docs/performance.md has the method."""
+"""Speed measurements. `scripts/bench` runs them; docs/operations/performance.md has the method."""

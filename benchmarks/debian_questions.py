@@ -1,4 +1,4 @@
-"""Makes question sets in SQuAD's format from translations that Debian ships. docs/search.md has the steps.
+"""Makes question sets in SQuAD's format from translations that Debian ships. docs/guides/chat/search.md has the steps.
 
 A help page's or a setting's one-line summary stands for a question, and its full text for the answer.
 """

@@ -1,4 +1,4 @@
-"""The snippets of docs/app.md, served as one file."""
+"""The snippets of docs/guides/apps/app.md, served as one file."""
 
 import re
 
@@ -6,7 +6,7 @@ from schemas.errors import Reason
 from tests.support.people import visitor
 from tests.support.processes import ROOT
 
-PAGE = (ROOT / "docs/app.md").read_text()
+PAGE = (ROOT / "docs/guides/apps/app.md").read_text()
 
 
 async def test_the_snippets_do_what_the_page_says(serve, tmp_path, clock):

@@ -1,11 +1,11 @@
-"""The snippets of docs/jobs.md, served as one file and called with the testing kit."""
+"""The snippets of docs/guides/apps/jobs.md, served as one file and called with the testing kit."""
 
 import re
 
 from tenantrpc import testing
 from tests.support.processes import ROOT
 
-PAGE = (ROOT / "docs/jobs.md").read_text()
+PAGE = (ROOT / "docs/guides/apps/jobs.md").read_text()
 
 
 async def test_the_snippets_do_what_the_page_says(tmp_path):

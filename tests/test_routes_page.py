@@ -1,4 +1,4 @@
-"""The snippets of docs/routes.md, served as one file and called with the testing kit."""
+"""The snippets of docs/guides/apps/routes.md, served as one file and called with the testing kit."""
 
 import hmac
 import re
@@ -7,7 +7,7 @@ from server.rpc.route import RESERVED_PATHS
 from tenantrpc import testing
 from tests.support.processes import ROOT
 
-PAGE = (ROOT / "docs/routes.md").read_text()
+PAGE = (ROOT / "docs/guides/apps/routes.md").read_text()
 CREATE = """
 @shipments.mutation("create", scope=None)
 async def create(ctx: Context, params: Lookup) -> Shipment:

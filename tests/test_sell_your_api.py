@@ -21,7 +21,7 @@ from tests.sdks.programs import run
 from tests.support.processes import ROOT
 from tests.support.waiting import eventually
 
-GUIDE = (ROOT / "docs/sell-your-api.md").read_text()
+GUIDE = (ROOT / "docs/tutorials/sell-your-api.md").read_text()
 
 
 def as_script(snippets):

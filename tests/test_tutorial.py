@@ -1,4 +1,4 @@
-"""The tutorial of docs/own-procedures.md, followed as a reader would, and the example that it builds."""
+"""The tutorial of docs/tutorials/helpdesk.md, followed as a reader would, and the example that it builds."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import pytest
 from tests.support.processes import ROOT, clean_environment, require_program, wait_for
 
 EXAMPLE = ROOT / "examples/helpdesk"
-TUTORIAL = (ROOT / "docs/own-procedures.md").read_text().split("\n## ")[1]
+TUTORIAL = (ROOT / "docs/tutorials/helpdesk.md").read_text().split("\n## ")[1]
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TUTORIAL, re.M | re.S)
 *STEPS, TESTS = [text for language, text in BLOCKS if language == "python"]
 CREDENTIALS = "TENANTRPC_ORG_ID=org_… TENANTRPC_API_KEY=trk_admin_live_…"

@@ -60,7 +60,7 @@ with Client() as client:
 ```
 
 `AsyncClient` has the same methods. Every failure of a call is a `{package.base_error}`.
-The manual is `docs/sdks.md` in the tenantrpc repository.
+The manual is `docs/guides/calling/sdks.md` in the tenantrpc repository.
 """
 
 

@@ -37,7 +37,7 @@ console.log({example});
 ```
 
 Every failure of a call is a `{package.base_error}`.
-{trpc}The manual is `docs/sdks.md` in the tenantrpc repository.
+{trpc}The manual is `docs/guides/calling/sdks.md` in the tenantrpc repository.
 """
 _ABOUT_INSTALLING = """\
 Run this in your project, where `PATH` is this folder, and commit the `.tgz` file with your lockfile:

@@ -12,7 +12,7 @@ Object.assign(globalThis, { key: TENANTRPC_API_KEY, apiKey: TENANTRPC_API_KEY, o
 
 // Runs a page's code blocks that import from tRPC as one module, and returns the names that they define.
 function run(page, names) {
-  const text = readFileSync(new URL(`../../docs/${page}`, import.meta.url), "utf8");
+  const text = readFileSync(new URL(`../../docs/guides/${page}`, import.meta.url), "utf8");
   const blocks = [...text.matchAll(/^```ts\n(.*?)^```/gms)].map((found) => found[1]).filter((block) => block.includes('"@trpc/'));
   const code = transformSync(`${blocks.join("")}export { ${names} };`, { loader: "ts" })
     .code.replaceAll("http://127.0.0.1:8080", TENANTRPC_URL)
@@ -28,15 +28,15 @@ async function takesAnyNumberOfCalls(trpc) {
 
 await runChecks({
   async "protocols.md"() {
-    const { trpc, queryClient, personas } = await run("protocols.md", "trpc, queryClient, personas");
+    const { trpc, queryClient, personas } = await run("calling/protocols.md", "trpc, queryClient, personas");
     await takesAnyNumberOfCalls(trpc);
     assert.equal((await queryClient.fetchInfiniteQuery(personas)).pages[0].items.length, 1);
   },
   async "sdks.md"() {
-    await takesAnyNumberOfCalls((await run("sdks.md", "trpc")).trpc);
+    await takesAnyNumberOfCalls((await run("calling/sdks.md", "trpc")).trpc);
   },
   async "subscriptions.md"() {
-    const { link } = await run("subscriptions.md", "link");
+    const { link } = await run("apps/subscriptions.md", "link");
     const types = [];
     await new Promise((onComplete, onError) =>
       createTRPCClient({ links: [link] }).chat.streamMessage.subscribe(

@@ -179,7 +179,7 @@ def test_a_project_gets_the_fixture_under_xdist_and_is_left_clean(notes):
     # The first example of the docs, beside an app of its own.
     (billing := notes.parent / "billing").mkdir()
     (billing / "app.py").write_text((ROOT / "examples/invoices.py").read_text())
-    example = (ROOT / "docs/testing.md").read_text().split("```python\n")[1].partition("```")[0]
+    example = (ROOT / "docs/guides/apps/testing.md").read_text().split("```python\n")[1].partition("```")[0]
     (billing / "test_invoices.py").write_text(example)
     options = ["-n", "2", "-W", "error", "--asyncio-mode=auto", "--import-mode=importlib"]
     options += ["-o", "asyncio_default_fixture_loop_scope=function"]

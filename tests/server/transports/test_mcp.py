@@ -224,7 +224,9 @@ async def test_a_call_has_its_span_under_the_trace_in_meta(spans, serve):
 
 
 async def test_the_manuals_program_runs(admin, monkeypatch, capsys):
-    (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.S)
+    (program,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/guides/calling/agents.md").read_text(), re.S
+    )
     for name, value in {"URL": admin.url, "API_KEY": admin.key, "ORG_ID": admin.org}.items():
         monkeypatch.setenv(f"TENANTRPC_{name}", value)
     await asyncio.to_thread(exec, program, {})

@@ -219,7 +219,7 @@ async def test_the_fastapi_example(server, admin, stranger, tmp_path):
 
 async def test_the_manuals_tls_proxy_keeps_the_route_from_the_public(server, admin, http, tmp_path):
     port = free_port()
-    block = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.S)[1]
+    block = re.search(r"```nginx\n(.*?)```", (ROOT / "docs/operations/deployment.md").read_text(), re.S)[1]
     plain = re.sub(r"ssl_certificate.*", "", block).replace("443 ssl", f"127.0.0.1:{port}")
     (tmp_path / "tenantrpc.conf").write_text(plain.replace("http://127.0.0.1:8080", server.url))
     front = f"http://127.0.0.1:{port}"

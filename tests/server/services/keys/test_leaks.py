@@ -142,7 +142,7 @@ async def test_an_app_without_api_keys_still_takes_reports(serve, tmp_path):
     st.sampled_from(["{}", 'key = "{}"', "Bearer {}\n", "?key={}&a=1", "API_KEY_{}_old"]),
 )
 def test_the_manuals_pattern_finds_every_key_and_no_start(prefix, role, environment, around):
-    pattern = re.search(r"```regex\n(.+)\n```", (ROOT / "docs/leaks.md").read_text())[1]
+    pattern = re.search(r"```regex\n(.+)\n```", (ROOT / "docs/guides/organization/leaks.md").read_text())[1]
     key = key_format.generate(prefix, role, environment)
     assert [found[0] for found in re.finditer(pattern, around.format(key.whole))] == [key.whole]
     assert not re.search(pattern, around.format(key.start))
