@@ -12,7 +12,7 @@ import pytest
 from tests.support.processes import ROOT, clean_environment, require_program, wait_for
 
 EXAMPLE = ROOT / "examples/helpdesk"
-TUTORIAL = (ROOT / "docs/tutorials/helpdesk.md").read_text().split("\n## ")[1]
+TUTORIAL = (ROOT / "docs/tutorials/helpdesk.md").read_text()
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TUTORIAL, re.M | re.S)
 *STEPS, TESTS = [text for language, text in BLOCKS if language == "python"]
 CREDENTIALS = "TENANTRPC_ORG_ID=org_… TENANTRPC_API_KEY=trk_admin_live_…"
