@@ -32,9 +32,6 @@ await runChecks({
     await takesAnyNumberOfCalls(trpc);
     assert.equal((await queryClient.fetchInfiniteQuery(personas)).pages[0].items.length, 1);
   },
-  async "sdks.md"() {
-    await takesAnyNumberOfCalls((await run("calling/sdks.md", "trpc")).trpc);
-  },
   async "subscriptions.md"() {
     const { link } = await run("apps/subscriptions.md", "link");
     const types = [];
