@@ -1,4 +1,8 @@
-"""Fields that a stored record lacks, because they were added to its model later."""
+"""Fields that a stored record lacks, because they were added to its model later.
+
+MongoDB can filter on a constant default. The server must judge such records itself if the field is nested,
+has a `default_factory`, or is in a model with a `model_validator`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -35,6 +35,13 @@ class AppCollection(Generic[M]):
 
     In `where`, a key is a field and an optional comparison: `{"paid": False, "total >=": 100}`. A value
     is only ever a value, so a client's input is safe there.
+
+    `ctx.collection(name, model)` obeys a `Collection` of that name, if one is declared. A filter is checked
+    against the model, and the error names the field. Any number suits a numeric field, and text suits a type
+    that is stored as text. A `date` for a `datetime` works only with `>=` and `<`, as the start of that day
+    in UTC. A field of type `Any` takes every value, and so does one with its own validator, except that times
+    are still checked. A few rare scripts have no letter case in MongoDB. To compare, sort or group by a whole
+    object, the server must read the records itself, so name the object's fields instead.
     """
 
     def __init__(self, store: AppStore, name: str, model: type[M]) -> None:
@@ -58,7 +65,10 @@ class AppCollection(Generic[M]):
         return record
 
     async def insert_many(self, rows: Sequence[Fields]) -> list[M]:
-        """Store up to 10,000 new records, all or none, and return them in the order of `rows`."""
+        """Store up to 10,000 new records, all or none, and return them in the order of `rows`.
+
+        If a row does not fit the model, the error's `data.row` is its position, counting from 0.
+        """
         if isinstance(rows, str) or not isinstance(rows, Sequence):
             raise TypeError("insert_many takes a list of models or dicts.")
         if len(rows) > _MOST_ROWS:
@@ -100,7 +110,10 @@ class AppCollection(Generic[M]):
         newest_first: bool = False,
         sort: SortFields | None = None,
     ) -> list[M]:
-        """The records that match, oldest first, or by `sort`: `"-priority"` or `("status", "-priority")`."""
+        """The records that match, oldest first, or by `sort`: `"-priority"` or `("status", "-priority")`.
+
+        An enum sorts by its value, and bytes by their length first.
+        """
         _check_limit(limit, 2**31 - 1)
         order = None if sort is None else Order(self._model, sort, newest_first=newest_first)
         selection = self._select(self._where(where), order.paths if order else ())
@@ -119,7 +132,12 @@ class AppCollection(Generic[M]):
         newest_first: bool = False,
         sort: SortFields | None = None,
     ) -> tuple[list[M], str | None]:
-        """One page of the records that match, and the cursor of the next: None after the last."""
+        """One page of the records that match, and the cursor of the next: None after the last.
+
+        A damaged cursor, or one from another order, gives INVALID_INPUT. Sort values of over about 1 KB do
+        not fit in a cursor, which then names its record. It is refused once those values change or the record
+        is deleted.
+        """
         _check_limit(limit, _LARGEST_PAGE)
         if sort is None:
             request = PageRequest.model_construct(
@@ -140,7 +158,11 @@ class AppCollection(Generic[M]):
     async def totals(
         self, where: Filter | None = None, by: str | Sequence[str] = (), sum: str | Sequence[str] = ()
     ) -> list[Total]:
-        """Count the records that match, and sum some of their fields, for each value of `by` in order."""
+        """Count the records that match, and sum some of their fields, for each value of `by` in order.
+
+        A row's `key` is the group's value, or a tuple if `by` is a tuple or a list. With no `by` there is one
+        row, even if nothing matches. A sum has its field's type, and leaves out None.
+        """
         grouping = Grouping(self._model, by, sum)
         return await grouping.totals(self._select(self._where(where), grouping.paths))
 
@@ -153,6 +175,8 @@ class AppCollection(Generic[M]):
 
         The match and the change are one atomic step. Of a model, only the fields that were set count. In a
         dict, a key may be a path, such as `"to.city"`.
+
+        A path may also be a tuple, and must be one in a model with `extra="allow"`.
         """
         change, judge = self._changer(changes, id), Judge(self._format, self._where(where))
         record_id = self._codec.filter_value(["id"], id)
@@ -170,7 +194,10 @@ class AppCollection(Generic[M]):
         return await self._change_many(where, self._changer(changes, None), limit)
 
     async def upsert(self, where: Mapping[str, Any], fields: Fields) -> M:
-        """Update the record that `where` names by a unique field, or else insert it."""
+        """Update the record that `where` names by a unique field, or else insert it.
+
+        A new record has the fields of both dicts, and `where` wins if they differ.
+        """
         entries = [index.unique for index in self._saver.unique]
         if not (isinstance(where, Mapping) and set(where) in map(set, entries)):
             raise ValueError(

@@ -3,6 +3,9 @@
 All records share one MongoDB collection. Their fields sit under `data`, where no name can reach the tenant
 beside it. So each index starts with the tenant, and holds only the records of its own collection. Those of
 `global_unique` leave out the organization.
+
+A suspended organization keeps its `global_unique` values, and a deleted one's are free once its records have
+been removed.
 """
 
 import hashlib
@@ -71,6 +74,12 @@ class Collection(Generic[M]):
 
     Each of `upgrades` takes the stored fields of one version, and returns those of the next. Only append to
     it.
+
+    For an older record, a new field's `default_factory` runs at the first read, and its value is then stored.
+    A field that the model no longer has stays stored, and is not read. If a stored value has the wrong type
+    or is missing, the field's and the model's validators run on the read. A model's `before` validator then
+    sees removed fields too, so it can rename one, which an alias cannot. A field's first validator runs on
+    each read, until the record's next update.
     """
 
     def __init__(

@@ -5,6 +5,11 @@ During a deploy, two versions of an app want different indexes. So each process 
 
 A process that means to drop one first says so in its own registration, and then reads the others. One that
 starts does the same, so at least one of the two sees the other.
+
+An old version's indexes are dropped within 5 seconds after its last process stops, or 35 if that was killed.
+If two versions together need more than 62, some new ones wait until then. A server with no app drops nothing.
+An index that duplicates keep from being built is tried again at each start, and at growing intervals of up to
+ten minutes.
 """
 
 import asyncio

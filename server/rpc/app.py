@@ -21,7 +21,12 @@ BASE_URL = re.compile(
 
 @dataclass(frozen=True, kw_only=True)
 class App:
-    """Put one at the top level of your file. Every field is optional, and so is the App."""
+    """Put one at the top level of your file. Every field is optional, and so is the App.
+
+    With `scopes`, a misspelt scope stops the start, or makes `ctx.has_scope` raise ValueError. A name that a
+    key or a plan holds already may stay. With `events`, a subscription to an unknown type is refused;
+    without, only a near miss of a built-in type is.
+    """
 
     title: str = "tenantrpc"
     """The product's name, in the documents, the reference page, the dashboard and the SDKs' package name."""

@@ -42,6 +42,10 @@ class Context:
     The properties from `organization_id` to `request_id` are public, and so are the methods from
     `has_scope` to `spend`.
     The rest serves the built-in procedures and may change.
+
+    `except ValueError` catches the refusals of `emit`, `next_number` and `spend`, and those of a name or of a
+    time with no zone. An unknown field, comparison or collection name is INVALID_INPUT if it came from a text
+    or a dict's key in the call's input, and otherwise INTERNAL.
     """
 
     __slots__ = (
@@ -183,6 +187,11 @@ class Context:
 
         It is stored when this returns. In an atomic mutation, it is stored with the other writes or never.
         If the App declares events, it must be one of them, and `payload` must fit its model.
+
+        A declared event's payload is written like a procedure's result, so a subclass's extra fields are not
+        sent. While the plan lacks the event's scope, a new subscription to it or its group is refused, but
+        "every event" is accepted. To change an endpoint's URL, a key needs the scope of each event in its log
+        too, since a retry would go to the new URL.
         """
         events = self.runtime.api.app.events
         declared = event_named(events, event) if events else None
@@ -206,6 +215,8 @@ class Context:
         """Store a job for this tenant, to run now or `at` a time. In a transaction, it commits with the rest.
 
         While a job of this name and `key` is waiting, no second one is stored, and that one is returned.
+
+        A job that has stored progress does not count as waiting.
         """
         definition = self.runtime.api.job_of(job)
         packed = await definition.packed(params, self.app_store.slots)
@@ -221,7 +232,13 @@ class Context:
 
     @contextlib.asynccontextmanager
     async def transaction(self) -> AsyncIterator[None]:
-        """Store all of the block's writes, events, jobs and charges, or none."""
+        """Store all of the block's writes, events, jobs and charges, or none.
+
+        Inside it, and inside an atomic mutation, the queries of `asyncio.gather` run one at a time. It can go
+        on after catching NOT_FOUND, or ALREADY_EXISTS for a declared field. A task that outlives it loses the
+        use of the storage. If its server is killed, another undoes it about a second after it gets in the
+        way.
+        """
         async with self.app_store.block():
             yield
         await self._await_charges()

@@ -47,7 +47,12 @@ class Job:
     async def step(
         self, *, done: int | None = None, total: int | None = None, checkpoint: Any = _KEEP
     ) -> AsyncIterator[None]:
-        """Commit the block's writes together with this progress, or neither. What is left out stays."""
+        """Commit the block's writes together with this progress, or neither. What is left out stays.
+
+        If another write changes one of the step's records meanwhile, the step is undone and the function is
+        called again. That costs no attempt, unless it happens nine times in a row. A `spend` with `require`
+        is charged at once, and refunded if the step is undone.
+        """
         progress: dict[str, Any] = {}
         for name, count in (("done", done), ("total", total)):
             if count is not None:

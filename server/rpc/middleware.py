@@ -10,7 +10,12 @@ from server.settings import SetupError
 
 
 class CallNext(Protocol):
-    """Runs the rest of the chain, and returns the result. Pass `params` to replace the input."""
+    """Runs the rest of the chain, and returns the result. Pass `params` to replace the input.
+
+    Around a subscription, middleware runs once as the stream opens, and the result is the generator of
+    events. Around a route, `params` is None and the result is the response. Around one of the operator's
+    procedures, `ctx` is a `System`.
+    """
 
     def __call__(self, ctx: Any = ..., params: Any = ...) -> Awaitable[Any]: ...
 

@@ -74,6 +74,9 @@ class System:
         """Find a record by a `global_unique` field, and return its tenant's Context and the record.
 
         Return None if there is none, or if `tenant` would refuse its organization.
+
+        A value of the wrong type finds nothing, so convert a form's text if the field holds numbers. For an
+        entry of several fields, give them all.
         """
         _check_environment(environment)
         if (found := await locate_record(self._runtime.app_storage, collection, environment, fields)) is None:

@@ -1,4 +1,10 @@
-"""The procedures that a server offers: the built-in ones that its app keeps, and the app's own."""
+"""The procedures that a server offers: the built-in ones that its app keeps, and the app's own.
+
+The dashboard keeps the few procedures that it needs. Its header `X-Dashboard` picks those over any of the
+app's with the same names, but never for a call with a key. Fields and events that only a missing namespace
+uses are hidden from the documents and the SDKs by `server/rpc/describe/left_out.py`, though replies still
+have those fields and calls may still send them.
+"""
 
 import logging
 from collections.abc import Mapping

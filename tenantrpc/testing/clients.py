@@ -163,7 +163,10 @@ class Tenant(Client):
         self.api_key = api_key
 
     async def key(self, *, scopes: Sequence[str] | None = None, **settings: Any) -> "Tenant":
-        """Make another key of the organization. `settings` are those of `apiKeys.create`."""
+        """Make another key of the organization. `settings` are those of `apiKeys.create`.
+
+        It works even if the app leaves `apiKeys` out.
+        """
         params = {"name": "Test key"} | {_on_the_wire(name): value for name, value in settings.items()}
         chosen = {} if scopes is None else {"scopes": scopes}
         made = await self.call(f"{BUILT_IN}apiKeys.create", params | chosen)
@@ -223,7 +226,11 @@ class Server:
         return Tenant(self._endpoint, made["id"], made["keyId"], made["key"])
 
     async def run_jobs(self) -> None:
-        """Run jobs until none is due. On a test server, they run at no other time."""
+        """Run jobs until none is due. On a test server, they run at no other time.
+
+        A job that waits for its time or for another attempt is skipped. The operator's `jobs.retry` makes it
+        due.
+        """
         await self._host.run_jobs()
 
     async def run_schedule(self, name: str) -> None:

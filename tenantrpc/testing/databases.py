@@ -1,4 +1,8 @@
-"""Empty databases for test servers, all on one throwaway mongod."""
+"""Empty databases for test servers, all on one throwaway mongod.
+
+Each pytest process, or pytest-xdist worker, has its own. If pytest is killed, the mongod still stops, but
+leaves a folder `tenantrpc-test-*` in the temporary directory.
+"""
 
 import asyncio
 import atexit

@@ -2,6 +2,10 @@
 
 A validator must run once on a value, not again at each write and read, and pydantic does not say which values
 it has validated. The modules here infer that. They are private: other code uses only these names.
+
+A value counts as validated if it comes unchanged from the call's input, or in a record that was read. A value
+in a dict counts as new. A read runs validators only for derived fields, private attributes, the app's own
+classes, and records that an earlier model stored.
 """
 
 from server.records.codec.origins import bad_name, note_input

@@ -3,6 +3,10 @@
 `data` holds each field as its validators left it, so that MongoDB can compare it. Where running them again
 could do harm, or the annotation does not settle the type, a type tag under `data["%"]` says how to read the
 field. A field with no tag goes through its validators.
+
+In a name, `%`, `$`, `.` and NUL are escaped as in a URL. A union keeps its member, a field keeps a subclass
+of its model, and `Any` keeps dates, UUIDs, tuples and sets. Dict keys that are tuples or secrets, or that
+collide as text, are refused. Exports hold every field, but not the tags.
 """
 
 import contextlib

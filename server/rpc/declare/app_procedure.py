@@ -1,4 +1,9 @@
-"""How the input and the result of an app's procedure cross the wire."""
+"""How the input and the result of an app's procedure cross the wire.
+
+In a result, a time that the app's own serializer formats is no `Date` for superjson. The log of a result
+that cannot be sent has pydantic's error type, or `integer_past_64_bits`, `not_serializable`, `keys_collide`
+(as 1 and "1" do in JSON) or `time_out_of_range` (outside the years 1 to 9999 in UTC).
+"""
 
 import dataclasses
 from functools import cached_property

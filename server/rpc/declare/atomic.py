@@ -1,4 +1,8 @@
-"""`atomic=True`: a mutation's handler inside one transaction."""
+"""`atomic=True`: a mutation's handler inside one transaction.
+
+A result that does not fit its annotation undoes the writes. A change of indexes makes a mutation that has
+been open for over a second run again.
+"""
 
 from collections.abc import Iterator
 from copy import deepcopy

@@ -87,6 +87,12 @@ class Router:
     None lets in every valid key. Options given to the router are the defaults of its procedures and routes.
 
     With `operator=True`, its procedures are served at /operator/rpc alone, and take a `System`.
+
+    A field of an input is sent under its validation alias, or under its name if it has only an `AliasPath`. A
+    tagged union needs its tag, even if the member has a default for it. A validator can convert a single text
+    or number, as by splitting "1,2" for a `list[int]`. An input with `30.0` for an `int` is validated a
+    second time, with all whole numbers as integers. The documents and the SDKs cover a `RootModel` of a model
+    or a union of models, but only a plain HTTP client can send a list or a dict.
     """
 
     def __init__(self, namespace: str, *, operator: bool = False, **defaults: Unpack[Options]) -> None:
@@ -123,7 +129,13 @@ class Router:
     def route(
         self, method: str, path: str, *, scope: Scope = ..., **options: Unpack[RouteOptions]
     ) -> Callable[[H], H]:
-        """Declare an aiohttp handler. With a `scope` it takes a Context, and with `public=True` a System."""
+        """Declare an aiohttp handler. With a `scope` it takes a Context, and with `public=True` a System.
+
+        Routes and procedures that share a name are counted together, and usage counts an error status as, for
+        example, `HTTP_404`. A status of 500 or more is refunded, and a body that is too large or too slow is
+        not charged. A GET route also answers HEAD. If two paths match, the one with the longer fixed
+        beginning wins.
+        """
         method = str(method).upper()
         check_place(method, path)
         label = f"The route {method} {path}"
@@ -157,13 +169,22 @@ class Router:
         return register
 
     def job(self, name: str, *, attempts: int = 5, timeout: float = 600) -> Callable[[H], H]:
-        """Declare work that `ctx.enqueue` starts, and no client can call. `timeout` is for an attempt."""
+        """Declare work that `ctx.enqueue` starts, and no client can call. `timeout` is for an attempt.
+
+        A job that kills its process costs every job in that process an attempt. Jobs that lose two attempts
+        this way then run one at a time, so that the culprit fails alone.
+        """
         return self._declare_job(name, attempts, timeout, None)
 
     def schedule(
         self, name: str, cron: str, *, timezone: str = "UTC", attempts: int = 5, timeout: float = 600
     ) -> Callable[[H], H]:
-        """Declare a job that runs at each tick of a cron line: for each organization, or one in all."""
+        """Declare a job that runs at each tick of a cron line: for each organization, or one in all.
+
+        When the clocks change, a line with a fixed hour and minute still ticks once that day, and a skipped
+        time ticks right after the change. A line whose hour is `*` may begin with a sixth field, for the
+        second.
+        """
         return self._declare_job(name, attempts, timeout, (cron, timezone))
 
     def _declare_job(

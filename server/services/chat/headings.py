@@ -1,4 +1,8 @@
-"""Finding the headings of a text: Markdown's by their marks, and any others by their shape."""
+"""Finding the headings of a text: Markdown's by their marks, and any others by their shape.
+
+An unmarked heading is a short line that follows an empty line or a sentence, and ends in no full stop, comma
+or semicolon. It holds until the next heading. A page's running header may be taken for one.
+"""
 
 import re
 from collections.abc import Iterator

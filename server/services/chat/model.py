@@ -1,4 +1,8 @@
-"""A client of an OpenAI-compatible chat-completions endpoint."""
+"""A client of an OpenAI-compatible chat-completions endpoint.
+
+A stream asks for counts with `stream_options`. After HTTP 400 or 422, it asks once more without that. If the
+rejection named the option and the second try worked, the process stops sending it.
+"""
 
 import asyncio
 import contextlib

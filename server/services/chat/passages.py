@@ -1,4 +1,8 @@
-"""Cutting a source into passages, each with the headings that it stands under."""
+"""Cutting a source into passages, each with the headings that it stands under.
+
+The cut comes before a heading where it can, and otherwise between paragraphs or sentences. A heading stays
+with its text, unless a run of headings fills a whole passage, as a table of contents may.
+"""
 
 import re
 import unicodedata

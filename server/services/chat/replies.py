@@ -1,4 +1,10 @@
-"""Reads a chat completion, whole or streamed, in the shapes that providers give it."""
+"""Reads a chat completion, whole or streamed, in the shapes that providers give it.
+
+`completionTokens` includes anything by which the provider's total exceeds its two counts. A count that is
+missing, or is not a whole number from 0 to 100 million, becomes null, and the answer is kept. A stream that
+stops with neither a reason nor `[DONE]` fails, and so does a model that runs out of tokens before its answer
+has begun.
+"""
 
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 from typing import Any

@@ -1,4 +1,8 @@
-"""Takes a reasoning model's thoughts out of its answer, where it writes them between `<think>` tags."""
+"""Takes a reasoning model's thoughts out of its answer, where it writes them between `<think>` tags.
+
+`<thinking>` and `<thought>` count too. Thoughts in `reasoning_content`, in `reasoning`, or in the parts of a
+`content` list that are not text never get here: `replies.py` leaves them out.
+"""
 
 import re
 

@@ -2,6 +2,8 @@
 
 A pending turn holds one message of the month's allowance, for a lease that its process keeps renewing.
 It ends in one transaction that stores both messages and counts them, or it fails and leaves nothing.
+
+If its process is killed, the message stops counting within 15 seconds.
 """
 
 import hashlib

@@ -1,4 +1,9 @@
-"""From the bytes of a text file to its text, in whichever encoding it was saved."""
+"""From the bytes of a text file to its text, in whichever encoding it was saved.
+
+chardet guesses among UTF-16, UTF-32 and the code pages of Windows, DOS, the Mac, ISO 8859 and East Asia. It
+is often wrong for a very short file, for English with a few lines in another script, for UTF-8 with damaged
+bytes, and for UTF-16 with few Latin letters or spaces, which may also be refused as not text.
+"""
 
 import codecs
 import contextlib

@@ -1,4 +1,8 @@
-"""Joining a PDF's lines into paragraphs, so that search finds the words that the layout took apart."""
+"""Joining a PDF's lines into paragraphs, so that search finds the words that the layout took apart.
+
+A word that is hyphenated at a line's end is made whole. It may lose a hyphen of its own, unless it occurs
+elsewhere in the document.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,8 @@
-"""The text of a PDF, or the reason why it has none."""
+"""The text of a PDF, or the reason why it has none.
+
+Ligatures become letters, and Arabic and Hebrew are put in reading order. A PDF that opens with no password is
+read, even if its owner has restricted copying.
+"""
 
 import contextlib
 import re

@@ -1,6 +1,9 @@
 """Which words of a message are function words, such as "what", "is" and "the".
 
 A persona's own statistics cannot tell: one short source has none, and question words are rare in any.
+
+Each passage is read in its own language, so `hat` is a subject for an English passage and not for a German
+one. A function word is a subject if both texts write it with capitals, as in `in May` or `the US`.
 """
 
 import re

@@ -1,4 +1,8 @@
-"""A process's search: the indexes that it keeps, within a bound on their memory, and the way through one."""
+"""A process's search: the indexes that it keeps, within a bound on their memory, and the way through one.
+
+Each organization builds one index at a time, and each process one of over 16 MB. An index holds no text, so
+cited passages are read from the database.
+"""
 
 import asyncio
 import contextlib
