@@ -1,6 +1,9 @@
 """Per-tenant concurrency limits, so that the organization that overloads a process is the one that waits.
 
 All callers with no valid credentials count as one tenant.
+
+`TenantCollection` takes a slot for each unbatched query, the pipeline for each heavy call, and the body
+reader for each large body. Batched queries take none.
 """
 
 import asyncio

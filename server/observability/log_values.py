@@ -1,4 +1,8 @@
-"""Turns whatever code hands to `logging` into values that JSON can carry, with no key in them."""
+"""Turns whatever code hands to `logging` into values that JSON can carry, with no key in them.
+
+A value that JSON lacks is written as text. A field of `extra` that has the name of one of the line's own, or
+of a LogRecord's, is written as `extra.NAME`.
+"""
 
 import contextlib
 import functools

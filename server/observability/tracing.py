@@ -1,6 +1,9 @@
 """An OpenTelemetry span for each call. Nothing here runs, or imports the library, without a provider.
 
 A span holds names that the server chose, and never a client's text or an exception's.
+
+Each call of a batch has its own span, and so does a refused call. A request that is refused before its calls
+are read has none. In the span of a job's attempt, the request id is the job's id.
 """
 
 import contextlib

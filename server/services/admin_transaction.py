@@ -1,4 +1,8 @@
-"""Admin transactions: a write to an organization's keys, members or settings, with its audit events."""
+"""Admin transactions: a write to an organization's keys, members or settings, with its audit events.
+
+The events count against the organization's `--max-audit-bytes-per-day`, unless the procedure has
+`grows=False`.
+"""
 
 import asyncio
 import contextlib

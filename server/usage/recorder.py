@@ -1,4 +1,8 @@
-"""Counts calls in memory and writes them in batches."""
+"""Counts calls in memory and writes them in batches.
+
+A stopping server spills the counts that it has no time for into a few large documents, and the next start
+takes those back.
+"""
 
 import contextlib
 import itertools

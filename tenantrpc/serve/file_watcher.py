@@ -1,4 +1,7 @@
-"""Watching an app's source files, for `serve --reload`."""
+"""Watching an app's source files, for `serve --reload`.
+
+Hidden folders, installed libraries and the data folder are not watched.
+"""
 
 import contextlib
 import queue

@@ -1,7 +1,7 @@
 """Ending a process on time, whatever its app has left running.
 
 Python would wait for ever for a task, a thread or an exit handler. Here each gets a few seconds, and is
-then named in the log and left behind.
+then named in the log and left behind. The app's `multiprocessing` children are killed instead.
 """
 
 import asyncio

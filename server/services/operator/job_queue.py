@@ -1,4 +1,8 @@
-"""The operator's view of all jobs, and its changes to them. A change is part of its own admin transaction."""
+"""The operator's view of all jobs, and its changes to them. A change is part of its own admin transaction.
+
+A retry is not refused by the organization's bound on unfinished jobs, or by another job that waits under the
+same key. A job of a schedule's own, such as its fan-out, is shown with no organization.
+"""
 
 import secrets
 from typing import get_args

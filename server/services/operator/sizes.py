@@ -1,4 +1,8 @@
-"""Measuring what organizations store."""
+"""Measuring what organizations store.
+
+One process measures for all, in batches, and takes the small organizations apart from the large. After each
+batch it rests several times as long as it worked, so sizes lag more when thousands write at once.
+"""
 
 import asyncio
 from collections import defaultdict

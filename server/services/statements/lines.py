@@ -2,6 +2,8 @@
 
 Totals that are saved after their period became final go on the next statement. To find them, a final
 statement keeps the sums that it saw of its own hours.
+
+A call that runs during a change of plan goes on the line of the plan that charged it.
 """
 
 from collections import Counter, defaultdict
