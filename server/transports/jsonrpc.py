@@ -1,4 +1,8 @@
-"""JSON-RPC 2.0, at /rpc and /operator/rpc."""
+"""JSON-RPC 2.0, at /rpc and /operator/rpc.
+
+Some departures from the specification are accepted: null params, and a `jsonrpc` member that is missing or is
+spelt 2, 2.0 or "2" in a call whose id is not null. `client_habits.py` has those that concern the input.
+"""
 
 import inspect
 from functools import partial

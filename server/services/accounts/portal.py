@@ -1,6 +1,9 @@
 """Portal links, with which the operator's own site signs a customer in, and the sessions that they open.
 
 The operator vouches for the person, and nobody proves the email. So neither touches an account.
+
+A link's token is in the URL's fragment, which browsers do not send to a server. A portal session is in no
+account's `session.list`.
 """
 
 import secrets

@@ -1,4 +1,7 @@
-"""Reading the usage counts, and a key's failed calls."""
+"""Reading the usage counts, and a key's failed calls.
+
+A report adds the unsaved counts of its own process, for up to 2,000 keys, but not those of other processes.
+"""
 
 from datetime import datetime, timedelta
 

@@ -3,6 +3,10 @@
 One admin transaction makes the last checks and accepts the import: before it no key is imported, and after it
 all will be. A few keys are stored in that transaction. More would make it hold up every tenant, so they are
 staged before it (`staging.py`) and moved after it (`finishing.py`).
+
+Until it is accepted, an import is refused if its caller is revoked, a cap is lowered, an owner is removed, a
+persona is deleted or the organization is suspended, and that forbids it. Afterwards it goes on, and its keys
+are blocked or revoked like any others.
 """
 
 import asyncio

@@ -1,4 +1,7 @@
-"""Ending a secret that its finder reports."""
+"""Ending a secret that its finder reports.
+
+An app that leaves out `apiKeys` still takes reports, from a request with no key in its headers.
+"""
 
 from collections.abc import AsyncIterator
 from functools import partial

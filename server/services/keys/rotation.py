@@ -1,4 +1,8 @@
-"""Giving a key a new secret while the old one still works."""
+"""Giving a key a new secret while the old one still works.
+
+Concurrent rotations happen in the order of their `key.rotated` events, each of which shows the start of its
+secret. A key remembers only its last ended secret, so calls with an earlier one are recorded nowhere.
+"""
 
 from dataclasses import replace
 from datetime import datetime, timedelta

@@ -2,6 +2,8 @@
 
 A call only notes its cause in memory. Should the process die before the notice is stored, the next call
 finds the same cause, since a limit that is low stays low.
+
+A new endpoint gets the warnings that hold, unless another endpoint of its organization has had them.
 """
 
 import contextlib

@@ -2,6 +2,8 @@
 
 A scan finds the deadlines that have come within 7 days, 1 day or no time since the scan before. An edit can
 move a deadline past those thresholds, so it leaves a recheck.
+
+What expired while no server ran is reported afterwards, up to 30 days late.
 """
 
 from collections.abc import AsyncIterator

@@ -1,4 +1,7 @@
-"""What an admin sees of an endpoint's deliveries, and the deliveries that an admin asks for."""
+"""What an admin sees of an endpoint's deliveries, and the deliveries that an admin asks for.
+
+A test or a redelivery also works on a disabled endpoint, but makes only one attempt there.
+"""
 
 import orjson
 
