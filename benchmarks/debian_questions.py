@@ -1,5 +1,6 @@
-"""Makes question sets in SQuAD's format from translations that Debian ships. docs/guides/chat/search.md has the steps.
+"""Makes question sets in SQuAD's format from translations that Debian ships.
 
+docs/operations/performance.md#search has the steps.
 A help page's or a setting's one-line summary stands for a question, and its full text for the answer.
 """
 

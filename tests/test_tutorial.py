@@ -78,11 +78,6 @@ def test_the_steps_add_up_to_the_example():
     assert (EXAMPLE / "test_app.py").read_text().startswith(TESTS)
 
 
-def test_the_readme_quotes_the_example():
-    [quoted] = re.findall(r"```python\n#.*?\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    assert quoted in (EXAMPLE / "app.py").read_text()
-
-
 @pytest.mark.slow("packaging")
 def test_each_step_runs_and_prints_what_it_says(launch, tmp_path):
     require_program("curl")

@@ -1,7 +1,7 @@
 """A request with no key: its session cookie, and whether it comes from this server's own pages.
 
-Its origin is judged by Sec-Fetch-Site, Origin and Referer. Signing in ignores X-Organization-ID and X-Member-
-ID, and `session.logout` accepts any member of the session's account.
+Its origin is judged by Sec-Fetch-Site, Origin and Referer. Signing in ignores the headers
+X-Organization-ID and X-Member-ID, and `session.logout` accepts any member of the session's account.
 """
 
 from collections.abc import Sequence
