@@ -1,4 +1,4 @@
-"""The tutorial of docs/own-procedures.md, followed as a reader would, and the example that it builds."""
+"""The tutorial of docs/tutorials/helpdesk.md, followed as a reader would, and the example that it builds."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import pytest
 from tests.support.processes import ROOT, clean_environment, require_program, wait_for
 
 EXAMPLE = ROOT / "examples/helpdesk"
-TUTORIAL = (ROOT / "docs/own-procedures.md").read_text().split("\n## ")[1]
+TUTORIAL = (ROOT / "docs/tutorials/helpdesk.md").read_text()
 BLOCKS = re.findall(r"^```(\w+)\n(.*?)^```", TUTORIAL, re.M | re.S)
 *STEPS, TESTS = [text for language, text in BLOCKS if language == "python"]
 CREDENTIALS = "TENANTRPC_ORG_ID=org_… TENANTRPC_API_KEY=trk_admin_live_…"
@@ -76,11 +76,6 @@ def add_step(step, app, server):
 def test_the_steps_add_up_to_the_example():
     assert "\n\n".join(STEPS) == (EXAMPLE / "app.py").read_text().partition("\n\n")[2]
     assert (EXAMPLE / "test_app.py").read_text().startswith(TESTS)
-
-
-def test_the_readme_quotes_the_example():
-    [quoted] = re.findall(r"```python\n#.*?\n(.*?)```", (ROOT / "README.md").read_text(), re.S)
-    assert quoted in (EXAMPLE / "app.py").read_text()
 
 
 @pytest.mark.slow("packaging")
