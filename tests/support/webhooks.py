@@ -136,7 +136,7 @@ async def names(mongo_url, monkeypatch):
         (worker, "POLL_SECONDS"),
         (worker, "SECONDS_A_FAILURE"),
         (worker, "_GATHERING_SECONDS"),
-        (runner, "_POLL_SECONDS_WITHOUT_APP"),
+        (runner, "_POLL_SECONDS_WITHOUT_APP_JOBS"),
         (call_notices, "_SEND_SECONDS"),
     ]:
         monkeypatch.setattr(module, name, 0.02)

@@ -35,7 +35,7 @@ class Note(BaseModel):
 
 @pytest.fixture(autouse=True)
 def eager_purges(monkeypatch):
-    monkeypatch.setattr("server.jobs.runner._POLL_SECONDS_WITHOUT_APP", 0.1)
+    monkeypatch.setattr("server.jobs.runner._POLL_SECONDS_WITHOUT_APP_JOBS", 0.1)
 
 
 async def test_nothing_of_the_tenant_is_left_and_the_neighbours_lose_nothing(filled, clock):
