@@ -1,3 +1,4 @@
+import asyncio
 import random
 
 import pytest
@@ -70,8 +71,10 @@ def test_headings_nest_and_neither_code_nor_a_wrapped_line_is_one():
 
 
 async def test_a_passage_is_found_by_its_heading_also_in_a_pdf_and_in_an_older_source(
-    serve, cleared_mongo_url
+    serve, cleared_mongo_url, monkeypatch
 ):
+    # The job's first run could otherwise come before the old passages have been searched.
+    monkeypatch.setattr("server.services.chat.jobs.recut_old_sources", lambda _: asyncio.sleep(0))
     server = await serve(mongo_url=cleared_mongo_url)
     admin, stored = await server.new_organization(), server.runtime.database["passages"]
     persona = await admin.new_persona()
@@ -106,6 +109,7 @@ async def test_a_passage_is_found_by_its_heading_also_in_a_pdf_and_in_an_older_s
         {"_id": persona}, {"$inc": {"sources_revision": 500}}
     )
     assert await cited() == old[:1]
+    monkeypatch.undo()
     await server.runtime.jobs.wake("old-passages")
     await eventually(is_cut_again)
     assert await cited() == [first, second]
