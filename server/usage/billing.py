@@ -39,9 +39,9 @@ class _Totals:
     __slots__ = ("calls", "plans")
 
     def __init__(self) -> None:
-        self.calls = defaultdict[tuple[str, str], list[int]](lambda: [0] * len(SUMS))
+        self.calls: dict[tuple[str, str], list[int]] = defaultdict(lambda: [0] * len(SUMS))
         """By environment and procedure: one number for each of SUMS."""
-        self.plans = defaultdict[tuple[datetime, str | None], list[int]](lambda: [0] * len(PLAN_SUMS))
+        self.plans: dict[tuple[datetime, str | None], list[int]] = defaultdict(lambda: [0] * len(PLAN_SUMS))
         """By when the organization moved to a plan, and its id: one number for each of PLAN_SUMS."""
 
 
