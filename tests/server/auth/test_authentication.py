@@ -13,7 +13,7 @@ def with_checksum(body):
 
 async def operations(database):
     """What MongoDB was asked, but for the background's polls and its cached read of webhook endpoints."""
-    others = r"\.(meta|jobs|webhook\w+|system\.profile)$"
+    others = r"\.(meta|jobs|webhooks|system\.profile)$"
     asked = {"ns": {"$not": {"$regex": others}}, "command.profile": None}
     return await database["system.profile"].find(asked).to_list(None)
 
