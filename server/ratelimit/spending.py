@@ -200,10 +200,7 @@ def _tightest_if_ample(
     for allowance in allowances:
         ledger = STORAGE.ledger = ledgers[allowance.ledger_id]
         for window in allowance.windows:
-            if window.strategy == "fixed-window":
-                left = window.amount - STORAGE.get(window.key_for()) - cost
-            else:
-                left = window.limiter.get_window_stats(window)[1] - cost
+            left = window.limiter.get_window_stats(window)[1] - cost
             if left <= 0 or left <= window.low_at:
                 return None
             # Of two with as much left, the longer is the one to wait for.

@@ -32,9 +32,8 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         super().__init__()
         self.ledger: Ledger = {}
         self.now = 0.0
-        # limits wraps these to translate a store's errors, and a ledger has none.
-        for name in ("incr", "get", "get_expiry"):
-            setattr(self, name, inspect.unwrap(getattr(LedgerStorage, name)).__get__(self))
+        # limits wraps this to translate a store's errors, and a ledger has none.
+        self.incr = inspect.unwrap(LedgerStorage.incr).__get__(self)  # type: ignore[method-assign]
 
     @property
     def base_exceptions(self) -> tuple[type[Exception], ...]:
@@ -64,11 +63,8 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         return count
 
     def get(self, key: str) -> int:
-        counter = self.ledger.get(key)
-        if not counter or counter[0] <= self.now:
-            return 0
-        count: int = counter[1] if len(counter) == 2 else counter[1] - counter[2]
-        return count
+        counter = self._live(key)
+        return int(counter[1] - sum(counter[2:])) if counter else 0
 
     def refund(self, key: str, units: int) -> None:
         """Take `units` off a fixed window. Its count must only grow, or a merge would undo this."""
@@ -76,8 +72,7 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
             counter[2:] = [min(sum(counter[2:]) + units, counter[1])]
 
     def get_expiry(self, key: str) -> float:
-        counter = self.ledger.get(key)
-        return counter[0] if counter and counter[0] > self.now else self.now
+        return float(counter[0]) if (counter := self._live(key)) else self.now
 
     def spent(self, key: str) -> int:
         _, charged, refunded = self.ledger.get(key) or (NEVER, 0, 0)

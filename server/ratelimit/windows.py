@@ -4,7 +4,7 @@ import copy
 from typing import Protocol
 
 from limits import RateLimitItemPerSecond
-from limits.strategies import STRATEGIES
+from limits.strategies import STRATEGIES, FixedWindowRateLimiter
 
 from server.ratelimit.periods import CALENDAR, DAY, Anchor, period_around
 from server.ratelimit.storage import NEVER, STORAGE
@@ -31,6 +31,15 @@ class Strategy(Protocol):
     def get_window_stats(self, item: "Window", /) -> tuple[float, int]: ...
 
 
+class _FixedWindowStrategy(FixedWindowRateLimiter):
+    def get_window_stats(self, item: "Window", /) -> tuple[float, int]:  # type: ignore[override]
+        """Read the counter once. The stock method does so twice, and every call asks of every window."""
+        counter = STORAGE.ledger.get(item.key_for())
+        if not counter or counter[0] <= STORAGE.now:
+            return STORAGE.now, item.amount
+        return counter[0], item.amount - counter[1] + (counter[2] if len(counter) > 2 else 0)
+
+
 class _BalanceStrategy:
     """Counts as a fixed window that never ends would, less what was refunded."""
 
@@ -46,6 +55,7 @@ class _BalanceStrategy:
 
 
 _STRATEGIES: dict[str, Strategy] = {name: strategy(STORAGE) for name, strategy in STRATEGIES.items()}
+_STRATEGIES["fixed-window"] = _FixedWindowStrategy(STORAGE)
 _STRATEGIES["balance"] = _BalanceStrategy()
 
 
@@ -110,7 +120,7 @@ class Window(RateLimitItemPerSecond):
 class CalendarWindow(Window):
     """A quota: a fixed window that ends with the UTC day, or with the month."""
 
-    __slots__ = ("anchor", "period")
+    __slots__ = ("_bounds", "anchor", "period")
 
     is_quota = True
 
@@ -118,18 +128,21 @@ class CalendarWindow(Window):
         super().__init__(amount, DAY if period == "day" else 31 * DAY, "fixed-window", applies_to)
         self.period = period
         self.anchor = anchor
+        self._bounds = 0, 0
         self.name = f"quota/{period}/{applies_to or ''}"
         if period == "month" and anchor != CALENDAR:
             self.name += f"/{anchor.day}/{anchor.hour}"
 
     def period_at(self, moment: float) -> tuple[int, int]:
-        return period_around(self.period, moment, self.anchor)
+        if not self._bounds[0] <= moment < self._bounds[1]:
+            self._bounds = period_around(self.period, moment, self.anchor)
+        return self._bounds
 
     def get_expiry(self) -> float:  # type: ignore[override]
-        return period_around(self.period, STORAGE.now, self.anchor)[1] - STORAGE.now
+        return self.period_at(STORAGE.now)[1] - STORAGE.now
 
     def latest_end(self) -> float:
-        return period_around(self.period, STORAGE.now + _SKEW_SECONDS, self.anchor)[1] + _SKEW_SECONDS
+        return self.period_at(STORAGE.now + _SKEW_SECONDS)[1] + _SKEW_SECONDS
 
     def seconds_at(self, moment: float) -> int:
         start, end = self.period_at(moment)
