@@ -181,9 +181,7 @@ class Meter:
         if charge:
             state.charges.remove(charge)
         if caller := state.caller:
-            units = self._bill(caller, name, charge.spent) if charge else 0
-            if not caller.is_operator:
-                self._billing.add_call(caller.organization.id, caller.environment, name, refused=False)
+            units = self._bill(caller, name, charge.spent if charge else (), calls=1)
             if caller.key is None and units:
                 self._usage.count_units(caller, name, outcome, units)
             elif caller.key:
@@ -216,7 +214,7 @@ class Meter:
             self._usage.count_refusal(key, name, failure.cause, address, failure.old_secret)
             self._usage.keep_failure(key, failure.cause, _failure(state, name), refused=True)
             if not key.is_operators:
-                self._billing.add_call(key.organization_id, key.environment, name, refused=True)
+                self._billing.add_refusal(key.organization_id, key.environment, name)
             return
         if caller and caller.key:
             self._usage.keep_failure(caller.key, failure.reason, _failure(state, name), refused=True)
@@ -225,7 +223,7 @@ class Meter:
                 self._usage.count_refusal(caller.key, name, failure.reason, address, old_secret_of(caller))
                 self._watcher.note_refusal(caller.key, failure.reason, address)
             if not caller.is_operator:
-                self._billing.add_call(caller.organization.id, caller.environment, name, refused=True)
+                self._billing.add_refusal(caller.organization.id, caller.environment, name)
 
     def end_request(self, state: RequestState) -> None:
         """Release the request's slot, and refund the calls that were admitted and never finished."""
@@ -237,18 +235,25 @@ class Meter:
         for ledger_id, low in status.running_low:
             self._watcher.note_low(caller, ledger_id, low)
 
-    def _bill(self, caller: Caller, name: str, spent: Iterable[Spent]) -> int:
-        """Add charges to the organization's totals, and return their units."""
+    def _bill(self, caller: Caller, name: str, spent: Iterable[Spent], calls: int) -> int:
+        """Add charges and a count of calls to the organization's totals, and return the charges' units."""
+        if caller.is_operator:
+            return 0
         total = 0
         for each in spent:
-            if each.is_billed and each.units and not caller.is_operator:
-                total += each.units
-                self._billing.add_units(each.organization, caller.environment, name, each.units, *_paid(each))
+            if each.is_billed and each.units:
+                # The calls go with the first charge, which is nearly always the only one.
+                self._billing.add(
+                    each.organization, caller.environment, name, calls, each.units, *_paid(each)
+                )
+                total, calls = total + each.units, 0
+        if calls:
+            self._billing.add(caller.organization, caller.environment, name, calls)
         return total
 
     def _bill_apart(self, charge: Charge, spent: Iterable[Spent]) -> None:
         """Bill charges before their call has ended, or after."""
-        if units := self._bill(charge.caller, charge.name, spent):
+        if units := self._bill(charge.caller, charge.name, spent, calls=0):
             self._usage.count_units(charge.caller, charge.name, "OK", units)
 
     async def _refund(self, spent: Iterable[Spent]) -> None:

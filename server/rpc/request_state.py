@@ -60,7 +60,8 @@ class Credentials(NamedTuple):
         return bool(self.keys or (self.browser and self.browser.token))
 
 
-class Spent(NamedTuple):
+@dataclass(slots=True)
+class Spent:
     """One charge to a call's limits."""
 
     organization: OrganizationRecord

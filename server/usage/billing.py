@@ -4,7 +4,7 @@ import contextlib
 import secrets
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from functools import partial
 
@@ -33,16 +33,10 @@ _BATCH_SIZE = 500
 
 # An organization's id, and the start of an hour in Unix seconds.
 _Hour = tuple[str, int]
-
-
-class _Totals:
-    __slots__ = ("calls", "plans")
-
-    def __init__(self) -> None:
-        self.calls: dict[tuple[str, str], list[int]] = defaultdict(lambda: [0] * len(SUMS))
-        """By environment and procedure: one number for each of SUMS."""
-        self.plans: dict[tuple[datetime, str | None], list[int]] = defaultdict(lambda: [0] * len(PLAN_SUMS))
-        """By when the organization moved to a plan, and its id: one number for each of PLAN_SUMS."""
+# An environment and a procedure. For units, also when the organization moved to its plan, and the plan's id.
+_Line = tuple[str, str, datetime | None, str | None]
+# For each line, one number for each of SUMS, and then the units' overage and credit.
+_Totals = dict[_Line, list[int]]
 
 
 def field_of(environment: str, procedure: str) -> str:
@@ -63,11 +57,6 @@ def held_plan_of(name: str) -> HeldPlan:
     }
 
 
-def _stored(sums: Iterable[int]) -> dict[str, int]:
-    """Most calls use no tokens, and their totals leave those fields out."""
-    return {name: n for name, n in zip(SUMS, sums, strict=True) if n or name not in TOKEN_SUMS}
-
-
 class Billing:
     """Adds up totals in memory. An organization's hour is one document, so it costs one write a second."""
 
@@ -75,38 +64,40 @@ class Billing:
         write = partial(_write, database, secrets.token_hex(6))
         self._buffer = WriteBehind[_Hour, _Totals](write, batch_size=_BATCH_SIZE)
 
-    def add_call(self, organization_id: str, environment: str, procedure: str, *, refused: bool) -> None:
-        sums = self._totals(organization_id).calls[environment, procedure]
-        sums[0] += 1
-        sums[1] += refused
-
-    def add_units(
+    def add(
         self,
         organization: OrganizationRecord,
         environment: str,
         procedure: str,
-        units: int,
-        overage: int,
-        credit: int,
+        calls: int,
+        units: int = 0,
+        overage: int = 0,
+        credit: int = 0,
     ) -> None:
-        """Bill `units`. Pass the organization as it was when they were charged, for its plan."""
-        totals = self._totals(organization.id)
-        totals.calls[environment, procedure][2] += units
-        sums = totals.plans[organization.plan_since or organization.created_at, organization.plan_id]
-        sums[0] += units
-        sums[1] += overage
-        sums[2] += credit
+        """Count calls, and bill units under the plan that `organization` shows."""
+        since = organization.plan_since or organization.created_at
+        sums = self._sums(organization.id, (environment, procedure, since, organization.plan_id))
+        sums[0] += calls
+        sums[2] += units
+        sums[5] += overage
+        sums[6] += credit
+
+    def add_refusal(self, organization_id: str, environment: str, procedure: str) -> None:
+        sums = self._sums(organization_id, (environment, procedure, None, None))
+        sums[0] += 1
+        sums[1] += 1
 
     def add_tokens(
         self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
     ) -> None:
-        sums = self._totals(organization_id).calls[environment, procedure]
+        sums = self._sums(organization_id, (environment, procedure, None, None))
         sums[3] += prompt
         sums[4] += completion
 
-    def _totals(self, organization_id: str) -> _Totals:
+    def _sums(self, organization_id: str, line: _Line) -> list[int]:
         pending, hour = self._buffer.pending, (organization_id, int(time.time()) // HOUR * HOUR)
-        return pending.get(hour) or pending.setdefault(hour, _Totals())
+        totals = pending.get(hour) or pending.setdefault(hour, {})
+        return totals.get(line) or totals.setdefault(line, [0] * 7)
 
     def running(self) -> contextlib.AbstractAsyncContextManager[None]:
         return repeating(self.flush, 1, "save the organizations' totals")
@@ -119,11 +110,11 @@ class Billing:
 async def count_stored_draft(database: Database) -> None:
     """Add the batch that a killed server of release 0.1.0 may have left in `meta`, and delete it."""
     if draft := await database["meta"].find_one({"_id": "billing_draft"}):
-        hours: defaultdict[_Hour, _Totals] = defaultdict(_Totals)
+        hours: defaultdict[_Hour, _Totals] = defaultdict(dict)
         for (organization_id, hour, environment, procedure), sums in zip(
             *orjson.loads(draft["totals"]), strict=True
         ):
-            hours[organization_id, hour].calls[environment, procedure] = sums
+            hours[organization_id, hour][environment, procedure, None, None] = [*sums, 0, 0]
         await _write(database, draft["writer"], hours, draft["number"])
         await database["meta"].delete_one({"_id": draft["_id"]})
 
@@ -150,11 +141,15 @@ async def _write(database: Database, writer: str, batch: Mapping[_Hour, _Totals]
 
 
 def _increments(totals: _Totals) -> dict[str, float]:
-    increments = _stored(map(sum, zip(*totals.calls.values(), strict=True)))
-    for (environment, procedure), sums in totals.calls.items():
+    increments: defaultdict[str, int] = defaultdict(int)
+    for (environment, procedure, since, plan), (*sums, overage, credit) in totals.items():
         call = field_of(environment, procedure)
-        increments |= {f"calls.{call}.{name}": n for name, n in _stored(sums).items()}
-    for held, sums in totals.plans.items():
-        plan = _plan_field(*held)
-        increments |= {f"plans.{plan}.{name}": n for name, n in zip(PLAN_SUMS, sums, strict=True) if n}
+        for name, n in zip(SUMS, sums, strict=True):
+            # Most calls use no tokens, and their totals leave those fields out.
+            if n or name not in TOKEN_SUMS:
+                increments[name] += n
+                increments[f"calls.{call}.{name}"] += n
+        for name, n in zip(PLAN_SUMS, (sums[2], overage, credit), strict=True):
+            if n and since:
+                increments[f"plans.{_plan_field(since, plan)}.{name}"] += n
     return safe_increments(increments)
