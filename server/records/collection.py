@@ -14,7 +14,7 @@ from server.records.filters import Filter, Where
 from server.records.nested_changes import expanded, nested_paths, require_siblings_kept, with_changes
 from server.records.ordering import Fields as SortFields
 from server.records.ordering import Order
-from server.records.record_format import Fields, RecordFormat
+from server.records.record_format import Fields, RecordFormat, format_of
 from server.records.saving import Saver, Write
 from server.records.selection import Judge, Selection
 from server.records.store import AppStore
@@ -49,7 +49,7 @@ class AppCollection(Generic[M]):
         self._store = store
         self._name = name
         declared = store.storage.collections.get(name)
-        self._format = RecordFormat(model, declared)
+        self._format: RecordFormat[M] = format_of(model, declared)
         self._model, self._codec = model, self._format.codec
         self._saver = Saver(store, name, declared)
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 from collections.abc import Collection as Names
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel
@@ -114,6 +115,12 @@ class RecordFormat(Generic[M]):
         return ApiError(
             "STORE_UNAVAILABLE", "A newer version of this service stored the record. Try again shortly."
         )
+
+
+@lru_cache(maxsize=1024)
+def format_of(model: type[BaseModel], declared: Collection[Any] | None) -> RecordFormat[Any]:
+    """Return a format that all calls share, since it holds nothing of any one."""
+    return RecordFormat(model, declared)
 
 
 def _revised(document: Document, fields: Document) -> Document:

@@ -53,7 +53,7 @@ class TenantCollection:
     ) -> None:
         self._collection = collection
         self._tenant = tenant
-        self._bounds = [tenant, visible] if visible else [tenant]
+        self._visible = visible or {}
         self._session = session
         self._gate: Gate = gate or _at_once
         self._organization_id = tenant.get("organization_id", "")
@@ -63,10 +63,10 @@ class TenantCollection:
         return slots_of(self._organization_id)
 
     def _within(self, where: Filter | None) -> Document:
-        return {"$and": [*self._bounds, where] if where else self._bounds}
+        return {"$and": [self._tenant, *filter(None, (self._visible, where))]}
 
     def _bound_fields(self) -> Bounds:
-        return tuple(itertools.chain.from_iterable(each.items() for each in self._bounds))
+        return *self._tenant.items(), *self._visible.items()
 
     def _ask(self, query: Callable[[], Awaitable[T]]) -> Awaitable[T]:
         async def in_slot() -> T:

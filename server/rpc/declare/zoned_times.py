@@ -27,10 +27,11 @@ def unusable_times(value: Any, path: list[str | int]) -> Iterator[Issue]:
     elif isinstance(value, RootModel):
         yield from unusable_times(value.root, path)
     elif isinstance(value, BaseModel):
-        given, fields = value.model_fields_set, vars(value)
-        for name in type(value).model_fields:
-            if name in given and not isinstance(fields[name], _TIMELESS):
-                yield from unusable_times(fields[name], [*path, sent_name(type(value), name)])
+        for name, field in vars(value).items():
+            if isinstance(field, _TIMELESS):
+                continue
+            if name in value.model_fields_set and name in type(value).model_fields:
+                yield from unusable_times(field, [*path, sent_name(type(value), name)])
         yield from unusable_times(value.model_extra, path)
     elif isinstance(value, Secret):
         yield from unusable_times(value.get_secret_value(), path)

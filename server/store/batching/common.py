@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
         return True
 
     def admits(self, document: Document) -> bool:
-        return all(document.get(name) == value for name, value in self.bounds)
+        return document.items() >= set(self.bounds)
 
 
 def within(bounds: Bounds) -> Document:
