@@ -79,6 +79,7 @@ async def test_a_kill_9_of_either_process_is_survived(launch, first_admin):
 
     await admin.call("apiKeys.revoke", id=key.id)
     first.process.kill()
+    first.process.wait()
     second = launch()
     assert not is_alive(database)
     assert await key.but(url=second.url).outcome() == "AUTH_KEY_REVOKED"
