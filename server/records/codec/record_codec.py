@@ -58,8 +58,7 @@ class RecordCodec(Generic[M]):
     def __init__(self, model: type[M], *, refreshes: bool = False, warns: bool = False) -> None:
         """With `refreshes`, a read works out derived fields anew. `warns` logs unstable validators."""
         self._warns = warns
-        self._names = model.model_fields
-        if "id" not in self._names:
+        if "id" not in model.model_fields:
             raise ValueError(f"{model.__name__} needs the field `id: str` to be stored.")
         self._class = model
         self._refreshes = refreshes
@@ -152,7 +151,7 @@ class RecordCodec(Generic[M]):
         params = call_input()
         sent = params.model_extra or {} if params is not None else {}
         names = [name for name in sent if name in given and same(sent[name], given[name])]
-        declared = self._names
+        declared = self._class.model_fields
         for name in [*names, *(fields.model_extra or () if isinstance(fields, BaseModel) else ())]:
             aliases = [each.serialization_alias for each in declared.values()]
             if not self._model.allows_extra or name in declared or name in aliases:
@@ -163,7 +162,7 @@ class RecordCodec(Generic[M]):
 
     def is_generated(self, name: str) -> bool:
         """Whether the field's default comes from a `default_factory` whose values may differ."""
-        return name in self._model.generated and self._names[name].default_factory is not None
+        return name in self._model.generated and bool(self._class.model_fields[name].default_factory)
 
     def lacks_generated(self, document: Document, among: Collection[str] | None) -> bool:
         """Whether a read calls such a factory, for one of the fields `among`, or for any with None."""
@@ -199,12 +198,12 @@ class RecordCodec(Generic[M]):
                 notes = list(notes_on(fields.get(name), self._model.classes())) or old_tags.get(key, [])[1:]
                 if self._needs_tag(name, tag := [_TYPED, *notes]):
                     tags[key] = tag
-            elif source != key and self._model.allows_extra and unquote(key) not in self._names:
+            elif source != key and self._model.allows_extra and unquote(key) not in self._class.model_fields:
                 tags[key] = [_TYPED]  # An extra field is read only if it has a tag.
         return {**made, TYPE_TAGS: tags} if tags else dict(made)
 
     def require_field(self, name: str) -> None:
-        if name not in self._names and not self._model.allows_extra:
+        if name not in self._class.model_fields and not self._model.allows_extra:
             raise bad_name(name, f"{self._class.__name__} has no field {name!r}.")
 
     def _read(self, document: Document) -> M:

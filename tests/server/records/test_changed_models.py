@@ -1,6 +1,7 @@
 """Reading and writing records that an earlier model stored, with no upgrade."""
 
 import asyncio
+import itertools
 from typing import Annotated
 from uuid import UUID, uuid4
 
@@ -18,6 +19,14 @@ class Old(BaseModel):
     id: str
     reference: str = ""
     lines: list[Empty] = []
+
+
+class Unresolved(BaseModel):
+    id: str
+    parity: "Parity"
+
+
+Parity = Annotated[int, Field(default_factory=itertools.cycle([0, 1]).__next__)]
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +84,14 @@ async def test_an_added_factory_gives_each_record_one_value_and_watchers_no_chan
     assert await parcels.find({"token": found[1].token, "lines.code": found[1].lines[0].code}) == [found[1]]
     assert len({each.token for each in found}) == 3
     assert await olds.find() == made[:2]
+
+
+async def test_a_factory_behind_a_forward_reference_is_no_constant(ctx):
+    await ctx.collection("parcels", Old).insert_many([{}] * 4)
+    parcels = ctx.collection("parcels", Unresolved)
+    found = await parcels.find({"parity": 0})
+    assert found == [each for each in await parcels.find() if each.parity == 0]
+    assert len(found) == 2
 
 
 async def test_a_read_stores_nothing_but_what_a_factory_gave(ctx):
