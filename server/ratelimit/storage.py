@@ -32,8 +32,9 @@ class LedgerStorage(Storage, MovingWindowSupport, SlidingWindowCounterSupport):
         super().__init__()
         self.ledger: Ledger = {}
         self.now = 0.0
-        # limits wraps this to translate a store's errors, and a ledger has none.
-        self.incr = inspect.unwrap(LedgerStorage.incr).__get__(self)  # type: ignore[method-assign]
+        # limits wraps these to translate a store's errors, and a ledger has none.
+        for name in ("incr", "get"):
+            setattr(self, name, inspect.unwrap(getattr(LedgerStorage, name)).__get__(self))
 
     @property
     def base_exceptions(self) -> tuple[type[Exception], ...]:

@@ -33,7 +33,7 @@ class Strategy(Protocol):
 
 class _FixedWindowStrategy(FixedWindowRateLimiter):
     def get_window_stats(self, item: "Window", /) -> tuple[float, int]:  # type: ignore[override]
-        """Read the counter once. The stock method does so twice, and every call asks of every window."""
+        """Return the window's end and what is left, which may be negative. limits reads the counter twice."""
         counter = STORAGE.ledger.get(item.key_for())
         if not counter or counter[0] <= STORAGE.now:
             return STORAGE.now, item.amount
@@ -120,7 +120,7 @@ class Window(RateLimitItemPerSecond):
 class CalendarWindow(Window):
     """A quota: a fixed window that ends with the UTC day, or with the month."""
 
-    __slots__ = ("_bounds", "anchor", "period")
+    __slots__ = ("_last_period", "anchor", "period")
 
     is_quota = True
 
@@ -128,15 +128,15 @@ class CalendarWindow(Window):
         super().__init__(amount, DAY if period == "day" else 31 * DAY, "fixed-window", applies_to)
         self.period = period
         self.anchor = anchor
-        self._bounds = 0, 0
+        self._last_period = 0, 0
         self.name = f"quota/{period}/{applies_to or ''}"
         if period == "month" and anchor != CALENDAR:
             self.name += f"/{anchor.day}/{anchor.hour}"
 
     def period_at(self, moment: float) -> tuple[int, int]:
-        if not self._bounds[0] <= moment < self._bounds[1]:
-            self._bounds = period_around(self.period, moment, self.anchor)
-        return self._bounds
+        if not self._last_period[0] <= moment < self._last_period[1]:
+            self._last_period = period_around(self.period, moment, self.anchor)
+        return self._last_period
 
     def get_expiry(self) -> float:  # type: ignore[override]
         return self.period_at(STORAGE.now)[1] - STORAGE.now

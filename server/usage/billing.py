@@ -33,10 +33,12 @@ _BATCH_SIZE = 500
 
 # An organization's id, and the start of an hour in Unix seconds.
 _Hour = tuple[str, int]
-# An environment and a procedure. For units, also when the organization moved to its plan, and the plan's id.
+# An environment, a procedure, when the organization moved to its plan, and the plan's id.
+# Refusals and tokens belong to no plan, and have None for the last two.
 _Line = tuple[str, str, datetime | None, str | None]
 # For each line, one number for each of SUMS, and then the units' overage and credit.
 _Totals = dict[_Line, list[int]]
+_COUNT, _REFUSED, _UNITS, _PROMPT, _COMPLETION, _OVERAGE, _CREDIT = _COLUMNS = range(len(SUMS) + 2)
 
 
 def field_of(environment: str, procedure: str) -> str:
@@ -77,27 +79,27 @@ class Billing:
         """Count calls, and bill units under the plan that `organization` shows."""
         since = organization.plan_since or organization.created_at
         sums = self._sums(organization.id, (environment, procedure, since, organization.plan_id))
-        sums[0] += calls
-        sums[2] += units
-        sums[5] += overage
-        sums[6] += credit
+        sums[_COUNT] += calls
+        sums[_UNITS] += units
+        sums[_OVERAGE] += overage
+        sums[_CREDIT] += credit
 
     def add_refusal(self, organization_id: str, environment: str, procedure: str) -> None:
         sums = self._sums(organization_id, (environment, procedure, None, None))
-        sums[0] += 1
-        sums[1] += 1
+        sums[_COUNT] += 1
+        sums[_REFUSED] += 1
 
     def add_tokens(
         self, organization_id: str, environment: str, procedure: str, prompt: int, completion: int
     ) -> None:
         sums = self._sums(organization_id, (environment, procedure, None, None))
-        sums[3] += prompt
-        sums[4] += completion
+        sums[_PROMPT] += prompt
+        sums[_COMPLETION] += completion
 
     def _sums(self, organization_id: str, line: _Line) -> list[int]:
         pending, hour = self._buffer.pending, (organization_id, int(time.time()) // HOUR * HOUR)
         totals = pending.get(hour) or pending.setdefault(hour, {})
-        return totals.get(line) or totals.setdefault(line, [0] * 7)
+        return totals.get(line) or totals.setdefault(line, [0] * len(_COLUMNS))
 
     def running(self) -> contextlib.AbstractAsyncContextManager[None]:
         return repeating(self.flush, 1, "save the organizations' totals")
@@ -149,7 +151,7 @@ def _increments(totals: _Totals) -> dict[str, float]:
             if n or name not in TOKEN_SUMS:
                 increments[name] += n
                 increments[f"calls.{call}.{name}"] += n
-        for name, n in zip(PLAN_SUMS, (sums[2], overage, credit), strict=True):
+        for name, n in zip(PLAN_SUMS, (sums[_UNITS], overage, credit), strict=True):
             if n and since:
                 increments[f"plans.{_plan_field(since, plan)}.{name}"] += n
     return safe_increments(increments)

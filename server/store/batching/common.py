@@ -36,6 +36,7 @@ class Wanted(NamedTuple):
         return True
 
     def admits(self, document: Document) -> bool:
+        """Whether the document has each field with its value. Ask this only where `is_plain`."""
         return document.items() >= set(self.bounds)
 
 
