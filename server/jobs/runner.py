@@ -166,7 +166,7 @@ class JobRunner:
         So one queue gets half of the slots, a second half of the rest, and a newcomer finds one free.
         """
         while (free := self._slots - self._taken.total()) > 0 and not self._has_stopped:
-            queue = next((each for each in self._due if self._taken[each] < _share(each, free)), None)
+            queue = next((each for each in self._due if self._taken[each] < _slot_limit(each, free)), None)
             if queue is None:
                 return
             if left := self._due.pop(queue) - 1:
@@ -278,7 +278,7 @@ class JobRunner:
                 await self._claims.release(organization_id)
 
 
-def _share(queue: str, free: int) -> int:
+def _slot_limit(queue: str, free: int) -> int:
     return 1 if queue == QUARANTINE else free
 
 

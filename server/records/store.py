@@ -192,7 +192,7 @@ class AppStore:
             return await work(transaction)
 
         database, guard = self.storage.database, self.guard
-        async with self._jobs_turn(), self._in_queue(queue) if queue else contextlib.nullcontext():
+        async with self._job_locks(), self._in_queue(queue) if queue else contextlib.nullcontext():
             return await run_transaction(
                 database, fenced, seconds=_RETRY_SECONDS, guard=guard, slot=self._query_slot
             )
@@ -201,7 +201,7 @@ class AppStore:
         """Insert a job's record in a batch with other jobs'. If it returns False, use `write`."""
         if self.transaction or not (self.fence and (job := self.fence.job)):
             return False
-        async with self._jobs_turn():
+        async with self._job_locks():
             await self.fence.check()
             await self.require_room()
             is_stored = await self.records(name).try_insert_under(job.while_held, job.job_id, document)
@@ -237,7 +237,7 @@ class AppStore:
             return
         database, guard = self.storage.database, self.guard
         async with (
-            self._jobs_turn(queue="steps"),
+            self._job_locks(queue="steps"),
             self._in_queue("atomic"),
             transaction_block(
                 database, self._lock_tenant, seconds=_RETRY_SECONDS, guard=guard
@@ -250,7 +250,7 @@ class AppStore:
                 await self.fence.guard(transaction)
 
     @contextlib.asynccontextmanager
-    async def _jobs_turn(self, queue: str | None = None) -> AsyncIterator[None]:
+    async def _job_locks(self, queue: str | None = None) -> AsyncIterator[None]:
         """In a job, wait for its other transactions, and then for the tenant's other jobs in `queue`.
 
         Jobs wait here with no time limit but their own. So a call waits for one step, not for all of them.

@@ -123,9 +123,9 @@ class FaultyProxy:
 
     async def _ask(self, request):
         index = int(request.match_info["case"])
-        is_away = CASES[index].window == "after_a_restart" and index not in self._asked
+        is_down = CASES[index].window == "after_a_restart" and index not in self._asked
         self._asked.add(index)
-        return web.Response(status=502 if is_away else 405)
+        return web.Response(status=502 if is_down else 405)
 
     async def _handle(self, request):
         index = int(request.match_info["case"])

@@ -82,8 +82,8 @@ class Exchange:
 
     def _settle_doubt(self, mutation: Pending[Any], answer: Outcome) -> float:
         if not self._is_honored:
-            is_away = isinstance(answer, TransportError) or answer.is_server_error
-            wait = self._options.wait_before_retry(TransportError(""), self._retries, repeatable=is_away)
+            is_down = isinstance(answer, TransportError) or answer.is_server_error
+            wait = self._options.wait_before_retry(TransportError(""), self._retries, repeatable=is_down)
             if wait is not None:
                 self._retries += 1
                 return wait

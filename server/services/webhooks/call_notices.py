@@ -80,7 +80,7 @@ class CallNotices:
 
 
 def _low_notices(caller: Caller, status: RateLimitStatus, cause: str, is_exhausted: bool) -> list[Notice]:
-    """The warning, and once nothing is left the last notice too: one call may pass both marks."""
+    """The warning, and once nothing is left the last notice too: one call may pass both thresholds."""
     window, resets_at = status.window, None
     data: dict[str, Any]
     if isinstance(window, Credits):

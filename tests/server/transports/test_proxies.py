@@ -176,10 +176,10 @@ async def test_the_client_gets_its_limits_and_each_refusal(proxy, server, admin,
     assert failed.status == 503 if proxy == "envoy" else await reason_of(failed) == "STORE_UNAVAILABLE"
 
     await server.stop()
-    away = await key.request("GET", "/orders")
-    assert away.status == {"caddy": 502, "traefik": 500}.get(proxy, 503)
+    down = await key.request("GET", "/orders")
+    assert down.status == {"caddy": 502, "traefik": 500}.get(proxy, 503)
     if proxy == "nginx":
-        assert await reason_of(away) == "OVERLOADED"
+        assert await reason_of(down) == "OVERLOADED"
 
 
 async def check_addresses(admin, url, path):

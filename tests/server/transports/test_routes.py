@@ -96,7 +96,7 @@ async def test_each_ending_is_sent_and_only_the_servers_faults_are_refunded(oper
     assert counted == {"OK": 3, "HTTP_410": 1, "HTTP_502": 1, "INTERNAL": 3}
 
 
-async def test_middleware_wraps_a_route_and_an_idempotency_key_is_not_claimed(admin):
+async def test_middleware_wraps_a_route_and_an_idempotency_key_is_not_recorded(admin):
     barred = await admin.new_key(scopes=SCOPES, metadata={"barred": True})
     refused = await barred.post({}, "/parcels", headers={"Idempotency-Key": "once"})
     assert (await refused.json())["error"]["message"] == "Barred from depot.create with None."

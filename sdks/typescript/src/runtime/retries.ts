@@ -56,7 +56,7 @@ export class Retries {
     if (!errors.some(isStillRunning)) this.#count++;
   }
 
-  /** Milliseconds before a server that was away is asked again, or undefined to give up. */
+  /** Milliseconds before a server that was down is asked again, or undefined to give up. */
   waitToAskAgain(): number | undefined {
     return waitBeforeRetry(new TransportError(""), this.#count++, true, this.#limits);
   }

@@ -17,6 +17,6 @@ export declare class Retries {
     waitToRepeat(error: TenantRpcError, kind: string, isKeyed: boolean): number | undefined;
     /** Counts a request that has failed. Waiting for the first call's end uses up no retry. */
     count(errors: TenantRpcError[]): void;
-    /** Milliseconds before a server that was away is asked again, or undefined to give up. */
+    /** Milliseconds before a server that was down is asked again, or undefined to give up. */
     waitToAskAgain(): number | undefined;
 }

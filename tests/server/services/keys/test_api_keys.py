@@ -182,16 +182,16 @@ async def test_caps_hold_under_concurrent_creates_on_two_servers(serve, mongo_ur
 async def test_caps_count_living_keys_and_hold_for_updates(admin, clock):
     await admin.call("organization.update", maxKeysPerOwner=1, maxKeys=3)
     owner = await admin.new_member()
-    lapsing = await admin.new_key(ownerId=owner, expiresAt=in_seconds(10))
+    expiring = await admin.new_key(ownerId=owner, expiresAt=in_seconds(10))
     spare = await admin.new_key()
     assert await admin.outcome("apiKeys.create", name="fourth") == "KEY_LIMIT_REACHED"
     assert await admin.outcome("apiKeys.update", id=spare.id, ownerId=owner) == "KEY_LIMIT_REACHED"
-    assert await admin.outcome("apiKeys.update", id=lapsing.id, name="at the cap") == "OK"
+    assert await admin.outcome("apiKeys.update", id=expiring.id, name="at the cap") == "OK"
     clock.shift(11)
     await admin.call("apiKeys.update", id=spare.id, ownerId=owner)
-    assert await admin.outcome("apiKeys.update", id=lapsing.id, expiresAt=None) == "KEY_LIMIT_REACHED"
+    assert await admin.outcome("apiKeys.update", id=expiring.id, expiresAt=None) == "KEY_LIMIT_REACHED"
     await admin.call("apiKeys.revoke", id=spare.id)
-    assert await admin.outcome("apiKeys.update", id=lapsing.id, expiresAt=None) == "OK"
+    assert await admin.outcome("apiKeys.update", id=expiring.id, expiresAt=None) == "OK"
 
 
 async def test_a_key_cannot_hold_up_its_revocation_with_a_queue_of_changes(server, admin):

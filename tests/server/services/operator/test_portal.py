@@ -272,7 +272,7 @@ async def test_a_cookie_from_an_earlier_release_is_not_raised_by_a_narrow_key(se
     narrow = await admin.new_key(role="admin", scopes=["members:read", "members:write"])
     await admin.new_member(role="admin")
     person = await enter(operator, admin, role="admin")
-    # As release 0.1.0 leaves a demoted admin: the session keeps its bound, and the organization has no mark.
+    # As release 0.1.0 leaves a demoted admin: the session keeps its bound, and the organization has no flag.
     database = server.runtime.database
     await database["organizations"].update_one({"_id": admin.org}, {"$unset": {"uses_portal": ""}})
     await database["members"].update_one({"_id": person.id}, {"$set": {"role": "member"}})

@@ -89,8 +89,8 @@ async def test_enrolling_leads_to_turning_it_on_and_each_factor_then_signs_in(op
         await expect(page.get_by_text("You have 9 unused codes")).to_be_visible()
         assert codes[0] not in await stored_text(page)
 
-        lapsed = dict.fromkeys(("proved_at", "factor_proved_at"), now() - timedelta(minutes=6))
-        await server.runtime.database["sessions"].update_many({"member_id": person.id}, {"$set": lapsed})
+        expired = dict.fromkeys(("proved_at", "factor_proved_at"), now() - timedelta(minutes=6))
+        await server.runtime.database["sessions"].update_many({"member_id": person.id}, {"$set": expired})
         await press(page, "Make new codes")
         await press(dialog(page, "Make new recovery codes?"), "Make new codes")
         prompt = dialog(page, "Confirm that it is you")
