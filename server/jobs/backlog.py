@@ -15,7 +15,7 @@ _TRUSTED_SECONDS = 1
 
 
 def weight_of(params: bytes) -> int:
-    """How many jobs one counts as, so that the bound holds for their bytes too."""
+    """Return a job's weight in the backlog. Large params weigh more, so the bound limits bytes too."""
     return 1 + len(params) // _BYTES_A_WEIGHT
 
 

@@ -108,7 +108,7 @@ class Claims:
         await self._meta.update_one(self._heartbeat, listed, upsert=True)
 
     async def running(self) -> tuple[set[str], list[Document]]:
-        """Return the runs that hold a job, in any process, and the jobs of those that no lease keeps."""
+        """Return the runs that hold a job, in any process, and the jobs whose lease has expired."""
         fields = {"name": True, "run": True, "attempt": True, "organization_id": True, "held": _LEASE.is_held}
         jobs = await self._jobs.find({_LEASE.field: {"$exists": True}}, fields).to_list(None)
         if expired := [job for job in jobs if not job["held"]]:

@@ -54,7 +54,7 @@ class Recurring:
 
 
 def recurring_id(name: str) -> str:
-    """Return what a recurring job has for its id, its name and its queue."""
+    """Return a recurring job's id, which is also its name and its queue."""
     return _PREFIX + name
 
 

@@ -257,7 +257,7 @@ class AppCollection(Generic[M]):
         return [document async for documents, _ in slices for document in documents]
 
     def _changer(self, changes: Fields, record_id: str | None) -> Callable[[Document], Document]:
-        """Check `changes`, and return what makes them to a stored record."""
+        """Check `changes`, and return a function that applies them to a stored record."""
         self._codec.check_fields(changes, of_record=record_id)
         if not (paths := nested_paths(self._model, changes)):
             return lambda before: self._format.changed(before, changes)

@@ -119,7 +119,7 @@ class RecordFormat(Generic[M]):
 
 @lru_cache(maxsize=1024)
 def format_of(model: type[BaseModel], declared: Collection[Any] | None) -> RecordFormat[Any]:
-    """Return a format that all calls share, since it holds nothing of any one."""
+    """Return a format that all calls share, since it holds no state of a call."""
     return RecordFormat(model, declared)
 
 

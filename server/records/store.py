@@ -66,7 +66,7 @@ class Cap(Protocol):
     """The bound on what a tenant stores."""
 
     async def require_room(self, grows: Callable[[], bool] = ...) -> None:
-        """Refuse a write at the cap, if it `grows`. That is asked only there."""
+        """Refuse a write that `grows` a tenant at its cap. Below the cap, `grows` is not called."""
 
     def note_write(self) -> None:
         """Have the tenant measured again."""
