@@ -33,6 +33,7 @@ from server.services.chat.model import open_model
 from server.services.jobs.running import run_jobs
 from server.services.keys.jobs import key_jobs
 from server.services.operator.jobs import operator_jobs
+from server.services.statements.jobs import statement_jobs
 from server.services.webhooks.jobs import webhook_jobs
 from server.services.webhooks.running import run_webhooks
 from server.settings import Settings
@@ -123,6 +124,7 @@ async def open_runtime(
             *chat_jobs(database),
             *key_jobs(database, usage),
             *webhook_jobs(database, outbox),
+            *statement_jobs(database),
             *usage_jobs(database, settings.usage_retention_days),
         ]
         try:

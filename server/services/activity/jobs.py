@@ -1,7 +1,6 @@
-"""The recurring jobs of usage reports and statements."""
+"""The recurring jobs of usage reports."""
 
 from server.jobs.recurring import Recurring
-from server.services.statements.closing import closing_job
 from server.store.database import Database
 from server.usage.failures import expire_failures
 from server.usage.rollups import roll_up_busy
@@ -9,7 +8,6 @@ from server.usage.rollups import roll_up_busy
 
 def usage_jobs(database: Database, retention_days: int) -> list[Recurring]:
     return [
-        closing_job(database),
         Recurring("rollups", lambda _: roll_up_busy(database, retention_days), 3600),
         Recurring("old-failures", lambda _: expire_failures(database, retention_days), 60),
     ]

@@ -2,13 +2,11 @@
 
 import asyncio
 from datetime import datetime, timedelta
-from functools import partial
 from itertools import pairwise
 
 from server.auth.records import OPERATOR_ID, ORGANIZATIONS
 from server.events.event import Event
 from server.jobs.due import work_through
-from server.jobs.recurring import Recurring
 from server.services.admin_transaction import SERVER, AdminTransaction, command_transaction
 from server.services.statements.periods import Customer
 from server.services.statements.reading import DELETED_CUSTOMERS, STATEMENTS, totals_of, view
@@ -26,12 +24,13 @@ _KEPT_AFTER_DELETION = timedelta(days=90)
 _LAST_TOTALS_AFTER = timedelta(seconds=2)
 
 
-def closing_job(database: Database) -> Recurring:
+async def close_due(database: Database) -> datetime | None:
+    """Close the statements whose period has ended, and return when the next is due."""
+
     async def close(found: Document) -> None:
         await command_transaction(database, found["_id"], _close_if_due, author=SERVER)
 
-    run_due = partial(work_through, database[ORGANIZATIONS], {}, "statement_due_at", close)
-    return Recurring(CLOSING, lambda _: run_due(), 60, starts_at_once=True)
+    return await work_through(database[ORGANIZATIONS], {}, "statement_due_at", close)
 
 
 async def _close_if_due(tx: AdminTransaction) -> None:
