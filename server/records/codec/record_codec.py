@@ -162,7 +162,7 @@ class RecordCodec(Generic[M]):
 
     def is_generated(self, name: str) -> bool:
         """Whether the field's default comes from a `default_factory` whose values may differ."""
-        return name in self._model.generated and bool(self._class.model_fields[name].default_factory)
+        return name in self._model.generated and self._class.model_fields[name].default_factory is not None
 
     def lacks_generated(self, document: Document, among: Collection[str] | None) -> bool:
         """Whether a read calls such a factory, for one of the fields `among`, or for any with None."""
